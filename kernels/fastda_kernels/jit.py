@@ -1,0 +1,50 @@
+"""Compiler options and the on-disk cache, the same for every kernel."""
+
+import functools
+import re
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numba
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Compiled: TypeAlias = Callable[..., Any]
+
+# No fastmath: vectors and fused multiply-adds are spelt out, so NaN checks and summation order
+# survive. No reference counting (_nrt): nothing allocates, and counting is an atomic operation
+# on every array passed.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _fingerprint(module: str) -> int:
+    """Checksum a kernel module together with all the siblings that it imports."""
+    try:
+        source = Path(__file__).with_name(f"{module}.py").read_bytes()
+    except OSError:  # installed without sources, which then cannot change
+        return 0
+    siblings = re.findall(rb"^from \.(\w+) import", source, flags=re.MULTILINE)
+    return zlib.crc32(source + str([_fingerprint(name.decode()) for name in siblings]).encode())
+
+
+def kernel(function: Callable[..., Any]) -> Compiled:
+    """Compile a function that Python calls, and keep the machine code on disk."""
+    # Numba's cache misses edits to a callee in another file; its file names follow this name.
+    function.__qualname__ += f"_{_fingerprint(function.__module__.rpartition('.')[2]):08x}"
+    try:
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+    except RuntimeError:  # no writable cache directory anywhere: compile in each process
+        return numba.njit(function, nogil=True, **_OPTIONS)
+
+
+def helper(function: Callable[..., Any]) -> Compiled:
+    """Compile a function that only kernels call."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def inline(function: Callable[..., Any]) -> Compiled:
+    """Compile a helper into each of its callers, so that its vectors stay in registers."""
+    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)

@@ -1,0 +1,171 @@
+"""K × K matrices that recombine the members: the ETKF's symmetric root, and random rotations.
+
+They are stored in K rows padded to whole tiles, with column K for the increment of the mean.
+"""
+
+import math
+
+from .innovations import EXTRA_ROWS
+from .jit import Array, helper, kernel
+from .product import matmul
+from .simd import LANES, absolute, fma, load, splat, store, total
+
+# Columns of Y that stay in cache while all the pairs of its rows are multiplied.
+_CHUNK = 1024
+# Beyond this norm, forming I + Y Yᵀ has rounded away too much of its small eigenvalues.
+_WORST_CONDITION = 1e5
+
+
+@helper
+def _gram(seen: Array, out: Array) -> None:
+    """out = Y [Yᵀ, d], four dot products at a time. It reads up to three rows past d."""
+    members = seen.shape[0] - EXTRA_ROWS
+    for i in range(members):
+        for j in range(out.shape[1]):
+            out[i, j] = 0.0
+    for begin in range(0, seen.shape[1], _CHUNK):
+        end = min(begin + _CHUNK, seen.shape[1])
+        for i in range(members):
+            for j in range(i, members + 1, 4):
+                a = b = c = d = splat(0.0)
+                for column in range(begin, end, LANES):
+                    y = load(seen, i, column)
+                    a = fma(y, load(seen, j, column), a)
+                    b = fma(y, load(seen, j + 1, column), b)
+                    c = fma(y, load(seen, j + 2, column), c)
+                    d = fma(y, load(seen, j + 3, column), d)
+                out[i, j] += total(a)
+                out[i, j + 1] += total(b)
+                out[i, j + 2] += total(c)
+                out[i, j + 3] += total(d)
+    for i in range(members):
+        for j in range(i):
+            out[i, j] = out[j, i]
+
+
+@helper
+def _affine(source: Array, scale: float, diagonal: float, out: Array, size: int) -> None:
+    """out = scale * source + diagonal * I."""
+    for i in range(size):
+        for column in range(0, size, LANES):
+            store(out, i, column, load(source, i, column) * scale)
+    for i in range(size):
+        out[i, i] += diagonal
+
+
+@helper
+def _norm(matrix: Array, size: int) -> float:
+    """A bound on the eigenvalues: the lesser of the Frobenius and the row-sum norm."""
+    squares, widest = splat(0.0), 0.0
+    for i in range(size):
+        row = splat(0.0)
+        for column in range(0, size, LANES):
+            value = load(matrix, i, column)
+            squares = fma(value, value, squares)
+            row += absolute(value)
+        widest = max(widest, total(row))
+    frobenius = math.sqrt(total(squares))
+    return widest if widest < frobenius else frobenius
+
+
+@kernel
+def symmetric_root(seen: Array, work: Array, move_mean: bool, out: Array) -> bool:
+    """out = (I + Y Yᵀ)^(-1/2), or return False if that is too badly conditioned for this method.
+
+    The coupled Newton-Schulz iteration needs only matrix products. Each step is scaled for the
+    interval known to hold the spectrum (Chen and Chow, 2014), which about halves their number
+    and tells in advance when to stop. With `move_mean`, column K gets the Kalman weights.
+    `work` is four matrices of K + 1 rows and at least K + 4 columns.
+    """
+    members = seen.shape[0] - EXTRA_ROWS
+    y, z, step, spare = work[0], work[1], work[2], work[3]
+    _gram(seen, y)
+    for i in range(members):
+        y[members, i] = y[i, members]  # Y d; no product touches this last row
+        for j in range(members, y.shape[1]):
+            y[i, j] = 0.0
+    top = 1.0 + _norm(y, members)
+    if not top < _WORST_CONDITION:
+        return False
+    _affine(y, 1.0 / top, 1.0 / top, y, members)
+    low = 1.0 / math.sqrt(top)  # the square roots of the eigenvalues of z y lie in [low, 1]
+    opening = True
+    while True:
+        gain = math.sqrt(3.0 / (1.0 + low + low * low))
+        cubic = -0.5 * gain * gain * gain
+        low = 1.5 * gain * low + cubic * low * low * low
+        if opening:  # z is still the identity
+            _affine(y, cubic, 1.5 * gain, step, members)
+            _affine(step, 1.0, 0.0, z, members)
+            opening = False
+        else:
+            matmul(z, y, step, members)
+            _affine(step, cubic, 1.5 * gain, step, members)
+            matmul(step, z, spare, members)
+            z, spare = spare, z
+        if 1.0 - low < 1e-14:
+            break
+        matmul(y, step, spare, members)
+        y, spare = spare, y
+    _affine(z, 1.0 / math.sqrt(top), 0.0, out, members)
+
+    for i in range(members):
+        out[i, members] = 0.0
+    if move_mean:
+        projected, halfway = work[0, members], work[1, members]
+        for i in range(members):
+            halfway[i] = 0.0
+            for j in range(members):
+                halfway[i] += out[i, j] * projected[j]
+        for i in range(members):
+            for j in range(members):
+                out[i, members] += out[i, j] * halfway[j] / math.sqrt(members - 1)
+    return True
+
+
+@helper
+def _reflect(matrix: Array, size: int, begin: int, normal: Array) -> None:
+    """Reflect the matrix's rows from `begin` on in the plane with the given normal."""
+    length = 0.0
+    for i in range(begin, size):
+        length += normal[i] * normal[i]
+    if length == 0:
+        return
+    for column in range(begin - begin % LANES, size, LANES):
+        shadow = splat(0.0)
+        for i in range(begin, size):
+            shadow = fma(load(matrix, i, column), normal[i], shadow)
+        shadow *= -2.0 / length
+        for i in range(begin, size):
+            store(matrix, i, column, fma(shadow, normal[i], load(matrix, i, column)))
+
+
+@kernel
+def random_rotation(normals: Array, normal: Array, out: Array) -> None:
+    """A uniformly random orthogonal matrix that keeps the vector of ones (Stewart, 1980).
+
+    It uses K (K - 1) / 2 standard `normals`; `normal` is K floats of scratch.
+    """
+    size = normal.size
+    for i in range(size):
+        for column in range(0, out.shape[1], LANES):
+            store(out, i, column, splat(0.0))
+        out[i, i] = 1.0
+    taken = 0
+    for begin in range(size - 1, 0, -1):  # send axis `begin` to a random direction
+        length = 0.0
+        for i in range(begin, size):
+            normal[i] = normals[taken + i - begin]
+            length += normal[i] * normal[i]
+        taken += size - begin
+        normal[begin] -= math.sqrt(length)
+        _reflect(out, size, begin, normal)
+    # That kept axis 0. Reflecting axis 0 onto the ones, on both sides, keeps the ones instead.
+    for i in range(size):
+        normal[i] = 1.0
+    normal[0] -= math.sqrt(size)
+    for _ in range(2):
+        _reflect(out, size, 0, normal)
+        for i in range(size):
+            for j in range(i):
+                out[i, j], out[j, i] = out[j, i], out[i, j]
