@@ -89,7 +89,7 @@ def observe(
 def summarize(
     rows: Array, points: int, layers: int, seen: Array, table: Array, truth: Array, cycle: int
 ) -> None:
-    """Write the STATISTICS of one cycle to its row of `table`. `truth` has such rows too, or none."""
+    """Write a cycle's STATISTICS to its row of `table`. `truth` has such rows too, or none."""
     members = rows.shape[0] - 2
     size, width = points * layers, (points + LANES - 1) // LANES * LANES
     variance = splat(0.0)

@@ -18,7 +18,13 @@ from .simd import LANES, fma, largest, load, load_line, splat, store, store_line
 
 @helper
 def _update(
-    rows: Array, column: int, local: Array, weights: Array, series: Array, reach: float, lines: Array
+    rows: Array,
+    column: int,
+    local: Array,
+    weights: Array,
+    series: Array,
+    reach: float,
+    lines: Array,
 ) -> None:
     """Analyse one tile. `local` is Y and d at its observations, and `series` its coefficients."""
     members, count = rows.shape[0] - 2, weights.shape[0]

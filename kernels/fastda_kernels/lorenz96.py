@@ -9,7 +9,20 @@ the ensemble size, the layout or the number of threads.
 """
 
 from .jit import Array, helper, inline, kernel
-from .simd import Vec, fma, lanes_of, load, load_line, opaque, store_line, rotate_four, splat_like, store, total, transpose_square
+from .simd import (
+    Vec,
+    fma,
+    lanes_of,
+    load,
+    load_line,
+    opaque,
+    rotate_four,
+    splat_like,
+    store,
+    store_line,
+    total,
+    transpose_square,
+)
 
 # One RK4 step reads this many cells behind and ahead of a cell: four stages of (2, 1).
 BEHIND, AHEAD = 8, 4
@@ -85,7 +98,12 @@ def _step(lines: Array, start: int, stop: int, forcing: float, dt: float) -> Non
     )
     zero = splat_like(lines, 0.0)
     empty = (zero, zero, zero, zero)
-    x = (zero, load_line(lines, start - 8), load_line(lines, start - 7), load_line(lines, start - 6))
+    x = (
+        zero,
+        load_line(lines, start - 8),
+        load_line(lines, start - 7),
+        load_line(lines, start - 6),
+    )
     pipeline = (x, empty, empty, empty, (zero, zero, zero, zero, zero, zero))
     # Filling the pipeline in straight-line code lets the compiler drop the idle stages.
     pipeline = _shift_four(lines, start - 12, pipeline, constants)[1]

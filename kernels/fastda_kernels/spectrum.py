@@ -123,7 +123,7 @@ def find_factors(
 def rescale(
     first: int, last: int, coefficients: Array, squares: Array, scale: float, mean_scale: float
 ) -> None:
-    """Multiply by the factors, and by `scale` for the perturbations or `mean_scale` for the mean."""
+    """Multiply by the factors, and the perturbations by `scale`, the mean by `mean_scale`."""
     members = coefficients.shape[0] - 1
     for column in range(first * LANES, last * LANES, LANES):
         alpha = load(squares, 2, column)

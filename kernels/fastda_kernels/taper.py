@@ -39,13 +39,6 @@ def _weight(r: Vec) -> Vec:
     return if_less(r, 1.0, near, if_less(r, 2.0, far, 0.0))
 
 
-@kernel
-def gaspari_cohn(scaled: Array) -> None:
-    """Replace one row of distances, in half-widths, by their weights."""
-    for column in range(0, scaled.shape[1], LANES):
-        store(scaled, 0, column, _weight(load(scaled, 0, column)))
-
-
 @inline
 def _cell(position: float, domain: Array, axis: int) -> int:
     return math.floor(position * (domain[CELLS, axis] / domain[LENGTH, axis]))
@@ -113,9 +106,9 @@ def build(
     halfwidth: float,
     starts: Array,
     sources: Array,
-    weights: Array,
+    distances: Array,
 ) -> int:
-    """Fill a taper, and return the most entries of any tile.
+    """Fill a taper with distances in place of weights, and return the most entries of any tile.
 
     If `sources` is empty, only count: ``starts[-1]`` is then enough room for the real call.
     """
@@ -141,17 +134,26 @@ def build(
                     for j in range(begin, end):
                         squared = splat(0.0)
                         for axis in range(3):
-                            if domain[LENGTH, axis] > 1:
+                            if domain[LENGTH, axis] > 1 or domain[PERIOD, axis] == 1:
                                 place, period = positions[axis, j], domain[PERIOD, axis]
                                 squared += _separation(targets, column, axis, place, period)
-                        distance = sqrt(squared)
-                        if -largest(0.0 - distance) < 2 * halfwidth:
-                            store_line(weights, entry, _weight(distance * (1.0 / halfwidth)))
+                        if -largest(0.0 - squared) <= 4 * halfwidth * halfwidth:
+                            store_line(distances, entry, sqrt(squared))
                             sources[entry] = j
                             entry += 1
         longest = max(longest, entry - starts[tile])
     starts[starts.size - 1] = entry
     return longest
+
+
+@kernel
+def weigh(starts: Array, distances: Array, halfwidths: Array, weights: Array) -> None:
+    """Turn a taper's distances into weights, with a half-width for each target or one for all."""
+    for tile in range(starts.size - 1):
+        own = halfwidths.size > 1
+        inverse = 1.0 / (load(halfwidths, 0, tile * LANES) if own else splat(halfwidths[0]))
+        for entry in range(starts[tile], starts[tile + 1]):
+            store_line(weights, entry, _weight(load_line(distances, entry) * inverse))
 
 
 @kernel

@@ -1,0 +1,135 @@
+"""Argument checks. Each returns the value in the form the kernels need, or names what is wrong."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.ensemble import all_finite
+from fastda_kernels.jit import Array
+
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    if type(value) is not int:
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+            raise TypeError(f"{name} must be an integer, got {value!r}")
+        value = int(value)
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    if value >= 2**63:
+        raise ValueError(f"{name} must be below 2**63, got {value}")
+    return value
+
+
+def number(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if number(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if number(name, value) < 0:
+        raise ValueError(f"{name} must not be negative, got {value}")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+    return str(value)
+
+
+def settle(instance: Any, **fields: Any) -> None:
+    """Put checked values into a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+
+
+def floats(name: str, value: Any) -> Array:
+    """A writable C-ordered float array, float32 only if given so. Masked values become NaN."""
+    if type(value) is np.ndarray and (value.dtype is FLOAT64 or value.dtype is FLOAT32):
+        return value if value.flags.carray else value.copy()
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must hold real numbers, got {array.dtype.name} values")
+    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+    array = np.array(array, dtype=FLOAT32 if single else FLOAT64, order="C")
+    if hasattr(value, "filled") and hasattr(value, "mask"):
+        array[np.broadcast_to(value.mask, array.shape)] = np.nan
+    return array
+
+
+def doubles(name: str, value: Any) -> Array:
+    """A private float64 copy."""
+    return floats(name, value).astype(FLOAT64)
+
+
+def finite(name: str, array: Array) -> Array:
+    """Check an array that came from `floats`."""
+    if not all_finite(array if array.ndim == 2 else array.reshape(1, -1)):
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        raise ValueError(f"{name} must be finite, got {array[where]} at index {where}")
+    return array
+
+
+def whole_numbers(name: str, value: Any) -> Array:
+    """A private int64 copy of integers, or of floats that have no fraction."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        hint = "; turn a mask into indices with np.flatnonzero" if array.dtype.kind == "b" else ""
+        raise TypeError(f"{name} must be integers, got {array.dtype.name} values{hint}")
+    if array is not value and np.ma.is_masked(value):
+        raise ValueError(f"{name} must not be masked; mask the values instead")
+    if array.dtype.kind == "f":
+        bad = ~(np.abs(array) < 2.0**62) | (array != np.floor(array))
+        if bad.any():
+            raise ValueError(f"{name} must be whole numbers, got {array[bad][0]}")
+    return array.astype(np.int64, order="C")
+
+
+def destination(out: Any, like: Array) -> Array:
+    """Where to compute a result shaped as `like`: `out` itself if a kernel can write to it."""
+    if out is None:
+        return np.empty(like.shape, like.dtype)
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, got {type(out).__name__}")
+    if out.shape != like.shape or out.dtype != like.dtype:
+        raise ValueError(
+            f"out must have shape {like.shape} and dtype {like.dtype}, "
+            f"got {out.shape} and {out.dtype}"
+        )
+    if not out.flags.writeable:
+        raise ValueError("out must be writable, got a read-only array")
+    direct = type(out) is np.ndarray and out.flags.carray and not np.may_share_memory(out, like)
+    return out if direct else np.empty(like.shape, like.dtype)
+
+
+def deliver(result: Array, out: Array | None) -> Array:
+    """Finish what `destination` began."""
+    if out is None or out is result:
+        return result
+    out[...] = result
+    return out

@@ -1,0 +1,1 @@
+"""Forecast models: the built-in ones, and wrappers for the user's own."""

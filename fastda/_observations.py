@@ -1,0 +1,250 @@
+"""Observations of one time, checked as far as they can be without a grid."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastda_kernels.jit import Array
+
+from . import _checks
+
+
+@dataclass(slots=True)
+class Network:
+    """All of `Observations` but the values. Networks of equal `layout` share their neighbours."""
+
+    std: Array
+    correlation: Array | None
+    indices: Array | None
+    positions: Array | None
+    variable: Array | None
+    operator: Any
+    observed: Array | None
+    layout: tuple[Any, ...]
+
+
+class Observations:
+    """The observations of one time.
+
+    Say what is observed with one of `indices`, `positions`, `operator` and `observed`; with none,
+    there is a value for every variable. Give the errors as `std` or as `covariance`.
+
+    Parameters
+    ----------
+    values
+        The M observed values. NaN and masked ones are skipped.
+    indices
+        Which variables they measure: M indices into the flattened state, or M rows of indices
+        into ``grid.shape``. Any order will do, and repeats too.
+    positions
+        Where they are, in grid points: M numbers, or M rows with one for each axis. Alone, they
+        observe the state by linear interpolation. With `operator` or `observed`, they only place
+        the values for localization.
+    variable
+        With `positions` alone on a grid of several variables: which is observed, for all or each.
+    operator
+        A dense or sparse M × size matrix, or a function from an ensemble to (members, M) values.
+    observed
+        The (members, M) values that the forecast's members predict, computed by you.
+    std
+        The standard deviation of the errors, for all or for each.
+    covariance
+        The M × M covariance of correlated errors.
+    steps, time
+        For `assimilate` at uneven times: the model steps since the cycle before, or else the model
+        time, counted from the start of the run.
+    """
+
+    __slots__ = ("_network", "_steps", "_time", "_values")
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        *,
+        indices: ArrayLike | None = None,
+        positions: ArrayLike | None = None,
+        variable: ArrayLike | None = None,
+        operator: Any | Callable[[Array], ArrayLike] = None,
+        observed: ArrayLike | None = None,
+        std: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        steps: int | None = None,
+        time: float | None = None,
+    ) -> None:
+        self._values = _values(values)
+        count = len(self._values)
+        if steps is not None and time is not None:
+            raise ValueError("give either steps or time, and not both")
+        self._steps = None if steps is None else _checks.integer("steps", steps, 0)
+        self._time = None if time is None else _checks.non_negative("time", time)
+        if (indices is not None) + (operator is not None) + (observed is not None) > 1:
+            raise ValueError("give only one of indices, operator and observed")
+        if indices is not None and positions is not None:
+            raise ValueError("give either indices or positions: indices say where they are")
+        indirect = operator is not None or observed is not None
+        if variable is not None and (positions is None or indirect):
+            raise ValueError("variable goes with positions alone")
+
+        picks = places = layers = None
+        if indices is not None:
+            picks = _one_each("indices", _checks.whole_numbers("indices", indices), count)
+            if count and picks.min() < 0:
+                raise ValueError(f"indices must not be negative, got {picks.min()}")
+        if positions is not None:
+            places = _one_each("positions", _checks.doubles("positions", positions), count)
+            _checks.finite("positions", places)
+        if variable is not None:
+            layers = _repeated("variable", _checks.whole_numbers("variable", variable), count)
+        layout = [None if array is None else array.tobytes() for array in (picks, places, layers)]
+        self._network = Network(
+            *_errors(std, covariance, self._values),
+            picks,
+            places,
+            layers,
+            None if operator is None else _operator(operator, count),
+            None
+            if observed is None
+            else checked_predictions("observed", observed, None, self._values),
+            (count, indirect, *layout),
+        )
+
+    @property
+    def values(self) -> Array:
+        """The values, with NaN for the missing ones."""
+        return self._values.copy()
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each value's error."""
+        return self._network.std.copy()
+
+    @property
+    def indices(self) -> Array | None:
+        return None if self._network.indices is None else self._network.indices.copy()
+
+    @property
+    def positions(self) -> Array | None:
+        return None if self._network.positions is None else self._network.positions.copy()
+
+    @property
+    def steps(self) -> int | None:
+        return self._steps
+
+    @property
+    def time(self) -> float | None:
+        return self._time
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"<Observations: {len(self)} values, {np.isnan(self._values).sum()} missing>"
+
+
+def checked_observations(value: Any, name: str = "observations") -> Observations:
+    if not isinstance(value, Observations):
+        raise TypeError(f"{name} must be fastda.Observations, got {type(value).__name__}")
+    return value
+
+
+def whole_steps(time: ArrayLike, dt: float) -> tuple[Array, Array]:
+    """The nearest number of steps, and whether that is the time but for rounding in a file."""
+    with np.errstate(all="ignore"):
+        exact = np.divide(time, dt)
+        steps = np.rint(exact)
+        return steps, (np.abs(exact - steps) <= 1e-3 + 1e-7 * steps) & (steps < 2.0**53)
+
+
+def _values(values: ArrayLike) -> Array:
+    array = _checks.doubles("values", values)
+    if array.ndim > 1:
+        raise ValueError(f"values must be one-dimensional, got shape {array.shape}")
+    if np.count_nonzero(np.isinf(array)):
+        place = np.flatnonzero(np.isinf(array))[0]
+        raise ValueError(f"values must be finite, or NaN if missing; value {place} is infinite")
+    return array.reshape(-1)
+
+
+def _one_each(name: str, array: Array, count: int) -> Array:
+    array = array.reshape(1) if array.ndim == 0 else array
+    if array.ndim > 2 or len(array) != count:
+        raise ValueError(
+            f"{name} must have one entry for each of {count} values, got {array.shape}"
+        )
+    return array
+
+
+def _repeated(name: str, array: Array, count: int) -> Array:
+    if array.ndim == 0:
+        return array.repeat(count)
+    if array.shape != (count,):
+        raise ValueError(f"{name} must be one number or {count}, got shape {array.shape}")
+    return array
+
+
+def _errors(std: Any, covariance: Any, values: Array) -> tuple[Array, Array | None]:
+    """Standard deviations, and a correlation matrix unless the errors are independent."""
+    count = len(values)
+    if std is None and covariance is None and count == 0:
+        return np.empty(0), None
+    if (std is None) == (covariance is None):
+        raise ValueError("give the errors as either std or covariance, and not both")
+    if isinstance(std, float | int):
+        return np.full(count, _checks.positive("std", std)), None
+    if covariance is None:
+        errors = _repeated("std", _checks.doubles("std", std), count)
+        bad = ~((errors > 0) & (errors < np.inf)) & ~(np.isnan(errors) & np.isnan(values))
+        if bad.any():
+            raise ValueError(f"std must be positive and finite, got {errors[bad][0]}")
+        return errors, None
+    matrix = _checks.finite("covariance", _checks.doubles("covariance", _dense(covariance)))
+    if matrix.shape != (count, count):
+        raise ValueError(f"covariance must have shape {(count, count)}, got {matrix.shape}")
+    if (matrix.diagonal() <= 0).any():
+        raise ValueError(f"covariance must have a positive diagonal, got {matrix.diagonal().min()}")
+    errors = np.sqrt(matrix.diagonal())
+    if np.count_nonzero(matrix) == count:
+        return errors, None
+    correlation = matrix / np.outer(errors, errors)
+    if np.abs(correlation - correlation.T).max() > 1e-6:
+        raise ValueError("covariance must be symmetric")
+    try:
+        np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        raise ValueError("covariance must be positive definite") from None
+    return errors, (correlation + correlation.T) / 2
+
+
+def _is_sparse(matrix: Any) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
+
+
+def _dense(matrix: Any) -> Any:
+    return matrix.toarray() if _is_sparse(matrix) else matrix
+
+
+def _operator(operator: Any, count: int) -> Any:
+    if callable(operator):
+        return operator
+    if _is_sparse(operator):
+        matrix = operator.tocsr(copy=True)
+        matrix.data = _checks.finite("operator", _checks.doubles("operator", matrix.data))
+    else:
+        matrix = _checks.finite("operator", _checks.doubles("operator", operator))
+    if matrix.ndim != 2 or matrix.shape[0] != count:
+        raise ValueError(f"operator must have a row for each of {count} values, got {matrix.shape}")
+    return matrix
+
+
+def checked_predictions(name: str, predicted: Any, members: int | None, values: Array) -> Array:
+    """An observed ensemble, with zeros where the value is missing and so anything may stand."""
+    array = _checks.doubles(name, predicted)
+    if array.ndim != 2 or array.shape != (members or len(array), len(values)):
+        wanted = f"({members or 'members'}, {len(values)})"
+        raise ValueError(f"{name} must have shape {wanted}, got {array.shape}")
+    array[:, np.isnan(values)] = 0
+    return _checks.finite(name, array)

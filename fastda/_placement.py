@@ -1,0 +1,94 @@
+"""Where a network's observations fall on a grid, and how they read the state."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ._grid import Grid
+from ._observations import Network
+
+
+def flat_indices(network: Network, grid: Grid) -> Array | None:
+    """The observed variables of the flattened state, if the observations are that simple."""
+    count, indirect = network.layout[:2]
+    indices = network.indices
+    if indices is None:
+        if indirect or network.positions is not None:
+            return None
+        if count != grid.size:
+            raise ValueError(
+                f"values must cover all {grid.size} variables, got {count}; "
+                "say which are observed with indices, positions or an operator"
+            )
+        return np.arange(count)
+    if indices.ndim == 1:
+        if indices.max() >= grid.size:
+            raise ValueError(f"indices must be below the size, {grid.size}; got {indices.max()}")
+        return indices
+    if indices.shape[1] != len(grid.shape):
+        raise ValueError(
+            f"indices must have a column for each of {grid.shape}, got {indices.shape}"
+        )
+    if (outside := (indices >= grid.shape).any(axis=1)).any():
+        raise ValueError(f"indices must lie within {grid.shape}, got {indices[outside][0]}")
+    return np.ravel_multi_index(tuple(indices.T), grid.shape)
+
+
+def coordinates(network: Network, grid: Grid) -> Array:
+    """The given positions as (3, count), wrapped into the grid, with unused axes first."""
+    if network.positions is None:
+        raise ValueError(
+            "localization needs to know where the observations are: give them positions, "
+            "or set halfwidth=None"
+        )
+    given = network.positions.reshape(len(network.positions), -1).T
+    if len(given) != len(grid.points):
+        raise ValueError(
+            f"positions must have a column for each of {len(grid.points)} axes, "
+            f"got shape {network.positions.shape}"
+        )
+    places = np.zeros((3, given.shape[1]))
+    for axis, (length, wraps) in enumerate(zip(grid.points, grid.periodic)):
+        along = given[axis]
+        if wraps:
+            along = along % length % length  # twice: a tiny negative number rounds up to length
+        elif (outside := (along < 0) | (along > length - 1)).any():
+            raise ValueError(
+                f"positions must lie between 0 and {length - 1} on bounded axis {axis}, "
+                f"got {along[outside][0]}"
+            )
+        places[axis - len(given)] = along
+    return places
+
+
+def interpolation(network: Network, grid: Grid) -> Any:
+    """The sparse matrix that interpolates a flat state linearly along each axis."""
+    from scipy.sparse import csr_array
+
+    places = coordinates(network, grid)[-len(grid.points) :]
+    count = places.shape[1]
+    variable = network.variable
+    if variable is None:
+        if grid.variables > 1:
+            raise ValueError(f"the grid has {grid.variables} variables: say which with variable=")
+        variable = np.zeros(count, np.int64)
+    elif (outside := (variable < 0) | (variable >= grid.variables)).any():
+        raise ValueError(
+            f"variable must be between 0 and {grid.variables - 1}, got {variable[outside][0]}"
+        )
+    below = places.astype(np.int64)
+    fraction = places - below
+    columns, weights = [], []
+    for corner in itertools.product((0, 1), repeat=len(places)):
+        above = np.array(corner)[:, None]
+        # On a bounded axis only the last point wraps, and its neighbour has no weight.
+        point = np.ravel_multi_index(tuple(below + above), grid.points, mode="wrap")
+        columns.append(variable * math.prod(grid.points) + point)
+        weights.append(np.where(above, fraction, 1 - fraction).prod(axis=0))
+    starts = np.arange(count + 1) * len(columns)
+    entries = np.transpose(weights).ravel(), np.transpose(columns).ravel(), starts
+    return csr_array(entries, shape=(count, grid.size))

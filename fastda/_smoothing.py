@@ -1,0 +1,172 @@
+"""Spectrum smoothing: Choi and Lee, Physica D 472 (2025) 134436."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastda_kernels import spectrum as kernels
+from fastda_kernels.jit import Array
+
+from . import _buffers, _cache, _checks
+from ._errors import DivergenceError
+from ._fft import Spectra
+from ._grid import Grid, checked_ensemble, flat
+from ._threads import WORTH_SHARING, ranged
+from ._workspace import Workspace
+
+VARIANTS = {"guarded": kernels.GUARDED, "literal": kernels.LITERAL, "whole": kernels.WHOLE}
+# Spectra span many decades, so the Gaussian's tail counts until it is below 1e-40.
+_GAUSSIAN_REACH = 13.6
+
+
+@dataclass(frozen=True)
+class SpectrumSmoothing:
+    """How to smooth an ensemble's mean power spectrum.
+
+    Parameters
+    ----------
+    sigma
+        The standard deviation of a Gaussian kernel, in integer wavenumbers.
+    variant
+        ``"guarded"``, ``"literal"`` (as printed in the paper) or ``"whole"`` (rescale whole
+        members, which moves the mean).
+    kernel
+        Weights to use instead of the Gaussian: an odd number of them, symmetric about the middle
+        one. They are scaled to sum to 1, and applied along each axis.
+    """
+
+    sigma: float | None = None
+    _: KW_ONLY
+    variant: str = "guarded"
+    kernel: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        _checks.one_of("variant", self.variant, VARIANTS)
+        if (self.sigma is None) == (self.kernel is None):
+            raise ValueError("give either sigma or kernel, and not both")
+        if self.kernel is None:
+            _checks.settle(self, sigma=_checks.positive("sigma", self.sigma))
+            return
+        weights = _checks.finite("kernel", _checks.doubles("kernel", self.kernel))
+        if weights.ndim != 1 or weights.size % 2 == 0:
+            raise ValueError(f"kernel must be an odd number of weights, got shape {weights.shape}")
+        if weights.min() < 0 or weights.sum() == 0:
+            raise ValueError(f"kernel must be non-negative and not all zero, got {weights}")
+        if not np.allclose(weights, weights[::-1], rtol=1e-6, atol=0):
+            raise ValueError(f"kernel must be symmetric about its middle weight, got {weights}")
+        _checks.settle(self, kernel=tuple(weights.tolist()))
+
+    def _taps(self, period: int) -> Array:
+        """The kernel's middle weight and those to one side, on a spectrum of this period."""
+        if self.sigma is None:
+            weights = np.array(self.kernel)
+            taps = weights[weights.size // 2 :]
+        else:
+            reach = int(min(period // 2, _GAUSSIAN_REACH * self.sigma))
+            taps = np.exp(-0.5 * (np.arange(reach + 1) / self.sigma) ** 2)
+            if 2 * reach == period:
+                taps[-1] /= 2  # the two sides meet at the opposite wavenumber
+        return taps / (2 * taps.sum() - taps[0])
+
+
+def _power(work: Workspace) -> tuple[Spectra, Array, Callable[[], Any]]:
+    """The spectra of a workspace, room for their squares, and the kernel that fills it."""
+    spectra = Spectra(work.fields[:-1], work.grid)
+    squares = _buffers.aligned(3, spectra.floats.shape[1])
+    tiles = _buffers.tiles(squares.shape[1])
+    measure = ranged(kernels.measure_power, tiles, work.pass_cost, spectra.floats, squares)
+    return spectra, squares, measure
+
+
+def bind_smoothing(
+    smoothing: SpectrumSmoothing, work: Workspace, dtype: Any, scale: float = 1.0
+) -> list[Callable[[], Any]]:
+    """The calls that smooth a workspace, and multiply its perturbations by `scale` on the way."""
+    grid = work.grid
+    spectra, squares, measure = _power(work)
+    periods = [n if wraps else 2 * n - 2 for n, wraps in zip(grid.points, grid.periodic)]
+    sides = [smoothing._taps(max(period, 1)) for period in periods]
+    taps = np.zeros((len(sides), max(map(len, sides))))
+    axes = np.empty((len(sides), 4), np.int64)
+    for axis, side in enumerate(sides):
+        taps[axis, : len(side)] = side
+        stride = math.prod(grid.points[axis + 1 :])
+        axes[axis] = grid.points[axis], stride, grid.periodic[axis], len(side) - 1
+    layout = grid.variables, math.prod(spectra.shape), spectra.parts
+    full = np.empty((2, work.points))
+    plan = squares, spectra.index_maps(grid), axes, taps, full, layout, VARIANTS[smoothing.variant]
+    round_off = max(1e-13, 4 * float(np.finfo(dtype).eps)) ** 2
+    scales = scale / spectra.gain, 1 / spectra.gain
+    middle: list[Callable[[], Any]]
+    if work.pass_cost < WORTH_SHARING:
+        middle = [functools.partial(kernels.smooth, spectra.floats, *plan, (round_off, *scales))]
+    else:
+        tiles = _buffers.tiles(squares.shape[1])
+        middle = [
+            measure,
+            functools.partial(kernels.find_factors, *plan, round_off),
+            ranged(kernels.rescale, tiles, work.pass_cost, spectra.floats, squares, *scales),
+        ]
+    # Unless it is rescaled, the mean never makes the round trip, and so is kept exactly.
+    rows = work.members + (smoothing.variant == "whole")
+    return [spectra.plan_forward(), *middle, spectra.plan_backward(rows)]
+
+
+def smooth_spectrum(
+    ensemble: ArrayLike,
+    sigma: float | None = None,
+    *,
+    variant: str = "guarded",
+    kernel: ArrayLike | None = None,
+    grid: Grid | None = None,
+    out: Array | None = None,
+) -> Array:
+    """Rescale an ensemble, wavenumber by wavenumber, so that its mean power spectrum is smoother.
+
+    `sigma`, `variant` and `kernel` are those of `SpectrumSmoothing`. On a `grid`, each variable is
+    smoothed on its own. The result has the ensemble's shape and precision.
+    """
+    smoothing = SpectrumSmoothing(sigma, variant=variant, kernel=kernel)
+    members, grid = checked_ensemble(ensemble, grid)
+    result = _checks.destination(out, members)
+    key = smoothing, len(members), grid, members.dtype
+    if (bound := _cache.take(key)) is None:
+        work = Workspace(len(members), grid)
+        bound = work, bind_smoothing(smoothing, work, members.dtype)
+    work, steps = bound
+    work.split(1.0, flat(members))
+    for step in steps:
+        step()
+    if work.merge(flat(result)):
+        raise DivergenceError("the ensemble's power overflows; scale the state down")
+    _cache.keep(key, bound, 3 * work.rows.nbytes)
+    return _checks.deliver(result, out)
+
+
+def mean_power_spectrum(ensemble: ArrayLike, *, grid: Grid | None = None) -> Array:
+    """The squared magnitude of the members' transforms, averaged over the members.
+
+    On a ring this is ``mean(abs(np.fft.rfft(ensemble)) ** 2, axis=0)``: wavenumbers 0 to N // 2,
+    with no scaling. On a grid the last periodic axis is halved in that way, and a bounded axis
+    has the coefficients of ``scipy.fft.dct``.
+    """
+    members, grid = checked_ensemble(ensemble, grid, fewest=1)
+    key = "power", len(members), grid
+    if (bound := _cache.take(key)) is None:
+        work = Workspace(len(members), grid)
+        spectra, squares, measure = _power(work)
+        bound = work, spectra, squares, measure, spectra.plan_forward()
+    work, spectra, squares, measure, forward = bound
+    work.split(1.0, flat(members))
+    forward()
+    measure()
+    used = math.prod(spectra.shape) * spectra.parts
+    parts = (squares[0] + squares[1]).reshape(grid.variables, -1)[:, :used]
+    _cache.keep(key, bound, 3 * work.rows.nbytes)
+    power = parts.reshape(grid.variables, *spectra.shape, spectra.parts).sum(axis=-1)
+    return power[0] if grid.variables == 1 else power

@@ -1,0 +1,60 @@
+"""An ensemble taken apart for analysis."""
+
+import math
+
+import numpy as np
+
+from fastda_kernels import ensemble as kernels
+from fastda_kernels.jit import Array
+
+from . import _buffers
+from ._grid import Grid
+from ._threads import ranged
+
+
+class Workspace:
+    """The perturbations, mean and variance of one ensemble, in float64 whatever it came in.
+
+    `rows` is the kernels' view of them; the other arrays are views with one axis for the
+    variables and one for the points. `rows` may be given, to place several side by side.
+    """
+
+    def __init__(self, members: int, grid: Grid, rows: Array | None = None) -> None:
+        self.members, self.grid = members, grid
+        self.points = math.prod(grid.points)
+        self.width = _buffers.padded(self.points)
+        self.tiles = grid.variables * _buffers.tiles(self.points)
+        self.rows = self.allocate(1, members, grid)[0] if rows is None else rows
+        layers = self.rows[:, : grid.variables * self.width].reshape(members + 2, -1, self.width)
+        self.fields = layers[:, :, : self.points]
+        self.perturbations = self.fields[:members]
+        self.mean, self.variance = self.fields[members], self.fields[members + 1]
+
+        self.pass_cost = 0.5 * members * grid.size
+        work = self.tiles, self.pass_cost
+        self.split = ranged(kernels.split, *work, self.rows, self.points)
+        self.merge = ranged(kernels.merge, *work, self.rows, self.points)
+        self.measure_variance = ranged(kernels.measure_variance, *work, self.rows)
+        self.recombine = ranged(
+            kernels.recombine,
+            self.tiles,
+            self.pass_cost * (1 + members / 20),
+            self.rows,
+            scratch=lambda: (_buffers.lines(members + 1),),
+        )
+
+    @staticmethod
+    def allocate(count: int, members: int, grid: Grid) -> Array:
+        columns = grid.variables * _buffers.padded(math.prod(grid.points))
+        return _buffers.aligned(count, members + 2, _buffers.staggered(columns))
+
+    def columns(self, indices: Array) -> Array:
+        """Where in the rows the given variables of a flat state are."""
+        if self.grid.variables == 1:
+            return indices
+        layer, point = np.divmod(indices, self.points)
+        return layer * self.width + point
+
+    def weights(self) -> Array:
+        """A zeroed matrix for `recombine`."""
+        return _buffers.aligned(self.members, _buffers.padded(self.members + 1))
