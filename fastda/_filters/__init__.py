@@ -1,0 +1,1 @@
+"""The filters. Each is a frozen set of options, which an `Analysis` binds to buffers."""

@@ -1,0 +1,152 @@
+"""One filter bound to buffers: the steps before, of and after its update."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastda_kernels import innovations
+from fastda_kernels.jit import Array
+
+from .._errors import analysis_blew_up, forecast_blew_up
+from .._grid import Grid
+from .._localization import Localizer
+from .._models.forecast import Forecast
+from .._observations import Network
+from .._smoothing import SpectrumSmoothing, bind_smoothing
+from .._workspace import Workspace
+from . import perturbations
+from .context import Context
+from .inflation import AdaptiveInflation, Inflator
+from .view import View
+
+if TYPE_CHECKING:
+    from .base import Filter
+
+
+def _nothing() -> None:
+    pass
+
+
+class Analysis:
+    """The working state of a filter for ensembles of one shape, for one thread at a time.
+
+    Kernels are bound to their arrays once, and again when the network changes, so that a cycle is
+    a few calls with little Python between them.
+    """
+
+    def __init__(
+        self, method: "Filter", members: int, grid: Grid, dtype: Any, context: Context
+    ) -> None:
+        self.method, self.context = method, context
+        self.work, source = self._workspaces(members, grid)
+        self.localizer: Localizer | None = None
+        if isinstance(method.halfwidth, float):
+            self.localizer = Localizer(grid, method.halfwidth)
+        self.inflator: Inflator | None = None
+        self.scale = 1.0
+        if isinstance(method.inflation, AdaptiveInflation):
+            self.inflator = Inflator(method.inflation, self.work, context)
+        else:
+            self.scale = math.sqrt(method.inflation)
+
+        self.before: list[Callable[[], Any]] = []
+        self.load = functools.partial(source.split, 1.0 if method.smoothing else self.scale)
+        if smoothing := method.smoothing:
+            if not isinstance(smoothing, SpectrumSmoothing):
+                smoothing = SpectrumSmoothing(smoothing)
+            self.before += bind_smoothing(smoothing, source, dtype, self.scale)
+        if method.additive_inflation:
+            self.before.append(perturbations.bind_noise(source, method.additive_inflation, context))
+        self.remember: Callable[[], None] | None = None
+        self.after: list[Callable[[], Any]] = []
+        if method.relaxation:
+            self.remember, relax = perturbations.bind_relaxation(self.work, method.relaxation)
+            self.after.append(relax)
+        if self.inflator:
+            self.after.append(self.inflator.ceiling.note_posterior)
+        if method.rotate:
+            self.after.append(perturbations.bind_rotation(self.work, context))
+
+        self.network: Network | None = None
+        self.view: View | None = None
+        self.update: Callable[..., Any] = _nothing
+        self._bind_summary()
+
+    def _workspaces(self, members: int, grid: Grid) -> tuple[Workspace, Workspace]:
+        """The workspace that is observed, and the one that smoothing and inflation act on."""
+        work = Workspace(members, grid)
+        return work, work
+
+    def _bind_summary(self) -> None:
+        work = self.work
+        seen = self.view.seen if self.view else np.empty((work.members, 0))
+        self.summarize = functools.partial(
+            innovations.summarize, work.rows, work.points, work.grid.variables, seen
+        )
+
+    def _adopt(self, network: Network) -> None:
+        """Look through this network from now on; an empty one gives no view."""
+        if network.observed is not None and (self.before or self.inflator):
+            raise ValueError(
+                "a precomputed observed ensemble cannot follow smoothing, additive or adaptive "
+                "inflation: give the observations an operator function instead"
+            )
+        if self.view and self.view.network.layout == network.layout:
+            self.view.network = network
+        else:
+            self.view, self.update, self.network = None, _nothing, None  # free the old ones first
+            self._bind_summary()
+            if network.layout[0]:
+                view = View(self.work, network, self.localizer, self.method.outlier_threshold)
+                self.view, self.update = view, self._bind_update(view)
+                self._bind_summary()
+        self.network = network
+
+    def _bind_update(self, view: View) -> Callable[..., Any]:
+        return self.method._bind(view, self.context)
+
+    def run(self, forecast: Array, out: Array, network: Network, values: Array) -> None:
+        """Analyse a flat ensemble into `out`, which may be the same array."""
+        if network is not self.network:
+            self._adopt(network)
+        view = self.view
+        if view is None:
+            return self._pass_through(forecast, out)
+        self.load(forecast)
+        for step in self.before:
+            step()
+        used = view.observe(values, self.scale)
+        if self.inflator and used:
+            self.inflator.inflate(view, [self.work])
+            used = view.observe(values)
+        if not used:
+            return self._pass_through(forecast, out)
+        if self.remember:
+            self.remember()
+        self.update()
+        self.finish(out)
+
+    def finish(self, out: Array) -> None:
+        for step in self.after:
+            step()
+        if self.work.merge(out):
+            raise analysis_blew_up()
+
+    def _pass_through(self, forecast: Array, out: Array) -> None:
+        """Leave the forecast as it is, but take its statistics."""
+        self.work.split(1.0, forecast)
+        if self.work.merge(np.empty_like(forecast)):
+            raise analysis_blew_up()
+        out[...] = forecast
+
+    def cycle(
+        self, model: Forecast, start: Array, out: Array, steps: int, network: Network, values: Array
+    ) -> None:
+        """Forecast from `start`, which is left alone, and analyse into `out`."""
+        model.steps += steps
+        if model.advance(start, out, steps):
+            raise forecast_blew_up()
+        self.run(out, out, network, values)

@@ -1,0 +1,138 @@
+"""The options that all filters share, and the single analysis."""
+
+from collections.abc import Callable, MutableMapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastda_kernels.jit import Array
+
+from .. import _cache, _checks
+from .._grid import Grid, checked_ensemble, flat
+from .._observations import Observations, checked_observations
+from .._smoothing import SpectrumSmoothing
+from .analysis import Analysis
+from .context import Context
+from .inflation import AdaptiveInflation
+
+if TYPE_CHECKING:
+    from .view import View
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filter:
+    """The options of every filter. With none given, all are off.
+
+    They act in this order: smoothing, inflation, additive inflation, the rejection of outliers,
+    the update, relaxation, rotation.
+
+    Parameters
+    ----------
+    halfwidth
+        Gaspari-Cohn's c in grid points: an observation has no effect from 2c on.
+    inflation
+        A factor on the prior variance, or an `AdaptiveInflation`.
+    smoothing
+        The sigma of spectrum smoothing, or a `SpectrumSmoothing`.
+    additive_inflation
+        The variance of independent noise added to the prior perturbations.
+    relaxation
+        From 0 to 1: how far the posterior spread is moved back to the prior's at each variable
+        (Whitaker and Hamill, 2012).
+    rotate
+        Whether to mix the members by a random rotation that keeps mean and covariance.
+    outlier_threshold
+        Reject an observation whose innovation is over this many times its expected size.
+    """
+
+    halfwidth: float | None = None
+    inflation: float | AdaptiveInflation = 1.0
+    smoothing: float | SpectrumSmoothing | None = None
+    additive_inflation: float = 0.0
+    relaxation: float = 0.0
+    rotate: bool = False
+    outlier_threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check_halfwidth()
+        if self.inflation is None:
+            _checks.settle(self, inflation=1.0)
+        elif not isinstance(self.inflation, AdaptiveInflation):
+            _checks.settle(self, inflation=_checks.positive("inflation", self.inflation))
+        if not isinstance(self.smoothing, SpectrumSmoothing | None):
+            _checks.settle(
+                self, smoothing=_checks.non_negative("smoothing", self.smoothing) or None
+            )
+        if (limit := self.outlier_threshold) is not None:
+            _checks.settle(self, outlier_threshold=_checks.positive("outlier_threshold", limit))
+        _checks.settle(
+            self,
+            additive_inflation=_checks.non_negative("additive_inflation", self.additive_inflation),
+            relaxation=_checks.non_negative("relaxation", self.relaxation),
+            rotate=_checks.flag("rotate", self.rotate),
+        )
+        if self.relaxation > 1:
+            raise ValueError(f"relaxation must be between 0 and 1, got {self.relaxation}")
+
+    def _check_halfwidth(self) -> None:
+        if self.halfwidth is not None:
+            _checks.settle(self, halfwidth=_checks.positive("halfwidth", self.halfwidth))
+
+    def _analysis(self, members: int, grid: Grid, dtype: Any, context: Context) -> Analysis:
+        return Analysis(self, members, grid, dtype, context)
+
+    def _bind(self, view: "View", context: Context) -> Callable[[], Any]:
+        """The call that turns the prior in the view's workspace into the posterior."""
+        raise NotImplementedError
+
+    def analyze(
+        self,
+        ensemble: ArrayLike,
+        observations: Observations,
+        *,
+        grid: Grid | None = None,
+        seed: int | np.random.Generator | None = None,
+        memory: MutableMapping[str, Array] | None = None,
+        out: Array | None = None,
+    ) -> Array:
+        """Assimilate the observations of one time, and return the posterior ensemble.
+
+        With no usable observation, the result equals the forecast.
+
+        Parameters
+        ----------
+        ensemble
+            The forecast: ``(members, size)``, or ``(members, *grid.shape)``.
+        grid
+            A ring by default.
+        seed
+            For the options that draw random numbers; fresh entropy by default. In a loop, pass
+            one ``np.random.Generator`` to every call.
+        memory
+            For `AdaptiveInflation`: a dict, empty at first, to pass to every call of a run.
+        out
+            Where to put the result. It may be `ensemble` itself.
+        """
+        forecast, grid = checked_ensemble(ensemble, grid)
+        checked_observations(observations)
+        result = _checks.destination(out, forecast)
+        if memory is None and isinstance(self.inflation, AdaptiveInflation):
+            raise ValueError(
+                "adaptive inflation learns from cycle to cycle: pass memory={} and keep that dict"
+            )
+        key = id(self), len(forecast), grid, forecast.dtype  # the analysis holds the filter
+        analysis = _cache.take(key) or self._analysis(
+            len(forecast), grid, forecast.dtype, Context()
+        )
+        analysis.context.reset(seed, memory)
+        analysis.run(flat(forecast), flat(result), observations._network, observations._values)
+        _cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
+        return _checks.deliver(result, out)
+
+
+def checked_method(method: Any) -> Filter:
+    if not isinstance(method, Filter):
+        raise TypeError(f"method must be a filter such as fastda.LETKF(...), got {method!r}")
+    return method

@@ -1,0 +1,47 @@
+"""What a filter carries from one cycle to the next."""
+
+from collections.abc import MutableMapping
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .. import _checks
+
+
+class Context:
+    """A random stream and the adaptive state: with the ensemble, all that a checkpoint needs."""
+
+    def __init__(
+        self, seed: int | np.random.Generator | None = None, memory: dict[str, Array] | None = None
+    ) -> None:
+        self.reset(seed, memory)
+
+    def reset(
+        self, seed: int | np.random.Generator | None, memory: MutableMapping[str, Array] | None
+    ) -> None:
+        if seed is not None and not isinstance(seed, np.random.Generator):
+            _checks.integer("seed", seed, 0)
+        if memory is not None and not isinstance(memory, MutableMapping):
+            raise TypeError(f"memory must be a dict, got {type(memory).__name__}")
+        self._seed = seed
+        self.memory: MutableMapping[str, Array] = {} if memory is None else memory
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """Made on first use: most analyses need none, and making one takes as long as they do."""
+        if not isinstance(self._seed, np.random.Generator):
+            self._seed = np.random.default_rng(self._seed)
+        return self._seed
+
+    def recall(self, name: str, shape: tuple[int, ...]) -> Array:
+        """An array of the memory to update in place, which starts as zeros."""
+        if name not in self.memory:
+            self.memory[name] = np.zeros(shape)
+        array = self.memory[name]
+        if np.shape(array) != shape:
+            raise ValueError(
+                f"memory comes from a run on another grid: its {name} has shape "
+                f"{np.shape(array)}, not {shape}"
+            )
+        return array

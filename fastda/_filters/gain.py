@@ -1,0 +1,89 @@
+"""The Kalman gain with Hadamard localization, which the ETKF and the EnKF share."""
+
+import numpy as np
+
+from fastda_kernels import gain as kernels
+from fastda_kernels.jit import Array
+from fastda_kernels.simd import LANES
+
+from .. import _buffers
+from .._errors import DivergenceError, analysis_blew_up
+from .._localization import Neighbours
+from .._threads import ranged
+from .view import View
+
+
+class LocalizedGain:
+    """Adds the gain times each row of `innovations` to the workspace.
+
+    The last row goes to the mean, and any others to the perturbations.
+    """
+
+    def __init__(self, view: View, neighbours: Neighbours, innovations: Array) -> None:
+        self._view, self._innovations = view, innovations
+        self._among, points = neighbours.of_observations, neighbours.of_points
+        seen, work, among = view.seen, view.work, self._among
+        self._matrix = _buffers.aligned(*among.weights.shape, zeroed=False)
+        self._solutions = _buffers.aligned(*innovations.shape)
+        count = len(innovations)
+        self._assemble = ranged(
+            kernels.assemble,
+            len(among.starts) - 1,
+            0.3 * len(among.sources) * work.members,
+            seen,
+            *among.arrays,
+            self._matrix,
+        )
+        self._solve = ranged(
+            kernels.solve,
+            count,
+            20 * len(among.sources) * count,
+            seen,
+            among.starts,
+            among.sources,
+            self._matrix,
+            innovations,
+            self._solutions,
+            scratch=lambda: (_buffers.aligned(4, seen.shape[1]),),
+        )
+        self._correct = ranged(
+            kernels.correct,
+            len(points.starts) - 1,
+            0.3 * len(points.sources) * (work.members + count) * work.grid.variables,
+            work.rows,
+            seen,
+            *points.arrays,
+            self._solutions,
+            scratch=lambda: (_buffers.lines(points.longest),),
+        )
+
+    def apply(self) -> None:
+        self._assemble()
+        if self._view.network.correlation is not None or self._solve():
+            self._solve_directly()
+        self._correct()
+
+    def _solve_directly(self) -> None:
+        """For correlated errors, and for systems that conjugate gradients cannot solve."""
+        from scipy.sparse import bsr_array, eye_array
+        from scipy.sparse.linalg import splu
+
+        if not (np.isfinite(self._matrix).all() and np.isfinite(self._innovations).all()):
+            raise analysis_blew_up()
+        width = self._view.seen.shape[1]
+        blocks = self._matrix.reshape(-1, LANES, 1), self._among.sources, self._among.starts
+        matrix = bsr_array(blocks, shape=(width, width)).tocsc()
+        try:
+            if self._view.network.correlation is None:
+                factors = splu((matrix + eye_array(width)).tocsc())
+                self._solutions[...] = factors.solve(self._innovations.T).T
+            else:
+                used, correlation = self._view.correlation()
+                system = matrix.toarray()[np.ix_(used, used)] + correlation
+                self._solutions[...] = 0
+                self._solutions[:, used] = np.linalg.solve(system, self._innovations[:, used].T).T
+        except (RuntimeError, np.linalg.LinAlgError) as error:
+            raise DivergenceError(
+                "the localized covariance is singular; try a smaller halfwidth, or larger "
+                "observation errors"
+            ) from error

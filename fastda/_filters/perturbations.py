@@ -1,0 +1,54 @@
+"""Changes to the perturbations that any filter can make: noise, relaxation and rotation."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastda_kernels.transform import random_rotation
+
+from .._workspace import Workspace
+from .context import Context
+
+
+def bind_noise(work: Workspace, variance: float, context: Context) -> Callable[[], None]:
+    """Additive inflation. The noise is centred, so the mean stays."""
+
+    def add_noise() -> None:
+        noise = context.rng.standard_normal(work.perturbations.shape)
+        noise -= noise.mean(axis=0)
+        noise *= math.sqrt(variance)
+        work.perturbations += noise
+
+    return add_noise
+
+
+def bind_relaxation(
+    work: Workspace, weight: float
+) -> tuple[Callable[[], None], Callable[[], None]]:
+    """Relaxation to prior spread: one call for before the update, and one for after."""
+    prior = np.empty_like(work.variance)
+
+    def remember() -> None:
+        work.measure_variance()
+        prior[...] = work.variance
+
+    def relax() -> None:
+        work.measure_variance()
+        with np.errstate(all="ignore"):  # a blow-up is reported when the members are merged
+            ratio = np.divide(prior, work.variance, np.ones_like(prior), where=work.variance > 0)
+            work.perturbations *= 1 - weight + weight * np.sqrt(ratio)
+
+    return remember, relax
+
+
+def bind_rotation(work: Workspace, context: Context) -> Callable[[], None]:
+    matrix, normal = work.weights(), np.empty(work.members)
+    normals = np.empty(work.members * (work.members - 1) // 2)
+
+    def rotate() -> None:
+        context.rng.standard_normal(out=normals)
+        random_rotation(normals, normal, matrix)
+        work.recombine(matrix)
+
+    return rotate
