@@ -1,0 +1,45 @@
+"""Progress on stderr: a bar on a terminal, and a few plain lines anywhere else."""
+
+import datetime
+import sys
+import time
+
+_SHORTEST_GAP, _LONGEST_GAP = 5.0, 600.0  # seconds between lines in a log; the gap doubles
+
+
+class Progress:
+    """Counts from `done` up to `total`, which may be unknown. Silent unless `shown`."""
+
+    def __init__(self, shown: bool, total: int | None, unit: str, done: int = 0) -> None:
+        self._shown, self._total, self._unit = shown, total, unit
+        self._first = self._done = done
+        self._started = self._last_line = time.monotonic()
+        self._gap = _SHORTEST_GAP
+        self._bar = None
+        if shown and sys.stderr.isatty():
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=total, initial=done, unit=f" {unit}", dynamic_ncols=True)
+
+    def add(self, count: int) -> None:
+        self._done += count
+        if self._bar is not None:
+            self._bar.update(count)
+        elif self._shown and time.monotonic() - self._last_line > self._gap:
+            self._gap = min(2 * self._gap, _LONGEST_GAP)
+            self._write_line()
+
+    def _write_line(self) -> None:
+        self._last_line = time.monotonic()
+        rate = (self._done - self._first) / max(self._last_line - self._started, 1e-9)
+        line = f"{self._done}{f'/{self._total}' if self._total else ''} {self._unit}"
+        line += f", {rate:.3g} a second" if rate < 100 else f", {rate:.0f} a second"
+        if self._total and rate and self._done < self._total:
+            line += f", {datetime.timedelta(seconds=round((self._total - self._done) / rate))} left"
+        print(line, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        elif self._shown and self._done > self._first:
+            self._write_line()

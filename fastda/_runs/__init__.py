@@ -1,0 +1,1 @@
+"""The cycle loop, what feeds it, and what keeps its output."""

@@ -1,0 +1,48 @@
+"""Models, filters and grids as JSON, and back, with no pickle."""
+
+import dataclasses
+from typing import Any
+
+from .._filters.eakf import EAKF
+from .._filters.enkf import EnKF
+from .._filters.etkf import ETKF
+from .._filters.inflation import AdaptiveInflation
+from .._filters.iterative import IterativeEAKF
+from .._filters.letkf import LETKF
+from .._grid import Grid
+from .._models.kuramoto import KuramotoSivashinsky
+from .._models.lorenz96 import Lorenz96
+from .._smoothing import SpectrumSmoothing
+
+CUSTOM = "custom"
+_TYPES = {
+    kind.__name__: kind
+    for kind in (
+        *(ETKF, LETKF, EAKF, EnKF, IterativeEAKF, AdaptiveInflation, SpectrumSmoothing),
+        *(Grid, Lorenz96, KuramotoSivashinsky),
+    )
+}
+
+
+def describe(thing: Any) -> Any:
+    """One of our own objects in full; of anything else, only the name."""
+    if isinstance(thing, tuple):
+        return list(thing)
+    if isinstance(thing, str | int | float | None):
+        return thing
+    if type(thing) in _TYPES.values():
+        fields = {f.name: describe(getattr(thing, f.name)) for f in dataclasses.fields(thing)}
+        return {"type": type(thing).__name__, **fields}
+    named = thing if hasattr(thing, "__qualname__") else type(thing)
+    return {"type": CUSTOM, "name": f"{named.__module__}:{named.__qualname__}"}
+
+
+def is_custom(description: dict[str, Any]) -> bool:
+    return description["type"] == CUSTOM
+
+
+def rebuild(description: Any) -> Any:
+    if not isinstance(description, dict):
+        return description
+    fields = {name: rebuild(value) for name, value in description.items() if name != "type"}
+    return _TYPES[description["type"]](**fields)

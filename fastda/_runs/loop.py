@@ -1,0 +1,103 @@
+"""The cycle loop: the only one, beneath twins, real observations, stored runs and sweeps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.innovations import STATISTICS
+from fastda_kernels.jit import Array
+
+from .._filters.base import Filter
+from .._filters.context import Context
+from .._grid import Grid
+from .._models.base import Model
+from .._models.forecast import Forecast
+from .randomness import stream
+from .sources import Source
+
+COLUMNS = (*STATISTICS, "crps", "time")
+_TIME = COLUMNS.index("time")
+
+# observer(cycle, ensemble, truth or None, its row of the table), called after each analysis
+Observer = Callable[[int, Array, Array | None, Array], None]
+
+
+class Loop:
+    """A run in progress. It takes over `ensemble`, which is (members, size)."""
+
+    def __init__(
+        self,
+        model: Model,
+        method: Filter,
+        ensemble: Array,
+        grid: Grid,
+        source: Source,
+        noise: Array | None,
+        seed: int,
+    ) -> None:
+        self.ensemble, self.grid, self.source, self.seed = ensemble, grid, source, seed
+        self.cycle = self._elapsed = 0
+        self.observers: list[Observer] = []
+        self.table = np.empty((0, len(COLUMNS)))
+        own = {name: stream(seed, name) for name in ("filter", "model_noise")}
+        self._streams = own | source.streams
+        self._dt = model.dt
+        # Two buffers take turns, so that the last good posterior outlives a blow-up.
+        self._spare = np.empty_like(ensemble)
+        members, dtype = len(ensemble), ensemble.dtype
+        self._forecast = Forecast(model, members, dtype, noise, own["model_noise"])
+        self.analysis = method._analysis(members, grid, dtype, Context(own["filter"]))
+
+    @property
+    def model_steps(self) -> int:
+        return self._forecast.steps
+
+    def advance(self, count: int) -> None:
+        """Run up to `count` cycles. `table` has a row for each finished, even after an error."""
+        self.table = np.empty((0, len(COLUMNS)))
+        items, truth = self.source.take(count)
+        table = np.full((count, len(COLUMNS)), np.nan)
+        analysis, forecast, observers = self.analysis, self._forecast, self.observers
+        cycle, current, spare = analysis.cycle, self.ensemble, self._spare
+        lengths: list[int] = []
+        done = 0
+        try:
+            for steps, network, values in items:
+                cycle(forecast, current, spare, steps, network, values)
+                current, spare = spare, current
+                analysis.summarize(table, truth, done)
+                for observer in observers:
+                    state = truth[done] if len(truth) else None
+                    observer(self.cycle + done + 1, current, state, table[done])
+                lengths.append(steps)
+                done += 1
+        finally:
+            self.ensemble, self._spare, self.table = current, spare, table[:done]
+            self.table[:, _TIME] = (self._elapsed + np.cumsum(lengths[:done])) * self._dt
+            self._elapsed += sum(lengths[:done])
+            self.cycle += done
+
+    def state(self) -> dict[str, Any]:
+        """Everything needed to go on, as arrays and as values that JSON can hold."""
+        memory = self.analysis.context.memory
+        return {
+            "cycle": self.cycle,
+            "elapsed_steps": self._elapsed,
+            "model_steps": self._forecast.steps,
+            "ensemble": self.ensemble,
+            "streams": {name: rng.bit_generator.state for name, rng in self._streams.items()},
+            **{f"memory.{name}": array for name, array in memory.items()},
+            **self.source.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on from `state`; the loop must have been made with its ensemble."""
+        self.cycle, self._elapsed = state["cycle"], state["elapsed_steps"]
+        self._forecast.steps = state["model_steps"]
+        for name, rng in self._streams.items():
+            rng.bit_generator.state = state["streams"][name]
+        for name, array in state.items():
+            if name.startswith("memory."):
+                self.analysis.context.memory[name.removeprefix("memory.")] = array
+        self.source.restore(state, self.cycle)

@@ -1,0 +1,100 @@
+"""What a run returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """The outcome of `twin_experiment`, `assimilate` or `resume`.
+
+    The properties have one value for each cycle, and describe the posterior except where they
+    speak of innovations. Those that need a truth are None without one.
+
+    Attributes
+    ----------
+    cycles
+        How many were finished.
+    mean_rmse, mean_spread
+        Averages over the last `window` cycles.
+    diverged
+        Whether the filter had lost the truth in that window. A twin judges by the error, and a
+        run on given observations by the innovations.
+    ensemble
+        The last posterior.
+    rank_histogram
+        With ``scores=True``: how often the truth was above 0, 1, ... all of the members.
+    saved, saved_cycles
+        The fields named in `save` and their cycles, counted from 1. A run with `out` keeps these
+        on disk instead: see `open_run`.
+    model_steps
+        The time steps that each member was integrated.
+    window, seed, obs_std
+        As given, or as chosen for you.
+    seconds
+        The time that the cycles took in this call.
+    """
+
+    cycles: int
+    window: int = field(repr=False)
+    mean_rmse: float | None
+    mean_spread: float
+    diverged: bool
+    ensemble: Array = field(repr=False)
+    rank_histogram: Array | None = field(repr=False)
+    saved: dict[str, Array] = field(repr=False)
+    saved_cycles: Array = field(repr=False)
+    model_steps: int
+    seed: int
+    obs_std: float | list[float] | None = field(repr=False)
+    seconds: float
+    _series: Callable[[str], Array] = field(repr=False)
+
+    @property
+    def rmse(self) -> Array | None:
+        """The root-mean-square error of the ensemble mean."""
+        return None if self.mean_rmse is None else self._series("rmse")
+
+    @property
+    def spread(self) -> Array:
+        """The root of the mean ensemble variance."""
+        return self._series("spread")
+
+    @property
+    def crps(self) -> Array | None:
+        """With ``scores=True``: the state's mean continuous ranked probability score."""
+        return None if self.rank_histogram is None else self._series("crps")
+
+    @property
+    def innovation(self) -> Array:
+        """The root-mean-square innovation, in units of the errors; NaN with no observations."""
+        return self._series("innovation")
+
+    @property
+    def expected_innovation(self) -> Array:
+        """What the forecast's spread and the errors predict for `innovation`."""
+        return self._series("expected_innovation")
+
+    @property
+    def innovation_ratio(self) -> Array:
+        """`innovation` over `expected_innovation`: near 1 in a healthy filter."""
+        return self.innovation / self.expected_innovation
+
+    @property
+    def used(self) -> Array:
+        """The number of observations assimilated."""
+        return self._series("used").astype(np.int64)
+
+    @property
+    def rejected(self) -> Array:
+        """The number of observations rejected as outliers."""
+        return self._series("rejected").astype(np.int64)
+
+    @property
+    def time(self) -> Array:
+        """The model time since the start of the run."""
+        return self._series("time")

@@ -1,0 +1,121 @@
+"""The output of a stretch of cycles, as one netCDF file that is never opened for writing again."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .. import _netcdf
+from .._grid import Grid
+from .directory import Directory
+from .observers import field_shape
+from .settings import Settings
+
+_SERIES = {
+    "time": "model time since the start of the run",
+    "rmse": "root-mean-square error of the posterior mean",
+    "spread": "root of the mean posterior variance",
+    "innovation": "root-mean-square innovation, in units of the errors",
+    "expected_innovation": "what the forecast spread and the errors predict for the innovation",
+    "used": "observations assimilated",
+    "rejected": "observations rejected as outliers",
+    "crps": "continuous ranked probability score",
+}
+_FIELDS = {
+    "mean": ("state_mean", "posterior mean"),
+    "spread": ("state_spread", "posterior standard deviation"),
+    "truth": ("truth", "true state"),
+    "ensemble": ("ensemble", "posterior ensemble"),
+}
+
+
+class Variable(NamedTuple):
+    name: str
+    source: str  # the table's column, or the saved field
+    dimensions: tuple[str, ...]
+    shape: tuple[int, ...]  # without the first dimension
+    dtype: str
+    title: str
+
+
+def state_dimensions(grid: Grid) -> tuple[str, ...]:
+    axes = ("z", "y", "x")[-len(grid.points) :]
+    return axes if grid.variables == 1 else ("variable", *axes)
+
+
+def variables(settings: Settings, grid: Grid) -> Iterator[Variable]:
+    absent = {"rmse": not settings.has_truth, "crps": not settings.scores}
+    for name, title in _SERIES.items():
+        if not absent.get(name):
+            dtype = "int64" if name in ("used", "rejected") else "float64"
+            yield Variable(name, name, ("cycle",), (), dtype, title)
+    for source in settings.save:
+        name, title = _FIELDS[source]
+        leading = ("saved_cycle", "member") if source == "ensemble" else ("saved_cycle",)
+        shape = field_shape(source, settings.members, grid.shape)
+        dtype = "float64" if source == "truth" else settings.dtype
+        yield Variable(name, source, (*leading, *state_dimensions(grid)), shape, dtype, title)
+
+
+def attributes(manifest: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "format_version": manifest["format_version"],
+        "seed": manifest["settings"]["seed"],
+        "versions": json.dumps(manifest["versions"]),
+        "manifest": json.dumps(manifest),
+    }
+
+
+def write(path: Path, manifest: dict[str, Any], contents: list[tuple[Variable, Array]]) -> None:
+    with _netcdf.writing(path) as file:
+        file.setncatts(attributes(manifest))
+        for variable, values in contents:
+            for name, length in zip(variable.dimensions, values.shape):
+                if name not in file.dimensions:
+                    file.createDimension(name, length)
+            stored = file.createVariable(
+                variable.name,
+                variable.dtype,
+                variable.dimensions,
+                fletcher32=True,
+                fill_value=False,
+            )
+            stored.long_name = variable.title
+            if values.size:
+                stored[...] = values
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with _netcdf.opening(path) as file:
+            file.set_auto_mask(False)
+            yield file
+    except (OSError, RuntimeError, IndexError) as error:
+        raise ValueError(f"segment {path} cannot be read ({error})") from None
+
+
+def read(path: Path, name: str, key: Any = slice(None)) -> Array:
+    with _opened(path) as file:
+        return np.asarray(file[name][key])
+
+
+def verify(path: Path) -> None:
+    """Read everything, which tests the checksums."""
+    with _opened(path) as file:
+        for variable in file.variables.values():
+            variable[...]
+
+
+def read_series(directory: Directory, cycles: int, name: str) -> Array:
+    """The first `cycles` of one series, with NaN where a segment has been taken away."""
+    series = np.full(cycles, np.nan)
+    for first, last, path in directory.segments():
+        if last <= cycles:
+            series[first - 1 : last] = read(path, name)
+    return series

@@ -1,0 +1,138 @@
+"""A run from start to finish: the loop in blocks, with its scores, warnings and output."""
+
+import functools
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._errors import DivergenceError
+from .._progress import Progress
+from . import health
+from .loop import COLUMNS, Loop
+from .observers import Scores, Snapshots
+from .result import Result
+from .settings import Settings
+
+# A block is long enough to hide the work between blocks, and short enough to stay in cache and to
+# answer a signal soon.
+_BLOCK_CYCLES, _BLOCK_VALUES, _BLOCK_SECONDS = 512, 2**15, 0.1
+
+
+class Session:
+    """A run that keeps its output in memory."""
+
+    def __init__(self, loop: Loop, settings: Settings, warn: bool = True) -> None:
+        self.loop, self.settings = loop, settings
+        self._scores = Scores(settings.members) if settings.scores else None
+        self._snapshots = Snapshots(settings, loop.analysis.work)
+        if self._scores:
+            loop.observers.append(self._scores)
+        if settings.save:
+            loop.observers.append(self._snapshots)
+        self._watch = health.Watch(warn)
+        self._tables = [loop.table]
+        self._recent, self._recent_cycles = deque([loop.table]), 0
+        self._block, self._seconds = 1, 0.0
+
+    def run(self, until: int | None, progress: bool = False) -> None:
+        """Go on to the given cycle, or to the end of the observations."""
+        loop = self.loop
+        longest = min(_BLOCK_CYCLES, max(1, _BLOCK_VALUES // loop.grid.size))
+        meter = Progress(progress, until, "cycles", loop.cycle)
+        try:
+            while until is None or loop.cycle < until:
+                count = self._block if until is None else min(self._block, until - loop.cycle)
+                seconds = self._run_block(self._limit(count))
+                if not len(loop.table):
+                    break
+                meter.add(len(loop.table))
+                self._between_blocks()
+                self._watch.add(loop.table, loop.cycle)
+                affordable = _BLOCK_SECONDS * len(loop.table) / max(seconds, 1e-9)
+                self._block = int(max(1, min(8 * self._block, affordable, longest)))
+        finally:
+            meter.close()
+
+    def _run_block(self, count: int) -> float:
+        started = time.perf_counter()
+        try:
+            try:
+                self.loop.advance(count)
+            finally:
+                self._seconds += (seconds := time.perf_counter() - started)
+                self._record(self.loop.table)
+        except BaseException as error:
+            self._salvage()
+            if not isinstance(error, DivergenceError):
+                raise
+            cycle = self.loop.cycle + 1
+            message = f"the state blew up in cycle {cycle}: {error}"
+            raise DivergenceError(message, cycle, self.result(blew_up=True)) from None
+        return seconds
+
+    def _record(self, table: Array) -> None:
+        self._tables.append(table)
+        self._recent.append(table)
+        self._recent_cycles += len(table)
+        while self._recent_cycles - len(self._recent[0]) >= self.settings.window:
+            self._recent_cycles -= len(self._recent.popleft())
+
+    def _limit(self, count: int) -> int:
+        """How many of `count` cycles the next block may have."""
+        return count
+
+    def _between_blocks(self) -> None:
+        pass
+
+    def _salvage(self) -> None:
+        """Keep the finished cycles after an error, which leaves the rest of the state unusable."""
+
+    def recent(self) -> Array:
+        """The table's rows of the last `window` cycles."""
+        return np.concatenate(self._recent)[-self.settings.window :]
+
+    def _output(self) -> tuple[Callable[[str], Array], Array, dict[str, Array]]:
+        """A reader of the series, the saved cycles, and the saved fields."""
+        series = functools.partial(health.column, np.concatenate(self._tables))
+        cycles = self.settings.saved_cycles(1, self.loop.cycle)
+        return series, cycles, self._snapshots.collect(len(cycles))
+
+    def result(self, blew_up: bool = False) -> Result:
+        loop, settings, recent = self.loop, self.settings, self.recent()
+        if settings.obs_std is None:
+            lost = health.lost_by_innovations(recent)
+        else:
+            lost = health.lost_by_error(recent, settings.obs_std)
+        series, saved_cycles, saved = self._output()
+        return Result(
+            cycles=loop.cycle,
+            window=settings.window,
+            mean_rmse=health.average(health.column(recent, "rmse")) if settings.has_truth else None,
+            mean_spread=health.average(health.column(recent, "spread")),
+            diverged=blew_up or lost,
+            ensemble=loop.ensemble.reshape(-1, *loop.grid.shape),
+            rank_histogram=self._scores.ranks.copy() if self._scores else None,
+            saved=saved,
+            saved_cycles=saved_cycles,
+            model_steps=loop.model_steps,
+            seed=settings.seed,
+            obs_std=settings.obs_std,
+            seconds=self._seconds,
+            _series=series,
+        )
+
+    def state(self) -> dict[str, Any]:
+        ranks = {"ranks": self._scores.ranks} if self._scores else {}
+        return self.loop.state() | ranks | {"recent": self.recent()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.loop.restore(state)
+        recent = state["recent"].reshape(-1, len(COLUMNS))
+        self._recent, self._recent_cycles = deque([recent]), len(recent)
+        if self._scores:
+            self._scores.ranks = state["ranks"]

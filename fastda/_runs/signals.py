@@ -1,0 +1,42 @@
+"""Putting off SIGINT and SIGTERM until the run can stop cleanly."""
+
+import signal
+import threading
+from typing import Any
+
+
+class DeferredSignals:
+    """Within this context a first signal only sets `received`; it takes effect on leaving.
+
+    A second SIGINT takes effect at once, for when a cycle is too long to wait for.
+    """
+
+    def __init__(self) -> None:
+        self.received: int | None = None
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> "DeferredSignals":
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) is not None:  # None: set outside Python
+                    self._previous[number] = signal.signal(number, self._note)
+        return self
+
+    def _note(self, number: int, frame: Any) -> None:
+        # Some schedulers and shells deliver SIGTERM twice, and that is not impatience.
+        if self.received is None:
+            self.received = number
+        elif number == signal.SIGINT:
+            raise KeyboardInterrupt
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+        if self.received is not None and kind in (None, Stop):
+            if callable(self._previous[self.received]):
+                signal.raise_signal(self.received)
+            raise SystemExit(128 + self.received) from None
+
+
+class Stop(BaseException):
+    """Unwinds to the `DeferredSignals` that received a signal."""

@@ -1,0 +1,157 @@
+"""A run that streams its output to a directory, and can go on from there."""
+
+import contextlib
+import functools
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from . import checkpoint, health, segments
+from .directory import Directory
+from .loop import Loop
+from .result import Result
+from .segments import Variable
+from .session import Session
+from .settings import Settings
+from .signals import DeferredSignals, Stop
+
+# Commits start early, so that a short-lived job gets somewhere, and then thin out.
+_FIRST_GAP, _LONGEST_GAP = 0.25, 60.0  # seconds
+_WORK_PER_COMMIT = 25  # times the cost of the last one
+# A segment is held in memory until it is written, so these keep the memory flat.
+_SEGMENT_CYCLES, _SEGMENT_VALUES = 2**15, 2**20
+_CHECKPOINTS_KEPT = 3  # besides that of cycle 0
+
+_CYCLE = Variable("cycle", "", ("cycle",), (), "int64", "cycle, counted from 1")
+_SAVED = Variable("saved_cycle", "", ("saved_cycle",), (), "int64", "cycle of the saved fields")
+RANKS = Variable("rank_histogram", "", ("rank",), (), "int64", "ranks of the truth, since cycle 1")
+
+
+class StoredSession(Session):
+    """A commit writes a segment and then a checkpoint, so none is ahead of the output."""
+
+    def __init__(
+        self, loop: Loop, settings: Settings, directory: Directory, manifest: dict[str, Any]
+    ) -> None:
+        super().__init__(loop, settings)
+        self._directory, self._manifest = directory, manifest
+        self._written = 0
+        self._gap, self._due = _FIRST_GAP, time.monotonic() + _FIRST_GAP
+        self._signals = DeferredSignals()
+        self._most_snapshots = max(1, _SEGMENT_VALUES // settings.saved_values(loop.grid))
+
+    def begin(self) -> None:
+        """Make the directory hold this run at cycle 0. The manifest, which says so, comes last."""
+        self._directory.clear()
+        checkpoint.write(self._directory.checkpoint_path(0), self.state())
+        self._directory.write_manifest(self._manifest)
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._written = self.loop.cycle
+        self._directory.cut_after(self._written)
+
+    def finish(self, progress: bool) -> Result:
+        with self._signals:
+            self.run(self.settings.cycles, progress)
+            self._commit()
+        return self.result()
+
+    def _limit(self, count: int) -> int:
+        cycle = self.loop.cycle
+        if every := self.settings.checkpoint_every:
+            count = min(count, every - cycle % every)
+        room = self._most_snapshots - self._snapshots.count
+        saved = self.settings.saved_cycles(cycle + 1, cycle + count)
+        return count if len(saved) <= room else int(saved[room - 1]) - cycle
+
+    def _between_blocks(self) -> None:
+        every, cycle = self.settings.checkpoint_every, self.loop.cycle
+        if self._signals.received:
+            self._commit()
+            raise Stop
+        due = cycle % every == 0 if every else time.monotonic() >= self._due
+        full = self._snapshots.count >= self._most_snapshots
+        if due or full or cycle - self._written >= _SEGMENT_CYCLES:
+            self._commit()
+
+    def _commit(self) -> None:
+        started = time.monotonic()
+        try:
+            if not self._write_segment():
+                return
+            checkpoint.write(self._directory.checkpoint_path(self.loop.cycle), self.state())
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"{error.strerror}. The run is safe up to its last checkpoint: make room, then "
+                "resume it",
+            ) from None
+        for cycle, path in self._directory.checkpoints()[:-_CHECKPOINTS_KEPT]:
+            if cycle:
+                path.unlink()
+        now = time.monotonic()
+        self._gap = min(2 * self._gap, _LONGEST_GAP)
+        self._due = now + max(self._gap, _WORK_PER_COMMIT * (now - started))
+
+    def _write_segment(self) -> bool:
+        first, last = self._written + 1, self.loop.cycle
+        if last < first:
+            return False
+        table, saved = np.concatenate(self._tables), self.settings.saved_cycles(first, last)
+        fields = self._snapshots.collect(len(saved))
+        contents = [(_CYCLE, np.arange(first, last + 1)), (_SAVED, saved)]
+        for variable in segments.variables(self.settings, self.loop.grid):
+            source = variable.source
+            contents.append(
+                (variable, fields[source] if variable.shape else health.column(table, source))
+            )
+        if self._scores:
+            contents.append((RANKS, self._scores.ranks))
+        segments.write(self._directory.segment_path(first, last), self._manifest, contents)
+        self._written, self._tables = last, []
+        return True
+
+    def _salvage(self) -> None:
+        with contextlib.suppress(OSError):  # the first error is the one to report
+            self._write_segment()
+
+    def _output(self) -> tuple[Callable[[str], Array], Array, dict[str, Array]]:
+        series: Callable[[str], Array]
+        series = functools.partial(segments.read_series, self._directory, self.loop.cycle)
+        if (
+            self.loop.cycle <= _SEGMENT_CYCLES
+        ):  # short series are read now, to outlive the directory
+            names = [
+                v.name for v in segments.variables(self.settings, self.loop.grid) if not v.shape
+            ]
+            series = {name: series(name) for name in names}.__getitem__
+        return series, np.empty(0, np.int64), {}
+
+
+def last_good_state(directory: Directory) -> dict[str, Any]:
+    """The latest checkpoint that is whole, and whose segment is."""
+    endings = {segment.last: segment.path for segment in directory.segments()}
+    problems = []
+    for cycle, path in reversed(directory.checkpoints()):
+        try:
+            state = checkpoint.read(path)
+            if state["cycle"] != cycle:
+                raise ValueError(f"checkpoint {path} is damaged (it holds cycle {state['cycle']})")
+            if cycle in endings:
+                segments.verify(endings[cycle])
+        except ValueError as error:
+            problems.append(str(error))
+            continue
+        if problems:
+            message = (
+                f"{'; '.join(problems)}; resuming from the last good checkpoint, cycle {cycle}"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return state
+    raise ValueError(f"{directory.path} has no usable checkpoint. {'; '.join(problems)}".strip())
