@@ -1,0 +1,1 @@
+"""What `fastda.dapper` is made of."""
