@@ -1,0 +1,60 @@
+"""Ensemble data assimilation in Python at the speed of C."""
+
+import warnings as _warnings
+
+with _warnings.catch_warnings():  # some dependencies add warning filters as they load
+    from ._errors import DivergenceError, LostTrackWarning
+    from ._files.observations import read_observations
+    from ._filters.eakf import EAKF
+    from ._filters.enkf import EnKF
+    from ._filters.etkf import ETKF
+    from ._filters.inflation import AdaptiveInflation
+    from ._filters.iterative import IterativeEAKF
+    from ._filters.letkf import LETKF
+    from ._grid import Grid
+    from ._localization import gaspari_cohn
+    from ._models.custom import RK4Model
+    from ._models.kuramoto import KuramotoSivashinsky
+    from ._models.lorenz96 import Lorenz96
+    from ._observations import Observations
+    from ._runs.api import assimilate, open_run, resume, twin_experiment
+    from ._runs.result import Result
+    from ._smoothing import SpectrumSmoothing, mean_power_spectrum, smooth_spectrum
+    from ._studies.parallel import ParallelModel
+    from ._studies.plots import plot_run
+    from ._studies.tuning import Tuning, tune
+    from ._threads import get_threads, set_threads
+    from ._version import __version__
+
+__all__ = [
+    "EAKF",
+    "ETKF",
+    "LETKF",
+    "AdaptiveInflation",
+    "DivergenceError",
+    "EnKF",
+    "Grid",
+    "IterativeEAKF",
+    "KuramotoSivashinsky",
+    "Lorenz96",
+    "LostTrackWarning",
+    "Observations",
+    "ParallelModel",
+    "RK4Model",
+    "Result",
+    "SpectrumSmoothing",
+    "Tuning",
+    "__version__",
+    "assimilate",
+    "gaspari_cohn",
+    "get_threads",
+    "mean_power_spectrum",
+    "open_run",
+    "plot_run",
+    "read_observations",
+    "resume",
+    "set_threads",
+    "smooth_spectrum",
+    "tune",
+    "twin_experiment",
+]

@@ -1,0 +1,75 @@
+"""Options from a TOML file. They go through the flags' own parser, so the two cannot differ."""
+
+import argparse
+import difflib
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._files.text import read_text
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), list(known), 1, 0.5)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises instead of exiting. An option that is not given is None, and has no abbreviation."""
+
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+    def options(self) -> dict[str, argparse.Action]:
+        actions = {action.dest: action for action in self._actions}
+        return {name: action for name, action in actions.items() if name not in ("help", "config")}
+
+
+# The Python names of options, and the paper's symbols.
+_OTHER_NAMES = {"smoothing": "sigma", "rho": "inflation", "c": "halfwidth", "radius": "halfwidth"}
+
+
+def read_config(name: str, command: str, parsers: dict[str, Parser]) -> dict[str, Any]:
+    """Top-level keys, then those of the table named after the command."""
+    try:
+        table = tomllib.loads(read_text(Path(name)))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{name} is not valid TOML: {error}") from None
+    sections = {key: table.pop(key) for key in parsers if isinstance(table.get(key), dict)}
+    parser, options = parsers[command], {}
+    known = parser.options()
+    for key, value in [*table.items(), *sections.get(command, {}).items()]:
+        option = key.replace("-", "_")
+        if option not in known:
+            meant = _OTHER_NAMES.get(option, option)
+            hint = suggestion(meant, parsers if isinstance(value, dict) else known)
+            raise ValueError(f"{name}: fastda {command} has no option {key!r}{hint}")
+        try:
+            options[option] = getattr(parser.parse_args(_as_flags(known[option], value)), option)
+        except ValueError as error:
+            raise ValueError(f"{name}: {key} = {value!r}: {error}") from None
+    return options
+
+
+def _as_flags(action: argparse.Action, value: Any) -> list[str]:
+    if not action.option_strings:
+        return ["--", str(value)]
+    flag = action.option_strings[0]
+    if isinstance(action, argparse.BooleanOptionalAction):
+        if not isinstance(value, bool):
+            raise ValueError("must be true or false")
+        return [flag if value else action.option_strings[1]]
+    if isinstance(value, dict):
+        return [f"{flag}={key}={_as_text(item)}" for key, item in value.items()]
+    if isinstance(value, list) and isinstance(action, argparse._AppendAction):
+        return [f"{flag}={item}" for item in value]
+    return [f"{flag}={_as_text(value)}"]
+
+
+def _as_text(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -1,0 +1,79 @@
+"""The entry point: parsing, and turning errors into messages and exit statuses."""
+
+import argparse
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import DivergenceError
+from .._threads import set_threads
+from .._version import __version__
+from . import assimilate, plot, reproduce, resume, run, tune
+from .config import Parser, read_config
+from .output import BAD_INPUT, BLEW_UP, FAILED, say
+
+_COMMANDS = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (run, assimilate, resume, plot, tune, reproduce)
+}
+# These mean that the user named the wrong path, and not that the system failed.
+_WRONG_PATH = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError
+
+
+def _parsers() -> tuple[Parser, dict[str, Parser]]:
+    top = Parser(prog="fastda", description="Ensemble data assimilation at the speed of C.")
+    top.add_argument("--version", action="version", version=f"fastda {__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND")
+    parsers = {}
+    for name, module in _COMMANDS.items():
+        parser = parsers[name] = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__
+        )
+        module.add_options(parser)
+        group = parser.add_argument_group("general")
+        group.add_argument("--config", metavar="FILE", help="a TOML file of options; flags win")
+        group.add_argument("--threads", type=int, help="the most to use (default: all CPUs)")
+        switch = argparse.BooleanOptionalAction
+        group.add_argument("--json", action=switch, help="print one JSON object on stdout")
+        group.add_argument("--quiet", action=switch, help="show no progress")
+    return top, parsers
+
+
+def _show_warning(message: Any, *details: Any) -> None:
+    say(f"warning: {message}")
+
+
+def _terminated(number: int, frame: Any) -> None:
+    raise SystemExit(128 + number)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    top, parsers = _parsers()
+    previous = signal.signal(signal.SIGTERM, _terminated)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            given = {k: v for k, v in vars(top.parse_args(arguments)).items() if v is not None}
+            if (command := given.pop("command", None)) is None:
+                top.print_help(sys.stderr)
+                return BAD_INPUT
+            if "config" in given:
+                given = read_config(given.pop("config"), command, parsers) | given
+            if "threads" in given:
+                set_threads(given["threads"])
+            return _COMMANDS[command].execute(given)
+    except DivergenceError as error:
+        say(f"error: {error}")
+        return BLEW_UP
+    except (ValueError, TypeError, *_WRONG_PATH) as error:
+        say(f"error: {error}")
+        return BAD_INPUT
+    except (OSError, MemoryError) as error:
+        say(f"error: {str(error) or 'out of memory'}")
+        return FAILED
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,188 @@
+"""The flags that several commands share, and the objects that they stand for."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .._files.ensembles import read_npy
+from .._filters.base import Filter
+from .._filters.eakf import EAKF
+from .._filters.enkf import EnKF
+from .._filters.etkf import ETKF
+from .._filters.inflation import AdaptiveInflation
+from .._filters.iterative import IterativeEAKF
+from .._filters.letkf import LETKF
+from .._models.kuramoto import KuramotoSivashinsky
+from .._models.lorenz96 import Lorenz96
+from .._smoothing import VARIANTS, SpectrumSmoothing
+
+Options = dict[str, Any]
+SWITCH = argparse.BooleanOptionalAction
+METHODS = {"etkf": ETKF, "letkf": LETKF, "eakf": EAKF, "enkf": EnKF, "iterative": IterativeEAKF}
+_MODELS = {"lorenz96": Lorenz96, "ks": KuramotoSivashinsky}
+_MODEL_OPTIONS = {"lorenz96": ("size", "forcing", "dt"), "ks": ("size", "length", "dt")}
+_PLAIN_FILTER_OPTIONS = "additive_inflation", "relaxation", "rotate", "outlier_threshold", "passes"
+_TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype model_noise"
+_OUTPUT_OPTIONS = "out", "overwrite", "save", "save_every", "checkpoint_every"
+
+
+def pick(options: Options, *names: str) -> Options:
+    return {name: options[name] for name in names if name in options}
+
+
+def directory(options: Options) -> str:
+    if "directory" not in options:
+        raise ValueError("DIR is required: the directory of a stored run")
+    return options["directory"]
+
+
+def notes(options: Options, *names: str) -> Options:
+    """What `fastda resume` needs in order to find the user's files and model again."""
+    return {"fastda": {"command": pick(options, *names), "folder": str(Path.cwd())}}
+
+
+def number_or(*words: str) -> Callable[[str], float | str]:
+    def convert(text: str) -> float | str:
+        return text.lower() if text.lower() in words else float(text)
+
+    convert.__name__ = f"number or {' or '.join(words)}"
+    return convert
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip().lower() not in ("", "none")]
+
+
+def add_model(parser: argparse.ArgumentParser, sized: bool) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--model", help="lorenz96, ks (Kuramoto-Sivashinsky), module:name or file.py:name")
+    if sized:
+        add("--size", type=int, metavar="N", help="grid points (128)")
+    add("--forcing", type=float, metavar="F", help="of lorenz96 (8)")
+    add("--length", type=float, help="the domain of ks (32 pi)")
+    add("--dt", type=float, help="the time step (0.01; 0.25 for ks)")
+    add("--steps", type=int, help="model steps in a cycle (for a twin 15; 4 for ks)")
+    add("--model-noise", type=float, metavar="STD", help="added in each model step")
+
+
+def add_filter(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("filter").add_argument
+    add("--method", type=str.lower, choices=METHODS)
+    add("--halfwidth", type=number_or("none", "auto"), metavar="C", help="in grid points, or none")
+    add("--inflation", type=number_or("adaptive"), metavar="RHO", help="of variance, or adaptive")
+    add("--sigma", type=float, help="of spectrum smoothing; 0 turns it off")
+    add("--variant", type=str.lower, choices=VARIANTS, help="of spectrum smoothing (guarded)")
+    add("--additive-inflation", type=float, metavar="VARIANCE")
+    add("--relaxation", type=float, metavar="ALPHA", help="to prior spread, from 0 to 1")
+    add("--rotate", action=SWITCH, help="mix the members by a random rotation each cycle")
+    add("--outlier-threshold", type=float, metavar="T", help="in expected innovations")
+    add("--passes", type=int, help="of the iterative method (4)")
+
+
+def add_cycles(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("experiment").add_argument
+    add("--cycles", type=int, metavar="J", help="for a twin 1333")
+    add("--window", type=int, help="the last cycles, over which errors are averaged (350)")
+    add("--obs-std", type=float, help="for a twin, a tenth of the climatological deviation")
+    add("--seed", type=int, metavar="N", help="(0)")
+    return add
+
+
+def add_twin(parser: argparse.ArgumentParser) -> None:
+    add_model(parser, sized=True)
+    add_filter(parser)
+    add = add_cycles(parser)
+    add("--members", type=int, metavar="K", help="(20)")
+    add("--obs-every", type=int, metavar="S", help="observe every S-th variable (2)")
+    add("--initial-spread", type=float, help="of the first ensemble around the truth (1)")
+    add("--from-climatology", action=SWITCH, help="start knowing nothing of the truth")
+    add("--truth", metavar="FILE.npy", help="the true state to start from; needed for your model")
+    add("--dtype", choices=["float64", "float32"])
+
+
+def add_output(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="DIR", help="stream the output and checkpoints to this directory")
+    add("--overwrite", action=SWITCH, help="replace what is there")
+    add("--save", type=names, metavar="FIELDS", help="of mean,spread,truth,ensemble; or none")
+    add("--save-every", type=int, metavar="CYCLES")
+    add("--checkpoint-every", type=int, metavar="CYCLES", help="(default: by the clock)")
+    return add
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("workers").add_argument
+    add("--workers", type=int, help="local processes (default: one for each CPU)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, to use instead")
+
+
+def worker_options(options: Options) -> Options:
+    """With no word on workers, a limit on threads limits them too."""
+    chosen = pick(options, "workers", "scheduler")
+    return (chosen or {"workers": options.get("threads")}) | {"progress": not options.get("quiet")}
+
+
+def output_options(options: Options) -> Options:
+    chosen = pick(options, *_OUTPUT_OPTIONS)
+    for name in chosen.keys() - {"overwrite"} if "out" not in chosen else ():
+        raise ValueError(f"--{name.replace('_', '-')} needs --out, a directory to write to")
+    return chosen | {"progress": not options.get("quiet")}
+
+
+def build_model(options: Options, folder: str = ".") -> Any:
+    """`folder` is where the user's module or file is looked for first."""
+    name = options.get("model", "lorenz96")
+    builtin = name.lower() in _MODELS
+    own = _MODEL_OPTIONS[name.lower()] if builtin else ()
+    for option in pick(options, "size", "forcing", "length", "dt").keys() - set(own):
+        raise ValueError(f"--{option} does not apply to the model {name}")
+    return _MODELS[name.lower()](**pick(options, *own)) if builtin else _load(name, folder)
+
+
+def _load(reference: str, folder: str) -> Any:
+    source, _, name = reference.rpartition(":")
+    if not source or not name:
+        raise ValueError(f"--model must be lorenz96, ks or module:name, got {reference!r}")
+    place = Path(folder).absolute()
+    if source.endswith(".py"):
+        place, source = (place / source).parent, Path(source).stem
+    sys.path.insert(0, str(place))
+    try:
+        return getattr(importlib.import_module(source), name)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise ValueError(f"--model {reference} cannot be loaded: {error}") from None
+
+
+def build_filter(options: Options) -> Filter:
+    name = options["method"]
+    chosen = pick(options, "halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
+    if name != "iterative" and ("passes" in chosen or chosen.get("halfwidth") == "auto"):
+        raise ValueError("--passes and --halfwidth auto are for --method iterative")
+    if chosen.get("halfwidth") == "none":
+        chosen["halfwidth"] = None
+    if chosen.get("inflation") == "adaptive":
+        chosen["inflation"] = AdaptiveInflation()
+    if options.get("sigma"):
+        chosen["smoothing"] = SpectrumSmoothing(options["sigma"], **pick(options, "variant"))
+    elif "variant" in options and "sigma" not in options:
+        raise ValueError("--variant needs --sigma")
+    return METHODS[name](**chosen)
+
+
+def build_twin(given: Options) -> tuple[Any, Filter, Options]:
+    """The model, the filter and the twin's options; the defaults are a case from the paper."""
+    options: Options = {"method": "etkf", "obs_every": 2} | given
+    if options.get("model", "").lower() == "ks":
+        options = {"steps": 4} | options
+    if options["method"] != "iterative":
+        sigma = {"sigma": 0.3} if options["method"] == "etkf" else {}
+        options = {"halfwidth": 7.0, "inflation": 1.15, **sigma} | options
+    twin = pick(options, *_TWIN_OPTIONS.split())
+    if options.get("from_climatology"):
+        twin["initial_ensemble"] = "climatology"
+    if "truth" in options:
+        twin["truth"] = read_npy(Path(options["truth"]))
+    return build_model(options), build_filter(options), twin

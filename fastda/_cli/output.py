@@ -1,0 +1,76 @@
+"""What the commands print. Results go to stdout, and everything else to stderr."""
+
+import json
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .._errors import DivergenceError
+from .._runs.result import Result
+
+DONE, FAILED, BAD_INPUT, BLEW_UP = 0, 1, 2, 3
+
+
+def say(message: str) -> None:
+    print(f"fastda: {message}", file=sys.stderr, flush=True)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _strict(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(report: dict[str, Any]) -> None:
+    """Strict JSON: what is not finite is null."""
+    print(json.dumps(_strict(report), allow_nan=False, default=str))
+
+
+def summary(result: Result | None, blew_up: bool = False) -> dict[str, Any]:
+    return {
+        "rmse": result and result.mean_rmse,
+        "spread": result and result.mean_spread,
+        "diverged": result.diverged if result else True,
+        "blew_up": blew_up,
+        "cycles": result.cycles if result else 0,
+        "seconds": result.seconds if result else 0.0,
+        "model_steps": result.model_steps if result else 0,
+        "seed": result and result.seed,
+    }
+
+
+def verdict(report: dict[str, Any]) -> str:
+    if report["blew_up"]:
+        return f"blew up in cycle {report['cycles'] + 1}"
+    error = "" if report["rmse"] is None else f"RMSE {report['rmse']:.3g}, "
+    health = "lost the truth" if report["diverged"] else "follows the truth"
+    return (
+        f"{error}spread {report['spread']:.3g}: {health} "
+        f"({report['cycles']} cycles in {report['seconds']:.2f} s)"
+    )
+
+
+def report_run(run: Callable[[], Result], options: dict[str, Any], directory: Any) -> int:
+    """Do a run, print its summary, and return the exit status."""
+    try:
+        result = run()
+        report = summary(result)
+        if result.rank_histogram is not None and result.crps is not None:
+            report["crps"] = float(result.crps[-result.window :].mean())
+            report["rank_histogram"] = result.rank_histogram.tolist()
+    except DivergenceError as error:
+        say(f"error: {error}")
+        report = summary(error.result, blew_up=True)
+    except (KeyboardInterrupt, SystemExit):
+        if directory and Path(directory, "run.json").exists():
+            say(f"stopped; go on with: fastda resume {directory}")
+        raise
+    if options.get("json"):
+        print_json(report)
+    elif not report["blew_up"]:
+        print(verdict(report) + (f"; CRPS {report['crps']:.3g}" if "crps" in report else ""))
+    return BLEW_UP if report["blew_up"] else DONE

@@ -1,0 +1,53 @@
+"""Go on with a stored run from its last good checkpoint."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .._runs.api import resume
+from .._runs.describe import rebuild
+from .._runs.directory import Directory
+from .._runs.result import Result
+from . import options as flags
+from .assimilate import load_problem, open_ensemble
+from .output import report_run
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("directory", nargs="?", metavar="DIR")
+    add = parser.add_argument
+    add("--cycles", type=int, metavar="J", help="a new total, to extend the run")
+    add("--model", metavar="MODULE:NAME", help="where your own model is now")
+    add("--observations", metavar="FILE", help="where the observations are now")
+
+
+def execute(options: flags.Options) -> int:
+    directory = flags.directory(options)
+    manifest = Directory(directory).read_manifest()
+    notes = manifest["notes"]
+    notes = notes["fastda"] if isinstance(notes, dict) and "fastda" in notes else {}
+    command, folder = notes.get("command", {}), notes.get("folder", ".")
+    needs: dict[str, Any] = {}
+    if "model" in options:
+        needs["model"] = flags.build_model(flags.pick(options, "model"))
+        command |= flags.pick(options, "model")
+    if "observations" in options:
+        if "observations" not in command:
+            raise ValueError("--observations is only for a run that fastda assimilate started")
+        command["observations"] = str(Path(options["observations"]).absolute())
+    if "observations" in command:
+        model, observations = load_problem(command, rebuild(manifest["grid"]), folder)
+        needs = {"model": model, "observations": observations}
+    elif "model" in command and not needs:
+        needs["model"] = flags.build_model(command, folder)
+
+    def run() -> Result:
+        cycles, progress = options.get("cycles"), not options.get("quiet")
+        result = resume(directory, cycles=cycles, progress=progress, **needs)
+        if "analysis" in command:
+            open_ensemble(command, folder).write_like(
+                Path(folder, command["analysis"]), result.ensemble
+            )
+        return result
+
+    return report_run(run, options, directory)

@@ -1,0 +1,49 @@
+"""Run a twin experiment. With no flags, compare the ETKF with and without spectrum smoothing."""
+
+import argparse
+import dataclasses
+import warnings
+
+from .._errors import DivergenceError, LostTrackWarning
+from .._runs.api import twin_experiment
+from . import options as flags
+from .output import DONE, report_run, summary, verdict
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "The filter defaults to --method etkf --halfwidth 7 --inflation 1.15 --sigma 0.3. Only "
+        "etkf smooths unless asked, and iterative chooses its own halfwidth and inflation."
+    )
+    flags.add_twin(parser)
+    add = flags.add_output(parser)
+    add("--scores", action=flags.SWITCH, help="compute the CRPS and the rank histogram")
+
+
+def execute(options: flags.Options) -> int:
+    if not options:
+        return _demonstrate()
+    model, method, twin = flags.build_twin(options)
+    twin |= flags.pick(options, "seed", "scores") | flags.output_options(options)
+    if ":" in options.get("model", ""):
+        twin["notes"] = flags.notes(options, "model")
+    return report_run(lambda: twin_experiment(model, method, **twin), options, options.get("out"))
+
+
+def _demonstrate() -> int:
+    model, method, twin = flags.build_twin({})
+    smoothed = summary(twin_experiment(model, method, **twin, progress=True))
+    with warnings.catch_warnings(action="ignore", category=LostTrackWarning):
+        try:
+            plain = summary(
+                twin_experiment(model, dataclasses.replace(method, smoothing=None), **twin)
+            )
+        except DivergenceError as error:
+            plain = summary(error.result, blew_up=True)
+    print(
+        f"Lorenz-96 with {model.size} variables and F={model.forcing:g}, half of them observed; "
+        "an ETKF with 20 members\n"
+        f"  with spectrum smoothing:  {verdict(smoothed)}\n"
+        f"  without smoothing:        {verdict(plain)}"
+    )
+    return DONE

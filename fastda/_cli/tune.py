@@ -1,0 +1,81 @@
+"""Find a filter's best options: by the paper's search, or on a grid of your own."""
+
+import argparse
+import time
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from .._filters.inflation import AdaptiveInflation
+from .._studies.tuning import tune
+from . import options as flags
+from .output import DONE, print_json
+
+_WORDS = {"none": None, "true": True, "false": False, "adaptive": AdaptiveInflation()}
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Without --grid, the search sets halfwidth, inflation and sigma. The other defaults are "
+        "those of fastda run."
+    )
+    flags.add_twin(parser)
+    add = parser.add_argument_group("search").add_argument
+    add(
+        "--grid",
+        action="append",
+        type=_axis,
+        metavar="NAME=VALUES",
+        help="try these, as in halfwidth=4,7,10 or inflation=1:1.2:0.05; repeat for more options",
+    )
+    add("--seeds", type=int, help="how many pick the winner (5)")
+    add("--fresh-seeds", type=int, help="how many judge it (5)")
+    add("--out", metavar="DIR", help="for the table, heat maps and a journal to resume from")
+    flags.add_workers(parser)
+
+
+def _value(text: str) -> Any:
+    for convert in (int, float):
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return _WORDS.get(text.strip().lower(), text.strip())
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    name, equals, values = text.partition("=")
+    name = name.strip().replace("-", "_")
+    items = values.split(",")
+    try:
+        if ":" in values:  # in decimals, so that the last value is neither missed nor 1.2000001
+            first, last, step = map(Decimal, values.split(":"))
+            items = [str(first + i * step) for i in range(int((last - first) // step) + 1)]
+    except (ValueError, InvalidOperation, ZeroDivisionError):
+        items = []
+    if not (equals and values and items):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither NAME=A,B,C nor NAME=FIRST:LAST:STEP")
+    return "smoothing" if name == "sigma" else name, [_value(item) for item in items]
+
+
+def execute(options: flags.Options) -> int:
+    if "grid" not in options:
+        for name in flags.pick(options, "halfwidth", "inflation", "sigma"):
+            raise ValueError(
+                f"the paper's search sets --{name}; to fix it, give the rest as --grid"
+            )
+    model, method, twin = flags.build_twin(options)
+    space = dict(options["grid"]) if "grid" in options else None
+    twin |= flags.pick(options, "seed", "seeds", "fresh_seeds", "out") | flags.worker_options(
+        options
+    )
+    started = time.perf_counter()
+    found = tune(model, method, space, **twin)
+    seconds, judged = time.perf_counter() - started, len(found.fresh_rmse)
+    if options.get("json"):
+        report = {"best": found.best, "rmse": found.rmse, "fresh_rmse": found.fresh_rmse}
+        print_json(report | {"lost": found.lost, "runs": len(found.table), "seconds": seconds})
+    else:
+        print("best: " + ", ".join(f"{name}={value}" for name, value in found.best.items()))
+        print(f"median RMSE {found.rmse:.3g} on {judged} fresh seeds; {found.lost} lost the truth")
+        print(f"{len(found.table)} runs in {seconds:.1f} s")
+    return DONE

@@ -1,0 +1,133 @@
+"""Searching options for the lowest error, and judging the winner on seeds that did not pick it."""
+
+import dataclasses
+import difflib
+import itertools
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._filters.base import Filter
+from .._smoothing import SpectrumSmoothing
+from .sweep import Sweep
+from .trial import TWIN_OPTIONS, Score, Trial
+
+Candidate: TypeAlias = dict[str, Any]
+
+INFLATIONS = [round(1 + 0.01 * step, 2) for step in range(21)]
+HALFWIDTHS = [float(halfwidth) for halfwidth in range(1, 16)]
+# The paper's steps of 0.1, and finer ones where the error changes fastest.
+SIGMAS = sorted({step / 10 for step in range(1, 11)} | {step / 40 for step in range(10, 17)})
+_ANCHORS = {"halfwidth": [1.0, 2.0, 4.0, 7.0, 11.0], "inflation": [1.05, 1.15]}
+_FINALISTS = 24  # from the third seed on, each drops a third of them
+_FEWEST_FINALISTS = 4
+
+
+def seeds(base: int, count: int, fresh: bool) -> list[int]:
+    """Odd seeds for tuning and even ones for judging, so that no `base` can make the two meet."""
+    return [2 * (1000 * (base + 1000) + i) + (not fresh) for i in range(count)]
+
+
+def product(space: Mapping[str, Iterable[Any]]) -> list[Candidate]:
+    return [dict(zip(space, values)) for values in itertools.product(*space.values())]
+
+
+def _fields(thing: Any) -> list[str]:
+    return [f.name for f in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+
+
+class Search:
+    """One twin set-up with its candidates so far. `rows` has a line for every run."""
+
+    def __init__(
+        self, sweep: Sweep, model: Any, method: Filter, options: dict[str, Any], tuning: list[int]
+    ) -> None:
+        self._sweep, self._model, self._method, self._options = sweep, model, method, options
+        self._seeds = tuning
+        self.rows: list[dict[str, Any]] = []
+
+    def configure(self, candidate: Candidate) -> tuple[Any, Filter, dict[str, Any]]:
+        """The model, filter and twin options that a candidate stands for."""
+        own = _fields(self._method), _fields(self._model), TWIN_OPTIONS
+        known = [name for names in own for name in names]
+        for name in candidate.keys() - set(known):
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"choose among {', '.join(known)}"
+            raise ValueError(f"{name!r} is no option of the filter, the model or the twin; {hint}")
+        method, model, twin = ({k: v for k, v in candidate.items() if k in names} for names in own)
+        template, sigma = self._method.smoothing, method.get("smoothing")
+        if isinstance(template, SpectrumSmoothing) and isinstance(sigma, float) and sigma:
+            method["smoothing"] = SpectrumSmoothing(sigma, variant=template.variant)
+        return (
+            dataclasses.replace(self._model, **model) if model else self._model,
+            dataclasses.replace(self._method, **method),
+            self._options | twin,
+        )
+
+    def run(
+        self, stage: str, candidates: Sequence[Candidate], on: Sequence[int], stop_early: bool
+    ) -> list[list[Score]]:
+        """A score for each candidate on each of the seeds."""
+        trials = []
+        for candidate in candidates:
+            model, method, options = self.configure(candidate)
+            trials += [Trial(model, method, options | {"seed": seed}, stop_early) for seed in on]
+        scores = self._sweep.score(trials, f"runs ({stage})")
+        for (candidate, seed), score in zip(itertools.product(candidates, on), scores):
+            flags = {"blew_up": math.isinf(score.rmse)}
+            self.rows.append(
+                {"stage": stage, **candidate, "seed": seed, **score._asdict(), **flags}
+            )
+        return [scores[i : i + len(on)] for i in range(0, len(scores), len(on))]
+
+    def screen(self, stage: str, candidates: Sequence[Candidate]) -> list[tuple[Score, Candidate]]:
+        """Try each on the first seed, and rank them."""
+        scores = self.run(stage, candidates, self._seeds[:1], stop_early=True)
+        return _ranked([(score, candidate) for (score,), candidate in zip(scores, candidates)])
+
+    def pick(self, screened: list[tuple[Score, Candidate]]) -> Candidate:
+        """Race the best on the other seeds. The mean decides, so that one lost run counts."""
+        field: list[tuple[Candidate, list[float]]] = []
+        for score, candidate in _ranked(screened):
+            if len(field) < _FINALISTS and not any(_same(candidate, other) for other, _ in field):
+                field.append((candidate, [score.rmse]))
+        for raced, seed in enumerate(self._seeds[1:], start=1):
+            scores = self.run("final", [entry[0] for entry in field], [seed], stop_early=False)
+            for (_, errors), (score,) in zip(field, scores):
+                errors.append(score.rmse)
+            field.sort(key=lambda entry: (sum(map(math.isinf, entry[1])), _finite_mean(entry[1])))
+            if raced > 1:
+                del field[max(_FEWEST_FINALISTS, 2 * len(field) // 3) :]
+        return field[0][0]
+
+    def without_smoothing(self) -> list[tuple[Score, Candidate]]:
+        """The first stage of the paper's search."""
+        space = {"halfwidth": HALFWIDTHS, "inflation": INFLATIONS, "smoothing": [0.0]}
+        return self.screen("unsmoothed", product(space))
+
+    def with_smoothing(self, first: list[tuple[Score, Candidate]]) -> list[tuple[Score, Candidate]]:
+        """The paper's second and third stages, and a last look at sigma."""
+        score, leader = first[0]
+        # If even the leader lost the truth, its radius and inflation say nothing of the good ones.
+        anchors = [leader, *product(_ANCHORS)] if score.lost else [leader]
+        second = self.screen("sigma", [a | {"smoothing": s} for a in anchors for s in SIGMAS])
+        sigma = second[0][1]["smoothing"]
+        space = {"halfwidth": HALFWIDTHS, "inflation": INFLATIONS, "smoothing": [sigma]}
+        third = self.screen("smoothed", product(space))
+        nearby = [leader | {"smoothing": s} for _, leader in third[:4] for s in SIGMAS]
+        return second + third + self.screen("sigma again", nearby)
+
+
+def _ranked(entries: list[tuple[Score, Candidate]]) -> list[tuple[Score, Candidate]]:
+    return sorted(entries, key=lambda entry: entry[0].rmse)
+
+
+def _same(one: Candidate, other: Candidate) -> bool:
+    return all(np.array_equal(value, other[name]) for name, value in one.items())
+
+
+def _finite_mean(errors: list[float]) -> float:
+    return statistics.fmean([error for error in errors if error < math.inf] or [math.inf])

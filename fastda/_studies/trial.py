@@ -1,0 +1,109 @@
+"""One twin experiment as a job: its score, and a name that is the same in every process."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import DivergenceError
+from .._filters.base import Filter
+from .._runs import health
+from .._runs.api import plan_twin, twin_experiment
+from .._runs.describe import describe, is_custom
+from .._runs.session import Session
+from .._version import __version__
+
+_PARAMETERS = inspect.signature(twin_experiment).parameters
+_DEFAULTS = {name: parameter.default for name, parameter in _PARAMETERS.items()}
+_OUTPUT = "scores save save_every out overwrite checkpoint_every progress notes"
+TWIN_OPTIONS = tuple(n for n in _DEFAULTS if n not in ("model", "method", "seed", *_OUTPUT.split()))
+
+# A run is hopeless if, after settling, a whole stretch is little better than knowing nothing.
+_STRETCH, _SETTLING, _HOPELESS = 100, 200, 0.6
+
+
+class Score(NamedTuple):
+    rmse: float  # infinite after a blow-up
+    lost: bool
+    cycles: int
+    model_steps: int
+
+
+class Trial:
+    """Call it for its `Score`. One that stopped early is scored on its last stretch."""
+
+    def __init__(
+        self, model: Any, method: Filter, options: dict[str, Any], stop_early: bool
+    ) -> None:
+        self._given: dict[str, Any] = _DEFAULTS | options | {"model": model, "method": method}
+        self._stop_early = stop_early
+
+    def __call__(self) -> Score:
+        try:
+            plan, loop = plan_twin(self._given)
+            session, cycles = Session(loop, plan.settings, warn=False), self._given["cycles"]
+            for pause in range(_SETTLING, cycles, _STRETCH) if self._stop_early else ():
+                session.run(pause)
+                stretch = session.recent()[-_STRETCH:]
+                if health.lost_by_error(stretch, plan.settings.obs_std, _HOPELESS):
+                    error = health.average(health.column(stretch, "rmse"))
+                    return Score(error, True, pause, loop.model_steps)
+            session.run(cycles)
+            result = session.result()
+        except DivergenceError as error:
+            spent = error.result.model_steps if error.result else 0
+            return Score(math.inf, True, error.cycle or 0, spent)
+        assert result.mean_rmse is not None
+        return Score(result.mean_rmse, result.diverged, result.cycles, result.model_steps)
+
+    @functools.cached_property
+    def key(self) -> str:
+        identity = __version__, self._stop_early, _identify(self._given, 6)
+        return hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+
+
+def _identify(thing: Any, depth: int) -> Any:
+    """What tells one value from another. Of the user's model: its source and what it holds."""
+    if isinstance(thing, str | int | float | None):
+        return thing
+    if isinstance(thing, np.ndarray | np.generic):
+        return thing.shape, thing.dtype.str, hashlib.sha256(thing.tobytes()).hexdigest()
+    if depth == 0 or inspect.ismodule(thing):
+        return type(thing).__name__
+    if isinstance(thing, dict):
+        return sorted((str(name), repr(_identify(v, depth - 1))) for name, v in thing.items())
+    if isinstance(thing, list | tuple | range):
+        return [_identify(item, depth - 1) for item in thing]
+    description = describe(thing)
+    if not is_custom(description):
+        return description
+    if isinstance(thing, type | np.dtype):
+        return str(thing)
+    return description, _identify(_contents(thing), depth - 1)
+
+
+def _contents(thing: Any) -> Any:
+    thing = getattr(thing, "py_func", thing)
+    if isinstance(thing, functools.partial):
+        return thing.func, thing.args, thing.keywords
+    if inspect.ismethod(thing):
+        return thing.__func__, thing.__self__
+    if inspect.isfunction(thing):
+        reached = inspect.getclosurevars(thing)
+        held = thing.__defaults__, thing.__kwdefaults__, reached.nonlocals, reached.globals
+        return _source(thing) or thing.__code__.co_code.hex(), *held
+    with contextlib.suppress(Exception):  # whatever a copy would be made from
+        return _source(thing.__class__), thing.__reduce_ex__(4)[1:3]
+    return None
+
+
+@functools.lru_cache(maxsize=64)
+def _source(code: Any) -> str:
+    try:
+        return inspect.getsource(code)
+    except (OSError, TypeError):
+        return ""
