@@ -1,0 +1,142 @@
+"""The accuracy figures of the docs, as Markdown: python bench/accuracy.py [SECTION ...]"""
+
+import argparse
+import functools
+import statistics
+import warnings
+
+import numpy as np
+
+import fastda
+from fastda._studies.paper.cells import published
+from fastda._studies.sweep import open_sweep
+from fastda._studies.trial import Trial
+from tables import print_table
+
+ITERATIVE = fastda.IterativeEAKF()
+
+
+def median(scores):
+    return statistics.median(score.rmse for score in scores)
+
+
+def paper(run):
+    """IterativeEAKF() in the paper's 48 cells"""
+    rows, cells = [], published()
+    for cell, errors in cells.items():
+        scores = run(cell.model, ITERATIVE, **cell.twin)
+        worst, steps = max(score.rmse for score in scores), scores[0].model_steps
+        rows.append([*cell, errors["iterative"], median(scores), worst, steps])
+    header = "F", "obs_every", "K", "paper's better", "median", "worst", "model steps"
+    print_table(header, rows)
+    turbulent = [row for row in rows if row[0] > 4]
+    easier = [row for row in turbulent if row[:2] != [16, 4]]
+    print(
+        f"F=8 and 16: below the paper in {sum(row[4] < row[3] for row in turbulent)} of 32 cells."
+    )
+    print(f"Under 1.0 in {sum(row[4] < 1 for row in easier)} of the 28 other than F=16 at 25%.")
+    print(f"Cells with a blow-up: {sum(row[5] == np.inf for row in rows)}.\n")
+
+
+def standard(run):
+    """The standard 40 variables: F=8, dt=0.05, all observed each step, R=I"""
+    options = {"obs_std": 1, "steps": 1, "cycles": 11_000, "window": 10_000}
+    cases = [
+        (fastda.ETKF(inflation=1.04, rotate=True), 24),
+        (fastda.LETKF(halfwidth=7, inflation=1.08, rotate=True), 7),
+        (fastda.EAKF(halfwidth=8, inflation=1.1, rotate=True), 7),
+        (ITERATIVE, 7),
+    ]
+    model, rows = fastda.Lorenz96(40, dt=0.05), []
+    for method, members in cases:
+        error = median(run(model, method, members=members, **options))
+        given = [method.halfwidth, method.inflation] if method is not ITERATIVE else ["auto"] * 2
+        rows.append([type(method).__name__, members, *given, error])
+    print_table(["filter, with rotation", "K", "halfwidth", "inflation", "RMSE"], rows)
+
+
+def elsewhere(run):
+    """IterativeEAKF() on set-ups that it was not developed on, beside a tuned LETKF"""
+    lorenz, rng = fastda.Lorenz96, np.random.default_rng(0)
+    scattered = np.sort(rng.choice(128, 51, replace=False))
+    clustered = np.flatnonzero(np.arange(128) % 16 < 8)
+    cases = {
+        "N=61, F=10, 50%, K=15": (lorenz(61, 10), {"obs_every": 2, "members": 15}),
+        "N=500, F=12, 33%, K=20": (lorenz(500, 12), {"obs_every": 3}),
+        "N=128, F=6, 25%, K=6": (lorenz(128, 6), {"obs_every": 4, "members": 6}),
+        "F=20, 50%, K=25": (lorenz(128, 20), {"obs_every": 2, "members": 25}),
+        "F=8, 50%, errors 0.01": (lorenz(), {"obs_every": 2, "obs_std": 0.01}),
+        "F=8, 100%, errors 3": (lorenz(), {"obs_std": 3}),
+        "F=8, 50%, 40 steps a cycle": (lorenz(), {"obs_every": 2, "steps": 40}),
+        "F=8, 40% at random": (lorenz(), {"obs_indices": scattered}),
+        "F=8, 8 observed then 8 not": (lorenz(), {"obs_indices": clustered}),
+        "F=8, 50%, model noise 0.03": (lorenz(), {"obs_every": 2, "model_noise": 0.03}),
+        "Kuramoto-Sivashinsky, 25%, K=10": (
+            fastda.KuramotoSivashinsky(),
+            {"obs_every": 4, "members": 10, "steps": 8},
+        ),
+    }
+    space = {"halfwidth": [2, 3, 5, 8, 12, 18, 27], "inflation": [1.02, 1.05, 1.1, 1.2, 1.4]}
+    rows = []
+    for name, (model, options) in cases.items():
+        tuned = fastda.tune(
+            model, fastda.LETKF(rotate=True), space, seeds=2, fresh_seeds=1, **options
+        )
+        ours, theirs = (run(model, method, **options) for method in (ITERATIVE, tuned.method))
+        rows.append([name, median(ours), max(score.rmse for score in ours), median(theirs)])
+    print_table(["set-up", "median", "worst", "tuned LETKF"], rows)
+
+
+def lock_on(run):
+    """From climatology at F=8, K=20, 50%: the first cycle after which the error stays under 0.4"""
+    start = {"obs_every": 2, "initial_ensemble": "climatology", "cycles": 400}
+    twin = functools.partial(fastda.twin_experiment, fastda.Lorenz96(), ITERATIVE, **start)
+    cycles = [int(np.flatnonzero(twin(seed=seed).rmse > 0.4)[-1]) + 2 for seed in run.seeds]
+    print(", ".join(map(str, cycles)), end="\n\n")
+
+
+def smoothing(run):
+    """Where smoothing helps: each filter tuned with and without it"""
+    models = {
+        "Lorenz-96, F=8, 50%": (fastda.Lorenz96(), {"obs_every": 2}, [3, 5, 7, 11]),
+        "Kuramoto-Sivashinsky, 50%": (
+            fastda.KuramotoSivashinsky(),
+            {"obs_every": 2, "steps": 4},
+            [5, 10, 20, 30],
+        ),
+    }
+    rows = []
+    for name, (model, options, halfwidths) in models.items():
+        space = {"halfwidth": halfwidths, "inflation": [1.02, 1.06, 1.12, 1.2]}
+        for kind, members in [(fastda.ETKF, 10), (fastda.ETKF, 20), (fastda.LETKF, 10)]:
+            rows.append([name, kind.__name__, members])
+            for sigmas in ([0.0], [0.2, 0.25, 0.3, 0.4]):
+                twin, tried = options | {"members": members}, space | {"smoothing": sigmas}
+                tuned = fastda.tune(model, kind(), tried, seeds=2, fresh_seeds=1, **twin)
+                rows[-1].append(median(run(model, tuned.method, **twin)))
+            rows[-1].append(tuned.best["smoothing"])
+    print_table(["model, observed", "filter", "K", "without", "with", "best sigma"], rows)
+
+
+def main():
+    sections = {
+        section.__name__: section for section in (paper, standard, elsewhere, lock_on, smoothing)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; all by default")
+    parser.add_argument("--seed", type=int, default=90_000, help="the first of five")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", fastda.LostTrackWarning)
+    with open_sweep(None, None, None, progress=False) as sweep:
+
+        def run(model, method, **twin):
+            return sweep.score([Trial(model, method, twin | {"seed": s}, False) for s in run.seeds])
+
+        run.seeds = range(options.seed, options.seed + 5)
+        for name in options.sections or sections:
+            print(f"## {sections[name].__doc__}\n")
+            sections[name](run)
+
+
+if __name__ == "__main__":
+    main()

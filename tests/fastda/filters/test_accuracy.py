@@ -1,0 +1,131 @@
+"""Long runs, judged by the median over seeds. bench/accuracy.py has the full sets."""
+
+import numpy as np
+import pytest
+
+import fastda
+import reference
+from helpers import FILTERS, close, problem
+
+SEEDS = 7001, 7002, 7003
+
+
+def median_error(model, method, **options):
+    return np.median(
+        [fastda.twin_experiment(model, method, seed=s, **options).mean_rmse for s in SEEDS]
+    )
+
+
+@pytest.mark.parametrize(
+    ("forcing", "members", "every", "halfwidth", "sigma", "limit"),
+    [(8, 10, 1, 4, 0.3, 0.20), (8, 20, 2, 7, 0.3, 0.25), (16, 20, 1, 7, 0.35, 0.44)],
+)
+def test_smoothing_rescues_the_etkf(forcing, members, every, halfwidth, sigma, limit):
+    model, options = fastda.Lorenz96(forcing=forcing), {"members": members, "obs_every": every}
+    smoothed = fastda.ETKF(halfwidth=halfwidth, inflation=1.15, smoothing=sigma)
+    assert median_error(model, smoothed, **options) <= limit
+    with pytest.warns(fastda.LostTrackWarning):
+        try:
+            result = fastda.twin_experiment(
+                model, fastda.ETKF(halfwidth=halfwidth, inflation=1.15), **options
+            )
+        except fastda.DivergenceError as error:
+            result = error.result
+    assert result.diverged
+    assert result.mean_rmse > 2
+
+
+@pytest.mark.parametrize(
+    ("method", "members", "limit"),
+    [
+        (fastda.ETKF(inflation=1.04, rotate=True), 24, 0.19),
+        (fastda.LETKF(halfwidth=7, inflation=1.08, rotate=True), 7, 0.24),
+        (fastda.EAKF(halfwidth=8, inflation=1.1, rotate=True), 7, 0.24),
+    ],
+)
+def test_the_standard_forty_variables(method, members, limit):
+    options = {"members": members, "obs_std": 1, "steps": 1, "cycles": 6000, "window": 5000}
+    assert median_error(fastda.Lorenz96(40, dt=0.05), method, **options) <= limit
+
+
+@pytest.mark.parametrize(
+    ("forcing", "every", "members", "limit"),
+    [(8, 1, 40, 0.1121), (8, 4, 10, 0.45), (16, 2, 20, 0.5), (16, 3, 10, 1.0)],
+)
+def test_the_iterative_filter_needs_no_options(forcing, every, members, limit):
+    model = fastda.Lorenz96(forcing=forcing)
+    assert median_error(model, fastda.IterativeEAKF(), obs_every=every, members=members) < limit
+
+
+@pytest.mark.filterwarnings("ignore::fastda.LostTrackWarning")
+@pytest.mark.parametrize("seed", SEEDS)
+def test_it_locks_on_from_climatology(seed):
+    options = {"obs_every": 2, "initial_ensemble": "climatology", "cycles": 200, "seed": seed}
+    result = fastda.twin_experiment(fastda.Lorenz96(), fastda.IterativeEAKF(), **options)
+    assert result.rmse[0] > 2
+    assert result.rmse[-20:].max() < 0.3
+    assert result.model_steps == 4 * 15 * 200
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e5, 3e7)])
+def test_its_choices_do_not_depend_on_units(scale, offset):
+    model = fastda.Lorenz96(60)
+    truth, options = model.initial_state(), {"obs_every": 3, "cycles": 15}
+    plain = fastda.twin_experiment(
+        model, fastda.IterativeEAKF(), truth=truth, obs_std=0.4, **options
+    )
+    scaled = fastda.twin_experiment(
+        lambda states, steps: model.advance((states - offset) / scale, steps) * scale + offset,
+        fastda.IterativeEAKF(),
+        truth=truth * scale + offset,
+        obs_std=0.4 * scale,
+        initial_spread=scale,
+        **options,
+    )
+    close(scaled.rmse / scale, plain.rmse, 1e-6)
+
+
+def test_it_widens_its_radius_for_a_smoother_model():
+    model, options = fastda.KuramotoSivashinsky(), {"members": 10, "obs_std": 1, "steps": 4}
+    options |= {"cycles": 450}
+    narrow = median_error(model, fastda.IterativeEAKF(halfwidth=10), **options)
+    assert median_error(model, fastda.IterativeEAKF(), **options) < 0.93 * narrow
+
+
+def test_it_refuses_a_single_analysis(rng):
+    with pytest.raises(TypeError, match="assimilate"):
+        fastda.IterativeEAKF().analyze(*problem(rng))
+
+
+@pytest.mark.parametrize("correlation", [0, 0.6])
+@pytest.mark.parametrize(
+    "method",
+    [
+        *(kind() for kind in FILTERS),
+        *(kind(halfwidth=1e4) for kind in FILTERS),
+        fastda.IterativeEAKF(halfwidth=None, inflation=1, rotate=False),
+    ],
+    ids=repr,
+)
+def test_a_large_ensemble_converges_to_the_kalman_filter(rng, method, correlation):
+    dynamics, operator = 0.9 * np.linalg.qr(rng.standard_normal((5, 5)))[0], rng.random((4, 5))
+    errors = 0.3 * correlation ** abs(np.arange(4)[:, None] - np.arange(4))
+    mean, covariance, observations = np.zeros(5), np.eye(5), []
+    for cycle in range(8):
+        values, kept = rng.standard_normal(4), np.arange(4) != cycle % 5
+        mean, covariance = dynamics @ mean, dynamics @ covariance @ dynamics.T + 0.16 * np.eye(5)
+        known = operator[kept], values[kept], errors[np.ix_(kept, kept)]
+        mean, covariance = reference.kalman(mean, covariance, *known)
+        how = {"operator": operator, "positions": range(4), "covariance": errors}
+        observations.append(fastda.Observations(np.where(kept, values, np.nan), **how))
+    first = rng.standard_normal((20_000, 5))
+    result = fastda.assimilate(
+        lambda states, steps: states @ dynamics.T,
+        method,
+        first,
+        observations,
+        steps=1,
+        model_noise=0.4,
+    )
+    close(result.ensemble.mean(axis=0), mean, 0.06)
+    close(np.cov(result.ensemble.T), covariance, 0.025)

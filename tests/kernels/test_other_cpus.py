@@ -1,0 +1,14 @@
+"""Nothing may depend on the vector width or on fused multiply-adds."""
+
+from helpers import ROOT, python
+
+
+def test_the_kernels_hold_on_a_cpu_with_no_extensions(tmp_path):
+    plain = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    chosen = "kernels/test_lorenz96.py", "kernels/test_taper.py", "fastda/filters/test_equations.py"
+    done = python("-m", "pytest", "-qx", *(ROOT / "tests" / name for name in chosen), env=plain)
+    assert " passed" in done.stdout

@@ -1,0 +1,158 @@
+"""The mathematics in plain NumPy, dense and slow. It imports nothing from the packages."""
+
+import itertools
+
+import numpy as np
+import scipy.fft
+
+
+def lorenz96_tendency(x, forcing):
+    return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + forcing
+
+
+def rk4(tendency, x, dt, steps):
+    for _ in range(steps):
+        k1 = tendency(x)
+        k2 = tendency(x + dt / 2 * k1)
+        k3 = tendency(x + dt / 2 * k2)
+        k4 = tendency(x + dt * k3)
+        x = x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    return x
+
+
+def lorenz96(x, steps, forcing=8.0, dt=0.01):
+    return rk4(lambda state: lorenz96_tendency(state, forcing), x, dt, steps)
+
+
+def gaspari_cohn(distance, halfwidth):
+    r = np.abs(distance) / halfwidth
+    near = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
+    with np.errstate(divide="ignore"):
+        far = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
+    return np.where(r <= 1, near, np.where(r < 2, np.maximum(far, 0), 0.0))
+
+
+def taper(one, other, halfwidth, points, periodic=True):
+    """Weights between two lists of positions on a grid."""
+    if halfwidth is None:
+        return np.ones((len(one), len(other)))
+    gap = np.abs(np.reshape(one, (len(one), 1, -1)) - np.reshape(other, (1, len(other), -1)))
+    gap = np.where(periodic, np.minimum(gap, np.array(points) - gap), gap)
+    return gaspari_cohn(np.sqrt((gap**2).sum(axis=-1)), halfwidth)
+
+
+def smooth(ensemble, sigma=None, variant="guarded", kernel=None, periodic=(True,)):
+    """One variable, (members, *points), with the full complex spectrum."""
+    axes = range(1, ensemble.ndim)
+    spectra = ensemble
+    for axis, wraps in zip(axes, periodic):
+        spectra = np.fft.fft(spectra, axis=axis) if wraps else scipy.fft.dct(spectra, axis=axis)
+    mean = spectra.mean(axis=0)
+    mean_power, spread_power = abs(mean) ** 2, (abs(spectra - mean) ** 2).mean(axis=0)
+    power = mean_power + spread_power
+    smoothed, zero = power.copy(), (0,) * power.ndim
+    if variant == "guarded":
+        beside = [tuple(row) for row, n in zip(np.eye(power.ndim, dtype=int), power.shape) if n > 1]
+        smoothed[zero] = np.mean([power[place] for place in beside] or power[zero])
+    for axis, wraps in enumerate(periodic):
+        smoothed = _convolve(smoothed, axis, wraps, sigma, kernel)
+    with np.errstate(all="ignore"):
+        alpha = np.sqrt(np.maximum(smoothed - mean_power, 0) / spread_power)
+        if variant == "whole":
+            alpha = np.sqrt(np.maximum(smoothed, mean_power) / power)
+    if variant == "guarded":
+        alpha[smoothed < mean_power] = alpha[zero] = 1
+    alpha[spread_power < 1e-26 * power.mean()] = 1
+    spectra = alpha * spectra if variant == "whole" else mean + alpha * (spectra - mean)
+    for axis, wraps in zip(axes, periodic):
+        spectra = np.fft.ifft(spectra, axis=axis) if wraps else scipy.fft.idct(spectra, axis=axis)
+    return spectra.real
+
+
+def _convolve(power, axis, wraps, sigma, kernel):
+    length = power.shape[axis]
+    if not wraps:
+        power = np.concatenate([power, power.take(range(length - 2, 0, -1), axis)], axis)
+    period = power.shape[axis]
+    if kernel is None:
+        shifts = np.arange(period)
+        kernel = np.exp(-0.5 * (np.minimum(shifts, period - shifts) / sigma) ** 2)
+    else:
+        shifts = np.arange(len(kernel)) - len(kernel) // 2
+    total = sum(weight * np.roll(power, shift, axis) for weight, shift in zip(kernel, shifts))
+    return total.take(range(length), axis) / np.sum(kernel)
+
+
+def inflate(ensemble, factor):
+    mean = ensemble.mean(axis=0)
+    return mean + np.sqrt(factor) * (ensemble - mean)
+
+
+def _parts(ensemble):
+    mean = ensemble.mean(axis=0)
+    return mean, (ensemble - mean) / np.sqrt(len(ensemble) - 1)
+
+
+def _members(mean, perturbations):
+    return mean + np.sqrt(len(perturbations) - 1) * perturbations
+
+
+def _inverse_root(y):
+    """(I + y yᵀ)^(-1/2), from y itself so that it stays accurate for precise observations."""
+    left, values, _ = np.linalg.svd(y, full_matrices=y.shape[0] > y.shape[1])
+    values = np.pad(values, (0, len(left) - len(values)))
+    return (left / np.sqrt(1 + values**2)) @ left.T
+
+
+def gain(ensemble, observed, covariance, to_state=1.0, among=1.0):
+    x, y = _parts(ensemble)[1], _parts(observed)[1]
+    return np.linalg.solve(among * (y.T @ y) + covariance, (to_state * (x.T @ y)).T).T
+
+
+def etkf(ensemble, observed, values, covariance, to_state=1.0, among=1.0):
+    """`observed` is the observed ensemble; the tapers are (size, count) and (count, count)."""
+    (mean, x), (predicted, y) = _parts(ensemble), _parts(observed)
+    mean = mean + gain(ensemble, observed, covariance, to_state, among) @ (values - predicted)
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), y.T).T
+    return _members(mean, _inverse_root(whitened) @ x)
+
+
+def letkf(ensemble, observed, values, std, to_state):
+    (mean, x), (predicted, y) = _parts(ensemble), _parts(observed)
+    for point, weights in enumerate(to_state):
+        near = np.flatnonzero(weights)
+        if len(near):
+            scale = np.sqrt(weights[near]) / std[near]
+            local = y[:, near] * scale
+            left, sizes, right = np.linalg.svd(local, full_matrices=False)
+            misfit = right @ ((values - predicted)[near] * scale)
+            mean[point] += x[:, point] @ left @ (misfit * sizes / (1 + sizes**2))
+            x[:, point] = _inverse_root(local) @ x[:, point]
+    return _members(mean, x)
+
+
+def eakf(ensemble, observed, values, std, to_state, among):
+    joint, size = np.hstack([ensemble, observed]), ensemble.shape[1]
+    for j, weights in enumerate(np.vstack([to_state, among]).T):
+        prior = joint[:, size + j]
+        anomaly, variance = prior - prior.mean(), prior.var(ddof=1)
+        share = variance / (variance + std[j] ** 2)
+        shrink = std[j] / np.sqrt(variance + std[j] ** 2)
+        change = share * (values[j] - prior.mean()) + (shrink - 1) * anomaly
+        regression = anomaly @ (joint - joint.mean(axis=0)) / (anomaly @ anomaly)
+        joint = joint + np.outer(change, weights * regression)
+    return joint[:, :size]
+
+
+def kalman(mean, covariance, operator, values, errors):
+    gain = np.linalg.solve(operator @ covariance @ operator.T + errors, operator @ covariance).T
+    return mean + gain @ (values - operator @ mean), covariance - gain @ operator @ covariance
+
+
+def crps(ensemble, truth):
+    between = np.abs(ensemble[:, None] - ensemble[None]).mean(axis=(0, 1))
+    return (np.abs(ensemble - truth).mean(axis=0) - between / 2).mean()
+
+
+def grid_points(points):
+    return np.array(list(itertools.product(*map(range, points))), float)
