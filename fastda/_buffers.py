@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastda_kernels.ensemble import address
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 
@@ -15,7 +16,7 @@ def aligned(*shape: int, dtype: Any = np.float64, zeroed: bool = True) -> Array:
     """An array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zeroed else np.empty)(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % _CACHE_LINE)
+    return np.ndarray(shape, dtype, raw, -address(raw) % _CACHE_LINE)
 
 
 def lines(count: int) -> Array:

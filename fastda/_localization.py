@@ -24,14 +24,14 @@ def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Any:
     lines = _buffers.lines(_buffers.tiles(distances.size))
     weights = lines.reshape(-1)[: distances.size]
     weights[:] = np.abs(distances).ravel()
-    kernels.weigh(np.array([0, len(lines)]), lines, np.array([halfwidth]), lines)
+    kernels.weigh(lines, halfwidth, lines)
     return weights.reshape(distances.shape)[()]
 
 
 class Taper(NamedTuple):
     """Block-sparse weights, as `fastda_kernels.taper` describes, and the most entries of a tile."""
 
-    starts: Array
+    spans: Array
     sources: Array
     weights: Array
     longest: int
@@ -41,18 +41,21 @@ class Taper(NamedTuple):
     def arrays(self) -> tuple[Array, Array, Array]:
         return self[:3]
 
-    def narrow(self, halfwidths: Array) -> None:
-        """Set the weights anew, with a half-width for each target, padding too, or one for all."""
-        kernels.weigh(self.starts, self.distances, halfwidths, self.weights)
+    def narrow(self, halfwidths: Array | float) -> None:
+        """Set the weights anew, with one half-width or one for each target and the padding."""
+        if isinstance(halfwidths, float):
+            kernels.weigh(self.distances, halfwidths, self.weights)
+        else:
+            kernels.weigh_each(self.spans, self.distances, halfwidths, self.weights)
 
     def by_observation(self, count: int) -> tuple[Array, Array, Array]:
         offsets = np.zeros(count + 2, np.int64)
         links = np.empty((len(self.sources), 2), np.int64)
-        kernels.transpose(self.starts, self.sources, offsets, links)
+        kernels.transpose(self.spans, self.sources, offsets, links)
         return offsets, links, self.weights
 
 
-_NO_SOURCES, _NO_WEIGHTS = np.empty(0, np.int64), _buffers.lines(0)
+_NO_SOURCES, _NO_WEIGHTS = np.empty(0, np.int64), np.empty((0, LANES))
 EVERYWHERE = np.empty(0, np.int64), np.empty((0, 2), np.int64), _NO_WEIGHTS
 
 
@@ -85,20 +88,16 @@ class Neighbours:
         kernels.sort_by_cell(positions, localizer.domain, self._bins, self.order, self._positions)
 
     def _taper(self, targets: Array) -> Taper:
-        starts = np.empty(_buffers.tiles(targets.shape[1]) + 1, np.int64)
-        domain, halfwidth = self._localizer.domain, self._localizer.halfwidth
-        search = targets, self._positions, self._bins, domain, halfwidth, starts
-        kernels.build(*search, _NO_SOURCES, _NO_WEIGHTS)
-        room = int(starts[-1]) + 1
+        spans, own = np.empty((_buffers.tiles(targets.shape[1]), 3), np.int64), self._localizer
+        search = targets, self._positions, self._bins, own.domain, own.halfwidth, not own.adjustable
+        room = kernels.build(*search, spans, _NO_SOURCES, _NO_WEIGHTS)[0] + 1
         _memory.require(room * 8 * (LANES + 1), "localization", "use a smaller halfwidth")
-        sources = np.empty(room, np.int64)
-        weights = _buffers.aligned(room, LANES, zeroed=False)
-        longest = kernels.build(*search, sources, weights)
-        entries = starts[-1]
-        sources, weights = sources[:entries], weights[:entries]
-        distances = weights.copy() if self._localizer.adjustable else None
-        kernels.weigh(starts, weights, np.array([halfwidth]), weights)
-        return Taper(starts, sources, weights, longest, distances)
+        sources, weights = np.empty(room, np.int64), _buffers.aligned(room, LANES, zeroed=False)
+        entries, lines, longest = kernels.build(*search, spans, sources, weights)
+        weights = weights[:lines]
+        distances = weights.copy() if own.adjustable else None
+        kernels.weigh(weights, own.halfwidth, weights)
+        return Taper(spans, sources[:entries], weights, longest, distances)
 
     @functools.cached_property
     def cells(self) -> Array:

@@ -76,7 +76,7 @@ class SpectrumSmoothing:
 
 def _power(work: Workspace) -> tuple[Spectra, Array, Callable[[], Any]]:
     """The spectra of a workspace, room for their squares, and the kernel that fills it."""
-    spectra = Spectra(work.fields[:-1], work.grid)
+    spectra = Spectra(work.fields[:-1], work.grid, may_pair=True, allocate=work.scratch)
     squares = _buffers.aligned(3, spectra.floats.shape[1])
     tiles = _buffers.tiles(squares.shape[1])
     measure = ranged(kernels.measure_power, tiles, work.pass_cost, spectra.floats, squares)

@@ -30,6 +30,7 @@ class Workspace:
         self.perturbations = self.fields[:members]
         self.mean, self.variance = self.fields[members], self.fields[members + 1]
 
+        self._scratch = np.empty(0)
         self.pass_cost = 0.5 * members * grid.size
         work = self.tiles, self.pass_cost
         self.split = ranged(kernels.split, *work, self.rows, self.points)
@@ -54,6 +55,12 @@ class Workspace:
             return indices
         layer, point = np.divmod(indices, self.points)
         return layer * self.width + point
+
+    def scratch(self, *shape: int) -> Array:
+        """Space that the steps of an analysis share, so it holds nothing from one to the next."""
+        if self._scratch.size < math.prod(shape):
+            self._scratch = _buffers.aligned(math.prod(shape))
+        return self._scratch[: math.prod(shape)].reshape(shape)
 
     def weights(self) -> Array:
         """A zeroed matrix for `recombine`."""

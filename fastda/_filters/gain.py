@@ -3,6 +3,8 @@
 import numpy as np
 
 from fastda_kernels import gain as kernels
+from fastda_kernels import solver
+from fastda_kernels.innovations import VARIANCE
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 
@@ -11,6 +13,9 @@ from .._errors import DivergenceError, analysis_blew_up
 from .._localization import Neighbours
 from .._threads import ranged
 from .view import View
+
+_PIECE = 384  # tiles of a long line to solve at a time: what a second-level cache holds
+_MARGIN = 12  # in widths of the taper
 
 
 class LocalizedGain:
@@ -23,32 +28,36 @@ class LocalizedGain:
         self._view, self._innovations = view, innovations
         self._among, points = neighbours.of_observations, neighbours.of_points
         seen, work, among = view.seen, view.work, self._among
-        self._matrix = _buffers.aligned(*among.weights.shape, zeroed=False)
+        self._matrix = work.scratch(len(among.sources), LANES)
         self._solutions = _buffers.aligned(*innovations.shape)
         count = len(innovations)
         self._assemble = ranged(
             kernels.assemble,
-            len(among.starts) - 1,
+            len(among.spans),
             0.3 * len(among.sources) * work.members,
             seen,
             *among.arrays,
             self._matrix,
         )
-        self._solve = ranged(
-            kernels.solve,
-            count,
-            20 * len(among.sources) * count,
-            seen,
-            among.starts,
-            among.sources,
-            self._matrix,
-            innovations,
-            self._solutions,
-            scratch=lambda: (_buffers.aligned(4, seen.shape[1]),),
-        )
+        system = among.spans, among.sources, self._matrix
+        vectors = view.row(VARIANCE), innovations, self._solutions
+        cost = 20 * len(among.sources) * count
+
+        def scratch() -> tuple[Array]:
+            return (_buffers.aligned(5, seen.shape[1]),)
+
+        self._guess = None
+        margin = _MARGIN * _buffers.tiles(among.longest)
+        length = max(_PIECE, 8 * margin)
+        if len(work.grid.points) == 1 and len(among.spans) > 4 * length:
+            pieces = -(-len(among.spans) // length)
+            arguments = system, *vectors, length, margin
+            self._guess = ranged(solver.guess, pieces, cost, *arguments, scratch=scratch)
+        guessed = self._guess is not None
+        self._solve = ranged(solver.solve, count, cost, *system, *vectors, guessed, scratch=scratch)
         self._correct = ranged(
             kernels.correct,
-            len(points.starts) - 1,
+            len(points.spans),
             0.3 * len(points.sources) * (work.members + count) * work.grid.variables,
             work.rows,
             seen,
@@ -59,7 +68,10 @@ class LocalizedGain:
 
     def apply(self) -> None:
         self._assemble()
-        if self._view.network.correlation is not None or self._solve():
+        correlated = self._view.network.correlation is not None
+        if self._guess and not correlated:
+            self._guess()
+        if correlated or self._solve():
             self._solve_directly()
         self._correct()
 
@@ -71,7 +83,8 @@ class LocalizedGain:
         if not (np.isfinite(self._matrix).all() and np.isfinite(self._innovations).all()):
             raise analysis_blew_up()
         width = self._view.seen.shape[1]
-        blocks = self._matrix.reshape(-1, LANES, 1), self._among.sources, self._among.starts
+        starts = np.append(self._among.spans[:, 0], len(self._matrix))
+        blocks = self._matrix.reshape(-1, LANES, 1), self._among.sources, starts
         matrix = bsr_array(blocks, shape=(width, width)).tocsc()
         try:
             if self._view.network.correlation is None:

@@ -71,7 +71,7 @@ def around_points(view: View, values: Array) -> Array:
     else:
         taper = view.neighbours.of_points
         cost = len(taper.sources) * len(values)
-        ranged(local_sums, len(taper.starts) - 1, cost)(*taper.arrays, values, sums)
+        ranged(local_sums, len(taper.spans), cost)(*taper.arrays, values, sums)
     return sums
 
 

@@ -164,7 +164,7 @@ class WindowAnalysis(Analysis):
         """Set the radius and the inflation from the first forecast's innovations."""
         neighbours = view.neighbours
         if self._radius and neighbours:
-            neighbours.of_points.narrow(np.array([self._radius.widest]))
+            neighbours.of_points.narrow(self._radius.widest)
             halfwidths = self._radius.narrowed(view)
         if self.inflator:
             self.inflator.inflate(view, [self.work, self._start, self._noise][: 2 + self._noisy])

@@ -37,7 +37,7 @@ class LETKF(Filter):
         if view.neighbours is None:
             return bind_transform(view)
         work, taper = view.work, view.neighbours.of_points
-        members, skipped = work.members, np.zeros(len(taper.starts) - 1, np.bool_)
+        members, skipped = work.members, np.zeros(len(taper.spans), np.bool_)
         analyze = ranged(
             kernels.analyze,
             len(skipped),
@@ -81,10 +81,10 @@ def _chebyshev_series() -> tuple[Array, Array, Array]:
 
 def _analyze_directly(view: View, taper: Taper, tile: int) -> None:
     work, members = view.work, view.work.members
-    entries = slice(taper.starts[tile], taper.starts[tile + 1])
-    local = view.seen[: members + 1, taper.sources[entries]]
+    begin, end, place = taper.spans[tile]
+    local = view.seen[: members + 1, taper.sources[begin:end]]
     for lane, point in enumerate(range(tile * LANES, min((tile + 1) * LANES, work.points))):
-        tapered = local * np.sqrt(taper.weights[entries, lane])
+        tapered = local * np.sqrt(taper.weights[place : place + end - begin, lane])
         subspace, perturbations = Subspace(tapered[:members]), work.perturbations[:, :, point]
         work.mean[:, point] += subspace.increments(tapered[members], perturbations)
         subspace.shrink(perturbations)

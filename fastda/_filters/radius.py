@@ -53,7 +53,7 @@ class Radius:
             """With more axes, the same number of independent values is nearer."""
             return min(max(length * lengths ** (1 / dimensions) * dimensions**0.4, spacing), limit)
 
-        self.widest = halfwidth(_WIDEST * (work.members / 10) ** _GROWTH)
+        self.widest = float(halfwidth(_WIDEST * (work.members / 10) ** _GROWTH))
         self._narrowest = min(halfwidth(_NARROWEST), self.widest)
         return self.widest
 

@@ -22,6 +22,12 @@ from .simd import (
 
 
 @kernel
+def address(raw: Array) -> int:
+    """Where an array starts. Asking NumPy takes ten times as long."""
+    return raw.ctypes.data
+
+
+@kernel
 def all_finite(values: Array) -> bool:
     """Whether a two-dimensional array holds no NaN and no infinity."""
     lanes = lanes_of(values)

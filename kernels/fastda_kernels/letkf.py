@@ -13,7 +13,8 @@ import math
 from .innovations import EXTRA_ROWS, VARIANCE
 from .jit import Array, helper, kernel
 from .product import at, multiply, multiply_transposed
-from .simd import LANES, fma, largest, load, load_line, splat, store, store_line
+from .simd import LANES, element, fma, largest, load, load_line, splat, store, store_line
+from .taper import entries, weighted_sum
 
 
 @helper
@@ -76,17 +77,15 @@ def analyze(
     skipped: Array,
 ) -> int:
     """Analyse the tiles in place. Flag in `skipped`, and count, those too badly conditioned."""
-    starts, sources, weights = taper
+    spans, sources, weights = taper
     reach, terms, series = chebyshev
     members = seen.shape[0] - EXTRA_ROWS
-    width = (starts.size - 1) * LANES
+    width = spans.shape[0] * LANES
     failures = 0
     for tile in range(first, last):
-        begin, end = starts[tile], starts[tile + 1]
-        trace = splat(0.0)  # of Y W Yᵀ: a bound on its eigenvalues
-        for entry in range(begin, end):
-            trace = fma(load_line(weights, entry), seen[members + VARIANCE, sources[entry]], trace)
-        bound, rung = largest(trace), 0
+        near, own = entries(spans, sources, weights, tile)
+        # The trace of Y W Yᵀ bounds its eigenvalues.
+        bound, rung = largest(weighted_sum(near, own, seen, members + VARIANCE)), 0
         while rung < reach.size and not bound <= reach[rung]:
             rung += 1
         skipped[tile] = rung == reach.size
@@ -94,9 +93,9 @@ def analyze(
             failures += 1
         elif bound > 0:
             for k in range(members + 1):
-                for e in range(end - begin):
-                    local[k, e] = seen[k, sources[begin + e]]
+                for e in range(near.size):
+                    local[k, e] = element(seen, k, near, e)
             coefficients = series[rung, : terms[rung]]
             for column in range(tile * LANES, rows.shape[1] // width * width, width):
-                _update(rows, column, local, weights[begin:end], coefficients, reach[rung], lines)
+                _update(rows, column, local, own, coefficients, reach[rung], lines)
     return failures

@@ -13,6 +13,7 @@ from .simd import (
     Vec,
     fma,
     lanes_of,
+    lines_from,
     load,
     load_line,
     opaque,
@@ -83,10 +84,9 @@ def _shift_four(lines: Array, row: int, pipeline: Vec, constants: Vec) -> tuple[
     return (first, second, third, fourth), pipeline
 
 
-@helper
-def _step(lines: Array, start: int, stop: int, forcing: float, dt: float) -> None:
-    """One RK4 step of rows start to stop, in place. Up to three rows more turn to garbage."""
-    constants = (
+@inline
+def _constants(lines: Array, forcing: float, dt: float) -> Vec:
+    return (
         splat_like(lines, forcing),
         splat_like(lines, dt / 2),
         splat_like(lines, dt),
@@ -96,20 +96,23 @@ def _step(lines: Array, start: int, stop: int, forcing: float, dt: float) -> Non
         opaque(2),
         opaque(0),
     )
+
+
+@inline
+def _step(lines: Array, count: int, constants: Vec) -> None:
+    """One RK4 step of `count` rows, in place. Up to three rows more turn to garbage.
+
+    `lines` is a view that starts at the first of them, so the halo's offsets are constants.
+    """
     zero = splat_like(lines, 0.0)
     empty = (zero, zero, zero, zero)
-    x = (
-        zero,
-        load_line(lines, start - 8),
-        load_line(lines, start - 7),
-        load_line(lines, start - 6),
-    )
+    x = (zero, load_line(lines, -8), load_line(lines, -7), load_line(lines, -6))
     pipeline = (x, empty, empty, empty, (zero, zero, zero, zero, zero, zero))
     # Filling the pipeline in straight-line code lets the compiler drop the idle stages.
-    pipeline = _shift_four(lines, start - 12, pipeline, constants)[1]
-    pipeline = _shift_four(lines, start - 8, pipeline, constants)[1]
-    pipeline = _shift_four(lines, start - 4, pipeline, constants)[1]
-    for row in range(start, stop, 4):
+    pipeline = _shift_four(lines, -12, pipeline, constants)[1]
+    pipeline = _shift_four(lines, -8, pipeline, constants)[1]
+    pipeline = _shift_four(lines, -4, pipeline, constants)[1]
+    for row in range(0, count, 4):
         values, pipeline = _shift_four(lines, row, pipeline, constants)
         store_line(lines, row, values[0])
         store_line(lines, row + 1, values[1])
@@ -118,6 +121,22 @@ def _step(lines: Array, start: int, stop: int, forcing: float, dt: float) -> Non
 
 
 @helper
+def _integrate_rings(
+    lines: Array, items: int, length: int, group: int, forcing: float, dt: float, steps: int
+) -> None:
+    constants, height = _constants(lines, forcing, dt), length + BEHIND + AHEAD + SLACK
+    for _ in range(steps):
+        # Items take turns: a step cannot start until the one before has left the pipeline.
+        for item in range(items):
+            own = lines_from(lines, SLACK + item * height)
+            # The halo is the far end of the piece in the lanes next door.
+            rotate_four(own, length - 4, -4, -group)
+            rotate_four(own, length - 8, -8, -group)  # after that, for rings under 8
+            rotate_four(own, 0, length, group)
+            _step(own, length, constants)
+
+
+@inline
 def _read(states: Array, member: int, cell: int, count: int, lines: Array, row: int) -> None:
     """Lay `count` cells of a ring on every lanes-th row from `row`, ready for `_transpose`."""
     lanes, size = lanes_of(lines), states.shape[1]
@@ -131,7 +150,7 @@ def _read(states: Array, member: int, cell: int, count: int, lines: Array, row: 
         cell = cell + lanes if cell + lanes < size else cell + lanes - size
 
 
-@helper
+@inline
 def _write(lines: Array, row: int, out: Array, member: int, cell: int, count: int) -> int:
     """Undo `_read`, short of the seam. Return 1 if a value is not finite, else 0."""
     lanes = lanes_of(lines)
@@ -152,7 +171,7 @@ def _write(lines: Array, row: int, out: Array, member: int, cell: int, count: in
 @helper
 def _transpose(lines: Array, start: int, count: int) -> None:
     for row in range(start, start + count, lanes_of(lines)):
-        transpose_square(lines, row, 0)
+        transpose_square(lines, row)
 
 
 @kernel
@@ -188,14 +207,7 @@ def advance_rings(
                     row = top + piece * group + place
                     _read(states, member, piece * length, length, lines, row)
             _transpose(lines, top, length)
-        for _ in range(steps):
-            # Items take turns: a step cannot start until the one before has left the pipeline.
-            for top in range(SLACK, SLACK + items * height, height):
-                end = top + length
-                rotate_four(lines, end - 4, top - 4, -group)
-                rotate_four(lines, end - 8, top - 8, -group)  # after that, for rings under 8
-                rotate_four(lines, top, end, group)
-                _step(lines, top, end, forcing, dt)
+        _integrate_rings(lines, items, length, group, forcing, dt, steps)
         for item in range(items):
             top, lowest = SLACK + item * height, (base + item) * group
             _transpose(lines, top, length)
@@ -227,7 +239,7 @@ def advance_strips(
     per_ring = (size + length - 1) // length
     strips = states.shape[0] * per_ring
     behind, span = BEHIND * steps, length + (BEHIND + AHEAD) * steps
-    top = SLACK + behind
+    top, constants = SLACK + behind, _constants(lines, forcing, dt)
     failures = 0
     for item in range(first, last):
         for lane in range(lanes):
@@ -235,7 +247,9 @@ def advance_strips(
             _read(states, member, (strip * length - behind) % size, span, lines, SLACK + lane)
         _transpose(lines, SLACK, span)
         for left in range(steps - 1, -1, -1):
-            _step(lines, top - BEHIND * left, top + length + AHEAD * left, forcing, dt)
+            _step(
+                lines_from(lines, top - BEHIND * left), length + (BEHIND + AHEAD) * left, constants
+            )
         _transpose(lines, top, length)
         for lane in range(min(lanes, strips - item * lanes)):
             member, strip = divmod(item * lanes + lane, per_ring)

@@ -175,9 +175,9 @@ def store(code: Emitter) -> None:
 
 
 def _line(code: Emitter, place: int = 1) -> Any:
-    row = code.integer(place)
-    start = code.builder.mul(row, row.type(_like_array(code.types).lanes))
-    return code.builder.gep(code.array(0).data, [start])
+    data, line = code.array(0).data, code.context.get_value_type(_like_array(code.types))
+    lines = code.builder.bitcast(data, line.as_pointer())
+    return code.builder.bitcast(code.builder.gep(lines, [code.integer(place)]), data.type)
 
 
 @operation(_like_array)
@@ -190,6 +190,14 @@ def load_line(code: Emitter) -> Any:
 def store_line(code: Emitter) -> None:
     """store_line(array, row, vector): the inverse of `load_line`."""
     code.write(_line(code), code.values[2])
+
+
+@operation(lambda arguments: arguments[0])
+def lines_from(code: Emitter) -> Any:
+    """lines_from(array, row): a view for the line operations, in which that row is row 0."""
+    view = code.array(0)
+    view.data = _line(code)
+    return view._getvalue()
 
 
 @operation(types.intp)
@@ -220,6 +228,13 @@ def gather(code: Emitter) -> Any:
     start = builder.gep(code.array(2).data, [first])
     columns = [builder.load(builder.gep(start, [_INT32(i)])) for i in range(code.result.lanes)]
     return code.pack([builder.load(code.address(column=column)) for column in columns])
+
+
+@operation(lambda arguments: arguments[0].dtype)
+def element(code: Emitter) -> Any:
+    """element(array, row, columns, i): array[row, columns[i]], with no test for a negative index."""
+    column = code.builder.load(code.builder.gep(code.array(2).data, [code.integer(3)]))
+    return code.builder.load(code.address(column=column))
 
 
 @operation(DOUBLES)
@@ -315,10 +330,10 @@ def rotate_four(code: Emitter) -> None:
 
 @operation(types.void)
 def transpose_square(code: Emitter) -> None:
-    """transpose_square(array, row, column): transpose the lanes × lanes block there, in place."""
-    vector = _like_array(code.types)
-    lanes, top = vector.lanes, code.integer(1)
-    addresses = [code.address(code.builder.add(top, top.type(i))) for i in range(lanes)]
+    """transpose_square(array, row): transpose the square of lines that starts there, in place."""
+    vector, top = _like_array(code.types), _line(code)
+    lanes = vector.lanes
+    addresses = [code.builder.gep(top, [_INT32(i * lanes)]) for i in range(lanes)]
     rows = [code.read(address, vector.dtype, lanes) for address in addresses]
     half = lanes // 2
     weave = [lane + side for lane in range(half) for side in (0, lanes)]

@@ -1,9 +1,10 @@
 """Gaspari-Cohn weights between target points and observations, found through a grid of cells.
 
 A *taper* is block-sparse. For each tile of targets it lists the observations that reach any of
-them, each with a whole vector of weights: entries ``starts[tile]`` to ``starts[tile + 1]`` of
-`sources` and `weights`. Observations are numbered in the order of their cells, so a tile's sources
-come in a few consecutive runs.
+them, each with a whole vector of weights: ``spans[tile]`` is where its entries begin and end in
+`sources`, and where they begin in `weights`. Tiles with equal weights share them, which makes a
+regular network's taper small. Observations are numbered in the order of their cells, so a tile's
+sources come in a few consecutive runs.
 
 Positions are (3, count) arrays in grid units, with unused leading axes at zero. `domain` has a
 column for each axis, and rows for its length, its period (infinite if bounded) and its cells.
@@ -16,6 +17,7 @@ from .simd import (
     LANES,
     Vec,
     absolute,
+    element,
     fma,
     if_less,
     largest,
@@ -28,6 +30,14 @@ from .simd import (
 )
 
 LENGTH, PERIOD, CELLS = 0, 1, 2
+_LONGEST_PATTERN = 8  # tiles to look back for the same weights
+
+
+@inline
+def entries(spans: Array, sources: Array, weights: Array, tile: int) -> tuple[Array, Array]:
+    """One tile's sources and their weights."""
+    begin, end, place = spans[tile, 0], spans[tile, 1], spans[tile, 2]
+    return sources[begin:end], weights[place : place + end - begin]
 
 
 @inline
@@ -90,11 +100,31 @@ def _reach(targets: Array, column: int, domain: Array, axis: int, radius: float)
 
 
 @inline
-def _separation(targets: Array, column: int, axis: int, place: float, period: float) -> Vec:
-    direct = absolute(load(targets, axis, column) - place)
-    around = period - direct
-    shortest = if_less(around, direct, around, direct)
-    return shortest * shortest
+def _squared_distance(targets: Array, column: int, positions: Array, j: int, domain: Array) -> Vec:
+    squared = splat(0.0)
+    for axis in range(3):
+        if domain[LENGTH, axis] > 1 or domain[PERIOD, axis] == 1:  # else there is no room to differ
+            direct = absolute(load(targets, axis, column) - positions[axis, j])
+            around = domain[PERIOD, axis] - direct
+            shortest = if_less(around, direct, around, direct)
+            squared = fma(shortest, shortest, squared)
+    return squared
+
+
+@helper
+def _earlier_copy(spans: Array, distances: Array, tile: int) -> int:
+    """Where a recent tile has the same distances as this one, or else this one's own place."""
+    count, own = spans[tile, 1] - spans[tile, 0], spans[tile, 2]
+    for other in range(tile - 1, max(tile - 1 - _LONGEST_PATTERN, -1), -1):
+        if spans[other, 1] - spans[other, 0] == count:
+            place, e = spans[other, 2], 0
+            while e < count and not largest(
+                absolute(load_line(distances, own + e) - load_line(distances, place + e))
+            ):
+                e += 1
+            if e == count:
+                return place
+    return own
 
 
 @kernel
@@ -104,19 +134,20 @@ def build(
     bins: Array,
     domain: Array,
     halfwidth: float,
-    starts: Array,
+    share: bool,
+    spans: Array,
     sources: Array,
     distances: Array,
-) -> int:
-    """Fill a taper with distances in place of weights, and return the most entries of any tile.
+) -> tuple[int, int, int]:
+    """Fill a taper with distances in place of weights; tiles `share` them only if asked.
 
-    If `sources` is empty, only count: ``starts[-1]`` is then enough room for the real call.
+    Returns the number of entries, of distances, and the most entries of any tile. If `sources` is
+    empty it only counts, and the first number is enough room for the real call.
     """
-    rows, columns = int(domain[CELLS, 1]), int(domain[CELLS, 2])
-    planes = int(domain[CELLS, 0])
-    entry = longest = 0
-    for tile in range(starts.size - 1):
-        starts[tile] = entry
+    planes, rows, columns = int(domain[CELLS, 0]), int(domain[CELLS, 1]), int(domain[CELLS, 2])
+    entry = line = longest = 0
+    for tile in range(spans.shape[0]):
+        spans[tile, 0], spans[tile, 2] = entry, line
         column = tile * LANES
         plane0, plane_count = _reach(targets, column, domain, 0, 2 * halfwidth)
         row0, row_count = _reach(targets, column, domain, 1, 2 * halfwidth)
@@ -132,56 +163,75 @@ def build(
                         entry += end - begin
                         continue
                     for j in range(begin, end):
-                        squared = splat(0.0)
-                        for axis in range(3):
-                            if domain[LENGTH, axis] > 1 or domain[PERIOD, axis] == 1:
-                                place, period = positions[axis, j], domain[PERIOD, axis]
-                                squared += _separation(targets, column, axis, place, period)
+                        squared = _squared_distance(targets, column, positions, j, domain)
                         if -largest(0.0 - squared) <= 4 * halfwidth * halfwidth:
-                            store_line(distances, entry, sqrt(squared))
+                            store_line(distances, line, sqrt(squared))
                             sources[entry] = j
-                            entry += 1
-        longest = max(longest, entry - starts[tile])
-    starts[starts.size - 1] = entry
-    return longest
+                            entry, line = entry + 1, line + 1
+        spans[tile, 1] = entry
+        longest = max(longest, entry - spans[tile, 0])
+        if share and sources.size:
+            place = _earlier_copy(spans, distances, tile)
+            if place < spans[tile, 2]:
+                line, spans[tile, 2] = spans[tile, 2], place
+    return entry, line, longest
 
 
 @kernel
-def weigh(starts: Array, distances: Array, halfwidths: Array, weights: Array) -> None:
-    """Turn a taper's distances into weights, with a half-width for each target or one for all."""
-    for tile in range(starts.size - 1):
-        own = halfwidths.size > 1
-        inverse = 1.0 / (load(halfwidths, 0, tile * LANES) if own else splat(halfwidths[0]))
-        for entry in range(starts[tile], starts[tile + 1]):
-            store_line(weights, entry, _weight(load_line(distances, entry) * inverse))
+def weigh(distances: Array, halfwidth: float, weights: Array) -> None:
+    """Turn distances into weights; the two may be one array."""
+    for line in range(distances.shape[0]):
+        store_line(weights, line, _weight(load_line(distances, line) / halfwidth))
 
 
 @kernel
-def transpose(starts: Array, sources: Array, offsets: Array, links: Array) -> None:
-    """Index a taper by observation: rows offsets[j] to offsets[j + 1] of `links` are (tile, entry).
+def weigh_each(spans: Array, distances: Array, halfwidths: Array, weights: Array) -> None:
+    """The same with a half-width for each target, for a taper whose tiles share nothing."""
+    for tile in range(spans.shape[0]):
+        inverse = 1.0 / load(halfwidths, 0, tile * LANES)
+        for line in range(spans[tile, 0], spans[tile, 1]):
+            store_line(weights, line, _weight(load_line(distances, line) * inverse))
+
+
+@kernel
+def transpose(spans: Array, sources: Array, offsets: Array, links: Array) -> None:
+    """Index a taper by observation: rows offsets[j] to offsets[j + 1] of `links` are (tile, line).
 
     `offsets` comes zeroed, with two more elements than observations.
     """
-    for entry in range(starts[starts.size - 1]):
-        offsets[sources[entry] + 2] += 1
+    for source in sources:
+        offsets[source + 2] += 1
     for j in range(2, offsets.size):
         offsets[j] += offsets[j - 1]
-    for tile in range(starts.size - 1):
-        for entry in range(starts[tile], starts[tile + 1]):
+    for tile in range(spans.shape[0]):
+        for entry in range(spans[tile, 0], spans[tile, 1]):
             slot = sources[entry] + 1
             links[offsets[slot], 0] = tile
-            links[offsets[slot], 1] = entry
+            links[offsets[slot], 1] = spans[tile, 2] + entry - spans[tile, 0]
             offsets[slot] += 1
+
+
+@inline
+def weighted_sum(sources: Array, lines: Array, values: Array, row: int) -> Vec:
+    """The sum of lines[e] * values[row, sources[e]], in four chains to hide the latency."""
+    a = b = c = d = splat(0.0)
+    whole = sources.size & -4
+    for e in range(0, whole, 4):
+        a = fma(load_line(lines, e), element(values, row, sources, e), a)
+        b = fma(load_line(lines, e + 1), element(values, row, sources, e + 1), b)
+        c = fma(load_line(lines, e + 2), element(values, row, sources, e + 2), c)
+        d = fma(load_line(lines, e + 3), element(values, row, sources, e + 3), d)
+    for e in range(whole, sources.size):
+        a = fma(load_line(lines, e), element(values, row, sources, e), a)
+    return (a + b) + (c + d)
 
 
 @kernel
 def local_sums(
-    first: int, last: int, starts: Array, sources: Array, weights: Array, values: Array, out: Array
+    first: int, last: int, spans: Array, sources: Array, weights: Array, values: Array, out: Array
 ) -> None:
     """For each row of per-observation `values`, the tapered sum around every target."""
     for tile in range(first, last):
+        near, taper = entries(spans, sources, weights, tile)
         for row in range(out.shape[0]):
-            added = splat(0.0)
-            for entry in range(starts[tile], starts[tile + 1]):
-                added = fma(load_line(weights, entry), values[row, sources[entry]], added)
-            store(out, row, tile * LANES, added)
+            store(out, row, tile * LANES, weighted_sum(near, taper, values, row))

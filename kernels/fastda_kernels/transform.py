@@ -12,7 +12,7 @@ from .simd import LANES, absolute, fma, load, splat, store, total
 
 # Columns of Y that stay in cache while all the pairs of its rows are multiplied.
 _CHUNK = 1024
-# Beyond this norm, forming I + Y Yᵀ has rounded away too much of its small eigenvalues.
+# Beyond this ratio, forming I + Y Yᵀ has rounded away too much of its small eigenvalues.
 _WORST_CONDITION = 1e5
 
 
@@ -54,23 +54,23 @@ def _affine(source: Array, scale: float, diagonal: float, out: Array, size: int)
 
 
 @helper
-def _norm(matrix: Array, size: int) -> float:
-    """A bound on the eigenvalues: the lesser of the Frobenius and the row-sum norm."""
-    squares, widest = splat(0.0), 0.0
+def _spectrum(matrix: Array, size: int) -> tuple[float, float]:
+    """Bounds on the eigenvalues, from Gershgorin's discs and the Frobenius norm."""
+    squares, low, high = splat(0.0), math.inf, 0.0
     for i in range(size):
         row = splat(0.0)
         for column in range(0, size, LANES):
             value = load(matrix, i, column)
             squares = fma(value, value, squares)
             row += absolute(value)
-        widest = max(widest, total(row))
+        low, high = min(low, 2 * matrix[i, i] - total(row)), max(high, total(row))
     frobenius = math.sqrt(total(squares))
-    return widest if widest < frobenius else frobenius
+    return max(low, 0.0), high if high < frobenius else frobenius  # a NaN gets through
 
 
 @kernel
 def symmetric_root(seen: Array, work: Array, move_mean: bool, out: Array) -> bool:
-    """out = (I + Y Yᵀ)^(-1/2), or return False if that is too badly conditioned for this method.
+    """out = (I + Y Yᵀ)^(-1/2) as it acts on perturbations; False if too badly conditioned.
 
     The coupled Newton-Schulz iteration needs only matrix products. Each step is scaled for the
     interval known to hold the spectrum (Chen and Chow, 2014), which about halves their number
@@ -80,15 +80,21 @@ def symmetric_root(seen: Array, work: Array, move_mean: bool, out: Array) -> boo
     members = seen.shape[0] - EXTRA_ROWS
     y, z, step, spare = work[0], work[1], work[2], work[3]
     _gram(seen, y)
+    # Perturbations sum to zero, so the vector of ones may have any eigenvalue. An average one,
+    # in place of zero, keeps the matrix well conditioned however many observations there are.
+    lift = 0.0
+    for i in range(members):
+        lift += y[i, i] / (members * (members - 1))
     for i in range(members):
         y[members, i] = y[i, members]  # Y d; no product touches this last row
-        for j in range(members, y.shape[1]):
-            y[i, j] = 0.0
-    top = 1.0 + _norm(y, members)
-    if not top < _WORST_CONDITION:
+        for j in range(y.shape[1]):
+            y[i, j] = y[i, j] + lift if j < members else 0.0
+    bottom, top = _spectrum(y, members)
+    bottom, top = 1.0 + bottom, 1.0 + top
+    if not top < _WORST_CONDITION * bottom:
         return False
     _affine(y, 1.0 / top, 1.0 / top, y, members)
-    low = 1.0 / math.sqrt(top)  # the square roots of the eigenvalues of z y lie in [low, 1]
+    low = math.sqrt(bottom / top)  # the square roots of the eigenvalues of z y lie in [low, 1]
     opening = True
     while True:
         gain = math.sqrt(3.0 / (1.0 + low + low * low))

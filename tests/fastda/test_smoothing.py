@@ -11,7 +11,7 @@ VARIANTS = ["guarded", "literal", "whole"]
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize("size", [1, 2, 3, 8, 37, 40, 127, 128, 251, 8200])
+@pytest.mark.parametrize("size", [1, 2, 3, 8, 37, 40, 127, 128, 251, 8200, 8209])
 @pytest.mark.parametrize("sigma", [0.05, 0.3, 2.5, 60])
 def test_equals_the_formulas(rng, variant, size, sigma):
     if size > 1000 and sigma != 0.3:

@@ -9,18 +9,20 @@ from helpers import close
 
 
 @pytest.mark.parametrize("members", [2, 3, 7, 8, 12, 13, 20, 25, 41])
-@pytest.mark.parametrize("scale", [0, 1e-3, 1, 3])
+@pytest.mark.parametrize("scale", [0, 1e-3, 1, 5])
 def test_symmetric_root(rng, members, scale):
     seen = aligned(members + EXTRA_ROWS, padded(1100))
     seen[: members + 1, :1100] = scale * rng.standard_normal((members + 1, 1100))
+    seen[:members] -= seen[:members].mean(axis=0)
     y, innovation = seen[:members], seen[members]
     out = aligned(members, padded(members + 1))
     assert symmetric_root(seen, aligned(4, members + 1, staggered(members + 4)), True, out)
     values, vectors = np.linalg.eigh(np.eye(members) + y @ y.T)
-    close(out[:, :members], vectors / np.sqrt(values) @ vectors.T, 1e-12)
-    close(
-        out[:, members] * np.sqrt(members - 1), vectors / values @ vectors.T @ y @ innovation, 1e-11
-    )
+    centring = np.eye(members) - 1 / members
+    close(out[:, :members] @ centring, vectors / np.sqrt(values) @ vectors.T @ centring, 1e-12)
+    left, sizes, right = np.linalg.svd(y, full_matrices=False)
+    weights = left * (sizes / (1 + sizes**2)) @ right @ innovation
+    close(centring @ out[:, members] * np.sqrt(members - 1), centring @ weights, 1e-12)
 
 
 @pytest.mark.parametrize("members", [2, 3, 9, 20])

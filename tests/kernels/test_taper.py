@@ -10,10 +10,10 @@ from helpers import close
 
 
 def dense(taper, targets, count):
-    matrix = np.zeros(((len(taper.starts) - 1) * LANES, count))
-    for tile, (begin, end) in enumerate(zip(taper.starts, taper.starts[1:])):
-        for entry in range(begin, end):
-            matrix[tile * LANES : (tile + 1) * LANES, taper.sources[entry]] += taper.weights[entry]
+    matrix = np.zeros((len(taper.spans) * LANES, count))
+    for tile, (begin, end, place) in enumerate(taper.spans):
+        for source, weights in zip(taper.sources[begin:end], taper.weights[place:]):
+            matrix[tile * LANES : (tile + 1) * LANES, source] += weights
     return matrix[:targets]
 
 
@@ -24,6 +24,9 @@ def test_the_search_finds_what_all_pairs_would(seed):
     periodic = rng.random(len(points)) < 0.5
     halfwidth, count = np.exp(rng.uniform(-1.5, 4)), rng.integers(1, 60)
     positions = rng.random((count, len(points))) * (points - 1 + periodic)
+    if seed % 4 == 0:  # a regular network, whose tiles share their weights
+        positions = reference.grid_points(points)[:: 1 + seed % 5]
+        count = len(positions)
     padded = np.vstack([np.zeros((3 - len(points), count)), positions.T]).copy(order="C")
     near = Neighbours(Localizer(fastda.Grid(points, periodic=periodic), halfwidth), padded)
     ordered, everywhere = positions[near.order[:count]], reference.grid_points(points)
@@ -31,8 +34,8 @@ def test_the_search_finds_what_all_pairs_would(seed):
     for taper, targets in ((near.of_observations, ordered), (near.of_points, everywhere)):
         expected = reference.taper(targets, ordered, halfwidth, points, periodic)
         close(dense(taper, len(targets), count), expected, 1e-13)
-        values, sums = rng.random((2, count)), np.empty((2, (len(taper.starts) - 1) * LANES))
-        local_sums(0, len(taper.starts) - 1, *taper.arrays, values, sums)
+        values, sums = rng.random((2, count)), np.empty((2, len(taper.spans) * LANES))
+        local_sums(0, len(taper.spans), *taper.arrays, values, sums)
         close(sums[:, : len(targets)], values @ expected.T, 1e-12)
 
 
@@ -40,7 +43,8 @@ def test_storage_grows_with_the_size_and_not_its_square():
     size = 100_000
     positions = np.vstack([np.zeros((2, size)), np.arange(size)])
     near = Neighbours(Localizer(fastda.Grid(size), 7.0), positions)
-    assert near.of_points.weights.size < 40 * size
+    assert near.of_points.sources.size < 10 * size
+    assert near.of_points.weights.size < 4000
 
 
 def test_gaspari_cohn():

@@ -164,3 +164,13 @@ def test_the_enkf_moves_each_member_by_the_gain(rng, halfwidth):
     taper, observed = reference.taper(np.arange(29), indices, halfwidth, 29), ensemble[:, indices]
     gain = reference.gain(ensemble, observed, np.diag(std**2), taper, taper[indices])
     close(posterior, ensemble + (perturbed - observed) @ gain.T)
+
+
+@pytest.mark.parametrize("error", [1, 1e-3])
+def test_a_line_long_enough_to_be_solved_in_pieces(rng, error):
+    """A ring that repeats itself must give the repeated analysis of one period."""
+    ensemble, values = random_ensemble(rng, 12, 93), rng.standard_normal(93)
+    short = on_a_ring(fastda.ETKF, ensemble, np.arange(93), values, np.full(93, error), 3)
+    observations = fastda.Observations(np.tile(values, 150), std=error)
+    long = fastda.ETKF(halfwidth=3).analyze(np.tile(ensemble, 150), observations)
+    close(long.mean(axis=0), np.tile(short.mean(axis=0), 150))

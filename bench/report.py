@@ -1,0 +1,82 @@
+"""Measure the speed, and print the performance page or parts of it.
+
+python bench/report.py ratios              one table
+python bench/report.py --out docs          the whole page, as docs/performance.md
+"""
+
+import argparse
+import inspect
+import platform
+import re
+import tempfile
+import warnings
+from importlib import metadata
+from pathlib import Path
+
+import baselines
+import large
+import small
+import threadpoolctl
+from timing import one_thread
+
+import fastda
+from fastda_kernels.simd import VECTOR_BYTES
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(small.ratios, small.forecast_rate, small.python_share, small.scaling, small.in_dapper),
+        *(large.grids, large.million_variables, large.two_cores, large.million_cycles),
+        large.commands,
+    )
+}
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    import llvmlite.binding
+
+    names = ["numpy", "numba", "pyfftw", *(["dapper"] if baselines.HAVE_DAPPER else [])]
+    blas = next(
+        (pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"), {}
+    )
+    return (
+        f"Hardware: {named[1] if named else platform.processor()} "
+        f"({llvmlite.binding.get_host_cpu_name()}), {fastda.get_threads()} cores, "
+        f"{8 * VECTOR_BYTES}-bit vectors.\nSoftware: Python {platform.python_version()}, "
+        + ", ".join(f"{name} {metadata.version(name)}" for name in names)
+        + f"; {blas.get('internal_api')} with its {blas.get('architecture')} kernels."
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--out", type=Path, help="a folder for performance.md and its plot")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}")
+    warnings.simplefilter("ignore", fastda.LostTrackWarning)
+    folder = options.out or Path(tempfile.mkdtemp())
+    folder.mkdir(parents=True, exist_ok=True)
+    parts = [
+        "# Performance\n\n`python bench/report.py --out docs` measures everything here and writes this "
+        "page. Times are\nmedians of runs that take turns with their baselines, all on one thread "
+        f"unless stated.\n\n{machine()}\n"
+    ]
+    print(parts[0], flush=True)
+    for name in options.sections or SECTIONS:
+        with one_thread():
+            parts.append(f"## {inspect.getdoc(SECTIONS[name])}\n\n{SECTIONS[name](folder)}")
+        print(parts[-1], flush=True)
+    if options.out:
+        (folder / "performance.md").write_text("\n".join(parts), encoding="utf-8")
+    elif any(folder.iterdir()):
+        print(f"The plot is in {folder}")
+
+
+if __name__ == "__main__":
+    main()
