@@ -6,12 +6,12 @@ import statistics
 import warnings
 
 import numpy as np
+from tables import print_table
 
 import fastda
 from fastda._studies.paper.cells import published
 from fastda._studies.sweep import open_sweep
 from fastda._studies.trial import Trial
-from tables import print_table
 
 ITERATIVE = fastda.IterativeEAKF()
 

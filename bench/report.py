@@ -15,6 +15,7 @@ from pathlib import Path
 
 import baselines
 import large
+import llvmlite.binding
 import small
 import threadpoolctl
 from timing import one_thread
@@ -35,8 +36,6 @@ SECTIONS = {
 def machine():
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-    import llvmlite.binding
-
     names = ["numpy", "numba", "pyfftw", *(["dapper"] if baselines.HAVE_DAPPER else [])]
     blas = next(
         (pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"), {}
@@ -63,9 +62,10 @@ def main():
     folder = options.out or Path(tempfile.mkdtemp())
     folder.mkdir(parents=True, exist_ok=True)
     parts = [
-        "# Performance\n\n`python bench/report.py --out docs` measures everything here and writes this "
-        "page. Times are\nmedians of runs that take turns with their baselines, all on one thread "
-        f"unless stated.\n\n{machine()}\n"
+        "# Performance\n\n"
+        "`python bench/report.py --out docs` measures everything here and writes this page.\n"
+        "Times are medians of runs that take turns with their baselines, on one thread unless\n"
+        f"stated.\n\n{machine()}\n"
     ]
     print(parts[0], flush=True)
     for name in options.sections or SECTIONS:

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from tables import table
 from timing import race
 
-
 FLOPS = 30  # a variable and step
 
 
@@ -90,7 +89,7 @@ def scaling(folder):
     by_size.set_yticks([10, 20, 50, 100], ["10", "20", "50", "100"])
     by_size.tick_params("y", which="minor", labelleft=False)
     by_members.set(xlabel="K, with N=128")
-    by_network.set(xlabel="every n-th variable observed, with N=128, K=20", xticks=spacings)
+    by_network.set(xlabel="obs_every, with N=128, K=20", xticks=spacings)
     by_size.legend()
     figure.savefig(Path(folder, "scaling.png"), dpi=90)
     return "![The time of a cycle against N, K and the network](scaling.png)\n"

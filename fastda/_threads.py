@@ -14,7 +14,7 @@ from typing import Any
 from . import _checks
 
 # Waking a thread takes tens of microseconds, so shorter jobs are faster on one.
-WORTH_SHARING = 300_000  # nanoseconds
+WORTH_SHARING = 500_000  # nanoseconds
 _PIECES_PER_THREAD = 8
 
 _requested: int | None = None

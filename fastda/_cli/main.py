@@ -68,7 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(f"error: {error}")
         return BLEW_UP
     except (ValueError, TypeError, *_WRONG_PATH) as error:
-        say(f"error: {error}")
+        say("; ".join([f"error: {error}", *getattr(error, "__notes__", [])]))
         return BAD_INPUT
     except (OSError, MemoryError) as error:
         say(f"error: {str(error) or 'out of memory'}")

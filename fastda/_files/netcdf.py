@@ -12,15 +12,34 @@ from fastda_kernels.jit import Array
 from .. import _checks, _netcdf
 from .columns import Columns, locate, recognize
 
+_CLASSIC = b"CDF\x01", b"CDF\x02"
+
+
+def _signature(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(4)
+
 
 def is_netcdf(path: Path) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+    return _signature(path) in (b"\x89HDF", b"CDF\x05", *_CLASSIC)
+
+
+def _refuse_if_cut_short(path: Path) -> None:
+    """The netCDF library reads zeros past the end of a classic file. SciPy's reader notices."""
+    from scipy.io import netcdf_file
+
+    try:
+        with path.open("rb") as stream:
+            netcdf_file(stream, mmap=False).close()
+    except (ValueError, TypeError, IndexError, KeyError):
+        raise OSError("the file is cut short or damaged") from None
 
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[Any]:
     try:
+        if _signature(path) in _CLASSIC:
+            _refuse_if_cut_short(path)
         with _netcdf.opening(path) as file:
             yield file
     except (OSError, RuntimeError) as error:

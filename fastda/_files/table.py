@@ -15,6 +15,7 @@ _DELIMITERS = ",;\t| "
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|#+|[\w/]+[!?])")
 _HEADER_WITHIN = 200  # lines
 
 
@@ -45,6 +46,16 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
             f"but line 1 is {lines[0][:60]!r}"
         )
     return found
+
+
+def _is_comment(line: str, delimiter: str, starts_with_number: bool) -> bool:
+    """A # may also begin a row: as a spreadsheet's error, or in a name in the first column."""
+    first, separated, _ = line.strip().partition(delimiter)
+    if not first.startswith("#"):
+        return False
+    if not separated or re.match("#+ ", line.strip()):
+        return True
+    return starts_with_number and not _SPREADSHEET_ERROR.fullmatch(first.strip())
 
 
 class _Numbers:
@@ -88,7 +99,10 @@ def read_table(path: Path) -> Columns:
     above, delimiter, headings = _find_header(path, lines)
     places = locate(headings, f"{path}, line {above + 1}")
     needed = max(places.values()) + 1
-    body = ["" if re.match(r"\s*#(?!N/A)", line) else line + "\n" for line in lines[above + 1 :]]
+    numeric = 0 in places.values()
+    body = [
+        "" if _is_comment(line, delimiter, numeric) else line + "\n" for line in lines[above + 1 :]
+    ]
     numbers, rows, origins = _Numbers(), [], []
     line = above
     try:

@@ -122,7 +122,7 @@ class Filter:
             raise ValueError(
                 "adaptive inflation learns from cycle to cycle: pass memory={} and keep that dict"
             )
-        key = id(self), len(forecast), grid, forecast.dtype  # the analysis holds the filter
+        key = self, len(forecast), grid, forecast.dtype
         analysis = _cache.take(key) or self._analysis(
             len(forecast), grid, forecast.dtype, Context()
         )

@@ -1,7 +1,9 @@
 """The user's own models."""
 
 import inspect
+import traceback
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,12 @@ from .._threads import ranged
 from .base import Model, Stepper
 
 
+def _required_arguments(function: Callable[..., Any]) -> int:
+    arguments = inspect.signature(function).parameters.values()
+    return sum(argument.default is argument.empty for argument in arguments)
+
+
+@dataclass(frozen=True, init=False)
 class RK4Model(Model):
     """A tendency compiled with ``numba.njit``, integrated by compiled RK4.
 
@@ -31,23 +39,21 @@ class RK4Model(Model):
         The time step.
     """
 
+    tendency: Callable[..., Any]
+    grid: Grid
+    dt: float
+
     def __init__(self, tendency: Callable[..., Any], grid: Grid | int, *, dt: float) -> None:
         if not is_jitted(tendency):
             raise TypeError(f"tendency must be compiled with numba.njit, got {tendency!r}")
-        arguments = inspect.signature(tendency).parameters.values()
-        required = sum(argument.default is argument.empty for argument in arguments)
-        if required not in (1, 2):
+        if (required := _required_arguments(tendency)) not in (1, 2):
             raise TypeError(f"tendency must take (x) or (x, out), but needs {required} arguments")
-        self._tendency, self._fills = tendency, required == 2
-        self.grid = grid if isinstance(grid, Grid) else ring(_checks.integer("grid", grid, 1))
-        self.dt = _checks.positive("dt", dt)
-
-    def __repr__(self) -> str:
-        return f"RK4Model({self._tendency.__name__}, {self.grid}, dt={self.dt})"
+        grid = grid if isinstance(grid, Grid) else ring(_checks.integer("grid", grid, 1))
+        _checks.settle(self, tendency=tendency, grid=grid, dt=_checks.positive("dt", dt))
 
     def _stepper(self, members: int, dtype: Any) -> Stepper:
         return ranged(
-            integrator(self._tendency, self._fills),
+            integrator(self.tendency, _required_arguments(self.tendency) == 2),
             members,
             50.0 * members * self.grid.size,
             self.dt,
@@ -61,13 +67,21 @@ class FunctionModel(Model):
     def __init__(self, function: Callable[[Array, int], Any], grid: Grid, dt: float) -> None:
         self.function, self.grid, self.dt = function, grid, dt
 
+    def _call(self, ensemble: Array, steps: int) -> Any:
+        try:
+            return self.function(ensemble, steps)
+        except Exception as error:  # the command line shows the notes, and no traceback
+            for frame in traceback.extract_tb(error.__traceback__)[1:2]:
+                error.add_note(f"in the model: {frame.filename}, line {frame.lineno}")
+            raise
+
     def _stepper(self, members: int, dtype: Any) -> Stepper:
         shape = members, *self.grid.shape
 
         def step(states: Array, out: Array, steps: int) -> int:
             forecast = states.reshape(shape)
             if steps:  # a copy, because many models work in place
-                returned = self.function(forecast.copy(), steps)
+                returned = self._call(forecast.copy(), steps)
                 if returned is None:
                     raise TypeError("model must return the new ensemble, got None")
                 forecast = _checks.floats("the model's result", returned)

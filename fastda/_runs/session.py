@@ -48,6 +48,8 @@ class Session:
             while until is None or loop.cycle < until:
                 count = self._block if until is None else min(self._block, until - loop.cycle)
                 seconds = self._run_block(self._limit(count))
+                if not loop.cycle:
+                    raise ValueError("observations must have at least one cycle, but is empty")
                 if not len(loop.table):
                     break
                 meter.add(len(loop.table))

@@ -14,7 +14,7 @@ _SYMBOLS = {
     "inflation": "inflation rho",
     "smoothing": "smoothing sigma",
 }
-_MOST_TICKS = 11
+_MOST_TICKS = 8
 
 
 def _labelled(table: Any, name: str) -> tuple[Any, list[str]]:
@@ -36,6 +36,7 @@ def draw_sensitivity(table: Any, best: dict[str, Any], path: Path) -> None:
     """Each cell is the least error, on the first seed, over the options not on its axes."""
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm
+    from matplotlib.ticker import FormatStrFormatter
 
     table = table[~table.stage.isin(["final", "fresh"])]
     labels = {name: _labelled(table, name) for name in best}
@@ -43,7 +44,8 @@ def draw_sensitivity(table: Any, best: dict[str, Any], path: Path) -> None:
     pairs = list(itertools.combinations(varied, 2)) or [(varied[0], "")]
     labels[""] = table.stage.map(lambda _: ""), [""]
     finite = table.rmse[np.isfinite(table.rmse) & (table.rmse > 0)]
-    scale = LogNorm(*((finite.min(), 1.001 * finite.max()) if len(finite) else (1, 10)))
+    low, high = (finite.min(), 1.001 * finite.max()) if len(finite) else (1, 10)
+    scale = LogNorm(low, high)
     colours = colormaps["viridis_r"].with_extremes(over="black", bad="white")
     columns = min(len(pairs), 3)
     figure, panels = canvas.panels(-(-len(pairs) // columns), columns, 4.6, 4)
@@ -61,7 +63,10 @@ def draw_sensitivity(table: Any, best: dict[str, Any], path: Path) -> None:
             axis.set_label_text(_SYMBOLS.get(name, name))
             winner.append(shown.index(_label(best[name])) if name else 0)
         axes.plot(*winner, "r*", markersize=12)
-    figure.colorbar(image, ax=panels[: len(pairs)], label="RMSE", extend="max", format="%.2g")
+    bar = figure.colorbar(image, ax=panels[: len(pairs)], label="RMSE", extend="max")
+    bar.set_ticks(np.geomspace(low, high, 6).tolist())
+    bar.minorticks_off()
+    bar.formatter = FormatStrFormatter("%.3g")
     figure.suptitle(
         "Least error over the other options. Star: winner; black: blow-up; white: not run"
     )

@@ -59,7 +59,7 @@ class Search:
             raise ValueError(f"{name!r} is no option of the filter, the model or the twin; {hint}")
         method, model, twin = ({k: v for k, v in candidate.items() if k in names} for names in own)
         template, sigma = self._method.smoothing, method.get("smoothing")
-        if isinstance(template, SpectrumSmoothing) and isinstance(sigma, float) and sigma:
+        if isinstance(template, SpectrumSmoothing) and isinstance(sigma, int | float) and sigma:
             method["smoothing"] = SpectrumSmoothing(sigma, variant=template.variant)
         return (
             dataclasses.replace(self._model, **model) if model else self._model,
@@ -91,8 +91,14 @@ class Search:
     def pick(self, screened: list[tuple[Score, Candidate]]) -> Candidate:
         """Race the best on the other seeds. The mean decides, so that one lost run counts."""
         field: list[tuple[Candidate, list[float]]] = []
+        # The least sigma that holds on one seed often fails on the next, so others must race too.
+        sigmas = {repr(candidate.get("smoothing")) for _, candidate in screened}
+        places = dict.fromkeys(sigmas, _FINALISTS // min(len(sigmas), 3))
         for score, candidate in _ranked(screened):
-            if len(field) < _FINALISTS and not any(_same(candidate, other) for other, _ in field):
+            sigma = repr(candidate.get("smoothing"))
+            known = any(_same(candidate, other) for other, _ in field)
+            if len(field) < _FINALISTS and places[sigma] and not known:
+                places[sigma] -= 1
                 field.append((candidate, [score.rmse]))
         for raced, seed in enumerate(self._seeds[1:], start=1):
             scores = self.run("final", [entry[0] for entry in field], [seed], stop_early=False)

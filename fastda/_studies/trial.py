@@ -1,10 +1,12 @@
 """One twin experiment as a job: its score, and a name that is the same in every process."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import inspect
 import math
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,7 +99,8 @@ def _contents(thing: Any) -> Any:
         held = thing.__defaults__, thing.__kwdefaults__, reached.nonlocals, reached.globals
         return _source(thing) or thing.__code__.co_code.hex(), *held
     with contextlib.suppress(Exception):  # whatever a copy would be made from
-        return _source(thing.__class__), thing.__reduce_ex__(4)[1:3]
+        shown = re.sub(r"0x\w+", "", repr(thing)) if dataclasses.is_dataclass(thing) else ""
+        return shown, _source(thing.__class__), thing.__reduce_ex__(4)[1:3]
     return None
 
 

@@ -3,6 +3,8 @@
 A state is `layers` fields of `points` values. In the rows each field is padded to whole tiles.
 """
 
+import math
+
 from .jit import Array, inline, kernel
 from .product import at, multiply_transposed
 from .simd import (
@@ -96,14 +98,14 @@ def split(first: int, last: int, rows: Array, points: int, scale: float, ensembl
 def merge(first: int, last: int, rows: Array, points: int, ensemble: Array) -> int:
     """Write the members and the variance row. Return how many tiles are not finite."""
     members = ensemble.shape[0]
+    limit = 1e76 if ensemble.itemsize == 4 else math.inf  # the square of what float32 can hold
     failures = 0
     for tile in range(first, last):
         index, filled = _locate(tile, points)
         column = tile * LANES
         mean, variance = load(rows, members, column), _variance(rows, column)
         store(rows, members + 1, column, variance)
-        check = total(mean * 0.0 + variance * 0.0)
-        if check != 0:
+        if not total(fma(mean, mean, variance * members)) < limit:
             failures += 1
         elif filled == LANES:
             for k in range(members):

@@ -232,7 +232,7 @@ def gather(code: Emitter) -> Any:
 
 @operation(lambda arguments: arguments[0].dtype)
 def element(code: Emitter) -> Any:
-    """element(array, row, columns, i): array[row, columns[i]], with no test for a negative index."""
+    """element(array, row, columns, i): array[row, columns[i]], never counted from the end."""
     column = code.builder.load(code.builder.gep(code.array(2).data, [code.integer(3)]))
     return code.builder.load(code.address(column=column))
 

@@ -169,3 +169,12 @@ def test_bad_observations(options, message):
 def test_bad_options_are_named(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         fastda.EAKF(**options)
+
+
+def test_a_posterior_too_large_for_float32_is_an_error():
+    ensemble, observations = (
+        np.float32([[1, 1e38], [2, -1e38]]),
+        Observations([50], indices=[0], std=1),
+    )
+    with pytest.raises(fastda.DivergenceError):
+        fastda.ETKF().analyze(ensemble, observations)

@@ -1,0 +1,48 @@
+"""The examples, and the code and commands in the manual, do what they say."""
+
+import re
+import shlex
+
+import pytest
+
+from fastda._cli.main import _parsers
+from helpers import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_an_example_follows_its_truth(example, tmp_path):
+    if "dapper" in example.stem:
+        pytest.importorskip("dapper")
+    assert float(python(example, cwd=tmp_path).stdout.split("RMSE")[-1]) < 0.35
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_the_python_of_a_page_runs(page, tmp_path):
+    code = "\n".join(blocks(page, "python"))
+    if "dapper" in code:
+        pytest.importorskip("dapper")
+    (tmp_path / "page.py").write_text(code, "utf-8")
+    assert python("-W", "error::RuntimeWarning", "page.py", cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_the_commands_and_links_of_a_page_exist(page):
+    for block in blocks(page, "sh"):
+        for line in re.findall(r"^fastda (.*)", block.replace("\\\n", " "), re.MULTILINE):
+            assert _parsers()[0].parse_args(shlex.split(line, comments=True)).command
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_manuals_config_file(cli, tmp_path):
+    [text] = blocks(ROOT / "docs" / "command-line.md", "toml")
+    (tmp_path / "run.toml").write_text(text)
+    assert cli("run --config run.toml --cycles 5 --json")["cycles"] == 5
