@@ -16,7 +16,7 @@ from .ceiling import Ceiling
 from .context import Context
 from .view import View
 
-# These came from an evolution strategy on twelve Lorenz-96 set-ups; see docs/filters.md.
+# These came from an evolution strategy on twelve Lorenz-96 set-ups; see docs/method.md.
 _SAMPLING = 0.32  # the floor of the log factor, for ten members and a forecast far above R
 _SAMPLING_DECAY = 0.3  # with the ensemble size, as a power
 _FORGETTING = 0.25  # of the learnt factor each cycle, relative to the rate of learning

@@ -22,7 +22,7 @@ HALFWIDTHS = [float(halfwidth) for halfwidth in range(1, 16)]
 # The paper's steps of 0.1, and finer ones where the error changes fastest.
 SIGMAS = sorted({step / 10 for step in range(1, 11)} | {step / 40 for step in range(10, 17)})
 _ANCHORS = {"halfwidth": [1.0, 2.0, 4.0, 7.0, 11.0], "inflation": [1.05, 1.15]}
-_FINALISTS = 24  # from the third seed on, each drops a third of them
+_LEADERS = 24
 _FEWEST_FINALISTS = 4
 
 
@@ -90,22 +90,13 @@ class Search:
 
     def pick(self, screened: list[tuple[Score, Candidate]]) -> Candidate:
         """Race the best on the other seeds. The mean decides, so that one lost run counts."""
-        field: list[tuple[Candidate, list[float]]] = []
-        # The least sigma that holds on one seed often fails on the next, so others must race too.
-        sigmas = {repr(candidate.get("smoothing")) for _, candidate in screened}
-        places = dict.fromkeys(sigmas, _FINALISTS // min(len(sigmas), 3))
-        for score, candidate in _ranked(screened):
-            sigma = repr(candidate.get("smoothing"))
-            known = any(_same(candidate, other) for other, _ in field)
-            if len(field) < _FINALISTS and places[sigma] and not known:
-                places[sigma] -= 1
-                field.append((candidate, [score.rmse]))
+        field = [(candidate, [score.rmse]) for score, candidate in _finalists(screened)]
         for raced, seed in enumerate(self._seeds[1:], start=1):
             scores = self.run("final", [entry[0] for entry in field], [seed], stop_early=False)
             for (_, errors), (score,) in zip(field, scores):
                 errors.append(score.rmse)
             field.sort(key=lambda entry: (sum(map(math.isinf, entry[1])), _finite_mean(entry[1])))
-            if raced > 1:
+            if raced > 1:  # from the third seed on, each drops a third of the field
                 del field[max(_FEWEST_FINALISTS, 2 * len(field) // 3) :]
         return field[0][0]
 
@@ -129,6 +120,22 @@ class Search:
 
 def _ranked(entries: list[tuple[Score, Candidate]]) -> list[tuple[Score, Candidate]]:
     return sorted(entries, key=lambda entry: entry[0].rmse)
+
+
+def _finalists(screened: list[tuple[Score, Candidate]]) -> list[tuple[Score, Candidate]]:
+    """The best overall, and the best with each value of each option.
+
+    The leaders on one seed tend to be alike and daring, and may all fail on the next.
+    """
+    finalists: list[tuple[Score, Candidate]] = []
+    values: set[tuple[str, str]] = set()
+    for entry in _ranked(screened):
+        own = {(name, repr(value)) for name, value in entry[1].items()}
+        known = any(_same(entry[1], other) for _, other in finalists)
+        if not known and (len(finalists) < _LEADERS or not own <= values):
+            finalists.append(entry)
+            values |= own
+    return finalists
 
 
 def _same(one: Candidate, other: Candidate) -> bool:
