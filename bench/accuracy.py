@@ -9,7 +9,7 @@ import numpy as np
 from tables import print_table
 
 import fastda
-from fastda._studies.paper.cells import published
+from fastda._studies.paper.cells import Cell, published
 from fastda._studies.sweep import open_sweep
 from fastda._studies.trial import Trial
 
@@ -118,9 +118,24 @@ def smoothing(run):
     print_table(["model, observed", "filter", "K", "without", "with", "best sigma"], rows)
 
 
+def edges(run):
+    """The cells where smoothing misses the paper: the search's luckiest run, and its winner afresh"""
+    rows, paper_errors = [], published()
+    for cell in map(
+        Cell._make, [(8, 4, 20), (8, 4, 30), (8, 4, 40), (8, 3, 10), (16, 2, 30), (16, 2, 40)]
+    ):
+        found = fastda.tune(cell.model, fastda.ETKF(), **cell.twin)
+        finished = found.table[found.table.cycles == 1333]
+        rows.append(
+            [*cell, paper_errors[cell]["smoothing"], float(finished.rmse.min()), found.rmse]
+        )
+    print_table(["F", "obs_every", "K", "paper", "luckiest run", "winner, fresh seeds"], rows)
+
+
 def main():
     sections = {
-        section.__name__: section for section in (paper, standard, elsewhere, lock_on, smoothing)
+        section.__name__: section
+        for section in (paper, standard, elsewhere, lock_on, smoothing, edges)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; all by default")

@@ -79,7 +79,7 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
     add("--relaxation", type=float, metavar="ALPHA", help="to prior spread, from 0 to 1")
     add("--rotate", action=SWITCH, help="mix the members by a random rotation each cycle")
     add("--outlier-threshold", type=float, metavar="T", help="in expected innovations")
-    add("--passes", type=int, help="of the iterative method (4)")
+    add("--passes", type=int, help="of the iterative method (3)")
 
 
 def add_cycles(parser: argparse.ArgumentParser) -> Any:

@@ -35,7 +35,10 @@ class Context:
         return self._seed
 
     def recall(self, name: str, shape: tuple[int, ...]) -> Array:
-        """An array of the memory to update in place, which starts as zeros."""
+        """An array of the memory to update in place, which starts as zeros.
+
+        It goes into checkpoints, so its shape must not depend on the CPU's vector width.
+        """
         if name not in self.memory:
             self.memory[name] = np.zeros(shape)
         array = self.memory[name]

@@ -16,7 +16,7 @@ from .ceiling import Ceiling
 from .context import Context
 from .view import View
 
-# These came from an evolution strategy on twelve Lorenz-96 set-ups; see docs/method.md.
+# These were fitted on Lorenz-96; docs/method.md says on which set-ups.
 _SAMPLING = 0.32  # the floor of the log factor, for ten members and a forecast far above R
 _SAMPLING_DECAY = 0.3  # with the ensemble size, as a power
 _FORGETTING = 0.25  # of the learnt factor each cycle, relative to the rate of learning
@@ -64,7 +64,7 @@ class AdaptiveInflation:
 
 
 def around_points(view: View, values: Array) -> Array:
-    """For each row of per-observation values, the tapered sum at each point and its padding."""
+    """For each row of per-observation values, the tapered sum at each point."""
     sums = np.empty((len(values), view.work.width))
     if view.neighbours is None:
         sums[...] = values.sum(axis=1, keepdims=True)
@@ -72,7 +72,7 @@ def around_points(view: View, values: Array) -> Array:
         taper = view.neighbours.of_points
         cost = len(taper.sources) * len(values)
         ranged(local_sums, len(taper.spans), cost)(*taper.arrays, values, sums)
-    return sums
+    return sums[:, : view.work.points]
 
 
 def surprise(misfit: Array, expected: Array) -> Array:
@@ -91,7 +91,7 @@ class Inflator:
     def inflate(self, view: View, workspaces: list[Workspace]) -> None:
         """Inflate the workspaces by what the view shows of the first."""
         options, work = self._options, view.work
-        learnt = self._context.recall("log_inflation", (work.width,))
+        learnt = self._context.recall("log_inflation", (work.points,))
         misfit, variance, used = view.row(MISFIT), view.row(VARIANCE), view.row(USED)
         share = variance / (1 + variance)  # of the expected misfit that is the forecast's
         sums = around_points(view, np.array([misfit, variance, used, share]))
@@ -114,6 +114,6 @@ class Inflator:
         factor[sums[2] == 0] = 1
         work.measure_variance()
         room = np.fmax(self.ceiling.update(view) / work.variance, 1)
-        scale = np.sqrt(np.minimum(factor[: work.points], room))
+        scale = np.sqrt(np.minimum(factor, room))
         for workspace in workspaces:
             workspace.perturbations *= scale

@@ -26,7 +26,7 @@ from .radius import Radius
 from .view import View
 
 # Each pass takes this many times the share of the last: the first, least linear, steps are small.
-_SHARE_GROWTH = 1.4
+_SHARE_GROWTH = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class IterativeEAKF(Filter):
         As for any filter, or ``"auto"``: chosen at each point as the run goes.
     """
 
-    passes: int = 4
+    passes: int = 3
     halfwidth: float | Literal["auto"] | None = "auto"  # type: ignore[assignment]
     inflation: float | AdaptiveInflation = field(default_factory=AdaptiveInflation)
     rotate: bool = True

@@ -20,11 +20,11 @@ from .view import View
 # Half-widths in correlation lengths, on one axis.
 _WIDEST = 10.5  # for ten members
 _GROWTH = 0.45  # with the ensemble size, as a power
-_NARROWEST = 2.5
+_NARROWEST = 3.0
 
-_CALM = 1.8  # ratios of squared innovations to their expected size below this are no trouble
-_MEMORY = 0.94  # the share of the trouble that outlasts a cycle
-_NARROWING = 4.5
+_CALM = 1.5  # ratios of squared innovations to their expected size below this are no trouble
+_MEMORY = 0.9  # the share of the trouble that outlasts a cycle
+_NARROWING = 5.5
 _LENGTH_MEMORY = 20  # cycles
 _MOST_OBSERVATIONS = 25  # for each member, within one half-width's box: this bounds the cost
 
@@ -72,9 +72,13 @@ class Radius:
         """The half-width at each point and its padding, given the view's innovations."""
         values = np.array([view.row(MISFIT), view.row(VARIANCE) + view.row(USED)])
         ratio = surprise(*around_points(view, values))
-        trouble = self._context.recall("trouble", (self._work.width,))
+        trouble = self._context.recall("trouble", (self._work.points,))
         trouble += (1 - _MEMORY) * (np.log(np.fmax(ratio / _CALM, 1)) - trouble)
-        return np.fmax(self.widest / (1 + _NARROWING * trouble), self._narrowest)
+        halfwidths = np.full(self._work.width, self._narrowest, float)
+        halfwidths[: trouble.size] = np.fmax(
+            self.widest / (1 + _NARROWING * trouble), self._narrowest
+        )
+        return halfwidths
 
 
 def _squares(fields: Array) -> Array:

@@ -64,7 +64,7 @@ def test_it_locks_on_from_climatology(seed):
     result = fastda.twin_experiment(fastda.Lorenz96(), fastda.IterativeEAKF(), **options)
     assert result.rmse[0] > 2
     assert result.rmse[-20:].max() < 0.3
-    assert result.model_steps == 4 * 15 * 200
+    assert result.model_steps == 3 * 15 * 200
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e5, 3e7)])

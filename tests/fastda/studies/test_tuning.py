@@ -128,7 +128,7 @@ def test_a_dask_cluster_that_loses_a_worker(serial, tmp_path):
         class Mortal(fastda.Lorenz96):
             """Kills the worker that sets up the fifth run."""
 
-            def initial_state(self, seed):
+            def initial_state(self, seed=0):
                 with calls.open("a") as file:
                     file.write("x")
                 if calls.stat().st_size >= 5 and not marker.exists():
