@@ -119,7 +119,7 @@ def smoothing(run):
 
 
 def edges(run):
-    """The cells where smoothing misses the paper: the search's luckiest run, and its winner afresh"""
+    """Where smoothing misses the paper: the search's luckiest run, and its winner afresh"""
     rows, paper_errors = [], published()
     for cell in map(
         Cell._make, [(8, 4, 20), (8, 4, 30), (8, 4, 40), (8, 3, 10), (16, 2, 30), (16, 2, 40)]

@@ -17,18 +17,17 @@ import json, sys, fastda, cases
 from large import peak_memory
 fastda.set_threads(1)
 name, size, cycles = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
-cases.twin(name, 2, 20_000, obs_every=2)()  # loads the kernels
+cases.twin(name, 2, 2000, obs_every=2)()  # loads the kernels
 result = cases.twin(name, cycles, size, obs_every=2)()
 print(json.dumps([result.seconds / cycles / size, peak_memory()]))
 """
 _LONG = """
-import json, sys, time, fastda, cases
+import json, sys, fastda, cases
 from large import peak_memory
-started = time.perf_counter()
 cases.twin("etkf", 100_000, out=sys.argv[1])()
 tenth = peak_memory()
 fastda.resume(sys.argv[1], cycles=1_000_000)
-print(json.dumps([time.perf_counter() - started, tenth, peak_memory()]))
+print(json.dumps([tenth, peak_memory()]))
 """
 _HERE = os.path.dirname(os.path.abspath(__file__))
 
@@ -69,13 +68,14 @@ def grids(folder):
 def million_variables(folder):
     """A million variables
 
-    The first 20 cycles of a twin, with K=20 and every 2nd variable observed, each in a new process.
+    The first 10 cycles of a twin, with K=20 and every 2nd variable observed, each in a new process.
     Memory is the peak of the whole process, in ensembles of 160 MB.
     """
     rows = []
     for name, title in cases.TITLES.items():
+        process("-c", _MILLION, name, 100_000, 1, cwd=_HERE)  # compiles, in a process of its own
         small, large = (
-            json.loads(process("-c", _MILLION, name, size, 20, cwd=_HERE))
+            json.loads(process("-c", _MILLION, name, size, 10, cwd=_HERE))
             for size in (10**4, 10**6)
         )
         rows.append([title, small[0] * 1e9, large[0] * 1e9, large[0] / small[0], large[1] / 160e6])
@@ -125,23 +125,17 @@ def two_cores(folder):
 def million_cycles(folder):
     """A million cycles
 
-    The smoothed ETKF at N=128, K=20, stored with the default options, against the same number of
-    cycles kept in memory.
+    The smoothed ETKF at N=128, K=20, stored with the default options. Storage's share of the time
+    compares shorter runs, of 40,000 cycles, which take turns with the same runs kept in memory.
     """
     with tempfile.TemporaryDirectory() as scratch:
-        stored, tenth, whole = json.loads(process("-c", _LONG, f"{scratch}/run", cwd=_HERE))
+        tenth, whole = json.loads(process("-c", _LONG, f"{scratch}/run", cwd=_HERE))
         files = [os.path.join(root, name) for root, _, names in os.walk(scratch) for name in names]
         megabytes = sum(map(os.path.getsize, files)) / 1e6
-    plain = seconds(cases.twin("etkf", 1_000_000))
-    row = [plain, stored, f"{1 - plain / stored:.1%}", f"{whole / tenth - 1:.1%}", megabytes]
-    header = (
-        "in memory, s",
-        "stored, s",
-        "storage's share",
-        "memory growth after a tenth",
-        "MB on disk",
-    )
-    return table(header, [row])
+        outputs = {}, {"out": f"{scratch}/short", "overwrite": True}
+        plain, stored = race([cases.twin("etkf", 40_000, **output) for output in outputs], 0, 9)
+    row = [f"{whole / tenth - 1:.1%}", megabytes, f"{1 - plain / stored:.1%}"]
+    return table(["memory growth after the first tenth", "MB on disk", "storage's share"], [row])
 
 
 def commands(folder):

@@ -41,8 +41,9 @@ def forecast_rate(folder):
     rows = []
     for size, members in [(128, 20), (128, 40), (1_000_000, 20)]:
         both = [cases.advance(size, members, dtype) for dtype in (np.float64, np.float32)]
-        peak, double, single = race([product, *both], 3)
-        rate, best = FLOPS * cases.STEPS * size * members / double, operations / peak
+        peak, beside_peak = race([product, both[0]], 3)
+        double, single = race(both, 3)
+        rate, best = FLOPS * cases.STEPS * size * members / beside_peak, operations / peak
         rows.append(
             [f"{size:,}", members, rate / 1e9, best / 1e9, f"{rate / best:.0%}", double / single]
         )
@@ -59,7 +60,7 @@ def python_share(folder):
     for name, title in cases.TITLES.items():
         empty = cases.twin(name, 5000, size=8, members=4, steps=1, obs_std=1e-6, initial_spread=0)
         tiny, real = race([empty, cases.twin(name, 5000)])
-        rows.append([title, tiny / 5000 * 1e6, real / 5000 * 1e6, f"{tiny / real:.0%}"])
+        rows.append([title, tiny / 5000 * 1e6, real / 5000 * 1e6, f"{tiny / real:.1%}"])
     return table(["", "empty cycle, µs", "cycle, µs", "share"], rows)
 
 
@@ -90,7 +91,7 @@ def scaling(folder):
     by_size.tick_params("y", which="minor", labelleft=False)
     by_members.set(xlabel="K, with N=128")
     by_network.set(xlabel="obs_every, with N=128, K=20", xticks=spacings)
-    by_size.legend()
+    figure.legend(loc="outside upper center", ncols=3)
     figure.savefig(Path(folder, "scaling.png"), dpi=90)
     return "![The time of a cycle against N, K and the network](scaling.png)\n"
 

@@ -2,6 +2,8 @@
 
 
 def _cell(value):
+    if value == float("inf"):
+        return "blew up"
     if isinstance(value, float):
         return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
     return str(value)

@@ -35,7 +35,11 @@ def race(functions, duration=2.0, fewest=5):
     calls = [max(1, int(0.005 / seconds(function))) for function in functions]
     rounds, end = [], time.perf_counter() + duration
     while len(rounds) < fewest or time.perf_counter() < end:
-        rounds.append([seconds(function, count) for function, count in zip(functions, calls)])
+        rounds.append([])
+        for function, count in zip(functions, calls):
+            if count > 1:  # so that a short call does not pay for the state that the last one left
+                seconds(function, count)
+            rounds[-1].append(seconds(function, count))
     return [statistics.median(times) for times in zip(*rounds)]
 
 

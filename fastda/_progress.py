@@ -1,6 +1,7 @@
 """Progress on stderr: a bar on a terminal, and a few plain lines anywhere else."""
 
 import datetime
+import shutil
 import sys
 import time
 
@@ -19,7 +20,9 @@ class Progress:
         if shown and sys.stderr.isatty():
             from tqdm import tqdm
 
-            self._bar = tqdm(total=total, initial=done, unit=f" {unit}", dynamic_ncols=True)
+            # On a terminal that reports no size, tqdm left to itself would draw nothing.
+            size = {"ncols": min(shutil.get_terminal_size().columns - 1, 100), "nrows": 24}
+            self._bar = tqdm(total=total, initial=done, unit=f" {unit}", **size)
 
     def add(self, count: int) -> None:
         self._done += count

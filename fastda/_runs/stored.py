@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import time
 import warnings
 from collections.abc import Callable
@@ -40,6 +41,7 @@ class StoredSession(Session):
     ) -> None:
         super().__init__(loop, settings)
         self._directory, self._manifest = directory, manifest
+        importlib.import_module("netCDF4")  # now, or the first commit would seem a slow one
         self._written = 0
         self._gap, self._due = _FIRST_GAP, time.monotonic() + _FIRST_GAP
         self._signals = DeferredSignals()

@@ -91,13 +91,14 @@ def symmetric_root(seen: Array, work: Array, move_mean: bool, out: Array) -> boo
             y[i, j] = y[i, j] + lift if j < members else 0.0
     bottom, top = _spectrum(y, members)
     bottom, top = 1.0 + bottom, 1.0 + top
-    if not top < _WORST_CONDITION * bottom:
+    if not top < 1e20 * bottom:
         return False
     _affine(y, 1.0 / top, 1.0 / top, y, members)
     low = math.sqrt(bottom / top)  # the square roots of the eigenvalues of z y lie in [low, 1]
     opening = True
     while True:
-        gain = math.sqrt(3.0 / (1.0 + low + low * low))
+        aim = max(low, 0.02)  # aiming lower would fold the top of the spectrum too near to zero
+        gain = math.sqrt(3.0 / (1.0 + aim + aim * aim))
         cubic = -0.5 * gain * gain * gain
         low = 1.5 * gain * low + cubic * low * low * low
         if opening:  # z is still the identity
@@ -113,6 +114,9 @@ def symmetric_root(seen: Array, work: Array, move_mean: bool, out: Array) -> boo
             break
         matmul(y, step, spare, members)
         y, spare = spare, y
+    # Where the bounds leave doubt, the result itself shows the smallest eigenvalue.
+    if top > _WORST_CONDITION * bottom and not _spectrum(z, members)[1] ** 2 < _WORST_CONDITION:
+        return False
     _affine(z, 1.0 / math.sqrt(top), 0.0, out, members)
 
     for i in range(members):

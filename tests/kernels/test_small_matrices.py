@@ -9,7 +9,7 @@ from helpers import close
 
 
 @pytest.mark.parametrize("members", [2, 3, 7, 8, 12, 13, 20, 25, 41])
-@pytest.mark.parametrize("scale", [0, 1e-3, 1, 5])
+@pytest.mark.parametrize("scale", [0, 1e-3, 1, 30])
 def test_symmetric_root(rng, members, scale):
     seen = aligned(members + EXTRA_ROWS, padded(1100))
     seen[: members + 1, :1100] = scale * rng.standard_normal((members + 1, 1100))
@@ -46,3 +46,10 @@ def test_all_finite_sees_every_place(dtype, bad):
         spoilt = values.copy()
         spoilt[place] = bad
         assert not all_finite(spoilt)
+
+
+def test_a_badly_conditioned_root_is_left_to_the_fallback(rng):
+    seen = aligned(9 + EXTRA_ROWS, padded(3))
+    seen[:9, :3] = 1e4 * rng.standard_normal((9, 3))
+    seen[:9] -= seen[:9].mean(axis=0)
+    assert not symmetric_root(seen, aligned(4, 10, staggered(13)), False, aligned(9, padded(10)))

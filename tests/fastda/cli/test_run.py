@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.image
@@ -14,6 +17,16 @@ def test_with_no_flags_smoothing_is_seen_to_rescue_the_filter(tmp_path):
     assert re.search(r"without smoothing: .*(lost the truth|blew up in cycle \d+)", done.stdout)
     assert "1333/1333 cycles" in done.stderr
     assert len(done.stderr.splitlines()) < 4
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
+def test_a_terminal_gets_a_bar_with_rate_and_time_left():
+    screen, terminal = os.openpty()
+    with open(screen, "rb", buffering=0) as shown, open(terminal, "wb") as stderr:
+        command = [sys.executable, "-m", "fastda", "run", "--cycles", "9"]
+        subprocess.run(command, stderr=stderr, stdout=subprocess.DEVNULL, check=True)
+        os.write(terminal, b"end")
+        assert re.search(r"100%.*9/9 \[[\d:]+<[\d:]+, .*cycles", shown.read(4096).decode())
 
 
 @pytest.mark.parametrize(
