@@ -74,10 +74,14 @@ def million_variables(folder):
     rows = []
     for name, title in cases.TITLES.items():
         process("-c", _MILLION, name, 100_000, 1, cwd=_HERE)  # compiles, in a process of its own
-        small, large = (
-            json.loads(process("-c", _MILLION, name, size, 10, cwd=_HERE))
-            for size in (10**4, 10**6)
-        )
+        pairs = [
+            [
+                json.loads(process("-c", _MILLION, name, size, 10, cwd=_HERE))
+                for size in (10**4, 10**6)
+            ]
+            for _ in range(3)
+        ]
+        small, large = np.median(pairs, axis=0)
         rows.append([title, small[0] * 1e9, large[0] * 1e9, large[0] / small[0], large[1] / 160e6])
     return table(["", "ns a variable, N=10,000", "N=1,000,000", "ratio", "peak memory"], rows)
 
@@ -126,7 +130,8 @@ def million_cycles(folder):
     """A million cycles
 
     The smoothed ETKF at N=128, K=20, stored with the default options. Storage's share of the time
-    compares shorter runs, of 40,000 cycles, which take turns with the same runs kept in memory.
+    compares shorter runs, of 40,000 cycles, which take turns with the same runs kept in memory;
+    it is good to about five points, and so can come out negative.
     """
     with tempfile.TemporaryDirectory() as scratch:
         tenth, whole = json.loads(process("-c", _LONG, f"{scratch}/run", cwd=_HERE))

@@ -2,18 +2,16 @@
 
 import functools
 import time
-from collections import deque
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from fastda_kernels.jit import Array
 
 from .._errors import DivergenceError
 from .._progress import Progress
 from . import health
-from .loop import COLUMNS, Loop
+from .history import History
+from .loop import Loop
 from .observers import Scores, Snapshots
 from .result import Result
 from .settings import Settings
@@ -35,8 +33,7 @@ class Session:
         if settings.save:
             loop.observers.append(self._snapshots)
         self._watch = health.Watch(warn)
-        self._tables = [loop.table]
-        self._recent, self._recent_cycles = deque([loop.table]), 0
+        self._history = History()
         self._block, self._seconds = 1, 0.0
 
     def run(self, until: int | None, progress: bool = False) -> None:
@@ -67,7 +64,7 @@ class Session:
                 self.loop.advance(count)
             finally:
                 self._seconds += (seconds := time.perf_counter() - started)
-                self._record(self.loop.table)
+                self._history.add(self.loop.table)
         except BaseException as error:
             self._salvage()
             if not isinstance(error, DivergenceError):
@@ -76,13 +73,6 @@ class Session:
             message = f"the state blew up in cycle {cycle}: {error}"
             raise DivergenceError(message, cycle, self.result(blew_up=True)) from None
         return seconds
-
-    def _record(self, table: Array) -> None:
-        self._tables.append(table)
-        self._recent.append(table)
-        self._recent_cycles += len(table)
-        while self._recent_cycles - len(self._recent[0]) >= self.settings.window:
-            self._recent_cycles -= len(self._recent.popleft())
 
     def _limit(self, count: int) -> int:
         """How many of `count` cycles the next block may have."""
@@ -96,11 +86,11 @@ class Session:
 
     def recent(self) -> Array:
         """The table's rows of the last `window` cycles."""
-        return np.concatenate(self._recent)[-self.settings.window :]
+        return self._history.last(self.settings.window)
 
     def _output(self) -> tuple[Callable[[str], Array], Array, dict[str, Array]]:
         """A reader of the series, the saved cycles, and the saved fields."""
-        series = functools.partial(health.column, np.concatenate(self._tables))
+        series = functools.partial(health.column, self._history.last(self.loop.cycle))
         cycles = self.settings.saved_cycles(1, self.loop.cycle)
         return series, cycles, self._snapshots.collect(len(cycles))
 
@@ -134,7 +124,6 @@ class Session:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.loop.restore(state)
-        recent = state["recent"].reshape(-1, len(COLUMNS))
-        self._recent, self._recent_cycles = deque([recent]), len(recent)
+        self._history.add(state["recent"])
         if self._scores:
             self._scores.ranks = state["ranks"]

@@ -105,7 +105,7 @@ class StoredSession(Session):
         first, last = self._written + 1, self.loop.cycle
         if last < first:
             return False
-        table, saved = np.concatenate(self._tables), self.settings.saved_cycles(first, last)
+        table, saved = self._history.last(last - first + 1), self.settings.saved_cycles(first, last)
         fields = self._snapshots.collect(len(saved))
         contents = [(_CYCLE, np.arange(first, last + 1)), (_SAVED, saved)]
         for variable in segments.variables(self.settings, self.loop.grid):
@@ -116,7 +116,8 @@ class StoredSession(Session):
         if self._scores:
             contents.append((RANKS, self._scores.ranks))
         segments.write(self._directory.segment_path(first, last), self._manifest, contents)
-        self._written, self._tables = last, []
+        self._written = last
+        self._history.keep_last(self.settings.window)
         return True
 
     def _salvage(self) -> None:
