@@ -25,6 +25,8 @@ class Progress:
             self._bar = tqdm(total=total, initial=done, unit=f" {unit}", **size)
 
     def add(self, count: int) -> None:
+        if self._done == self._first:  # the first part may include compiling, and predicts nothing
+            self._last_line = time.monotonic()
         self._done += count
         if self._bar is not None:
             self._bar.update(count)
