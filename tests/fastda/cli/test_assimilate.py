@@ -63,7 +63,8 @@ def test_a_single_analysis_keeps_the_layout_of_a_netcdf_file(cli, rng):
     assert (written.title, written.v.dims) == ("mine", data.v.dims)
     same(written.depth.values, data.depth.values)
     same(
-        written[["u", "v"]].to_array().transpose("member", "variable", "lat", "lon").values, wanted
+        written[["u", "v"]].to_dataarray().transpose("member", "variable", "lat", "lon").values,
+        wanted,
     )
     assert "--overwrite" in cli(line, 2)
 
