@@ -2,8 +2,6 @@
 
 import functools
 import math
-import os
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -14,18 +12,14 @@ from fastda_kernels.jit import Array
 
 from . import _buffers
 from ._grid import Grid
-from ._threads import ranged
+from ._threads import fork_safe_lock, ranged
 
 # From this many values on, each row has its own plan and so can have its own thread. The choice
 # rests on the size alone: another batch could mean another algorithm, and other bits.
 _PLAN_EACH_ROW = 8192
 
 # FFTW's planner is not thread-safe, and pyFFTW does not lock it when a plan is destroyed.
-_planner = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
-    )
+_planner = fork_safe_lock()
 
 
 class Plans(list[Callable[[], None]]):

@@ -1,19 +1,14 @@
 """The one way into the netCDF library, which is not thread-safe."""
 
 import contextlib
-import os
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
 from . import _atomic
+from ._threads import fork_safe_lock
 
-_library = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_library.acquire, after_in_parent=_library.release, after_in_child=_library.release
-    )
+_library = fork_safe_lock()
 
 
 @contextlib.contextmanager

@@ -31,6 +31,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)  # a child has none of the pool's threads
 
 
+def fork_safe_lock() -> "threading.RLock":
+    """A lock that a fork waits for, so that no child inherits it held by a thread it lacks."""
+    lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+    return lock
+
+
 @functools.cache
 def _quota() -> int:
     import loky

@@ -43,8 +43,7 @@ def bind_transform(view: View) -> Callable[[], None]:
     def update() -> None:
         if gain:
             gain.apply()
-        if view.network.correlation is not None:
-            view.decorrelate()
+        view.decorrelate()
         if find_weights and find_weights():
             work.recombine(weights)
             return

@@ -36,7 +36,7 @@ class Loop:
         noise: Array | None,
         seed: int,
     ) -> None:
-        self.ensemble, self.grid, self.source, self.seed = ensemble, grid, source, seed
+        self.ensemble, self.grid, self.source = ensemble, grid, source
         self.cycle = self._elapsed = 0
         self.observers: list[Observer] = []
         self.table = np.empty((0, len(COLUMNS)))

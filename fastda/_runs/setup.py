@@ -13,7 +13,7 @@ from .. import _atomic, _checks, _placement
 from .._errors import DivergenceError
 from .._filters.base import Filter, checked_method
 from .._grid import Grid, checked_ensemble, flat, ring
-from .._models.base import BuiltinModel, Model, free_run_std
+from .._models.base import BuiltinModel, free_run_std
 from .._models.custom import as_model, own_grid, stepping_function
 from .._models.forecast import checked_noise
 from . import footprint
@@ -119,7 +119,7 @@ def twin_grid(model: Any, grid: Grid | None, truth: Any) -> tuple[Grid, Array | 
 
 def start_twin(plan: Plan, truth: Array | None, spread: float, first: Any) -> Loop:
     """Check the network, spin up the truth, and draw the first ensemble around it."""
-    settings, grid, model = plan.settings, plan.grid, plan.model
+    settings, grid = plan.settings, plan.grid
     if settings.obs_indices is None:
         every = settings.obs_every = _checks.integer("obs_every", settings.obs_every, 1)
         observed = grid.variables * math.prod(-(-length // every) for length in grid.points)
@@ -144,7 +144,7 @@ def start_twin(plan: Plan, truth: Array | None, spread: float, first: Any) -> Lo
         if settings.obs_std is None:
             settings.obs_std = _default_std(plan, truth)
         if first is None or isinstance(first, str):
-            first = _draw_ensemble(plan, model, truth, spread, climatology=first is not None)
+            first = _draw_ensemble(plan, truth, spread, climatology=first is not None)
         else:
             first = flat(first).astype(settings.dtype)
     except DivergenceError:
@@ -165,10 +165,8 @@ def _default_std(plan: Plan, truth: Array) -> float:
     return climate / 10
 
 
-def _draw_ensemble(
-    plan: Plan, model: Model, truth: Array, spread: float, climatology: bool
-) -> Array:
-    settings = plan.settings
+def _draw_ensemble(plan: Plan, truth: Array, spread: float, climatology: bool) -> Array:
+    settings, model = plan.settings, plan.model
     ensemble = stream(settings.seed, "ensemble").standard_normal((settings.members, truth.size))
     ensemble *= spread
     ensemble += truth.ravel()

@@ -127,9 +127,8 @@ class StoredSession(Session):
     def _output(self) -> tuple[Callable[[str], Array], Array, dict[str, Array]]:
         series: Callable[[str], Array]
         series = functools.partial(segments.read_series, self._directory, self.loop.cycle)
-        if (
-            self.loop.cycle <= _SEGMENT_CYCLES
-        ):  # short series are read now, to outlive the directory
+        # Short series are read now, to outlive the directory.
+        if self.loop.cycle <= _SEGMENT_CYCLES:
             names = [
                 v.name for v in segments.variables(self.settings, self.loop.grid) if not v.shape
             ]
