@@ -3,6 +3,7 @@
 import warnings as _warnings
 
 with _warnings.catch_warnings():  # some dependencies add warning filters as they load
+    from . import _moved  # noqa: F401
     from ._errors import DivergenceError, LostTrackWarning
     from ._files.observations import read_observations
     from ._filters.eakf import EAKF
@@ -11,19 +12,20 @@ with _warnings.catch_warnings():  # some dependencies add warning filters as the
     from ._filters.inflation import AdaptiveInflation
     from ._filters.iterative import IterativeEAKF
     from ._filters.letkf import LETKF
+    from ._geometry.localization import gaspari_cohn
     from ._grid import Grid
-    from ._localization import gaspari_cohn
     from ._models.custom import RK4Model
     from ._models.kuramoto import KuramotoSivashinsky
     from ._models.lorenz96 import Lorenz96
     from ._observations import Observations
-    from ._runs.api import assimilate, open_run, resume, twin_experiment
+    from ._runs.api import assimilate, resume, twin_experiment
     from ._runs.result import Result
     from ._smoothing import SpectrumSmoothing, mean_power_spectrum, smooth_spectrum
+    from ._storage.opening import open_run
     from ._studies.parallel import ParallelModel
     from ._studies.plots import plot_run
     from ._studies.tuning import Tuning, tune
-    from ._threads import get_threads, set_threads
+    from ._system.threads import get_threads, set_threads
     from ._version import __version__
 
 __all__ = [

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,7 @@ from numpy.typing import ArrayLike
 from fastda_kernels.jit import Array
 
 from . import _checks
-
-
-@dataclass(slots=True)
-class Network:
-    """All of `Observations` but the values. Networks of equal `layout` share their neighbours."""
-
-    std: Array
-    correlation: Array | None
-    indices: Array | None
-    positions: Array | None
-    variable: Array | None
-    operator: Any
-    observed: Array | None
-    layout: tuple[Any, ...]
+from ._geometry.network import Network, checked_predictions
 
 
 class Observations:
@@ -238,13 +224,3 @@ def _operator(operator: Any, count: int) -> Any:
     if matrix.ndim != 2 or matrix.shape[0] != count:
         raise ValueError(f"operator must have a row for each of {count} values, got {matrix.shape}")
     return matrix
-
-
-def checked_predictions(name: str, predicted: Any, members: int | None, values: Array) -> Array:
-    """An observed ensemble, with zeros where the value is missing and so anything may stand."""
-    array = _checks.doubles(name, predicted)
-    if array.ndim != 2 or array.shape != (members or len(array), len(values)):
-        wanted = f"({members or 'members'}, {len(values)})"
-        raise ValueError(f"{name} must have shape {wanted}, got {array.shape}")
-    array[:, np.isnan(values)] = 0
-    return _checks.finite(name, array)

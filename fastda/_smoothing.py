@@ -1,25 +1,20 @@
 """Spectrum smoothing: Choi and Lee, Physica D 472 (2025) 134436."""
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastda_kernels import spectrum as kernels
 from fastda_kernels.jit import Array
 
-from . import _buffers, _cache, _checks
+from . import _checks
+from ._analysis.smoothing import VARIANTS, bind_power, bind_smoothing
+from ._analysis.workspace import Workspace
 from ._errors import DivergenceError
-from ._fft import Spectra
 from ._grid import Grid, checked_ensemble, flat
-from ._threads import WORTH_SHARING, ranged
-from ._workspace import Workspace
+from ._system import cache
 
-VARIANTS = {"guarded": kernels.GUARDED, "literal": kernels.LITERAL, "whole": kernels.WHOLE}
 # Spectra span many decades, so the Gaussian's tail counts until it is below 1e-40.
 _GAUSSIAN_REACH = 13.6
 
@@ -74,49 +69,6 @@ class SpectrumSmoothing:
         return taps / (2 * taps.sum() - taps[0])
 
 
-def _power(work: Workspace) -> tuple[Spectra, Array, Callable[[], Any]]:
-    """The spectra of a workspace, room for their squares, and the kernel that fills it."""
-    spectra = Spectra(work.fields[:-1], work.grid, may_pair=True, allocate=work.scratch)
-    squares = _buffers.aligned(3, spectra.floats.shape[1])
-    tiles = _buffers.tiles(squares.shape[1])
-    measure = ranged(kernels.measure_power, tiles, work.pass_cost, spectra.floats, squares)
-    return spectra, squares, measure
-
-
-def bind_smoothing(
-    smoothing: SpectrumSmoothing, work: Workspace, dtype: Any, scale: float = 1.0
-) -> list[Callable[[], Any]]:
-    """The calls that smooth a workspace, and multiply its perturbations by `scale` on the way."""
-    grid = work.grid
-    spectra, squares, measure = _power(work)
-    periods = [n if wraps else 2 * n - 2 for n, wraps in zip(grid.points, grid.periodic)]
-    sides = [smoothing._taps(max(period, 1)) for period in periods]
-    taps = np.zeros((len(sides), max(map(len, sides))))
-    axes = np.empty((len(sides), 4), np.int64)
-    for axis, side in enumerate(sides):
-        taps[axis, : len(side)] = side
-        stride = math.prod(grid.points[axis + 1 :])
-        axes[axis] = grid.points[axis], stride, grid.periodic[axis], len(side) - 1
-    layout = grid.variables, math.prod(spectra.shape), spectra.parts
-    full = np.empty((2, work.points))
-    plan = squares, spectra.index_maps(grid), axes, taps, full, layout, VARIANTS[smoothing.variant]
-    round_off = max(1e-13, 4 * float(np.finfo(dtype).eps)) ** 2
-    scales = scale / spectra.gain, 1 / spectra.gain
-    middle: list[Callable[[], Any]]
-    if work.pass_cost < WORTH_SHARING:
-        middle = [functools.partial(kernels.smooth, spectra.floats, *plan, (round_off, *scales))]
-    else:
-        tiles = _buffers.tiles(squares.shape[1])
-        middle = [
-            measure,
-            functools.partial(kernels.find_factors, *plan, round_off),
-            ranged(kernels.rescale, tiles, work.pass_cost, spectra.floats, squares, *scales),
-        ]
-    # Unless it is rescaled, the mean never makes the round trip, and so is kept exactly.
-    rows = work.members + (smoothing.variant == "whole")
-    return [spectra.plan_forward(), *middle, spectra.plan_backward(rows)]
-
-
 def smooth_spectrum(
     ensemble: ArrayLike,
     sigma: float | None = None,
@@ -135,7 +87,7 @@ def smooth_spectrum(
     members, grid = checked_ensemble(ensemble, grid)
     result = _checks.destination(out, members)
     key = smoothing, len(members), grid, members.dtype
-    if (bound := _cache.take(key)) is None:
+    if (bound := cache.take(key)) is None:
         work = Workspace(len(members), grid)
         bound = work, bind_smoothing(smoothing, work, members.dtype)
     work, steps = bound
@@ -144,7 +96,7 @@ def smooth_spectrum(
         step()
     if work.merge(flat(result)):
         raise DivergenceError("the ensemble's power overflows; scale the state down")
-    _cache.keep(key, bound, 3 * work.rows.nbytes)
+    cache.keep(key, bound, 3 * work.rows.nbytes)
     return _checks.deliver(result, out)
 
 
@@ -157,9 +109,9 @@ def mean_power_spectrum(ensemble: ArrayLike, *, grid: Grid | None = None) -> Arr
     """
     members, grid = checked_ensemble(ensemble, grid, fewest=1)
     key = "power", len(members), grid
-    if (bound := _cache.take(key)) is None:
+    if (bound := cache.take(key)) is None:
         work = Workspace(len(members), grid)
-        spectra, squares, measure = _power(work)
+        spectra, squares, measure = bind_power(work)
         bound = work, spectra, squares, measure, spectra.plan_forward()
     work, spectra, squares, measure, forward = bound
     work.split(1.0, flat(members))
@@ -167,6 +119,6 @@ def mean_power_spectrum(ensemble: ArrayLike, *, grid: Grid | None = None) -> Arr
     measure()
     used = math.prod(spectra.shape) * spectra.parts
     parts = (squares[0] + squares[1]).reshape(grid.variables, -1)[:, :used]
-    _cache.keep(key, bound, 3 * work.rows.nbytes)
+    cache.keep(key, bound, 3 * work.rows.nbytes)
     power = parts.reshape(grid.variables, *spectra.shape, spectra.parts).sum(axis=-1)
     return power[0] if grid.variables == 1 else power

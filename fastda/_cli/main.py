@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._errors import DivergenceError
-from .._threads import set_threads
+from .._system.threads import set_threads
 from .._version import __version__
 from . import assimilate, plot, reproduce, resume, run, tune
 from .config import Parser, read_config

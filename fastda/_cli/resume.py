@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from .._runs.api import resume
-from .._runs.describe import rebuild
-from .._runs.directory import Directory
 from .._runs.result import Result
+from .._storage.describe import rebuild
+from .._storage.directory import Directory
 from . import options as flags
 from .assimilate import load_problem, open_ensemble
 from .output import report_run

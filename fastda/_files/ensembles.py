@@ -10,7 +10,8 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .. import _atomic, _checks, _netcdf
+from .. import _checks
+from .._system import atomic, netcdf
 from .columns import AXES
 from .netcdf import arranged, is_netcdf, opened
 
@@ -93,14 +94,14 @@ class EnsembleFile:
     def write_like(self, path: Path, ensemble: Array) -> None:
         """From netCDF to netCDF, everything but the state is kept as it was."""
         if path.suffix.lower() == ".npy":
-            with _atomic.replacing(path) as stream:
+            with atomic.replacing(path) as stream:
                 np.save(stream, ensemble)
         elif self._order:
             self._write_copy(path, ensemble.reshape(self.values.shape))
         else:
             layers = ("variable",) * (self.values.shape[1] > 1)
             dimensions = ("member", *layers, *AXES[2 - self.values.ndim :])
-            with _netcdf.writing(path) as file:
+            with netcdf.writing(path) as file:
                 for name, length in zip(dimensions, ensemble.shape):
                     file.createDimension(name, length)
                 file.createVariable("ensemble", ensemble.dtype, dimensions)[...] = ensemble
@@ -108,7 +109,7 @@ class EnsembleFile:
     def _write_copy(self, path: Path, values: Array) -> None:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             copy = Path(shutil.copyfile(self._path, Path(folder, "copy.nc")))
-            with _netcdf.opening(copy, "r+") as file:
+            with netcdf.opening(copy, "r+") as file:
                 for name, part in zip(self._names, np.split(values, len(self._names), axis=1)):
                     if file[name].dtype.kind != "f":
                         raise ValueError(
@@ -116,5 +117,5 @@ class EnsembleFile:
                             "analysis; store it as floats, or write a .npy file"
                         )
                     file[name][...] = arranged(part, self._order, file[name].dimensions)
-            with copy.open("rb") as source, _atomic.replacing(path) as stream:
+            with copy.open("rb") as source, atomic.replacing(path) as stream:
                 shutil.copyfileobj(source, stream)

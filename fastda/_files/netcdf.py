@@ -9,7 +9,8 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .. import _checks, _netcdf
+from .. import _checks
+from .._system import netcdf
 from .columns import Columns, locate, recognize
 
 _CLASSIC = b"CDF\x01", b"CDF\x02"
@@ -40,7 +41,7 @@ def opened(path: Path) -> Iterator[Any]:
     try:
         if _signature(path) in _CLASSIC:
             _refuse_if_cut_short(path)
-        with _netcdf.opening(path) as file:
+        with netcdf.opening(path) as file:
             yield file
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{path} cannot be read as netCDF: {error}") from None

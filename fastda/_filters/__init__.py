@@ -1,1 +1,1 @@
-"""The filters. Each is a frozen set of options, which an `Analysis` binds to buffers."""
+"""The methods that users name. Each is a frozen set of options, and says how it updates."""

@@ -2,23 +2,23 @@
 
 from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
-from .. import _cache, _checks
+from .. import _checks
+from .._analysis.analysis import Analysis
+from .._analysis.context import Context
+from .._analysis.recipe import Recipe
+from .._analysis.view import View
 from .._grid import Grid, checked_ensemble, flat
 from .._observations import Observations, checked_observations
 from .._smoothing import SpectrumSmoothing
-from .analysis import Analysis
-from .context import Context
+from .._system import cache
 from .inflation import AdaptiveInflation
-
-if TYPE_CHECKING:
-    from .view import View
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,10 +80,25 @@ class Filter:
         if self.halfwidth is not None:
             _checks.settle(self, halfwidth=_checks.positive("halfwidth", self.halfwidth))
 
-    def _analysis(self, members: int, grid: Grid, dtype: Any, context: Context) -> Analysis:
-        return Analysis(self, members, grid, dtype, context)
+    def _recipe(self) -> Recipe:
+        inflation, smoothing = self.inflation, self.smoothing
+        if not isinstance(smoothing, SpectrumSmoothing | None):
+            smoothing = SpectrumSmoothing(smoothing)
+        return Recipe(
+            halfwidth=self.halfwidth if isinstance(self.halfwidth, float) else None,
+            inflation=1.0 if isinstance(inflation, AdaptiveInflation) else inflation,
+            adaptation=inflation if isinstance(inflation, AdaptiveInflation) else None,
+            smoothing=smoothing,
+            additive_inflation=self.additive_inflation,
+            relaxation=self.relaxation,
+            rotate=self.rotate,
+            outlier_threshold=self.outlier_threshold,
+        )
 
-    def _bind(self, view: "View", context: Context) -> Callable[[], Any]:
+    def _analysis(self, members: int, grid: Grid, dtype: Any, context: Context) -> Analysis:
+        return Analysis(self._recipe(), self._bind, members, grid, dtype, context)
+
+    def _bind(self, view: View, context: Context) -> Callable[[], Any]:
         """The call that turns the prior in the view's workspace into the posterior."""
         raise NotImplementedError
 
@@ -123,12 +138,10 @@ class Filter:
                 "adaptive inflation learns from cycle to cycle: pass memory={} and keep that dict"
             )
         key = self, len(forecast), grid, forecast.dtype
-        analysis = _cache.take(key) or self._analysis(
-            len(forecast), grid, forecast.dtype, Context()
-        )
+        analysis = cache.take(key) or self._analysis(len(forecast), grid, forecast.dtype, Context())
         analysis.context.reset(seed, memory)
         analysis.run(flat(forecast), flat(result), observations._network, observations._values)
-        _cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
+        cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
         return _checks.deliver(result, out)
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from fastda_kernels.innovations import USED
 
-from .. import _buffers
+from .._analysis.context import Context
+from .._analysis.gain import LocalizedGain
+from .._analysis.subspace import Subspace
+from .._analysis.view import View
+from .._system import buffers
 from .base import Filter
-from .context import Context
-from .gain import LocalizedGain
-from .subspace import Subspace
-from .view import View
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class EnKF(Filter):
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         work, members = view.work, view.work.members
-        innovations = _buffers.aligned(members + 1, view.seen.shape[1])
+        innovations = buffers.aligned(members + 1, view.seen.shape[1])
         gain = view.neighbours and LocalizedGain(view, view.neighbours, innovations)
 
         def update() -> None:

@@ -11,14 +11,14 @@ from fastda_kernels import letkf as kernels
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 
-from .. import _buffers
-from .._localization import Taper
-from .._threads import ranged
+from .._analysis.context import Context
+from .._analysis.subspace import Subspace
+from .._analysis.transform import bind_transform
+from .._analysis.view import View
+from .._geometry.localization import Taper
+from .._system import buffers
+from .._system.threads import ranged
 from .base import Filter
-from .context import Context
-from .etkf import bind_transform
-from .subspace import Subspace
-from .view import View
 
 _TOLERANCE = 1e-11
 # The series grows as the root of the condition number; past this, a decomposition is cheaper.
@@ -48,8 +48,8 @@ class LETKF(Filter):
             _chebyshev_series(),
             skipped,
             scratch=lambda: (
-                _buffers.lines(4 * members + taper.longest),
-                _buffers.aligned(members + 1, _buffers.staggered(taper.longest)),
+                buffers.lines(4 * members + taper.longest),
+                buffers.aligned(members + 1, buffers.staggered(taper.longest)),
             ),
         )
 

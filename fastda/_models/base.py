@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +11,11 @@ from numpy.typing import ArrayLike
 from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 
-from .. import _cache, _checks
+from .. import _checks
+from .._analysis.forecast import Stepper
 from .._errors import forecast_blew_up
 from .._grid import Grid
-
-# stepper(states, out, steps) fills `out`, and is truthy if a member blew up. Both arrays are
-# (members, size), C-ordered and distinct.
-Stepper: TypeAlias = Callable[[Array, Array, int], int]
+from .._system import cache
 
 
 class Model:
@@ -69,10 +67,10 @@ class Model:
         steps = _checks.integer("steps", steps, 0)
         result = _checks.destination(out, states)
         key = id(self), len(rows), rows.dtype  # the entry holds the model, so its id stays taken
-        entry = _cache.take(key) or (self, self._stepper(len(rows), rows.dtype))
+        entry = cache.take(key) or (self, self._stepper(len(rows), rows.dtype))
         if entry[1](rows, result if rows is states else result.reshape(rows.shape), steps):
             raise forecast_blew_up()
-        _cache.keep(key, entry, 8 * rows.nbytes)
+        cache.keep(key, entry, 8 * rows.nbytes)
         return result if out is None else _checks.deliver(result, out)
 
 

@@ -14,9 +14,10 @@ from fastda_kernels.jit import Array
 from fastda_kernels.rk4 import integrator
 
 from .. import _checks
+from .._analysis.forecast import Stepper
 from .._grid import Grid, checked_grid, ring
-from .._threads import ranged
-from .base import Model, Stepper
+from .._system.threads import ranged
+from .base import Model
 
 
 def _required_arguments(function: Callable[..., Any]) -> int:

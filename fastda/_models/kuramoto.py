@@ -10,10 +10,12 @@ from fastda_kernels import kuramoto as kernels
 from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 
-from .. import _buffers, _checks
-from .._fft import Spectra
+from .. import _checks
+from .._analysis.fft import Spectra
+from .._analysis.forecast import Stepper
 from .._grid import ring
-from .base import BuiltinModel, Stepper
+from .._system import buffers
+from .base import BuiltinModel
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class KuramotoSivashinsky(BuiltinModel):
         return np.array([np.exp(linear), np.exp(linear / 2), *nonlinear])
 
     def _stepper(self, members: int, dtype: Any) -> Stepper:
-        fields = _buffers.aligned(members, _buffers.padded(self.size))
+        fields = buffers.aligned(members, buffers.padded(self.size))
         state = fields[:, : self.size]
         spectra = Spectra(state[:, None], self.grid)
         forward, backward = spectra.plan_forward(), spectra.plan_backward(members)

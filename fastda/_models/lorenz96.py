@@ -13,10 +13,12 @@ from fastda_kernels import lorenz96 as kernels
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import VECTOR_BYTES
 
-from .. import _buffers, _checks
+from .. import _checks
+from .._analysis.forecast import Stepper
 from .._grid import ring
-from .._threads import ranged
-from .base import BuiltinModel, Stepper
+from .._system import buffers
+from .._system.threads import ranged
+from .base import BuiltinModel
 
 _HALO = kernels.BEHIND + kernels.AHEAD
 _LONGEST_RING = 4096  # cells in a lane: 256 KiB of scratch, which any second-level cache holds
@@ -91,7 +93,7 @@ class Lorenz96(BuiltinModel):
         pieces = min([1, *cuts], key=cost)
         height = self.size // pieces + _HALO + kernels.SLACK
         rows = kernels.SLACK + height * max(1, _BATCH_BYTES // VECTOR_BYTES // height)
-        return pieces, lambda: (_buffers.aligned(rows, lanes, dtype=dtype),)
+        return pieces, lambda: (buffers.aligned(rows, lanes, dtype=dtype),)
 
     def _advance_strips(self, lanes: int, states: Array, out: Array, steps: int) -> int:
         per_ring = -(-self.size // _STRIP)
@@ -107,13 +109,13 @@ class Lorenz96(BuiltinModel):
             length,
             self.forcing,
             self.dt,
-            scratch=lambda: (_buffers.aligned(rows, lanes, dtype=out.dtype),),
+            scratch=lambda: (buffers.aligned(rows, lanes, dtype=out.dtype),),
         )
         passes = max(1, -(-steps // _STEPS_PER_PASS))
-        buffers = out, np.empty_like(out) if passes > 1 else out
+        targets = out, np.empty_like(out) if passes > 1 else out
         for left in reversed(range(passes)):
             now = steps // (left + 1)
-            if advance(states, buffers[left % 2], now):
+            if advance(states, targets[left % 2], now):
                 return 1
-            states, steps = buffers[left % 2], steps - now
+            states, steps = targets[left % 2], steps - now
         return 0

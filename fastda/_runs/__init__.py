@@ -1,1 +1,1 @@
-"""The cycle loop, what feeds it, and what keeps its output."""
+"""The one cycle loop, and what feeds it."""

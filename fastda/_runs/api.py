@@ -1,8 +1,8 @@
-"""The public ways to start, resume and read a run."""
+"""The public ways to start and resume a run."""
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -12,15 +12,13 @@ from .._filters.base import Filter
 from .._grid import Grid, checked_ensemble, flat
 from .._models.custom import own_grid
 from .._observations import Observations
+from .._storage.directory import Directory
+from .._storage.opening import open_run as open_run  # released pickles look for it here
+from .._storage.settings import Settings
 from . import footprint
-from .directory import Directory
 from .loop import Loop
 from .result import Result
-from .settings import Settings
 from .setup import Plan, resume_run, start_twin, twin_grid
-
-if TYPE_CHECKING:
-    import xarray
 
 Folder: TypeAlias = str | os.PathLike[str]
 
@@ -197,10 +195,3 @@ def resume(
         Needed for a run of `assimilate`: all of them again, from the first cycle.
     """
     return resume_run(Directory(directory), cycles, model, observations, truth, progress)
-
-
-def open_run(directory: Folder) -> "xarray.Dataset":
-    """A stored run as far as it has been written, even while it goes. Values are read on demand."""
-    from .dataset import open_directory
-
-    return open_directory(Directory(directory))

@@ -6,12 +6,12 @@ import numpy as np
 
 from fastda_kernels.simd import LANES
 
-from .. import _memory
 from .._filters.base import Filter
 from .._filters.iterative import IterativeEAKF
 from .._grid import Grid
+from .._storage.settings import Settings
+from .._system import memory
 from .loop import COLUMNS
-from .settings import Settings
 
 _TYPICAL_HALFWIDTH = 12.0  # on one axis, for a filter that chooses its own
 
@@ -36,7 +36,7 @@ def estimate(method: Filter, grid: Grid, settings: Settings, observed: int, stor
 
 
 def require(method: Filter, grid: Grid, settings: Settings, observed: int, stored: bool) -> None:
-    _memory.require(
+    memory.require(
         estimate(method, grid, settings, observed, stored),
         f"a run of {settings.members} members with {grid.size:,} variables",
         "use fewer members, a smaller state or halfwidth, or write the output to a directory",

@@ -8,11 +8,11 @@ import numpy as np
 from fastda_kernels.innovations import STATISTICS
 from fastda_kernels.jit import Array
 
+from .._analysis.context import Context
+from .._analysis.forecast import Forecast
 from .._filters.base import Filter
-from .._filters.context import Context
 from .._grid import Grid
 from .._models.base import Model
-from .._models.forecast import Forecast
 from .randomness import stream
 from .sources import Source
 
@@ -46,7 +46,9 @@ class Loop:
         # Two buffers take turns, so that the last good posterior outlives a blow-up.
         self._spare = np.empty_like(ensemble)
         members, dtype = len(ensemble), ensemble.dtype
-        self._forecast = Forecast(model, members, dtype, noise, own["model_noise"])
+        self._forecast = Forecast(
+            model._stepper(members, dtype), members, noise, own["model_noise"]
+        )
         self.analysis = method._analysis(members, grid, dtype, Context(own["filter"]))
 
     @property

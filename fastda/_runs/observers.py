@@ -4,9 +4,9 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._workspace import Workspace
+from .._analysis.workspace import Workspace
+from .._storage.settings import Settings, field_shape
 from .loop import COLUMNS
-from .settings import Settings
 
 _CRPS = COLUMNS.index("crps")
 
@@ -23,10 +23,6 @@ class Scores:
         errors = np.sort(ensemble - truth, axis=0)
         row[_CRPS] = np.abs(errors).mean() - (self._weights * errors).sum(axis=0).mean()
         self.ranks += np.bincount((errors < 0).sum(axis=0), minlength=len(self.ranks))
-
-
-def field_shape(name: str, members: int, state: tuple[int, ...]) -> tuple[int, ...]:
-    return (members, *state) if name == "ensemble" else state
 
 
 class Snapshots:

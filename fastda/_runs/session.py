@@ -8,13 +8,13 @@ from typing import Any
 from fastda_kernels.jit import Array
 
 from .._errors import DivergenceError
-from .._progress import Progress
+from .._storage.settings import Settings
+from .._system.progress import Progress
 from . import health
 from .history import History
 from .loop import Loop
 from .observers import Scores, Snapshots
 from .result import Result
-from .settings import Settings
 
 # A block is long enough to hide the work between blocks, and short enough to stay in cache and to
 # answer a signal soon.

@@ -9,23 +9,26 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .. import _atomic, _checks, _placement
+from .. import _checks
+from .._analysis.forecast import checked_noise
 from .._errors import DivergenceError
 from .._filters.base import Filter, checked_method
+from .._geometry import placement
 from .._grid import Grid, checked_ensemble, flat, ring
 from .._models.base import BuiltinModel, free_run_std
 from .._models.custom import as_model, own_grid, stepping_function
-from .._models.forecast import checked_noise
+from .._storage.checkpoint import last_good_state
+from .._storage.describe import describe, is_custom, rebuild
+from .._storage.directory import FORMAT_VERSION, Directory, versions
+from .._storage.settings import Settings
+from .._system import atomic
 from . import footprint
-from .describe import describe, is_custom, rebuild
-from .directory import FORMAT_VERSION, Directory, versions
 from .loop import Loop
 from .randomness import stream
 from .result import Result
 from .session import Session
-from .settings import Settings
 from .sources import Feed, Source, Twin
-from .stored import StoredSession, last_good_state
+from .stored import StoredSession
 
 # The cycles of a free run that measures the climate of the user's model, or forgets a start.
 _FREE_RUN = 200
@@ -81,7 +84,7 @@ class Plan:
         }
         stored = StoredSession(loop, self.settings, self.directory, manifest)
         self.directory.path.mkdir(parents=True, exist_ok=True)
-        with _atomic.sole_writer(self.directory.path):
+        with atomic.sole_writer(self.directory.path):
             if not self.overwrite:
                 self.directory.refuse_if_used()  # again, now that nobody else can start one
             stored.begin()
@@ -134,7 +137,7 @@ def start_twin(plan: Plan, truth: Array | None, spread: float, first: Any) -> Lo
         if (std <= 0).any():
             raise ValueError(f"obs_std must be positive, got {std.min()}")
         settings.obs_std = std.tolist()
-    _placement.flat_indices(settings.twin_network(grid, settings.obs_std or 1.0)._network, grid)
+    placement.flat_indices(settings.twin_network(grid, settings.obs_std or 1.0)._network, grid)
 
     try:
         if truth is None:
@@ -182,7 +185,7 @@ def resume_run(
     directory: Directory, cycles: Any, model: Any, observations: Any, truth: Any, progress: bool
 ) -> Result:
     directory.read_manifest()  # before the lock, which would leave a file in any directory
-    with _atomic.sole_writer(directory.path):
+    with atomic.sole_writer(directory.path):
         manifest = directory.read_manifest()
         settings = Settings(**manifest["settings"])
         if is_custom(manifest["method"]):

@@ -10,12 +10,14 @@ import numpy as np
 from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 
-from .. import _checks, _placement
+from .. import _checks
+from .._analysis.forecast import Forecast
 from .._errors import DivergenceError
+from .._geometry import placement
+from .._geometry.network import Network
 from .._grid import Grid
 from .._models.base import Model
-from .._models.forecast import Forecast
-from .._observations import Network, Observations, checked_observations, whole_steps
+from .._observations import Observations, checked_observations, whole_steps
 from .randomness import stream
 
 # The steps to forecast, then the observations to assimilate.
@@ -52,10 +54,11 @@ class Twin:
         seed: int,
     ) -> None:
         self._truth, self._network, self._steps = truth.ravel(), template._network, steps
-        self._indices: Any = _placement.flat_indices(self._network, grid)
+        self._indices: Any = placement.flat_indices(self._network, grid)
         self.streams = {name: stream(seed, name) for name in ("observations", "truth_noise")}
         self._follow = model._trajectory()
-        self._noisy = Forecast(model, 1, _checks.FLOAT64, noise, self.streams["truth_noise"])
+        step = model._stepper(1, _checks.FLOAT64)
+        self._noisy = Forecast(step, 1, noise, self.streams["truth_noise"])
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
         states = np.empty((count + 1, self._truth.size))

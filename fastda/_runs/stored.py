@@ -4,7 +4,6 @@ import contextlib
 import functools
 import importlib
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,14 +11,14 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from . import checkpoint, health, segments
-from .directory import Directory
+from .._storage import checkpoint, segments
+from .._storage.directory import Directory
+from .._storage.settings import Settings
+from .._system.signals import DeferredSignals, Stop
+from . import health
 from .loop import Loop
 from .result import Result
-from .segments import Variable
 from .session import Session
-from .settings import Settings
-from .signals import DeferredSignals, Stop
 
 # Commits start early, so that a short-lived job gets somewhere, and then thin out.
 _FIRST_GAP, _LONGEST_GAP = 0.25, 60.0  # seconds
@@ -27,10 +26,6 @@ _WORK_PER_COMMIT = 25  # times the cost of the last one
 # A segment is held in memory until it is written, so these keep the memory flat.
 _SEGMENT_CYCLES, _SEGMENT_VALUES = 2**15, 2**20
 _CHECKPOINTS_KEPT = 3  # besides that of cycle 0
-
-_CYCLE = Variable("cycle", "", ("cycle",), (), "int64", "cycle, counted from 1")
-_SAVED = Variable("saved_cycle", "", ("saved_cycle",), (), "int64", "cycle of the saved fields")
-RANKS = Variable("rank_histogram", "", ("rank",), (), "int64", "ranks of the truth, since cycle 1")
 
 
 class StoredSession(Session):
@@ -107,14 +102,14 @@ class StoredSession(Session):
             return False
         table, saved = self._history.last(last - first + 1), self.settings.saved_cycles(first, last)
         fields = self._snapshots.collect(len(saved))
-        contents = [(_CYCLE, np.arange(first, last + 1)), (_SAVED, saved)]
+        contents = [(segments.CYCLE, np.arange(first, last + 1)), (segments.SAVED, saved)]
         for variable in segments.variables(self.settings, self.loop.grid):
             source = variable.source
             contents.append(
                 (variable, fields[source] if variable.shape else health.column(table, source))
             )
         if self._scores:
-            contents.append((RANKS, self._scores.ranks))
+            contents.append((segments.RANKS, self._scores.ranks))
         segments.write(self._directory.segment_path(first, last), self._manifest, contents)
         self._written = last
         self._history.keep_last(self.settings.window)
@@ -134,26 +129,3 @@ class StoredSession(Session):
             ]
             series = {name: series(name) for name in names}.__getitem__
         return series, np.empty(0, np.int64), {}
-
-
-def last_good_state(directory: Directory) -> dict[str, Any]:
-    """The latest checkpoint that is whole, and whose segment is."""
-    endings = {segment.last: segment.path for segment in directory.segments()}
-    problems = []
-    for cycle, path in reversed(directory.checkpoints()):
-        try:
-            state = checkpoint.read(path)
-            if state["cycle"] != cycle:
-                raise ValueError(f"checkpoint {path} is damaged (it holds cycle {state['cycle']})")
-            if cycle in endings:
-                segments.verify(endings[cycle])
-        except ValueError as error:
-            problems.append(str(error))
-            continue
-        if problems:
-            message = (
-                f"{'; '.join(problems)}; resuming from the last good checkpoint, cycle {cycle}"
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-        return state
-    raise ValueError(f"{directory.path} has no usable checkpoint. {'; '.join(problems)}".strip())

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .. import _atomic
+from .._system import atomic
 
 
 def panels(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Any, Any]:
@@ -19,7 +19,7 @@ def panels(rows: int, columns: int, width: float, height: float, **shared: Any) 
 
 
 def save(figure: Any, path: Path) -> Path:
-    with _atomic.replacing(path) as stream:
+    with atomic.replacing(path) as stream:
         figure.savefig(stream, format=path.suffix[1:] or "png", dpi=100)
     return path
 

@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from .. import _checks
-from .._threads import available_cpus
+from .._system.threads import available_cpus
 
 # The workers fill the cores between them, so each keeps to one.
 _ONE_THREAD = dict.fromkeys(

@@ -9,10 +9,10 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._grid import Grid
-from .._runs.api import open_run
-from .._runs.describe import rebuild
-from .._runs.directory import Directory
 from .._smoothing import mean_power_spectrum
+from .._storage.describe import rebuild
+from .._storage.directory import Directory
+from .._storage.opening import open_run
 from . import canvas
 
 _MOST_POINTS_IN_TIME, _MOST_ROWS, _MOST_COLUMNS = 2000, 200, 512

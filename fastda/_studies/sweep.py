@@ -8,8 +8,8 @@ from concurrent.futures import Executor, as_completed
 from pathlib import Path
 from typing import Any, TextIO
 
-from .. import _atomic
-from .._progress import Progress
+from .._system import atomic
+from .._system.progress import Progress
 from .executors import open_executor
 from .trial import Score, Trial
 
@@ -77,6 +77,6 @@ def open_sweep(workers: int | None, scheduler: Any, out: Any, progress: bool) ->
         journal = None
         if out is not None:
             Path(out).mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_atomic.sole_writer(Path(out)))
+            stack.enter_context(atomic.sole_writer(Path(out)))
             journal = stack.enter_context(Path(out, JOURNAL).open("a+", errors="replace"))
         yield Sweep(executor, journal, progress)

@@ -15,8 +15,8 @@ from .._errors import DivergenceError
 from .._filters.base import Filter
 from .._runs import health
 from .._runs.api import plan_twin, twin_experiment
-from .._runs.describe import describe, is_custom
 from .._runs.session import Session
+from .._storage.describe import describe, is_custom
 from .._version import __version__
 
 _PARAMETERS = inspect.signature(twin_experiment).parameters

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import _atomic, _checks
+from .. import _checks
 from .._filters.base import Filter, checked_method
+from .._system import atomic
 from . import search as searching
 from .heatmaps import draw_sensitivity
 from .sweep import open_sweep
@@ -111,7 +112,7 @@ def tune(
             table=pandas.DataFrame(search.rows),
         )
         if out is not None:
-            with _atomic.replacing(Path(out, "table.csv")) as stream:
+            with atomic.replacing(Path(out, "table.csv")) as stream:
                 result.table.to_csv(stream, index=False)
             result.plot(Path(out, "sensitivity.png"))
     return result

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import fastda
-from fastda import _threads
+from fastda._system import threads
 from helpers import FILTERS, PAPER_FILTER, ROOT, problem, python, same
 
 METHODS = [kind(halfwidth=5, inflation=1.1, smoothing=0.3, rotate=True) for kind in FILTERS]
@@ -38,7 +38,7 @@ def test_eight_threads_at_once():
 
 @pytest.mark.parametrize("size", [3000, 40_000, 40_009])
 def test_any_number_of_threads_gives_the_same_bits(monkeypatch, size):
-    monkeypatch.setattr(_threads, "available_cpus", lambda: 3)
+    monkeypatch.setattr(threads, "available_cpus", lambda: 3)
 
     def iterative():
         return fastda.assimilate(
@@ -49,15 +49,15 @@ def test_any_number_of_threads_gives_the_same_bits(monkeypatch, size):
     first = jobs[0][1][0], [jobs[0][1][1]]
     fastda.set_threads(1)
     serial = list(map(call, jobs))
-    for threads in (2, 3):
-        fastda.set_threads(threads)
+    for count in (2, 3):
+        fastda.set_threads(count)
         for job, wanted in zip(jobs, serial):
             same(call(job), wanted)
-    assert _threads._pool[0] == 2
+    assert threads._pool[0] == 2
 
 
 def test_small_problems_stay_on_one_thread(monkeypatch):
-    monkeypatch.setattr(_threads, "_helpers", pytest.fail)
+    monkeypatch.setattr(threads, "_helpers", pytest.fail)
     for method in (PAPER_FILTER, *METHODS[1:], fastda.IterativeEAKF()):
         assert fastda.twin_experiment(fastda.Lorenz96(), method, members=40, cycles=3).cycles == 3
 

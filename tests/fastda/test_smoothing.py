@@ -4,7 +4,7 @@ import scipy.fft
 
 import fastda
 import reference
-from fastda import _cache
+from fastda._system import cache
 from helpers import close, random_ensemble, same
 
 VARIANTS = ["guarded", "literal", "whole"]
@@ -70,9 +70,9 @@ def test_mean_power_spectrum(rng):
 def test_the_plan_cache_is_bounded_and_changes_nothing(rng):
     ensemble = random_ensemble(rng, 3, 200)
     first = fastda.smooth_spectrum(ensemble, 0.3)
-    for size in range(4, 4 + 2 * _cache.MOST_ENTRIES):
+    for size in range(4, 4 + 2 * cache.MOST_ENTRIES):
         fastda.smooth_spectrum(ensemble[:, :size], 0.3)
-    assert len(_cache._idle) == _cache.MOST_ENTRIES
+    assert len(cache._idle) == cache.MOST_ENTRIES
     same(fastda.smooth_spectrum(ensemble, 0.3), first)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fastda._buffers import aligned, padded, staggered
+from fastda._system.buffers import aligned, padded, staggered
 from fastda_kernels.ensemble import all_finite
 from fastda_kernels.innovations import EXTRA_ROWS
 from fastda_kernels.transform import random_rotation, symmetric_root

@@ -3,7 +3,7 @@ import pytest
 
 import fastda
 import reference
-from fastda._localization import Localizer, Neighbours
+from fastda._geometry.localization import Localizer, Neighbours
 from fastda_kernels.simd import LANES
 from fastda_kernels.taper import local_sums
 from helpers import close

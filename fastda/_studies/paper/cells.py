@@ -7,8 +7,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ... import _atomic
 from ..._models.lorenz96 import Lorenz96
+from ..._system import atomic
 
 _CLIMATE = {4: 1.854, 8: 3.640, 16: 6.298}  # the paper's deviations; its errors are a tenth
 OPTIONS = "halfwidth", "inflation", "smoothing"
@@ -51,5 +51,5 @@ def shipped_parameters() -> dict[tuple[Cell, str], dict[str, float]]:
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *rows])
-    with _atomic.replacing(path) as stream:
+    with atomic.replacing(path) as stream:
         stream.write(text.getvalue().encode())

@@ -5,11 +5,12 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-from ... import _atomic, _checks
+from ... import _checks
 from ..._filters.base import Filter
 from ..._filters.etkf import ETKF
 from ..._filters.iterative import IterativeEAKF
 from ..._smoothing import SpectrumSmoothing
+from ..._system import atomic
 from .. import search as searching
 from ..sweep import Sweep, open_sweep
 from ..trial import Score, Trial
@@ -94,7 +95,7 @@ def reproduce(
         ([*c, m, *(parameters[c, m][k] for k in OPTIONS)] for c in cells for m in _METHODS[:2]),
     )
     text = report.markdown({cell: paper[cell] for cell in cells}, errors, scores, fresh)
-    with _atomic.replacing(out / "tables.md") as stream:
+    with atomic.replacing(out / "tables.md") as stream:
         stream.write(text.encode())
     figures.draw_all(out, fresh[0])
     return text

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import fastda
-from fastda._runs import segments
+from fastda._storage import segments
 from helpers import close, same
 
 MODEL = fastda.Lorenz96(21)

@@ -8,10 +8,10 @@ from fastda_kernels.innovations import VARIANCE
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 
-from .. import _buffers
 from .._errors import DivergenceError, analysis_blew_up
-from .._localization import Neighbours
-from .._threads import ranged
+from .._geometry.localization import Neighbours
+from .._system import buffers
+from .._system.threads import ranged
 from .view import View
 
 _PIECE = 384  # tiles of a long line to solve at a time: what a second-level cache holds
@@ -29,7 +29,7 @@ class LocalizedGain:
         self._among, points = neighbours.of_observations, neighbours.of_points
         seen, work, among = view.seen, view.work, self._among
         self._matrix = work.scratch(len(among.sources), LANES)
-        self._solutions = _buffers.aligned(*innovations.shape)
+        self._solutions = buffers.aligned(*innovations.shape)
         count = len(innovations)
         self._assemble = ranged(
             kernels.assemble,
@@ -44,10 +44,10 @@ class LocalizedGain:
         cost = 20 * len(among.sources) * count
 
         def scratch() -> tuple[Array]:
-            return (_buffers.aligned(5, seen.shape[1]),)
+            return (buffers.aligned(5, seen.shape[1]),)
 
         self._guess = None
-        margin = _MARGIN * _buffers.tiles(among.longest)
+        margin = _MARGIN * buffers.tiles(among.longest)
         length = max(_PIECE, 8 * margin)
         if len(work.grid.points) == 1 and len(among.spans) > 4 * length:
             pieces = -(-len(among.spans) // length)
@@ -63,7 +63,7 @@ class LocalizedGain:
             seen,
             *points.arrays,
             self._solutions,
-            scratch=lambda: (_buffers.lines(points.longest),),
+            scratch=lambda: (buffers.lines(points.longest),),
         )
 
     def apply(self) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 from fastda_kernels import pairs
 from fastda_kernels.jit import Array
 
-from . import _buffers
-from ._grid import Grid
-from ._threads import fork_safe_lock, ranged
+from .._grid import Grid
+from .._system import buffers
+from .._system.threads import fork_safe_lock, ranged
 
 # From this many values on, each row has its own plan and so can have its own thread. The choice
 # rests on the size alone: another batch could mean another algorithm, and other bits.
@@ -69,7 +69,7 @@ class Spectra:
         fields: Array,
         grid: Grid,
         may_pair: bool = False,
-        allocate: Callable[..., Array] = _buffers.aligned,
+        allocate: Callable[..., Array] = buffers.aligned,
     ) -> None:
         rows = len(fields)
         self._periodic = [2 + axis for axis, wraps in enumerate(grid.periodic) if wraps]
@@ -79,14 +79,14 @@ class Spectra:
         halved = self._periodic[-1] - 2 if self._periodic else None
         self.shape = tuple(n // 2 + 1 if i == halved else n for i, n in enumerate(grid.points))
         used = math.prod(self.shape) * self.parts
-        layers = allocate(rows, grid.variables, _buffers.staggered(used))
+        layers = allocate(rows, grid.variables, buffers.staggered(used))
         self.floats = layers.reshape(rows, -1)
         values = layers[:, :, :used].view(np.complex128 if self._periodic else np.float64)
         self.coefficients = values.reshape(rows, grid.variables, *self.shape)
         self._fields = fields.reshape(rows, grid.variables, *grid.points)
         self._between = self.coefficients if self._bounded else self._fields
         if self._periodic and self._bounded:
-            self._between = _buffers.aligned(*self._fields.shape)
+            self._between = buffers.aligned(*self._fields.shape)
         self._size = grid.size
         self._paired = may_pair and grid.periodic == (True,) and _is_awkward(grid.points[0])
         self._joints: dict[int, Array] = {}
@@ -102,7 +102,7 @@ class Spectra:
     def _joint(self, batch: slice) -> Array:
         if batch.start not in self._joints:
             rows, *shape = self._fields[batch].shape
-            self._joints[batch.start] = _buffers.aligned(-(-rows // 2), *shape, dtype=np.complex128)
+            self._joints[batch.start] = buffers.aligned(-(-rows // 2), *shape, dtype=np.complex128)
         return self._joints[batch.start]
 
     def _forward(self, batch: slice) -> Plans:

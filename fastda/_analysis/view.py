@@ -8,13 +8,14 @@ import numpy as np
 from fastda_kernels import innovations as kernels
 from fastda_kernels.jit import Array
 
-from .. import _buffers, _placement
 from .._errors import analysis_blew_up
+from .._geometry import placement
+from .._geometry.localization import Localizer, Neighbours
+from .._geometry.network import Network, checked_predictions
 from .._grid import ring
-from .._localization import Localizer, Neighbours
-from .._observations import Network, checked_predictions
-from .._threads import ranged
-from .._workspace import Workspace
+from .._system import buffers
+from .._system.threads import ranged
+from .workspace import Workspace
 
 
 class View:
@@ -29,33 +30,33 @@ class View:
     ) -> None:
         self.work, self.network = work, network
         self.count, indirect = network.layout[:2]
-        grid, width = work.grid, _buffers.padded(self.count)
-        indices = _placement.flat_indices(network, grid)
+        grid, width = work.grid, buffers.padded(self.count)
+        indices = placement.flat_indices(network, grid)
         self.neighbours: Neighbours | None = None
         if localizer is None:
             self.order = np.minimum(np.arange(width), self.count - 1)
         else:
             if indices is None:
-                positions = _placement.coordinates(network, grid)
+                positions = placement.coordinates(network, grid)
             else:
                 points = indices if grid.variables == 1 else indices % work.points
                 positions = localizer.points.take(points, axis=1)
             self.neighbours = Neighbours(localizer, positions)
             self.order = self.neighbours.order
 
-        self.seen = _buffers.aligned(work.members + kernels.EXTRA_ROWS, width)
+        self.seen = buffers.aligned(work.members + kernels.EXTRA_ROWS, width)
         self.direct = indices is not None
         self._interpolation = None
         if indices is None:
             self._predicted = Workspace(work.members, ring(self.count))
             rows, self.columns = self._predicted.rows, self.order
             if not indirect:
-                self._interpolation = _placement.interpolation(network, grid)
+                self._interpolation = placement.interpolation(network, grid)
         else:
             rows, self.columns = work.rows, work.columns(indices[self.order])
         self._read = ranged(
             kernels.observe,
-            _buffers.tiles(self.count),
+            buffers.tiles(self.count),
             work.members * self.count,
             self.seen,
             rows,

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from . import _checks
+from .. import _checks
 
 # Waking a thread takes tens of microseconds, so shorter jobs are faster on one.
 WORTH_SHARING = 500_000  # nanoseconds

@@ -8,8 +8,8 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from ._grid import Grid
-from ._observations import Network
+from .._grid import Grid
+from .network import Network
 
 
 def flat_indices(network: Network, grid: Grid) -> Array | None:

@@ -9,15 +9,25 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .. import _checks
+from .._analysis.forecast import checked_noise
 from .._grid import Grid
-from .._models.forecast import checked_noise
 from .._observations import Observations
-from .randomness import checked_seed
 
 FIELDS = ("mean", "spread", "truth", "ensemble")
 
 # A stored twin shows its start in every cycle, enough for a picture, and then only samples.
 _OPENING_CYCLES, _OPENING_VALUES, _SAMPLE_EVERY = 500, 2**21, 100
+
+
+def field_shape(name: str, members: int, state: tuple[int, ...]) -> tuple[int, ...]:
+    return (members, *state) if name == "ensemble" else state
+
+
+def _checked_seed(seed: Any) -> int:
+    """The seed given, or a fresh one for None, so that every run can be repeated."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    return _checks.integer("seed", seed, 0)
 
 
 @dataclass(kw_only=True)
@@ -46,7 +56,7 @@ class Settings:
         """Check the user's values, and fill in the defaults that depend on others."""
         self.members = _checks.integer("members", self.members, 2)
         self.window = _checks.integer("window", self.window, 1)
-        self.seed = checked_seed(self.seed)
+        self.seed = _checked_seed(self.seed)
         for name in ("steps", "cycles", "save_every", "checkpoint_every"):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, _checks.integer(name, value, 0 if name == "steps" else 1))

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
-from . import _atomic
-from ._threads import fork_safe_lock
+from . import atomic
+from .threads import fork_safe_lock
 
 _library = fork_safe_lock()
 
@@ -33,5 +33,5 @@ def writing(path: Path) -> Iterator[Any]:
             yield file
         finally:
             image = file.close()
-    with _atomic.replacing(path) as stream:
+    with atomic.replacing(path) as stream:
         stream.write(image)

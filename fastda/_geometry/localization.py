@@ -11,8 +11,9 @@ from fastda_kernels import taper as kernels
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 
-from . import _buffers, _checks, _memory
-from ._grid import Grid
+from .. import _checks
+from .._grid import Grid
+from .._system import buffers, memory
 
 
 def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Any:
@@ -21,7 +22,7 @@ def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Any:
     distances = _checks.doubles("distance", distance)
     if np.isnan(distances).any():
         raise ValueError("distance must not be NaN")
-    lines = _buffers.lines(_buffers.tiles(distances.size))
+    lines = buffers.lines(buffers.tiles(distances.size))
     weights = lines.reshape(-1)[: distances.size]
     weights[:] = np.abs(distances).ravel()
     kernels.weigh(lines, halfwidth, lines)
@@ -72,7 +73,7 @@ class Localizer:
         self.domain = np.array([lengths, periods, np.maximum(lengths // sides, 1)])
         self.cells = int(self.domain[kernels.CELLS].prod())
         points = math.prod(grid.points)
-        places = np.minimum(np.arange(_buffers.padded(points)), points - 1)
+        places = np.minimum(np.arange(buffers.padded(points)), points - 1)
         self.points = np.zeros((3, len(places)))
         self.points[unused:] = np.unravel_index(places, grid.points)
 
@@ -82,17 +83,17 @@ class Neighbours:
 
     def __init__(self, localizer: Localizer, positions: Array) -> None:
         self._localizer = localizer
-        self.order = np.empty(_buffers.padded(positions.shape[1]), np.int64)
+        self.order = np.empty(buffers.padded(positions.shape[1]), np.int64)
         self._bins = np.zeros(localizer.cells + 2, np.int64)
         self._positions = np.empty((3, len(self.order)))
         kernels.sort_by_cell(positions, localizer.domain, self._bins, self.order, self._positions)
 
     def _taper(self, targets: Array) -> Taper:
-        spans, own = np.empty((_buffers.tiles(targets.shape[1]), 3), np.int64), self._localizer
+        spans, own = np.empty((buffers.tiles(targets.shape[1]), 3), np.int64), self._localizer
         search = targets, self._positions, self._bins, own.domain, own.halfwidth, not own.adjustable
         room = kernels.build(*search, spans, _NO_SOURCES, _NO_WEIGHTS)[0] + 1
-        _memory.require(room * 8 * (LANES + 1), "localization", "use a smaller halfwidth")
-        sources, weights = np.empty(room, np.int64), _buffers.aligned(room, LANES, zeroed=False)
+        memory.require(room * 8 * (LANES + 1), "localization", "use a smaller halfwidth")
+        sources, weights = np.empty(room, np.int64), buffers.aligned(room, LANES, zeroed=False)
         entries, lines, longest = kernels.build(*search, spans, sources, weights)
         weights = weights[:lines]
         distances = weights.copy() if own.adjustable else None

@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import _atomic
+from .._system import atomic
 from .._version import __version__
 
 FORMAT_VERSION = 1
@@ -54,7 +54,7 @@ class Directory:
         return manifest
 
     def write_manifest(self, manifest: dict[str, Any]) -> None:
-        with _atomic.replacing(self._manifest) as stream:
+        with atomic.replacing(self._manifest) as stream:
             stream.write(json.dumps(manifest, indent=1).encode() + b"\n")
 
     def segment_path(self, first: int, last: int) -> Path:
@@ -90,7 +90,7 @@ class Directory:
         later += [segment.path for segment in reversed(self.segments()) if segment.last > cycle]
         for folder in (self._segments, self._checkpoints):
             folder.mkdir(exist_ok=True)
-            later += folder.glob(f".*{_atomic.PARTIAL}")
+            later += folder.glob(f".*{atomic.PARTIAL}")
         for path in later:
             path.unlink()
 

@@ -5,9 +5,9 @@ import numpy as np
 from fastda_kernels.innovations import MISFIT, PRECISION, USED
 from fastda_kernels.jit import Array
 
-from .._workspace import Workspace
 from .context import Context
 from .view import View
+from .workspace import Workspace
 
 _OF_CLIMATE = 1.3
 _OF_MISFIT = 0.5

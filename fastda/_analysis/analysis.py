@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,19 +11,20 @@ from fastda_kernels import innovations
 from fastda_kernels.jit import Array
 
 from .._errors import analysis_blew_up, forecast_blew_up
+from .._geometry.localization import Localizer
+from .._geometry.network import Network
 from .._grid import Grid
-from .._localization import Localizer
-from .._models.forecast import Forecast
-from .._observations import Network
-from .._smoothing import SpectrumSmoothing, bind_smoothing
-from .._workspace import Workspace
 from . import perturbations
 from .context import Context
-from .inflation import AdaptiveInflation, Inflator
+from .forecast import Forecast
+from .inflator import Inflator
+from .recipe import Recipe
+from .smoothing import bind_smoothing
 from .view import View
+from .workspace import Workspace
 
-if TYPE_CHECKING:
-    from .base import Filter
+# Gives the call that turns the prior in the view's workspace into the posterior.
+Binder: TypeAlias = Callable[[View, Context], Callable[..., Any]]
 
 
 def _nothing() -> None:
@@ -38,36 +39,30 @@ class Analysis:
     """
 
     def __init__(
-        self, method: "Filter", members: int, grid: Grid, dtype: Any, context: Context
+        self, recipe: Recipe, bind: Binder, members: int, grid: Grid, dtype: Any, context: Context
     ) -> None:
-        self.method, self.context = method, context
+        self.recipe, self._bind, self.context = recipe, bind, context
         self.work, source = self._workspaces(members, grid)
-        self.localizer: Localizer | None = None
-        if isinstance(method.halfwidth, float):
-            self.localizer = Localizer(grid, method.halfwidth)
+        self.localizer = Localizer(grid, recipe.halfwidth) if recipe.halfwidth else None
         self.inflator: Inflator | None = None
-        self.scale = 1.0
-        if isinstance(method.inflation, AdaptiveInflation):
-            self.inflator = Inflator(method.inflation, self.work, context)
-        else:
-            self.scale = math.sqrt(method.inflation)
+        if recipe.adaptation:
+            self.inflator = Inflator(recipe.adaptation, self.work, context)
+        self.scale = math.sqrt(recipe.inflation)
 
         self.before: list[Callable[[], Any]] = []
-        self.load = functools.partial(source.split, 1.0 if method.smoothing else self.scale)
-        if smoothing := method.smoothing:
-            if not isinstance(smoothing, SpectrumSmoothing):
-                smoothing = SpectrumSmoothing(smoothing)
-            self.before += bind_smoothing(smoothing, source, dtype, self.scale)
-        if method.additive_inflation:
-            self.before.append(perturbations.bind_noise(source, method.additive_inflation, context))
+        self.load = functools.partial(source.split, 1.0 if recipe.smoothing else self.scale)
+        if recipe.smoothing:
+            self.before += bind_smoothing(recipe.smoothing, source, dtype, self.scale)
+        if recipe.additive_inflation:
+            self.before.append(perturbations.bind_noise(source, recipe.additive_inflation, context))
         self.remember: Callable[[], None] | None = None
         self.after: list[Callable[[], Any]] = []
-        if method.relaxation:
-            self.remember, relax = perturbations.bind_relaxation(self.work, method.relaxation)
+        if recipe.relaxation:
+            self.remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
             self.after.append(relax)
         if self.inflator:
             self.after.append(self.inflator.ceiling.note_posterior)
-        if method.rotate:
+        if recipe.rotate:
             self.after.append(perturbations.bind_rotation(self.work, context))
 
         self.network: Network | None = None
@@ -100,13 +95,10 @@ class Analysis:
             self.view, self.update, self.network = None, _nothing, None  # free the old ones first
             self._bind_summary()
             if network.layout[0]:
-                view = View(self.work, network, self.localizer, self.method.outlier_threshold)
-                self.view, self.update = view, self._bind_update(view)
+                view = View(self.work, network, self.localizer, self.recipe.outlier_threshold)
+                self.view, self.update = view, self._bind(view, self.context)
                 self._bind_summary()
         self.network = network
-
-    def _bind_update(self, view: View) -> Callable[..., Any]:
-        return self.method._bind(view, self.context)
 
     def run(self, forecast: Array, out: Array, network: Network, values: Array) -> None:
         """Analyse a flat ensemble into `out`, which may be the same array."""

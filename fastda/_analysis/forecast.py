@@ -1,7 +1,8 @@
 """A model bound to one run's ensemble, with optional noise."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._grid import Grid
-from .base import Model
+
+# stepper(states, out, steps) fills `out`, and is truthy if a member blew up. Both arrays are
+# (members, size), C-ordered and distinct.
+Stepper: TypeAlias = Callable[[Array, Array, int], int]
 
 
 def checked_noise(noise: Any, grid: Grid) -> Array | None:
@@ -32,12 +36,11 @@ class Forecast:
     """
 
     def __init__(
-        self, model: Model, members: int, dtype: Any, noise: Array | None, rng: np.random.Generator
+        self, step: Stepper, members: int, noise: Array | None, rng: np.random.Generator
     ) -> None:
-        self.step = model._stepper(members, dtype)
         self.steps = 0
         self.noisy = noise is not None
-        self.advance = step = self.step
+        self.advance = self.step = step
         if noise is None:
             return
 

@@ -10,11 +10,10 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .. import _netcdf
 from .._grid import Grid
+from .._system import netcdf
 from .directory import Directory
-from .observers import field_shape
-from .settings import Settings
+from .settings import Settings, field_shape
 
 _SERIES = {
     "time": "model time since the start of the run",
@@ -41,6 +40,11 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]  # without the first dimension
     dtype: str
     title: str
+
+
+CYCLE = Variable("cycle", "", ("cycle",), (), "int64", "cycle, counted from 1")
+SAVED = Variable("saved_cycle", "", ("saved_cycle",), (), "int64", "cycle of the saved fields")
+RANKS = Variable("rank_histogram", "", ("rank",), (), "int64", "ranks of the truth, since cycle 1")
 
 
 def state_dimensions(grid: Grid) -> tuple[str, ...]:
@@ -72,7 +76,7 @@ def attributes(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def write(path: Path, manifest: dict[str, Any], contents: list[tuple[Variable, Array]]) -> None:
-    with _netcdf.writing(path) as file:
+    with netcdf.writing(path) as file:
         file.setncatts(attributes(manifest))
         for variable, values in contents:
             for name, length in zip(variable.dimensions, values.shape):
@@ -93,7 +97,7 @@ def write(path: Path, manifest: dict[str, Any], contents: list[tuple[Variable, A
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     try:
-        with _netcdf.opening(path) as file:
+        with netcdf.opening(path) as file:
             file.set_auto_mask(False)
             yield file
     except (OSError, RuntimeError, IndexError) as error:

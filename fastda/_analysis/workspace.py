@@ -7,9 +7,9 @@ import numpy as np
 from fastda_kernels import ensemble as kernels
 from fastda_kernels.jit import Array
 
-from . import _buffers
-from ._grid import Grid
-from ._threads import ranged
+from .._grid import Grid
+from .._system import buffers
+from .._system.threads import ranged
 
 
 class Workspace:
@@ -22,8 +22,8 @@ class Workspace:
     def __init__(self, members: int, grid: Grid, rows: Array | None = None) -> None:
         self.members, self.grid = members, grid
         self.points = math.prod(grid.points)
-        self.width = _buffers.padded(self.points)
-        self.tiles = grid.variables * _buffers.tiles(self.points)
+        self.width = buffers.padded(self.points)
+        self.tiles = grid.variables * buffers.tiles(self.points)
         self.rows = self.allocate(1, members, grid)[0] if rows is None else rows
         layers = self.rows[:, : grid.variables * self.width].reshape(members + 2, -1, self.width)
         self.fields = layers[:, :, : self.points]
@@ -41,13 +41,13 @@ class Workspace:
             self.tiles,
             self.pass_cost * (1 + members / 20),
             self.rows,
-            scratch=lambda: (_buffers.lines(members + 1),),
+            scratch=lambda: (buffers.lines(members + 1),),
         )
 
     @staticmethod
     def allocate(count: int, members: int, grid: Grid) -> Array:
-        columns = grid.variables * _buffers.padded(math.prod(grid.points))
-        return _buffers.aligned(count, members + 2, _buffers.staggered(columns))
+        columns = grid.variables * buffers.padded(math.prod(grid.points))
+        return buffers.aligned(count, members + 2, buffers.staggered(columns))
 
     def columns(self, indices: Array) -> Array:
         """Where in the rows the given variables of a flat state are."""
@@ -59,9 +59,9 @@ class Workspace:
     def scratch(self, *shape: int) -> Array:
         """Space that the steps of an analysis share, so it holds nothing from one to the next."""
         if self._scratch.size < math.prod(shape):
-            self._scratch = _buffers.aligned(math.prod(shape))
+            self._scratch = buffers.aligned(math.prod(shape))
         return self._scratch[: math.prod(shape)].reshape(shape)
 
     def weights(self) -> Array:
         """A zeroed matrix for `recombine`."""
-        return _buffers.aligned(self.members, _buffers.padded(self.members + 1))
+        return buffers.aligned(self.members, buffers.padded(self.members + 1))

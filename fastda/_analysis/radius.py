@@ -12,10 +12,10 @@ import numpy as np
 from fastda_kernels.innovations import MISFIT, USED, VARIANCE
 from fastda_kernels.jit import Array
 
-from .._workspace import Workspace
 from .context import Context
-from .inflation import around_points, surprise
+from .inflator import around_points, surprise
 from .view import View
+from .workspace import Workspace
 
 # Half-widths in correlation lengths, on one axis.
 _WIDEST = 10.5  # for ten members

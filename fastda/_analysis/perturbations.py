@@ -7,8 +7,8 @@ import numpy as np
 
 from fastda_kernels.transform import random_rotation
 
-from .._workspace import Workspace
 from .context import Context
+from .workspace import Workspace
 
 
 def bind_noise(work: Workspace, variance: float, context: Context) -> Callable[[], None]:

@@ -13,8 +13,8 @@ from fastda_kernels.jit import Array
 from . import segments
 from .describe import rebuild
 from .directory import Directory, Segment
+from .segments import RANKS
 from .settings import Settings
-from .stored import RANKS
 
 
 class _Joined(BackendArray):

@@ -1,0 +1,20 @@
+"""A filter's options, in the form in which an analysis follows them."""
+
+from dataclasses import dataclass
+
+from .inflator import Adaptation
+from .smoothing import Smoothing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The defaults turn every step off. The filters' docstring says what each option means."""
+
+    halfwidth: float | None = None
+    inflation: float = 1.0
+    adaptation: Adaptation | None = None
+    smoothing: Smoothing | None = None
+    additive_inflation: float = 0.0
+    relaxation: float = 0.0
+    rotate: bool = False
+    outlier_threshold: float | None = None

@@ -1,0 +1,70 @@
+"""Spectrum smoothing, bound to a workspace."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from fastda_kernels import spectrum as kernels
+from fastda_kernels.jit import Array
+
+from .._system import buffers
+from .._system.threads import WORTH_SHARING, ranged
+from .fft import Spectra
+from .workspace import Workspace
+
+VARIANTS = {"guarded": kernels.GUARDED, "literal": kernels.LITERAL, "whole": kernels.WHOLE}
+
+
+class Smoothing(Protocol):
+    """What is needed of a `SpectrumSmoothing`."""
+
+    @property
+    def variant(self) -> str: ...
+
+    def _taps(self, period: int) -> Array: ...
+
+
+def bind_power(work: Workspace) -> tuple[Spectra, Array, Callable[[], Any]]:
+    """The spectra of a workspace, room for their squares, and the kernel that fills it."""
+    spectra = Spectra(work.fields[:-1], work.grid, may_pair=True, allocate=work.scratch)
+    squares = buffers.aligned(3, spectra.floats.shape[1])
+    tiles = buffers.tiles(squares.shape[1])
+    measure = ranged(kernels.measure_power, tiles, work.pass_cost, spectra.floats, squares)
+    return spectra, squares, measure
+
+
+def bind_smoothing(
+    smoothing: Smoothing, work: Workspace, dtype: Any, scale: float = 1.0
+) -> list[Callable[[], Any]]:
+    """The calls that smooth a workspace, and multiply its perturbations by `scale` on the way."""
+    grid = work.grid
+    spectra, squares, measure = bind_power(work)
+    periods = [n if wraps else 2 * n - 2 for n, wraps in zip(grid.points, grid.periodic)]
+    sides = [smoothing._taps(max(period, 1)) for period in periods]
+    taps = np.zeros((len(sides), max(map(len, sides))))
+    axes = np.empty((len(sides), 4), np.int64)
+    for axis, side in enumerate(sides):
+        taps[axis, : len(side)] = side
+        stride = math.prod(grid.points[axis + 1 :])
+        axes[axis] = grid.points[axis], stride, grid.periodic[axis], len(side) - 1
+    layout = grid.variables, math.prod(spectra.shape), spectra.parts
+    full = np.empty((2, work.points))
+    plan = squares, spectra.index_maps(grid), axes, taps, full, layout, VARIANTS[smoothing.variant]
+    round_off = max(1e-13, 4 * float(np.finfo(dtype).eps)) ** 2
+    scales = scale / spectra.gain, 1 / spectra.gain
+    middle: list[Callable[[], Any]]
+    if work.pass_cost < WORTH_SHARING:
+        middle = [functools.partial(kernels.smooth, spectra.floats, *plan, (round_off, *scales))]
+    else:
+        tiles = buffers.tiles(squares.shape[1])
+        middle = [
+            measure,
+            functools.partial(kernels.find_factors, *plan, round_off),
+            ranged(kernels.rescale, tiles, work.pass_cost, spectra.floats, squares, *scales),
+        ]
+    # Unless it is rescaled, the mean never makes the round trip, and so is kept exactly.
+    rows = work.members + (smoothing.variant == "whole")
+    return [spectra.plan_forward(), *middle, spectra.plan_backward(rows)]

@@ -1,0 +1,139 @@
+"""Tempered passes over a forecast window: the iterative filter at work."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.innovations import MISFIT, REJECTED
+from fastda_kernels.jit import Array
+
+from .._errors import analysis_blew_up, forecast_blew_up
+from .._geometry.localization import Localizer
+from .._geometry.network import Network
+from .._grid import Grid
+from .analysis import Analysis
+from .context import Context
+from .forecast import Forecast
+from .radius import Radius
+from .recipe import Recipe
+from .serial import bind_serial
+from .view import View
+from .workspace import Workspace
+
+# Each pass takes this many times the share of the last: the first, least linear, steps are small.
+_SHARE_GROWTH = 2.0
+
+
+class WindowAnalysis(Analysis):
+    """Holds three ensembles side by side: the window's end, its start, and the model noise.
+
+    The noise is drawn once a cycle and updated like the start, so that no pass forgets what the
+    ones before it learnt.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        members: int,
+        grid: Grid,
+        dtype: Any,
+        context: Context,
+        *,
+        passes: int,
+        own_radius: bool,
+    ) -> None:
+        super().__init__(recipe, self._bind_stack, members, grid, dtype, context)
+        shares = _SHARE_GROWTH ** np.arange(1.0 - passes, 1)
+        self._shares = (shares / shares.sum()).tolist()
+        self._radius = Radius(self.work, context) if own_radius else None
+        self._members = np.empty((members, grid.size), dtype)
+        self._noisy = False
+
+    def _workspaces(self, members: int, grid: Grid) -> tuple[Workspace, Workspace]:
+        self._stack = Workspace.allocate(3, members, grid)  # untouched pages cost no memory
+        end, self._start, self._noise = (Workspace(members, grid, rows) for rows in self._stack)
+        return end, self._start
+
+    def _bind_stack(self, view: View, context: Context) -> Callable[..., Any]:
+        return bind_serial(view, self._stack if self._noisy else self._stack[:2])
+
+    def _forecast(self, model: Forecast, out: Array, steps: int) -> None:
+        """From the start as it now stands, into `out` and the workspace of the end."""
+        if self._start.merge(self._members):
+            raise analysis_blew_up()
+        model.steps += steps
+        if model.step(self._members, out, steps):
+            raise forecast_blew_up()
+        self.work.split(1.0, out)
+        if self._noisy:
+            self.work.fields[:-1] += self._noise.fields[:-1]
+
+    def cycle(
+        self, model: Forecast, start: Array, out: Array, steps: int, network: Network, values: Array
+    ) -> None:
+        self._noisy = model.noisy
+        present = int(np.count_nonzero(~np.isnan(values)))
+        if not present:
+            return super().cycle(model, start, out, steps, network, values)
+        self.load(start)
+        for step in self.before:
+            step()
+        if self._noisy:
+            self._noise.split(1.0, model.draw(steps))
+        self._forecast(model, out, steps)
+        view = self._view_for(network, present)
+        view.limit = self.recipe.outlier_threshold or math.inf
+        if not view.observe(values):  # all rejected
+            self._keep_forecast(model, start, out, steps)
+            return
+        self._adapt(view, values)
+        # The first forecast decides what is rejected, and gives the cycle's statistics.
+        statistics = view.seen[self.work.members + MISFIT :].copy()
+        if view.row(REJECTED).any():
+            values = np.where(view.row(REJECTED)[view.sequence], np.nan, values)
+        view.limit = math.inf
+        if self.remember:
+            self.remember()
+        self.update(self._shares[0])
+        for share in self._shares[1:]:
+            self._forecast(model, out, steps)
+            view.observe(values)
+            self.update(share)
+        view.seen[self.work.members + MISFIT :] = statistics
+        self.finish(out)
+
+    def _keep_forecast(self, model: Forecast, start: Array, out: Array, steps: int) -> None:
+        """Forecast again without the smoothing and inflation, which no update will offset."""
+        self._start.split(1.0, start)
+        self._forecast(model, out, steps)
+        if self.work.merge(out):
+            raise analysis_blew_up()
+
+    def _view_for(self, network: Network, present: int) -> View:
+        if self._radius:
+            # Search a little wider than needed, so that the same neighbours serve for long.
+            search = 2 ** (math.ceil(4 * math.log2(self._radius.choose(present))) / 4)
+            if self.localizer is None or self.localizer.halfwidth != search:
+                self.localizer = Localizer(self.work.grid, search, adjustable=True)
+                self.view = self.network = None
+        if network is not self.network:
+            self._adopt(network)
+        assert self.view is not None
+        return self.view
+
+    def _adapt(self, view: View, values: Array) -> None:
+        """Set the radius and the inflation from the first forecast's innovations."""
+        neighbours = view.neighbours
+        if self._radius and neighbours:
+            neighbours.of_points.narrow(self._radius.widest)
+            halfwidths = self._radius.narrowed(view)
+        if self.inflator:
+            noise = [self._noise] if self._noisy else []
+            self.inflator.inflate(view, [self.work, self._start, *noise])
+            view.observe(values)
+        if self._radius and neighbours:
+            neighbours.of_points.narrow(halfwidths)
+            if not view.direct or view.network.correlation is not None:
+                neighbours.of_observations.narrow(halfwidths[neighbours.cells])

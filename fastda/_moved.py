@@ -1,0 +1,30 @@
+"""The places where released pickles look for what now lives elsewhere.
+
+Public classes never move. These are public functions, and parts of results and of opened runs.
+"""
+
+import importlib
+import sys
+import types
+from typing import Any
+
+_MODULES = {
+    "_localization": "_geometry.localization",  # gaspari_cohn
+    "_threads": "_system.threads",  # get_threads, set_threads
+    "_runs.dataset": "_storage.dataset",  # an opened run
+    "_runs.directory": "_storage.directory",
+    "_runs.segments": "_storage.segments",  # the Result of a long stored run
+}
+
+
+class _Moved(types.ModuleType):
+    """Loads the new module only on demand, since some of them import xarray."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # tools that go through sys.modules ask for these
+            raise AttributeError(name)
+        new = _MODULES[self.__name__.removeprefix("fastda.")]
+        return getattr(importlib.import_module(f"fastda.{new}"), name)
+
+
+sys.modules.update({f"fastda.{old}": _Moved(f"fastda.{old}") for old in _MODULES})

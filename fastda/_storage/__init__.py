@@ -1,0 +1,1 @@
+"""A run on disk: its manifest, segments and checkpoints. docs/format.md describes it."""
