@@ -9,6 +9,7 @@ import numpy as np
 from tables import print_table
 
 import fastda
+from fastda._runs.options import TwinOptions
 from fastda._studies.paper.cells import Cell, published
 from fastda._studies.sweep import open_sweep
 from fastda._studies.trial import Trial
@@ -145,7 +146,8 @@ def main():
     with open_sweep(None, None, None, progress=False) as sweep:
 
         def run(model, method, **twin):
-            return sweep.score([Trial(model, method, twin | {"seed": s}, False) for s in run.seeds])
+            twins = [TwinOptions(**twin, seed=seed) for seed in run.seeds]
+            return sweep.score([Trial(model, method, twin, False) for twin in twins])
 
         run.seeds = range(options.seed, options.seed + 5)
         for name in options.sections or sections:

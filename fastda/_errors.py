@@ -1,9 +1,17 @@
 """The exceptions and warnings that fastda raises besides ValueError and TypeError."""
 
+import traceback
 from typing import Any
 
 
-class DivergenceError(ArithmeticError):
+class _EndedEarly(Exception):
+    def __init__(self, message: str, cycle: int | None = None, result: Any = None) -> None:
+        super().__init__(message)
+        self.cycle = cycle
+        self.result = result
+
+
+class DivergenceError(_EndedEarly, ArithmeticError):
     """The state turned non-finite.
 
     Attributes
@@ -14,10 +22,9 @@ class DivergenceError(ArithmeticError):
         The `Result` of the cycles before it; None outside a run.
     """
 
-    def __init__(self, message: str, cycle: int | None = None, result: Any = None) -> None:
-        super().__init__(message)
-        self.cycle = cycle
-        self.result = result
+
+class MethodError(_EndedEarly, ValueError, TypeError):
+    """The user's own method gave back no ensemble. It has a `cycle` and a `result` too."""
 
 
 class LostTrackWarning(RuntimeWarning):
@@ -36,3 +43,9 @@ def analysis_blew_up() -> DivergenceError:
         "the analysis is not finite; check the size of the observations and their errors, "
         "or try less inflation"
     )
+
+
+def note_origin(error: BaseException, role: str) -> None:
+    """Say where in the user's code an error arose: the command line shows no traceback."""
+    for frame in traceback.extract_tb(error.__traceback__)[1:2]:
+        error.add_note(f"in {role}: {frame.filename}, line {frame.lineno}")

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from fastda_kernels.jit import Array
 
 from . import _checks
+from ._geometry import placement
 from ._geometry.network import Network, checked_predictions
+from ._grid import Grid, checked_ensemble, checked_grid, flat
 
 
 class Observations:
@@ -46,6 +48,7 @@ class Observations:
     """
 
     __slots__ = ("_network", "_steps", "_time", "_values")
+    _shown: Array | slice = slice(None)
 
     def __init__(
         self,
@@ -101,20 +104,35 @@ class Observations:
     @property
     def values(self) -> Array:
         """The values, with NaN for the missing ones."""
-        return self._values.copy()
+        return self._values[self._shown].copy()
 
     @property
     def std(self) -> Array:
         """The standard deviation of each value's error."""
-        return self._network.std.copy()
+        return self._network.std[self._shown].copy()
+
+    @property
+    def covariance(self) -> Array:
+        """The M × M covariance of the errors, however they were given."""
+        std, correlation = self.std, self._network.correlation
+        if correlation is None:
+            return np.diag(std**2)
+        return correlation[self._shown][:, self._shown] * np.outer(std, std)
 
     @property
     def indices(self) -> Array | None:
-        return None if self._network.indices is None else self._network.indices.copy()
+        indices = self._network.indices
+        return None if indices is None else indices[self._shown].copy()
 
     @property
     def positions(self) -> Array | None:
-        return None if self._network.positions is None else self._network.positions.copy()
+        positions = self._network.positions
+        return None if positions is None else positions[self._shown].copy()
+
+    @property
+    def grid(self) -> Grid | None:
+        """The grid of the run that handed these to a function; otherwise None."""
+        return None
 
     @property
     def steps(self) -> int | None:
@@ -124,11 +142,52 @@ class Observations:
     def time(self) -> float | None:
         return self._time
 
+    def observe(self, ensemble: ArrayLike, *, grid: Grid | None = None) -> Array:
+        """The observed ensemble: the (members, M) values that the members predict."""
+        members, grid = checked_ensemble(ensemble, self.grid if grid is None else grid, fewest=1)
+        if not len(self._values):
+            return np.empty((len(members), 0))
+        return placement.predict(self._network, grid, flat(members), self._values)[:, self._shown]
+
+    def distances(self, to: str = "state", *, grid: Grid | None = None) -> Array:
+        """In grid points, from each observation: (M, size) to the flat ``"state"``, or (M, M).
+
+        The second is for ``to="observations"``. `gaspari_cohn` turns either into a taper.
+        """
+        _checks.one_of("to", to, ("state", "observations"))
+        grid = checked_grid(self.grid if grid is None else grid)
+        own = np.empty((0, len(grid.points)))
+        if len(self._values):
+            own = placement.positions_of(self._network, grid)[self._shown]
+        others = placement.points_of(np.arange(grid.size), grid) if to == "state" else own
+        return placement.distances(own, others, grid)
+
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._values[self._shown])
 
     def __repr__(self) -> str:
-        return f"<Observations: {len(self)} values, {np.isnan(self._values).sum()} missing>"
+        return f"<Observations: {len(self)} values, {np.isnan(self.values).sum()} missing>"
+
+
+class _HandedOver(Observations):
+    """As a run gives them to a function: they know the grid, and show no missing value.
+
+    Our own filters still see the whole network, and so give the bits that they give in a run.
+    """
+
+    __slots__ = ("_grid", "_shown")
+    _grid: Grid
+
+    @property
+    def grid(self) -> Grid:
+        return self._grid
+
+
+def handed_over(network: Network, values: Array, grid: Grid) -> Observations:
+    made = _HandedOver.__new__(_HandedOver)
+    made._network, made._values, made._steps, made._time = network, values, None, None
+    made._grid, made._shown = grid, np.flatnonzero(~np.isnan(values))
+    return made
 
 
 def checked_observations(value: Any, name: str = "observations") -> Observations:

@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 
 import numpy as np
@@ -6,6 +7,11 @@ import pytest
 
 import fastda
 from fastda._cli.main import main
+
+
+def pytest_configure(config):
+    if getattr(config.option, "numprocesses", None):  # the workers fill the cores between them
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

@@ -116,6 +116,9 @@ class Analysis:
             used = view.observe(values)
         if not used:
             return self._pass_through(forecast, out)
+        self._assimilate(view, forecast, out, values)
+
+    def _assimilate(self, view: View, forecast: Array, out: Array, values: Array) -> None:
         if self.remember:
             self.remember()
         self.update()
@@ -129,10 +132,14 @@ class Analysis:
 
     def _pass_through(self, forecast: Array, out: Array) -> None:
         """Leave the forecast as it is, but take its statistics."""
-        self.work.split(1.0, forecast)
-        if self.work.merge(np.empty_like(forecast)):
-            raise analysis_blew_up()
+        self._measure(forecast)
         out[...] = forecast
+
+    def _measure(self, ensemble: Array) -> None:
+        """Put the mean and variance of a finished ensemble in the workspace."""
+        self.work.split(1.0, ensemble)
+        if self.work.merge(np.empty_like(ensemble)):
+            raise analysis_blew_up()
 
     def cycle(
         self, model: Forecast, start: Array, out: Array, steps: int, network: Network, values: Array

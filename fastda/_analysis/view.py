@@ -85,20 +85,15 @@ class View:
             given = checked_predictions("observed", network.observed, work.members, values)
             self._predicted.split(inflated, given)
         elif callable(operator):
-            members = (work.perturbations + work.mean).reshape(-1, *work.grid.shape)
+            members = work.perturbations + work.mean
             if not np.isfinite(members).all():
                 raise analysis_blew_up()
-            name = "the operator's result"
-            predicted = checked_predictions(name, operator(members), work.members, values)
-            self._predicted.split(1.0, predicted)
-        elif operator.shape[1] != work.grid.size:
-            raise ValueError(
-                f"operator must have a column for each of {work.grid.size} variables, "
-                f"got shape {operator.shape}"
-            )
+            self._predicted.split(1.0, placement.predict(network, work.grid, members, values))
         else:
             fields = work.fields[:-1].reshape(work.members + 1, -1)
-            self._predicted.fields[:-1, 0] = (operator @ fields.T).T
+            self._predicted.fields[:-1, 0] = (
+                placement.checked_matrix(operator, work.grid) @ fields.T
+            ).T
 
     @functools.cached_property
     def sequence(self) -> Array:

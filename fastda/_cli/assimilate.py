@@ -10,12 +10,14 @@ import numpy as np
 from .._files.columns import AXES
 from .._files.ensembles import SUFFIXES, EnsembleFile
 from .._files.observations import read_observations
+from .._filters.function import as_filter
 from .._grid import Grid
 from .._models.base import Model
 from .._models.custom import FunctionModel, stepping_function
 from .._observations import Observations
 from .._runs.api import assimilate
 from .._runs.result import Result
+from . import building
 from . import options as flags
 from .output import DONE, print_json, report_run
 
@@ -47,13 +49,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def load_problem(options: flags.Options, grid: Grid, folder: str) -> tuple[Any, list[Observations]]:
     """The model and the observations, for a new run and again for a resumed one."""
     if ":" in options["model"]:
-        model = flags.build_model({k: v for k, v in options.items() if k != "dt"}, folder)
+        model = building.build_model({k: v for k, v in options.items() if k != "dt"}, folder)
         if "dt" in options:
             if isinstance(model, Model):
                 raise ValueError(f"--dt does not apply to {options['model']}, which has its own")
             model = FunctionModel(stepping_function(model), grid, options["dt"])
     else:
-        model = flags.build_model(options | {"size": grid.size})
+        model = building.build_model(options | {"size": grid.size})
         if model.grid != grid:
             raise ValueError(f"{options['model']} needs one variable on a ring, but got {grid}")
     return model, _read(options, grid, getattr(model, "dt", 1.0), folder)
@@ -92,12 +94,12 @@ def execute(options: flags.Options) -> int:
     grid = _grid(options, file.values.shape)
     if "model" not in options:
         return _analyze_once(options, file, grid, target)
-    method = flags.build_filter({"method": "iterative"} | options)
+    method = building.build_method({"method": "iterative"} | options)
     model, observations = load_problem(options, grid, ".")
     if any(one.steps is None for one in observations):
         raise ValueError(f"--steps is required: {options['observations']} gives no time or step")
     output |= flags.pick(options, "cycles", "window", "seed", "model_noise")
-    notes = flags.notes(options, *_READING, *_WRITING)
+    notes = flags.notes(options, *_READING, *_WRITING, *building.own_code(options))
 
     def run() -> Result:
         first = file.values.reshape(-1, *grid.shape)
@@ -123,7 +125,7 @@ def _analyze_once(
         raise ValueError("the iterative method and adaptive inflation need --model")
     if target is None:
         raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
-    method = flags.build_filter({"method": "letkf"} | options)
+    method = as_filter(building.build_method({"method": "letkf"} | options))
     times = _read(options, grid, None, ".")
     observations, *later = [one for one in times if len(one)] or times[:1]
     if later:

@@ -1,31 +1,22 @@
-"""The flags that several commands share, and the objects that they stand for."""
+"""The flags that several commands share."""
 
 import argparse
-import importlib
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._files.ensembles import read_npy
-from .._filters.base import Filter
 from .._filters.eakf import EAKF
 from .._filters.enkf import EnKF
 from .._filters.etkf import ETKF
 from .._filters.inflation import AdaptiveInflation
 from .._filters.iterative import IterativeEAKF
 from .._filters.letkf import LETKF
-from .._models.kuramoto import KuramotoSivashinsky
-from .._models.lorenz96 import Lorenz96
-from .._smoothing import VARIANTS, SpectrumSmoothing
+from .._smoothing import VARIANTS
 
 Options = dict[str, Any]
 SWITCH = argparse.BooleanOptionalAction
 METHODS = {"etkf": ETKF, "letkf": LETKF, "eakf": EAKF, "enkf": EnKF, "iterative": IterativeEAKF}
-_MODELS = {"lorenz96": Lorenz96, "ks": KuramotoSivashinsky}
-_MODEL_OPTIONS = {"lorenz96": ("size", "forcing", "dt"), "ks": ("size", "length", "dt")}
-_PLAIN_FILTER_OPTIONS = "additive_inflation", "relaxation", "rotate", "outlier_threshold", "passes"
-_TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype model_noise"
+_WORDS = {"none": None, "true": True, "false": False, "adaptive": AdaptiveInflation()}
 _OUTPUT_OPTIONS = "out", "overwrite", "save", "save_every", "checkpoint_every"
 
 
@@ -56,6 +47,32 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip().lower() not in ("", "none")]
 
 
+def literal(text: str) -> Any:
+    for convert in (int, float):
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return _WORDS.get(text.strip().lower(), text.strip())
+
+
+def _method(text: str) -> str:
+    if ":" in text:
+        return text
+    if text.lower() not in METHODS:
+        raise argparse.ArgumentTypeError(
+            f"invalid choice: {text!r} (choose from {', '.join(METHODS)}, or module:function)"
+        )
+    return text.lower()
+
+
+def _keyword(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name.strip().replace("-", "_"), value
+
+
 def add_model(parser: argparse.ArgumentParser, sized: bool) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--model", help="lorenz96, ks (Kuramoto-Sivashinsky), module:name or file.py:name")
@@ -70,7 +87,8 @@ def add_model(parser: argparse.ArgumentParser, sized: bool) -> None:
 
 def add_filter(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("filter").add_argument
-    add("--method", type=str.lower, choices=METHODS)
+    add("--method", type=_method, help=f"{', '.join(METHODS)}, module:name or file.py:name")
+    add("--keyword", action="append", type=_keyword, metavar="NAME=VALUE", help="for your method")
     add("--halfwidth", type=number_or("none", "auto"), metavar="C", help="in grid points, or none")
     add("--inflation", type=number_or("adaptive"), metavar="RHO", help="of variance, or adaptive")
     add("--sigma", type=float, help="of spectrum smoothing; 0 turns it off")
@@ -130,59 +148,3 @@ def output_options(options: Options) -> Options:
     for name in chosen.keys() - {"overwrite"} if "out" not in chosen else ():
         raise ValueError(f"--{name.replace('_', '-')} needs --out, a directory to write to")
     return chosen | {"progress": not options.get("quiet")}
-
-
-def build_model(options: Options, folder: str = ".") -> Any:
-    """`folder` is where the user's module or file is looked for first."""
-    name = options.get("model", "lorenz96")
-    builtin = name.lower() in _MODELS
-    own = _MODEL_OPTIONS[name.lower()] if builtin else ()
-    for option in pick(options, "size", "forcing", "length", "dt").keys() - set(own):
-        raise ValueError(f"--{option} does not apply to the model {name}")
-    return _MODELS[name.lower()](**pick(options, *own)) if builtin else _load(name, folder)
-
-
-def _load(reference: str, folder: str) -> Any:
-    source, _, name = reference.rpartition(":")
-    if not source or not name:
-        raise ValueError(f"--model must be lorenz96, ks or module:name, got {reference!r}")
-    place = Path(folder).absolute()
-    if source.endswith(".py"):
-        place, source = (place / source).parent, Path(source).stem
-    sys.path.insert(0, str(place))
-    try:
-        return getattr(importlib.import_module(source), name)
-    except (ImportError, AttributeError, SyntaxError) as error:
-        raise ValueError(f"--model {reference} cannot be loaded: {error}") from None
-
-
-def build_filter(options: Options) -> Filter:
-    name = options["method"]
-    chosen = pick(options, "halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
-    if name != "iterative" and ("passes" in chosen or chosen.get("halfwidth") == "auto"):
-        raise ValueError("--passes and --halfwidth auto are for --method iterative")
-    if chosen.get("halfwidth") == "none":
-        chosen["halfwidth"] = None
-    if chosen.get("inflation") == "adaptive":
-        chosen["inflation"] = AdaptiveInflation()
-    if options.get("sigma"):
-        chosen["smoothing"] = SpectrumSmoothing(options["sigma"], **pick(options, "variant"))
-    elif "variant" in options and "sigma" not in options:
-        raise ValueError("--variant needs --sigma")
-    return METHODS[name](**chosen)
-
-
-def build_twin(given: Options) -> tuple[Any, Filter, Options]:
-    """The model, the filter and the twin's options; the defaults are a case from the paper."""
-    options: Options = {"method": "etkf", "obs_every": 2} | given
-    if options.get("model", "").lower() == "ks":
-        options = {"steps": 4} | options
-    if options["method"] != "iterative":
-        sigma = {"sigma": 0.3} if options["method"] == "etkf" else {}
-        options = {"halfwidth": 7.0, "inflation": 1.15, **sigma} | options
-    twin = pick(options, *_TWIN_OPTIONS.split())
-    if options.get("from_climatology"):
-        twin["initial_ensemble"] = "climatology"
-    if "truth" in options:
-        twin["truth"] = read_npy(Path(options["truth"]))
-    return build_model(options), build_filter(options), twin

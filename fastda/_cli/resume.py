@@ -8,6 +8,7 @@ from .._runs.api import resume
 from .._runs.result import Result
 from .._storage.describe import rebuild
 from .._storage.directory import Directory
+from . import building
 from . import options as flags
 from .assimilate import load_problem, open_ensemble
 from .output import report_run
@@ -18,6 +19,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--cycles", type=int, metavar="J", help="a new total, to extend the run")
     add("--model", metavar="MODULE:NAME", help="where your own model is now")
+    add("--method", metavar="MODULE:NAME", help="where your own method is now")
     add("--observations", metavar="FILE", help="where the observations are now")
 
 
@@ -29,7 +31,7 @@ def execute(options: flags.Options) -> int:
     command, folder = notes.get("command", {}), notes.get("folder", ".")
     needs: dict[str, Any] = {}
     if "model" in options:
-        needs["model"] = flags.build_model(flags.pick(options, "model"))
+        needs["model"] = building.build_model(flags.pick(options, "model"))
         command |= flags.pick(options, "model")
     if "observations" in options:
         if "observations" not in command:
@@ -39,7 +41,11 @@ def execute(options: flags.Options) -> int:
         model, observations = load_problem(command, rebuild(manifest["grid"]), folder)
         needs = {"model": model, "observations": observations}
     elif "model" in command and not needs:
-        needs["model"] = flags.build_model(command, folder)
+        needs["model"] = building.build_model(command, folder)
+    if "method" in options:
+        needs["method"] = building.build_method(command | flags.pick(options, "method"))
+    elif "method" in command:
+        needs["method"] = building.build_method(command, folder)
 
     def run() -> Result:
         cycles, progress = options.get("cycles"), not options.get("quiet")

@@ -5,7 +5,9 @@ import dataclasses
 import warnings
 
 from .._errors import DivergenceError, LostTrackWarning
+from .._filters.base import Filter
 from .._runs.api import twin_experiment
+from . import building
 from . import options as flags
 from .output import DONE, report_run, summary, verdict
 
@@ -23,15 +25,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def execute(options: flags.Options) -> int:
     if not options:
         return _demonstrate()
-    model, method, twin = flags.build_twin(options)
+    model, method, twin = building.build_twin(options)
     twin |= flags.pick(options, "seed", "scores") | flags.output_options(options)
-    if ":" in options.get("model", ""):
-        twin["notes"] = flags.notes(options, "model")
+    if own := building.own_code(options):
+        twin["notes"] = flags.notes(options, *own)
     return report_run(lambda: twin_experiment(model, method, **twin), options, options.get("out"))
 
 
 def _demonstrate() -> int:
-    model, method, twin = flags.build_twin({})
+    model, method, twin = building.build_twin({})
+    assert isinstance(method, Filter)
     smoothed = summary(twin_experiment(model, method, **twin, progress=True))
     with warnings.catch_warnings(action="ignore", category=LostTrackWarning):
         try:

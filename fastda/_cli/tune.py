@@ -5,12 +5,10 @@ import time
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from .._filters.inflation import AdaptiveInflation
 from .._studies.tuning import tune
+from . import building
 from . import options as flags
 from .output import DONE, print_json
-
-_WORDS = {"none": None, "true": True, "false": False, "adaptive": AdaptiveInflation()}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -33,15 +31,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     flags.add_workers(parser)
 
 
-def _value(text: str) -> Any:
-    for convert in (int, float):
-        try:
-            return convert(text)
-        except ValueError:
-            continue
-    return _WORDS.get(text.strip().lower(), text.strip())
-
-
 def _axis(text: str) -> tuple[str, list[Any]]:
     name, equals, values = text.partition("=")
     name = name.strip().replace("-", "_")
@@ -54,7 +43,7 @@ def _axis(text: str) -> tuple[str, list[Any]]:
         items = []
     if not (equals and values and items):
         raise argparse.ArgumentTypeError(f"{text!r} is neither NAME=A,B,C nor NAME=FIRST:LAST:STEP")
-    return "smoothing" if name == "sigma" else name, [_value(item) for item in items]
+    return name, [flags.literal(item) for item in items]
 
 
 def execute(options: flags.Options) -> int:
@@ -63,8 +52,10 @@ def execute(options: flags.Options) -> int:
             raise ValueError(
                 f"the paper's search sets --{name}; to fix it, give the rest as --grid"
             )
-    model, method, twin = flags.build_twin(options)
-    space = dict(options["grid"]) if "grid" in options else None
+    model, method, twin = building.build_twin(options)
+    space = None
+    if "grid" in options:
+        space = {building.option_name(name, method): values for name, values in options["grid"]}
     twin |= flags.pick(options, "seed", "seeds", "fresh_seeds", "out") | flags.worker_options(
         options
     )

@@ -121,7 +121,7 @@ class Filter:
         ensemble
             The forecast: ``(members, size)``, or ``(members, *grid.shape)``.
         grid
-            A ring by default.
+            By default a ring; or the run's, for the observations that a run hands to a function.
         seed
             For the options that draw random numbers; fresh entropy by default. In a loop, pass
             one ``np.random.Generator`` to every call.
@@ -130,8 +130,8 @@ class Filter:
         out
             Where to put the result. It may be `ensemble` itself.
         """
-        forecast, grid = checked_ensemble(ensemble, grid)
         checked_observations(observations)
+        forecast, grid = checked_ensemble(ensemble, observations.grid if grid is None else grid)
         result = _checks.destination(out, forecast)
         if memory is None and isinstance(self.inflation, AdaptiveInflation):
             raise ValueError(
@@ -143,9 +143,3 @@ class Filter:
         analysis.run(flat(forecast), flat(result), observations._network, observations._values)
         cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
         return _checks.deliver(result, out)
-
-
-def checked_method(method: Any) -> Filter:
-    if not isinstance(method, Filter):
-        raise TypeError(f"method must be a filter such as fastda.LETKF(...), got {method!r}")
-    return method

@@ -9,7 +9,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._grid import Grid
-from .network import Network
+from .network import Network, checked_predictions
 
 
 def flat_indices(network: Network, grid: Grid) -> Array | None:
@@ -92,3 +92,45 @@ def interpolation(network: Network, grid: Grid) -> Any:
     starts = np.arange(count + 1) * len(columns)
     entries = np.transpose(weights).ravel(), np.transpose(columns).ravel(), starts
     return csr_array(entries, shape=(count, grid.size))
+
+
+def positions_of(network: Network, grid: Grid) -> Array:
+    """Where the observations are, as (count, axes), however they were given."""
+    indices = flat_indices(network, grid)
+    if indices is None:
+        return coordinates(network, grid)[-len(grid.points) :].T
+    return points_of(indices, grid)
+
+
+def points_of(indices: Array, grid: Grid) -> Array:
+    """The grid points of these variables of a flat state, as (count, axes)."""
+    return np.transpose(np.unravel_index(indices % math.prod(grid.points), grid.points))
+
+
+def distances(one: Array, other: Array, grid: Grid) -> Array:
+    """Between all pairs of two lists of positions, the short way round."""
+    gaps = np.abs(one[:, None] - other[None])
+    gaps = np.where(grid.periodic, np.minimum(gaps, np.subtract(grid.points, gaps)), gaps)
+    return np.sqrt((gaps * gaps).sum(axis=-1))
+
+
+def checked_matrix(operator: Any, grid: Grid) -> Any:
+    if operator.shape[1] != grid.size:
+        raise ValueError(
+            f"operator must have a column for each of {grid.size} variables, "
+            f"got shape {operator.shape}"
+        )
+    return operator
+
+
+def predict(network: Network, grid: Grid, members: Array, values: Array) -> Array:
+    """What each member of a flat ensemble says that the values should be."""
+    if network.observed is not None:
+        return checked_predictions("observed", network.observed, len(members), values)
+    if callable(network.operator):
+        predicted = network.operator(members.reshape(-1, *grid.shape))
+        return checked_predictions("the operator's result", predicted, len(members), values)
+    if (indices := flat_indices(network, grid)) is not None:
+        return members[:, indices].astype(float)
+    matrix = interpolation(network, grid) if network.operator is None else network.operator
+    return (checked_matrix(matrix, grid) @ members.T).T

@@ -1,7 +1,6 @@
 """The user's own models."""
 
 import inspect
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from fastda_kernels.rk4 import integrator
 
 from .. import _checks
 from .._analysis.forecast import Stepper
+from .._errors import note_origin
 from .._grid import Grid, checked_grid, ring
 from .._system.threads import ranged
 from .base import Model
@@ -71,9 +71,8 @@ class FunctionModel(Model):
     def _call(self, ensemble: Array, steps: int) -> Any:
         try:
             return self.function(ensemble, steps)
-        except Exception as error:  # the command line shows the notes, and no traceback
-            for frame in traceback.extract_tb(error.__traceback__)[1:2]:
-                error.add_note(f"in the model: {frame.filename}, line {frame.lineno}")
+        except Exception as error:
+            note_origin(error, "the model")
             raise
 
     def _stepper(self, members: int, dtype: Any) -> Stepper:

@@ -1,31 +1,27 @@
 """The public ways to start and resume a run."""
 
-import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .. import _checks
-from .._filters.base import Filter
+from .._filters.function import Method
 from .._grid import Grid, checked_ensemble, flat
 from .._models.custom import own_grid
 from .._observations import Observations
 from .._storage.directory import Directory
 from .._storage.opening import open_run as open_run  # released pickles look for it here
-from .._storage.settings import Settings
 from . import footprint
-from .loop import Loop
+from .options import Audience, Callback, Cycling, Folder, Output, TwinOptions
+from .plan import Plan, raw_settings
 from .result import Result
-from .setup import Plan, resume_run, start_twin, twin_grid
-
-Folder: TypeAlias = str | os.PathLike[str]
+from .resuming import resume_run
+from .twin import plan_twin
 
 
 def twin_experiment(
     model: Any,
-    method: Filter,
+    method: Method,
     *,
     members: int = 20,
     obs_every: int = 1,
@@ -48,6 +44,7 @@ def twin_experiment(
     overwrite: bool = False,
     checkpoint_every: int | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
     notes: Any = None,
 ) -> Result:
     """Run a filter on noisy observations of a free run of the model.
@@ -69,42 +66,39 @@ def twin_experiment(
     dtype
         The ensemble's precision, float64 or float32. The truth is always float64.
     """
-    plan, loop = plan_twin(locals())
-    return plan.run(loop, progress, notes)
-
-
-def plan_twin(given: dict[str, Any]) -> tuple[Plan, Loop]:
-    """Set up a twin from all the arguments of `twin_experiment`."""
-    grid, truth = twin_grid(given["model"], given["grid"], given["truth"])
-    spread = _checks.non_negative("initial_spread", given["initial_spread"])
-    first, members = given["initial_ensemble"], given["members"]
-    start = f"truth plus noise of deviation {spread}"
-    if isinstance(first, str):
-        start = _checks.one_of("initial_ensemble", first, ["climatology"])
-    elif first is not None:
-        first = checked_ensemble(first, grid)[0]
-        start, members = "given", len(first)
-    if given["dtype"] not in (_checks.FLOAT32, _checks.FLOAT64):
-        raise ValueError(f"dtype must be float32 or float64, got {given['dtype']!r}")
-    for name in ("steps", "cycles"):
-        _checks.integer(name, given[name], 1)
-    twin = {name: given[name] for name in ("obs_std", "obs_every", "obs_indices")}
-    plan = _plan(given, grid, members, given["dtype"], has_truth=True, start=start, **twin)
-    return plan, start_twin(plan, truth, spread, first)
-
-
-def _plan(given: dict[str, Any], grid: Grid, members: int, dtype: Any, **more: Any) -> Plan:
-    shared = "steps cycles seed window model_noise scores save save_every checkpoint_every"
-    options = {name: given[name] for name in shared.split()}
-    settings = Settings(members=members, dtype=np.dtype(dtype).name, **options, **more)
-    directory = None if given["out"] is None else Directory(given["out"])
-    settings.check(grid, stored=bool(directory))
-    return Plan(given["model"], given["method"], grid, settings, directory, given["overwrite"])
+    twin = TwinOptions(
+        members=members,
+        obs_every=obs_every,
+        obs_indices=obs_indices,
+        obs_std=obs_std,
+        steps=steps,
+        cycles=cycles,
+        seed=seed,
+        window=window,
+        truth=truth,
+        initial_spread=initial_spread,
+        initial_ensemble=initial_ensemble,
+        dtype=dtype,
+        grid=grid,
+        model_noise=model_noise,
+    )
+    output = Output(
+        scores=scores,
+        save=save,
+        save_every=save_every,
+        out=out,
+        overwrite=overwrite,
+        checkpoint_every=checkpoint_every,
+        notes=notes,
+    )
+    audience = Audience(progress, callback)
+    plan, loop = plan_twin(model, method, twin, output)
+    return plan.run(loop, audience)
 
 
 def assimilate(
     model: Any,
-    method: Filter,
+    method: Method,
     ensemble: ArrayLike,
     observations: Iterable[Observations | None],
     *,
@@ -122,6 +116,7 @@ def assimilate(
     overwrite: bool = False,
     checkpoint_every: int | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
     notes: Any = None,
 ) -> Result:
     """Forecast and analyse, once for each of the observations.
@@ -134,6 +129,8 @@ def assimilate(
     model
         One of fastda's, a function ``(ensemble, steps) -> ensemble``, or an object with such an
         `advance` method. If the object has `grid` or `dt`, they are used.
+    method
+        One of fastda's filters, or your own function ``(ensemble, observations) -> ensemble``.
     ensemble
         The members at time 0. A float32 ensemble stays float32.
     observations
@@ -163,15 +160,29 @@ def assimilate(
         In cycles. By default they come by the clock, from twice a second to once a minute.
     progress
         Whether to report on stderr.
+    callback
+        Called as ``callback(cycle, ensemble)`` after each cycle, with a read-only copy of the
+        posterior. If it returns True, the run ends there.
     notes
         Anything that JSON can hold, to store in the run's manifest.
     """
-    given = dict(locals())
+    cycling = Cycling(steps=steps, cycles=cycles, seed=seed, window=window, model_noise=model_noise)
+    output = Output(
+        scores=scores,
+        save=save,
+        save_every=save_every,
+        out=out,
+        overwrite=overwrite,
+        checkpoint_every=checkpoint_every,
+        notes=notes,
+    )
+    audience = Audience(progress, callback)
     members, grid = checked_ensemble(ensemble, own_grid(model, grid))
-    plan = _plan(given, grid, len(members), members.dtype, has_truth=truth is not None)
+    settings = raw_settings(cycling, output, len(members), members.dtype, truth is not None)
+    plan = Plan.checked(model, method, grid, settings, output)
     feed = plan.feed(observations, truth)
-    footprint.require(method, grid, plan.settings, 0, out is not None)
-    return plan.run(plan.loop(flat(members).copy(), feed), progress, notes)
+    footprint.require(plan.filter, grid, settings, 0, out is not None)
+    return plan.run(plan.loop(flat(members).copy(), feed), audience)
 
 
 def resume(
@@ -179,9 +190,11 @@ def resume(
     *,
     cycles: int | None = None,
     model: Any = None,
+    method: Method | None = None,
     observations: Iterable[Observations | None] | None = None,
     truth: Iterable[ArrayLike] | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Result:
     """Go on with a stored run from its last good checkpoint, with the bits it would have had.
 
@@ -189,9 +202,19 @@ def resume(
     ----------
     cycles
         A new total, to extend the run.
-    model
+    model, method
         Needed if the run's is your own, since code is never stored.
     observations, truth
         Needed for a run of `assimilate`: all of them again, from the first cycle.
+    progress, callback
+        As for `assimilate`.
     """
-    return resume_run(Directory(directory), cycles, model, observations, truth, progress)
+    return resume_run(
+        Directory(directory),
+        Audience(progress, callback),
+        cycles=cycles,
+        model=model,
+        method=method,
+        observations=observations,
+        truth=truth,
+    )

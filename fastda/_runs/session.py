@@ -5,15 +5,18 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from fastda_kernels.jit import Array
 
-from .._errors import DivergenceError
+from .._errors import DivergenceError, MethodError
 from .._storage.settings import Settings
 from .._system.progress import Progress
 from . import health
 from .history import History
 from .loop import Loop
 from .observers import Scores, Snapshots
+from .options import Audience, Callback
 from .result import Result
 
 # A block is long enough to hide the work between blocks, and short enough to stay in cache and to
@@ -36,11 +39,13 @@ class Session:
         self._history = History()
         self._block, self._seconds = 1, 0.0
 
-    def run(self, until: int | None, progress: bool = False) -> None:
-        """Go on to the given cycle, or to the end of the observations."""
+    def run(self, until: int | None, audience: Audience) -> None:
+        """Go on to the given cycle, to the end of the observations, or until told to stop."""
         loop = self.loop
         longest = min(_BLOCK_CYCLES, max(1, _BLOCK_VALUES // loop.grid.size))
-        meter = Progress(progress, until, "cycles", loop.cycle)
+        if audience.callback:  # a run can stop only between blocks: a twin draws its truth ahead
+            longest = 1
+        meter = Progress(audience.progress, until, "cycles", loop.cycle)
         try:
             while until is None or loop.cycle < until:
                 count = self._block if until is None else min(self._block, until - loop.cycle)
@@ -52,10 +57,23 @@ class Session:
                 meter.add(len(loop.table))
                 self._between_blocks()
                 self._watch.add(loop.table, loop.cycle)
+                if audience.callback and self._told_to_stop(audience.callback):
+                    break
                 affordable = _BLOCK_SECONDS * len(loop.table) / max(seconds, 1e-9)
                 self._block = int(max(1, min(8 * self._block, affordable, longest)))
         finally:
             meter.close()
+
+    def _told_to_stop(self, callback: Callback) -> bool:
+        ensemble = self.loop.ensemble.reshape(-1, *self.loop.grid.shape).copy()
+        ensemble.flags.writeable = False  # a change would have no effect, so let it fail
+        try:
+            answer = callback(self.loop.cycle, ensemble)
+        except BaseException:
+            self._salvage()
+            raise
+        # Not any true value: a callback that only logs may pass on whatever `write` returned.
+        return answer is True or answer is np.True_
 
     def _run_block(self, count: int) -> float:
         started = time.perf_counter()
@@ -67,11 +85,15 @@ class Session:
                 self._history.add(self.loop.table)
         except BaseException as error:
             self._salvage()
-            if not isinstance(error, DivergenceError):
-                raise
             cycle = self.loop.cycle + 1
-            message = f"the state blew up in cycle {cycle}: {error}"
-            raise DivergenceError(message, cycle, self.result(blew_up=True)) from None
+            if isinstance(error, DivergenceError):
+                message = f"the state blew up in cycle {cycle}: {error}"
+                raise DivergenceError(message, cycle, self.result(blew_up=True)) from None
+            if isinstance(error, MethodError):
+                raise MethodError(f"in cycle {cycle}, {error}", cycle, self.result()) from None
+            if isinstance(error, Exception):
+                error.add_note(f"in cycle {cycle}")
+            raise
         return seconds
 
     def _limit(self, count: int) -> int:

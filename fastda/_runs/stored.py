@@ -17,6 +17,7 @@ from .._storage.settings import Settings
 from .._system.signals import DeferredSignals, Stop
 from . import health
 from .loop import Loop
+from .options import Audience
 from .result import Result
 from .session import Session
 
@@ -53,9 +54,9 @@ class StoredSession(Session):
         self._written = self.loop.cycle
         self._directory.cut_after(self._written)
 
-    def finish(self, progress: bool) -> Result:
+    def finish(self, audience: Audience) -> Result:
         with self._signals:
-            self.run(self.settings.cycles, progress)
+            self.run(self.settings.cycles, audience)
             self._commit()
         return self.result()
 

@@ -13,7 +13,9 @@ from .directory import Directory
 
 
 def write(path: Path, state: dict[str, Any]) -> None:
-    arrays: dict[str, Any] = {k: v for k, v in state.items() if isinstance(v, np.ndarray)}
+    arrays: dict[str, Any] = {
+        k: v for k, v in state.items() if isinstance(v, np.ndarray | np.generic)
+    }
     plain = {name: value for name, value in state.items() if name not in arrays}
     # The zip's own list of names has no checksum, so keep one that has.
     text = json.dumps(plain | {"arrays": list(arrays)})
@@ -28,7 +30,7 @@ def read(path: Path) -> dict[str, Any]:
             if archive.zip.testzip():
                 raise ValueError("a checksum is wrong")
             state = json.loads(archive["json"].tobytes())
-            return state | {name: archive[name] for name in state["arrays"]}
+            return state | {name: archive[name][()] for name in state["arrays"]}
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # damage shows as any of a dozen types, from zipfile and NumPy

@@ -1,7 +1,11 @@
 """Models, filters and grids as JSON, and back, with no pickle."""
 
 import dataclasses
+import functools
+import json
 from typing import Any
+
+import numpy as np
 
 from .._filters.eakf import EAKF
 from .._filters.enkf import EnKF
@@ -13,6 +17,7 @@ from .._grid import Grid
 from .._models.kuramoto import KuramotoSivashinsky
 from .._models.lorenz96 import Lorenz96
 from .._smoothing import SpectrumSmoothing
+from .._system.signatures import name_of
 
 CUSTOM = "custom"
 _TYPES = {
@@ -35,6 +40,22 @@ def describe(thing: Any) -> Any:
         return {"type": type(thing).__name__, **fields}
     named = thing if hasattr(thing, "__qualname__") else type(thing)
     return {"type": CUSTOM, "name": f"{named.__module__}:{named.__qualname__}"}
+
+
+def describe_method(method: Any) -> dict[str, Any]:
+    """Of a function also the keywords that `functools.partial` has bound, as `tune` binds them."""
+    if not isinstance(method, functools.partial):
+        return describe(method)
+    text = json.dumps(method.keywords, default=_plain, skipkeys=True)
+    return {
+        "type": CUSTOM,
+        "name": name_of(method),
+        "keywords": json.loads(text, parse_constant=str),
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.number | np.bool_) else describe(value)
 
 
 def is_custom(description: dict[str, Any]) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import itertools
 import math
 import statistics
@@ -11,7 +12,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._filters.base import Filter
+from .._filters.function import Method, own_options
+from .._runs.options import TwinOptions
 from .._smoothing import SpectrumSmoothing
+from .._system.signatures import takes_any_keyword
 from .sweep import Sweep
 from .trial import TWIN_OPTIONS, Score, Trial
 
@@ -39,32 +43,50 @@ def _fields(thing: Any) -> list[str]:
     return [f.name for f in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
 
 
+def _with_options(method: Method, options: Candidate) -> Method:
+    if not isinstance(method, Filter):
+        return functools.partial(method, **options) if options else method
+    template, sigma = method.smoothing, options.get("smoothing")
+    if isinstance(template, SpectrumSmoothing) and isinstance(sigma, int | float) and sigma:
+        options = options | {"smoothing": SpectrumSmoothing(sigma, variant=template.variant)}
+    return dataclasses.replace(method, **options)
+
+
 class Search:
     """One twin set-up with its candidates so far. `rows` has a line for every run."""
 
     def __init__(
-        self, sweep: Sweep, model: Any, method: Filter, options: dict[str, Any], tuning: list[int]
+        self, sweep: Sweep, model: Any, method: Method, twin: TwinOptions, tuning: list[int]
     ) -> None:
-        self._sweep, self._model, self._method, self._options = sweep, model, method, options
+        self._sweep, self._model, self._method, self._twin = sweep, model, method, twin
         self._seeds = tuning
         self.rows: list[dict[str, Any]] = []
 
-    def configure(self, candidate: Candidate) -> tuple[Any, Filter, dict[str, Any]]:
-        """The model, filter and twin options that a candidate stands for."""
-        own = _fields(self._method), _fields(self._model), TWIN_OPTIONS
-        known = [name for names in own for name in names]
-        for name in candidate.keys() - set(known):
-            close = difflib.get_close_matches(name, known, 1)
-            hint = f"did you mean {close[0]!r}?" if close else f"choose among {', '.join(known)}"
+    def configure(self, candidate: Candidate) -> tuple[Any, Method, TwinOptions]:
+        """The model, method and twin that a candidate stands for."""
+        others = [*_fields(self._model), *TWIN_OPTIONS]
+        if isinstance(self._method, Filter):
+            own = _fields(self._method)
+        else:
+            own = own_options(self._method)
+            if takes_any_keyword(self._method):
+                own += [name for name in candidate if name not in others]
+        for name in candidate.keys() - {*own, *others}:
+            close = difflib.get_close_matches(name, own + others, 1)
+            hint = (
+                f"did you mean {close[0]!r}?"
+                if close
+                else f"choose among {', '.join(own + others)}"
+            )
             raise ValueError(f"{name!r} is no option of the filter, the model or the twin; {hint}")
-        method, model, twin = ({k: v for k, v in candidate.items() if k in names} for names in own)
-        template, sigma = self._method.smoothing, method.get("smoothing")
-        if isinstance(template, SpectrumSmoothing) and isinstance(sigma, int | float) and sigma:
-            method["smoothing"] = SpectrumSmoothing(sigma, variant=template.variant)
+        method, model, twin = (
+            {name: value for name, value in candidate.items() if name in names}
+            for names in (own, _fields(self._model), TWIN_OPTIONS)
+        )
         return (
             dataclasses.replace(self._model, **model) if model else self._model,
-            dataclasses.replace(self._method, **method),
-            self._options | twin,
+            _with_options(self._method, method),
+            dataclasses.replace(self._twin, **twin),
         )
 
     def run(
@@ -73,8 +95,11 @@ class Search:
         """A score for each candidate on each of the seeds."""
         trials = []
         for candidate in candidates:
-            model, method, options = self.configure(candidate)
-            trials += [Trial(model, method, options | {"seed": seed}, stop_early) for seed in on]
+            model, method, twin = self.configure(candidate)
+            trials += [
+                Trial(model, method, dataclasses.replace(twin, seed=seed), stop_early)
+                for seed in on
+            ]
         scores = self._sweep.score(trials, f"runs ({stage})")
         for (candidate, seed), score in zip(itertools.product(candidates, on), scores):
             flags = {"blew_up": math.isinf(score.rmse)}

@@ -12,17 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DivergenceError
-from .._filters.base import Filter
+from .._filters.function import Method
 from .._runs import health
-from .._runs.api import plan_twin, twin_experiment
+from .._runs.options import Audience, Output, TwinOptions
 from .._runs.session import Session
+from .._runs.twin import plan_twin
 from .._storage.describe import describe, is_custom
 from .._version import __version__
 
-_PARAMETERS = inspect.signature(twin_experiment).parameters
-_DEFAULTS = {name: parameter.default for name, parameter in _PARAMETERS.items()}
-_OUTPUT = "scores save save_every out overwrite checkpoint_every progress notes"
-TWIN_OPTIONS = tuple(n for n in _DEFAULTS if n not in ("model", "method", "seed", *_OUTPUT.split()))
+TWIN_OPTIONS = tuple(f.name for f in dataclasses.fields(TwinOptions) if f.name != "seed")
+# These have no bearing on a score, but the keys in users' journals were made with them.
+_IN_EVERY_KEY = dict.fromkeys(("scores", "overwrite", "progress"), False) | dict.fromkeys(
+    ("save", "save_every", "out", "checkpoint_every", "notes")
+)
 
 # A run is hopeless if, after settling, a whole stretch is little better than knowing nothing.
 _STRETCH, _SETTLING, _HOPELESS = 100, 200, 0.6
@@ -38,23 +40,20 @@ class Score(NamedTuple):
 class Trial:
     """Call it for its `Score`. One that stopped early is scored on its last stretch."""
 
-    def __init__(
-        self, model: Any, method: Filter, options: dict[str, Any], stop_early: bool
-    ) -> None:
-        self._given: dict[str, Any] = _DEFAULTS | options | {"model": model, "method": method}
-        self._stop_early = stop_early
+    def __init__(self, model: Any, method: Method, twin: TwinOptions, stop_early: bool) -> None:
+        self._model, self._method, self._twin, self._stop_early = model, method, twin, stop_early
 
     def __call__(self) -> Score:
         try:
-            plan, loop = plan_twin(self._given)
-            session, cycles = Session(loop, plan.settings, warn=False), self._given["cycles"]
+            plan, loop = plan_twin(self._model, self._method, self._twin, Output())
+            session, cycles = Session(loop, plan.settings, warn=False), self._twin.cycles
             for pause in range(_SETTLING, cycles, _STRETCH) if self._stop_early else ():
-                session.run(pause)
+                session.run(pause, Audience())
                 stretch = session.recent()[-_STRETCH:]
                 if health.lost_by_error(stretch, plan.settings.obs_std, _HOPELESS):
                     error = health.average(health.column(stretch, "rmse"))
                     return Score(error, True, pause, loop.model_steps)
-            session.run(cycles)
+            session.run(cycles, Audience())
             result = session.result()
         except DivergenceError as error:
             spent = error.result.model_steps if error.result else 0
@@ -64,7 +63,8 @@ class Trial:
 
     @functools.cached_property
     def key(self) -> str:
-        identity = __version__, self._stop_early, _identify(self._given, 6)
+        given = vars(self._twin) | {"model": self._model, "method": self._method} | _IN_EVERY_KEY
+        identity = __version__, self._stop_early, _identify(given, 6)
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
 
 

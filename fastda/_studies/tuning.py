@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import _checks
-from .._filters.base import Filter, checked_method
+from .._filters.base import Filter
+from .._filters.function import Method, as_filter, own_options
+from .._runs.options import TwinOptions
 from .._system import atomic
 from . import search as searching
 from .heatmaps import draw_sensitivity
@@ -35,7 +37,7 @@ class Tuning:
     """
 
     best: dict[str, Any]
-    method: Filter
+    method: Method
     rmse: float
     lost: int
     fresh_rmse: list[float]
@@ -48,7 +50,7 @@ class Tuning:
 
 def tune(
     model: Any,
-    method: Filter,
+    method: Method,
     space: Mapping[str, Iterable[Any]] | None = None,
     *,
     seeds: int = 5,
@@ -68,7 +70,8 @@ def tune(
     Parameters
     ----------
     method
-        The filter, with the options that are to stay as they are.
+        The filter, with the options that are to stay as they are; or your own function, whose
+        keywords are its options.
     space
         The values to try for any options of the filter, the twin or a dataclass model, in every
         combination. By default, the paper's search over halfwidth, inflation and smoothing.
@@ -86,7 +89,13 @@ def tune(
     """
     import pandas
 
-    checked_method(method)
+    as_filter(method)
+    if space is None and not isinstance(method, Filter):
+        for name in sorted({"halfwidth", "inflation", "smoothing"} - set(own_options(method))):
+            raise ValueError(
+                f"the paper's search sets {name}, which the method does not take: give the values "
+                "to try for its own keywords"
+            )
     seed = _checks.integer("seed", seed, 0)
     tuning = searching.seeds(seed, _checks.integer("seeds", seeds, 1), fresh=False)
     fresh = searching.seeds(seed, _checks.integer("fresh_seeds", fresh_seeds, 1), fresh=True)
@@ -94,7 +103,7 @@ def tune(
         raise TypeError(f"tune has no option {name!r}; a twin's are {', '.join(TWIN_OPTIONS)}")
     candidates = None if space is None else searching.product(_checked_space(space))
     with open_sweep(workers, scheduler, out, progress) as sweep:
-        search = searching.Search(sweep, model, method, options, tuning)
+        search = searching.Search(sweep, model, method, TwinOptions(**options), tuning)
         if candidates is None:
             screened = search.without_smoothing()
             screened = screened + search.with_smoothing(screened)

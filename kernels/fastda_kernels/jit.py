@@ -1,5 +1,6 @@
 """Compiler options and the on-disk cache, the same for every kernel."""
 
+import contextlib
 import functools
 import re
 import zlib
@@ -9,6 +10,8 @@ from typing import Any, TypeAlias
 
 import numba
 from numpy.typing import NDArray
+
+from .cache import KernelCache
 
 Array: TypeAlias = NDArray[Any]
 Compiled: TypeAlias = Callable[..., Any]
@@ -34,10 +37,10 @@ def kernel(function: Callable[..., Any]) -> Compiled:
     """Compile a function that Python calls, and keep the machine code on disk."""
     # Numba's cache misses edits to a callee in another file; its file names follow this name.
     function.__qualname__ += f"_{_fingerprint(function.__module__.rpartition('.')[2]):08x}"
-    try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # no writable cache directory anywhere: compile in each process
-        return numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # nowhere to write: compile in each process
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Compiled:

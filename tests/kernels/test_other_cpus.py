@@ -11,9 +11,9 @@ def test_the_kernels_hold_on_a_cpu_with_no_extensions(tmp_path):
     }
     chosen = (
         "kernels/test_lorenz96.py",
-        "kernels/test_taper.py",
+        "fastda/geometry/test_localization.py",
         "fastda/filters/test_equations.py",
-        "fastda/runs/test_stored.py::test_format_1_opens_whole_and_resumes",
+        "fastda/storage/test_stored.py::test_format_1_opens_whole_and_resumes",
     )
     done = python("-m", "pytest", "-qx", *(ROOT / "tests" / name for name in chosen), env=plain)
     assert " passed" in done.stdout

@@ -9,6 +9,7 @@ from ... import _checks
 from ..._filters.base import Filter
 from ..._filters.etkf import ETKF
 from ..._filters.iterative import IterativeEAKF
+from ..._runs.options import TwinOptions
 from ..._smoothing import SpectrumSmoothing
 from ..._system import atomic
 from .. import search as searching
@@ -26,8 +27,8 @@ _METHODS = "baseline", "smoothing", "iterative"
 def _retune(sweep: Sweep, cells: list[Cell], seed: int) -> dict[tuple[Cell, str], dict[str, float]]:
     parameters, tuning = {}, searching.seeds(seed, _TUNING_SEEDS, fresh=False)
     for cell in cells:
-        options = cell.twin | {"window": _TUNING_WINDOW}
-        search = searching.Search(sweep, cell.model, ETKF(), options, tuning)
+        twin = TwinOptions(**cell.twin, window=_TUNING_WINDOW)
+        search = searching.Search(sweep, cell.model, ETKF(), twin, tuning)
         unsmoothed = search.without_smoothing()
         parameters[cell, "baseline"] = search.pick(unsmoothed)
         parameters[cell, "smoothing"] = search.pick(search.with_smoothing(unsmoothed))
@@ -75,7 +76,7 @@ def reproduce(
             (c, name, method) for c in cells for name, method in _methods(c, parameters).items()
         ]
         trials = [
-            Trial(cell.model, method, cell.twin | {"seed": one}, stop_early=False)
+            Trial(cell.model, method, TwinOptions(**cell.twin, seed=one), stop_early=False)
             for cell, _, method in runs
             for one in fresh
         ]

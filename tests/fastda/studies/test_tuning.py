@@ -10,6 +10,7 @@ import pandas
 import pytest
 
 import fastda
+from fastda._runs.options import TwinOptions
 from fastda._studies.search import seeds
 from fastda._studies.trial import Trial
 from helpers import same
@@ -77,7 +78,9 @@ def test_a_grid_over_the_model_and_the_twin(tmp_path):
 
 def test_a_journal_is_not_mistaken_for_another_models():
     def key(rate):
-        return Trial(lambda ensemble, steps: ensemble * rate, fastda.ETKF(), {}, True).key
+        return Trial(
+            lambda ensemble, steps: ensemble * rate, fastda.ETKF(), TwinOptions(), True
+        ).key
 
     assert key(np.ones(2)) == key(np.ones(2)) != key(np.zeros(2))
 

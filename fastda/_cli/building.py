@@ -1,0 +1,119 @@
+"""The models, methods and twins that the flags stand for."""
+
+import functools
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from .._files.ensembles import read_npy
+from .._filters.base import Filter
+from .._filters.function import Method, as_filter, own_options
+from .._filters.inflation import AdaptiveInflation
+from .._models.kuramoto import KuramotoSivashinsky
+from .._models.lorenz96 import Lorenz96
+from .._smoothing import SpectrumSmoothing
+from .._system.signatures import takes_any_keyword
+from .options import METHODS, Options, literal, pick
+
+_MODELS = {"lorenz96": Lorenz96, "ks": KuramotoSivashinsky}
+_MODEL_OPTIONS = {"lorenz96": ("size", "forcing", "dt"), "ks": ("size", "length", "dt")}
+_PLAIN_FILTER_OPTIONS = "additive_inflation", "relaxation", "rotate", "outlier_threshold", "passes"
+METHOD_OPTIONS = (
+    "method",
+    "keyword",
+    "halfwidth",
+    "inflation",
+    "sigma",
+    "variant",
+    *_PLAIN_FILTER_OPTIONS,
+)
+_TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype model_noise"
+
+
+def build_model(options: Options, folder: str = ".") -> Any:
+    """`folder` is where the user's module or file is looked for first."""
+    name = options.get("model", "lorenz96")
+    builtin = name.lower() in _MODELS
+    own = _MODEL_OPTIONS[name.lower()] if builtin else ()
+    for option in pick(options, "size", "forcing", "length", "dt").keys() - set(own):
+        raise ValueError(f"--{option} does not apply to the model {name}")
+    return _MODELS[name.lower()](**pick(options, *own)) if builtin else load("model", name, folder)
+
+
+def load(flag: str, reference: str, folder: str) -> Any:
+    source, _, name = reference.rpartition(":")
+    if not source or not name:
+        own = ", ".join(_MODELS if flag == "model" else METHODS)
+        raise ValueError(f"--{flag} must be {own} or module:name, got {reference!r}")
+    place = Path(folder).absolute()
+    if source.endswith(".py"):
+        place, source = (place / source).parent, Path(source).stem
+    sys.path.insert(0, str(place))
+    try:
+        return getattr(importlib.import_module(source), name)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise ValueError(f"--{flag} {reference} cannot be loaded: {error}") from None
+
+
+def build_method(options: Options, folder: str = ".") -> Method:
+    name = options["method"]
+    chosen = pick(options, "halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
+    if chosen.get("halfwidth") == "none":
+        chosen["halfwidth"] = None
+    if chosen.get("inflation") == "adaptive":
+        chosen["inflation"] = AdaptiveInflation()
+    if name not in METHODS:
+        chosen |= pick(options, "sigma", "variant")
+        chosen |= {key: literal(text) for key, text in options.get("keyword", [])}
+        return _with_keywords(name, load("method", name, folder), chosen)
+    if "keyword" in options:
+        raise ValueError("--keyword is for a method of your own, --method module:function")
+    if name != "iterative" and ("passes" in chosen or chosen.get("halfwidth") == "auto"):
+        raise ValueError("--passes and --halfwidth auto are for --method iterative")
+    if options.get("sigma"):
+        chosen["smoothing"] = SpectrumSmoothing(options["sigma"], **pick(options, "variant"))
+    elif "variant" in options and "sigma" not in options:
+        raise ValueError("--variant needs --sigma")
+    return METHODS[name](**chosen)
+
+
+def option_name(name: str, method: Method) -> str:
+    """What a method calls an option: the flags' `sigma` is a filter's `smoothing`."""
+    own = [] if isinstance(method, Filter) else own_options(method)
+    return "smoothing" if name == "sigma" and name not in own else name
+
+
+def _with_keywords(reference: str, method: Any, chosen: Options) -> Method:
+    """The user's method, with the filter's flags as its keywords."""
+    as_filter(method)
+    own = [] if isinstance(method, Filter) else own_options(method)
+    for name in chosen:
+        if option_name(name, method) not in own and not takes_any_keyword(method):
+            raise ValueError(
+                f"{reference} has no keyword {name!r}; it has {', '.join(own) or 'none'}"
+            )
+    keywords = {option_name(name, method): value for name, value in chosen.items()}
+    return functools.partial(method, **keywords) if keywords else method
+
+
+def own_code(options: Options) -> list[str]:
+    """The options that `fastda resume` needs in order to load the user's own code again."""
+    model = ["model"] if ":" in options.get("model", "") else []
+    return model + (list(METHOD_OPTIONS) if ":" in options.get("method", "") else [])
+
+
+def build_twin(given: Options) -> tuple[Any, Method, Options]:
+    """The model, the filter and the twin's options; the defaults are a case from the paper."""
+    options: Options = {"method": "etkf", "obs_every": 2} | given
+    if options.get("model", "").lower() == "ks":
+        options = {"steps": 4} | options
+    if options["method"] in METHODS.keys() - {"iterative"}:
+        sigma = {"sigma": 0.3} if options["method"] == "etkf" else {}
+        options = {"halfwidth": 7.0, "inflation": 1.15, **sigma} | options
+    twin = pick(options, *_TWIN_OPTIONS.split())
+    if options.get("from_climatology"):
+        twin["initial_ensemble"] = "climatology"
+    if "truth" in options:
+        twin["truth"] = read_npy(Path(options["truth"]))
+    return build_model(options), build_method(options), twin

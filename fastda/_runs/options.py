@@ -1,0 +1,68 @@
+"""A run's options as the user gave them, on their way from a public function to a `Plan`."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from fastda_kernels.jit import Array
+
+from .._grid import Grid
+
+Folder: TypeAlias = str | os.PathLike[str]
+Callback: TypeAlias = Callable[[int, Array], object]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cycling:
+    """What decides the numbers of any run."""
+
+    steps: int | None
+    cycles: int | None
+    seed: int | None = 0
+    window: int = 350
+    model_noise: ArrayLike | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwinOptions(Cycling):
+    """What decides the numbers of a twin. The defaults are those of `twin_experiment`."""
+
+    steps: int = 15
+    cycles: int = 1333
+    grid: Grid | None = None
+    members: int = 20
+    obs_every: int = 1
+    obs_indices: ArrayLike | None = None
+    obs_std: ArrayLike | None = None
+    truth: ArrayLike | None = None
+    initial_spread: float = 1.0
+    initial_ensemble: ArrayLike | Literal["climatology"] | None = None
+    dtype: DTypeLike = "float64"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """What a run keeps, and where. By default, only its statistics, in memory."""
+
+    scores: bool = False
+    save: str | Sequence[str] | None = None
+    save_every: int | None = None
+    out: Folder | None = None
+    overwrite: bool = False
+    checkpoint_every: int | None = None
+    notes: Any = None
+
+
+@dataclass(frozen=True)
+class Audience:
+    """Who follows a run as it goes."""
+
+    progress: bool = False
+    callback: Callback | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be a function (cycle, ensemble), got {self.callback!r}")

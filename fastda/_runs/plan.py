@@ -1,0 +1,120 @@
+"""From checked options to a running session."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastda_kernels.jit import Array
+
+from .. import _checks
+from .._analysis.forecast import checked_noise
+from .._filters.function import Method, as_filter
+from .._grid import Grid
+from .._models.custom import as_model
+from .._storage.describe import describe, describe_method
+from .._storage.directory import FORMAT_VERSION, Directory, versions
+from .._storage.settings import Settings
+from .._system import atomic
+from .loop import Loop
+from .options import Audience, Cycling, Output
+from .result import Result
+from .session import Session
+from .sources import Feed, Source, Twin
+from .stored import StoredSession
+
+
+def raw_settings(
+    cycling: Cycling, output: Output, members: int, dtype: DTypeLike, has_truth: bool
+) -> Settings:
+    return Settings(
+        members=members,
+        dtype=np.dtype(dtype).name,
+        steps=cycling.steps,
+        cycles=cycling.cycles,
+        seed=cycling.seed,
+        window=cycling.window,
+        model_noise=cycling.model_noise,
+        has_truth=has_truth,
+        scores=output.scores,
+        save=output.save,
+        save_every=output.save_every,
+        checkpoint_every=output.checkpoint_every,
+    )
+
+
+@dataclasses.dataclass
+class Plan:
+    """A checked run that has not started. `given` and `method` are as the user gave them."""
+
+    given: Any
+    method: Method
+    grid: Grid
+    settings: Settings
+    output: Output = dataclasses.field(default_factory=Output)
+
+    @classmethod
+    def checked(
+        cls, model: Any, method: Method, grid: Grid, settings: Settings, output: Output
+    ) -> "Plan":
+        """For a new run, whose settings are still as the user gave them."""
+        return cls(model, method, grid, settings.check(grid, stored=output.out is not None), output)
+
+    def __post_init__(self) -> None:
+        self.filter = as_filter(self.method)
+        self.model = as_model(self.given, self.grid)
+        self.noise = checked_noise(self.settings.model_noise, self.grid)
+        self.directory = None if self.output.out is None else Directory(self.output.out)
+        if self.directory and not _checks.flag("overwrite", self.output.overwrite):
+            self.directory.refuse_if_used()
+
+    def loop(self, ensemble: Array, source: Source) -> Loop:
+        seed = self.settings.seed
+        return Loop(self.model, self.filter, ensemble, self.grid, source, self.noise, seed)
+
+    def twin(self, truth: Array) -> Twin:
+        settings = self.settings
+        assert settings.steps is not None
+        network = settings.twin_network(self.grid, settings.obs_std)
+        return Twin(
+            self.model, self.grid, truth, network, settings.steps, self.noise, settings.seed
+        )
+
+    def feed(self, observations: Any, truth: Any) -> Feed:
+        return Feed(observations, truth, self.grid, self.settings.steps, self.model.dt)
+
+    def run(self, loop: Loop, audience: Audience) -> Result:
+        if self.directory is None:
+            session = Session(loop, self.settings)
+            session.run(self.settings.cycles, audience)
+            return session.result()
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "versions": versions(),
+            "model": describe(self.given),
+            "method": describe_method(self.method),
+            "grid": describe(self.grid),
+            "settings": dataclasses.asdict(self.settings),
+            "notes": _checked_notes(self.output.notes),
+        }
+        stored = StoredSession(loop, self.settings, self.directory, manifest)
+        self.directory.path.mkdir(parents=True, exist_ok=True)
+        with atomic.sole_writer(self.directory.path):
+            if not self.output.overwrite:
+                self.directory.refuse_if_used()  # again, now that nobody else can start one
+            stored.begin()
+            try:
+                return stored.finish(audience)
+            except (ValueError, TypeError):
+                if not loop.cycle:  # bad input from the start should not occupy the directory
+                    self.directory.clear()
+                raise
+
+
+def _checked_notes(notes: Any) -> Any:
+    try:
+        return json.loads(json.dumps(notes, allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"notes must be something that JSON can hold: {error}") from None

@@ -1,0 +1,87 @@
+"""Going on with a stored run."""
+
+import dataclasses
+from typing import Any
+
+from .. import _checks
+from .._filters.function import Method
+from .._grid import checked_ensemble, flat
+from .._storage.checkpoint import last_good_state
+from .._storage.describe import describe_method, is_custom, rebuild
+from .._storage.directory import Directory
+from .._storage.settings import Settings
+from .._system import atomic
+from .options import Audience
+from .plan import Plan
+from .result import Result
+from .stored import StoredSession
+
+
+def resume_run(
+    directory: Directory,
+    audience: Audience,
+    *,
+    cycles: int | None,
+    model: Any,
+    method: Method | None,
+    observations: Any,
+    truth: Any,
+) -> Result:
+    directory.read_manifest()  # before the lock, which would leave a file in any directory
+    with atomic.sole_writer(directory.path):
+        manifest = directory.read_manifest()
+        settings = Settings(**manifest["settings"])
+        model = _resumed("model", manifest["model"], model)
+        method = _resumed_method(manifest["method"], method)
+        plan = Plan(model, method, rebuild(manifest["grid"]), settings)
+        if settings.start and (observations is not None or truth is not None):
+            raise ValueError("this run is a twin, which makes its own truth and observations")
+        if not settings.start and (observations is None or (truth is None) == settings.has_truth):
+            needed = (
+                "observations and truth" if settings.has_truth else "observations, and no truth"
+            )
+            raise ValueError(f"this run goes on only with its {needed}: pass them to fastda.resume")
+
+        state = last_good_state(directory)
+        if cycles is not None:
+            settings.cycles = _checks.integer("cycles", cycles, 1)
+            if settings.cycles < state["cycle"]:
+                raise ValueError(
+                    f"cycles is the new total, so it must be at least the {state['cycle']} "
+                    f"already done; got {cycles}"
+                )
+        ensemble = flat(checked_ensemble(state.pop("ensemble"), plan.grid)[0])
+        source = plan.twin(state["truth"]) if settings.start else plan.feed(observations, truth)
+        extended = manifest | {"settings": dataclasses.asdict(settings)}
+        stored = StoredSession(plan.loop(ensemble, source), settings, directory, extended)
+        stored.restore(state)
+        if extended != manifest:
+            directory.write_manifest(extended)
+        return stored.finish(audience)
+
+
+def _resumed(name: str, description: dict[str, Any], given: Any) -> Any:
+    """The run's model or method: rebuilt if it is one of ours, and else as given."""
+    if is_custom(description):
+        if given is None:
+            raise ValueError(
+                f"this run has a {name} of your own, {description['name']}: pass it to "
+                "fastda.resume"
+            )
+        return given
+    own = rebuild(description)
+    if given is not None and given != own:
+        raise ValueError(f"{name} must be the run's own, {own}; got {given!r}")
+    return own
+
+
+def _resumed_method(description: dict[str, Any], method: Any) -> Any:
+    """Code may have been mended or moved since, but the same function keeps its keywords."""
+    if is_custom(description) and method is not None:
+        given = describe_method(method)
+        if given.get("name") == description["name"] and given != description:
+            raise ValueError(
+                f"method must have the run's keywords, {description.get('keywords', {})}; "
+                f"got {given.get('keywords', {})}"
+            )
+    return _resumed("method", description, method)

@@ -1,0 +1,128 @@
+"""Setting up a twin experiment: its truth, its network and its first ensemble."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .. import _checks
+from .._errors import DivergenceError
+from .._filters.function import Method
+from .._geometry import placement
+from .._grid import Grid, checked_ensemble, flat, ring
+from .._models.base import BuiltinModel, free_run_std
+from .._models.custom import own_grid, stepping_function
+from . import footprint
+from .loop import Loop
+from .options import Output, TwinOptions
+from .plan import Plan, raw_settings
+from .randomness import stream
+
+# The cycles of a free run that measures the climate of the user's model, or forgets a start.
+_FREE_RUN = 200
+
+
+def plan_twin(model: Any, method: Method, twin: TwinOptions, output: Output) -> tuple[Plan, Loop]:
+    grid, truth = _grid_and_truth(model, twin.grid, twin.truth)
+    spread = _checks.non_negative("initial_spread", twin.initial_spread)
+    first, members = twin.initial_ensemble, twin.members
+    start = f"truth plus noise of deviation {spread}"
+    if isinstance(first, str):
+        start = _checks.one_of("initial_ensemble", first, ["climatology"])
+    elif first is not None:
+        first = checked_ensemble(first, grid)[0]
+        start, members = "given", len(first)
+    if twin.dtype not in (_checks.FLOAT32, _checks.FLOAT64):
+        raise ValueError(f"dtype must be float32 or float64, got {twin.dtype!r}")
+    _checks.integer("steps", twin.steps, 1)
+    _checks.integer("cycles", twin.cycles, 1)
+    settings = dataclasses.replace(
+        raw_settings(twin, output, members, twin.dtype, has_truth=True),
+        start=start,
+        obs_std=twin.obs_std,
+        obs_every=twin.obs_every,
+        obs_indices=twin.obs_indices,
+    )
+    plan = Plan.checked(model, method, grid, settings, output)
+    return plan, _start(plan, truth, spread, first)
+
+
+def _grid_and_truth(model: Any, grid: Grid | None, truth: Any) -> tuple[Grid, Array | None]:
+    """The grid, and the checked first truth if one is given."""
+    stepping_function(model)
+    grid = own_grid(model, grid)
+    if truth is None:
+        if not hasattr(model, "initial_state") or grid is None:
+            raise ValueError("a twin with your own model needs truth, the true state to start from")
+        return grid, None
+    state = _checks.finite("truth", _checks.doubles("truth", truth))
+    if grid is None and state.ndim == 1 and state.size:
+        grid = ring(state.size)
+    if grid is None or state.shape not in (grid.shape, (grid.size,)):
+        wanted = grid.shape if grid else "(size,), unless you give a grid"
+        raise ValueError(f"truth must have shape {wanted}; got {state.shape}")
+    return grid, state
+
+
+def _start(plan: Plan, truth: Array | None, spread: float, first: Any) -> Loop:
+    """Check the network, spin up the truth, and draw the first ensemble around it."""
+    settings, grid = plan.settings, plan.grid
+    if settings.obs_indices is None:
+        every = settings.obs_every = _checks.integer("obs_every", settings.obs_every, 1)
+        observed = grid.variables * math.prod(-(-length // every) for length in grid.points)
+    else:
+        settings.obs_indices = _checks.whole_numbers("obs_indices", settings.obs_indices).tolist()
+        observed = np.size(settings.obs_indices)
+        if settings.obs_every != 1 or not observed:
+            raise ValueError("give either obs_every or at least one of obs_indices, and not both")
+    footprint.require(plan.filter, grid, settings, observed, bool(plan.directory))
+    if settings.obs_std is not None:
+        std = _checks.finite("obs_std", _checks.doubles("obs_std", settings.obs_std))
+        if (std <= 0).any():
+            raise ValueError(f"obs_std must be positive, got {std.min()}")
+        settings.obs_std = std.tolist()
+    placement.flat_indices(settings.twin_network(grid, settings.obs_std or 1.0)._network, grid)
+
+    try:
+        if truth is None:
+            state = plan.given.initial_state(stream(settings.seed, "truth"))
+            truth = _grid_and_truth(plan.given, grid, state)[1]
+        assert truth is not None
+        if settings.obs_std is None:
+            settings.obs_std = _default_std(plan, truth)
+        if first is None or isinstance(first, str):
+            first = _draw_ensemble(plan, truth, spread, climatology=first is not None)
+        else:
+            first = flat(first).astype(settings.dtype)
+    except DivergenceError:
+        raise DivergenceError(
+            "the state blew up before cycle 1, in a free run of the model; try a shorter time step",
+            cycle=0,
+        ) from None
+    return plan.loop(first, plan.twin(truth))
+
+
+def _default_std(plan: Plan, truth: Array) -> float:
+    if hasattr(plan.given, "climatological_std"):
+        climate = plan.given.climatological_std()
+    else:
+        climate = free_run_std(plan.model, truth, plan.settings.steps or 1, _FREE_RUN)
+    if not climate > 1e-9 * np.abs(truth).max():
+        raise ValueError("the model settles to a steady state, which sets no scale: give obs_std")
+    return climate / 10
+
+
+def _draw_ensemble(plan: Plan, truth: Array, spread: float, climatology: bool) -> Array:
+    settings, model = plan.settings, plan.model
+    ensemble = stream(settings.seed, "ensemble").standard_normal((settings.members, truth.size))
+    ensemble *= spread
+    ensemble += truth.ravel()
+    if climatology:
+        steps = _FREE_RUN * (settings.steps or 1)
+        if isinstance(model, BuiltinModel):
+            steps = model._steps(model._settling_time)
+        ensemble = model.advance(ensemble, steps)
+    return ensemble.astype(settings.dtype, copy=False)

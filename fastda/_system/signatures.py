@@ -1,0 +1,35 @@
+"""What the user's functions are called, and what they take."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+
+def name_of(thing: Any) -> str:
+    """``module:name`` of a function, or of an object's class."""
+    while isinstance(thing, functools.partial):
+        thing = thing.func
+    named = thing if hasattr(thing, "__qualname__") else type(thing)
+    return f"{named.__module__}:{named.__qualname__}"
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (ValueError, TypeError):  # compiled code may not say
+        return []
+
+
+def keywords(function: Callable[..., Any], after: int) -> list[str]:
+    """The parameters that can be given by name, once the first `after` are given by position."""
+    return [
+        parameter.name
+        for place, parameter in enumerate(_parameters(function))
+        if parameter.kind is parameter.KEYWORD_ONLY
+        or (parameter.kind is parameter.POSITIONAL_OR_KEYWORD and place >= after)
+    ]
+
+
+def takes_any_keyword(function: Callable[..., Any]) -> bool:
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in _parameters(function))
