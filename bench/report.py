@@ -16,8 +16,10 @@ from pathlib import Path
 import baselines
 import large
 import llvmlite.binding
+import reading
 import small
 import threadpoolctl
+import workloads
 from timing import one_thread
 
 import fastda
@@ -26,9 +28,17 @@ from fastda_kernels.simd import VECTOR_BYTES
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(small.ratios, small.forecast_rate, small.python_share, small.scaling, small.in_dapper),
+        *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
+        *(
+            small.ratios,
+            small.self_tuning,
+            small.forecast_rate,
+            small.python_share,
+            small.scaling,
+            small.in_dapper,
+        ),
         *(large.grids, large.million_variables, large.two_cores, large.million_cycles),
-        large.commands,
+        *(reading.reading, large.commands),
     )
 }
 

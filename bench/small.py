@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from tables import table
 from timing import race
 
+import fastda
+
 FLOPS = 30  # a variable and step
 
 
@@ -29,6 +31,24 @@ def ratios(folder):
         others = [each[r] / each["fastda"] if r in each else "" for r in ("numpy", "c", "dapper")]
         rows.append([name, each["fastda"] * 1e6, *others])
     return table(["", "fastda, µs", "NumPy", "C", "DAPPER"], rows)
+
+
+def self_tuning(folder):
+    """What needing no tuning costs
+
+    The same cycle as above, over that of the EAKF with fixed inflation.
+    """
+    model, truth = fastda.Lorenz96(), fastda.Lorenz96().initial_state()
+    methods = {
+        "EAKF": cases.FILTERS["eakf"],
+        "EAKF with `AdaptiveInflation()`": fastda.EAKF(
+            halfwidth=7, inflation=fastda.AdaptiveInflation()
+        ),
+        "`IterativeEAKF()`": fastda.IterativeEAKF(),
+    }
+    twin = functools.partial(fastda.twin_experiment, model, truth=truth, obs_std=cases.STD)
+    times = race([functools.partial(twin, method) for method in methods.values()], 0)
+    return table(["", "ratio"], [[name, time / times[0]] for name, time in zip(methods, times)][1:])
 
 
 def forecast_rate(folder):

@@ -25,11 +25,11 @@ def lorenz96(x, steps, forcing=8.0, dt=0.01):
 
 
 def gaspari_cohn(distance, halfwidth):
-    r = np.abs(distance) / halfwidth
+    r = np.abs(distance).astype(np.longdouble) / halfwidth  # the far terms nearly cancel at 2
     near = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
     with np.errstate(divide="ignore"):
         far = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
-    return np.where(r <= 1, near, np.where(r < 2, np.maximum(far, 0), 0.0))
+    return np.where(r <= 1, near, np.where(r < 2, np.maximum(far, 0), 0.0)).astype(float)
 
 
 def taper(one, other, halfwidth, points, periodic=True):

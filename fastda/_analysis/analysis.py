@@ -19,6 +19,7 @@ from .context import Context
 from .forecast import Forecast
 from .inflator import Inflator
 from .recipe import Recipe
+from .rotation import bind_rotation
 from .smoothing import bind_smoothing
 from .view import View
 from .workspace import Workspace
@@ -61,13 +62,14 @@ class Analysis:
             self.remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
             self.after.append(relax)
         if self.inflator:
-            self.after.append(self.inflator.ceiling.note_posterior)
+            self.after.append(self.inflator.note_posterior)
         if recipe.rotate:
-            self.after.append(perturbations.bind_rotation(self.work, context))
+            self.after.append(bind_rotation(self.work, context))
 
         self.network: Network | None = None
         self.view: View | None = None
         self.update: Callable[..., Any] = _nothing
+        self.inflate: Callable[..., Any] = _nothing
         self._bind_summary()
 
     def _workspaces(self, members: int, grid: Grid) -> tuple[Workspace, Workspace]:
@@ -92,10 +94,13 @@ class Analysis:
         if self.view and self.view.network.layout == network.layout:
             self.view.network = network
         else:
-            self.view, self.update, self.network = None, _nothing, None  # free the old ones first
+            self.view = self.network = None  # free the old ones first
+            self.update = self.inflate = _nothing
             self._bind_summary()
             if network.layout[0]:
                 view = View(self.work, network, self.localizer, self.recipe.outlier_threshold)
+                if self.inflator:
+                    self.inflate = self.inflator.bind(view)
                 self.view, self.update = view, self._bind(view, self.context)
                 self._bind_summary()
         self.network = network
@@ -112,7 +117,7 @@ class Analysis:
             step()
         used = view.observe(values, self.scale)
         if self.inflator and used:
-            self.inflator.inflate(view, [self.work])
+            self.inflate(self.work.rows[None])
             used = view.observe(values)
         if not used:
             return self._pass_through(forecast, out)

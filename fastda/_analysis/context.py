@@ -39,12 +39,16 @@ class Context:
 
         It goes into checkpoints, so its shape must not depend on the CPU's vector width.
         """
-        if name not in self.memory:
-            self.memory[name] = np.zeros(shape)
-        array = self.memory[name]
-        if np.shape(array) != shape:
+        array = self.memory.get(name)
+        if array is None:
+            array = self.memory[name] = np.zeros(shape)
+        elif not (
+            type(array) is np.ndarray and array.dtype is _checks.FLOAT64 and array.flags.carray
+        ):
+            array = self.memory[name] = _checks.doubles(f"memory[{name!r}]", array)  # for a kernel
+        if array.shape != shape:
             raise ValueError(
                 f"memory comes from a run on another grid: its {name} has shape "
-                f"{np.shape(array)}, not {shape}"
+                f"{array.shape}, not {shape}"
             )
         return array

@@ -1,28 +1,18 @@
 """Adaptive inflation at work, with its state in the context's memory."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
-from fastda_kernels.innovations import MISFIT, USED, VARIANCE
+from fastda_kernels import inflation as kernels
 from fastda_kernels.jit import Array
-from fastda_kernels.taper import local_sums
 
 from .._system.threads import ranged
-from .ceiling import Ceiling
 from .context import Context
 from .view import View
 from .workspace import Workspace
-
-# These were fitted on Lorenz-96; docs/method.md says on which set-ups.
-_SAMPLING = 0.32  # the floor of the log factor, for ten members and a forecast far above R
-_SAMPLING_DECAY = 0.3  # with the ensemble size, as a power
-_FORGETTING = 0.25  # of the learnt factor each cycle, relative to the rate of learning
-_GUARD_TARGET = 0.9  # the guard aims to bring the ratio down to this share of its threshold
-_GUARD_MOST = 3.5
-_DOUBT = 0.2  # a well-behaved observation of this weight joins each local sum
-_LARGEST_SURPRISE = 9.0  # one wild observation must not steer the learning
 
 
 class Adaptation(Protocol):
@@ -38,55 +28,52 @@ class Adaptation(Protocol):
     def guard(self) -> float | None: ...
 
 
-def around_points(view: View, values: Array) -> Array:
-    """For each row of per-observation values, the tapered sum at each point."""
-    sums = np.empty((len(values), view.work.width))
-    if view.neighbours is None:
-        sums[...] = values.sum(axis=1, keepdims=True)
-    else:
-        taper = view.neighbours.of_points
-        cost = len(taper.sources) * len(values)
-        ranged(local_sums, len(taper.spans), cost)(*taper.arrays, values, sums)
-    return sums[:, : view.work.points]
-
-
-def surprise(misfit: Array, expected: Array) -> Array:
-    """The ratio of two local sums, which tends to 1 as their observations fade out of reach."""
-    return (misfit + _DOUBT) / (expected + _DOUBT)
-
-
 class Inflator:
+    """The ceiling is the largest of three scales that inflation cannot itself drive up.
+
+    They are the first ensemble's variance, the misfit to direct observations, and the climate:
+    the variance of the mean over space and time.
+    """
+
     def __init__(self, options: Adaptation, work: Workspace, context: Context) -> None:
-        self._options, self._context = options, context
-        self.ceiling = Ceiling(work, context)
+        self._work, self._context = work, context
+        self._rules = options.rate, options.most, options.guard or math.inf
+        self._factor, self._ceiling = np.ones(work.width), np.empty(work.grid.variables)
+        self._sums = np.empty((kernels.AFTER.stop, work.width))
+        self._inflate = ranged(
+            kernels.inflate, work.tiles, work.pass_cost, self._factor, self._ceiling
+        )
 
-    @np.errstate(all="ignore")  # a blow-up is reported when the members are merged
-    def inflate(self, view: View, workspaces: list[Workspace]) -> None:
-        """Inflate the workspaces by what the view shows of the first."""
-        options, work = self._options, view.work
-        learnt = self._context.recall("log_inflation", (work.points,))
-        misfit, variance, used = view.row(MISFIT), view.row(VARIANCE), view.row(USED)
-        share = variance / (1 + variance)  # of the expected misfit that is the forecast's
-        sums = around_points(view, np.array([misfit, variance, used, share]))
-        floor = _SAMPLING * (10 / work.members) ** _SAMPLING_DECAY * sums[3] / (sums[2] + _DOUBT)
-        factor = np.exp(learnt + floor)
+    def _last_means(self) -> Array:
+        """The last forecast's and the last posterior's."""
+        return self._context.recall("means", (2, *self._work.mean.shape))
 
-        # One step of Fisher scoring on the log factor, from the innovations' likelihood.
-        inflated = variance * factor[view.neighbours.cells if view.neighbours else 0]
-        share = inflated / (1 + inflated)
-        excess = np.minimum(misfit / (1 + inflated), _LARGEST_SURPRISE) - 1
-        score, information = around_points(view, np.array([share * excess, share * share]))
-        learnt += options.rate * (score / (1 + information) - _FORGETTING * learnt)
-        np.clip(learnt, -floor, math.log(options.most), out=learnt)
-        learnt[sums[2] == 0] = 0
+    def note_posterior(self) -> None:
+        self._last_means()[1] = self._work.mean
 
-        if options.guard is not None:
-            ratio = surprise(sums[0], factor * sums[1] + sums[2])
-            guard = np.clip(ratio / (_GUARD_TARGET * options.guard), 1, _GUARD_MOST)
-            factor *= np.where(ratio > options.guard, guard, 1)
-        factor[sums[2] == 0] = 1
-        work.measure_variance()
-        room = np.fmax(self.ceiling.update(view) / work.variance, 1)
-        scale = np.sqrt(np.minimum(factor, room))
-        for workspace in workspaces:
-            workspace.perturbations *= scale
+    def bind(self, view: View) -> Callable[[Array], None]:
+        """A call that inflates a stack of rows by what the view shows of the first."""
+        work, sums, factor, ceiling = self._work, self._sums, self._factor, self._ceiling
+        recall, members, variables = self._context.recall, work.members, work.grid.variables
+        values = np.empty((len(sums), view.seen.shape[1]))
+        pool_before, pool_after = (
+            view.bind_sums(values[rows], sums[rows]) for rows in (kernels.BEFORE, kernels.AFTER)
+        )
+        cells = view.neighbours.cells if view.neighbours else np.zeros_like(view.order)
+        layers = view.columns // work.width if view.direct else view.columns[:0]
+        totals = np.empty((2, variables))
+
+        def inflate(stack: Array) -> None:
+            learnt = recall("log_inflation", (work.points,))
+            kernels.collect(view.seen, values)
+            pool_before()
+            kernels.propose(members, values, sums, cells, factor, learnt)
+            pool_after()
+            kernels.settle(members, sums, *self._rules, factor, learnt)
+            work.measure_variance()
+            climate = recall("climate", (4, variables))
+            kernels.learn_climate(work.rows, work.width, ceiling, climate, self._last_means())
+            kernels.allow_misfit(view.seen, layers, totals, ceiling)
+            self._inflate(stack)
+
+        return inflate

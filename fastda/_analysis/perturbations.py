@@ -1,11 +1,9 @@
-"""Changes to the perturbations that any filter can make: noise, relaxation and rotation."""
+"""Changes to the perturbations that any filter can make: noise and relaxation."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
-
-from fastda_kernels.transform import random_rotation
 
 from .context import Context
 from .workspace import Workspace
@@ -40,15 +38,3 @@ def bind_relaxation(
             work.perturbations *= 1 - weight + weight * np.sqrt(ratio)
 
     return remember, relax
-
-
-def bind_rotation(work: Workspace, context: Context) -> Callable[[], None]:
-    matrix, normal = work.weights(), np.empty(work.members)
-    normals = np.empty(work.members * (work.members - 1) // 2)
-
-    def rotate() -> None:
-        context.rng.standard_normal(out=normals)
-        random_rotation(normals, normal, matrix)
-        work.recombine(matrix)
-
-    return rotate

@@ -1,31 +1,48 @@
-"""Updates by a singular value decomposition: for many members, or very precise observations.
-
-It never squares the condition number, which makes it the fallback of the faster methods.
-"""
+"""Updates by LAPACK's decompositions: for many members, or very precise observations."""
 
 import math
 
 import numpy as np
 
 from fastda_kernels.jit import Array
+from fastda_kernels.letkf import LARGEST_TRACE
 
 from .._errors import analysis_blew_up
 
 
 class Subspace:
-    """The directions among the members that a (members, observations) matrix Y can see."""
+    """The directions among the members that a (members, observations) matrix Y can see.
+
+    They come from the smaller of Y Yᵀ and Yᵀ Y, unless forming that would round too much away.
+    """
 
     def __init__(self, y: Array) -> None:
-        if not np.isfinite(y).all():
+        few = y.shape[1] < y.shape[0]
+        with np.errstate(all="ignore"):
+            gram = y.T @ y if few else y @ y.T
+        if not np.isfinite(gram).all():
             raise analysis_blew_up()
-        self._left, self._values, self._right = np.linalg.svd(y, full_matrices=False)
-        self._root = np.hypot(1.0, self._values)
+        squares, axes = np.linalg.eigh(gram)
+        squares = np.maximum(squares, 0)
+        # Among the members, the smallest belongs to the vector of ones, which nothing is along.
+        if squares[-1] > LARGEST_TRACE * (1 + squares[0 if few else 1]):
+            self._basis, values, right = np.linalg.svd(y, full_matrices=False)
+            root = np.hypot(1.0, values)
+            self._shrinking, self._gains = 1 / root - 1, [right.T * (values / root / root)]
+        elif few:
+            root = np.sqrt(1 + squares)
+            self._basis, self._shrinking = y @ axes, -1 / (root * (root + 1))
+            self._gains = [axes / (1 + squares)]
+        else:
+            self._basis, self._shrinking = axes, 1 / np.sqrt(1 + squares) - 1
+            self._gains = [y.T, axes / (1 + squares)]
 
     def increments(self, innovations: Array, perturbations: Array) -> Array:
         """The Kalman increment for each row of innovations."""
-        gains = self._values / self._root / self._root / math.sqrt(len(perturbations) - 1)
-        return (innovations @ self._right.T * gains) @ (self._left.T @ perturbations)
+        scaled = innovations / math.sqrt(len(perturbations) - 1)
+        return np.linalg.multi_dot([scaled, *self._gains, self._basis.T, perturbations])
 
     def shrink(self, perturbations: Array) -> None:
         """Multiply by (I + Y Yᵀ)^(-1/2), in place."""
-        perturbations += (self._left * (1 / self._root - 1)) @ (self._left.T @ perturbations)
+        factors = self._basis * self._shrinking, self._basis.T, perturbations
+        perturbations += np.linalg.multi_dot(factors)

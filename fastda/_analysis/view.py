@@ -2,11 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from fastda_kernels import innovations as kernels
 from fastda_kernels.jit import Array
+from fastda_kernels.taper import local_sums
 
 from .._errors import analysis_blew_up
 from .._geometry import placement
@@ -101,6 +104,14 @@ class View:
         sequence = np.empty(self.count, np.int64)
         sequence[self.order[: self.count]] = np.arange(self.count)
         return sequence
+
+    def bind_sums(self, values: Array, sums: Array) -> Callable[[], Any]:
+        """A call that sums each row of per-observation values around each point, with the taper."""
+        if self.neighbours is None:
+            return lambda: np.copyto(sums, values.sum(axis=1, keepdims=True))
+        taper = self.neighbours.of_points
+        cost = len(taper.sources) * len(values)
+        return ranged(local_sums, len(taper.spans), cost, *taper.arrays, values, sums)
 
     def correlation(self) -> tuple[Array, Array]:
         """The columns in use, and the correlation of their errors."""

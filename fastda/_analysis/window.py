@@ -1,7 +1,6 @@
 """Tempered passes over a forecast window: the iterative filter at work."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from .context import Context
 from .forecast import Forecast
 from .radius import Radius
 from .recipe import Recipe
-from .serial import bind_serial
+from .serial import SerialUpdate
 from .view import View
 from .workspace import Workspace
 
@@ -33,6 +32,8 @@ class WindowAnalysis(Analysis):
     ones before it learnt.
     """
 
+    update: SerialUpdate
+
     def __init__(
         self,
         recipe: Recipe,
@@ -44,7 +45,7 @@ class WindowAnalysis(Analysis):
         passes: int,
         own_radius: bool,
     ) -> None:
-        super().__init__(recipe, self._bind_stack, members, grid, dtype, context)
+        super().__init__(recipe, self._bind_view, members, grid, dtype, context)
         shares = _SHARE_GROWTH ** np.arange(1.0 - passes, 1)
         self._shares = (shares / shares.sum()).tolist()
         self._radius = Radius(self.work, context) if own_radius else None
@@ -56,8 +57,10 @@ class WindowAnalysis(Analysis):
         end, self._start, self._noise = (Workspace(members, grid, rows) for rows in self._stack)
         return end, self._start
 
-    def _bind_stack(self, view: View, context: Context) -> Callable[..., Any]:
-        return bind_serial(view, self._stack if self._noisy else self._stack[:2])
+    def _bind_view(self, view: View, context: Context) -> SerialUpdate:
+        if self._radius:
+            self._narrowed = self._radius.bind(view)
+        return SerialUpdate(view)
 
     def _forecast(self, model: Forecast, out: Array, steps: int) -> None:
         """From the start as it now stands, into `out` and the workspace of the end."""
@@ -88,7 +91,8 @@ class WindowAnalysis(Analysis):
         if not view.observe(values):  # all rejected
             self._keep_forecast(model, start, out, steps)
             return
-        self._adapt(view, values)
+        stack = self._stack if self._noisy else self._stack[:2]
+        self._adapt(view, values, stack)
         # The first forecast decides what is rejected, and gives the cycle's statistics.
         statistics = view.seen[self.work.members + MISFIT :].copy()
         if view.row(REJECTED).any():
@@ -96,11 +100,11 @@ class WindowAnalysis(Analysis):
         view.limit = math.inf
         if self.remember:
             self.remember()
-        self.update(self._shares[0])
-        for share in self._shares[1:]:
+        for share in self._shares[:-1]:  # the next forecast replaces the end
+            self.update(stack, share, keep_first=False)
             self._forecast(model, out, steps)
             view.observe(values)
-            self.update(share)
+        self.update(stack[:1], self._shares[-1])
         view.seen[self.work.members + MISFIT :] = statistics
         self.finish(out)
 
@@ -123,17 +127,16 @@ class WindowAnalysis(Analysis):
         assert self.view is not None
         return self.view
 
-    def _adapt(self, view: View, values: Array) -> None:
+    def _adapt(self, view: View, values: Array, stack: Array) -> None:
         """Set the radius and the inflation from the first forecast's innovations."""
         neighbours = view.neighbours
         if self._radius and neighbours:
             neighbours.of_points.narrow(self._radius.widest)
-            halfwidths = self._radius.narrowed(view)
+            halfwidths = self._narrowed()
         if self.inflator:
-            noise = [self._noise] if self._noisy else []
-            self.inflator.inflate(view, [self.work, self._start, *noise])
+            self.inflate(stack)
             view.observe(values)
         if self._radius and neighbours:
             neighbours.of_points.narrow(halfwidths)
-            if not view.direct or view.network.correlation is not None:
+            if self.update.sweeps:
                 neighbours.of_observations.narrow(halfwidths[neighbours.cells])

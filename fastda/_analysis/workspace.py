@@ -40,8 +40,7 @@ class Workspace:
             kernels.recombine,
             self.tiles,
             self.pass_cost * (1 + members / 20),
-            self.rows,
-            scratch=lambda: (buffers.lines(members + 1),),
+            scratch=lambda: (buffers.lines(3 * (members + 4)),),
         )
 
     @staticmethod

@@ -1,7 +1,6 @@
 """Assimilate observations from a file: in cycles with --model, or else in one analysis."""
 
 import argparse
-import time
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from .._models.custom import FunctionModel, stepping_function
 from .._observations import Observations
 from .._runs.api import assimilate
 from .._runs.result import Result
+from .._system import compiling
 from . import building
 from . import options as flags
 from .output import DONE, print_json, report_run
@@ -133,10 +133,10 @@ def _analyze_once(
             f"{options['observations']} has {1 + len(later)} times, and a single analysis takes "
             "one; give --model to run cycles"
         )
-    started = time.perf_counter()
+    started = compiling.clock()
     forecast = file.values.reshape(-1, *grid.shape)
     posterior = method.analyze(forecast, observations, grid=grid, seed=options.get("seed"))
-    seconds = time.perf_counter() - started
+    seconds = compiling.clock() - started
     file.write_like(target, posterior)
     before, after = (float(np.sqrt(e.var(axis=0, ddof=1).mean())) for e in (forecast, posterior))
     if options.get("json"):

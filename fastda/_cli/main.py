@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._errors import DivergenceError
+from .._system import compiling
 from .._system.threads import set_threads
 from .._version import __version__
 from . import assimilate, plot, reproduce, resume, run, tune
@@ -63,7 +64,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 given = read_config(given.pop("config"), command, parsers) | given
             if "threads" in given:
                 set_threads(given["threads"])
-            return _COMMANDS[command].execute(given)
+            with compiling.announced(not given.get("quiet")):
+                return _COMMANDS[command].execute(given)
     except DivergenceError as error:
         say(f"error: {error}")
         return BLEW_UP

@@ -11,8 +11,10 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._grid import Grid, checked_grid, ring
 from .._observations import Observations, whole_steps
+from .._system.threads import mapped
 from .columns import AXES, TIMES, Columns
 from .netcdf import is_netcdf, read_columns
+from .sorting import ranks, sorted_rows
 from .table import read_table
 
 _MOST_EMPTY_CYCLES = 10**7
@@ -59,10 +61,14 @@ def read_observations(
     clock, moments = _clock(path, columns, present, dt)
     places = _places(path, columns, present, grid)
 
-    rows = np.flatnonzero(present)
-    keys = [errors, values, *places.T[::-1], moments]
-    rows = rows[np.lexsort([key[rows] for key in keys])]
-    times = np.unique(moments[~np.isnan(moments)])
+    times = np.unique(moments)
+    times = times[~np.isnan(times)]
+    keys = [moments, *places, values, errors]
+    keys = keys if present.all() else [key[present] for key in keys]
+    order = sorted_rows(
+        [ranks(keys[0], times) if clock == "time" and dt is None else keys[0], *keys[1:]]
+    )
+    ordered, *places, values, errors = mapped(lambda key: key.take(order), keys, 10 * len(order))
     when: list[dict[str, Any]]
     if clock == "cycle":
         columns.refuse(moments > _MOST_EMPTY_CYCLES + len(times), "cycle", "is too large a count")
@@ -72,10 +78,12 @@ def read_observations(
         when = [{"time": time} for time in times]
     else:
         when = [{"steps": int(gap) if clock else steps} for gap in np.diff(times, prepend=0)]
-    groups = np.split(rows, np.searchsorted(moments[rows], times[1:]))
+    edges = [*np.searchsorted(ordered, times).tolist(), len(ordered)]
     return [
-        Observations(values[group], std=errors[group], **time, **_located(places[group], grid))
-        for group, time in zip(groups, when)
+        Observations(
+            values[a:b], std=errors[a:b], **time, **_located([p[a:b] for p in places], grid)
+        )
+        for a, b, time in zip(edges, edges[1:], when)
     ]
 
 
@@ -113,8 +121,8 @@ def _clock(
     return name, counts
 
 
-def _places(path: Path, columns: Columns, present: Array, grid: Grid) -> Array:
-    """A row for each observation: its variable, then its position along each axis."""
+def _places(path: Path, columns: Columns, present: Array, grid: Grid) -> list[Array]:
+    """The index in the flat state; or else the variable, then the position along each axis."""
     data, axes = columns.data, AXES[-len(grid.points) :]
     given = tuple(axis for axis in AXES if axis in data)
     by_index = "index" in data
@@ -131,23 +139,26 @@ def _places(path: Path, columns: Columns, present: Array, grid: Grid) -> Array:
 
     variable = counted("variable", grid.variables) if "variable" in data else None
     if by_index:  # with a variable, the index counts within it
-        shape = (1 if variable is not None else grid.variables, *grid.points)
-        own, *position = np.unravel_index(counted("index", int(np.prod(shape))), shape)
-        return np.column_stack([own if variable is None else variable, *position]).astype(float)
+        if variable is None:
+            return [counted("index", grid.size)]
+        points = grid.size // grid.variables
+        return [variable * points + counted("index", points)]
     if variable is None and grid.variables > 1:
         raise ValueError(f"{path} needs a 'variable' column: the state has {grid.variables}")
     for axis, length, wraps in zip(axes, grid.points, grid.periodic):
         last = length if wraps else length - 1
         inside = (data[axis] >= 0) & (data[axis] <= last)
         columns.refuse(present & ~inside, axis, f"is outside the grid, 0 to {last} in grid points")
-    layer = np.zeros(len(present)) if variable is None else variable
-    return np.column_stack([layer, *(data[axis] for axis in axes)])
+    layer = np.zeros(len(present), np.int64) if variable is None else variable
+    return [layer, *(data[axis] for axis in axes)]
 
 
-def _located(places: Array, grid: Grid) -> dict[str, Any]:
+def _located(places: list[Array], grid: Grid) -> dict[str, Any]:
     """The arguments of `Observations`: indices where that is possible, as they are faster."""
-    whole = places.astype(np.int64)
-    if (whole == places).all():
-        shape = grid.variables, *grid.points
-        return {"indices": np.ravel_multi_index(tuple(whole.T), shape, mode="wrap")}
-    return {"positions": places[:, 1:], "variable": whole[:, 0]}
+    first, *position = places
+    if not position:
+        return {"indices": first}
+    if all((along == np.floor(along)).all() for along in position):
+        whole = tuple(place.astype(np.int64) for place in places)
+        return {"indices": np.ravel_multi_index(whole, (grid.variables, *grid.points), mode="wrap")}
+    return {"positions": np.column_stack(position), "variable": first}

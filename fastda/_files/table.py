@@ -1,41 +1,31 @@
 """Observations in a delimited text file."""
 
-import csv
-import math
-import re
+import io
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from .._system.threads import mapped
+from .blocks import Block
 from .columns import Columns, locate, recognize
-from .text import read_text
+from .rows import Layout, Rows, cells_of
+from .text import read_utf8
 
 _DELIMITERS = ",;\t| "
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.ASCII)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|#+|[\w/]+[!?])")
 _HEADER_WITHIN = 200  # lines
-
-
-def _cells(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row with the number of the line it starts on."""
-    if delimiter == " ":
-        lines = [line.strip() for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    start = 1
-    for cells in reader:
-        yield start, [cell.strip() for cell in cells]
-        start = reader.line_num + 1
+# In bytes. The first is read row by row, so that a small table needs no pandas.
+_FIRST_BLOCK, _BLOCK = 1 << 14, 1 << 21
+_AT_ONCE = 8  # blocks
 
 
 def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     """The line and delimiter that give the most known headings, so that a title cannot win."""
     best, found = 0, None
-    for number, line in enumerate(lines[:_HEADER_WITHIN]):
+    for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
-            headings = next(_cells([line[:10_000]], delimiter))[1]
+            headings = next(cells_of([line[:10_000]], delimiter))[1]
             names = {recognize(heading) for heading in headings} - {None}
             score = 2 * len(names) - (delimiter == " " or line.startswith("#"))
             if "value" in names and len(names) > 1 and score > best:
@@ -48,81 +38,43 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     return found
 
 
-def _is_comment(line: str, delimiter: str, starts_with_number: bool) -> bool:
-    """A # may also begin a row: as a spreadsheet's error, or in a name in the first column."""
-    first, separated, _ = line.strip().partition(delimiter)
-    if not first.startswith("#"):
-        return False
-    if not separated or re.match("#+ ", line.strip()):
-        return True
-    return starts_with_number and not _SPREADSHEET_ERROR.fullmatch(first.strip())
+def _blocks(text: bytes, start: int, line: int, layout: Layout) -> Iterator[Rows]:
+    """The rows from byte `start` on, where that line of the file begins."""
+    edges = [start]
+    while edges[-1] < len(text):
+        size = _BLOCK if len(edges) > 1 else _FIRST_BLOCK
+        edges.append(text.find(b"\n", edges[-1] + size) + 1 or len(text))
 
+    def make(span: tuple[int, int]) -> Block:
+        piece = text[slice(*span)]
+        mark = None if span[0] == start else layout.numbers.settled_mark(layout.delimiter)
+        return Block(piece if piece.endswith(b"\n") else piece + b"\n", layout, mark)
 
-class _Numbers:
-    """Reads cells, and notes which decimal mark they use, because a file must keep to one."""
-
-    def __init__(self) -> None:
-        self._first: dict[str, str] = {}
-        self._only_groups = True
-
-    def read(self, cell: str, name: str, where: str) -> float:
-        text = cell.lower().replace("\N{MINUS SIGN}", "-")
-        if text in _MISSING:
-            return math.nan
-        if not _NUMBER.fullmatch(text):
-            raise ValueError(f"{where}: {name} {cell!r} is not a plain number")
-        if "," in text:
-            self._first.setdefault(",", f"{where}: {name} {cell!r}")
-            self._only_groups &= bool(_THOUSANDS.fullmatch(text))
-        elif "." in text and "." not in self._first:
-            self._first["."] = f"{where}: {name} {cell!r}"
-        return float(text.replace(",", ".").replace("d", "e"))
-
-    def check(self, delimiter: str) -> None:
-        if len(self._first) == 2:
-            raise ValueError(
-                f"{self._first[',']} has a comma, but {self._first['.']} has a point; use one "
-                "decimal mark, and no thousands separator"
-            )
-        if "," in self._first and self._only_groups and delimiter != ";":
-            raise ValueError(
-                f"{self._first[',']} could have a decimal comma or a thousands separator; use a "
-                "decimal point, and no separator"
-            )
+    spans = list(itertools.pairwise(edges))
+    for batch in (spans[:1], *(spans[i : i + _AT_ONCE] for i in range(1, len(spans), _AT_ONCE))):
+        for (begin, _), block in zip(batch, mapped(make, batch, _BLOCK * len(batch))):
+            if not block.quotes_are_plain:  # a cell may run over several lines, and past any block
+                rest = io.BytesIO(text)
+                rest.seek(begin)
+                yield layout.read(rest, np.arange(line, line + text.count(b"\n", begin) + 1))
+                return
+            yield block.rows(line)
+            line += block.count
 
 
 def read_table(path: Path) -> Columns:
-    text = read_text(path, any_code_page=True)
-    if "\0" in text:
+    text = read_utf8(path, any_code_page=True)
+    if b"\0" in text:
         raise ValueError(f"{path} is neither a text table nor netCDF; save it as CSV")
-    lines = text.split("\n")
-    above, delimiter, headings = _find_header(path, lines)
-    places = locate(headings, f"{path}, line {above + 1}")
-    needed = max(places.values()) + 1
-    numeric = 0 in places.values()
-    body = [
-        "" if _is_comment(line, delimiter, numeric) else line + "\n" for line in lines[above + 1 :]
-    ]
-    numbers, rows, origins = _Numbers(), [], []
-    line = above
-    try:
-        for start, cells in _cells(body, delimiter):
-            line = above + 1 + start
-            if not any(cells) or cells == headings:  # files that were joined repeat the header
-                continue
-            where = f"{path}, line {line}"
-            short = len(cells) < (len(headings) if delimiter == " " else needed)
-            if short or any(cells[len(headings) :]):
-                hint = "; is a decimal comma splitting a number?" * (delimiter == "," and not short)
-                raise ValueError(
-                    f"{where}: {len(cells)} cells under {len(headings)} headings{hint}"
-                )
-            if any(cell.count("\n") and cell.count(delimiter) >= needed - 1 for cell in cells):
-                raise ValueError(f"{where}: a quote is never closed, and swallows the next rows")
-            rows.append([numbers.read(cells[place], name, where) for name, place in places.items()])
-            origins.append(line)
-    except csv.Error as error:
-        raise ValueError(f"{path}, after line {line}: {error}") from None
-    numbers.check(delimiter)
-    data = dict(zip(places, np.array(rows).reshape(-1, len(places)).T))
-    return Columns(data, lambda row: f"{path}, line {origins[row]}")
+    top = list(itertools.islice(io.BytesIO(text), _HEADER_WITHIN)) or [b""]
+    above, delimiter, headings = _find_header(path, [line.decode().rstrip("\n") for line in top])
+    layout = Layout(path, delimiter, headings, locate(headings, f"{path}, line {above + 1}"))
+    parts = list(_blocks(text, sum(map(len, top[: above + 1])), above + 2, layout))
+    del text
+    layout.numbers.check(delimiter)
+    lines = np.concatenate([np.empty(0, np.int64), *(part.lines for part in parts)])
+    data = {
+        name: np.concatenate([np.empty(0), *(part.columns[i] for part in parts)])
+        for i, name in enumerate(layout.places)
+    }
+    return Columns(data, lambda row: f"{path}, line {lines[row]}")

@@ -11,17 +11,27 @@ _MARKS = (  # UTF-32 first: its mark begins with UTF-16's
 )
 
 
-def read_text(path: Path, any_code_page: bool = False) -> str:
-    """Decode by the byte-order mark. `any_code_page` is for files in which only ASCII matters."""
+def read_utf8(path: Path, any_code_page: bool = False) -> bytes:
+    """Recode by the byte-order mark. `any_code_page` is for files in which only ASCII matters."""
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8" or not any_code_page:
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise ValueError(f"{path}, line {line}: not valid {encoding}; save as UTF-8") from None
-        text = raw.decode("latin-1")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if encoding != "utf-8" or not raw.isascii():
+        try:
+            raw = raw.decode(encoding).encode()
+        except UnicodeDecodeError as error:
+            if encoding != "utf-8" or not any_code_page:
+                line = raw.count(b"\n", 0, error.start) + 1
+                raise ValueError(
+                    f"{path}, line {line}: not valid {encoding}; save as UTF-8"
+                ) from None
+            raw = raw.decode("latin-1").encode()
+        raw = raw.replace(codecs.BOM_UTF8, b"")
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return raw.rstrip(b"\x1a")
+
+
+def read_text(path: Path) -> str:
+    return read_utf8(path).decode()

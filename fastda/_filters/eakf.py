@@ -1,10 +1,11 @@
 """The serial ensemble adjustment Kalman filter."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._analysis.context import Context
-from .._analysis.serial import bind_serial
+from .._analysis.serial import SerialUpdate
 from .._analysis.view import View
 from .base import Filter
 
@@ -18,4 +19,4 @@ class EAKF(Filter):
     """
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
-        return bind_serial(view, view.work.rows[None])
+        return functools.partial(SerialUpdate(view), view.work.rows[None])

@@ -37,10 +37,15 @@ class Taper(NamedTuple):
     weights: Array
     longest: int
     distances: Array | None = None  # kept only if the half-width is to change
+    turns: Array | None = None  # see in_order
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
         return self[:3]
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.sources.nbytes + self.weights.nbytes
 
     def narrow(self, halfwidths: Array | float) -> None:
         """Set the weights anew, with one half-width or one for each target and the padding."""
@@ -51,13 +56,23 @@ class Taper(NamedTuple):
 
     def by_observation(self, count: int) -> tuple[Array, Array, Array]:
         offsets = np.zeros(count + 2, np.int64)
-        links = np.empty((len(self.sources), 2), np.int64)
+        links = np.empty(((self.spans[:, 1] - self.spans[:, 0]).sum(), 2), np.int64)
         kernels.transpose(self.spans, self.sources, offsets, links)
         return offsets, links, self.weights
 
+    def in_order(self, turns: Array) -> "Taper":
+        """With each tile's entries, counted from its first, in the order of their `turns`."""
+        begin, end = self.spans[0, 0], self.spans[-1, 1]
+        spans, sources = self.spans - (begin, begin, 0), self.sources[begin:end]
+        starts = np.repeat(spans[:, 0], spans[:, 1] - spans[:, 0])
+        order = np.argsort(starts * len(turns) + turns[sources]) - starts
+        return self._replace(spans=spans, sources=sources, turns=order)
 
-_NO_SOURCES, _NO_WEIGHTS = np.empty(0, np.int64), np.empty((0, LANES))
-EVERYWHERE = np.empty(0, np.int64), np.empty((0, 2), np.int64), _NO_WEIGHTS
+
+def everywhere(targets: int, count: int) -> Taper:
+    """No localization: all the tiles share one list of all the observations."""
+    spans = np.tile([0, count, 0], (buffers.tiles(targets), 1))
+    return Taper(spans, np.arange(count), np.ones((count, LANES)), count, turns=np.arange(count))
 
 
 class Localizer:
@@ -88,17 +103,40 @@ class Neighbours:
         self._positions = np.empty((3, len(self.order)))
         kernels.sort_by_cell(positions, localizer.domain, self._bins, self.order, self._positions)
 
-    def _taper(self, targets: Array) -> Taper:
-        spans, own = np.empty((buffers.tiles(targets.shape[1]), 3), np.int64), self._localizer
-        search = targets, self._positions, self._bins, own.domain, own.halfwidth, not own.adjustable
-        room = kernels.build(*search, spans, _NO_SOURCES, _NO_WEIGHTS)[0] + 1
+    def _count(self, targets: Array) -> Array:
+        before = np.empty(buffers.tiles(targets.shape[1]) + 1, np.int64)
+        own = self._localizer
+        kernels.count(targets, self._bins, own.domain, own.halfwidth, before)
+        return before
+
+    def _taper(self, targets: Array, before: Array, first: int, last: int) -> Taper:
+        own, room = self._localizer, int(before[last] - before[first]) + 1
         memory.require(room * 8 * (LANES + 1), "localization", "use a smaller halfwidth")
-        sources, weights = np.empty(room, np.int64), buffers.aligned(room, LANES, zeroed=False)
-        entries, lines, longest = kernels.build(*search, spans, sources, weights)
-        weights = weights[:lines]
-        distances = weights.copy() if own.adjustable else None
-        kernels.weigh(weights, own.halfwidth, weights)
-        return Taper(spans, sources[:entries], weights, longest, distances)
+        spans, sources = np.empty((last - first, 3), np.int64), np.empty(room, np.int64)
+        weights = buffers.aligned(room, LANES, zeroed=False)
+        search = targets, self._positions, self._bins, own.domain, own.halfwidth, not own.adjustable
+        entries, lines, longest = kernels.build(first, *search, spans, sources, weights)
+        distances = weights[:lines]
+        if own.adjustable or 2 * lines < room:
+            weights = buffers.aligned(lines, LANES, zeroed=False)
+        kernels.weigh(distances, own.halfwidth, weights)
+        kept = distances if own.adjustable else None
+        return Taper(spans, sources[:entries], weights[:lines], longest, kept)
+
+    @functools.cached_property
+    def candidates(self) -> Array:
+        """For each tile of points and the end, a bound on the entries of the tiles before it."""
+        return self._count(self._localizer.points)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the points' taper is one that all its users share."""
+        return self._localizer.adjustable or "of_points" in vars(self)
+
+    def of_tiles(self, first: int, last: int) -> Taper:
+        if self.is_whole or last - first == len(self.candidates) - 1:
+            return self.of_points._replace(spans=self.of_points.spans[first:last])
+        return self._taper(self._localizer.points, self.candidates, first, last)
 
     @functools.cached_property
     def cells(self) -> Array:
@@ -109,8 +147,9 @@ class Neighbours:
 
     @functools.cached_property
     def of_points(self) -> Taper:
-        return self._taper(self._localizer.points)
+        return self._taper(self._localizer.points, self.candidates, 0, len(self.candidates) - 1)
 
     @functools.cached_property
     def of_observations(self) -> Taper:
-        return self._taper(self._positions)
+        before = self._count(self._positions)
+        return self._taper(self._positions, before, 0, len(before) - 1)

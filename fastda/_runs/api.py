@@ -11,6 +11,7 @@ from .._models.custom import own_grid
 from .._observations import Observations
 from .._storage.directory import Directory
 from .._storage.opening import open_run as open_run  # released pickles look for it here
+from .._system import compiling
 from . import footprint
 from .options import Audience, Callback, Cycling, Folder, Output, TwinOptions
 from .plan import Plan, raw_settings
@@ -92,8 +93,9 @@ def twin_experiment(
         notes=notes,
     )
     audience = Audience(progress, callback)
-    plan, loop = plan_twin(model, method, twin, output)
-    return plan.run(loop, audience)
+    with compiling.announced(progress):
+        plan, loop = plan_twin(model, method, twin, output)
+        return plan.run(loop, audience)
 
 
 def assimilate(
@@ -177,12 +179,13 @@ def assimilate(
         notes=notes,
     )
     audience = Audience(progress, callback)
-    members, grid = checked_ensemble(ensemble, own_grid(model, grid))
-    settings = raw_settings(cycling, output, len(members), members.dtype, truth is not None)
-    plan = Plan.checked(model, method, grid, settings, output)
-    feed = plan.feed(observations, truth)
-    footprint.require(plan.filter, grid, settings, 0, out is not None)
-    return plan.run(plan.loop(flat(members).copy(), feed), audience)
+    with compiling.announced(progress):
+        members, grid = checked_ensemble(ensemble, own_grid(model, grid))
+        settings = raw_settings(cycling, output, len(members), members.dtype, truth is not None)
+        plan = Plan.checked(model, method, grid, settings, output)
+        feed = plan.feed(observations, truth)
+        footprint.require(plan.filter, grid, settings, 0, out is not None)
+        return plan.run(plan.loop(flat(members).copy(), feed), audience)
 
 
 def resume(
@@ -209,12 +212,13 @@ def resume(
     progress, callback
         As for `assimilate`.
     """
-    return resume_run(
-        Directory(directory),
-        Audience(progress, callback),
-        cycles=cycles,
-        model=model,
-        method=method,
-        observations=observations,
-        truth=truth,
-    )
+    with compiling.announced(progress):
+        return resume_run(
+            Directory(directory),
+            Audience(progress, callback),
+            cycles=cycles,
+            model=model,
+            method=method,
+            observations=observations,
+            truth=truth,
+        )

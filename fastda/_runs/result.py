@@ -36,7 +36,7 @@ class Result:
     window, seed, obs_std
         As given, or as chosen for you.
     seconds
-        The time that the cycles took in this call.
+        The time that the cycles took in this call, without any spent on compiling.
     """
 
     cycles: int

@@ -1,7 +1,6 @@
 """A run from start to finish: the loop in blocks, with its scores, warnings and output."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from fastda_kernels.jit import Array
 
 from .._errors import DivergenceError, MethodError
 from .._storage.settings import Settings
+from .._system import compiling
 from .._system.progress import Progress
 from . import health
 from .history import History
@@ -76,12 +76,12 @@ class Session:
         return answer is True or answer is np.True_
 
     def _run_block(self, count: int) -> float:
-        started = time.perf_counter()
+        started = compiling.clock()
         try:
             try:
                 self.loop.advance(count)
             finally:
-                self._seconds += (seconds := time.perf_counter() - started)
+                self._seconds += (seconds := compiling.clock() - started)
                 self._history.add(self.loop.table)
         except BaseException as error:
             self._salvage()

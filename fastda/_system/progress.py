@@ -3,7 +3,8 @@
 import datetime
 import shutil
 import sys
-import time
+
+from . import compiling
 
 _SHORTEST_GAP, _LONGEST_GAP = 5.0, 600.0  # seconds between lines in a log; the gap doubles
 
@@ -14,9 +15,9 @@ class Progress:
     def __init__(self, shown: bool, total: int | None, unit: str, done: int = 0) -> None:
         self._shown, self._total, self._unit = shown, total, unit
         self._first = self._done = done
-        self._started = self._last_line = time.monotonic()
+        self._started = self._last_line = compiling.clock()
         self._gap = _SHORTEST_GAP
-        self._bar = None
+        self._bar, self._compiled = None, compiling.seconds_so_far()
         if shown and sys.stderr.isatty():
             from tqdm import tqdm
 
@@ -25,17 +26,18 @@ class Progress:
             self._bar = tqdm(total=total, initial=done, unit=f" {unit}", **size)
 
     def add(self, count: int) -> None:
-        if self._done == self._first:  # the first part may include compiling, and predicts nothing
-            self._last_line = time.monotonic()
         self._done += count
         if self._bar is not None:
+            if self._compiled != (compiled := compiling.seconds_so_far()):
+                self._compiled = compiled
+                self._bar.unpause()
             self._bar.update(count)
-        elif self._shown and time.monotonic() - self._last_line > self._gap:
+        elif self._shown and compiling.clock() - self._last_line > self._gap:
             self._gap = min(2 * self._gap, _LONGEST_GAP)
             self._write_line()
 
     def _write_line(self) -> None:
-        self._last_line = time.monotonic()
+        self._last_line = compiling.clock()
         rate = (self._done - self._first) / max(self._last_line - self._started, 1e-9)
         line = f"{self._done}{f'/{self._total}' if self._total else ''} {self._unit}"
         line += f", {rate:.3g} a second" if rate < 100 else f", {rate:.0f} a second"

@@ -7,7 +7,7 @@ parallel loops are avoided: they are not safe under fork or under the user's thr
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -116,3 +116,14 @@ def ranged(
     if cost < WORTH_SHARING:
         return functools.partial(kernel, 0, count, *scratch(), *arguments)
     return functools.partial(_share, kernel, count, scratch, *arguments)
+
+
+def mapped(function: Callable[[Any], Any], items: Sequence[Any], cost: float) -> list[Any]:
+    """A function of each item, on threads if it is worth it. It should release the GIL."""
+    results: list[Any] = [None] * len(items)
+
+    def work(first: int, last: int) -> None:
+        results[first:last] = map(function, items[first:last])
+
+    ranged(work, len(items), cost if items else 0)()
+    return results

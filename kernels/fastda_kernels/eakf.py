@@ -1,20 +1,43 @@
 """The serial EAKF (Anderson, 2001 and 2003): one observation at a time, regressed onto the state.
 
-A *reach* is a taper indexed by observation, (offsets, links, weights); empty offsets mean no
-localization. Errors are multiplied by sqrt(1 / share), so that passes whose shares add up to one
-use each observation exactly once.
+Only the `sweep` among the observations is serial (Anderson and Collins, 2007). It leaves a row of
+`steps` for each: its perturbations y when its turn came, then the *shift* of a mean and the
+*shrink* along y, for each unit of product with y. Every tile can then take all its observations in
+order while it sits in cache, on any thread.
+
+A *reach* is a taper indexed by observation, (offsets, links, weights). Errors are multiplied by
+sqrt(1 / share), so that passes whose shares add up to one use each observation exactly once.
 """
 
 import math
+from typing import TypeAlias
 
+from . import stacks
 from .innovations import EXTRA_ROWS, INNOVATION, PRECISION, VALUE
 from .jit import Array, helper, inline, kernel
-from .simd import LANES, Vec, fma, load, load_line, splat, store
+from .simd import (
+    LANES,
+    Lines,
+    Vec,
+    fma,
+    largest,
+    lines_at,
+    load,
+    load_line,
+    splat,
+    store,
+    store_line,
+    total,
+)
+from .stacks import fma_four, load_four, scaled, store_four, zeros
+from .taper import entries
+
+Reach: TypeAlias = tuple[Array, Array, Array]
 
 
 @inline
 def _regress(rows: Array, column: int, y: Array, weight: Vec, shift: float, shrink: float) -> None:
-    """Update one tile: its mean by `shift` and its perturbations by `shrink` y, per covariance."""
+    """Update one tile by one observation."""
     members = y.size
     even = odd = splat(0.0)
     for k in range(0, members - 1, 2):
@@ -27,31 +50,6 @@ def _regress(rows: Array, column: int, y: Array, weight: Vec, shift: float, shri
     covariance *= shrink
     for k in range(members):
         store(rows, k, column, fma(covariance, y[k], load(rows, k, column)))
-
-
-@helper
-def _spread(
-    rows: Array,
-    width: int,
-    end: int,
-    reach: tuple[Array, Array, Array],
-    j: int,
-    y: Array,
-    shift: float,
-    shrink: float,
-) -> None:
-    """Update every tile that observation j reaches, in each layer of `width` up to `end`."""
-    offsets, links, weights = reach
-    if offsets.size == 0:
-        for column in range(0, end, LANES):
-            _regress(rows, column, y, splat(1.0), shift, shrink)
-        return
-    for link in range(offsets[j], offsets[j + 1]):
-        weight = load_line(weights, links[link, 1])
-        column = links[link, 0] * LANES
-        while column < end:
-            _regress(rows, column, y, weight, shift, shrink)
-            column += width
 
 
 @inline
@@ -68,17 +66,20 @@ def analyze_direct(
     seen: Array,
     sequence: Array,
     columns: Array,
-    reach: tuple[Array, Array, Array],
+    reach: Reach,
     y: Array,
+    needed: Array,
     share: float,
 ) -> None:
     """Assimilate observations of single variables, whose current values are in the state itself.
 
-    `stack` is the rows of the observed ensemble, then those of any others to update with it.
-    `layout` is a layer's width and the columns to update; `sequence` the order to take.
+    With no sweep it is the faster way for a state that fits in cache. `stack` is the rows of the
+    observed ensemble, then those of any others to update with it, and `layout` a layer's width and
+    their number. A tile of the first is updated only before its turn in `needed`.
     """
-    members, rows = y.size, stack[0]
-    for j in sequence:
+    offsets, links, weights = reach
+    members, rows, (width, layers) = y.size, stack[0], layout
+    for turn, j in enumerate(sequence):
         precision, column = seen[members + PRECISION, j], columns[j]
         if precision == 0:
             continue
@@ -90,31 +91,159 @@ def analyze_direct(
         innovation = seen[members + VALUE, j] - rows[members, column]
         shift, shrink = _coefficients(even + odd, unit, innovation)
         for i in range(stack.shape[0]):
-            _spread(stack[i], layout[0], layout[1], reach, j, y, shift, shrink)
+            own = stack[i]
+            for link in range(offsets[j], offsets[j + 1]):
+                tile, weight = links[link, 0], load_line(weights, links[link, 1])
+                if (i or turn < needed[tile]) and largest(weight) > 0:
+                    for layer in range(layers):
+                        _regress(own, layer * width + tile * LANES, y, weight, shift, shrink)
 
 
 @kernel
-def analyze_joint(
-    stack: Array,
-    layout: tuple[int, int],
-    seen: Array,
-    sequence: Array,
-    among: tuple[Array, Array, Array],
-    reach: tuple[Array, Array, Array],
-    y: Array,
-    share: float,
+def sweep(
+    seen: Array, sequence: Array, among: Reach, needed: Array, steps: Array, share: float
 ) -> None:
-    """Assimilate any observations, updating the observed ensemble along with the state."""
+    """Update the observed ensemble in the order of `sequence`, and fill `steps`.
+
+    A tile of observations is updated only before the turn of its last, which is in `needed`.
+    """
+    offsets, links, weights = among
     members = seen.shape[0] - EXTRA_ROWS
-    root = math.sqrt(members - 1)
-    for j in sequence:
-        squares = 0.0
+    for turn, j in enumerate(sequence):
+        y, squares = steps[j, :members], 0.0
         for k in range(members):
             y[k] = seen[k, j]
             squares += y[k] * y[k]
-        if squares == 0:
-            continue
         shift, shrink = _coefficients(squares, share, seen[members + INNOVATION, j])
-        for i in range(stack.shape[0]):
-            _spread(stack[i], layout[0], layout[1], reach, j, y, shift / root, shrink)
-        _spread(seen, seen.shape[1], seen.shape[1], among, j, y, -shift, shrink)
+        steps[j, members], steps[j, members + 1] = shift / math.sqrt(members - 1), shrink
+        for link in range(offsets[j], offsets[j + 1] if squares != 0 else 0):
+            tile = links[link, 0]
+            if turn < needed[tile]:
+                _regress(seen, tile * LANES, y, load_line(weights, links[link, 1]), -shift, shrink)
+
+
+@helper
+def _update_one(x: Lines, steps: Array, near: Array, taper: Array, turns: Array) -> None:
+    """One layer, with its mean's increment after it. Each pass also projects on the next y."""
+    members = steps.shape[1] - 2
+    amount = shift = splat(0.0)
+    u = steps[near[0]]
+    for e in turns:
+        v = steps[near[e]]
+        a = b = c = d = splat(0.0)
+        for k in range(members):
+            value = fma(amount, u[k], load_line(x, k))
+            store_line(x, k, value)
+            a, b, c, d = b, c, d, fma(value, v[k], a)
+        product = ((a + b) + (c + d)) * load_line(taper, e)
+        shift, amount, u = fma(product, v[members], shift), product * v[members + 1], v
+    for k in range(members):
+        store_line(x, k, fma(amount, u[k], load_line(x, k)))
+    store_line(x, members, shift)
+
+
+@helper
+def _update_four(group: Lines, steps: Array, near: Array, taper: Array, turns: Array) -> None:
+    """The same for a group."""
+    members = steps.shape[1] - 2
+    amounts = shifts = zeros()
+    u = steps[near[0]]
+    for e in turns:
+        v, products = steps[near[e]], zeros()
+        for k in range(members):
+            values = fma_four(amounts, splat(u[k]), load_four(group, k))
+            store_four(group, k, values)
+            products = fma_four(values, splat(v[k]), products)
+        products = scaled(products, load_line(taper, e))
+        shifts = fma_four(products, splat(v[members]), shifts)
+        amounts, u = scaled(products, splat(v[members + 1])), v
+    for k in range(members):
+        store_four(group, k, fma_four(amounts, splat(u[k]), load_four(group, k)))
+    store_four(group, members, shifts)
+
+
+@kernel
+def update_tiles(
+    groups: Array,
+    weights: Array,
+    start: int,
+    taper: tuple[Array, Array, Array],
+    order: Array,
+    steps: Array,
+    layout: tuple[int, int],
+    rows: Array,
+) -> None:
+    """Take the `steps` to the taper's tiles, of which the first is tile `start` of the state.
+
+    `order` lists each tile's entries as their turns come. `groups` is scratch for two, and
+    `weights` for those of a stack with more layers than members.
+    """
+    spans, sources, lines = taper
+    members, (width, layers) = rows.shape[0] - 2, layout
+    x, out, matrix = lines_at(groups, 0), lines_at(groups, 4 * (members + 4)), lines_at(weights, 0)
+    for tile in range(spans.shape[0]):
+        near, own = entries(spans, sources, lines, tile)
+        turns, column = order[spans[tile, 0] : spans[tile, 1]], (start + tile) * LANES
+        stack = rows, column, width, layers
+        if near.size == 0:
+            continue
+        if 3 * near.size * (layers - members) > layers * members:
+            for first in range(0, members, 4):  # the update of the unit vectors
+                for line in range(4 * members):
+                    store_line(x, line, splat(line // 4 == first + line % 4))
+                _update_four(x, steps, near, own, turns)
+                for k in range(members + 1):
+                    for v in range(min(4, members - first)):
+                        store_line(matrix, k * members + first + v, load_line(x, 4 * k + v))
+            stacks.apply_weights(stack, matrix, x, out)
+            continue
+        grouped = (layers + 1) & -4
+        for first in range(0, grouped, 4):
+            stacks.fetch(stack, first, x)
+            _update_four(x, steps, near, own, turns)
+            stacks.deliver(stack, first, x)
+        for place in range(column + grouped * width, layers * width, width):
+            for k in range(members):
+                store_line(x, k, load(rows, k, place))
+            _update_one(x, steps, near, own, turns)
+            for k in range(members):
+                store(rows, k, place, load_line(x, k))
+            store(rows, members, place, load(rows, members, place) + load_line(x, members))
+
+
+@kernel
+def sweep_weights(seen: Array, sequence: Array, y: Array, weights: Array, share: float) -> None:
+    """Without localization, all that the observations do is a matrix for `ensemble.recombine`.
+
+    Each is seen through the matrix so far, so it costs K² however many others there are. `y` is
+    one more row like the matrix's.
+    """
+    members, root = weights.shape[0], math.sqrt(weights.shape[0] - 1)
+    for k in range(members):
+        for i in range(weights.shape[1]):
+            weights[k, i] = i == k
+    for j in sequence:
+        for column in range(0, y.size, LANES):
+            even = odd = splat(0.0)
+            for k in range(members):
+                even, odd = odd, fma(load(weights, k, column), seen[k, j], even)
+            store(y, 0, column, even + odd)
+        innovation, y[members] = seen[members + INNOVATION, j] - y[members] * root, 0.0
+        squares = splat(0.0)
+        for column in range(0, y.size, LANES):
+            squares = fma(load(y, 0, column), load(y, 0, column), squares)
+        shift, shrink = _coefficients(total(squares), share, innovation)
+        for k in range(members):
+            products = splat(0.0)
+            for column in range(0, y.size, LANES):
+                products = fma(load(weights, k, column), load(y, 0, column), products)
+            product = total(products)
+            mean = weights[k, members] + product * (shift / root)
+            for column in range(0, y.size, LANES):
+                store(
+                    weights,
+                    k,
+                    column,
+                    fma(load(y, 0, column), product * shrink, load(weights, k, column)),
+                )
+            weights[k, members] = mean

@@ -6,12 +6,13 @@ A state is `layers` fields of `points` values. In the rows each field is padded 
 import math
 
 from .jit import Array, inline, kernel
-from .product import at, multiply_transposed
+from .product import at, four_by_three, transposed
 from .simd import (
     LANES,
     Vec,
     fma,
     lanes_of,
+    lines_at,
     load,
     load_doubles,
     load_line,
@@ -21,6 +22,10 @@ from .simd import (
     store_doubles,
     total,
 )
+
+# Values of one member to take before the next member's. Going down the members at each tile would
+# be more streams than the hardware follows, and with a power of two they would evict each other.
+_RUN = 256
 
 
 @kernel
@@ -47,11 +52,11 @@ def all_finite(values: Array) -> bool:
 
 
 @inline
-def _locate(tile: int, points: int) -> tuple[int, int]:
-    """A tile's first index in a member, and how many of its lanes are not padding."""
+def _locate(tile: int, last: int, points: int) -> tuple[int, int]:
+    """A tile's first index in a member, and how many values from there to take at once."""
     per_layer = (points + LANES - 1) // LANES
     layer, place = (0, tile) if tile < per_layer else divmod(tile, per_layer)
-    return layer * points + place * LANES, min(LANES, points - place * LANES)
+    return layer * points + place * LANES, min(_RUN, (last - tile) * LANES, points - place * LANES)
 
 
 @inline
@@ -67,31 +72,25 @@ def _variance(rows: Array, column: int) -> Vec:
 @kernel
 def split(first: int, last: int, rows: Array, points: int, scale: float, ensemble: Array) -> None:
     """Fill the rows with the ensemble's mean, and its perturbations times `scale`."""
-    members = ensemble.shape[0]
-    for tile in range(first, last):
-        index, filled = _locate(tile, points)
-        column = tile * LANES
-        # Working relative to the first member makes identical members give exact zeros.
-        offset = splat(0.0)
-        if filled == LANES:
-            origin = load_doubles(ensemble, 0, index)
-            for k in range(members):
-                value = load_doubles(ensemble, k, index) - origin
-                store(rows, k, column, value)
-                offset += value
-        else:
-            for k in range(members):
-                for lane in range(filled):
-                    rows[k, column + lane] = ensemble[k, index + lane]
-            origin = load(rows, 0, column)
-            for k in range(members):
-                value = load(rows, k, column) - origin
-                store(rows, k, column, value)
-                offset += value
-        offset *= 1.0 / members
+    members, tile = ensemble.shape[0], first
+    while tile < last:
+        index, count = _locate(tile, last, points)
+        begin, whole = tile * LANES, count & -LANES
         for k in range(members):
-            store(rows, k, column, (load(rows, k, column) - offset) * scale)
-        store(rows, members, column, origin + offset)
+            for i in range(0, whole, LANES):
+                store(rows, k, begin + i, load_doubles(ensemble, k, index + i))
+            for i in range(whole, count):
+                rows[k, begin + i] = ensemble[k, index + i]
+        for column in range(begin, begin + count, LANES):
+            # Working relative to the first member makes identical members give exact zeros.
+            origin, offset = load(rows, 0, column), splat(0.0)
+            for k in range(members):
+                offset += load(rows, k, column) - origin
+            offset *= 1.0 / members
+            for k in range(members):
+                store(rows, k, column, (load(rows, k, column) - origin - offset) * scale)
+            store(rows, members, column, origin + offset)
+            tile += 1
 
 
 @kernel
@@ -99,21 +98,21 @@ def merge(first: int, last: int, rows: Array, points: int, ensemble: Array) -> i
     """Write the members and the variance row. Return how many tiles are not finite."""
     members = ensemble.shape[0]
     limit = 1e76 if ensemble.itemsize == 4 else math.inf  # the square of what float32 can hold
-    failures = 0
-    for tile in range(first, last):
-        index, filled = _locate(tile, points)
-        column = tile * LANES
-        mean, variance = load(rows, members, column), _variance(rows, column)
-        store(rows, members + 1, column, variance)
-        if not total(fma(mean, mean, variance * members)) < limit:
-            failures += 1
-        elif filled == LANES:
-            for k in range(members):
-                store_doubles(ensemble, k, index, mean + load(rows, k, column))
-        else:
-            for k in range(members):
-                for i in range(filled):
-                    ensemble[k, index + i] = rows[members, column + i] + rows[k, column + i]
+    failures, tile = 0, first
+    while tile < last:
+        index, count = _locate(tile, last, points)
+        begin, whole = tile * LANES, count & -LANES
+        for column in range(begin, begin + count, LANES):
+            mean, variance = load(rows, members, column), _variance(rows, column)
+            store(rows, members + 1, column, variance)
+            failures += not total(fma(mean, mean, variance * members)) < limit
+            tile += 1
+        for k in range(0 if failures else members):
+            for i in range(0, whole, LANES):
+                value = load(rows, members, begin + i) + load(rows, k, begin + i)
+                store_doubles(ensemble, k, index + i, value)
+            for i in range(whole, count):
+                ensemble[k, index + i] = rows[members, begin + i] + rows[k, begin + i]
     return failures
 
 
@@ -125,15 +124,18 @@ def measure_variance(first: int, last: int, rows: Array) -> None:
 
 
 @kernel
-def recombine(first: int, last: int, lines: Array, rows: Array, weights: Array) -> None:
+def recombine(first: int, last: int, lines: Array, weights: Array, rows: Array) -> None:
     """Replace perturbation i by the sum of weights[k, i] times perturbation k.
 
     Column K of the weights gives, in the same way, an increment to the mean.
     """
-    members = rows.shape[0] - 2
-    for column in range(first * LANES, last * LANES, LANES):
-        block = at(rows, 0, column)
-        multiply_transposed(at(weights, 0, 0), block, at(lines, 0, 0), members + 1, members)
-        for k in range(members):
-            store(rows, k, column, load_line(lines, k))
-        store(rows, members, column, load(rows, members, column) + load_line(lines, members))
+    members, stride = rows.shape[0] - 2, rows.shape[1] // LANES
+    for tile in range(first, last, 3):  # at the end this reads on into the next row, for nothing
+        for i in range(0, members + 1, 4):
+            a, b = transposed(at(weights, 0, i)), lines_at(rows, tile)
+            four_by_three(a, b, 1, stride, lines_at(lines, i), members + 4, members, False)
+        for j in range(min(3, last - tile)):
+            column, new = (tile + j) * LANES, lines_at(lines, j * (members + 4))
+            for k in range(members):
+                store(rows, k, column, load_line(new, k))
+            store(rows, members, column, load(rows, members, column) + load_line(new, members))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
+from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
 from .cache import KernelCache
@@ -29,7 +30,8 @@ def _fingerprint(module: str) -> int:
         source = Path(__file__).with_name(f"{module}.py").read_bytes()
     except OSError:  # installed without sources, which then cannot change
         return 0
-    siblings = re.findall(rb"^from \.(\w+) import", source, flags=re.MULTILINE)
+    lines = re.findall(rb"^from \.(\w+) import|^from \. import (.*)", source, flags=re.MULTILINE)
+    siblings = re.findall(rb"\w+", b" ".join(b"".join(line) for line in lines))
     return zlib.crc32(source + str([_fingerprint(name.decode()) for name in siblings]).encode())
 
 
@@ -43,11 +45,19 @@ def kernel(function: Callable[..., Any]) -> Compiled:
     return compiled
 
 
-def helper(function: Callable[..., Any]) -> Compiled:
+class _Helper(CPUDispatcher):
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Numba would compile it again for each constant that it is called with."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+
+def helper(function: Callable[..., Any], **options: bool) -> Compiled:
     """Compile a function that only kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _Helper(
+        function, targetoptions=_OPTIONS | options | {"nopython": True, "no_cpython_wrapper": True}
+    )
 
 
 def inline(function: Callable[..., Any]) -> Compiled:
     """Compile a helper into each of its callers, so that its vectors stay in registers."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return helper(function, forceinline=True)

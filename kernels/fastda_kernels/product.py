@@ -1,4 +1,4 @@
-"""The one matrix product that the analyses share: a small matrix times a column of vectors.
+"""The matrix products that the analyses share, on columns of vectors.
 
 At these sizes a BLAS call costs more than the arithmetic, and its bits may depend on its threads.
 """
@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .jit import Array, helper
+from .jit import Array, helper, inline
 from .simd import DOUBLES, LANES, Emitter, operation
 
 Block: TypeAlias = Any  # a pointer into a float64 array, and the length of that array's rows
@@ -57,6 +57,57 @@ def _panel(code: Emitter) -> None:
             code.write(builder.gep(c, [builder.mul(rows.type(i), c_stride)]), builder.load(held))
         builder.branch(done)
     builder.position_at_end(done)
+
+
+@operation(types.void)
+def four_by_three(code: Emitter) -> None:
+    """four_by_three(a, b, b_step, b_inner, c, c_step, inner, add): a block of a product.
+
+    For i < 4 and j < 3, c[j c_step + i] becomes the sum over t of a[i, t] b[j b_step + t b_inner],
+    added to what it was if `add`. `a` is `Lines` with a[i, t] at 4 t + i, or a `Block` of scalars,
+    which may be `transposed`.
+    Seven loads feed twelve multiply-adds, which is what two load ports need.
+    """
+    builder, vector = code.builder, code.context.get_value_type(DOUBLES)
+    b_step, b_inner, c_step, inner = map(code.integer, (2, 3, 5, 6))
+    index = inner.type
+
+    def line(place: int, *terms: tuple[Any, Any]) -> Any:
+        address = code.values[place]
+        for count, step in terms:
+            address = builder.gep(address, [builder.mul(builder.mul(count, step), index(LANES))])
+        return address
+
+    def left(i: int, t: Any) -> Any:
+        if isinstance(code.types[0], types.CPointer):
+            return code.read(line(0, (t, index(4)), (index(i), index(1))), types.float64, LANES)
+        start, down, across = (*cgutils.unpack_tuple(builder, code.values[0]), index(1))[:3]
+        row = builder.gep(start, [builder.mul(index(i), down)])
+        return code.broadcast(builder.load(builder.gep(row, [builder.mul(t, across)])), LANES)
+
+    places = [(i, j) for i in range(4) for j in range(3)]
+    zero = ir.Constant(vector, [0.0] * LANES)
+    sums = {place: cgutils.alloca_once_value(builder, zero) for place in places}
+    targets = {(i, j): line(4, (index(j), c_step), (index(i), index(1))) for i, j in places}
+    with builder.if_then(code.values[7]):
+        for place in places:
+            builder.store(code.read(targets[place], types.float64, LANES), sums[place])
+    with cgutils.for_range(builder, inner) as loop:
+        rows = [line(1, (index(j), b_step), (loop.index, b_inner)) for j in range(3)]
+        right = [code.read(row, types.float64, LANES) for row in rows]
+        for i in range(4):
+            factor = left(i, loop.index)
+            for j in range(3):
+                added = code.call("fmuladd", factor, right[j], builder.load(sums[i, j]))
+                builder.store(added, sums[i, j])
+    for place in places:
+        code.write(targets[place], builder.load(sums[place]))
+
+
+@inline
+def transposed(block: Block) -> Block:
+    """For `four_by_three`: the steps down and across change places."""
+    return block[0], 1, block[1]
 
 
 @helper

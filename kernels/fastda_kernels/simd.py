@@ -20,6 +20,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 Vec: TypeAlias = Any
+Lines: TypeAlias = Any  # a pointer to float64 vectors that follow each other
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES.split(",") else 32
@@ -175,14 +176,15 @@ def store(code: Emitter) -> None:
 
 
 def _line(code: Emitter, place: int = 1) -> Any:
-    data, line = code.array(0).data, code.context.get_value_type(_like_array(code.types))
+    data = code.values[0] if isinstance(code.types[0], types.CPointer) else code.array(0).data
+    line = code.context.get_value_type(_like_array(code.types))
     lines = code.builder.bitcast(data, line.as_pointer())
     return code.builder.bitcast(code.builder.gep(lines, [code.integer(place)]), data.type)
 
 
 @operation(_like_array)
 def load_line(code: Emitter) -> Any:
-    """load_line(array, row): `load` for an array one vector wide, whose stride is a constant."""
+    """load_line(array, row): `load` for `Lines`, or an array one vector wide."""
     return code.read(_line(code), code.result.dtype, code.result.lanes)
 
 
@@ -198,6 +200,22 @@ def lines_from(code: Emitter) -> Any:
     view = code.array(0)
     view.data = _line(code)
     return view._getvalue()
+
+
+@operation(types.CPointer(types.float64))
+def lines_at(code: Emitter) -> Any:
+    """lines_at(array, row): as `lines_from`, but bare `Lines`, which cost nothing to pass."""
+    return _line(code)
+
+
+@operation(types.void)
+def prefetch(code: Emitter) -> None:
+    """prefetch(array, row, column): start to bring that element into the second-level cache."""
+    byte = ir.IntType(8).as_pointer()
+    signature = ir.FunctionType(ir.VoidType(), [byte, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(code.builder.module, signature, "llvm.prefetch.p0")
+    address = code.builder.bitcast(code.address(), byte)
+    code.builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
 
 
 @operation(types.intp)

@@ -127,8 +127,45 @@ def _earlier_copy(spans: Array, distances: Array, tile: int) -> int:
     return own
 
 
+@helper
+def _box(targets: Array, column: int, domain: Array, radius: float) -> tuple[int, ...]:
+    """The cells around a tile: the first and their number, along each axis."""
+    planes, rows = (
+        _reach(targets, column, domain, 0, radius),
+        _reach(targets, column, domain, 1, radius),
+    )
+    return planes + rows + _reach(targets, column, domain, 2, radius)
+
+
+@inline
+def _run(
+    bins: Array, domain: Array, box: tuple[int, ...], plane: int, row: int, turn: int
+) -> range:
+    """The observations in one row of the box: up to the seam, or in the second `turn` past it."""
+    planes, rows, columns = int(domain[CELLS, 0]), int(domain[CELLS, 1]), int(domain[CELLS, 2])
+    plane, row = box[0] + plane, box[2] + row
+    base = ((plane - planes * (plane >= planes)) * rows + row - rows * (row >= rows)) * columns
+    low = max(box[4] - turn * columns, 0)
+    high = min(max(box[4] + box[5] - turn * columns, 0), columns)
+    return range(bins[base + low], bins[base + high])
+
+
+@kernel
+def count(targets: Array, bins: Array, domain: Array, halfwidth: float, before: Array) -> None:
+    """before[tile] = the candidates of all the tiles before it, which is room for `build`."""
+    before[0] = found = 0
+    for tile in range(before.size - 1):
+        box = _box(targets, tile * LANES, domain, 2 * halfwidth)
+        for plane in range(box[1]):
+            for row in range(box[3]):
+                for turn in range(2):
+                    found += len(_run(bins, domain, box, plane, row, turn))
+        before[tile + 1] = found
+
+
 @kernel
 def build(
+    start: int,
     targets: Array,
     positions: Array,
     bins: Array,
@@ -139,38 +176,28 @@ def build(
     sources: Array,
     distances: Array,
 ) -> tuple[int, int, int]:
-    """Fill a taper with distances in place of weights; tiles `share` them only if asked.
+    """Fill a taper for the tiles from `start` on, with distances in place of weights.
 
-    Returns the number of entries, of distances, and the most entries of any tile. If `sources` is
-    empty it only counts, and the first number is enough room for the real call.
+    Tiles `share` them only if asked. Returns the number of entries, of distances, and the most
+    entries of any tile.
     """
-    planes, rows, columns = int(domain[CELLS, 0]), int(domain[CELLS, 1]), int(domain[CELLS, 2])
     entry = line = longest = 0
     for tile in range(spans.shape[0]):
         spans[tile, 0], spans[tile, 2] = entry, line
-        column = tile * LANES
-        plane0, plane_count = _reach(targets, column, domain, 0, 2 * halfwidth)
-        row0, row_count = _reach(targets, column, domain, 1, 2 * halfwidth)
-        cell0, cell_count = _reach(targets, column, domain, 2, 2 * halfwidth)
-        for plane in range(plane0, plane0 + plane_count):
-            for row in range(row0, row0 + row_count):
-                base = ((plane % planes) * rows + row % rows) * columns
-                for turn in range(2):  # the cells up to the seam, then those past it
-                    low = max(cell0 - turn * columns, 0)
-                    high = min(max(cell0 + cell_count - turn * columns, 0), columns)
-                    begin, end = bins[base + low], bins[base + high]
-                    if sources.size == 0:
-                        entry += end - begin
-                        continue
-                    for j in range(begin, end):
+        column = (start + tile) * LANES
+        box = _box(targets, column, domain, 2 * halfwidth)
+        for plane in range(box[1]):
+            for row in range(box[3]):
+                for turn in range(2):
+                    for j in _run(bins, domain, box, plane, row, turn):
                         squared = _squared_distance(targets, column, positions, j, domain)
-                        if -largest(0.0 - squared) <= 4 * halfwidth * halfwidth:
-                            store_line(distances, line, sqrt(squared))
-                            sources[entry] = j
-                            entry, line = entry + 1, line + 1
+                        store_line(distances, line, sqrt(squared))
+                        sources[entry] = j
+                        near = -largest(0.0 - squared) <= 4 * halfwidth * halfwidth
+                        entry, line = entry + near, line + near
         spans[tile, 1] = entry
         longest = max(longest, entry - spans[tile, 0])
-        if share and sources.size:
+        if share:
             place = _earlier_copy(spans, distances, tile)
             if place < spans[tile, 2]:
                 line, spans[tile, 2] = spans[tile, 2], place
@@ -199,8 +226,9 @@ def transpose(spans: Array, sources: Array, offsets: Array, links: Array) -> Non
 
     `offsets` comes zeroed, with two more elements than observations.
     """
-    for source in sources:
-        offsets[source + 2] += 1
+    for tile in range(spans.shape[0]):
+        for entry in range(spans[tile, 0], spans[tile, 1]):
+            offsets[sources[entry] + 2] += 1
     for j in range(2, offsets.size):
         offsets[j] += offsets[j - 1]
     for tile in range(spans.shape[0]):

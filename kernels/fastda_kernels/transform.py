@@ -5,39 +5,44 @@ They are stored in K rows padded to whole tiles, with column K for the increment
 
 import math
 
+from . import tridiagonal
 from .innovations import EXTRA_ROWS
 from .jit import Array, helper, kernel
+from .letkf import LARGEST_TRACE, Ladder, rung_for
 from .product import matmul
-from .simd import LANES, absolute, fma, load, splat, store, total
+from .simd import LANES, absolute, fma, lines_at, load, splat, store, store_line, total
+from .stacks import fma_four, zeros
 
 # Columns of Y that stay in cache while all the pairs of its rows are multiplied.
-_CHUNK = 1024
+_CHUNK = 256
 # Beyond this ratio, forming I + Y Yᵀ has rounded away too much of its small eigenvalues.
 _WORST_CONDITION = 1e5
 
 
 @helper
 def _gram(seen: Array, out: Array) -> None:
-    """out = Y [Yᵀ, d], four dot products at a time. It reads up to three rows past d."""
+    """out = Y [Yᵀ, d], eight dot products at a time. It reads up to three rows past d."""
     members = seen.shape[0] - EXTRA_ROWS
-    for i in range(members):
+    for i in range(members + 1):
         for j in range(out.shape[1]):
             out[i, j] = 0.0
     for begin in range(0, seen.shape[1], _CHUNK):
         end = min(begin + _CHUNK, seen.shape[1])
-        for i in range(members):
+        for i in range(0, members, 2):
             for j in range(i, members + 1, 4):
-                a = b = c = d = splat(0.0)
+                first = second = zeros()
                 for column in range(begin, end, LANES):
-                    y = load(seen, i, column)
-                    a = fma(y, load(seen, j, column), a)
-                    b = fma(y, load(seen, j + 1, column), b)
-                    c = fma(y, load(seen, j + 2, column), c)
-                    d = fma(y, load(seen, j + 3, column), d)
-                out[i, j] += total(a)
-                out[i, j + 1] += total(b)
-                out[i, j + 2] += total(c)
-                out[i, j + 3] += total(d)
+                    others = (
+                        load(seen, j, column),
+                        load(seen, j + 1, column),
+                        load(seen, j + 2, column),
+                        load(seen, j + 3, column),
+                    )
+                    first = fma_four(others, load(seen, i, column), first)
+                    second = fma_four(others, load(seen, i + 1, column), second)
+                for place in range(4):
+                    out[i, j + place] += total(first[place])
+                    out[i + 1, j + place] += total(second[place])
     for i in range(members):
         for j in range(i):
             out[i, j] = out[j, i]
@@ -133,6 +138,47 @@ def symmetric_root(seen: Array, work: Array, move_mean: bool, out: Array) -> boo
     return True
 
 
+@kernel
+def root_by_poles(
+    seen: Array,
+    gram: Array,
+    lines: Array,
+    groups: Array,
+    rational: Ladder,
+    move_mean: bool,
+    out: Array,
+) -> bool:
+    """The same for many members, as for one point of the LETKF, with a unit vector to each lane.
+
+    `gram` is one of those matrices, `lines` is for a `Space`, and `groups` has room for two.
+    """
+    members, trace = seen.shape[0] - EXTRA_ROWS, 0.0
+    _gram(seen, gram)
+    space = tridiagonal.carve(lines_at(lines, 0), members)
+    for i in range(members):
+        trace += gram[i, i]
+        store_line(tridiagonal.row_of(space, members), i, splat(gram[i, members]))
+        for j in range(i + 1):
+            store_line(tridiagonal.row_of(space, i), j, splat(gram[i, j]))
+    if not trace <= LARGEST_TRACE:
+        return False
+    rung = rung_for(rational[0], trace)
+    poles, below = rational[1][rung], members + 1
+    tridiagonal.decompose(space, rational[2][0, rung, :poles])
+    for first in range(0, members, 4 * LANES):
+        for k in range(members):
+            for i in range(4 * LANES):
+                groups[k, i] = k == first + i
+        tridiagonal.apply(space, poles, lines_at(groups, 0), lines_at(groups, 4 * below))
+        for i in range(first, min(first + 4 * LANES, members)):
+            for k in range(members):
+                out[i, k] = groups[below + k, i - first]
+            out[i, members] = (
+                move_mean * groups[below + members, i - first] / math.sqrt(members - 1)
+            )
+    return True
+
+
 @helper
 def _reflect(matrix: Array, size: int, begin: int, normal: Array) -> None:
     """Reflect the matrix's rows from `begin` on in the plane with the given normal."""
@@ -179,3 +225,19 @@ def random_rotation(normals: Array, normal: Array, out: Array) -> None:
         for i in range(size):
             for j in range(i):
                 out[i, j], out[j, i] = out[j, i], out[i, j]
+
+
+@kernel
+def random_reflectors(normals: Array, reflectors: Array, scales: Array, signs: Array) -> None:
+    """The same rotation's reflectors in LAPACK's form, from row 1 on, and the signs before them."""
+    size, taken = scales.size, 0
+    for i in range(1, size):
+        drawn, squares = normals[taken : taken + size - i], 0.0
+        taken += drawn.size
+        for value in drawn:
+            squares += value * value
+        landing = -math.copysign(math.sqrt(squares), drawn[0])
+        scales[i], signs[i] = (landing - drawn[0]) / landing, math.copysign(1.0, landing)
+        inverse = 1.0 / (drawn[0] - landing)
+        for j in range(1, drawn.size):
+            reflectors[i, i + j] = drawn[j] * inverse

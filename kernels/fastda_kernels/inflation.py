@@ -1,0 +1,151 @@
+"""Adaptive inflation: a factor on the variance at each point, and a ceiling for each variable.
+
+`values` has a column for each observation, and `sums` the tapered sums of its rows at each point.
+Their rows are named here. docs/method.md has the rules, and says where the constants were fitted.
+"""
+
+import math
+
+from .innovations import EXTRA_ROWS, MISFIT, PRECISION, USED, VARIANCE
+from .jit import Array, inline, kernel
+from .simd import LANES, if_less, load, sqrt, store
+
+_MISFIT, _VARIANCE, _USED, _SHARE, _SCORE, _INFORMATION = range(6)
+BEFORE, AFTER = slice(_MISFIT, _SCORE), slice(_SCORE, _INFORMATION + 1)  # the call of `propose`
+
+_SAMPLING = 0.32  # the floor of the log factor, for ten members and a forecast far above R
+_SAMPLING_DECAY = 0.3  # with the ensemble size, as a power
+_FORGETTING = 0.25  # of the learnt factor each cycle, relative to the rate of learning
+_GUARD_TARGET = 0.9  # the guard aims to bring the ratio down to this share of its threshold
+_GUARD_MOST = 3.5
+_DOUBT = 0.2  # a well-behaved observation of this weight joins each local sum
+_LARGEST_SURPRISE = 9.0  # one wild observation must not steer the learning
+_OF_CLIMATE = 1.3
+_OF_MISFIT = 0.5
+
+
+@inline
+def surprise(misfit: float, expected: float) -> float:
+    """The ratio of two local sums, which tends to 1 as their observations fade out of reach."""
+    return (misfit + _DOUBT) / (expected + _DOUBT)
+
+
+@inline
+def _floor(sums: Array, point: int, sampling: float) -> float:
+    return sampling * sums[_SHARE, point] / (sums[_USED, point] + _DOUBT)
+
+
+@inline
+def _sampling(members: int) -> float:
+    return _SAMPLING * (10 / members) ** _SAMPLING_DECAY
+
+
+@kernel
+def collect(seen: Array, values: Array) -> None:
+    members = seen.shape[0] - EXTRA_ROWS
+    for column in range(0, seen.shape[1], LANES):
+        variance = load(seen, members + VARIANCE, column)
+        store(values, _MISFIT, column, load(seen, members + MISFIT, column))
+        store(values, _VARIANCE, column, variance)
+        store(values, _USED, column, load(seen, members + USED, column))
+        store(values, _SHARE, column, variance / (1.0 + variance))  # of the expected misfit
+
+
+@kernel
+def propose(
+    members: int, values: Array, sums: Array, cells: Array, factor: Array, learnt: Array
+) -> None:
+    """The factor so far, and what each observation, at point `cells[j]`, says of its logarithm."""
+    sampling = _sampling(members)
+    for point in range(learnt.size):
+        factor[point] = math.exp(learnt[point] + _floor(sums, point, sampling))
+    for j in range(cells.size):
+        inflated = values[_VARIANCE, j] * factor[cells[j]]
+        inverse = 1.0 / (1.0 + inflated)
+        share, excess = inflated * inverse, min(values[_MISFIT, j] * inverse, _LARGEST_SURPRISE) - 1
+        values[_SCORE, j], values[_INFORMATION, j] = share * excess, share * share
+
+
+@kernel
+def settle(
+    members: int, sums: Array, rate: float, most: float, guard: float, factor: Array, learnt: Array
+) -> None:
+    """Take a step of Fisher scoring on the learnt part, and let the guard raise the factor."""
+    sampling, highest = _sampling(members), math.log(most)
+    for point in range(learnt.size):
+        if sums[_USED, point] == 0:
+            learnt[point], factor[point] = 0.0, 1.0
+            continue
+        step = sums[_SCORE, point] / (1 + sums[_INFORMATION, point]) - _FORGETTING * learnt[point]
+        learnt[point] = min(
+            max(learnt[point] + rate * step, -_floor(sums, point, sampling)), highest
+        )
+        expected = factor[point] * sums[_VARIANCE, point] + sums[_USED, point]
+        ratio = surprise(sums[_MISFIT, point], expected)
+        if ratio > guard:
+            factor[point] *= min(ratio / (_GUARD_TARGET * guard), _GUARD_MOST)
+
+
+@kernel
+def learn_climate(rows: Array, width: int, ceiling: Array, climate: Array, means: Array) -> None:
+    """Set each variable's ceiling to the larger of its first variance and its climate's.
+
+    `climate` has rows for the cycles counted, the mean and variance of the ensemble mean, and the
+    first variance. `means` is the last forecast's and posterior's, each (variables, points).
+    """
+    members, points = rows.shape[0] - 2, means.shape[2]
+    for layer in range(ceiling.size):
+        mean = rows[members, layer * width :]
+        forecast, posterior = means[0, layer], means[1, layer]
+        by_model = by_analysis = now = 0.0
+        for point in range(points):
+            by_model += (mean[point] - posterior[point]) ** 2
+            by_analysis += (posterior[point] - forecast[point]) ** 2
+            now += mean[point]
+            forecast[point] = mean[point]
+        now /= points
+        if climate[0, layer] == 0:
+            for point in range(points):
+                climate[3, layer] += rows[members + 1, layer * width + point] / points
+        # A mean that only the analyses move wanders as far as the spread lets it. Counted as
+        # climate, the two would feed each other without end.
+        if by_model > by_analysis or climate[0, layer] == 0:
+            climate[0, layer] += 1
+            drift, squares = now - climate[1, layer], 0.0
+            climate[1, layer] += drift / climate[0, layer]
+            for point in range(points):
+                squares += (mean[point] - now) ** 2
+            sample = squares / points + drift * (now - climate[1, layer])
+            climate[2, layer] += (sample - climate[2, layer]) / climate[0, layer]
+        ceiling[layer] = max(_OF_CLIMATE * climate[2, layer], climate[3, layer])
+
+
+@kernel
+def allow_misfit(seen: Array, layers: Array, totals: Array, ceiling: Array) -> None:
+    """Raise the ceilings by the squared innovations beyond the errors, of direct observations."""
+    members = seen.shape[0] - EXTRA_ROWS
+    for layer in range(ceiling.size):
+        totals[0, layer] = totals[1, layer] = 0.0
+    for j in range(layers.size):
+        if seen[members + USED, j]:
+            totals[0, layers[j]] += (seen[members + MISFIT, j] - 1) / seen[
+                members + PRECISION, j
+            ] ** 2
+            totals[1, layers[j]] += 1
+    for layer in range(ceiling.size):
+        if totals[1, layer]:
+            ceiling[layer] = max(ceiling[layer], _OF_MISFIT * totals[0, layer] / totals[1, layer])
+
+
+@kernel
+def inflate(first: int, last: int, factor: Array, ceiling: Array, stack: Array) -> None:
+    """Multiply the variance of each of the rows by the factor, as far as the first has room."""
+    members, per_layer = stack.shape[1] - 2, factor.size // LANES
+    for tile in range(first, last):
+        column, layer = tile * LANES, tile // per_layer
+        room = ceiling[layer] / load(stack[0], members + 1, column)
+        room, wanted = if_less(1.0, room, room, 1.0), load(factor, 0, column - layer * factor.size)
+        scale = sqrt(if_less(room, wanted, room, wanted))
+        for rows in stack:
+            for k in range(members):
+                store(rows, k, column, load(rows, k, column) * scale)
