@@ -156,3 +156,39 @@ def crps(ensemble, truth):
 
 def grid_points(points):
     return np.array(list(itertools.product(*map(range, points))), float)
+
+
+class AdaptiveInflation:
+    """The default rules, for direct observations of one error. Set `posterior` after each cycle."""
+
+    def __init__(self, variables, points):
+        self.learnt, self.means, self.first = np.zeros(points), [[] for _ in range(variables)], None
+        self.forecast = self.posterior = np.zeros((variables, points))
+
+    def factor(self, ensemble, indices, std, taper, misfit, variance):
+        """`misfit` and `variance` are each observation's, over the squared error."""
+        layers, cells = np.divmod(indices, len(taper))
+        used, sampling = taper.sum(axis=1), 0.32 * (10 / len(ensemble)) ** 0.3
+        floor = sampling * taper @ (variance / (1 + variance)) / (used + 0.2)
+        factor = np.exp(self.learnt + floor)
+        inflated = variance * factor[cells]
+        share, excess = inflated / (1 + inflated), np.minimum(misfit / (1 + inflated), 9) - 1
+        step = taper @ (share * excess) / (1 + taper @ share**2) - 0.25 * self.learnt
+        self.learnt = np.clip(self.learnt + 0.05 * step, -floor, np.log(2)) * (used > 0)
+        ratio = (taper @ misfit + 0.2) / (factor * (taper @ variance) + used + 0.2)
+        factor = factor * np.where(ratio > 1.7, np.minimum(ratio / (0.9 * 1.7), 3.5), 1)
+        factor[used == 0] = 1
+
+        fields = ensemble.reshape(len(ensemble), -1, len(taper))
+        mean, spread = fields.mean(axis=0), fields.var(axis=0, ddof=1)
+        self.first = spread.mean(axis=1) if self.first is None else self.first
+        by_model, by_analysis = (
+            ((m - self.posterior) ** 2).sum(axis=1) for m in (mean, self.forecast)
+        )
+        self.forecast, ceiling = mean, self.first.copy()
+        for v, past in enumerate(self.means):
+            if by_model[v] > by_analysis[v] or not past:
+                past.append(mean[v])
+            beyond = std**2 * (misfit[layers == v] - 1).mean() if (layers == v).any() else 0
+            ceiling[v] = max(ceiling[v], 1.3 * np.var(past), 0.5 * beyond)
+        return np.minimum(factor, np.maximum(ceiling[:, None] / spread, 1)).ravel()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from fastda_kernels import letkf as kernels
+from fastda_kernels.jit import Array
 
 from .._geometry.localization import Neighbours, Taper
 from .._geometry.pieces import Pieces
@@ -20,14 +21,9 @@ def bind_local(view: View, neighbours: Neighbours) -> Callable[[], None]:
         if kernels.analyze(scratch, start, taper.arrays, *state, chebyshev, rational):
             kernels.analyze_precise(scratch, start, taper.arrays, *state, rational)
 
-    def scratch(longest: int) -> kernels.Scratch:
-        lines, groups, weights, local = kernels.scratch_shapes(members, layers, longest)
-        return (
-            buffers.aligned(*lines),
-            buffers.aligned(*groups),
-            buffers.aligned(*weights),
-            buffers.aligned(*local),
-        )
+    def scratch(longest: int) -> tuple[Array, ...]:
+        shapes = kernels.scratch_shapes(members, layers, longest)
+        return tuple([buffers.aligned(*shape, zeroed=False) for shape in shapes])
 
     pieces = Pieces(neighbours, members * (5 + layers) * 0.8, work.rows.nbytes)
     run = pieces.bind(analyze, scratch)

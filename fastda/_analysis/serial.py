@@ -51,7 +51,7 @@ class SerialUpdate:
     def __call__(self, stack: Array, share: float = 1.0, keep_first: bool = True) -> None:
         """Unless `keep_first`, the view's own rows are of no use afterwards."""
         if not self.sweeps:
-            needed = self._always if keep_first else self._observed_until
+            needed = self._view.work.forever if keep_first else self._observed_until
             kernels.analyze_direct(stack, *self._in_state, needed, share)
             return
         self._view.decorrelate()
@@ -77,10 +77,6 @@ class SerialUpdate:
             reach,
             np.empty(view.work.members),
         )
-
-    @functools.cached_property
-    def _always(self) -> Array:
-        return np.full(self._view.work.width // LANES, self._view.count)
 
     @functools.cached_property
     def _observed_until(self) -> Array:

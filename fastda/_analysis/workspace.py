@@ -1,5 +1,6 @@
 """An ensemble taken apart for analysis."""
 
+import functools
 import math
 
 import numpy as np
@@ -47,6 +48,11 @@ class Workspace:
     def allocate(count: int, members: int, grid: Grid) -> Array:
         columns = grid.variables * buffers.padded(math.prod(grid.points))
         return buffers.aligned(count, members + 2, buffers.staggered(columns))
+
+    @functools.cached_property
+    def forever(self) -> Array:
+        """For each tile of points, a turn that no observation has."""
+        return np.full(buffers.tiles(self.points), np.iinfo(np.int64).max)
 
     def columns(self, indices: Array) -> Array:
         """Where in the rows the given variables of a flat state are."""

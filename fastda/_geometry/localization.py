@@ -30,12 +30,13 @@ def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Any:
 
 
 class Taper(NamedTuple):
-    """Block-sparse weights, as `fastda_kernels.taper` describes, and the most entries of a tile."""
+    """Block-sparse weights, as `fastda_kernels.taper` describes. No tile is over `longest`."""
 
     spans: Array
     sources: Array
     weights: Array
     longest: int
+    entries: int
     distances: Array | None = None  # kept only if the half-width is to change
     turns: Array | None = None  # see in_order
 
@@ -56,7 +57,7 @@ class Taper(NamedTuple):
 
     def by_observation(self, count: int) -> tuple[Array, Array, Array]:
         offsets = np.zeros(count + 2, np.int64)
-        links = np.empty(((self.spans[:, 1] - self.spans[:, 0]).sum(), 2), np.int64)
+        links = np.empty((self.entries, 2), np.int64)
         kernels.transpose(self.spans, self.sources, offsets, links)
         return offsets, links, self.weights
 
@@ -72,7 +73,14 @@ class Taper(NamedTuple):
 def everywhere(targets: int, count: int) -> Taper:
     """No localization: all the tiles share one list of all the observations."""
     spans = np.tile([0, count, 0], (buffers.tiles(targets), 1))
-    return Taper(spans, np.arange(count), np.ones((count, LANES)), count, turns=np.arange(count))
+    return Taper(
+        spans,
+        np.arange(count),
+        np.ones((count, LANES)),
+        count,
+        count * len(spans),
+        turns=np.arange(count),
+    )
 
 
 class Localizer:
@@ -121,7 +129,7 @@ class Neighbours:
             weights = buffers.aligned(lines, LANES, zeroed=False)
         kernels.weigh(distances, own.halfwidth, weights)
         kept = distances if own.adjustable else None
-        return Taper(spans, sources[:entries], weights[:lines], longest, kept)
+        return Taper(spans, sources[:entries], weights[:lines], longest, entries, kept)
 
     @functools.cached_property
     def candidates(self) -> Array:
@@ -134,7 +142,9 @@ class Neighbours:
         return self._localizer.adjustable or "of_points" in vars(self)
 
     def of_tiles(self, first: int, last: int) -> Taper:
-        if self.is_whole or last - first == len(self.candidates) - 1:
+        if last - first == len(self.candidates) - 1:
+            return self.of_points
+        if self.is_whole:
             return self.of_points._replace(spans=self.of_points.spans[first:last])
         return self._taper(self._localizer.points, self.candidates, first, last)
 

@@ -19,8 +19,8 @@ from .simd import (
     LANES,
     Lines,
     Vec,
+    element,
     fma,
-    largest,
     lines_at,
     load,
     load_line,
@@ -52,6 +52,29 @@ def _regress(rows: Array, column: int, y: Array, weight: Vec, shift: float, shri
         store(rows, k, column, fma(covariance, y[k], load(rows, k, column)))
 
 
+@helper
+def _spread(
+    rows: Array,
+    layout: tuple[int, int],
+    reach: Reach,
+    j: int,
+    y: Array,
+    shift: float,
+    shrink: float,
+    needed: Array,
+    turn: int,
+) -> None:
+    """Update each layer of the tiles that observation j reaches, if needed after this turn."""
+    offsets, links, weights = reach
+    width, end = layout[0], layout[0] * layout[1]
+    for link in range(offsets[j], offsets[j + 1]):
+        if turn < element(needed, 0, links, 2 * link):
+            weight, column = load_line(weights, links[link, 1]), links[link, 0] * LANES
+            while column < end:
+                _regress(rows, column, y, weight, shift, shrink)
+                column += width
+
+
 @inline
 def _coefficients(squares: float, unit: float, innovation: float) -> tuple[float, float]:
     """The shift and shrink for sum(y²) = squares, where unit * sum(y²) is variance over error²."""
@@ -77,8 +100,7 @@ def analyze_direct(
     observed ensemble, then those of any others to update with it, and `layout` a layer's width and
     their number. A tile of the first is updated only before its turn in `needed`.
     """
-    offsets, links, weights = reach
-    members, rows, (width, layers) = y.size, stack[0], layout
+    members, rows = y.size, stack[0]
     for turn, j in enumerate(sequence):
         precision, column = seen[members + PRECISION, j], columns[j]
         if precision == 0:
@@ -91,12 +113,7 @@ def analyze_direct(
         innovation = seen[members + VALUE, j] - rows[members, column]
         shift, shrink = _coefficients(even + odd, unit, innovation)
         for i in range(stack.shape[0]):
-            own = stack[i]
-            for link in range(offsets[j], offsets[j + 1]):
-                tile, weight = links[link, 0], load_line(weights, links[link, 1])
-                if (i or turn < needed[tile]) and largest(weight) > 0:
-                    for layer in range(layers):
-                        _regress(own, layer * width + tile * LANES, y, weight, shift, shrink)
+            _spread(stack[i], layout, reach, j, y, shift, shrink, needed, -1 if i else turn)
 
 
 @kernel
@@ -107,7 +124,6 @@ def sweep(
 
     A tile of observations is updated only before the turn of its last, which is in `needed`.
     """
-    offsets, links, weights = among
     members = seen.shape[0] - EXTRA_ROWS
     for turn, j in enumerate(sequence):
         y, squares = steps[j, :members], 0.0
@@ -116,10 +132,8 @@ def sweep(
             squares += y[k] * y[k]
         shift, shrink = _coefficients(squares, share, seen[members + INNOVATION, j])
         steps[j, members], steps[j, members + 1] = shift / math.sqrt(members - 1), shrink
-        for link in range(offsets[j], offsets[j + 1] if squares != 0 else 0):
-            tile = links[link, 0]
-            if turn < needed[tile]:
-                _regress(seen, tile * LANES, y, load_line(weights, links[link, 1]), -shift, shrink)
+        if squares != 0:
+            _spread(seen, (seen.shape[1], 1), among, j, y, -shift, shrink, needed, turn)
 
 
 @helper

@@ -8,7 +8,7 @@ import fastda
 import reference
 from fastda._analysis import ladders, serial
 from fastda._geometry import pieces
-from fastda._system import threads
+from fastda._system import buffers, threads
 from helpers import close, random_ensemble, same
 
 
@@ -30,6 +30,19 @@ def workload(rng, members, values, count, error, points=(7, 9), halfwidth=1.6):
     )
 
 
+@pytest.fixture
+def dirty_scratch(monkeypatch):
+    """Whatever is asked for without zeros comes full of NaN."""
+    aligned = buffers.aligned
+
+    def dirty(*shape, zeroed=True, **options):
+        array = aligned(*shape, **options)
+        array[...] = 0 if zeroed else np.nan
+        return array
+
+    monkeypatch.setattr(buffers, "aligned", dirty)
+
+
 def analysis(method, ensemble, observations, grid):
     return method.analyze(ensemble, observations, grid=grid, seed=0)
 
@@ -39,7 +52,7 @@ def analysis(method, ensemble, observations, grid):
     ("members", "values", "count"),
     [(2, 1, 30), (3, 9, 4), (7, 30, 400), (12, 5, 20), (13, 14, 60), (41, 2, 25), (40, 1, 130)],
 )
-def test_the_letkf(rng, members, values, count, error):
+def test_the_letkf(rng, members, values, count, error, dirty_scratch):
     given, plain, _ = workload(rng, members, values, count, error)
     close(analysis(fastda.LETKF(halfwidth=1.6), *given), reference.letkf(*plain), 1e-8)
 

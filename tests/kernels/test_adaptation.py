@@ -1,0 +1,75 @@
+"""The kernels of adaptive inflation and of the automatic radius, against their rules in NumPy."""
+
+import numpy as np
+import pytest
+
+import fastda
+import reference
+from fastda._analysis.context import Context
+from fastda._analysis.radius import Radius
+from fastda._analysis.view import View
+from fastda._analysis.workspace import Workspace
+from fastda._geometry.localization import Localizer
+from helpers import close, random_ensemble
+
+GRIDS = [
+    fastda.Grid(13),
+    fastda.Grid((5, 7), periodic=(False, True), variables=2),
+    fastda.Grid((3, 1, 6), variables=3),
+]
+
+
+def observed(rng, grid, ensemble, halfwidth):
+    """Observations, their taper at the points, and their squared innovations and variances."""
+    indices, points = rng.integers(grid.size, size=9), reference.grid_points(grid.points)
+    seen = ensemble[:, indices] / 0.5
+    misfit = 3 * rng.standard_normal(9)
+    taper = reference.taper(
+        points, points[indices % len(points)], halfwidth, grid.points, grid.periodic
+    )
+    observations = fastda.Observations(0.5 * (seen.mean(axis=0) + misfit), indices=indices, std=0.5)
+    return observations, taper, misfit**2, seen.var(axis=0, ddof=1)
+
+
+@pytest.mark.parametrize("halfwidth", [None, 1.2])
+@pytest.mark.parametrize("grid", GRIDS)
+def test_adaptive_inflation(rng, grid, halfwidth):
+    method, memory = fastda.LETKF(halfwidth=halfwidth, inflation=fastda.AdaptiveInflation()), {}
+    rules = reference.AdaptiveInflation(grid.variables, grid.size // grid.variables)
+    for cycle in range(6):
+        ensemble = random_ensemble(rng, 7, grid.size) * (1 + cycle % 3)
+        observations, taper, misfit, variance = observed(rng, grid, ensemble, halfwidth)
+        factor = rules.factor(ensemble, observations.indices, 0.5, taper, misfit, variance)
+        wanted = fastda.LETKF(halfwidth=halfwidth).analyze(
+            reference.inflate(ensemble, factor), observations, grid=grid
+        )
+        rules.posterior = wanted.mean(axis=0).reshape(grid.variables, -1)
+        close(method.analyze(ensemble, observations, grid=grid, memory=memory), wanted)
+        memory = {name: array.tolist() for name, array in memory.items()}  # as from a JSON file
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_the_radius(rng, grid):
+    ensemble, work, context = (
+        random_ensemble(rng, 7, grid.size).cumsum(axis=1),
+        Workspace(7, grid),
+        Context(),
+    )
+    work.split(1.0, ensemble)
+    radius = Radius(work, context)
+    widest = radius.choose(9)
+    x = (ensemble - ensemble.mean(axis=0)).reshape(7, grid.variables, *grid.points).swapaxes(0, 1)
+    axes = [1 + axis for axis, length in enumerate(grid.points) if length > 1]
+    ratios = [(np.diff(v, axis=axis) ** 2).mean() / (2 * (v**2).mean()) for v in x for axis in axes]
+    close(context.memory["roughness"], [1, np.mean(ratios)])
+
+    observations, taper, misfit, variance = observed(rng, grid, ensemble, 1.2)
+    view = View(work, observations._network, Localizer(grid, 1.2), None)
+    view.observe(observations._values)
+    view.row(1)[:] *= 100
+    ratio = (100 * taper @ misfit + 0.2) / (taper @ (variance + 1) + 0.2)
+    trouble = 0.1 * np.log(np.maximum(ratio / 1.5, 1))
+    wanted = np.maximum(widest / (1 + 5.5 * trouble), radius._narrowest)
+    close(radius.bind(view)()[: len(taper)], wanted)
+    close(context.memory["trouble"], trouble)
+    assert trouble.max() > 0
