@@ -4,7 +4,7 @@ import warnings as _warnings
 
 with _warnings.catch_warnings():  # some dependencies add warning filters as they load
     from . import _moved  # noqa: F401
-    from ._errors import DivergenceError, LostTrackWarning
+    from ._errors import DivergenceError, LostTrackWarning, SuspectInputWarning
     from ._files.observations import read_observations
     from ._filters.eakf import EAKF
     from ._filters.enkf import EnKF
@@ -45,6 +45,7 @@ __all__ = [
     "RK4Model",
     "Result",
     "SpectrumSmoothing",
+    "SuspectInputWarning",
     "Tuning",
     "__version__",
     "assimilate",

@@ -10,6 +10,8 @@ import numpy as np
 from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 
+from ._errors import members_named
+
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
@@ -93,6 +95,15 @@ def finite(name: str, array: Array) -> Array:
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         raise ValueError(f"{name} must be finite, got {array[where]} at index {where}")
     return array
+
+
+def finite_members(name: str, ensemble: Array) -> Array:
+    """The same, naming the members at fault."""
+    try:
+        return finite(name, ensemble)
+    except ValueError as error:
+        failed = np.flatnonzero(~np.isfinite(ensemble).reshape(len(ensemble), -1).all(axis=1))
+        raise ValueError(f"{error}, in {members_named(failed)}") from None
 
 
 def whole_numbers(name: str, value: Any) -> Array:

@@ -3,6 +3,8 @@
 import traceback
 from typing import Any
 
+import numpy as np
+
 
 class _EndedEarly(Exception):
     def __init__(self, message: str, cycle: int | None = None, result: Any = None) -> None:
@@ -31,10 +33,25 @@ class LostTrackWarning(RuntimeWarning):
     """The innovations have long been far larger than the filter expects."""
 
 
-def forecast_blew_up() -> DivergenceError:
+class SuspectInputWarning(RuntimeWarning):
+    """An observation or a member is so far from the rest that it is probably no real value."""
+
+
+def members_named(members: Any) -> str:
+    listed = ", ".join(map(str, members[:8])) + (" and more" if len(members) > 8 else "")
+    return f"member{'s' if len(members) > 1 else ''} {listed} (counted from 0)"
+
+
+def forecast_blew_up(forecast: Any = None) -> DivergenceError:
+    remedy = (
+        "try a shorter time step, less inflation or smoothing, a smaller halfwidth or more members"
+    )
+    failed: Any = [] if forecast is None else np.flatnonzero(~np.isfinite(forecast).all(axis=1))
+    if not len(failed) or len(failed) == len(forecast):
+        return DivergenceError(f"the forecast is not finite; {remedy}")
     return DivergenceError(
-        "the forecast is not finite; try a shorter time step, less inflation or smoothing, "
-        "a smaller halfwidth or more members"
+        f"the forecast of {members_named(failed)} is not finite, though the others are; see why "
+        f"the model failed there, or {remedy}"
     )
 
 

@@ -2,15 +2,29 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
+from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 
 from . import _checks
+
+MEMBER_NAMES = (
+    "member",
+    "members",
+    "ensemble",
+    "ens",
+    "realization",
+    "realisation",
+    "number",
+    "mem",
+    "member_id",
+    "ensemble_member",
+)
 
 
 @dataclass(frozen=True, init=False)
@@ -75,9 +89,49 @@ def checked_grid(grid: Any) -> Grid:
     return grid
 
 
-def checked_ensemble(value: Any, grid: Grid | None, fewest: int = 2) -> tuple[Array, Grid]:
-    """A finite ensemble in the shape it came in, and its grid: a ring if none is given."""
-    ensemble = _checks.floats("ensemble", value)
+def member_axis(value: Any) -> int:
+    """That of a DataArray is known by its name; of anything else it is the first."""
+    if type(value) is np.ndarray:
+        return 0
+    named = [
+        i for i, name in enumerate(getattr(value, "dims", ())) if str(name).lower() in MEMBER_NAMES
+    ]
+    if len(named) > 1:
+        raise ValueError(
+            f"only one of the dimensions {value.dims} can count the members; rename the other"
+        )
+    return named[0] if named else 0
+
+
+def members_first(value: Any) -> Any:
+    return np.moveaxis(np.asarray(value), axis, 0) if (axis := member_axis(value)) else value
+
+
+def with_members_first(
+    function: Callable[..., Array], ensemble: Any, axis: int, out: Any, **options: Any
+) -> Array:
+    """Call a function from ensemble to ensemble, and put the members back where they were."""
+    if out is not None:
+        options["out"] = np.moveaxis(out, axis, 0) if isinstance(out, np.ndarray) else out
+    result = function(members_first(ensemble), **options)
+    return np.moveaxis(result, 0, axis) if out is None else out
+
+
+def _only_finite(name: str, members: Array, variables: int) -> bool:
+    return all_finite(members)
+
+
+def checked_ensemble(
+    value: Any,
+    grid: Grid | None,
+    fewest: int = 2,
+    screen: Callable[[str, Array, int], bool] = _only_finite,
+) -> tuple[Array, Grid]:
+    """A finite ensemble in the shape it came in, and its grid: a ring if none is given.
+
+    `screen` says whether the flat members are finite, and may warn of them.
+    """
+    ensemble = _checks.floats("ensemble", members_first(value))
     if grid is None:
         if ensemble.ndim != 2 or ensemble.shape[1] == 0:
             raise ValueError(
@@ -90,7 +144,9 @@ def checked_ensemble(value: Any, grid: Grid | None, fewest: int = 2) -> tuple[Ar
         raise ValueError(f"ensemble must have shape (members, {wanted}), got {ensemble.shape}")
     if len(ensemble) < fewest:
         raise ValueError(f"ensemble must have at least {fewest} members, got {len(ensemble)}")
-    return _checks.finite("ensemble", ensemble), grid
+    if not screen("ensemble", flat(ensemble), grid.variables):
+        _checks.finite_members("ensemble", ensemble)
+    return ensemble, grid
 
 
 def flat(ensemble: Array) -> Array:

@@ -183,9 +183,9 @@ class _HandedOver(Observations):
         return self._grid
 
 
-def handed_over(network: Network, values: Array, grid: Grid) -> Observations:
+def handed_over(network: Network, values: Array, grid: Grid, time: float | None) -> Observations:
     made = _HandedOver.__new__(_HandedOver)
-    made._network, made._values, made._steps, made._time = network, values, None, None
+    made._network, made._values, made._steps, made._time = network, values, None, time
     made._grid, made._shown = grid, np.flatnonzero(~np.isnan(values))
     return made
 

@@ -12,7 +12,7 @@ from . import _checks
 from ._analysis.smoothing import VARIANTS, bind_power, bind_smoothing
 from ._analysis.workspace import Workspace
 from ._errors import DivergenceError
-from ._grid import Grid, checked_ensemble, flat
+from ._grid import Grid, checked_ensemble, flat, member_axis, with_members_first
 from ._system import cache
 
 # Spectra span many decades, so the Gaussian's tail counts until it is below 1e-40.
@@ -83,6 +83,17 @@ def smooth_spectrum(
     `sigma`, `variant` and `kernel` are those of `SpectrumSmoothing`. On a `grid`, each variable is
     smoothed on its own. The result has the ensemble's shape and precision.
     """
+    if axis := member_axis(ensemble):
+        return with_members_first(
+            smooth_spectrum,
+            ensemble,
+            axis,
+            out,
+            sigma=sigma,
+            variant=variant,
+            kernel=kernel,
+            grid=grid,
+        )
     smoothing = SpectrumSmoothing(sigma, variant=variant, kernel=kernel)
     members, grid = checked_ensemble(ensemble, grid)
     result = _checks.destination(out, members)

@@ -5,6 +5,7 @@ DAPPER's: `infl` multiplies the posterior perturbations, and `loc_rad` is the ha
 `smoothing`, as for any fastda filter, is an addition.
 """
 
+from dataclasses import field as _field
 from typing import Any as _Any
 
 from . import _checks
@@ -32,7 +33,7 @@ class EnKF:
 
     upd_a: str
     N: int
-    loc_rad: float | None = None
+    loc_rad: float | None = _field(default=None, kw_only=True)  # DAPPER's third is infl
 
     def assimilate(self, HMM: _Any, xx: _Any, yy: _Any) -> None:
         kind = _UPDATES[_checks.one_of("upd_a", self.upd_a, _UPDATES)]

@@ -159,13 +159,53 @@ def grid_points(points):
 
 
 class AdaptiveInflation:
-    """The default rules, for direct observations of one error. Set `posterior` after each cycle."""
+    """The default rules, for direct observations of one error. `note` each cycle's posterior."""
 
     def __init__(self, variables, points):
         self.learnt, self.means, self.first = np.zeros(points), [[] for _ in range(variables)], None
         self.forecast = self.posterior = np.zeros((variables, points))
+        self.growths, self.reductions, self.shown, self.excess = (
+            [],
+            [],
+            [[] for _ in range(variables)],
+            0,
+        )
+        self.unseen, self.forecast_spread = np.zeros(variables), None
 
-    def factor(self, ensemble, indices, std, taper, misfit, variance):
+    def note(self, posterior):
+        fields = posterior.reshape(len(posterior), *self.posterior.shape)
+        self.posterior, self.spread = fields.mean(axis=0), fields.var(axis=0, ddof=1).mean(axis=1)
+
+    def amplification(self, spread):
+        """For up to 20 cycles."""
+        before, self.forecast_spread = self.forecast_spread, spread
+        if before is None:
+            return 1
+        self.growths.append(np.log(spread / self.spread))
+        self.reductions.append(np.minimum(abs(np.log(before / self.spread)), 0.3))
+        ratio = np.mean(self.growths, axis=0) / (0.1 * np.mean(self.reductions, axis=0) + 1e-6)
+        return np.clip(ratio.max() - 1, 0, 1)
+
+    def calm(self, mean, ceiling, indices, values, std, misfit, variance):
+        expected, spread = 1 + variance, self.forecast_spread
+        self.excess += 0.1 * ((np.minimum(misfit, 9 * expected) - expected).mean() - self.excess)
+        doubt = 3 * np.sqrt(2 * (expected**2).sum() / 19) / len(values)
+        wanted = min(1 + 0.1 * max(self.excess - doubt, 0) / variance.mean(), 2)
+        observed = np.isin(range(len(mean)), indices // mean.shape[1])
+        most = np.where(observed, np.minimum(ceiling, std**2), ceiling)
+        factors = np.minimum(wanted, np.maximum(most / spread, 1))
+        for v, past in enumerate(self.shown):
+            own = indices // mean.shape[1] == v
+            if own.any():
+                if not past:
+                    seen = ((mean.ravel()[indices[own]] - mean[v].mean()) ** 2).mean()
+                    self.unseen[v] = max(mean[v].var() - seen, 0)
+                past.append(((values[own] - mean[v].mean()) ** 2).mean() - std**2)
+            if past and mean[v].var() + spread[v] > np.mean(past) + self.unseen[v]:
+                factors[v] = 1
+        return factors
+
+    def factor(self, ensemble, indices, values, std, taper, misfit, variance):
         """`misfit` and `variance` are each observation's, over the squared error."""
         layers, cells = np.divmod(indices, len(taper))
         used, sampling = taper.sum(axis=1), 0.32 * (10 / len(ensemble)) ** 0.3
@@ -185,10 +225,16 @@ class AdaptiveInflation:
         by_model, by_analysis = (
             ((m - self.posterior) ** 2).sum(axis=1) for m in (mean, self.forecast)
         )
+        share = self.amplification(spread.mean(axis=1))
         self.forecast, ceiling = mean, self.first.copy()
         for v, past in enumerate(self.means):
-            if by_model[v] > by_analysis[v] or not past:
+            if (share > 0.5 and by_model[v] > by_analysis[v]) or not past:
                 past.append(mean[v])
             beyond = std**2 * (misfit[layers == v] - 1).mean() if (layers == v).any() else 0
             ceiling[v] = max(ceiling[v], 1.3 * np.var(past), 0.5 * beyond)
-        return np.minimum(factor, np.maximum(ceiling[:, None] / spread, 1)).ravel()
+        local = np.minimum(factor, np.maximum(ceiling[:, None] / spread, 1))
+        self.share, self.flat = (
+            share,
+            self.calm(mean, ceiling, indices, values, std, misfit, variance),
+        )
+        return (share * local + (1 - share) * np.where(used > 0, self.flat[:, None], 1)).ravel()

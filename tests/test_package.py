@@ -25,7 +25,8 @@ ROOMS = [
     {"_analysis"},
     {"_geometry"},
     {"_system", "_grid"},
-    {"_checks", "_errors", "_version"},
+    {"_checks"},
+    {"_errors", "_version"},
 ]
 
 

@@ -14,13 +14,14 @@ from .._errors import analysis_blew_up, forecast_blew_up
 from .._geometry.localization import Localizer
 from .._geometry.network import Network
 from .._grid import Grid
-from . import perturbations
+from . import bounds, perturbations
 from .context import Context
 from .forecast import Forecast
 from .inflator import Inflator
 from .recipe import Recipe
 from .rotation import bind_rotation
 from .smoothing import bind_smoothing
+from .suspects import warn_of_observations
 from .view import View
 from .workspace import Workspace
 
@@ -56,15 +57,22 @@ class Analysis:
             self.before += bind_smoothing(recipe.smoothing, source, dtype, self.scale)
         if recipe.additive_inflation:
             self.before.append(perturbations.bind_noise(source, recipe.additive_inflation, context))
+            if self.inflator:
+                self.before.append(
+                    functools.partial(self.inflator.note_noise, recipe.additive_inflation)
+                )
         self.remember: Callable[[], None] | None = None
         self.after: list[Callable[[], Any]] = []
         if recipe.relaxation:
             self.remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
             self.after.append(relax)
-        if self.inflator:
-            self.after.append(self.inflator.note_posterior)
         if recipe.rotate:
             self.after.append(bind_rotation(self.work, context))
+
+        changes_all = self.before or self.scale != 1 or recipe.rotate
+        self._keeps_the_unreached = recipe.local and not changes_all
+        self._limits = bounds.limits(recipe.bounds, grid.variables) if recipe.bounds else None
+        self.clipped, self.watchful = 0, True
 
         self.network: Network | None = None
         self.view: View | None = None
@@ -116,6 +124,8 @@ class Analysis:
         for step in self.before:
             step()
         used = view.observe(values, self.scale)
+        if view.wild:
+            self.warn_of_wild(view)
         if self.inflator and used:
             self.inflate(self.work.rows[None])
             used = view.observe(values)
@@ -127,18 +137,38 @@ class Analysis:
         if self.remember:
             self.remember()
         self.update()
-        self.finish(out)
+        reached = view.reached() if self._keeps_the_unreached else None
+        self.finish(out, None if reached is None else (reached, forecast))
 
-    def finish(self, out: Array) -> None:
+    def warn_of_wild(self, view: View) -> None:
+        if self.watchful:
+            self.watchful = False  # once is enough for a run
+            warn_of_observations(view)
+
+    def finish(self, out: Array, unchanged: tuple[Array, Array] | None) -> None:
+        """`unchanged` is a mask of the points reached, and the forecast for the others."""
         for step in self.after:
             step()
-        if self.work.merge(out):
+        if self.work.merge_reached(*unchanged, out) if unchanged else self.work.merge(out):
             raise analysis_blew_up()
+        if self._limits is not None:
+            self._clip(out, self._limits)
+        if self.inflator:
+            self.inflator.note_posterior()
+
+    def _clip(self, out: Array, ends: Array) -> None:
+        layers = out.reshape(len(out), self.work.grid.variables, -1).swapaxes(0, 1)
+        clipped = sum(bounds.clip(layer, low, high) for layer, low, high in zip(layers, *ends))
+        self.clipped += clipped
+        if clipped:
+            self._measure(out)
 
     def _pass_through(self, forecast: Array, out: Array) -> None:
         """Leave the forecast as it is, but take its statistics."""
         self._measure(forecast)
         out[...] = forecast
+        if self._limits is not None:
+            self._clip(out, self._limits)
 
     def _measure(self, ensemble: Array) -> None:
         """Put the mean and variance of a finished ensemble in the workspace."""
@@ -151,6 +181,8 @@ class Analysis:
     ) -> None:
         """Forecast from `start`, which is left alone, and analyse into `out`."""
         model.steps += steps
+        if self.inflator and model.noisy:
+            self.inflator.note_noise(model.noise_variances * steps)
         if model.advance(start, out, steps):
-            raise forecast_blew_up()
+            raise forecast_blew_up(out)
         self.run(out, out, network, values)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from fastda_kernels import calm
 from fastda_kernels import inflation as kernels
 from fastda_kernels.jit import Array
 
@@ -38,18 +39,25 @@ class Inflator:
     def __init__(self, options: Adaptation, work: Workspace, context: Context) -> None:
         self._work, self._context = work, context
         self._rules = options.rate, options.most, options.guard or math.inf
-        self._factor, self._ceiling = np.ones(work.width), np.empty(work.grid.variables)
-        self._sums = np.empty((kernels.AFTER.stop, work.width))
-        self._inflate = ranged(
-            kernels.inflate, work.tiles, work.pass_cost, self._factor, self._ceiling
-        )
+        self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
+        self._calm, self._ceiling = np.empty((2, work.grid.variables))
+        factors = self._factor, self._sums, self._calm, self._ceiling
+        self._inflate = ranged(kernels.inflate, work.tiles, work.pass_cost, *factors)
 
     def _last_means(self) -> Array:
         """The last forecast's and the last posterior's."""
         return self._context.recall("means", (2, *self._work.mean.shape))
 
+    def _history(self) -> Array:
+        return self._context.recall("amplification", (calm.ROWS, self._work.grid.variables))
+
+    def note_noise(self, variances: Array | float) -> None:
+        """Noise of this mean variance, for each variable, is no growth."""
+        self._history()[calm.NOISE] += variances
+
     def note_posterior(self) -> None:
-        self._last_means()[1] = self._work.mean
+        """Once the workspace's variance is up to date."""
+        calm.note_posterior(self._work.rows, self._work.width, self._history(), self._last_means())
 
     def bind(self, view: View) -> Callable[[Array], None]:
         """A call that inflates a stack of rows by what the view shows of the first."""
@@ -60,8 +68,8 @@ class Inflator:
             view.bind_sums(values[rows], sums[rows]) for rows in (kernels.BEFORE, kernels.AFTER)
         )
         cells = view.neighbours.cells if view.neighbours else np.zeros_like(view.order)
-        layers = view.columns // work.width if view.direct else view.columns[:0]
-        totals = np.empty((2, variables))
+        layers = view.order[:0] if view.variables is None else view.variables
+        totals, layout = np.empty((6, variables)), (work.rows, work.width, work.points)
 
         def inflate(stack: Array) -> None:
             learnt = recall("log_inflation", (work.points,))
@@ -71,9 +79,15 @@ class Inflator:
             pool_after()
             kernels.settle(members, sums, *self._rules, factor, learnt)
             work.measure_variance()
-            climate = recall("climate", (4, variables))
-            kernels.learn_climate(work.rows, work.width, ceiling, climate, self._last_means())
+            history, climate = self._history(), recall("climate", (4, variables))
+            share = calm.amplification(*layout, history)
+            kernels.learn_climate(
+                work.rows, work.width, ceiling, share > 0.5, climate, self._last_means()
+            )
             kernels.allow_misfit(view.seen, layers, totals, ceiling)
-            self._inflate(stack)
+            calm.factors(
+                *layout, view.seen, layers, self._rules[:2], ceiling, totals, self._calm, history
+            )
+            self._inflate(share, stack)
 
         return inflate

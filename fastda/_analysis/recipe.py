@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .bounds import Bounds
 from .inflator import Adaptation
 from .smoothing import Smoothing
 
@@ -18,3 +19,5 @@ class Recipe:
     relaxation: float = 0.0
     rotate: bool = False
     outlier_threshold: float | None = None
+    bounds: Bounds | None = None
+    local: bool = True  # whether the update leaves alone what the taper does not reach

@@ -67,6 +67,7 @@ class View:
             self.count,
         )
         self.limit = limit or math.inf
+        self.used = self.wild = 0
         self._whitener: tuple[Array, Array] | None = None
 
     def row(self, name: int) -> Array:
@@ -79,7 +80,10 @@ class View:
         """
         if not self.direct:
             self._predict(values, inflated)
-        return self._read(self.limit, self.network.std, values)
+        self.wild, self.used = divmod(
+            self._read(self.limit, self.network.std, values), kernels.EACH_WILD
+        )
+        return self.used
 
     def _predict(self, values: Array, inflated: float) -> None:
         work, network = self.work, self.network
@@ -104,6 +108,26 @@ class View:
         sequence = np.empty(self.count, np.int64)
         sequence[self.order[: self.count]] = np.arange(self.count)
         return sequence
+
+    @functools.cached_property
+    def variables(self) -> Array | None:
+        """Which variable each column is a value of; None for an operator's."""
+        if self.direct:
+            return self.columns // self.work.width
+        if self._interpolation is None:
+            return None
+        given = self.network.variable
+        return np.zeros_like(self.order) if given is None else given[self.order]
+
+    @functools.cached_property
+    def _reached_by_all(self) -> Array | None:
+        return self.neighbours.reached(self.row(kernels.USED)) if self.neighbours else None
+
+    def reached(self) -> Array | None:
+        """As `Neighbours.reached`, for the observations in use."""
+        if self.used == self.count or self.neighbours is None:
+            return self._reached_by_all
+        return self.neighbours.reached(self.row(kernels.USED))
 
     def bind_sums(self, values: Array, sums: Array) -> Callable[[], Any]:
         """A call that sums each row of per-observation values around each point, with the taper."""

@@ -1,6 +1,7 @@
 """Tempered passes over a forecast window: the iterative filter at work."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from fastda_kernels.innovations import MISFIT, REJECTED
 from fastda_kernels.jit import Array
 
-from .._errors import analysis_blew_up, forecast_blew_up
+from .._errors import analysis_blew_up
 from .._geometry.localization import Localizer
 from .._geometry.network import Network
 from .._grid import Grid
@@ -17,6 +18,7 @@ from .context import Context
 from .forecast import Forecast
 from .radius import Radius
 from .recipe import Recipe
+from .repeating import has_own_noise
 from .serial import SerialUpdate
 from .view import View
 from .workspace import Workspace
@@ -51,6 +53,7 @@ class WindowAnalysis(Analysis):
         self._radius = Radius(self.work, context) if own_radius else None
         self._members = np.empty((members, grid.size), dtype)
         self._noisy = False
+        self._own_noise: Array | None = None
 
     def _workspaces(self, members: int, grid: Grid) -> tuple[Workspace, Workspace]:
         self._stack = Workspace.allocate(3, members, grid)  # untouched pages cost no memory
@@ -66,31 +69,71 @@ class WindowAnalysis(Analysis):
         """From the start as it now stands, into `out` and the workspace of the end."""
         if self._start.merge(self._members):
             raise analysis_blew_up()
-        model.steps += steps
-        if model.step(self._members, out, steps):
-            raise forecast_blew_up()
-        self.work.split(1.0, out)
+        self.work.split(1.0, model.without_noise(self._members, out, steps))
         if self._noisy:
             self.work.fields[:-1] += self._noise.fields[:-1]
+        if self._own_noise is not None:
+            self.work.perturbations -= self._own_noise
+
+    def _draw_noise(self, model: Forecast, out: Array, steps: int) -> None:
+        """What a model draws from `rng` shows in a forecast of members that are all the mean."""
+        noise, self._own_noise = model.draw(steps) if model.noisy else 0.0, None
+        if model.draws_its_own and len(self._shares) > 1:
+            self._members[...] = self._start.mean.ravel()
+            own = model.without_noise(self._members, out, steps).astype(float)
+            own -= own[0]
+            own -= own.mean(axis=0)
+            noise, self._own_noise = noise + own, own.reshape(self.work.perturbations.shape)
+        self._noisy = model.noisy or self._own_noise is not None
+        if self._noisy:
+            self._noise.split(1.0, noise)
+            if self.inflator:
+                self._noise.measure_variance()
+                self.inflator.note_noise(self._noise.variance.mean(axis=1))
+
+    def _passes(self, model: Forecast, first: Array, steps: int) -> list[float]:
+        """Their shares. Now and then, see that the model can repeat a forecast."""
+        memory, cycle = self.context.memory, model.moment.cycle
+        if "cannot_repeat" in memory:
+            return [1.0]
+        if model.known_to_repeat or len(self._shares) == 1 or not steps:
+            return self._shares
+        due = self.context.recall("next_repeat", (1,))
+        if cycle < due[0]:
+            return self._shares
+        due[0] = 2 * cycle + 1
+        why = "IterativeEAKF runs it again in each cycle"
+        if not has_own_noise(model, self._members, first, steps, self.work.grid.variables, why):
+            return self._shares
+        warnings.warn(
+            f"the model draws random numbers of its own, and {why}; it will make one pass from now "
+            "on. Let the model draw from a parameter named rng. If it also keeps a clock, that is "
+            "now ahead, and the run is wrong: let it take a parameter named time",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        memory["cannot_repeat"] = np.ones(1)
+        return [1.0]
 
     def cycle(
         self, model: Forecast, start: Array, out: Array, steps: int, network: Network, values: Array
     ) -> None:
-        self._noisy = model.noisy
         present = int(np.count_nonzero(~np.isnan(values)))
         if not present:
             return super().cycle(model, start, out, steps, network, values)
         self.load(start)
         for step in self.before:
             step()
-        if self._noisy:
-            self._noise.split(1.0, model.draw(steps))
+        self._draw_noise(model, out, steps)
         self._forecast(model, out, steps)
+        shares = self._passes(model, out, steps)
         view = self._view_for(network, present)
         view.limit = self.recipe.outlier_threshold or math.inf
         if not view.observe(values):  # all rejected
             self._keep_forecast(model, start, out, steps)
             return
+        if view.wild:
+            self.warn_of_wild(view)
         stack = self._stack if self._noisy else self._stack[:2]
         self._adapt(view, values, stack)
         # The first forecast decides what is rejected, and gives the cycle's statistics.
@@ -100,18 +143,19 @@ class WindowAnalysis(Analysis):
         view.limit = math.inf
         if self.remember:
             self.remember()
-        for share in self._shares[:-1]:  # the next forecast replaces the end
+        for share in shares[:-1]:  # the next forecast replaces the end
             self.update(stack, share, keep_first=False)
             self._forecast(model, out, steps)
             view.observe(values)
-        self.update(stack[:1], self._shares[-1])
+        self.update(stack[:1], shares[-1])
         view.seen[self.work.members + MISFIT :] = statistics
-        self.finish(out)
+        self.finish(out, None)
 
     def _keep_forecast(self, model: Forecast, start: Array, out: Array, steps: int) -> None:
         """Forecast again without the smoothing and inflation, which no update will offset."""
-        self._start.split(1.0, start)
-        self._forecast(model, out, steps)
+        if self.before or self.scale != 1:
+            self._start.split(1.0, start)
+            self._forecast(model, out, steps)
         if self.work.merge(out):
             raise analysis_blew_up()
 

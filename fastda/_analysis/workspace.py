@@ -36,6 +36,7 @@ class Workspace:
         work = self.tiles, self.pass_cost
         self.split = ranged(kernels.split, *work, self.rows, self.points)
         self.merge = ranged(kernels.merge, *work, self.rows, self.points)
+        self.merge_reached = ranged(kernels.merge_reached, *work, self.rows, self.points)
         self.measure_variance = ranged(kernels.measure_variance, *work, self.rows)
         self.recombine = ranged(
             kernels.recombine,

@@ -1,29 +1,53 @@
 """Assimilate observations from a file: in cycles with --model, or else in one analysis."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._files.columns import AXES
+from .. import _checks
+from .._analysis import bounds
+from .._files.columns import is_code
 from .._files.ensembles import SUFFIXES, EnsembleFile
-from .._files.observations import read_observations
-from .._filters.function import as_filter
-from .._grid import Grid
+from .._files.frame import Frame
+from .._files.observations import Reading, read_in_frame
+from .._filters.base import Filter
+from .._filters.function import Method, as_filter
 from .._models.base import Model
-from .._models.custom import FunctionModel, stepping_function
+from .._models.custom import FunctionModel
 from .._observations import Observations
 from .._runs.api import assimilate
 from .._runs.result import Result
 from .._system import compiling
 from . import building
 from . import options as flags
-from .output import DONE, print_json, report_run
+from .output import report_analysis, report_run, with_clipped
 
-_READING = "observations", "obs_std", "missing", "steps", "model", "forcing", "length", "dt"
-_WRITING = "analysis", "ensemble", "variables", "dimensions", "layered"
-_NEED_A_MODEL = "out", "cycles", "forcing", "length", "dt", "steps", "model_noise", "window"
+_READING = (
+    "observations",
+    "obs_std",
+    "missing",
+    "time_unit",
+    "steps",
+    "model",
+    "forcing",
+    "length",
+    "dt",
+)
+_WRITING = "analysis", "ensemble", "variables", "dimensions", "layered", "bounded"
+_NEED_A_MODEL = (
+    "out",
+    "cycles",
+    "forcing",
+    "length",
+    "dt",
+    "steps",
+    "model_noise",
+    "window",
+    "time_unit",
+)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -32,45 +56,88 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "iterative, a filter has no localization, inflation or smoothing unless you ask."
     )
     add = parser.add_argument_group("files").add_argument
-    add("--observations", metavar="FILE", help="CSV or netCDF")
+    add("--observations", action="extend", nargs="+", metavar="FILE", help="CSV or netCDF")
     add("--ensemble", metavar="FILE", help="the first ensemble, netCDF or .npy")
     add("--analysis", metavar="FILE", help="write the last posterior here, .nc or .npy")
-    add("--missing", type=float, metavar="VALUE", help="a value that means missing, such as -999")
-    add("--variables", type=flags.names, metavar="NAMES", help="the netCDF variables of the state")
-    add("--dimensions", type=flags.names, metavar="NAMES", help="the netCDF names of z, y, x")
+    add("--time-unit", metavar="UNIT", help="of the model's time, if the file gives its own one")
+    add(
+        "--missing",
+        action="append",
+        type=float,
+        metavar="VALUE",
+        help="a value that means missing, such as -999",
+    )
+    add(
+        "--variables",
+        action="extend",
+        type=flags.names,
+        metavar="NAMES",
+        help="the netCDF variables of the state",
+    )
+    add(
+        "--dimensions",
+        action="extend",
+        type=flags.names,
+        metavar="NAMES",
+        help="the netCDF names of z, y, x",
+    )
     add("--layered", action=flags.SWITCH, help="a .npy file's second axis counts variables")
-    add("--bounded", type=flags.names, metavar="AXES", help="those of z,y,x that do not wrap")
+    add(
+        "--bounded",
+        action="extend",
+        type=flags.names,
+        metavar="AXES",
+        help="those of z,y,x that do not wrap",
+    )
     flags.add_model(parser, sized=False)
     flags.add_filter(parser)
     flags.add_cycles(parser)
     flags.add_output(parser)
 
 
-def load_problem(options: flags.Options, grid: Grid, folder: str) -> tuple[Any, list[Observations]]:
+def load_problem(
+    options: flags.Options, frame: Frame, folder: str
+) -> tuple[Any, list[Observations]]:
     """The model and the observations, for a new run and again for a resumed one."""
+    grid = frame.grid
     if ":" in options["model"]:
         model = building.build_model({k: v for k, v in options.items() if k != "dt"}, folder)
         if "dt" in options:
             if isinstance(model, Model):
                 raise ValueError(f"--dt does not apply to {options['model']}, which has its own")
-            model = FunctionModel(stepping_function(model), grid, options["dt"])
+            model = FunctionModel(model, grid, options["dt"])
     else:
         model = building.build_model(options | {"size": grid.size})
         if model.grid != grid:
             raise ValueError(f"{options['model']} needs one variable on a ring, but got {grid}")
-    return model, _read(options, grid, getattr(model, "dt", 1.0), folder)
+    return model, _read(options, frame, getattr(model, "dt", 1.0), folder)
 
 
-def _read(options: flags.Options, grid: Grid, dt: float | None, folder: str) -> list[Observations]:
-    path, std = Path(folder, options["observations"]), options.get("obs_std")
-    return read_observations(path, grid, std=std, dt=dt, **flags.pick(options, "steps", "missing"))
+def _read(
+    options: flags.Options, frame: Frame, dt: float | None, folder: str
+) -> list[Observations]:
+    paths = [Path(folder, name) for name in flags.listed(options["observations"])]
+    # A single analysis only asks whether the times differ, in whatever unit.
+    unit = options.get("time_unit") if "model" in options else "s"
+    return read_in_frame(
+        paths,
+        frame,
+        Reading(options.get("obs_std"), dt, options.get("steps"), options.get("missing"), unit),
+    )
 
 
-def _grid(options: flags.Options, shape: tuple[int, ...]) -> Grid:
-    axes, bounded = AXES[2 - len(shape) :], options.get("bounded", [])
-    if not set(bounded) <= set(axes):
-        raise ValueError(f"--bounded must name some of {','.join(axes)}; got {','.join(bounded)}")
-    return Grid(shape[2:], periodic=[axis not in bounded for axis in axes], variables=shape[1])
+def _method(options: flags.Options, file: EnsembleFile) -> Method:
+    """Our filters keep to the file's valid ranges in every cycle, as to bounds."""
+    variables = file.values.shape[1]
+    names = file.names if len(file.names) == variables else list(map(str, range(variables)))
+    method = building.build_method(options, variables=names)
+    if not isinstance(method, Filter) or not np.isfinite(file.ranges).any():
+        return method
+    low, high = bounds.limits(method.bounds or (None, None), variables)
+    valid = np.transpose(file.ranges)
+    return dataclasses.replace(
+        method, bounds=list(zip(np.fmax(low, valid[0]), np.fmin(high, valid[1])))
+    )
 
 
 def _checked_target(options: flags.Options) -> Path | None:
@@ -91,21 +158,29 @@ def execute(options: flags.Options) -> int:
         raise ValueError(f"--{name} is required")
     target, output = _checked_target(options), flags.output_options(options)
     file = open_ensemble(options, ".")
-    grid = _grid(options, file.values.shape)
+    frame = file.frame(options.get("bounded", []))
+    grid = frame.grid
+    if (codes := options.get("missing")) and (coded := is_code(file.values, codes)).any():
+        _checks.finite_members(
+            f"{options['ensemble']} (--missing is NaN)", np.where(coded, np.nan, file.values)
+        )
     if "model" not in options:
-        return _analyze_once(options, file, grid, target)
-    method = building.build_method({"method": "iterative"} | options)
-    model, observations = load_problem(options, grid, ".")
+        return _analyze_once(options, file, frame, target)
+    method = _method({"method": "iterative"} | options, file)
+    model, observations = load_problem(options, frame, ".")
     if any(one.steps is None for one in observations):
-        raise ValueError(f"--steps is required: {options['observations']} gives no time or step")
+        raise ValueError(
+            f"--steps is required: {', '.join(options['observations'])} gives no time or step"
+        )
     output |= flags.pick(options, "cycles", "window", "seed", "model_noise")
     notes = flags.notes(options, *_READING, *_WRITING, *building.own_code(options))
+    notes["fastda"]["frame"] = frame.described()
 
     def run() -> Result:
         first = file.values.reshape(-1, *grid.shape)
         result = assimilate(model, method, first, observations, grid=grid, notes=notes, **output)
         if target:
-            file.write_like(target, result.ensemble)
+            return with_clipped(result, file.write_like(target, result.ensemble))
         return result
 
     return report_run(run, options, options.get("out"))
@@ -117,7 +192,7 @@ def open_ensemble(options: flags.Options, folder: str) -> EnsembleFile:
 
 
 def _analyze_once(
-    options: flags.Options, file: EnsembleFile, grid: Grid, target: Path | None
+    options: flags.Options, file: EnsembleFile, frame: Frame, target: Path | None
 ) -> int:
     for name in flags.pick(options, *_NEED_A_MODEL):
         raise ValueError(f"--{name.replace('_', '-')} needs --model")
@@ -125,25 +200,22 @@ def _analyze_once(
         raise ValueError("the iterative method and adaptive inflation need --model")
     if target is None:
         raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
-    method = as_filter(building.build_method({"method": "letkf"} | options))
-    times = _read(options, grid, None, ".")
+    method = as_filter(_method({"method": "letkf"} | options, file))
+    times = _read(options, frame, None, ".")
     observations, *later = [one for one in times if len(one)] or times[:1]
     if later:
         raise ValueError(
-            f"{options['observations']} has {1 + len(later)} times, and a single analysis takes "
+            f"{', '.join(options['observations'])} has {1 + len(later)} times, and a single "
+            "analysis takes "
             "one; give --model to run cycles"
         )
     started = compiling.clock()
-    forecast = file.values.reshape(-1, *grid.shape)
-    posterior = method.analyze(forecast, observations, grid=grid, seed=options.get("seed"))
-    seconds = compiling.clock() - started
-    file.write_like(target, posterior)
-    before, after = (float(np.sqrt(e.var(axis=0, ddof=1).mean())) for e in (forecast, posterior))
-    if options.get("json"):
-        report = {"rmse": None, "spread": after, "diverged": False, "cycles": 1, "seconds": seconds}
-        print_json(report | {"prior_spread": before, "observations": len(observations)})
-    else:
-        print(
-            f"{len(observations)} observations, spread {before:.3g} to {after:.3g}; wrote {target}"
-        )
-    return DONE
+    forecast, report = file.values.reshape(-1, *frame.grid.shape), dict[str, Any]()
+    posterior = method.analyze(
+        forecast, observations, grid=frame.grid, seed=options.get("seed"), report=report
+    )
+    report["seconds"] = compiling.clock() - started
+    report["clipped"] += file.write_like(target, posterior)
+    names = file.names if len(file.names) == frame.grid.variables else range(frame.grid.variables)
+    report["variables"] = dict(zip(map(str, names), report["variables"]))
+    return report_analysis(report, options, target)

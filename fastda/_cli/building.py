@@ -3,9 +3,12 @@
 import functools
 import importlib
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .. import _checks
+from .._analysis.bounds import Range
 from .._files.ensembles import read_npy
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter, own_options
@@ -26,6 +29,7 @@ METHOD_OPTIONS = (
     "inflation",
     "sigma",
     "variant",
+    "bounds",
     *_PLAIN_FILTER_OPTIONS,
 )
 _TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype model_noise"
@@ -56,16 +60,48 @@ def load(flag: str, reference: str, folder: str) -> Any:
         raise ValueError(f"--{flag} {reference} cannot be loaded: {error}") from None
 
 
-def build_method(options: Options, folder: str = ".") -> Method:
+def ranges(options: Options) -> dict[str, Range]:
+    """Those of --bounds, by the name before them, which may be empty."""
+    found: dict[str, Range] = {}
+    for text in options.get("bounds", []):
+        name, _, ends = text.rpartition("=")
+        try:
+            low, high = (float(end) if end.strip() else None for end in ends.split(":"))
+        except ValueError:
+            raise ValueError(f"--bounds must be LOW:HIGH or NAME=LOW:HIGH, got {text!r}") from None
+        if found.setdefault(name.strip(), (low, high)) != (low, high):
+            raise ValueError(f"--bounds is given twice{name and f' for {name}'}")
+    return found
+
+
+def _bounds(options: Options, variables: Sequence[str]) -> Any:
+    given = ranges(options)
+    common = given.pop("", None)
+    numbers = [str(number) for number in range(len(variables))]
+    for name in given.keys() - {*variables, *numbers}:
+        raise ValueError(
+            f"--bounds names {name!r}, but the variables are {', '.join(variables) or 'unnamed'}"
+        )
+    if not given:
+        return common
+    return [given.get(name, given.get(number, common)) for name, number in zip(variables, numbers)]
+
+
+def build_method(options: Options, folder: str = ".", variables: Sequence[str] = ()) -> Method:
+    """`variables` are the names that --bounds may use."""
     name = options["method"]
     chosen = pick(options, "halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
+    if "bounds" in options:
+        chosen["bounds"] = _bounds(options, variables)
     if chosen.get("halfwidth") == "none":
         chosen["halfwidth"] = None
     if chosen.get("inflation") == "adaptive":
         chosen["inflation"] = AdaptiveInflation()
     if name not in METHODS:
         chosen |= pick(options, "sigma", "variant")
-        chosen |= {key: literal(text) for key, text in options.get("keyword", [])}
+        for key, text in options.get("keyword", []):
+            if chosen.setdefault(key, literal(text)) != literal(text):
+                raise ValueError(f"the keyword {key} is given twice")
         return _with_keywords(name, load("method", name, folder), chosen)
     if "keyword" in options:
         raise ValueError("--keyword is for a method of your own, --method module:function")
@@ -115,5 +151,5 @@ def build_twin(given: Options) -> tuple[Any, Method, Options]:
     if options.get("from_climatology"):
         twin["initial_ensemble"] = "climatology"
     if "truth" in options:
-        twin["truth"] = read_npy(Path(options["truth"]))
+        twin["truth"] = _checks.finite(options["truth"], read_npy(Path(options["truth"])))
     return build_model(options), build_method(options), twin

@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import tomllib
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,12 +16,25 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean {close[0]!r}?" if close else ""
 
 
+class _Once(argparse.Action):
+    """A later value overrides an earlier, as scripts expect, but with a warning; a file cannot."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest, None)
+        if earlier not in (None, value):
+            if self.metavar in ("FILE", "FILE.npy", "DIR"):
+                parser.error(f"{flag} is given twice, as {earlier} and {value}")
+            warnings.warn(f"{flag} is given twice: {value} overrides {earlier}", stacklevel=1)
+        setattr(namespace, self.dest, value)
+
+
 class Parser(argparse.ArgumentParser):
     """Raises instead of exiting. An option that is not given is None, and has no abbreviation."""
 
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **settings)
+        self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
@@ -43,6 +57,10 @@ def read_config(name: str, command: str, parsers: dict[str, Parser]) -> dict[str
     sections = {key: table.pop(key) for key in parsers if isinstance(table.get(key), dict)}
     parser, options = parsers[command], {}
     known = parser.options()
+    for part in (table, sections.get(command, {})):
+        for key in part:
+            if "-" in key and key.replace("-", "_") in part:
+                raise ValueError(f"{name}: {key} is given twice, once with _")
     for key, value in [*table.items(), *sections.get(command, {}).items()]:
         option = key.replace("-", "_")
         if option not in known:
@@ -67,7 +85,7 @@ def _as_flags(action: argparse.Action, value: Any) -> list[str]:
     if isinstance(value, dict):
         return [f"{flag}={key}={_as_text(item)}" for key, item in value.items()]
     if isinstance(value, list) and isinstance(action, argparse._AppendAction):
-        return [f"{flag}={item}" for item in value]
+        return [f"{flag}={item}" for item in value or [""]]
     return [f"{flag}={_as_text(value)}"]
 
 

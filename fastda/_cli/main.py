@@ -52,7 +52,9 @@ def _terminated(number: int, frame: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     top, parsers = _parsers()
-    previous = signal.signal(signal.SIGTERM, _terminated)
+    previous = signal.getsignal(signal.SIGTERM)
+    if previous != signal.SIG_IGN:
+        signal.signal(signal.SIGTERM, _terminated)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]

@@ -73,6 +73,11 @@ def _keyword(text: str) -> tuple[str, str]:
     return name.strip().replace("-", "_"), value
 
 
+def listed(value: Any) -> list[Any]:
+    """An option that may be repeated, also from the notes of a run that had it only once."""
+    return value if isinstance(value, list) else [value]
+
+
 def add_model(parser: argparse.ArgumentParser, sized: bool) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--model", help="lorenz96, ks (Kuramoto-Sivashinsky), module:name or file.py:name")
@@ -97,6 +102,12 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
     add("--relaxation", type=float, metavar="ALPHA", help="to prior spread, from 0 to 1")
     add("--rotate", action=SWITCH, help="mix the members by a random rotation each cycle")
     add("--outlier-threshold", type=float, metavar="T", help="in expected innovations")
+    add(
+        "--bounds",
+        action="append",
+        metavar="LOW:HIGH",
+        help="clip the posterior; an end may be empty, and NAME= before it picks a variable",
+    )
     add("--passes", type=int, help="of the iterative method (3)")
 
 
@@ -125,7 +136,13 @@ def add_output(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="stream the output and checkpoints to this directory")
     add("--overwrite", action=SWITCH, help="replace what is there")
-    add("--save", type=names, metavar="FIELDS", help="of mean,spread,truth,ensemble; or none")
+    add(
+        "--save",
+        action="extend",
+        type=names,
+        metavar="FIELDS",
+        help="of mean,spread,truth,ensemble; or none",
+    )
     add("--save-every", type=int, metavar="CYCLES")
     add("--checkpoint-every", type=int, metavar="CYCLES", help="(default: by the clock)")
     return add

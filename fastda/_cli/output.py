@@ -1,7 +1,9 @@
 """What the commands print. Results go to stdout, and everything else to stderr."""
 
+import dataclasses
 import json
 import math
+import statistics
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -40,6 +42,7 @@ def summary(result: Result | None, blew_up: bool = False) -> dict[str, Any]:
         "seconds": result.seconds if result else 0.0,
         "model_steps": result.model_steps if result else 0,
         "seed": result and result.seed,
+        "clipped": result.clipped if result else 0,
     }
 
 
@@ -51,7 +54,7 @@ def verdict(report: dict[str, Any]) -> str:
     return (
         f"{error}spread {report['spread']:.3g}: {health} "
         f"({report['cycles']} cycles in {report['seconds']:.2f} s)"
-    )
+    ) + (f"; {report['clipped']} values clipped" if report["clipped"] else "")
 
 
 def report_run(run: Callable[[], Result], options: dict[str, Any], directory: Any) -> int:
@@ -74,3 +77,42 @@ def report_run(run: Callable[[], Result], options: dict[str, Any], directory: An
     elif not report["blew_up"]:
         print(verdict(report) + (f"; CRPS {report['crps']:.3g}" if "crps" in report else ""))
     return BLEW_UP if report["blew_up"] else DONE
+
+
+def with_clipped(result: Result, more: int) -> Result:
+    return dataclasses.replace(result, clipped=result.clipped + more)
+
+
+def _counts(figures: dict[str, Any]) -> str:
+    ratio = f", innovation ratio {figures['innovation_ratio']:.3g}" if figures["used"] else ""
+    return f"{figures['used']} used, {figures['rejected']} rejected{ratio}"
+
+
+def report_analysis(report: dict[str, Any], options: dict[str, Any], target: Any) -> int:
+    """Print what `analyze` reported, with its variables by name, and return the exit status."""
+    variables = report["variables"]
+    if report["clipped"]:
+        say(f"warning: {report['clipped']} values were clipped to their valid range or bounds")
+    if report["diverged"]:
+        which = ", ".join(name for name, own in variables.items() if own["diverged"])
+        say(
+            f"warning: the observations{which and f' of {which}'} are far from the forecast "
+            f"({_counts(report)}); check their units, places and errors, and the ensemble's spread"
+        )
+    count = report["used"] + report["rejected"]
+    if options.get("json"):
+        pooled = {
+            name: math.sqrt(statistics.fmean(own[name] ** 2 for own in variables.values()))
+            for name in ("spread", "prior_spread")
+        }
+        print_json({"rmse": None, "cycles": 1, "observations": count} | pooled | report)
+        return DONE
+    spreads = {
+        name: f"spread {own['prior_spread']:.3g} to {own['spread']:.3g}"
+        for name, own in variables.items()
+    }
+    only = f"; {next(iter(spreads.values()))}" if len(variables) == 1 else ""
+    print(f"{count} observations, {_counts(report)}{only}; wrote {target}")
+    for name, own in {} if only else variables.items():
+        print(f"  {name}: {_counts(own)}; {spreads[name]}")
+    return DONE

@@ -21,7 +21,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--seeds", type=int, help="how many each median is over (3)")
     add("--retune", action=flags.SWITCH, help="search for the parameters again; it can resume")
     for name in Cell._fields:
-        add(f"--{name.replace('_', '-')}", type=integers, metavar="LIST", help="only these cells")
+        add(
+            f"--{name.replace('_', '-')}",
+            action="extend",
+            type=integers,
+            metavar="LIST",
+            help="only these cells",
+        )
     flags.add_workers(parser)
 
 

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from .._files.frame import Frame
 from .._runs.api import resume
 from .._runs.result import Result
 from .._storage.describe import rebuild
@@ -11,7 +12,7 @@ from .._storage.directory import Directory
 from . import building
 from . import options as flags
 from .assimilate import load_problem, open_ensemble
-from .output import report_run
+from .output import report_run, with_clipped
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +21,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--cycles", type=int, metavar="J", help="a new total, to extend the run")
     add("--model", metavar="MODULE:NAME", help="where your own model is now")
     add("--method", metavar="MODULE:NAME", help="where your own method is now")
-    add("--observations", metavar="FILE", help="where the observations are now")
+    add("--time-unit", metavar="UNIT", help="of the model's time, if the run was not told")
+    add(
+        "--observations",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="where the observations are now",
+    )
 
 
 def execute(options: flags.Options) -> int:
@@ -36,9 +44,12 @@ def execute(options: flags.Options) -> int:
     if "observations" in options:
         if "observations" not in command:
             raise ValueError("--observations is only for a run that fastda assimilate started")
-        command["observations"] = str(Path(options["observations"]).absolute())
+        command["observations"] = [str(Path(name).absolute()) for name in options["observations"]]
     if "observations" in command:
-        model, observations = load_problem(command, rebuild(manifest["grid"]), folder)
+        frame = Frame.rebuilt(rebuild(manifest["grid"]), notes.get("frame"))
+        model, observations = load_problem(
+            flags.pick(options, "time_unit") | command, frame, folder
+        )
         needs = {"model": model, "observations": observations}
     elif "model" in command and not needs:
         needs["model"] = building.build_model(command, folder)
@@ -51,9 +62,8 @@ def execute(options: flags.Options) -> int:
         cycles, progress = options.get("cycles"), not options.get("quiet")
         result = resume(directory, cycles=cycles, progress=progress, **needs)
         if "analysis" in command:
-            open_ensemble(command, folder).write_like(
-                Path(folder, command["analysis"]), result.ensemble
-            )
+            file, target = open_ensemble(command, folder), Path(folder, command["analysis"])
+            return with_clipped(result, file.write_like(target, result.ensemble))
         return result
 
     return report_run(run, options, directory)

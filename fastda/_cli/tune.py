@@ -53,9 +53,11 @@ def execute(options: flags.Options) -> int:
                 f"the paper's search sets --{name}; to fix it, give the rest as --grid"
             )
     model, method, twin = building.build_twin(options)
-    space = None
+    space: dict[str, list[Any]] | None = None
     if "grid" in options:
-        space = {building.option_name(name, method): values for name, values in options["grid"]}
+        space = {}
+        for name, values in options["grid"]:
+            space.setdefault(building.option_name(name, method), []).extend(values)
     twin |= flags.pick(options, "seed", "seeds", "fresh_seeds", "out") | flags.worker_options(
         options
     )

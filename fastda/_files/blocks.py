@@ -41,7 +41,10 @@ class Block:
         if even and b"#" not in text:
             self._columns = self._parse(self._text, self.count, mark)
         # An empty row also has the right number of delimiters.
-        if self._columns is None or np.isnan(functools.reduce(np.fmax, self._columns)).any():
+        if (
+            self._columns is None
+            or np.isnan(functools.reduce(np.fmax, self._columns[: len(layout.places)])).any()
+        ):
             self._plain, lengths = self._plain_lines()
             plain = self._bytes[np.repeat(self._plain, lengths)].tobytes()
             self._columns = self._parse(plain, int(self._plain.sum()), mark)
@@ -103,7 +106,8 @@ class Block:
                 header=None,
                 skipinitialspace=True,
                 keep_default_na=False,
-                na_values=_MISSING,
+                na_values=dict.fromkeys(layout.places.values(), _MISSING),
+                dtype=dict.fromkeys(layout.texts, "category"),
                 low_memory=False,
                 **({"float_precision": "round_trip"} if older else {}),
             )
@@ -122,7 +126,12 @@ class Block:
         if any(column.dtype.kind not in kinds for column in known):
             return None
         columns = [column.to_numpy(float) for column in known]
-        return None if any(np.isinf(column).any() for column in columns) else columns
+        if any(np.isinf(column).any() for column in columns):
+            return None
+        for place in layout.texts:
+            words = np.array([word.strip() for word in table[place].cat.categories], object)
+            columns.append(words[table[place].cat.codes.to_numpy()])
+        return columns
 
 
 def _ends_in(text: bytes, delimiters: str, count: int) -> bool:

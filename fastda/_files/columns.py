@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fastda_kernels.jit import Array
 
 TIMES = ("time", "step", "cycle")
 AXES = ("z", "y", "x")
+GRID_POINTS = "grid points"  # as a unit
 _NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "std")} | {
     "position": "x",
     "values": "value",
@@ -17,13 +19,23 @@ _NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "
     "indices": "index",
     "obs_std": "std",
 }
+_OTHER_TIMES = re.compile(
+    r"(.*_)?(dates?|times?|datetime|timestamp|year|month|day|hour|minute|doy)(_.*)?"
+    r"|t|yr|jd|juld|mjd|utc|epoch|steps|cycles|timestep|days|hours|minutes|seconds|yyyymmdd(hh)?"
+)
+_BRACKETS = re.compile(r"[(\[](.*)[)\]]\s*$")
+_DECLARES_MISSING = re.compile(r"(?i)_?(missing|fill|no_?data|bad)[ _-]?(values?|flag|data)?")
 
 
-class Columns(NamedTuple):
+@dataclass
+class Columns:
     """Equally long float arrays by name, with NaN for empty cells, and a way to name a row."""
 
+    path: Path
     data: dict[str, Array]
     where: Callable[[int], str]
+    units: dict[str, str]
+    other_times: list[str]  # what else tells the rows' times apart
 
     def refuse(self, bad: Array, name: str, problem: str) -> None:
         if bad.any():
@@ -33,10 +45,36 @@ class Columns(NamedTuple):
             raise ValueError(f"{self.where(row)}: {name} {shown}")
 
 
+def bare(heading: str) -> str:
+    """Without case, spacing, quotes and a unit in brackets."""
+    text = _BRACKETS.sub("", heading.strip().strip("#'\"")).strip().lower()
+    return re.sub(r"[\s-]+", "_", text)
+
+
+def unit_in(heading: str) -> str:
+    return found[1].strip() if (found := _BRACKETS.search(heading.strip().strip("'\""))) else ""
+
+
 def recognize(heading: str) -> str | None:
-    """Our name for a heading, ignoring case, spacing, quotes and a unit in brackets."""
-    bare = re.sub(r"[(\[].*[)\]]\s*$", "", heading.strip().strip("#'\"")).strip().lower()
-    return _NAMES.get(re.sub(r"[\s-]+", "_", bare))
+    """Our name for a heading."""
+    return _NAMES.get(bare(heading))
+
+
+def tells_time(heading: str) -> bool:
+    return bare(heading) in TIMES or bool(_OTHER_TIMES.fullmatch(bare(heading)))
+
+
+def declares_missing(name: str) -> bool:
+    """Whether an attribute or a remark of this name gives the code for a missing value."""
+    return bool(_DECLARES_MISSING.fullmatch(name))
+
+
+def is_code(values: Array, codes: Iterable[float]) -> Array:
+    """A file may hold a code in single precision, or in fewer digits than it declares."""
+    found = np.zeros(values.shape, bool)
+    for code in codes:
+        found |= np.isclose(values, code, rtol=1e-7 if abs(code) < 1e15 else 1e-5, atol=0)
+    return found
 
 
 def locate(headings: Iterable[str], where: str) -> dict[str, int]:

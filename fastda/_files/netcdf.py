@@ -1,7 +1,9 @@
 """Observations in a netCDF file, and what the readers of such files share."""
 
 import contextlib
-from collections.abc import Iterator
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,10 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._system import netcdf
-from .columns import Columns, locate, recognize
+from .classic import needed_length
+from .columns import GRID_POINTS, Columns, declares_missing, is_code, locate, recognize, tells_time
 
-_CLASSIC = b"CDF\x01", b"CDF\x02"
+_CLASSIC = b"CDF\x01", b"CDF\x02", b"CDF\x05"
 
 
 def _signature(path: Path) -> bytes:
@@ -22,29 +25,89 @@ def _signature(path: Path) -> bytes:
 
 
 def is_netcdf(path: Path) -> bool:
-    return _signature(path) in (b"\x89HDF", b"CDF\x05", *_CLASSIC)
+    return _signature(path) in (b"\x89HDF", *_CLASSIC)
 
 
-def _refuse_if_cut_short(path: Path) -> None:
-    """The netCDF library reads zeros past the end of a classic file. SciPy's reader notices."""
-    from scipy.io import netcdf_file
-
-    try:
-        with path.open("rb") as stream:
-            netcdf_file(stream, mmap=False).close()
-    except (ValueError, TypeError, IndexError, KeyError):
-        raise OSError("the file is cut short or damaged") from None
+def refuse_if_cut_short(path: Path) -> None:
+    """HDF5 notices by itself."""
+    if _signature(path) in _CLASSIC:
+        with contextlib.suppress(EOFError, LookupError, OverflowError), path.open("rb") as stream:
+            if needed_length(stream) <= path.stat().st_size:
+                return
+        raise ValueError(f"{path} cannot be read as netCDF: the file is cut short or damaged")
 
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[Any]:
+    refuse_if_cut_short(path)
     try:
-        if _signature(path) in _CLASSIC:
-            _refuse_if_cut_short(path)
         with netcdf.opening(path) as file:
             yield file
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{path} cannot be read as netCDF: {error}") from None
+
+
+def attributes(thing: Any) -> dict[str, Any]:
+    return {name: thing.getncattr(name) for name in thing.ncattrs()}
+
+
+def units_of(variable: Any) -> str:
+    own = attributes(variable)
+    return str(own.get("units", own.get("unit", "")))
+
+
+def missing_codes(*declared: Mapping[str, Any]) -> list[float]:
+    """Those in some attributes, under any usual name, as numbers or as text."""
+    codes: list[float] = []
+    for name, value in itertools.chain.from_iterable(own.items() for own in declared):
+        with contextlib.suppress(ValueError, TypeError):
+            codes += np.array(value, float).ravel().tolist() if declares_missing(name) else []
+    return codes
+
+
+def valid_range(own: Mapping[str, Any], packed: bool) -> tuple[float, float]:
+    """From a variable's attributes, in the units of its unpacked values."""
+    ends = np.ravel(
+        own.get("valid_range", [own.get("valid_min", -np.inf), own.get("valid_max", np.inf)])
+    )
+    declared = [
+        np.asarray(own[name]) for name in ("valid_range", "valid_min", "valid_max") if name in own
+    ]
+    try:
+        low, high = ends.astype(float)
+    except ValueError:
+        return -np.inf, np.inf
+    if packed and all(end.dtype.kind in "iu" for end in declared):
+        low, high = sorted(
+            np.array([low, high]) * own.get("scale_factor", 1) + own.get("add_offset", 0)
+        )
+    return float(low), float(high)
+
+
+def read_values(variable: Any, label: str) -> Array:
+    """Unpacked, with NaN for all that is declared missing.
+
+    The library passes over an attribute that is not of the variable's own type.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        values = _checks.floats(label, variable[...])
+    own = attributes(variable)
+    scale, offset = own.get("scale_factor", 1), own.get("add_offset", 0)
+    codes = missing_codes(own, attributes(variable.group()))
+    values[is_code(values, [*codes, *(code * scale + offset for code in codes)])] = np.nan
+    low, high = valid_range(own, packed=(scale, offset) != (1, 0))
+    slack = 1e-6 * np.abs([low, high])
+    values[(values < low - slack[0]) | (values > high + slack[1])] = np.nan
+    return values
+
+
+def is_time(name: str, own: Mapping[str, Any]) -> bool:
+    """Of a variable or a dimension, with these attributes."""
+    declared = own.get("axis") == "T" or str(own.get("standard_name")) in (
+        "time",
+        "forecast_period",
+    )
+    return tells_time(name) or declared or " since " in str(own.get("units"))
 
 
 def arranged(values: Array, own: tuple[str, ...], wanted: tuple[str, ...]) -> Array:
@@ -52,6 +115,19 @@ def arranged(values: Array, own: tuple[str, ...], wanted: tuple[str, ...]) -> Ar
     order = sorted(range(len(own)), key=lambda i: wanted.index(own[i]) if own[i] in wanted else -1)
     shape = [values.shape[own.index(name)] if name in own else 1 for name in wanted]
     return values.transpose(order).reshape(shape)
+
+
+def _other_times(file: Any, found: dict[str, Any]) -> list[str]:
+    """The variables that we do not read, though they give the values different times."""
+    read, along = {variable.name for variable in found.values()}, set(found["value"].dimensions)
+    return [
+        name
+        for name, variable in file.variables.items()
+        if name not in read
+        and along & set(variable.dimensions)
+        and is_time(name, attributes(variable))
+        and len(np.unique(np.ma.compressed(variable[...]))) > 1
+    ]
 
 
 def read_columns(path: Path) -> Columns:
@@ -71,21 +147,29 @@ def read_columns(path: Path) -> Columns:
                     f"{path}: {variable.name} has dimensions {variable.dimensions}, which are not "
                     f"among those of value, {dimensions}"
                 )
-            if " since " in getattr(variable, "units", ""):
-                raise ValueError(
-                    f"{path}: {variable.name} is a calendar date ({variable.units}); give the "
-                    "model time since the start, or a step or cycle number"
-                )
-            values = _checks.doubles(f"{path}: {variable.name}", variable[...])
+            values = read_values(variable, f"{path}: {variable.name}").astype(float)
             data[name] = arranged(values, variable.dimensions, dimensions)
-    if not data.keys() & {"index", "x"}:  # a field on the grid itself, with no coordinates
+        units = {name: units_of(variable) for name, variable in found.items()}
+        others = _other_times(file, found)
+    if "index" not in data:  # a field on the grid itself may have no coordinates
         for dimension, length in zip(dimensions, shape):
             if (axis := recognize(dimension)) in ("x", "y", "z", "variable"):
                 counted = arranged(np.arange(float(length)), (dimension,), dimensions)
-                data.setdefault(str(axis), counted)
+                if axis not in data:
+                    data[str(axis)], units[str(axis)] = counted, GRID_POINTS
+
+    told = [values.shape for name, values in data.items() if name not in ("value", "std")]
+    for place, dimension in enumerate(dimensions):
+        repeats = len(shape) == 1 and not tells_time(dimension)  # a list, of one place and time
+        if told and not repeats and shape[place] > 1 and all(own[place] == 1 for own in told):
+            raise ValueError(
+                f"{path}: nothing says where or when the values along {dimension!r} are; give a "
+                "variable time, step, cycle, index, x, y or z along it, or select one"
+            )
 
     def where(row: int) -> str:
         places = np.unravel_index(row, shape)
         return f"{path}, at " + ", ".join(f"{d}={i}" for d, i in zip(dimensions, places))
 
-    return Columns({k: np.broadcast_to(v, shape).ravel() for k, v in data.items()}, where)
+    spread = {name: np.broadcast_to(values, shape).ravel() for name, values in data.items()}
+    return Columns(path, spread, where, units, others)

@@ -1,40 +1,49 @@
 """From a file's columns to the observations of each cycle."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import methodcaller
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
 from .. import _checks
+from .._geometry import units
 from .._grid import Grid, checked_grid, ring
 from .._observations import Observations, whole_steps
 from .._system.threads import mapped
-from .columns import AXES, TIMES, Columns
+from .columns import AXES, TIMES, Columns, is_code
+from .frame import Frame
 from .netcdf import is_netcdf, read_columns
 from .sorting import ranks, sorted_rows
 from .table import read_table
 
 _MOST_EMPTY_CYCLES = 10**7
+_Path: TypeAlias = str | os.PathLike[str]
 
 
 def read_observations(
-    path: str | os.PathLike[str],
+    path: _Path | Sequence[_Path],
     grid: Grid | int,
     *,
     std: float | None = None,
     dt: float | None = None,
     steps: int | None = None,
-    missing: float | None = None,
+    missing: float | Sequence[float] | None = None,
+    time_unit: str | None = None,
 ) -> list[Observations]:
-    """Read a CSV or netCDF file, and return the observations of each of its times, in order.
+    """Read CSV or netCDF files, and return the observations of each of their times, in order.
 
     The result does not depend on the order of the rows. docs/files.md describes the formats.
 
     Parameters
     ----------
+    path
+        One file, or several to join.
     grid
         The state's `Grid`, or the size of a ring.
     std
@@ -45,33 +54,85 @@ def read_observations(
         The model steps in a cycle, for a file with a ``cycle`` column. A cycle that the file
         leaves out is an empty one.
     missing
-        A value that stands for a missing one, such as -999.
+        A value that stands for a missing one, such as -999; or several.
+    time_unit
+        That of the model's time, such as ``"hours"``. It is needed if a file gives its times a
+        unit other than seconds.
     """
-    grid = ring(grid) if isinstance(grid, int) else checked_grid(grid)
-    path = Path(path)
-    columns = read_columns(path) if is_netcdf(path) else read_table(path)
-    values = columns.data["value"]
-    if not len(values):
-        raise ValueError(f"{path} has no rows of observations")
-    present = ~np.isnan(values)
-    if missing is not None:  # a netCDF file may hold it in single precision
-        present &= ~np.isclose(values, _checks.number("missing", missing), rtol=1e-7, atol=0)
-    columns.refuse(np.isinf(values), "value", "is not finite")
-    errors = _errors(path, columns, present, std)
-    clock, moments = _clock(path, columns, present, dt)
-    places = _places(path, columns, present, grid)
+    frame = Frame(ring(grid) if isinstance(grid, int) else checked_grid(grid))
+    paths = [path] if isinstance(path, str | os.PathLike) else path
+    return read_in_frame(paths, frame, Reading(std, dt, steps, missing, time_unit))
 
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `read_observations`."""
+
+    std: float | None = None
+    dt: float | None = None
+    steps: int | None = None
+    missing: float | Sequence[float] | None = None
+    time_unit: str | None = None
+
+    def present(self, columns: Columns) -> Array:
+        values = columns.data["value"]
+        if not len(values):
+            raise ValueError(f"{columns.path} has no rows of observations")
+        columns.refuse(np.isinf(values), "value", "is not finite")
+        codes = np.ravel([] if self.missing is None else self.missing)
+        return ~(
+            np.isnan(values) | is_code(values, [_checks.number("missing", code) for code in codes])
+        )
+
+
+class _File(NamedTuple):
+    clock: str | None
+    times: Array  # the distinct ones, with those of missing values
+    keys: list[Array]  # of the values that are present: the time, the place, the value, the error
+
+
+def _read_file(path: Path, frame: Frame, reading: Reading) -> _File:
+    columns = read_columns(path) if is_netcdf(path) else read_table(path)
+    present = reading.present(columns)
+    errors = checked_errors(columns, present, reading.std)
+    clock, moments = checked_clock(columns, present, reading)
+    places = _places(columns, present, frame)
+    keys = [moments, *places, columns.data["value"], errors]
     times = np.unique(moments)
     times = times[~np.isnan(times)]
-    keys = [moments, *places, values, errors]
-    keys = keys if present.all() else [key[present] for key in keys]
+    if clock == "cycle":
+        columns.refuse(moments > _MOST_EMPTY_CYCLES + len(times), "cycle", "is too large a count")
+    return _File(clock, times, keys if present.all() else [key[present] for key in keys])
+
+
+def _joined(files: list[_File], grid: Grid) -> _File:
+    if len(files) == 1:
+        return files[0]
+    if len(clocks := {file.clock or "no time" for file in files}) > 1:
+        raise ValueError(
+            "the observation files must tell the time alike, but have "
+            f"{' and '.join(sorted(clocks))}"
+        )
+    keys = [file.keys for file in files]
+    if len(set(map(len, keys))) > 1:  # some by index, and some by position
+        shape = grid.variables, *grid.points
+        keys = [[k[0], *np.unravel_index(k[1], shape), *k[2:]] if len(k) == 4 else k for k in keys]
+    times = np.unique(np.concatenate([file.times for file in files]))
+    return _File(files[0].clock, times, [np.concatenate(parts) for parts in zip(*keys)])
+
+
+def read_in_frame(paths: Sequence[_Path], frame: Frame, reading: Reading) -> list[Observations]:
+    grid, dt, steps = frame.grid, reading.dt, reading.steps
+    clock, times, keys = _joined(
+        [_read_file(path, frame, reading) for path in distinct(paths)], grid
+    )
     order = sorted_rows(
         [ranks(keys[0], times) if clock == "time" and dt is None else keys[0], *keys[1:]]
     )
-    ordered, *places, values, errors = mapped(lambda key: key.take(order), keys, 10 * len(order))
+    ordered, *places, values, errors = mapped(methodcaller("take", order), keys, 10 * len(order))
+    del keys, order
     when: list[dict[str, Any]]
     if clock == "cycle":
-        columns.refuse(moments > _MOST_EMPTY_CYCLES + len(times), "cycle", "is too large a count")
         times = np.arange(min(times[0], 1), times[-1] + 1)
         when = [{"steps": steps if time else 0} for time in times]
     elif clock == "time" and dt is None:
@@ -87,7 +148,19 @@ def read_observations(
     ]
 
 
-def _errors(path: Path, columns: Columns, present: Array, default: float | None) -> Array:
+def distinct(paths: Sequence[_Path]) -> list[Path]:
+    found = [Path(path) for path in paths]
+    if not found:
+        raise ValueError("path must name at least one file")
+    if len({path.resolve() for path in found}) < len(found):
+        raise ValueError(
+            f"a file is given twice, and would count twice: {', '.join(map(str, found))}"
+        )
+    return found
+
+
+def checked_errors(columns: Columns, present: Array, default: float | None) -> Array:
+    path = columns.path
     fallback = np.nan if default is None else _checks.positive("std", default)
     if "std" not in columns.data:
         if default is None:
@@ -98,17 +171,44 @@ def _errors(path: Path, columns: Columns, present: Array, default: float | None)
     return errors
 
 
-def _clock(
-    path: Path, columns: Columns, present: Array, dt: float | None
-) -> tuple[str | None, Array]:
+def _in_model_time(columns: Columns, name: str, time_unit: str | None) -> Array:
+    declared, what = columns.units.get(name, ""), f"{columns.path}: {name}"
+    if " since " in declared:
+        raise ValueError(
+            f"{what} is a calendar date ({declared}); give the model time since the start, or a "
+            "step or cycle number"
+        )
+    if time_unit is not None and getattr(units.unit(time_unit), "kind", None) != "time":
+        raise ValueError(f"time_unit must be a unit of time, such as 'hours'; got {time_unit!r}")
+    if units.unit(declared) is None:
+        return columns.data[name]
+    if name != "time":
+        raise ValueError(
+            f"{what} is a count, but has the unit {declared}; if it is a time, name it time"
+        )
+    if time_unit is None and units.differ(declared, "s"):
+        raise ValueError(
+            f"{what} is in {declared}; say which unit the model's time is in, with time_unit or "
+            "--time-unit"
+        )
+    return columns.data[name] * units.factor(declared, time_unit or "s", what)
+
+
+def checked_clock(columns: Columns, present: Array, reading: Reading) -> tuple[str | None, Array]:
     """Which column tells the time, and its values as whole steps or cycles."""
+    path, dt = columns.path, reading.dt
     given = [name for name in TIMES if name in columns.data]
     if len(given) > 1:
         raise ValueError(f"{path} has both {given[0]} and {given[1]}: keep only one of them")
+    if not given and columns.other_times:
+        raise ValueError(
+            f"{path}: {columns.other_times[0]!r} gives the values different times, which cannot be "
+            "read. Give the model time as 'time', or a 'step' or 'cycle'; or keep one time"
+        )
     if not given:
         return None, np.zeros(len(present))
     name = given[0]
-    times = columns.data[name]
+    times = _in_model_time(columns, name, reading.time_unit)
     matters = present | ~np.isnan(times)
     if not matters.any():
         raise ValueError(f"{path} has no rows of observations")
@@ -121,15 +221,15 @@ def _clock(
     return name, counts
 
 
-def _places(path: Path, columns: Columns, present: Array, grid: Grid) -> list[Array]:
+def _places(columns: Columns, present: Array, frame: Frame) -> list[Array]:
     """The index in the flat state; or else the variable, then the position along each axis."""
-    data, axes = columns.data, AXES[-len(grid.points) :]
-    given = tuple(axis for axis in AXES if axis in data)
+    data, path, grid = columns.data, columns.path, frame.grid
+    axes = tuple(axis for axis in AXES if axis in data)
     by_index = "index" in data
-    if given != (() if by_index else axes):
+    if axes not in ([()] if by_index else frame.axis_names()):
         raise ValueError(
-            f"{path} must say where the values are, with either 'index' or {', '.join(axes)}; "
-            f"it has {', '.join(data)}"
+            f"{path} must say where the values are, with either 'index' or "
+            f"{', '.join(frame.axis_names()[0])}; it has {', '.join(data)}"
         )
 
     def counted(name: str, limit: int) -> Array:
@@ -139,18 +239,22 @@ def _places(path: Path, columns: Columns, present: Array, grid: Grid) -> list[Ar
 
     variable = counted("variable", grid.variables) if "variable" in data else None
     if by_index:  # with a variable, the index counts within it
-        if variable is None:
-            return [counted("index", grid.size)]
         points = grid.size // grid.variables
-        return [variable * points + counted("index", points)]
+        index = (
+            counted("index", grid.size)
+            if variable is None
+            else variable * points + counted("index", points)
+        )
+        frame.check_units(columns, index[present] // points if frame.units else index)
+        return [index]
     if variable is None and grid.variables > 1:
         raise ValueError(f"{path} needs a 'variable' column: the state has {grid.variables}")
-    for axis, length, wraps in zip(axes, grid.points, grid.periodic):
-        last = length if wraps else length - 1
-        inside = (data[axis] >= 0) & (data[axis] <= last)
-        columns.refuse(present & ~inside, axis, f"is outside the grid, 0 to {last} in grid points")
-    layer = np.zeros(len(present), np.int64) if variable is None else variable
-    return [layer, *(data[axis] for axis in axes)]
+    layer = np.zeros(len(present), np.int8) if variable is None else variable
+    frame.check_units(columns, layer[present] if frame.units else layer)
+    return [
+        layer,
+        *(frame.grid_points(columns, name, axis, present) for axis, name in enumerate(axes)),
+    ]
 
 
 def _located(places: list[Array], grid: Grid) -> dict[str, Any]:
@@ -161,4 +265,7 @@ def _located(places: list[Array], grid: Grid) -> dict[str, Any]:
     if all((along == np.floor(along)).all() for along in position):
         whole = tuple(place.astype(np.int64) for place in places)
         return {"indices": np.ravel_multi_index(whole, (grid.variables, *grid.points), mode="wrap")}
-    return {"positions": np.column_stack(position), "variable": first}
+    return {
+        "positions": np.column_stack(position),
+        "variable": first if grid.variables > 1 else None,
+    }

@@ -20,7 +20,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|#+|[\w/]+[!?])")
 
 
 class Rows(NamedTuple):
-    columns: list[Array]  # in the order of the layout's places
+    columns: list[Array]  # in the order of the layout's places, and then of its texts
     lines: Array
 
 
@@ -94,19 +94,48 @@ class Layout:
     delimiter: str
     headings: list[str]
     places: dict[str, int]
+    texts: list[int] = field(default_factory=list)  # the places of columns to keep as they are
+    units: list[str] = field(default_factory=list)  # the row under the headings, if it is of units
     numbers: Numbers = field(default_factory=Numbers)
+
+    def take_units(self, line: str) -> bool:
+        """Whether this, the line under the headings, gives their units."""
+        cells = next(cells_of([line[:10_000]], self.delimiter))[1]
+        known = {name: cells[place] for name, place in self.places.items() if place < len(cells)}
+        # A quantity may have the unit 1, but a place or a time never is a number.
+        numbers = [name for name, cell in known.items() if _NUMBER.fullmatch(cell.lower())]
+        words = [
+            name
+            for name, cell in known.items()
+            if name not in numbers and cell.lower() not in MISSING
+        ]
+        if not words or set(numbers) - {"value", "std"} or any(cell[:1] == "#" for cell in cells):
+            return False
+        if numbers and {known[name].lower() for name in numbers} - {"1", "1e-3", "0.001"}:
+            return False
+        if any(
+            re.match(r"[-+.\N{MINUS SIGN}]|\d+[.,]", known[name]) and known[name] != "-"
+            for name in words
+        ):
+            return False
+        self.units = cells
+        return True
 
     def read(self, lines: Iterable[bytes], numbers: Array) -> Rows:
         """`numbers` are those of the lines in the file."""
         delimiter, headings, places = self.delimiter, self.headings, self.places
         needed, numeric = max(places.values()) + 1, 0 in places.values()
+        words: list[list[str]] = [[] for _ in self.texts]
         texts = (line.decode() for line in lines)
         body = ("" if _is_comment(text, delimiter, numeric) else text for text in texts)
         values, origins, line = array.array("d"), array.array("q"), 0
         try:
             for start, cells in cells_of(body, delimiter):
                 line = int(numbers[start - 1])
-                if not any(cells) or cells == headings:  # files that were joined repeat the header
+                if not any(cells) or cells in (
+                    headings,
+                    self.units,
+                ):  # files that were joined repeat the header
                     continue
                 where = f"{self.path}, line {line}"
                 short = len(cells) < (len(headings) if delimiter == " " else needed)
@@ -127,6 +156,12 @@ class Layout:
                     [self.numbers.read(cells[i], name, where) for name, i in places.items()]
                 )
                 origins.append(line)
+                for kept, place in zip(words, self.texts):
+                    kept.append(cells[place] if place < len(cells) else "")
         except csv.Error as error:
             raise ValueError(f"{self.path}, after line {line or numbers[0] - 1}: {error}") from None
-        return Rows(list(np.array(values).reshape(-1, len(places)).T), np.array(origins, np.int64))
+        columns = [
+            *np.array(values).reshape(-1, len(places)).T,
+            *(np.array(w, object) for w in words),
+        ]
+        return Rows(columns, np.array(origins, np.int64))

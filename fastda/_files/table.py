@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,14 +10,27 @@ import numpy as np
 
 from .._system.threads import mapped
 from .blocks import Block
-from .columns import Columns, locate, recognize
+from .columns import (
+    TIMES,
+    Columns,
+    declares_missing,
+    is_code,
+    locate,
+    recognize,
+    tells_time,
+    unit_in,
+)
 from .rows import Layout, Rows, cells_of
 from .text import read_utf8
 
 _DELIMITERS = ",;\t| "
+_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d")
+_REMARK = re.compile(
+    r"([A-Za-z_]+(?: [Vv]alues?| [Dd]ata)?)(?:[:=,;\t ]|is)+(-?\d[\d.]*(?:[eE][-+]?\d+)?)\b"
+)
 _HEADER_WITHIN = 200  # lines
 # In bytes. The first is read row by row, so that a small table needs no pandas.
-_FIRST_BLOCK, _BLOCK = 1 << 14, 1 << 21
+_FIRST_BLOCK, _BLOCK = 1 << 14, 1 << 20
 _AT_ONCE = 8  # blocks
 
 
@@ -56,10 +70,18 @@ def _blocks(text: bytes, start: int, line: int, layout: Layout) -> Iterator[Rows
             if not block.quotes_are_plain:  # a cell may run over several lines, and past any block
                 rest = io.BytesIO(text)
                 rest.seek(begin)
-                yield layout.read(rest, np.arange(line, line + text.count(b"\n", begin) + 1))
+                yield layout.read(rest, np.arange(line, _count_lines(text) + 1))
                 return
             yield block.rows(line)
             line += block.count
+
+
+def _count_lines(text: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    data = np.frombuffer(text, np.uint8)
+    return 1 + sum(
+        int(np.count_nonzero(data[i : i + _BLOCK] == 10)) for i in range(0, len(data), _BLOCK)
+    )
 
 
 def read_table(path: Path) -> Columns:
@@ -69,12 +91,63 @@ def read_table(path: Path) -> Columns:
     top = list(itertools.islice(io.BytesIO(text), _HEADER_WITHIN)) or [b""]
     above, delimiter, headings = _find_header(path, [line.decode().rstrip("\n") for line in top])
     layout = Layout(path, delimiter, headings, locate(headings, f"{path}, line {above + 1}"))
-    parts = list(_blocks(text, sum(map(len, top[: above + 1])), above + 2, layout))
-    del text
+    below = [line.decode() for line in top[above + 1 : above + 3]]
+    skipped = above + 1 + bool(below and layout.take_units(below[0]))
+    if not layout.places.keys() & set(TIMES):
+        layout.texts = _like_times(layout, below[-1:])
+    room, count = _count_lines(text), 0
+    kinds = [float] * len(layout.places) + [object] * len(layout.texts)
+    filled = [np.empty(room, kind) for kind in (*kinds, np.min_scalar_type(room))]
+    for part in _blocks(text, sum(map(len, top[:skipped])), skipped + 1, layout):
+        for column, values in zip(filled, (*part.columns, part.lines)):
+            column[count : count + len(values)] = values
+        count += len(part.lines)
     layout.numbers.check(delimiter)
-    lines = np.concatenate([np.empty(0, np.int64), *(part.lines for part in parts)])
-    data = {
-        name: np.concatenate([np.empty(0), *(part.columns[i] for part in parts)])
-        for i, name in enumerate(layout.places)
-    }
-    return Columns(data, lambda row: f"{path}, line {lines[row]}")
+    *columns, lines = (column[:count] for column in filled)
+    data = dict(zip(layout.places, columns))
+    codes = _declared_missing(b"".join(top[:skipped]).decode())
+    for name in data.keys() & {"value", "std"}:
+        data[name][is_code(data[name], codes)] = np.nan
+    texts = zip(layout.texts, columns[len(data) :])
+    others = [headings[place] for place, words in texts if len(set(words) - {""}) > 1]
+    under = dict(enumerate(cell.strip("()[]") for cell in layout.units))
+    units = {name: under.get(i) or unit_in(headings[i]) for name, i in layout.places.items()}
+    return Columns(path, data, lambda row: f"{path}, line {lines[row]}", units, others)
+
+
+def _like_times(layout: Layout, sample: list[str]) -> list[int]:
+    """The columns that a heading, a unit or a date shows to be times."""
+    cells = next(cells_of([line[:10_000] for line in sample] or [""], layout.delimiter))[1]
+    shown = itertools.zip_longest(layout.headings, layout.units, cells, fillvalue="")
+    return [
+        place
+        for place, (heading, under, cell) in enumerate(
+            itertools.islice(shown, len(layout.headings))
+        )
+        if place not in layout.places.values()
+        and (
+            tells_time(heading)
+            or _DATE.match(cell)
+            or "since" in f"{unit_in(heading)} {under}".split()
+        )
+    ]
+
+
+def _declared_missing(remarks: str) -> list[float]:
+    """As in ``# missing_value = -999`` above the header."""
+    found = _REMARK.findall(remarks)
+    # A small count, as in "missing: 3", is more likely of rows than a code.
+    return [
+        float(code)
+        for name, code in found
+        if declares_missing(name) and code.count(".") < 2 and _is_unusual(name, code)
+    ]
+
+
+def _is_unusual(name: str, code: str) -> bool:
+    return (
+        name.lower().endswith(("value", "flag"))
+        or code[0] == "-"
+        or code.startswith("99")
+        or "e" in code.lower()
+    )

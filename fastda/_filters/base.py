@@ -1,7 +1,7 @@
 """The options that all filters share, and the single analysis."""
 
 from collections.abc import Callable, MutableMapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,20 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.analysis import Analysis
+from .._analysis.bounds import checked_bounds
 from .._analysis.context import Context
 from .._analysis.recipe import Recipe
+from .._analysis.report import spreads, summary
+from .._analysis.suspects import screened
 from .._analysis.view import View
-from .._grid import Grid, checked_ensemble, flat
+from .._grid import Grid, checked_ensemble, flat, member_axis, with_members_first
 from .._observations import Observations, checked_observations
 from .._smoothing import SpectrumSmoothing
 from .._system import cache
 from .inflation import AdaptiveInflation
+
+# An option that the first release lacked. Unless it is set, stored runs and journals leave it out.
+LATER = {"later": True}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +32,7 @@ class Filter:
     """The options of every filter. With none given, all are off.
 
     They act in this order: smoothing, inflation, additive inflation, the rejection of outliers,
-    the update, relaxation, rotation.
+    the update, relaxation, rotation, bounds.
 
     Parameters
     ----------
@@ -45,6 +51,9 @@ class Filter:
         Whether to mix the members by a random rotation that keeps mean and covariance.
     outlier_threshold
         Reject an observation whose innovation is over this many times its expected size.
+    bounds
+        ``(lowest, highest)``, with None for an open end; or one such for each variable. The
+        posterior is clipped to them.
     """
 
     halfwidth: float | None = None
@@ -54,6 +63,9 @@ class Filter:
     relaxation: float = 0.0
     rotate: bool = False
     outlier_threshold: float | None = None
+    bounds: Any = field(default=None, metadata=LATER)
+
+    _is_local = True
 
     def __post_init__(self) -> None:
         self._check_halfwidth()
@@ -72,6 +84,7 @@ class Filter:
             additive_inflation=_checks.non_negative("additive_inflation", self.additive_inflation),
             relaxation=_checks.non_negative("relaxation", self.relaxation),
             rotate=_checks.flag("rotate", self.rotate),
+            bounds=checked_bounds(self.bounds),
         )
         if self.relaxation > 1:
             raise ValueError(f"relaxation must be between 0 and 1, got {self.relaxation}")
@@ -93,6 +106,8 @@ class Filter:
             relaxation=self.relaxation,
             rotate=self.rotate,
             outlier_threshold=self.outlier_threshold,
+            bounds=self.bounds,
+            local=self._is_local,
         )
 
     def _analysis(self, members: int, grid: Grid, dtype: Any, context: Context) -> Analysis:
@@ -111,6 +126,7 @@ class Filter:
         seed: int | np.random.Generator | None = None,
         memory: MutableMapping[str, Array] | None = None,
         out: Array | None = None,
+        report: MutableMapping[str, Any] | None = None,
     ) -> Array:
         """Assimilate the observations of one time, and return the posterior ensemble.
 
@@ -129,9 +145,26 @@ class Filter:
             For `AdaptiveInflation`: a dict, empty at first, to pass to every call of a run.
         out
             Where to put the result. It may be `ensemble` itself.
+        report
+            A dict, which gets the counts `used`, `rejected`, `missing` and `clipped`, the
+            `innovation_ratio`, the verdict `diverged`, and such figures for each of `variables`.
         """
+        if axis := member_axis(ensemble):
+            return with_members_first(
+                self.analyze,
+                ensemble,
+                axis,
+                out,
+                observations=observations,
+                grid=grid,
+                seed=seed,
+                memory=memory,
+                report=report,
+            )
         checked_observations(observations)
-        forecast, grid = checked_ensemble(ensemble, observations.grid if grid is None else grid)
+        forecast, grid = checked_ensemble(
+            ensemble, observations.grid if grid is None else grid, screen=screened
+        )
         result = _checks.destination(out, forecast)
         if memory is None and isinstance(self.inflation, AdaptiveInflation):
             raise ValueError(
@@ -140,6 +173,11 @@ class Filter:
         key = self, len(forecast), grid, forecast.dtype
         analysis = cache.take(key) or self._analysis(len(forecast), grid, forecast.dtype, Context())
         analysis.context.reset(seed, memory)
+        analysis.clipped, analysis.watchful = 0, True
+        before = None if report is None else spreads(forecast, grid.variables)  # `out` may be it
         analysis.run(flat(forecast), flat(result), observations._network, observations._values)
+        if report is not None and before is not None:
+            after = spreads(result, grid.variables)
+            report.update(summary(analysis.view, before, after, analysis.clipped))
         cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
         return _checks.deliver(result, out)

@@ -1,6 +1,5 @@
 """The user's own function ``(ensemble, observations) -> ensemble`` as a filter."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,12 +13,14 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._analysis.analysis import Analysis
 from .._analysis.context import Context
+from .._analysis.forecast import Forecast
 from .._analysis.recipe import Recipe
 from .._analysis.view import View
 from .._errors import DivergenceError, MethodError, note_origin
-from .._grid import Grid
+from .._geometry.network import Network
+from .._grid import Grid, members_first
 from .._observations import handed_over
-from .._system.signatures import keywords, name_of
+from .._system.signatures import keywords, name_of, unbound
 from .base import Filter
 
 Method: TypeAlias = Filter | Callable[..., ArrayLike]
@@ -63,8 +64,8 @@ class _FunctionAnalysis(Analysis):
     ) -> None:
         super().__init__(Recipe(), lambda view, context: function, members, grid, dtype, context)
         self._name = f"the method {name_of(function)}"
-        bound = function.keywords if isinstance(function, functools.partial) else {}
-        self._wanted = [n for n in keywords(function, after=2) if n in _SUPPLIED and n not in bound]
+        self._wanted = unbound(function, _SUPPLIED, after=2)
+        self._time: float | None = None
         self._shape = members, *grid.shape
         try:
             inspect.signature(function).bind(None, None, **dict.fromkeys(self._wanted))
@@ -73,8 +74,14 @@ class _FunctionAnalysis(Analysis):
         except ValueError:  # compiled code may have no signature to check
             pass
 
+    def cycle(
+        self, model: Forecast, start: Array, out: Array, steps: int, network: Network, values: Array
+    ) -> None:
+        self._time = model.moment.time + steps * model.moment.dt
+        super().cycle(model, start, out, steps, network, values)
+
     def _assimilate(self, view: View, forecast: Array, out: Array, values: Array) -> None:
-        observations = handed_over(view.network, values, self.work.grid)
+        observations = handed_over(view.network, values, self.work.grid, self._time)
         supplied = {name: getattr(self.context, name) for name in self._wanted}
         try:  # a copy, which the function may change or keep
             returned = self.update(forecast.reshape(self._shape).copy(), observations, **supplied)
@@ -96,7 +103,7 @@ class _FunctionAnalysis(Analysis):
         if returned is None:
             raise MethodError(f"{self._name} returned None; it must return the new ensemble")
         try:
-            posterior = _checks.floats(f"the result of {self._name}", returned)
+            posterior = _checks.floats(f"the result of {self._name}", members_first(returned))
         except (ValueError, TypeError) as error:
             raise MethodError(str(error)) from None
         if posterior.shape not in (self._shape, (self.work.members, self.work.grid.size)):

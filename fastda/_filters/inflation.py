@@ -13,6 +13,9 @@ class AdaptiveInflation:
     is learnt slowly, and a guard that acts at once where the truth is being lost. It is 1 where
     no observation is in reach, and never takes the variance much above the state's own variability.
 
+    Under a model that does not amplify the perturbations, there is instead one factor for each
+    variable, which is 1 unless the innovations have long been too large.
+
     Parameters
     ----------
     rate

@@ -136,6 +136,13 @@ class Neighbours:
         """For each tile of points and the end, a bound on the entries of the tiles before it."""
         return self._count(self._localizer.points)
 
+    def reached(self, used: Array) -> Array | None:
+        """1 at each point that a used observation reaches, and else 0; None if that is all."""
+        own = self._localizer
+        marks = np.empty(own.points.shape[1])
+        search = own.points, self._positions, self._bins, own.domain, own.halfwidth
+        return None if kernels.mark_reached(*search, used, marks) else marks
+
     @property
     def is_whole(self) -> bool:
         """Whether the points' taper is one that all its users share."""

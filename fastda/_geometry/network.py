@@ -8,6 +8,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .. import _checks
+from .._grid import members_first
 
 
 @dataclass(slots=True)
@@ -26,7 +27,7 @@ class Network:
 
 def checked_predictions(name: str, predicted: Any, members: int | None, values: Array) -> Array:
     """An observed ensemble, with zeros where the value is missing and so anything may stand."""
-    array = _checks.doubles(name, predicted)
+    array = _checks.doubles(name, members_first(predicted))
     if array.ndim != 2 or array.shape != (members or len(array), len(values)):
         wanted = f"({members or 'members'}, {len(values)})"
         raise ValueError(f"{name} must have shape {wanted}, got {array.shape}")

@@ -38,6 +38,12 @@ def flat_indices(network: Network, grid: Grid) -> Array | None:
     return np.ravel_multi_index(tuple(indices.T), grid.shape)
 
 
+def within(positions: Array, last: float) -> Array:
+    """From 0 to `last`, but for the round-off of a position that was once in single precision."""
+    slack = 2e-7 * max(last, 5)
+    return (positions >= -slack) & (positions <= last + slack)
+
+
 def coordinates(network: Network, grid: Grid) -> Array:
     """The given positions as (3, count), wrapped into the grid, with unused axes first."""
     if network.positions is None:
@@ -56,12 +62,12 @@ def coordinates(network: Network, grid: Grid) -> Array:
         along = given[axis]
         if wraps:
             along = along % length % length  # twice: a tiny negative number rounds up to length
-        elif (outside := (along < 0) | (along > length - 1)).any():
+        elif (outside := ~within(along, length - 1)).any():
             raise ValueError(
                 f"positions must lie between 0 and {length - 1} on bounded axis {axis}, "
                 f"got {along[outside][0]}"
             )
-        places[axis - len(given)] = along
+        places[axis - len(given)] = along if wraps else np.clip(along, 0, length - 1)
     return places
 
 

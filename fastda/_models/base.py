@@ -12,9 +12,9 @@ from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 
 from .. import _checks
-from .._analysis.forecast import Stepper
+from .._analysis.forecast import Moment, Stepper
 from .._errors import forecast_blew_up
-from .._grid import Grid
+from .._grid import Grid, member_axis, with_members_first
 from .._system import cache
 
 
@@ -24,19 +24,30 @@ class Model:
     grid: Grid
     dt: float
 
-    def _stepper(self, members: int, dtype: Any) -> Stepper:
+    @property
+    def _is_ours(self) -> bool:
+        """And so known to depend on nothing but the state."""
+        return isinstance(self, BuiltinModel)
+
+    @property
+    def _asks(self) -> frozenset[str]:
+        """Which of ``time`` and ``rng`` it wants."""
+        return frozenset()
+
+    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
         """A stepper for one thread's use, which may own scratch space."""
         raise NotImplementedError
 
-    def _trajectory(self) -> Callable[[Array, int], None]:
+    def _trajectory(self, moment: Moment) -> Callable[[Array, int], None]:
         """A function that fills each float64 row after the first with the last, `steps` later."""
-        step = self._stepper(1, _checks.FLOAT64)
+        step = self._stepper(1, _checks.FLOAT64, moment)
 
         def follow(states: Array, steps: int) -> None:
             for i in range(1, len(states)):
                 if step(states[i - 1 : i], states[i : i + 1], steps):
                     states[i:] = np.nan
                     return
+                moment.move_on(steps)
 
         return follow
 
@@ -56,20 +67,42 @@ class Model:
             _checks.finite(name, states)
         return rows
 
-    def advance(self, ensemble: ArrayLike, steps: int = 1, *, out: Array | None = None) -> Array:
+    def advance(
+        self,
+        ensemble: ArrayLike,
+        steps: int = 1,
+        *,
+        out: Array | None = None,
+        time: float = 0.0,
+        rng: np.random.Generator | None = None,
+    ) -> Array:
         """Integrate one state or an ensemble for `steps` time steps.
 
         The result has the input's shape and precision; `out` may be the input itself. Raises
-        `DivergenceError` if a member turns non-finite.
+        `DivergenceError` if a member turns non-finite. `time`, at the start, and `rng` are for a
+        tendency that asks for them.
         """
+        if axis := member_axis(ensemble):
+            return with_members_first(
+                self.advance, ensemble, axis, out, steps=steps, time=time, rng=rng
+            )
         states = _checks.floats("ensemble", ensemble)
         rows = self._rows("ensemble", states)
         steps = _checks.integer("steps", steps, 0)
         result = _checks.destination(out, states)
         key = id(self), len(rows), rows.dtype  # the entry holds the model, so its id stays taken
-        entry = cache.take(key) or (self, self._stepper(len(rows), rows.dtype))
+        if (entry := cache.take(key)) is None:
+            moment = Moment(self.dt, np.random.default_rng)
+            entry = (
+                self,
+                self._stepper(len(rows), rows.dtype, moment),
+                moment if self._asks else None,
+            )
+        if moment := entry[2]:
+            generator = np.random.default_rng(rng)
+            moment.origin, moment.entropy = _checks.number("time", time), lambda cycle: generator
         if entry[1](rows, result if rows is states else result.reshape(rows.shape), steps):
-            raise forecast_blew_up()
+            raise forecast_blew_up(result.reshape(rows.shape))
         cache.keep(key, entry, 8 * rows.nbytes)
         return result if out is None else _checks.deliver(result, out)
 
@@ -103,14 +136,15 @@ class BuiltinModel(Model):
 
 @functools.lru_cache(maxsize=32)
 def _climate(model: BuiltinModel) -> float:
-    return free_run_std(model, model.initial_state(), model._steps(model._sampling_time), 4000)
+    moment, steps = Moment(model.dt, np.random.default_rng), model._steps(model._sampling_time)
+    return free_run_std(model, model.initial_state(), moment, steps, 4000)
 
 
-def free_run_std(model: Model, state: Array, steps: int, samples: int) -> float:
+def free_run_std(model: Model, state: Array, moment: Moment, steps: int, samples: int) -> float:
     """The deviation from each variable's overall mean, in up to `samples` states `steps` apart."""
     states = np.empty((1 + max(4, min(samples, 2**20 // state.size)), state.size))
     states[0] = state.ravel()
-    model._trajectory()(states, steps)
+    model._trajectory(moment)(states, steps)
     if not all_finite(states):
         raise forecast_blew_up()
     fields = states[1:].reshape(len(states) - 1, model.grid.variables, -1)

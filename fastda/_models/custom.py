@@ -8,21 +8,50 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 from fastda_kernels.rk4 import integrator
 
 from .. import _checks
-from .._analysis.forecast import Stepper
+from .._analysis.forecast import Moment, Stepper
+from .._analysis.suspects import screened
 from .._errors import note_origin
-from .._grid import Grid, checked_grid, ring
+from .._grid import Grid, checked_grid, members_first, ring
+from .._system.signatures import unbound
 from .._system.threads import ranged
 from .base import Model
 
+_OFFERED = frozenset({"time", "rng"})
 
-def _required_arguments(function: Callable[..., Any]) -> int:
-    arguments = inspect.signature(function).parameters.values()
-    return sum(argument.default is argument.empty for argument in arguments)
+
+def asks_for(model: Any) -> frozenset[str]:
+    """Which of ``time`` and ``rng`` any kind of model has a parameter for."""
+    function = stepping_function(model)
+    owner = getattr(function, "__self__", None)
+    if hasattr(owner, "_asks") and function.__module__.startswith("fastda."):
+        return owner._asks  # type: ignore[union-attr]
+    return frozenset(unbound(function, _OFFERED, after=2))
+
+
+def _tendency_call(tendency: Callable[..., Any]) -> tuple[str, ...]:
+    """For each parameter that gets something: which of x, out, time and rng, as Python source."""
+    first, *others = inspect.signature(tendency).parameters.values()
+    required = [p.name for p in others if p.default is p.empty and p.name not in _OFFERED]
+    if len(required) > 1:
+        raise TypeError(
+            "tendency must take (x) or (x, out), and may take time and rng, but needs "
+            f"{first.name}, "
+            f"{', '.join(required)}"
+        )
+    given = {name: "out" for name in required} | {name: name for name in _OFFERED}
+    by_position = all(p.name in given for p in others)
+    return (
+        "x",
+        *(
+            given[p.name] if by_position else f"{p.name}={given[p.name]}"
+            for p in others
+            if p.name in given
+        ),
+    )
 
 
 @dataclass(frozen=True, init=False)
@@ -34,6 +63,7 @@ class RK4Model(Model):
     tendency
         ``tendency(x)`` that returns dx/dt of one state, or ``tendency(x, out)`` that writes it to
         `out` and so allocates nothing. `x` is shaped like the grid and must be left as it is.
+        A further parameter named `time` gets that of each stage, and one named `rng` a Generator.
     grid
         A `Grid`, or the size of a ring.
     dt
@@ -47,49 +77,64 @@ class RK4Model(Model):
     def __init__(self, tendency: Callable[..., Any], grid: Grid | int, *, dt: float) -> None:
         if not is_jitted(tendency):
             raise TypeError(f"tendency must be compiled with numba.njit, got {tendency!r}")
-        if (required := _required_arguments(tendency)) not in (1, 2):
-            raise TypeError(f"tendency must take (x) or (x, out), but needs {required} arguments")
+        if not inspect.signature(tendency).parameters:
+            raise TypeError("tendency must take (x) or (x, out), but takes nothing")
+        _tendency_call(tendency)
         grid = grid if isinstance(grid, Grid) else ring(_checks.integer("grid", grid, 1))
         _checks.settle(self, tendency=tendency, grid=grid, dt=_checks.positive("dt", dt))
 
-    def _stepper(self, members: int, dtype: Any) -> Stepper:
-        return ranged(
-            integrator(self.tendency, _required_arguments(self.tendency) == 2),
+    @property
+    def _asks(self) -> frozenset[str]:
+        return frozenset(unbound(self.tendency, _OFFERED, after=1))
+
+    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
+        random = "rng" in self._asks
+        advance = ranged(
+            integrator(self.tendency, _tendency_call(self.tendency)),
             members,
-            50.0 * members * self.grid.size,
+            0 if random else 50.0 * members * self.grid.size,  # one generator serves one thread
             self.dt,
             scratch=lambda: (np.zeros((4, *self.grid.shape), dtype),),
+        )
+        return lambda states, out, steps: advance(
+            states, out, steps, moment.time, moment.rng if random else None
         )
 
 
 class FunctionModel(Model):
     """Any ``function(ensemble, steps) -> ensemble``."""
 
-    def __init__(self, function: Callable[[Array, int], Any], grid: Grid, dt: float) -> None:
-        self.function, self.grid, self.dt = function, grid, dt
+    def __init__(self, model: Any, grid: Grid, dt: float) -> None:
+        self.function, self.grid, self.dt = stepping_function(model), grid, dt
+        self._wanted = asks_for(model)
 
-    def _call(self, ensemble: Array, steps: int) -> Any:
+    @property
+    def _asks(self) -> frozenset[str]:
+        return self._wanted
+
+    def _call(self, ensemble: Array, steps: int, moment: Moment) -> Any:
+        offered = {name: getattr(moment, name) for name in self._wanted}
         try:
-            return self.function(ensemble, steps)
+            return self.function(ensemble, steps, **offered)
         except Exception as error:
             note_origin(error, "the model")
             raise
 
-    def _stepper(self, members: int, dtype: Any) -> Stepper:
+    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
         shape = members, *self.grid.shape
 
         def step(states: Array, out: Array, steps: int) -> int:
             forecast = states.reshape(shape)
             if steps:  # a copy, because many models work in place
-                returned = self._call(forecast.copy(), steps)
+                returned = self._call(forecast.copy(), steps, moment)
                 if returned is None:
                     raise TypeError("model must return the new ensemble, got None")
-                forecast = _checks.floats("the model's result", returned)
+                forecast = _checks.floats("the model's result", members_first(returned))
             if forecast.shape != shape:
                 raise ValueError(f"model must return shape {shape}, got {forecast.shape}")
             with np.errstate(over="ignore"):
                 out[...] = forecast.reshape(out.shape)
-            return not all_finite(out)
+            return steps > 0 and not screened("forecast", out, self.grid.variables)
 
         return step
 
@@ -103,7 +148,7 @@ def own_grid(model: Any, grid: Grid | None) -> Grid | None:
     return ring(model.size) if isinstance(getattr(model, "size", None), int) else None
 
 
-def stepping_function(model: Any) -> Callable[[Array, int], Any]:
+def stepping_function(model: Any) -> Callable[..., Any]:
     function = getattr(model, "advance", model)
     if isinstance(model, type) or not callable(function):
         raise TypeError(
@@ -123,5 +168,7 @@ def as_model(model: Any, grid: Grid) -> Model:
         if type(model).advance is Model.advance:
             return model
         grid = model.grid  # a subclass with its own advance
-    dt = _checks.positive("model.dt", getattr(model, "dt", 1.0))
-    return FunctionModel(stepping_function(model), grid, dt)
+    # The time that an `advance` is told must be in its own model's units.
+    owner = getattr(model, "__self__", model) if "time" in asks_for(model) else model
+    dt = _checks.positive("model.dt", getattr(owner, "dt", 1.0))
+    return FunctionModel(model, grid, dt)

@@ -12,7 +12,7 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.fft import Spectra
-from .._analysis.forecast import Stepper
+from .._analysis.forecast import Moment, Stepper
 from .._grid import ring
 from .._system import buffers
 from .base import BuiltinModel
@@ -70,7 +70,7 @@ class KuramotoSivashinsky(BuiltinModel):
         nonlinear = [weight.mean(axis=1).real * advection for weight in weights]
         return np.array([np.exp(linear), np.exp(linear / 2), *nonlinear])
 
-    def _stepper(self, members: int, dtype: Any) -> Stepper:
+    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
         fields = buffers.aligned(members, buffers.padded(self.size))
         state = fields[:, : self.size]
         spectra = Spectra(state[:, None], self.grid)

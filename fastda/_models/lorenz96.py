@@ -14,8 +14,8 @@ from fastda_kernels.jit import Array
 from fastda_kernels.simd import VECTOR_BYTES
 
 from .. import _checks
-from .._analysis.forecast import Stepper
-from .._grid import ring
+from .._analysis.forecast import Moment, Stepper
+from .._grid import member_axis, ring, with_members_first
 from .._system import buffers
 from .._system.threads import ranged
 from .base import BuiltinModel
@@ -50,6 +50,8 @@ class Lorenz96(BuiltinModel):
 
     def tendency(self, x: ArrayLike) -> Array:
         """dx/dt of one state or an ensemble."""
+        if axis := member_axis(x):
+            return with_members_first(self.tendency, x, axis, None)
         states = _checks.floats("x", x)
         rows = self._rows("x", states)
         slopes = np.empty_like(rows)
@@ -66,7 +68,7 @@ class Lorenz96(BuiltinModel):
     def _miniature(self) -> "Lorenz96":
         return dataclasses.replace(self, size=min(self.size, 1024))
 
-    def _stepper(self, members: int, dtype: Any) -> Stepper:
+    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
         lanes = VECTOR_BYTES // dtype.itemsize
         if self.size > _LONGEST_RING:
             return functools.partial(self._advance_strips, lanes)
@@ -76,9 +78,9 @@ class Lorenz96(BuiltinModel):
         options = pieces, self.forcing, self.dt
         return ranged(kernels.advance_rings, items, cost, *options, scratch=scratch)
 
-    def _trajectory(self) -> Callable[[Array, int], None]:
+    def _trajectory(self, moment: Moment) -> Callable[[Array, int], None]:
         if self.size > _LONGEST_RING:
-            return super()._trajectory()
+            return super()._trajectory(moment)
         pieces, scratch = self._rings(1, _checks.FLOAT64)
         return functools.partial(kernels.trajectory, *scratch(), pieces, self.forcing, self.dt)
 

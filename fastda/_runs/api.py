@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._analysis.suspects import screened
 from .._filters.function import Method
 from .._grid import Grid, checked_ensemble, flat
 from .._models.custom import own_grid
@@ -130,7 +131,8 @@ def assimilate(
     ----------
     model
         One of fastda's, a function ``(ensemble, steps) -> ensemble``, or an object with such an
-        `advance` method. If the object has `grid` or `dt`, they are used.
+        `advance` method. If the object has `grid` or `dt`, they are used. A further parameter
+        named `time` gets the forecast's start, and one named `rng` a ``np.random.Generator``.
     method
         One of fastda's filters, or your own function ``(ensemble, observations) -> ensemble``.
     ensemble
@@ -180,7 +182,7 @@ def assimilate(
     )
     audience = Audience(progress, callback)
     with compiling.announced(progress):
-        members, grid = checked_ensemble(ensemble, own_grid(model, grid))
+        members, grid = checked_ensemble(ensemble, own_grid(model, grid), screen=screened)
         settings = raw_settings(cycling, output, len(members), members.dtype, truth is not None)
         plan = Plan.checked(model, method, grid, settings, output)
         feed = plan.feed(observations, truth)

@@ -2,16 +2,19 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
+from .._analysis.analysis import Analysis
+from .._analysis.report import TOO_LARGE, Tally
 from .._errors import LostTrackWarning
 from .loop import COLUMNS
 
-_TOO_LARGE = 1.7  # innovations over their expected size: about three times in variance
+_OF_THE_TRUTH = 1 / 3
+_WORST = COLUMNS.index("worst")
 _SPAN, _ALARM = 50, 30  # warn when this many of a span of cycles are too large
 
 
@@ -26,7 +29,8 @@ def average(values: Array) -> float:
 def _too_large(table: Array) -> Array:
     """A flag for each cycle that had observations. One that rejected most of them counts too."""
     used, rejected = column(table, "used"), column(table, "rejected")
-    large = column(table, "innovation") > _TOO_LARGE * column(table, "expected_innovation")
+    large = column(table, "innovation") > TOO_LARGE * column(table, "expected_innovation")
+    large |= (column(table, "worst") > 1) & np.isnan(column(table, "rmse"))
     return (large | (rejected > used))[used + rejected > 0]
 
 
@@ -34,11 +38,40 @@ def lost_by_innovations(table: Array) -> bool:
     return average(_too_large(table)) > 0.5
 
 
-def lost_by_error(table: Array, obs_std: ArrayLike, share: float = 1 / 3) -> bool:
-    """An error over that share of the truth's variability, and well over the observations'."""
-    error = average(column(table, "rmse"))
-    noise = float(np.median(np.asarray(obs_std)))
-    return error > share * average(column(table, "truth_std")) and error > 2 * noise
+def _tolerated(deviation: Any, noise: Any, share: float) -> Any:
+    """The larger of that share of the truth's variability, and twice the observations' error."""
+    return np.maximum(share * deviation, 2 * noise)
+
+
+def lost_by_error(table: Array, noise: float, share: float = _OF_THE_TRUTH) -> bool:
+    worst = column(table, "worst")
+    if not np.isnan(worst).all():
+        return bool(np.nanmean(worst) > share / _OF_THE_TRUTH)
+    deviation = average(column(table, "truth_std"))
+    if deviation == 0:  # a uniform truth sets no scale
+        deviation = 3 * average(column(table, "spread")) / _OF_THE_TRUTH
+    return bool(average(column(table, "rmse")) > _tolerated(deviation, noise, share))
+
+
+class EachVariable:
+    """Judges a state of several variables, whose units may differ, by the worst of them."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
+        view, work = self._analysis.view, self._analysis.work
+        tally = Tally.of(view, work.grid.variables)
+        if truth is None:
+            row[_WORST] = tally.trouble.max()
+            return
+        truth = truth.reshape(work.mean.shape)
+        error, deviation = np.sqrt(np.square(truth - work.mean).mean(axis=1)), truth.std(axis=1)
+        uniform = np.ptp(truth, axis=1) == 0
+        deviation[uniform] = 3 * np.sqrt(work.variance[uniform].mean(axis=1)) / _OF_THE_TRUTH
+        tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), _OF_THE_TRUTH)
+        with np.errstate(all="ignore"):  # one wild cycle must not outweigh all the others
+            row[_WORST] = np.where(error > 0, np.minimum(error / tolerated, 10), 0).max()
 
 
 class Watch:

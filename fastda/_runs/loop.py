@@ -13,10 +13,11 @@ from .._analysis.forecast import Forecast
 from .._filters.base import Filter
 from .._grid import Grid
 from .._models.base import Model
-from .randomness import stream
-from .sources import Source
+from .randomness import first_moment, stream
+from .sources import Source, Twin
 
-COLUMNS = (*STATISTICS, "crps", "time")
+# The last is for a state of several variables: how near the worst of them is to counting as lost.
+COLUMNS = (*STATISTICS, "crps", "time", "worst")
 _TIME = COLUMNS.index("time")
 
 # observer(cycle, ensemble, truth or None, its row of the table), called after each analysis
@@ -47,9 +48,10 @@ class Loop:
         self._spare = np.empty_like(ensemble)
         members, dtype = len(ensemble), ensemble.dtype
         self._forecast = Forecast(
-            model._stepper(members, dtype), members, noise, own["model_noise"]
+            model, members, dtype, first_moment(seed, "model", model.dt), noise, own["model_noise"]
         )
         self.analysis = method._analysis(members, grid, dtype, Context(own["filter"]))
+        self.analysis.watchful = not isinstance(source, Twin)
 
     @property
     def model_steps(self) -> int:
@@ -62,10 +64,12 @@ class Loop:
         table = np.full((count, len(COLUMNS)), np.nan)
         analysis, forecast, observers = self.analysis, self._forecast, self.observers
         cycle, current, spare = analysis.cycle, self.ensemble, self._spare
+        moment, elapsed = forecast.moment, self._elapsed
         lengths: list[int] = []
         done = 0
         try:
             for steps, network, values in items:
+                moment.cycle, moment.elapsed = self.cycle + done, elapsed
                 cycle(forecast, current, spare, steps, network, values)
                 current, spare = spare, current
                 analysis.summarize(table, truth, done)
@@ -73,11 +77,11 @@ class Loop:
                     state = truth[done] if len(truth) else None
                     observer(self.cycle + done + 1, current, state, table[done])
                 lengths.append(steps)
-                done += 1
+                done, elapsed = done + 1, elapsed + steps
         finally:
             self.ensemble, self._spare, self.table = current, spare, table[:done]
             self.table[:, _TIME] = (self._elapsed + np.cumsum(lengths[:done])) * self._dt
-            self._elapsed += sum(lengths[:done])
+            self._elapsed = elapsed
             self.cycle += done
 
     def state(self) -> dict[str, Any]:
@@ -87,6 +91,7 @@ class Loop:
             "cycle": self.cycle,
             "elapsed_steps": self._elapsed,
             "model_steps": self._forecast.steps,
+            "clipped": self.analysis.clipped,
             "ensemble": self.ensemble,
             "streams": {name: rng.bit_generator.state for name, rng in self._streams.items()},
             **{f"memory.{name}": array for name, array in memory.items()},
@@ -96,7 +101,7 @@ class Loop:
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from `state`; the loop must have been made with its ensemble."""
         self.cycle, self._elapsed = state["cycle"], state["elapsed_steps"]
-        self._forecast.steps = state["model_steps"]
+        self._forecast.steps, self.analysis.clipped = state["model_steps"], state.get("clipped", 0)
         for name, rng in self._streams.items():
             rng.bit_generator.state = state["streams"][name]
         for name, array in state.items():

@@ -22,8 +22,8 @@ class Result:
     mean_rmse, mean_spread
         Averages over the last `window` cycles.
     diverged
-        Whether the filter had lost the truth in that window. A twin judges by the error, and a
-        run on given observations by the innovations.
+        Whether the filter had lost the truth in that window. With a truth this is judged by the
+        error, and without by the innovations; each variable on its own.
     ensemble
         The last posterior.
     rank_histogram
@@ -33,6 +33,8 @@ class Result:
         on disk instead: see `open_run`.
     model_steps
         The time steps that each member was integrated.
+    clipped
+        How many values the filter's `bounds` moved, in all.
     window, seed, obs_std
         As given, or as chosen for you.
     seconds
@@ -52,6 +54,7 @@ class Result:
     seed: int
     obs_std: float | list[float] | None = field(repr=False)
     seconds: float
+    clipped: int = field(default=0, repr=False)
     _series: Callable[[str], Array] = field(repr=False)
 
     @property

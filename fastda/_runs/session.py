@@ -35,6 +35,8 @@ class Session:
             loop.observers.append(self._scores)
         if settings.save:
             loop.observers.append(self._snapshots)
+        if loop.grid.variables > 1:
+            loop.observers.append(health.EachVariable(loop.analysis))
         self._watch = health.Watch(warn)
         self._history = History()
         self._block, self._seconds = 1, 0.0
@@ -118,10 +120,10 @@ class Session:
 
     def result(self, blew_up: bool = False) -> Result:
         loop, settings, recent = self.loop, self.settings, self.recent()
-        if settings.obs_std is None:
-            lost = health.lost_by_innovations(recent)
+        if settings.has_truth:
+            lost = health.lost_by_error(recent, loop.source.typical_error)
         else:
-            lost = health.lost_by_error(recent, settings.obs_std)
+            lost = health.lost_by_innovations(recent)
         series, saved_cycles, saved = self._output()
         return Result(
             cycles=loop.cycle,
@@ -137,15 +139,18 @@ class Session:
             seed=settings.seed,
             obs_std=settings.obs_std,
             seconds=self._seconds,
+            clipped=loop.analysis.clipped,
             _series=series,
         )
 
     def state(self) -> dict[str, Any]:
         ranks = {"ranks": self._scores.ranks} if self._scores else {}
-        return self.loop.state() | ranks | {"recent": self.recent()}
+        recent = self.recent()  # its last column is stored apart, since a checkpoint may lack it
+        return self.loop.state() | ranks | {"recent": recent[:, :-1], "worst": recent[:, -1]}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.loop.restore(state)
-        self._history.add(state["recent"])
+        worst = state.get("worst", np.full(len(state["recent"]), np.nan))
+        self._history.add(np.column_stack([state["recent"], worst]))
         if self._scores:
             self._scores.ranks = state["ranks"]

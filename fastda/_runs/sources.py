@@ -18,7 +18,7 @@ from .._geometry.network import Network
 from .._grid import Grid
 from .._models.base import Model
 from .._observations import Observations, checked_observations, whole_steps
-from .randomness import stream
+from .randomness import first_moment, stream
 
 # The steps to forecast, then the observations to assimilate.
 Item: TypeAlias = tuple[int, Network, Array]
@@ -26,6 +26,10 @@ Item: TypeAlias = tuple[int, Network, Array]
 
 class Source(Protocol):
     streams: dict[str, np.random.Generator]
+
+    @property
+    def typical_error(self) -> float:
+        """The median error of the latest observations."""
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
         """Up to `count` cycles and a row of truth for each, if there is one; none at the end."""
@@ -56,18 +60,27 @@ class Twin:
         self._truth, self._network, self._steps = truth.ravel(), template._network, steps
         self._indices: Any = placement.flat_indices(self._network, grid)
         self.streams = {name: stream(seed, name) for name in ("observations", "truth_noise")}
-        self._follow = model._trajectory()
-        step = model._stepper(1, _checks.FLOAT64)
-        self._noisy = Forecast(step, 1, noise, self.streams["truth_noise"])
+        self._moment = moment = first_moment(seed, "true_model", model.dt)
+        self._follow = model._trajectory(moment)
+        self._noisy = Forecast(
+            model, 1, _checks.FLOAT64, moment, noise, self.streams["truth_noise"]
+        )
+        self._cycle = 0
+
+    @property
+    def typical_error(self) -> float:
+        return float(np.median(self._network.std))
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
         states = np.empty((count + 1, self._truth.size))
         states[0] = self._truth
+        self._moment.cycle, self._moment.elapsed = self._cycle, self._cycle * self._steps
         if self._noisy.noisy:
             states[1:] = np.nan
             for i in range(count):
                 if self._noisy.advance(states[i : i + 1], states[i + 1 : i + 2], self._steps):
                     break
+                self._moment.move_on(self._steps)
         else:
             self._follow(states, self._steps)
         truth = states[1:]
@@ -75,7 +88,7 @@ class Twin:
             truth = truth[: np.isfinite(truth).all(axis=1).argmin()]
             if not len(truth):
                 raise DivergenceError("the truth itself is not finite; try a shorter time step")
-        self._truth = truth[-1]
+        self._truth, self._cycle = truth[-1], self._cycle + len(truth)
         values = self.streams["observations"].standard_normal((len(truth), len(self._network.std)))
         values *= self._network.std
         values += truth.take(self._indices, axis=1)
@@ -85,7 +98,7 @@ class Twin:
         return {"truth": self._truth}
 
     def restore(self, state: dict[str, Any], cycle: int) -> None:
-        self._truth = state["truth"]
+        self._truth, self._cycle = state["truth"], cycle
 
 
 class Feed:
@@ -103,8 +116,13 @@ class Feed:
         self._truth: Iterator[Any] | None = None if truth is None else iter(truth)
         self._grid, self._steps, self._dt = grid, steps, dt
         self._cycle = self._elapsed = self._checksum = 0
-        self._empty = Observations([])
+        self._latest = self._empty = Observations([])
         self.streams: dict[str, np.random.Generator] = {}
+
+    @property
+    def typical_error(self) -> float:
+        errors = self._latest.std[~np.isnan(self._latest.values)]
+        return float(np.median(errors)) if len(errors) else 0.0
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
         truth = np.empty((0 if self._truth is None else count, self._grid.size))
@@ -122,6 +140,8 @@ class Feed:
                 )
             steps = self._steps_to(observations, name)
             self._elapsed += steps
+            if len(observations._values):
+                self._latest = observations
             self._checksum = zlib.crc32(observations._values.data, self._checksum)
             if self._truth is not None:
                 truth[i] = self._next_truth(self._truth)

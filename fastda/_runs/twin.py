@@ -9,6 +9,9 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .. import _checks
+from .._analysis.forecast import Forecast
+from .._analysis.repeating import has_own_noise
+from .._analysis.suspects import screened
 from .._errors import DivergenceError
 from .._filters.function import Method
 from .._geometry import placement
@@ -19,7 +22,7 @@ from . import footprint
 from .loop import Loop
 from .options import Output, TwinOptions
 from .plan import Plan, raw_settings
-from .randomness import stream
+from .randomness import first_moment, stream
 
 # The cycles of a free run that measures the climate of the user's model, or forgets a start.
 _FREE_RUN = 200
@@ -33,7 +36,7 @@ def plan_twin(model: Any, method: Method, twin: TwinOptions, output: Output) -> 
     if isinstance(first, str):
         start = _checks.one_of("initial_ensemble", first, ["climatology"])
     elif first is not None:
-        first = checked_ensemble(first, grid)[0]
+        first = checked_ensemble(first, grid, screen=screened)[0]
         start, members = "given", len(first)
     if twin.dtype not in (_checks.FLOAT32, _checks.FLOAT64):
         raise ValueError(f"dtype must be float32 or float64, got {twin.dtype!r}")
@@ -91,6 +94,8 @@ def _start(plan: Plan, truth: Array | None, spread: float, first: Any) -> Loop:
             state = plan.given.initial_state(stream(settings.seed, "truth"))
             truth = _grid_and_truth(plan.given, grid, state)[1]
         assert truth is not None
+        if not plan.model._is_ours:
+            _refuse_a_clock(plan, truth)
         if settings.obs_std is None:
             settings.obs_std = _default_std(plan, truth)
         if first is None or isinstance(first, str):
@@ -105,11 +110,22 @@ def _start(plan: Plan, truth: Array | None, spread: float, first: Any) -> Loop:
     return plan.loop(first, plan.twin(truth))
 
 
+def _refuse_a_clock(plan: Plan, truth: Array) -> None:
+    """The model's own noise does a twin no harm, but one clock cannot serve truth and members."""
+    start, steps = np.tile(truth.ravel(), (plan.settings.members, 1)), plan.settings.steps or 1
+    moment = first_moment(plan.settings.seed, "free_run", plan.model.dt)
+    model = Forecast(plan.model, len(start), start.dtype, moment, None, moment.rng)
+    first = model.without_noise(start, np.empty_like(start), steps)
+    why = "a twin runs it for the truth and again for the members"
+    has_own_noise(model, start, first, steps, plan.grid.variables, why)
+
+
 def _default_std(plan: Plan, truth: Array) -> float:
     if hasattr(plan.given, "climatological_std"):
         climate = plan.given.climatological_std()
     else:
-        climate = free_run_std(plan.model, truth, plan.settings.steps or 1, _FREE_RUN)
+        moment = first_moment(plan.settings.seed, "free_run", plan.model.dt)
+        climate = free_run_std(plan.model, truth, moment, plan.settings.steps or 1, _FREE_RUN)
     if not climate > 1e-9 * np.abs(truth).max():
         raise ValueError("the model settles to a steady state, which sets no scale: give obs_std")
     return climate / 10
@@ -124,5 +140,6 @@ def _draw_ensemble(plan: Plan, truth: Array, spread: float, climatology: bool) -
         steps = _FREE_RUN * (settings.steps or 1)
         if isinstance(model, BuiltinModel):
             steps = model._steps(model._settling_time)
-        ensemble = model.advance(ensemble, steps)
+        rng = stream(settings.seed, "free_run")
+        ensemble = model.advance(ensemble, steps, time=-steps * model.dt, rng=rng)
     return ensemble.astype(settings.dtype, copy=False)

@@ -60,7 +60,8 @@ def open_directory(directory: Directory) -> xarray.Dataset:
     data: dict[str, Any] = {}
     for variable in segments.variables(settings, rebuild(manifest["grid"])):
         joined = _Joined(variable, parts, [len(rows) for rows in cycles[variable.dimensions[0]]])
-        lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(joined))
+        indexed: Any = indexing.LazilyIndexedArray(joined)
+        lazy = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(indexed))
         data[variable.name] = xarray.Variable(
             variable.dimensions, lazy, {"long_name": variable.title}
         )

@@ -36,7 +36,11 @@ def describe(thing: Any) -> Any:
     if isinstance(thing, str | int | float | None):
         return thing
     if type(thing) in _TYPES.values():
-        fields = {f.name: describe(getattr(thing, f.name)) for f in dataclasses.fields(thing)}
+        fields = {
+            f.name: describe(getattr(thing, f.name))
+            for f in dataclasses.fields(thing)
+            if not (f.metadata.get("later") and getattr(thing, f.name) is None)
+        }
         return {"type": type(thing).__name__, **fields}
     named = thing if hasattr(thing, "__qualname__") else type(thing)
     return {"type": CUSTOM, "name": f"{named.__module__}:{named.__qualname__}"}

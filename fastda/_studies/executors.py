@@ -4,8 +4,9 @@ import contextlib
 import os
 import threading
 import time
+import weakref
 from collections.abc import Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 from .. import _checks
@@ -28,6 +29,22 @@ def _exit_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+class _Borrowed(Executor):
+    """Somebody else's workers. Shutting down only takes our waiting jobs back."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self._jobs: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
+
+    def submit(self, function: Any, /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        self._jobs.add(job := self._executor.submit(function, *arguments, **keywords))
+        return job
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        for job in list(self._jobs):
+            job.cancel()
+
+
 def worker_count(workers: int | None) -> int:
     return available_cpus() if workers is None else _checks.integer("workers", workers, 1)
 
@@ -47,21 +64,26 @@ def open_executor(workers: int | None, scheduler: Any) -> Iterator[Executor | No
         )
         try:
             yield pool
-        finally:
+        finally:  # no job may have been cancelled: loky would fail on it, and kill nobody
             pool.shutdown(kill_workers=True)
     elif workers is not None:
         raise ValueError("give either workers or scheduler, and not both")
     elif isinstance(scheduler, Executor):
-        yield scheduler
+        with _Borrowed(scheduler) as borrowed:
+            yield borrowed
     elif isinstance(scheduler, str):
         try:
             from distributed import Client
         except ImportError:
             raise ValueError("scheduler needs Dask: install fastda's 'dask' extra") from None
-        with Client(scheduler, set_as_default=False) as client:
-            yield client.get_executor(pure=False)
+        with (
+            Client(scheduler, set_as_default=False) as client,
+            _Borrowed(client.get_executor(pure=False)) as borrowed,
+        ):
+            yield borrowed
     elif hasattr(scheduler, "get_executor"):
-        yield scheduler.get_executor(pure=False)
+        with _Borrowed(scheduler.get_executor(pure=False)) as borrowed:
+            yield borrowed
     else:
         raise TypeError(
             f"scheduler must be a Dask address or Client, or an Executor; got {scheduler!r}"

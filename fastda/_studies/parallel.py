@@ -9,7 +9,9 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .. import _checks
-from .._models.custom import stepping_function
+from .._errors import members_named
+from .._grid import member_axis, with_members_first
+from .._models.custom import asks_for, stepping_function
 from .executors import open_executor, worker_count
 
 
@@ -62,20 +64,64 @@ class ParallelModel:
             return getattr(self._model, name)
         raise AttributeError(f"ParallelModel has no attribute {name!r}")
 
-    def advance(self, ensemble: Array, steps: int) -> Array:
-        """The model's own forecast of a (members, ...) array."""
-        if self._executor is None or len(ensemble) == 1:
-            return stepping_function(self._model)(ensemble, steps)
-        parts = np.array_split(ensemble, min(self._batches or len(ensemble), len(ensemble)))
-        jobs = [self._executor.submit(_Batch(self._model, part, steps)) for part in parts]
+    @property
+    def _asks(self) -> frozenset[str]:
+        return asks_for(self._model)
+
+    def advance(
+        self,
+        ensemble: Array,
+        steps: int,
+        *,
+        time: float = 0.0,
+        rng: np.random.Generator | None = None,
+    ) -> Array:
+        """The model's own forecast of a (members, ...) array.
+
+        A model that asks for `rng` gets one member at a time, each with a generator of its own, so
+        that the numbers do not depend on the batches.
+        """
+        if axis := member_axis(ensemble):
+            return with_members_first(
+                self.advance, ensemble, axis, None, steps=steps, time=time, rng=rng
+            )
+        asks, members = self._asks, np.asanyarray(ensemble)
+        keywords = {"time": time} if "time" in asks else {}
+        generators = np.random.default_rng(rng).spawn(len(members)) if "rng" in asks else []
+        if self._executor is None or len(members) == 1:
+            return _Batch(self._model, members, steps, keywords, generators)()
+        jobs = {}
+        for part in np.array_split(
+            range(len(members)), min(self._batches or len(members), len(members))
+        ):
+            own = slice(part[0], part[-1] + 1)
+            batch = _Batch(self._model, members[own], steps, keywords, generators[own])
+            jobs[self._executor.submit(batch)] = part
+        for job, part in jobs.items():
+            if error := job.exception():
+                error.add_note(f"in the forecast of {members_named(part)}")
+                raise error
         return np.concatenate([job.result() for job in jobs])
 
 
 class _Batch:
     """A job as one opaque callable, so that Dask does not look for tasks among its arguments."""
 
-    def __init__(self, model: Any, members: Array, steps: int) -> None:
+    def __init__(
+        self,
+        model: Any,
+        members: Array,
+        steps: int,
+        keywords: dict[str, float],
+        generators: list[np.random.Generator],
+    ) -> None:
         self._model, self._members, self._steps = model, members, steps
+        self._keywords, self._generators = keywords, generators
 
     def __call__(self) -> Array:
-        return stepping_function(self._model)(np.array(self._members), self._steps)
+        advance = functools.partial(stepping_function(self._model), **self._keywords)
+        members = self._members.copy()
+        if not self._generators:
+            return advance(members, self._steps)
+        each = zip(members[:, None], self._generators)
+        return np.concatenate([advance(member, self._steps, rng=rng) for member, rng in each])

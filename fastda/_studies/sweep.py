@@ -42,26 +42,21 @@ class Sweep:
         wanted = {key: trial for key, trial in zip(keys, trials) if key not in self._scores}
         meter = Progress(self._progress and bool(wanted), len(wanted), title)
         try:
-            with contextlib.closing(self._finished(wanted)) as finished:
-                for key, score in finished:
-                    self._keep(key, score)
-                    meter.add(1)
+            for key, score in self._finished(wanted):
+                self._keep(key, score)
+                meter.add(1)
         finally:
             meter.close()
         if self._journal:
             os.fsync(self._journal.fileno())
         return [self._scores[key] for key in keys]
 
-    def _finished(self, trials: dict[str, Trial]) -> Any:
+    def _finished(self, trials: dict[str, Trial]) -> Iterator[tuple[str, Score]]:
         if self._executor is None:
             yield from ((key, trial()) for key, trial in trials.items())
             return
         jobs = {self._executor.submit(trial): key for key, trial in trials.items()}
-        try:
-            yield from ((jobs[job], job.result()) for job in as_completed(jobs))
-        finally:
-            for job in jobs:
-                job.cancel()
+        yield from ((jobs[job], job.result()) for job in as_completed(jobs))
 
     def _keep(self, key: str, score: Score) -> None:
         self._scores[key] = score

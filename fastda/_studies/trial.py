@@ -50,7 +50,7 @@ class Trial:
             for pause in range(_SETTLING, cycles, _STRETCH) if self._stop_early else ():
                 session.run(pause, Audience())
                 stretch = session.recent()[-_STRETCH:]
-                if health.lost_by_error(stretch, plan.settings.obs_std, _HOPELESS):
+                if health.lost_by_error(stretch, loop.source.typical_error, _HOPELESS):
                     error = health.average(health.column(stretch, "rmse"))
                     return Score(error, True, pause, loop.model_steps)
             session.run(cycles, Audience())

@@ -11,12 +11,17 @@ PARTIAL = ".partial"
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path`, sync, and rename into place."""
+    with staging(path) as partial, partial.open("wb") as stream:
+        yield stream
+
+
+@contextlib.contextmanager
+def staging(path: Path) -> Iterator[Path]:
+    """A name beside `path` to write to. The file is then synced, and renamed into place."""
     partial = path.with_name(f".{path.name}{PARTIAL}")
     try:
-        with partial.open("wb") as stream:
-            yield stream
-            stream.flush()
+        yield partial
+        with partial.open("r+b") as stream:
             os.fsync(stream.fileno())
         partial.replace(path)
     except BaseException as error:

@@ -1,6 +1,8 @@
 """The one way into the netCDF library, which is not thread-safe."""
 
 import contextlib
+import errno
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
@@ -12,11 +14,25 @@ _library = fork_safe_lock()
 
 
 @contextlib.contextmanager
-def opening(path: Path, mode: Literal["r", "r+"] = "r") -> Iterator[Any]:
+def _alone() -> Iterator[None]:
+    """xarray has a lock of its own on the same library, which its Dask threads take.
+
+    It is not re-entrant, so nothing in here may ask xarray to read or write.
+    """
+    backend = sys.modules.get("xarray.backends.netCDF4_")
+    with _library, getattr(backend, "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()):
+        yield
+
+
+@contextlib.contextmanager
+def opening(path: Path, mode: Literal["r", "r+", "w"] = "r") -> Iterator[Any]:
     import netCDF4
 
-    with _library, netCDF4.Dataset(path, mode) as file:
-        yield file
+    try:
+        with _alone(), netCDF4.Dataset(path, mode) as file:
+            yield file
+    except RuntimeError as error:  # how the library reports a full disk, or a bad checksum
+        raise OSError(errno.EIO, str(error)) from None
 
 
 @contextlib.contextmanager
@@ -24,10 +40,11 @@ def writing(path: Path) -> Iterator[Any]:
     """Build a file in memory, then put it in place whole.
 
     HDF5 survives neither a kill nor a full disk while it writes, so it never sees the disk.
+    The library cannot open such a file for writing again.
     """
     import netCDF4
 
-    with _library:
+    with _alone():
         file = netCDF4.Dataset(path.name, "w", memory=1 << 16)
         try:
             yield file

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 
@@ -29,6 +29,12 @@ def keywords(function: Callable[..., Any], after: int) -> list[str]:
         if parameter.kind is parameter.KEYWORD_ONLY
         or (parameter.kind is parameter.POSITIONAL_OR_KEYWORD and place >= after)
     ]
+
+
+def unbound(function: Callable[..., Any], names: Collection[str], after: int) -> list[str]:
+    """Those of the names that it has keywords for, and that no `functools.partial` has set."""
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    return [name for name in keywords(function, after) if name in names and name not in bound]
 
 
 def takes_any_keyword(function: Callable[..., Any]) -> bool:

@@ -11,7 +11,9 @@ from .simd import (
     LANES,
     Vec,
     fma,
+    if_less,
     lanes_of,
+    largest,
     lines_at,
     load,
     load_doubles,
@@ -26,6 +28,9 @@ from .simd import (
 # Values of one member to take before the next member's. Going down the members at each tile would
 # be more streams than the hardware follows, and with a power of two they would evict each other.
 _RUN = 256
+
+FINE, UNEVEN, NOT_FINITE = range(3)
+RANGES = 10
 
 
 @kernel
@@ -47,8 +52,38 @@ def all_finite(values: Array) -> bool:
         d = fma(load(values, 0, i + 3 * lanes), zero, d)
     finite = total((a + b) + (c + d)) == 0
     for i in range(whole, values.size):
-        finite &= values[0, i] * 0 == 0
+        finite &= values.flat[i] * 0 == 0
     return finite
+
+
+@kernel
+def screen(ensemble: Array, layers: int) -> int:
+    """`UNEVEN` if, in some layer, all the values span over `RANGES` times what one member's do."""
+    lanes, points, verdict = lanes_of(ensemble), ensemble.shape[1] // layers, FINE
+    whole = points & -(2 * lanes)
+    for begin in range(0, layers * points, points):
+        least, greatest, narrowest = math.inf, -math.inf, math.inf
+        for k in range(ensemble.shape[0]):
+            lows = highs = splat_like(ensemble, ensemble[k, begin])
+            zeros = splat_like(ensemble, 0.0)
+            for i in range(begin, begin + whole, 2 * lanes):
+                a, b = load(ensemble, k, i), load(ensemble, k, i + lanes)
+                low, high = if_less(a, b, a, b), if_less(b, a, a, b)
+                lows, highs = if_less(low, lows, low, lows), if_less(highs, high, high, highs)
+                zeros += (a - a) + (b - b)
+            bottom, top, zero = -largest(0.0 - lows), largest(highs), total(zeros)
+            for value in ensemble[k, begin + whole : begin + points]:
+                bottom, top, zero = min(bottom, value), max(top, value), zero + (value - value)
+            if zero != 0:
+                return NOT_FINITE
+            least, greatest, narrowest = (
+                min(least, bottom),
+                max(greatest, top),
+                min(narrowest, top - bottom),
+            )
+        if greatest - least > RANGES * narrowest:
+            verdict = UNEVEN
+    return verdict
 
 
 @inline
@@ -93,26 +128,63 @@ def split(first: int, last: int, rows: Array, points: int, scale: float, ensembl
             tile += 1
 
 
+@inline
+def _failures(rows: Array, begin: int, count: int, ensemble: Array) -> int:
+    """Fill the variance row of a run of tiles, and count those that the ensemble cannot hold."""
+    members, failures = ensemble.shape[0], 0
+    limit = 1e76 if ensemble.itemsize == 4 else math.inf  # the square of what float32 can hold
+    for column in range(begin, begin + count, LANES):
+        mean, variance = load(rows, members, column), _variance(rows, column)
+        store(rows, members + 1, column, variance)
+        failures += not total(fma(mean, mean, variance * members)) < limit
+    return failures
+
+
 @kernel
 def merge(first: int, last: int, rows: Array, points: int, ensemble: Array) -> int:
     """Write the members and the variance row. Return how many tiles are not finite."""
-    members = ensemble.shape[0]
-    limit = 1e76 if ensemble.itemsize == 4 else math.inf  # the square of what float32 can hold
-    failures, tile = 0, first
+    members, failures, tile = ensemble.shape[0], 0, first
     while tile < last:
         index, count = _locate(tile, last, points)
         begin, whole = tile * LANES, count & -LANES
-        for column in range(begin, begin + count, LANES):
-            mean, variance = load(rows, members, column), _variance(rows, column)
-            store(rows, members + 1, column, variance)
-            failures += not total(fma(mean, mean, variance * members)) < limit
-            tile += 1
+        failures += _failures(rows, begin, count, ensemble)
+        tile -= -count // LANES
         for k in range(0 if failures else members):
             for i in range(0, whole, LANES):
                 value = load(rows, members, begin + i) + load(rows, k, begin + i)
                 store_doubles(ensemble, k, index + i, value)
             for i in range(whole, count):
                 ensemble[k, index + i] = rows[members, begin + i] + rows[k, begin + i]
+    return failures
+
+
+@kernel
+def merge_reached(
+    first: int,
+    last: int,
+    rows: Array,
+    points: int,
+    reached: Array,
+    forecast: Array,
+    ensemble: Array,
+) -> int:
+    """The same, but a point where `reached` is 0 gets the forecast, with no round-off."""
+    members, failures, tile = ensemble.shape[0], 0, first
+    while tile < last:
+        index, count = _locate(tile, last, points)
+        begin, whole, point = tile * LANES, count & -LANES, index % points
+        failures += _failures(rows, begin, count, ensemble)
+        tile -= -count // LANES
+        for k in range(0 if failures else members):
+            for i in range(0, whole, LANES):
+                value = load(rows, members, begin + i) + load(rows, k, begin + i)
+                kept = load_doubles(forecast, k, index + i)
+                store_doubles(
+                    ensemble, k, index + i, if_less(0.0, load(reached, 0, point + i), value, kept)
+                )
+            for i in range(whole, count):
+                single = rows[members, begin + i] + rows[k, begin + i]
+                ensemble[k, index + i] = single if reached[point + i] else forecast[k, index + i]
     return failures
 
 

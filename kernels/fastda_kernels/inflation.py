@@ -8,7 +8,7 @@ import math
 
 from .innovations import EXTRA_ROWS, MISFIT, PRECISION, USED, VARIANCE
 from .jit import Array, inline, kernel
-from .simd import LANES, if_less, load, sqrt, store
+from .simd import LANES, fma, if_less, load, splat, sqrt, store
 
 _MISFIT, _VARIANCE, _USED, _SHARE, _SCORE, _INFORMATION = range(6)
 BEFORE, AFTER = slice(_MISFIT, _SCORE), slice(_SCORE, _INFORMATION + 1)  # the call of `propose`
@@ -87,7 +87,9 @@ def settle(
 
 
 @kernel
-def learn_climate(rows: Array, width: int, ceiling: Array, climate: Array, means: Array) -> None:
+def learn_climate(
+    rows: Array, width: int, ceiling: Array, amplifies: bool, climate: Array, means: Array
+) -> None:
     """Set each variable's ceiling to the larger of its first variance and its climate's.
 
     `climate` has rows for the cycles counted, the mean and variance of the ensemble mean, and the
@@ -107,9 +109,9 @@ def learn_climate(rows: Array, width: int, ceiling: Array, climate: Array, means
         if climate[0, layer] == 0:
             for point in range(points):
                 climate[3, layer] += rows[members + 1, layer * width + point] / points
-        # A mean that only the analyses move wanders as far as the spread lets it. Counted as
-        # climate, the two would feed each other without end.
-        if by_model > by_analysis or climate[0, layer] == 0:
+        # A mean that only the analyses move wanders as far as the spread lets it. So does one
+        # that a neutral model carries along. Counted as climate, the two would feed each other.
+        if (amplifies and by_model > by_analysis) or climate[0, layer] == 0:
             climate[0, layer] += 1
             drift, squares = now - climate[1, layer], 0.0
             climate[1, layer] += drift / climate[0, layer]
@@ -138,14 +140,34 @@ def allow_misfit(seen: Array, layers: Array, totals: Array, ceiling: Array) -> N
 
 
 @kernel
-def inflate(first: int, last: int, factor: Array, ceiling: Array, stack: Array) -> None:
-    """Multiply the variance of each of the rows by the factor, as far as the first has room."""
+def inflate(
+    first: int,
+    last: int,
+    factor: Array,
+    sums: Array,
+    calm: Array,
+    ceiling: Array,
+    share: float,
+    stack: Array,
+) -> None:
+    """Multiply the variances by `share` of the factor, and the rest of the `calm` one.
+
+    Each of the rows is capped by its own variance: between a window's start and its end, the flow
+    has moved.
+    """
     members, per_layer = stack.shape[1] - 2, factor.size // LANES
-    for tile in range(first, last):
-        column, layer = tile * LANES, tile // per_layer
-        room = ceiling[layer] / load(stack[0], members + 1, column)
-        room, wanted = if_less(1.0, room, room, 1.0), load(factor, 0, column - layer * factor.size)
-        scale = sqrt(if_less(room, wanted, room, wanted))
-        for rows in stack:
+    for rows in stack:
+        for tile in range(first, last):
+            column, layer = tile * LANES, tile // per_layer
+            squares = splat(0.0)
+            for k in range(members):
+                squares = fma(load(rows, k, column), load(rows, k, column), squares)
+            room, wanted = (
+                ceiling[layer] * (members - 1) / squares,
+                load(factor, 0, column - layer * factor.size),
+            )
+            room = if_less(1.0, room, room, 1.0)
+            flat = if_less(0.0, load(sums, _USED, column - layer * factor.size), calm[layer], 1.0)
+            scale = sqrt(fma(if_less(room, wanted, room, wanted) - flat, share, flat))
             for k in range(members):
                 store(rows, k, column, load(rows, k, column) * scale)

@@ -20,6 +20,9 @@ PRECISION = 5  # 1 / error, or 0
 VALUE = 6
 EXTRA_ROWS = 7
 
+WILD = 50.0  # times the expected size of an innovation
+EACH_WILD = 2**32
+
 STATISTICS = (
     "rmse",
     "spread",
@@ -46,11 +49,11 @@ def observe(
     """Fill `seen` from columns picks[0] of `rows`, and return the number of observations used.
 
     Observation j has its value and error at picks[1, j]. One is rejected if its innovation is
-    more than `limit` times the expected size.
+    more than `limit` times the expected size. The result has `EACH_WILD` more for each wild one.
     """
     members = seen.shape[0] - EXTRA_ROWS
     columns, order = picks[0], picks[1]
-    used = splat(0.0)
+    used = wild = splat(0.0)
     for column in range(first * LANES, last * LANES, LANES):
         value = gather(values, 0, order, column)
         present = if_less(absolute(value), math.inf, 1.0, 0.0)
@@ -82,7 +85,8 @@ def observe(
         store(seen, members + PRECISION, column, precision * keep)
         store(seen, members + VALUE, column, value)
         used += keep
-    return int(total(used))
+        wild += if_less((variance + 1.0) * (WILD * WILD), innovation * innovation, 1.0, 0.0)
+    return int(total(used)) + EACH_WILD * int(total(wild))
 
 
 @kernel

@@ -35,8 +35,18 @@ def _fingerprint(module: str) -> int:
     return zlib.crc32(source + str([_fingerprint(name.decode()) for name in siblings]).encode())
 
 
+def _unavailable(*arguments: Any) -> None:
+    raise ValueError(
+        "NUMBA_DISABLE_JIT is set, and fastda's kernels cannot run as Python: they are written in "
+        "vector instructions. Unset it. To debug a compiled model of your own, call its py_func "
+        "from a plain function (ensemble, steps)"
+    )
+
+
 def kernel(function: Callable[..., Any]) -> Compiled:
     """Compile a function that Python calls, and keep the machine code on disk."""
+    if numba.config.DISABLE_JIT:
+        return _unavailable
     # Numba's cache misses edits to a callee in another file; its file names follow this name.
     function.__qualname__ += f"_{_fingerprint(function.__module__.rpartition('.')[2]):08x}"
     compiled = numba.njit(function, nogil=True, **_OPTIONS)

@@ -27,6 +27,7 @@ from .simd import (
     sqrt,
     store,
     store_line,
+    total,
 )
 
 LENGTH, PERIOD, CELLS = 0, 1, 2
@@ -202,6 +203,48 @@ def build(
             if place < spans[tile, 2]:
                 line, spans[tile, 2] = spans[tile, 2], place
     return entry, line, longest
+
+
+@helper
+def _reached(
+    targets: Array,
+    column: int,
+    positions: Array,
+    bins: Array,
+    domain: Array,
+    radius: float,
+    used: Array,
+) -> Vec:
+    box, reached = _box(targets, column, domain, radius), splat(0.0)
+    for plane in range(box[1]):
+        for row in range(box[3]):  # from the middle, which often is enough
+            for turn in range(2):
+                for j in _run(bins, domain, box, plane, (row + box[3] // 2) % box[3], turn):
+                    if used[j]:
+                        squared = _squared_distance(targets, column, positions, j, domain)
+                        reached = if_less(squared, radius * radius, 1.0, reached)
+                        if total(reached) == LANES:
+                            return reached
+    return reached
+
+
+@kernel
+def mark_reached(
+    targets: Array,
+    positions: Array,
+    bins: Array,
+    domain: Array,
+    halfwidth: float,
+    used: Array,
+    out: Array,
+) -> bool:
+    """1 at each target that a used observation has weight at, and else 0. True if that is all."""
+    everywhere = True
+    for column in range(0, out.size, LANES):
+        reached = _reached(targets, column, positions, bins, domain, 2 * halfwidth, used)
+        store(out, 0, column, reached)
+        everywhere &= total(reached) == LANES
+    return everywhere
 
 
 @kernel

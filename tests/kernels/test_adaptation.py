@@ -31,21 +31,28 @@ def observed(rng, grid, ensemble, halfwidth):
     return observations, taper, misfit**2, seen.var(axis=0, ddof=1)
 
 
+@pytest.mark.parametrize("growth", [0.9, 1.02, 1.5])
 @pytest.mark.parametrize("halfwidth", [None, 1.2])
 @pytest.mark.parametrize("grid", GRIDS)
-def test_adaptive_inflation(rng, grid, halfwidth):
+def test_adaptive_inflation(rng, grid, halfwidth, growth):
     method, memory = fastda.LETKF(halfwidth=halfwidth, inflation=fastda.AdaptiveInflation()), {}
     rules = reference.AdaptiveInflation(grid.variables, grid.size // grid.variables)
-    for cycle in range(6):
-        ensemble = random_ensemble(rng, 7, grid.size) * (1 + cycle % 3)
+    wanted, flat = random_ensemble(rng, 7, grid.size) / 3, []
+    for _ in range(12):
+        ensemble = np.roll(reference.inflate(wanted, growth), 1, axis=1)
         observations, taper, misfit, variance = observed(rng, grid, ensemble, halfwidth)
-        factor = rules.factor(ensemble, observations.indices, 0.5, taper, misfit, variance)
+        factor = rules.factor(
+            ensemble, observations.indices, observations.values, 0.5, taper, misfit, variance
+        )
         wanted = fastda.LETKF(halfwidth=halfwidth).analyze(
             reference.inflate(ensemble, factor), observations, grid=grid
         )
-        rules.posterior = wanted.mean(axis=0).reshape(grid.variables, -1)
+        rules.note(wanted)
+        flat.append(rules.flat.max())
         close(method.analyze(ensemble, observations, grid=grid, memory=memory), wanted)
         memory = {name: array.tolist() for name, array in memory.items()}  # as from a JSON file
+    assert growth == 1.02 or (rules.share == 1) == (growth > 1)
+    assert growth > 1 or max(flat) > 1
 
 
 @pytest.mark.parametrize("grid", GRIDS)

@@ -1,4 +1,4 @@
-"""Nothing may depend on the vector width or on fused multiply-adds."""
+"""Nothing may depend on the vector width or on fused multiply-adds, or index out of bounds."""
 
 from helpers import ROOT, python
 
@@ -7,12 +7,14 @@ def test_the_kernels_hold_on_a_cpu_with_no_extensions(tmp_path):
     plain = {
         "NUMBA_CPU_NAME": "generic",
         "NUMBA_CPU_FEATURES": "",
+        "NUMBA_BOUNDSCHECK": "1",
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
     chosen = (
         "kernels/test_lorenz96.py",
         "fastda/geometry/test_localization.py",
         "fastda/filters/test_equations.py",
+        "fastda/filters/test_workloads.py",
         "fastda/storage/test_stored.py::test_format_1_opens_whole_and_resumes",
     )
     done = python("-m", "pytest", "-qx", *(ROOT / "tests" / name for name in chosen), env=plain)

@@ -1,6 +1,7 @@
 """Against the real package, whichever of 1.7 and 1.8 is installed."""
 
 import importlib
+import inspect
 
 import numpy as np
 import pytest
@@ -104,3 +105,16 @@ def test_what_is_not_supported_is_refused(name, options, message):
     hmm = experiment("Lorenz63.sakov2012", 5)
     with pytest.raises(ValueError, match=message):
         getattr(ours, name)(N=5, **options).assimilate(hmm, *hmm.simulate())
+
+
+@pytest.mark.parametrize("name", ["EnKF", "LETKF", "SL_EAKF"])
+def test_positional_arguments_mean_what_they_do_there(name):
+    def positional(home):
+        parameters = inspect.signature(getattr(home, name)).parameters.values()
+        return [
+            p.name
+            for p in parameters
+            if p.kind is p.POSITIONAL_OR_KEYWORD and p.name != "smoothing"
+        ]
+
+    assert positional(ours) == positional(theirs)

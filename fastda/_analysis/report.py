@@ -1,0 +1,75 @@
+"""What one analysis made of its observations, for each variable in its own units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastda_kernels.innovations import MISFIT, PRECISION, REJECTED, USED, VARIANCE
+from fastda_kernels.jit import Array
+
+from .view import View
+
+TOO_LARGE = 1.7  # innovations over their expected size: about three times in variance
+
+
+class Tally(NamedTuple):
+    """Sums over the observations of each variable."""
+
+    used: Array
+    rejected: Array
+    misfit: Array
+    variance: Array
+    error: Array
+
+    @classmethod
+    def of(cls, view: View | None, count: int) -> "Tally":
+        """For each of `count` variables; with one, for all the observations together."""
+        kinds = (
+            None if view is None else np.zeros_like(view.order) if count == 1 else view.variables
+        )
+        if view is None or kinds is None:
+            return cls(*np.zeros((5, count)))
+        errors = view.row(USED) / np.where(view.row(USED), view.row(PRECISION), 1)
+        rows = *(view.row(name) for name in (USED, REJECTED, MISFIT, VARIANCE)), errors
+        return cls(*(np.bincount(kinds, row, count) for row in rows))
+
+    @property
+    def ratio(self) -> Array:
+        """Of the innovations to their expected size; NaN with none used."""
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(self.misfit / (self.variance + self.used))
+
+    @property
+    def trouble(self) -> Array:
+        """Over 1 if that is too large, even for so few; or if most were rejected."""
+        limit = np.maximum(TOO_LARGE, 1 + 3 / np.sqrt(np.maximum(self.used, 1)))
+        return np.fmax(self.ratio / limit, 2.0 * (self.rejected > self.used))
+
+    def entry(self, kind: int) -> dict[str, Any]:
+        return {
+            "used": int(self.used[kind]),
+            "rejected": int(self.rejected[kind]),
+            "innovation_ratio": float(self.ratio[kind]),
+            "diverged": bool(self.trouble[kind] > 1),
+        }
+
+
+def spreads(members: Array, variables: int) -> Array:
+    layers = members.reshape(len(members), variables, -1).swapaxes(0, 1)
+    return np.sqrt([layer.var(axis=0, ddof=1, dtype=float).mean() for layer in layers])
+
+
+def summary(view: View | None, before: Array, after: Array, clipped: int) -> dict[str, Any]:
+    """`before` and `after` are each variable's spread."""
+    whole = Tally.of(view, 1).entry(0)
+    each = Tally.of(view, len(before))
+    variables = [
+        each.entry(v) | {"prior_spread": float(before[v]), "spread": float(after[v])}
+        for v in range(len(before))
+    ]
+    return whole | {
+        "diverged": whole["diverged"] or any(variable["diverged"] for variable in variables),
+        "missing": (view.count if view else 0) - whole["used"] - whole["rejected"],
+        "clipped": clipped,
+        "variables": variables,
+    }

@@ -1,0 +1,57 @@
+"""Values so far from the rest that they are probably a fill value, another unit or a failed run."""
+
+import warnings
+
+import numpy as np
+
+from fastda_kernels import ensemble as kernels
+from fastda_kernels.innovations import MISFIT, VALUE, VARIANCE, WILD
+from fastda_kernels.jit import Array
+
+from .._errors import SuspectInputWarning, members_named
+from .view import View
+
+_FEWEST = 4  # members, for there to be a rest
+
+
+def screened(name: str, members: Array, variables: int) -> bool:
+    """Whether flat members are finite. Warns of any that lie far outside the range of most."""
+    verdict = kernels.screen(members, variables)
+    if verdict == kernels.UNEVEN and len(members) >= _FEWEST:
+        layers = members.reshape(len(members), variables, -1)
+        warn_of_members(name, layers.min(axis=2).astype(float), layers.max(axis=2).astype(float))
+    return verdict != kernels.NOT_FINITE
+
+
+def warn_of_members(name: str, lows: Array, highs: Array) -> None:
+    """From each member's least and greatest value of each variable, (members, variables)."""
+    ignored = max(len(lows) // 4, 1)
+    low, high = np.sort(lows, axis=0)[ignored], np.sort(highs, axis=0)[-1 - ignored]
+    # A few single numbers say little of their range.
+    margin = np.where((lows == highs).all(axis=0), 100, 1) * kernels.RANGES * (high - low)
+    wild = ((lows < low - margin) | (highs > high + margin)) & (margin > 0)
+    if wild.any():
+        member, variable = np.argwhere(wild)[0]
+        own = lows[member, variable], highs[member, variable]
+        warnings.warn(
+            f"the {name} has wild values in {members_named(np.flatnonzero(wild.any(axis=1)))}: "
+            f"{max(own, key=lambda value: abs(value - low[variable])):.6g}, where most members lie "
+            f"within {low[variable]:.6g} to {high[variable]:.6g}. Is it a fill value, or a "
+            "failed run?",
+            SuspectInputWarning,
+            stacklevel=4,
+        )
+
+
+def warn_of_observations(view: View) -> None:
+    surprise = np.sqrt(view.row(MISFIT) / (1 + view.row(VARIANCE)))
+    worst = int(surprise.argmax())
+    warnings.warn(
+        f"wild values in the observations: {view.wild} of them are over {WILD:g} times as far from "
+        "the forecast as its spread and their errors explain, the farthest "
+        f"({view.row(VALUE)[worst]:.6g}) "
+        f"{surprise[worst]:.3g} times. Is it a code for a missing value, or another unit? "
+        "An outlier threshold would reject them",
+        SuspectInputWarning,
+        stacklevel=5,
+    )

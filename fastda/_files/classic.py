@@ -1,0 +1,59 @@
+"""The length that a classic netCDF file must have: the library reads zeros past its end."""
+
+import math
+from typing import BinaryIO
+
+_ITEM_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
+
+
+class _Header:
+    """The three versions differ only in the widths of their counts and offsets."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream, version = stream, stream.read(4)[3]
+        self.count_width, self.offset_width = 8 if version == 5 else 4, 4 if version == 1 else 8
+
+    def number(self, width: int = 0) -> int:
+        width = width or self.count_width
+        if len(raw := self._stream.read(width)) < width:
+            raise EOFError
+        return int.from_bytes(raw)
+
+    def skip(self, size: int) -> None:
+        self._stream.seek(size + -size % 4, 1)
+
+    def entries(self) -> range:
+        self.number(4)  # the kind of list
+        return range(self.number())
+
+    def skip_attributes(self) -> None:
+        for _ in self.entries():
+            self.skip(self.number())
+            self.skip(_ITEM_SIZES[self.number(4)] * self.number())
+
+
+def needed_length(stream: BinaryIO) -> int:
+    """Raises EOFError or LookupError if the header itself is damaged."""
+    header = _Header(stream)
+    records, lengths = header.number(), []
+    for _ in header.entries():
+        header.skip(header.number())
+        lengths.append(header.number())
+    header.skip_attributes()
+    fixed, recorded = [0], []
+    for _ in header.entries():
+        header.skip(header.number())
+        shape = [lengths[header.number()] for _ in range(header.number())]
+        header.skip_attributes()
+        size = _ITEM_SIZES[header.number(4)] * math.prod(length or 1 for length in shape)
+        header.number()  # the size again, but capped
+        begin = header.number(header.offset_width)
+        if shape[:1] == [0]:
+            recorded.append((begin, size))
+        else:
+            fixed.append(begin + size)
+    if records in (0, 256**header.count_width - 1):  # the second says that the length decides
+        return max(fixed)
+    # Records are padded, unless they hold a single variable.
+    stride = recorded[0][1] if len(recorded) == 1 else sum(size + -size % 4 for _, size in recorded)
+    return max(fixed + [begin + (records - 1) * stride + size for begin, size in recorded])

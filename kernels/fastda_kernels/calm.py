@@ -1,0 +1,141 @@
+"""Inflation for a model that does not amplify the perturbations.
+
+Sampling error then does no lasting harm, while variance that is added stays for ever, and a factor
+that varies in space turns smooth perturbations into noise. So there is one factor for a whole
+variable, and it is 1 unless the innovations have long been too large.
+
+`state` has a column for each variable, and the rows named here.
+"""
+
+import math
+
+from .innovations import EXTRA_ROWS, INNOVATION, MISFIT, PRECISION, USED, VALUE, VARIANCE
+from .jit import Array, helper, kernel
+from .simd import LANES, fma, if_less, load, splat, total
+
+# The mean variances of the last forecast and posterior, and what noise has added since.
+_FORECAST, _POSTERIOR, NOISE = range(3)
+# Running means of the log variance's rise in a forecast, and of its change in an analysis.
+_CYCLES, _GROWTH, _REDUCTION = range(3, 6)
+# The truth's variance over the points, as the observations show it; and what they are blind to.
+_LOOKS, _TRUE, _UNSEEN = range(6, 9)
+_EXCESS = 9  # of the squared innovations over their expected size, in the first column
+ROWS = 10
+
+_MEMORY = 20  # cycles
+_SOME_GROWTH = 0.1  # of the reduction; a model counts wholly as amplifying from twice this
+_LARGEST_REDUCTION = 0.3
+_SIGNIFICANT = 3.0  # standard errors
+_LARGEST_SURPRISE = 9.0
+
+
+@helper
+def _mean_variance(rows: Array, layer: int, width: int, points: int) -> float:
+    added = splat(0.0)
+    for column in range(layer * width, (layer + 1) * width, LANES):
+        added += load(rows, rows.shape[0] - 1, column)
+    return total(added) / points
+
+
+@kernel
+def note_posterior(rows: Array, width: int, state: Array, means: Array) -> None:
+    points = means.shape[2]
+    for layer in range(state.shape[1]):
+        state[_POSTERIOR, layer], state[NOISE, layer] = (
+            _mean_variance(rows, layer, width, points),
+            0.0,
+        )
+        for point in range(points):
+            means[1, layer, point] = rows[rows.shape[0] - 2, layer * width + point]
+
+
+@kernel
+def amplification(rows: Array, width: int, points: int, state: Array) -> float:
+    """From 0 to 1: how far the model amplifies any variable. It is 1 until that is known."""
+    most, known = 0.0, False
+    for layer in range(state.shape[1]):
+        own, forecast = state[:, layer], _mean_variance(rows, layer, width, points)
+        if own[_POSTERIOR] > 0 and own[_FORECAST] > 0 and forecast > 0:
+            own[_CYCLES] = min(own[_CYCLES] + 1, _MEMORY)
+            growth = math.log(forecast / (own[_POSTERIOR] + own[NOISE]))
+            reduction = min(abs(math.log(own[_FORECAST] / own[_POSTERIOR])), _LARGEST_REDUCTION)
+            own[_GROWTH] += (growth - own[_GROWTH]) / own[_CYCLES]
+            own[_REDUCTION] += (reduction - own[_REDUCTION]) / own[_CYCLES]
+            most, known = (
+                max(most, own[_GROWTH] / (_SOME_GROWTH * own[_REDUCTION] + 1e-6) - 1),
+                True,
+            )
+        own[_FORECAST] = forecast
+    return min(most, 1.0) if known else 1.0
+
+
+@helper
+def _wanted(seen: Array, rate: float, state: Array) -> float:
+    """A step towards the variance that would explain the significant part of the excess."""
+    members = seen.shape[0] - EXTRA_ROWS
+    used = excess = variance = noise = splat(0.0)
+    for column in range(0, seen.shape[1], LANES):
+        expected = load(seen, members + VARIANCE, column) + load(seen, members + USED, column)
+        misfit, most = load(seen, members + MISFIT, column), expected * _LARGEST_SURPRISE
+        used += load(seen, members + USED, column)
+        variance += load(seen, members + VARIANCE, column)
+        excess += if_less(misfit, most, misfit, most) - expected
+        noise = fma(expected, expected, noise)
+    own, count = state[:, 0], total(used)
+    own[_EXCESS] += (total(excess) / count - own[_EXCESS]) * 2 / _MEMORY
+    significant = own[_EXCESS] * count - _SIGNIFICANT * math.sqrt(2 * total(noise) / (_MEMORY - 1))
+    return 1 + 2 * rate * significant / total(variance) if significant > 0 and rate else 1.0
+
+
+@kernel
+def factors(
+    rows: Array,
+    width: int,
+    points: int,
+    seen: Array,
+    layers: Array,
+    rules: tuple[float, float],
+    ceiling: Array,
+    sums: Array,
+    out: Array,
+    state: Array,
+) -> None:
+    """One for each variable. `layers` is the variable of each observation, or empty if unknown.
+
+    The variances of a sound mean and of its error add up to the truth's. Where they already do,
+    more spread would only put noise into the mean. So would more than the observations' errors, if
+    the misfit lies outside the ensemble's span. `sums` is six rows of scratch.
+    """
+    members = seen.shape[0] - EXTRA_ROWS
+    wanted = min(_wanted(seen, rules[0], state), rules[1])
+    for layer in range(out.size):
+        mean = rows[members, layer * width : layer * width + points]
+        added = squares = 0.0
+        for value in mean:
+            added += value - mean[0]
+            squares += (value - mean[0]) ** 2
+        sums[0, layer], sums[1, layer] = (
+            mean[0] + added / points,
+            (squares - added * added / points) / points,
+        )
+        sums[2, layer] = sums[3, layer] = sums[4, layer] = sums[5, layer] = 0.0
+    for j in range(layers.size):
+        if seen[members + USED, j]:
+            layer, error = layers[j], 1 / seen[members + PRECISION, j]
+            anomaly = seen[members + VALUE, j] - sums[0, layer]
+            sums[2, layer] += 1
+            sums[5, layer] += error * error
+            sums[3, layer] += anomaly * anomaly - error * error
+            sums[4, layer] += (anomaly - seen[members + INNOVATION, j] * error) ** 2
+    for layer in range(out.size):
+        own, count = state[:, layer], sums[2, layer]
+        if count:
+            if not own[_LOOKS]:
+                own[_UNSEEN] = max(sums[1, layer] - sums[4, layer] / count, 0.0)
+            own[_LOOKS] = min(own[_LOOKS] + 1, _MEMORY)
+            own[_TRUE] += (sums[3, layer] / count - own[_TRUE]) / own[_LOOKS]
+        full = own[_LOOKS] > 0 and sums[1, layer] + own[_FORECAST] > own[_TRUE] + own[_UNSEEN]
+        room = (min(ceiling[layer], sums[5, layer] / count) if count else ceiling[layer]) / own[
+            _FORECAST
+        ]
+        out[layer] = min(wanted, room) if room > 1 and not full else 1.0
