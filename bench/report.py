@@ -16,6 +16,7 @@ from pathlib import Path
 import baselines
 import large
 import llvmlite.binding
+import ocean
 import reading
 import small
 import threadpoolctl
@@ -29,6 +30,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
+        ocean.global_ocean,
         *(
             small.ratios,
             small.self_tuning,

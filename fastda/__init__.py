@@ -14,6 +14,7 @@ with _warnings.catch_warnings():  # some dependencies add warning filters as the
     from ._filters.letkf import LETKF
     from ._geometry.localization import gaspari_cohn
     from ._grid import Grid
+    from ._labelled.layout import Layout
     from ._models.custom import RK4Model
     from ._models.kuramoto import KuramotoSivashinsky
     from ._models.lorenz96 import Lorenz96
@@ -22,6 +23,7 @@ with _warnings.catch_warnings():  # some dependencies add warning filters as the
     from ._runs.result import Result
     from ._smoothing import SpectrumSmoothing, mean_power_spectrum, smooth_spectrum
     from ._storage.opening import open_run
+    from ._studies.maps import plot_analysis
     from ._studies.parallel import ParallelModel
     from ._studies.plots import plot_run
     from ._studies.tuning import Tuning, tune
@@ -38,6 +40,7 @@ __all__ = [
     "Grid",
     "IterativeEAKF",
     "KuramotoSivashinsky",
+    "Layout",
     "Lorenz96",
     "LostTrackWarning",
     "Observations",
@@ -53,6 +56,7 @@ __all__ = [
     "get_threads",
     "mean_power_spectrum",
     "open_run",
+    "plot_analysis",
     "plot_run",
     "read_observations",
     "resume",

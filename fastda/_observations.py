@@ -183,7 +183,16 @@ class _HandedOver(Observations):
         return self._grid
 
 
-def handed_over(network: Network, values: Array, grid: Grid, time: float | None) -> Observations:
+def assembled(
+    network: Network, values: Array, steps: int | None = None, time: float | None = None
+) -> Observations:
+    """From parts that have been checked."""
+    made = Observations.__new__(Observations)
+    made._network, made._values, made._steps, made._time = network, values, steps, time
+    return made
+
+
+def handed_over(network: Network, values: Array, grid: Any, time: float | None) -> Observations:
     made = _HandedOver.__new__(_HandedOver)
     made._network, made._values, made._steps, made._time = network, values, None, time
     made._grid, made._shown = grid, np.flatnonzero(~np.isnan(values))

@@ -20,6 +20,7 @@ ROOMS = [
     {"_runs"},
     {"_storage"},
     {"_files"},
+    {"_labelled"},
     {"_filters", "_models"},
     {"_smoothing", "_observations"},
     {"_analysis"},

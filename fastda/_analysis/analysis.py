@@ -12,12 +12,13 @@ from fastda_kernels.jit import Array
 
 from .._errors import analysis_blew_up, forecast_blew_up
 from .._geometry.localization import Localizer
+from .._geometry.mesh import Geometry, Mesh
 from .._geometry.network import Network
-from .._grid import Grid
 from . import bounds, perturbations
 from .context import Context
 from .forecast import Forecast
 from .inflator import Inflator
+from .parameters import Parameters
 from .recipe import Recipe
 from .rotation import bind_rotation
 from .smoothing import bind_smoothing
@@ -41,7 +42,13 @@ class Analysis:
     """
 
     def __init__(
-        self, recipe: Recipe, bind: Binder, members: int, grid: Grid, dtype: Any, context: Context
+        self,
+        recipe: Recipe,
+        bind: Binder,
+        members: int,
+        grid: Geometry,
+        dtype: Any,
+        context: Context,
     ) -> None:
         self.recipe, self._bind, self.context = recipe, bind, context
         self.work, source = self._workspaces(members, grid)
@@ -61,18 +68,27 @@ class Analysis:
                 self.before.append(
                     functools.partial(self.inflator.note_noise, recipe.additive_inflation)
                 )
-        self.remember: Callable[[], None] | None = None
+        self.remember: list[Callable[[], None]] = []
         self.after: list[Callable[[], Any]] = []
         if recipe.relaxation:
-            self.remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
+            remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
+            self.remember.append(remember)
             self.after.append(relax)
+        self.parameters: Parameters | None = None
+        if isinstance(grid, Mesh) and grid.parameters:
+            self.parameters = Parameters(self.work, grid, context)
+            self.remember.append(self.parameters.remember)
+            self.after.append(self.parameters.average)
         if recipe.rotate:
             self.after.append(bind_rotation(self.work, context))
 
         changes_all = self.before or self.scale != 1 or recipe.rotate
         self._keeps_the_unreached = recipe.local and not changes_all
-        self._limits = bounds.limits(recipe.bounds, grid.variables) if recipe.bounds else None
+        self._limits = bounds.limits(recipe.bounds, self.work.labelled) if recipe.bounds else None
         self.clipped, self.watchful = 0, True
+        self.witness: Callable[[View, Array], None] | None = (
+            None  # of the first look at each forecast
+        )
 
         self.network: Network | None = None
         self.view: View | None = None
@@ -80,7 +96,7 @@ class Analysis:
         self.inflate: Callable[..., Any] = _nothing
         self._bind_summary()
 
-    def _workspaces(self, members: int, grid: Grid) -> tuple[Workspace, Workspace]:
+    def _workspaces(self, members: int, grid: Geometry) -> tuple[Workspace, Workspace]:
         """The workspace that is observed, and the one that smoothing and inflation act on."""
         work = Workspace(members, grid)
         return work, work
@@ -124,6 +140,8 @@ class Analysis:
         for step in self.before:
             step()
         used = view.observe(values, self.scale)
+        if self.witness:
+            self.witness(view, forecast)
         if view.wild:
             self.warn_of_wild(view)
         if self.inflator and used:
@@ -134,8 +152,10 @@ class Analysis:
         self._assimilate(view, forecast, out, values)
 
     def _assimilate(self, view: View, forecast: Array, out: Array, values: Array) -> None:
-        if self.remember:
-            self.remember()
+        if self.parameters:
+            self.parameters.note_forecast(forecast)
+        for step in self.remember:
+            step()
         self.update()
         reached = view.reached() if self._keeps_the_unreached else None
         self.finish(out, None if reached is None else (reached, forecast))
@@ -151,14 +171,15 @@ class Analysis:
             step()
         if self.work.merge_reached(*unchanged, out) if unchanged else self.work.merge(out):
             raise analysis_blew_up()
+        if unchanged and self.parameters:
+            self.parameters.spread_over(out)
         if self._limits is not None:
             self._clip(out, self._limits)
         if self.inflator:
             self.inflator.note_posterior()
 
     def _clip(self, out: Array, ends: Array) -> None:
-        layers = out.reshape(len(out), self.work.grid.variables, -1).swapaxes(0, 1)
-        clipped = sum(bounds.clip(layer, low, high) for layer, low, high in zip(layers, *ends))
+        clipped = bounds.clip_each(out, self.work.grid, ends)
         self.clipped += clipped
         if clipped:
             self._measure(out)
@@ -182,7 +203,7 @@ class Analysis:
         """Forecast from `start`, which is left alone, and analyse into `out`."""
         model.steps += steps
         if self.inflator and model.noisy:
-            self.inflator.note_noise(model.noise_variances * steps)
+            self.inflator.note_noise(self.work.averages(model.variances) * steps)
         if model.advance(start, out, steps):
             raise forecast_blew_up(out)
         self.run(out, out, network, values)

@@ -8,12 +8,13 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .. import _checks
+from .._geometry.mesh import Geometry, Mesh
 
 Range: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Range | tuple[Range, ...]  # for all the variables, or for each
 
 
-def _checked_range(given: Any) -> Range:
+def checked_range(given: Any) -> Range:
     if given is None:
         return None, None
     if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
@@ -35,8 +36,8 @@ def checked_bounds(given: Any) -> Bounds | None:
     if isinstance(given, tuple | list | np.ndarray) and any(
         np.ndim(np.array(part, object)) for part in given
     ):
-        return tuple(map(_checked_range, given))
-    return _checked_range(given)
+        return tuple(map(checked_range, given))
+    return checked_range(given)
 
 
 def limits(bounds: Any, variables: int) -> Array:
@@ -50,13 +51,33 @@ def limits(bounds: Any, variables: int) -> Array:
     return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
 
 
-def clip(values: Array, low: float, high: float) -> int:
-    """In place, to the nearest inside the range in their precision. Returns how many moved."""
+def representable(dtype: Any, low: float, high: float) -> tuple[Any, Any]:
+    """The ends, moved inwards to numbers of this precision."""
     with np.errstate(over="ignore"):
-        least, most = values.dtype.type(low), values.dtype.type(high)
-    least = np.nextafter(least, most) if float(least) < low else least
-    most = np.nextafter(most, least) if float(most) > high else most
-    count = int(np.count_nonzero(values < least) + np.count_nonzero(values > most))
+        least, most = dtype.type(low), dtype.type(high)
+    return (
+        np.nextafter(least, most) if float(least) < low else least,
+        np.nextafter(most, least) if float(most) > high else most,
+    )
+
+
+def clip(values: Array, low: float, high: float, where: Any = True) -> int:
+    """In place. Returns how many moved."""
+    if low == -math.inf and high == math.inf:
+        return 0
+    least, most = representable(values.dtype, low, high)
+    count = int(np.count_nonzero(((values < least) | (values > most)) & where))
     if count:
-        np.clip(values, least, most, out=values)
+        np.clip(values, least, most, out=values, where=where)
     return count
+
+
+def clip_each(members: Array, grid: Geometry, ends: Array) -> int:
+    """Each variable of a flat ensemble, to its `limits`."""
+    if isinstance(grid, Mesh):
+        return sum(
+            clip(members, low, high, grid.labels.ravel() == label)
+            for label, (low, high) in enumerate(ends.T)
+        )
+    layers = members.reshape(len(members), grid.variables, -1).swapaxes(0, 1)
+    return sum(clip(layer, *own) for layer, own in zip(layers, ends.T))

@@ -11,14 +11,14 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._errors import forecast_blew_up
-from .._grid import Grid
+from .._geometry.mesh import Geometry, Mesh
 
 # stepper(states, out, steps) fills `out`, and is truthy if a member blew up. Both arrays are
 # (members, size), C-ordered and distinct.
 Stepper: TypeAlias = Callable[[Array, Array, int], int]
 
 
-def checked_noise(noise: Any, grid: Grid) -> Array | None:
+def checked_noise(noise: Any, grid: Geometry) -> Array | None:
     """The standard deviation of the model noise as (variables, points), or None."""
     std = _checks.finite(
         "model_noise", _checks.doubles("model_noise", 0 if noise is None else noise)
@@ -26,6 +26,12 @@ def checked_noise(noise: Any, grid: Grid) -> Array | None:
     if (std < 0).any():
         raise ValueError(f"model_noise must not be negative, got {std.min()}")
     try:
+        if isinstance(grid, Mesh):  # one for each name
+            return (
+                np.append(np.broadcast_to(std, len(grid.names)), 0)[grid.labels]
+                if std.any()
+                else None
+            )
         return np.broadcast_to(std, grid.shape).reshape(grid.variables, -1) if std.any() else None
     except ValueError:
         raise ValueError(f"model_noise must broadcast to {grid.shape}, got {std.shape}") from None
@@ -87,7 +93,7 @@ class Forecast:
         self.advance = self.step = step = model._stepper(members, dtype, moment)
         if noise is None:
             return
-        self.noise_variances = np.square(noise).mean(axis=1)  # of each variable, in one step
+        self.variances = np.square(noise)  # in one step
         noise = noise.ravel()
 
         def draw(steps: int) -> Array:

@@ -40,8 +40,11 @@ class Inflator:
         self._work, self._context = work, context
         self._rules = options.rate, options.most, options.guard or math.inf
         self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
-        self._calm, self._ceiling = np.empty((2, work.grid.variables))
-        factors = self._factor, self._sums, self._calm, self._ceiling
+        self._calm, self._ceiling = np.ones((2, work.labelled + 1))
+        self._moments = np.empty((kernels.MOMENTS, work.labelled + 1))
+        self._layout = work.rows, work.width, work.labels
+        padded = np.pad(work.labels, ((0, 0), (0, work.width - work.points)), "edge").ravel()
+        factors = self._factor, self._sums, padded, self._calm, self._ceiling
         self._inflate = ranged(kernels.inflate, work.tiles, work.pass_cost, *factors)
 
     def _last_means(self) -> Array:
@@ -49,7 +52,7 @@ class Inflator:
         return self._context.recall("means", (2, *self._work.mean.shape))
 
     def _history(self) -> Array:
-        return self._context.recall("amplification", (calm.ROWS, self._work.grid.variables))
+        return self._context.recall("amplification", (calm.ROWS, self._work.labelled))
 
     def note_noise(self, variances: Array | float) -> None:
         """Noise of this mean variance, for each variable, is no growth."""
@@ -57,19 +60,19 @@ class Inflator:
 
     def note_posterior(self) -> None:
         """Once the workspace's variance is up to date."""
-        calm.note_posterior(self._work.rows, self._work.width, self._history(), self._last_means())
+        calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
 
     def bind(self, view: View) -> Callable[[Array], None]:
         """A call that inflates a stack of rows by what the view shows of the first."""
         work, sums, factor, ceiling = self._work, self._sums, self._factor, self._ceiling
-        recall, members, variables = self._context.recall, work.members, work.grid.variables
+        recall, members, variables = self._context.recall, work.members, work.labelled
         values = np.empty((len(sums), view.seen.shape[1]))
         pool_before, pool_after = (
             view.bind_sums(values[rows], sums[rows]) for rows in (kernels.BEFORE, kernels.AFTER)
         )
         cells = view.neighbours.cells if view.neighbours else np.zeros_like(view.order)
         layers = view.order[:0] if view.variables is None else view.variables
-        totals, layout = np.empty((6, variables)), (work.rows, work.width, work.points)
+        totals, moments = np.empty((4, variables + 1)), self._moments
 
         def inflate(stack: Array) -> None:
             learnt = recall("log_inflation", (work.points,))
@@ -80,13 +83,12 @@ class Inflator:
             kernels.settle(members, sums, *self._rules, factor, learnt)
             work.measure_variance()
             history, climate = self._history(), recall("climate", (4, variables))
-            share = calm.amplification(*layout, history)
-            kernels.learn_climate(
-                work.rows, work.width, ceiling, share > 0.5, climate, self._last_means()
-            )
+            kernels.measure(*self._layout, self._last_means(), moments)
+            share = calm.amplification(moments, history)
+            kernels.learn_climate(moments, share > 0.5, ceiling, climate)
             kernels.allow_misfit(view.seen, layers, totals, ceiling)
             calm.factors(
-                *layout, view.seen, layers, self._rules[:2], ceiling, totals, self._calm, history
+                moments, view.seen, layers, self._rules[:2], ceiling, totals, self._calm, history
             )
             self._inflate(share, stack)
 

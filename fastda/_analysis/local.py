@@ -1,35 +1,66 @@
 """The LETKF's update: each tile of points on its own."""
 
 from collections.abc import Callable
+from typing import Any
 
 from fastda_kernels import letkf as kernels
+from fastda_kernels.innovations import EXTRA_ROWS
 from fastda_kernels.jit import Array
 
-from .._geometry.localization import Neighbours, Taper
+from .._geometry.localization import Localizer, Neighbours, Places, Taper
 from .._geometry.pieces import Pieces
 from .._system import buffers
 from . import ladders
-from .view import View
+from .view import Sight, View
+
+
+class LocalTiles:
+    """A `TileUpdate`."""
+
+    def __init__(self, seen: Array) -> None:
+        self._seen, self._members = seen, len(seen) - EXTRA_ROWS
+        self._chebyshev, self._rational = ladders.chebyshev(), ladders.rational()
+
+    @staticmethod
+    def notes(sight: Sight, localizer: Callable[[], Localizer], places: Places) -> Array:
+        return sight.seen.T
+
+    @classmethod
+    def from_notes(cls, notes: Array, order: Array) -> "LocalTiles":
+        seen = buffers.aligned(notes.shape[1], len(order), zeroed=False)
+        for row, given in zip(seen, notes.T):
+            row[...] = given[order]
+        return cls(seen)
+
+    def cost(self, layers: int) -> float:
+        return self._members * (5 + layers) * 0.8
+
+    def prepared(self, taper: Taper) -> Taper:
+        return taper
+
+    def scratch(self, layers: int, longest: int) -> Any:
+        shapes = kernels.scratch_shapes(self._members, layers, longest)
+        return tuple([buffers.aligned(*shape, zeroed=False) for shape in shapes])
+
+    def update(
+        self, scratch: Any, start: int, taper: Taper, rows: Array, layout: tuple[int, int]
+    ) -> None:
+        given = scratch, start, taper.arrays, rows, layout, self._seen
+        if kernels.analyze(*given, self._chebyshev, self._rational):
+            kernels.analyze_precise(*given, self._rational)
 
 
 def bind_local(view: View, neighbours: Neighbours) -> Callable[[], None]:
-    work, members, layers = view.work, view.work.members, view.work.grid.variables
-    state = work.rows, (work.width, layers), view.seen
-    chebyshev, rational = ladders.chebyshev(), ladders.rational()
-
-    def analyze(scratch: kernels.Scratch, start: int, taper: Taper) -> None:
-        if kernels.analyze(scratch, start, taper.arrays, *state, chebyshev, rational):
-            kernels.analyze_precise(scratch, start, taper.arrays, *state, rational)
-
-    def scratch(longest: int) -> tuple[Array, ...]:
-        shapes = kernels.scratch_shapes(members, layers, longest)
-        return tuple([buffers.aligned(*shape, zeroed=False) for shape in shapes])
-
-    pieces = Pieces(neighbours, members * (5 + layers) * 0.8, work.rows.nbytes)
-    run = pieces.bind(analyze, scratch)
+    work, tiles = view.work, LocalTiles(view.seen)
+    layers = work.grid.variables
+    pieces = Pieces(neighbours, tiles.cost(layers), work.rows.nbytes)
+    run, layout = (
+        pieces.bind(tiles.update, lambda longest: tiles.scratch(layers, longest)),
+        (work.width, layers),
+    )
 
     def update() -> None:
         view.decorrelate()
-        run()
+        run(work.rows, layout)
 
     return update

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastda_kernels.jit import Array
+
 from .context import Context
 from .workspace import Workspace
 
@@ -16,7 +18,7 @@ def bind_noise(work: Workspace, variance: float, context: Context) -> Callable[[
         noise = context.rng.standard_normal(work.perturbations.shape)
         noise -= noise.mean(axis=0)
         noise *= math.sqrt(variance)
-        work.perturbations += noise
+        work.perturbations += noise * (work.labels < work.labelled)
 
     return add_noise
 
@@ -31,10 +33,15 @@ def bind_relaxation(
         work.measure_variance()
         prior[...] = work.variance
 
-    def relax() -> None:
+    def finish() -> None:
         work.measure_variance()
-        with np.errstate(all="ignore"):  # a blow-up is reported when the members are merged
-            ratio = np.divide(prior, work.variance, np.ones_like(prior), where=work.variance > 0)
-            work.perturbations *= 1 - weight + weight * np.sqrt(ratio)
+        relax(work.perturbations, prior, work.variance, weight)
 
-    return remember, relax
+    return remember, finish
+
+
+def relax(perturbations: Array, prior: Array, posterior: Array, weight: float) -> None:
+    """`prior` and `posterior` are variances."""
+    with np.errstate(all="ignore"):  # a blow-up is reported when the members are merged
+        ratio = np.divide(prior, posterior, np.ones_like(prior), where=posterior > 0)
+        perturbations *= 1 - weight + weight * np.sqrt(ratio)

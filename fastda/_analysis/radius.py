@@ -14,6 +14,7 @@ import numpy as np
 from fastda_kernels import radius as kernels
 from fastda_kernels.jit import Array
 
+from .._geometry.mesh import Mesh, Spacing, averages
 from .context import Context
 from .view import View
 from .workspace import Workspace
@@ -27,14 +28,31 @@ _LENGTH_MEMORY = 20  # cycles
 _MOST_OBSERVATIONS = 25  # for each member, within one half-width's box: this bounds the cost
 
 
+def _between_pairs(work: Workspace, spacing: Spacing) -> float:
+    """The roughness of a mesh, from a sample of neighbours, as if they were one unit apart."""
+    one, other = (work.rows[:-2, work.columns(side)] for side in spacing.pairs)
+    labels = work.labels.ravel()[spacing.pairs[0]], work.labelled
+    squares, power = np.square(one - other).sum(axis=0), (one * one + other * other).sum(axis=0)
+    with np.errstate(all="ignore"):
+        ratios = averages(squares, *labels) / averages(power * spacing.gaps**2, *labels)
+    known = ratios[np.isfinite(ratios)]
+    return float(known.mean()) if len(known) else 1.0
+
+
 class Radius:
     """The half-widths of one run, with their state in the context's memory."""
 
     def __init__(self, work: Workspace, context: Context) -> None:
         self._work, self._context = work, context
-        self._dimensions = max(sum(length > 1 for length in work.grid.points), 1)
-        shape = work.width, work.grid.variables, np.array(work.grid.points)
-        self._roughness = functools.partial(kernels.roughness, work.rows, *shape)
+        grid = work.grid
+        if isinstance(grid, Mesh):
+            self._dimensions, self._columns, self._extent = grid.spacing[:3]
+            self._roughness = functools.partial(_between_pairs, work, grid.spacing)
+        else:
+            self._dimensions = max(sum(length > 1 for length in grid.points), 1)
+            self._columns, self._extent = work.points, max(grid.points)
+            shape = work.width, grid.variables, np.array(grid.points)
+            self._roughness = functools.partial(kernels.roughness, work.rows, *shape)
 
     def choose(self, observations: int) -> float:
         """Learn from the forecast in the workspace, and return the widest half-width."""
@@ -43,10 +61,10 @@ class Radius:
         state[0] = min(state[0] + 1, _LENGTH_MEMORY)
         state[1] += (self._roughness() - state[1]) / state[0]
         length = 1 / math.sqrt(min(max(state[1], 1e-12), 1))
-        spacing = max(work.points / observations, 1) ** (1 / dimensions)
+        spacing = max(self._columns / observations, 1) ** (1 / dimensions)
         limit = min(
             spacing * (_MOST_OBSERVATIONS * work.members) ** (1 / dimensions) / 2,
-            max(work.grid.points),
+            self._extent,
         )
 
         def halfwidth(lengths: float) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._geometry.mesh import Geometry, averages, labels_of
 from .forecast import Forecast
 
 # Of the size of the values: what a forecast can make of the round-off in each precision.
@@ -12,7 +13,7 @@ _NEGLIGIBLE = 1e-3  # noise below this share of the spread changes no analysis
 
 
 def has_own_noise(
-    model: Forecast, start: Array, first: Array, steps: int, variables: int, why: str
+    model: Forecast, start: Array, first: Array, steps: int, grid: Geometry, why: str
 ) -> bool:
     """`first` is the forecast from `start` that was just made. Raises for a model with a clock.
 
@@ -20,8 +21,7 @@ def has_own_noise(
     """
 
     def size(values: Array) -> Array:
-        layers = values.reshape(len(values), variables, -1)
-        return np.sqrt(np.square(layers, dtype=float).mean(axis=(0, 2)))
+        return np.sqrt(averages(np.square(values, dtype=float).mean(axis=0), *labels_of(grid)))
 
     gap = size(model.without_noise(start, np.empty_like(first), steps) - first)
     with np.errstate(over="ignore"):

@@ -7,7 +7,7 @@ import numpy as np
 from fastda_kernels.innovations import MISFIT, PRECISION, REJECTED, USED, VARIANCE
 from fastda_kernels.jit import Array
 
-from .view import View
+from .view import Sight
 
 TOO_LARGE = 1.7  # innovations over their expected size: about three times in variance
 
@@ -22,7 +22,7 @@ class Tally(NamedTuple):
     error: Array
 
     @classmethod
-    def of(cls, view: View | None, count: int) -> "Tally":
+    def of(cls, view: Sight | None, count: int) -> "Tally":
         """For each of `count` variables; with one, for all the observations together."""
         kinds = (
             None if view is None else np.zeros_like(view.order) if count == 1 else view.variables
@@ -59,7 +59,7 @@ def spreads(members: Array, variables: int) -> Array:
     return np.sqrt([layer.var(axis=0, ddof=1, dtype=float).mean() for layer in layers])
 
 
-def summary(view: View | None, before: Array, after: Array, clipped: int) -> dict[str, Any]:
+def summary(view: Sight | None, before: Array, after: Array, clipped: int) -> dict[str, Any]:
     """`before` and `after` are each variable's spread."""
     whole = Tally.of(view, 1).entry(0)
     each = Tally.of(view, len(before))

@@ -1,7 +1,9 @@
 """The serial update, which the EAKF and the iterative filter share."""
 
 import functools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +12,76 @@ from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 from fastda_kernels.stacks import weight_lines
 
-from .._geometry.localization import Neighbours, Taper, everywhere
+from .._geometry.localization import Localizer, Neighbours, Places, Taper, everywhere
 from .._geometry.pieces import Pieces
 from .._system import buffers
 from .._system.threads import ranged
-from .view import View
+from .view import Sight, View
 
 _IN_CACHE = 1 << 19  # bytes of rows
+_SMALLEST_BATCH, _MOST_BATCHES = 2**14, 16
+
+
+def _bind_sweep(seen: Array, order: Array, among: Taper, steps: Array) -> Callable[[float], None]:
+    """Column j of `seen` has turn order[j]."""
+    sequence = np.empty(len(steps), np.int64)
+    sequence[order[: len(steps)]] = np.arange(len(steps))
+    reach, needed = among.by_observation(len(steps)), order.reshape(-1, LANES).max(axis=1)
+    return functools.partial(kernels.sweep, seen, sequence, reach, needed, steps)
+
+
+class SerialTiles:
+    """A `TileUpdate`: the steps that the sweep among the observations has left, at each tile."""
+
+    def __init__(self, steps: Array, order: Array) -> None:
+        self._steps, self._order, self._members = steps, order, steps.shape[1] - 2
+
+    @classmethod
+    def from_notes(cls, notes: Array, order: Array) -> "SerialTiles":
+        return cls(np.ascontiguousarray(notes), order)
+
+    @classmethod
+    def notes(cls, sight: Sight, localizer: Callable[[], Localizer], places: Places) -> Array:
+        """The sweep, a batch at a time. Each first takes the steps before it, as a state would.
+
+        So the taper among all the observations is never held, and threads share most of the work.
+        """
+        members, search = sight.members, localizer()
+        steps = np.empty((sight.count, members + 2))
+        size = max(_SMALLEST_BATCH, -(-sight.count // _MOST_BATCHES))
+        for first in range(0, sight.count, size):
+            own = slice(first, first + size)
+            batch = Neighbours(search, places.subset(own))
+            seen = buffers.aligned(len(sight.seen), len(batch.order))
+            sight.seen.take(first + batch.order, axis=1, out=seen, mode="clip")
+            if first:
+                earlier = Neighbours(search, places.subset(slice(first)), batch)
+                tiles, innovations = cls(steps, earlier.order), seen[members].copy()
+                seen[members] = 0
+                tiles.bind(earlier, 1, None)(seen[: members + 2], (seen.shape[1], 1))
+                seen[members] = innovations - math.sqrt(members - 1) * seen[members]
+            _bind_sweep(seen, batch.order, batch.of_observations, steps[own])(1.0)
+        return steps
+
+    def bind(self, neighbours: Neighbours, layers: int, room: int | None) -> Callable[..., Any]:
+        """A call with rows and their layout. `room` is that of `Pieces`."""
+        pieces = Pieces(neighbours, self.cost(layers), room, self.prepared)
+        return pieces.bind(self.update, functools.partial(self.scratch, layers))
+
+    def cost(self, layers: int) -> float:
+        return 0.5 * self._members * min(layers, 2 * self._members)
+
+    def prepared(self, taper: Taper) -> Taper:
+        return taper.in_order(self._order)
+
+    def scratch(self, layers: int, longest: int) -> Any:
+        weights = buffers.lines(weight_lines(self._members) if layers > self._members else 0)
+        return buffers.lines(8 * (self._members + 4)), weights
+
+    def update(
+        self, scratch: Any, start: int, taper: Taper, rows: Array, layout: tuple[int, int]
+    ) -> None:
+        kernels.update_tiles(*scratch, start, taper.arrays, taper.turns, self._steps, layout, rows)
 
 
 class SerialUpdate:
@@ -95,32 +160,22 @@ class SerialUpdate:
 
     @functools.cached_property
     def _through_steps(self) -> tuple[Callable[..., None], Callable[..., None]]:
-        view, neighbours = self._view, self._view.neighbours
-        steps = np.empty((view.count, view.work.members + 2))
+        view, layout, neighbours = self._view, self._layout, self._view.neighbours
+        steps = np.empty((view.count, view.members + 2))
         among = neighbours.of_observations if neighbours else everywhere(view.count, view.count)
-        needed = view.order.reshape(-1, LANES).max(axis=1)
-        arguments = view.seen, view.sequence, among.by_observation(view.count), needed, steps
-        return functools.partial(kernels.sweep, *arguments), self._bind_tiles(neighbours, steps)
-
-    def _bind_tiles(self, neighbours: Neighbours | None, steps: Array) -> Callable[..., None]:
-        view, members, layers = self._view, self._view.work.members, self._layout[1]
-
-        def scratch(longest: int = 0) -> tuple[Array, Array]:
-            weights = buffers.lines(weight_lines(members) if layers > members else 0)
-            return buffers.lines(8 * (members + 4)), weights
-
-        def update(own: tuple[Array, Array], start: int, taper: Taper, rows: Array) -> None:
-            kernels.update_tiles(*own, start, taper.arrays, taper.turns, steps, self._layout, rows)
-
-        cost = 0.5 * members * min(layers, 2 * members)
+        sweep, tiles = (
+            _bind_sweep(view.seen, view.order, among, steps),
+            SerialTiles(steps, view.order),
+        )
         if neighbours:
-            in_order = functools.partial(Taper.in_order, turns=view.order)
-            return Pieces(neighbours, cost, view.work.rows.nbytes, in_order).bind(update, scratch)
+            run = tiles.bind(neighbours, layout[1], view.work.rows.nbytes)
+            return sweep, lambda rows: run(rows, layout)
         whole = everywhere(view.work.points, view.count)
 
-        def update_range(first: int, last: int, groups: Array, weights: Array, rows: Array) -> None:
-            update((groups, weights), first, whole._replace(spans=whole.spans[first:last]), rows)
+        def update(first: int, last: int, own: Any, rows: Array) -> None:
+            tiles.update(own, first, whole._replace(spans=whole.spans[first:last]), rows, layout)
 
-        return ranged(
-            update_range, len(whole.spans), cost * len(whole.spans) * view.count, scratch=scratch
+        cost = tiles.cost(layout[1]) * whole.entries
+        return sweep, ranged(
+            update, len(whole.spans), cost, scratch=lambda: (tiles.scratch(layout[1], 0),)
         )

@@ -10,6 +10,8 @@ import numpy as np
 from fastda_kernels import spectrum as kernels
 from fastda_kernels.jit import Array
 
+from .._geometry.mesh import Mesh
+from .._grid import Grid
 from .._system import buffers
 from .._system.threads import WORTH_SHARING, ranged
 from .fft import Spectra
@@ -29,6 +31,7 @@ class Smoothing(Protocol):
 
 def bind_power(work: Workspace) -> tuple[Spectra, Array, Callable[[], Any]]:
     """The spectra of a workspace, room for their squares, and the kernel that fills it."""
+    assert isinstance(work.grid, Grid)
     spectra = Spectra(work.fields[:-1], work.grid, may_pair=True, allocate=work.scratch)
     squares = buffers.aligned(3, spectra.floats.shape[1])
     tiles = buffers.tiles(squares.shape[1])
@@ -36,11 +39,29 @@ def bind_power(work: Workspace) -> tuple[Spectra, Array, Callable[[], Any]]:
     return spectra, squares, measure
 
 
+def _bind_field(
+    smoothing: Smoothing, work: Workspace, dtype: Any, scale: float, indices: Array, grid: Grid
+) -> Callable[[], None]:
+    """One regular field of a mesh, in a workspace of its own."""
+    own, columns = Workspace(work.members, grid), work.columns(indices).reshape(grid.variables, -1)
+    steps = bind_smoothing(smoothing, own, dtype, scale)
+
+    def smooth() -> None:
+        own.fields[:-1] = work.rows[:-1, columns]
+        for step in steps:
+            step()
+        work.rows[:-1, columns] = own.fields[:-1]
+
+    return smooth
+
+
 def bind_smoothing(
     smoothing: Smoothing, work: Workspace, dtype: Any, scale: float = 1.0
 ) -> list[Callable[[], Any]]:
     """The calls that smooth a workspace, and multiply its perturbations by `scale` on the way."""
     grid = work.grid
+    if isinstance(grid, Mesh):
+        return [_bind_field(smoothing, work, dtype, scale, *field) for field in grid.regular]
     spectra, squares, measure = bind_power(work)
     periods = [n if wraps else 2 * n - 2 for n, wraps in zip(grid.points, grid.periodic)]
     sides = [smoothing._taps(max(period, 1)) for period in periods]

@@ -9,7 +9,7 @@ from fastda_kernels.innovations import MISFIT, VALUE, VARIANCE, WILD
 from fastda_kernels.jit import Array
 
 from .._errors import SuspectInputWarning, members_named
-from .view import View
+from .view import Sight
 
 _FEWEST = 4  # members, for there to be a rest
 
@@ -23,7 +23,7 @@ def screened(name: str, members: Array, variables: int) -> bool:
     return verdict != kernels.NOT_FINITE
 
 
-def warn_of_members(name: str, lows: Array, highs: Array) -> None:
+def warn_of_members(name: str, lows: Array, highs: Array, numbers: Array | None = None) -> None:
     """From each member's least and greatest value of each variable, (members, variables)."""
     ignored = max(len(lows) // 4, 1)
     low, high = np.sort(lows, axis=0)[ignored], np.sort(highs, axis=0)[-1 - ignored]
@@ -32,9 +32,11 @@ def warn_of_members(name: str, lows: Array, highs: Array) -> None:
     wild = ((lows < low - margin) | (highs > high + margin)) & (margin > 0)
     if wild.any():
         member, variable = np.argwhere(wild)[0]
+        failed = np.flatnonzero(wild.any(axis=1))
         own = lows[member, variable], highs[member, variable]
         warnings.warn(
-            f"the {name} has wild values in {members_named(np.flatnonzero(wild.any(axis=1)))}: "
+            f"the {name} has wild values in "
+            f"{members_named(failed if numbers is None else numbers[failed])}: "
             f"{max(own, key=lambda value: abs(value - low[variable])):.6g}, where most members lie "
             f"within {low[variable]:.6g} to {high[variable]:.6g}. Is it a fill value, or a "
             "failed run?",
@@ -43,7 +45,7 @@ def warn_of_members(name: str, lows: Array, highs: Array) -> None:
         )
 
 
-def warn_of_observations(view: View) -> None:
+def warn_of_observations(view: Sight) -> None:
     surprise = np.sqrt(view.row(MISFIT) / (1 + view.row(VARIANCE)))
     worst = int(surprise.argmax())
     warnings.warn(

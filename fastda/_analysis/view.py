@@ -1,106 +1,80 @@
-"""An ensemble seen through one observing network."""
+"""An ensemble as the observations see it."""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from fastda_kernels import innovations as kernels
+from fastda_kernels.ensemble import split
 from fastda_kernels.jit import Array
 from fastda_kernels.taper import local_sums
 
 from .._errors import analysis_blew_up
 from .._geometry import placement
-from .._geometry.localization import Localizer, Neighbours
+from .._geometry.localization import Localizer, Neighbours, Places
+from .._geometry.mesh import Geometry
 from .._geometry.network import Network, checked_predictions
-from .._grid import ring
+from .._grid import Grid, ring
 from .._system import buffers
 from .._system.threads import ranged
 from .workspace import Workspace
 
 
-class View:
-    """Everything that depends on where the observations are, and not on their values or errors.
+class Sight:
+    """An observed ensemble and its innovations.
 
     `seen` is the array that `fastda_kernels.innovations` describes. Its column j belongs to the
-    user's observation ``order[j]``.
+    user's observation ``order[j]``. With no grid, the network must be `Sites`.
     """
 
     def __init__(
-        self, work: Workspace, network: Network, localizer: Localizer | None, limit: float | None
+        self,
+        members: int,
+        grid: Geometry | None,
+        network: Network,
+        limit: float | None,
+        order: Array | None = None,
     ) -> None:
-        self.work, self.network = work, network
-        self.count, indirect = network.layout[:2]
-        grid, width = work.grid, buffers.padded(self.count)
-        indices = placement.flat_indices(network, grid)
-        self.neighbours: Neighbours | None = None
-        if localizer is None:
-            self.order = np.minimum(np.arange(width), self.count - 1)
-        else:
-            if indices is None:
-                positions = placement.coordinates(network, grid)
-            else:
-                points = indices if grid.variables == 1 else indices % work.points
-                positions = localizer.points.take(points, axis=1)
-            self.neighbours = Neighbours(localizer, positions)
-            self.order = self.neighbours.order
-
-        self.seen = buffers.aligned(work.members + kernels.EXTRA_ROWS, width)
-        self.direct = indices is not None
-        self._interpolation = None
-        if indices is None:
-            self._predicted = Workspace(work.members, ring(self.count))
-            rows, self.columns = self._predicted.rows, self.order
-            if not indirect:
-                self._interpolation = placement.interpolation(network, grid)
-        else:
-            rows, self.columns = work.rows, work.columns(indices[self.order])
-        self._read = ranged(
-            kernels.observe,
-            buffers.tiles(self.count),
-            work.members * self.count,
-            self.seen,
-            rows,
-            np.array([self.columns, self.order]),
-            self.count,
-        )
+        self.members, self.network, self.count = members, network, network.layout[0]
+        self._grid, width = grid, buffers.padded(self.count)
+        self._indices = placement.flat_indices(network, grid) if isinstance(grid, Grid) else None
+        self.order = np.minimum(np.arange(width), self.count - 1) if order is None else order
+        self.seen = buffers.aligned(members + kernels.EXTRA_ROWS, width)
         self.limit = limit or math.inf
         self.used = self.wild = 0
         self._whitener: tuple[Array, Array] | None = None
 
     def row(self, name: int) -> Array:
-        return self.seen[self.work.members + name]
+        return self.seen[self.members + name]
 
-    def observe(self, values: Array, inflated: float = 1.0) -> int:
-        """Fill `seen` from the workspace, and return the number of observations to use.
+    def take(self, observed: Iterable[Array], values: Array, inflation: float) -> int:
+        """Fill `seen` from each member's values, and return the number of observations to use."""
+        given, width = self.seen[: self.members], self.seen.shape[1]
+        for row, own in zip(given, observed, strict=True):
+            row[: self.count] = own
+        split(0, buffers.tiles(width), self.seen, width, inflation, given)
+        self._read_from(self.seen, np.arange(width))
+        return self._fill(values)
 
-        `inflated` is the factor that the perturbations have had since the forecast.
-        """
-        if not self.direct:
-            self._predict(values, inflated)
+    def _read_from(self, rows: Array, columns: Array) -> None:
+        self._read = ranged(
+            kernels.observe,
+            buffers.tiles(self.count),
+            self.members * self.count,
+            self.seen,
+            rows,
+            np.array([columns, self.order]),
+            self.count,
+        )
+
+    def _fill(self, values: Array) -> int:
         self.wild, self.used = divmod(
             self._read(self.limit, self.network.std, values), kernels.EACH_WILD
         )
         return self.used
-
-    def _predict(self, values: Array, inflated: float) -> None:
-        work, network = self.work, self.network
-        operator = network.operator if self._interpolation is None else self._interpolation
-        if network.observed is not None:
-            given = checked_predictions("observed", network.observed, work.members, values)
-            self._predicted.split(inflated, given)
-        elif callable(operator):
-            members = work.perturbations + work.mean
-            if not np.isfinite(members).all():
-                raise analysis_blew_up()
-            self._predicted.split(1.0, placement.predict(network, work.grid, members, values))
-        else:
-            fields = work.fields[:-1].reshape(work.members + 1, -1)
-            self._predicted.fields[:-1, 0] = (
-                placement.checked_matrix(operator, work.grid) @ fields.T
-            ).T
 
     @functools.cached_property
     def sequence(self) -> Array:
@@ -112,30 +86,11 @@ class View:
     @functools.cached_property
     def variables(self) -> Array | None:
         """Which variable each column is a value of; None for an operator's."""
-        if self.direct:
-            return self.columns // self.work.width
-        if self._interpolation is None:
-            return None
-        given = self.network.variable
-        return np.zeros_like(self.order) if given is None else given[self.order]
-
-    @functools.cached_property
-    def _reached_by_all(self) -> Array | None:
-        return self.neighbours.reached(self.row(kernels.USED)) if self.neighbours else None
-
-    def reached(self) -> Array | None:
-        """As `Neighbours.reached`, for the observations in use."""
-        if self.used == self.count or self.neighbours is None:
-            return self._reached_by_all
-        return self.neighbours.reached(self.row(kernels.USED))
-
-    def bind_sums(self, values: Array, sums: Array) -> Callable[[], Any]:
-        """A call that sums each row of per-observation values around each point, with the taper."""
-        if self.neighbours is None:
-            return lambda: np.copyto(sums, values.sum(axis=1, keepdims=True))
-        taper = self.neighbours.of_points
-        cost = len(taper.sources) * len(values)
-        return ranged(local_sums, len(taper.spans), cost, *taper.arrays, values, sums)
+        if self._indices is not None and self._grid:
+            return self._indices[self.order] // math.prod(self._grid.points)
+        if self.network.variable is not None:
+            return self.network.variable[self.order]
+        return None if self.network.layout[1] else np.zeros_like(self.order)
 
     def correlation(self) -> tuple[Array, Array]:
         """The columns in use, and the correlation of their errors."""
@@ -156,8 +111,79 @@ class View:
             if variances[0] <= 0:
                 raise ValueError("covariance must be positive definite, but is nearly singular")
             self._whitener = correlation, (axes / np.sqrt(variances)) @ axes.T
-        members = self.work.members
+        members = self.members
         whitened = self.seen[: members + 1, used] @ self._whitener[1]
         self.seen[: members + 1, used] = whitened
         self.row(kernels.MISFIT)[used] = whitened[members] ** 2
         self.row(kernels.VARIANCE)[used] = (whitened[:members] ** 2).sum(axis=0)
+
+
+class View(Sight):
+    """An ensemble in a workspace, seen through one network, whatever its values and errors."""
+
+    neighbours: Neighbours | None
+
+    def __init__(
+        self, work: Workspace, network: Network, localizer: Localizer | None, limit: float | None
+    ) -> None:
+        self.work, self.neighbours = work, None
+        if localizer:
+            self.neighbours = Neighbours(localizer, Places.of(network, work.grid))
+        order = self.neighbours.order if self.neighbours else None
+        super().__init__(work.members, work.grid, network, limit, order)
+        self.direct = self._indices is not None
+        if self._indices is not None:
+            self.columns = work.columns(self._indices[self.order])
+            self._read_from(work.rows, self.columns)
+        else:
+            self.predicted = Workspace(work.members, ring(self.count))
+            self._read_from(self.predicted.rows, self.order)
+        self._interpolation: Any = None
+        if not self.direct and not network.layout[1] and isinstance(work.grid, Grid):
+            self._interpolation = placement.interpolation(network, work.grid)
+        self._compressed: tuple[Any, ...] = (None,)
+
+    def observe(self, values: Array, inflated: float = 1.0) -> int:
+        """Fill `seen` from the workspace, and return the number of observations to use.
+
+        `inflated` is the factor that the perturbations have had since the forecast.
+        """
+        if not self.direct:
+            self._predict(values, inflated)
+        return self._fill(values)
+
+    def _predict(self, values: Array, inflated: float) -> None:
+        work, network = self.work, self.network
+        operator = network.operator if self._interpolation is None else self._interpolation
+        if network.observed is not None:
+            given = checked_predictions("observed", network.observed, work.members, values)
+            self.predicted.split(inflated, given)
+        elif callable(operator):
+            members = (work.perturbations + work.mean).reshape(-1, *work.grid.shape)
+            if not np.isfinite(members).all():
+                raise analysis_blew_up()
+            self.predicted.split(1.0, placement.call_operator(operator, members, values))
+        else:
+            if self._compressed[0] is not operator:
+                matrix, read = placement.compressed(operator, work.grid.size)
+                self._compressed = operator, matrix, work.columns(read)
+            _, matrix, columns = self._compressed
+            self.predicted.fields[:-1, 0] = (matrix @ work.rows[:-1, columns].T).T
+
+    @functools.cached_property
+    def _reached_by_all(self) -> Array | None:
+        return self.neighbours.reached(self.row(kernels.USED)) if self.neighbours else None
+
+    def reached(self) -> Array | None:
+        """As `Neighbours.reached`, for the observations in use."""
+        if self.used == self.count or self.neighbours is None:
+            return self._reached_by_all
+        return self.neighbours.reached(self.row(kernels.USED))
+
+    def bind_sums(self, values: Array, sums: Array) -> Callable[[], Any]:
+        """A call that sums each row of per-observation values around each point, with the taper."""
+        if self.neighbours is None:
+            return lambda: np.copyto(sums, values.sum(axis=1, keepdims=True))
+        taper = self.neighbours.of_points
+        cost = len(taper.sources) * len(values)
+        return ranged(local_sums, len(taper.spans), cost, *taper.arrays, values, sums)

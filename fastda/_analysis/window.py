@@ -11,8 +11,8 @@ from fastda_kernels.jit import Array
 
 from .._errors import analysis_blew_up
 from .._geometry.localization import Localizer
+from .._geometry.mesh import Geometry
 from .._geometry.network import Network
-from .._grid import Grid
 from .analysis import Analysis
 from .context import Context
 from .forecast import Forecast
@@ -40,7 +40,7 @@ class WindowAnalysis(Analysis):
         self,
         recipe: Recipe,
         members: int,
-        grid: Grid,
+        grid: Geometry,
         dtype: Any,
         context: Context,
         *,
@@ -55,7 +55,7 @@ class WindowAnalysis(Analysis):
         self._noisy = False
         self._own_noise: Array | None = None
 
-    def _workspaces(self, members: int, grid: Grid) -> tuple[Workspace, Workspace]:
+    def _workspaces(self, members: int, grid: Geometry) -> tuple[Workspace, Workspace]:
         self._stack = Workspace.allocate(3, members, grid)  # untouched pages cost no memory
         end, self._start, self._noise = (Workspace(members, grid, rows) for rows in self._stack)
         return end, self._start
@@ -89,7 +89,7 @@ class WindowAnalysis(Analysis):
             self._noise.split(1.0, noise)
             if self.inflator:
                 self._noise.measure_variance()
-                self.inflator.note_noise(self._noise.variance.mean(axis=1))
+                self.inflator.note_noise(self.work.averages(self._noise.variance))
 
     def _passes(self, model: Forecast, first: Array, steps: int) -> list[float]:
         """Their shares. Now and then, see that the model can repeat a forecast."""
@@ -103,7 +103,7 @@ class WindowAnalysis(Analysis):
             return self._shares
         due[0] = 2 * cycle + 1
         why = "IterativeEAKF runs it again in each cycle"
-        if not has_own_noise(model, self._members, first, steps, self.work.grid.variables, why):
+        if not has_own_noise(model, self._members, first, steps, self.work.grid, why):
             return self._shares
         warnings.warn(
             f"the model draws random numbers of its own, and {why}; it will make one pass from now "
@@ -129,7 +129,10 @@ class WindowAnalysis(Analysis):
         shares = self._passes(model, out, steps)
         view = self._view_for(network, present)
         view.limit = self.recipe.outlier_threshold or math.inf
-        if not view.observe(values):  # all rejected
+        used = view.observe(values)
+        if self.witness:
+            self.witness(view, out)
+        if not used:  # all rejected
             self._keep_forecast(model, start, out, steps)
             return
         if view.wild:
@@ -141,8 +144,10 @@ class WindowAnalysis(Analysis):
         if view.row(REJECTED).any():
             values = np.where(view.row(REJECTED)[view.sequence], np.nan, values)
         view.limit = math.inf
-        if self.remember:
-            self.remember()
+        if self.parameters:
+            self.parameters.note_forecast(start)
+        for step in self.remember:
+            step()
         for share in shares[:-1]:  # the next forecast replaces the end
             self.update(stack, share, keep_first=False)
             self._forecast(model, out, steps)

@@ -8,7 +8,7 @@ import numpy as np
 from fastda_kernels import ensemble as kernels
 from fastda_kernels.jit import Array
 
-from .._grid import Grid
+from .._geometry.mesh import Geometry, Mesh, averages, labels_of
 from .._system import buffers
 from .._system.threads import ranged
 
@@ -17,14 +17,15 @@ class Workspace:
     """The perturbations, mean and variance of one ensemble, in float64 whatever it came in.
 
     `rows` is the kernels' view of them; the other arrays are views with one axis for the
-    variables and one for the points. `rows` may be given, to place several side by side.
+    layers and one for the points. `rows` may be given, to place several side by side.
     """
 
-    def __init__(self, members: int, grid: Grid, rows: Array | None = None) -> None:
+    def __init__(self, members: int, grid: Geometry, rows: Array | None = None) -> None:
         self.members, self.grid = members, grid
         self.points = math.prod(grid.points)
         self.width = buffers.padded(self.points)
         self.tiles = grid.variables * buffers.tiles(self.points)
+        self.labelled = len(grid.names) if isinstance(grid, Mesh) else grid.variables
         self.rows = self.allocate(1, members, grid)[0] if rows is None else rows
         layers = self.rows[:, : grid.variables * self.width].reshape(members + 2, -1, self.width)
         self.fields = layers[:, :, : self.points]
@@ -45,15 +46,13 @@ class Workspace:
             scratch=lambda: (buffers.lines(3 * (members + 4)),),
         )
 
-    @staticmethod
-    def allocate(count: int, members: int, grid: Grid) -> Array:
-        columns = grid.variables * buffers.padded(math.prod(grid.points))
-        return buffers.aligned(count, members + 2, buffers.staggered(columns))
-
     @functools.cached_property
-    def forever(self) -> Array:
-        """For each tile of points, a turn that no observation has."""
-        return np.full(buffers.tiles(self.points), np.iinfo(np.int64).max)
+    def labels(self) -> Array:
+        """Which of the `labelled` variables each value is of, (layers, points)."""
+        return labels_of(self.grid)[0]
+
+    def averages(self, values: Array) -> Array:
+        return averages(values, self.labels, self.labelled)
 
     def columns(self, indices: Array) -> Array:
         """Where in the rows the given variables of a flat state are."""
@@ -61,6 +60,16 @@ class Workspace:
             return indices
         layer, point = np.divmod(indices, self.points)
         return layer * self.width + point
+
+    @staticmethod
+    def allocate(count: int, members: int, grid: Geometry) -> Array:
+        columns = grid.variables * buffers.padded(math.prod(grid.points))
+        return buffers.aligned(count, members + 2, buffers.staggered(columns))
+
+    @functools.cached_property
+    def forever(self) -> Array:
+        """For each tile of points, a turn that no observation has."""
+        return np.full(buffers.tiles(self.points), np.iinfo(np.int64).max)
 
     def scratch(self, *shape: int) -> Array:
         """Space that the steps of an analysis share, so it holds nothing from one to the next."""

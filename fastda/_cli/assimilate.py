@@ -10,9 +10,11 @@ import numpy as np
 from .. import _checks
 from .._analysis import bounds
 from .._files.columns import is_code
-from .._files.ensembles import SUFFIXES, EnsembleFile
+from .._files.ensembles import SUFFIXES, EnsembleFile, NoPlainGrid
 from .._files.frame import Frame
+from .._files.netcdf import is_netcdf
 from .._files.observations import Reading, read_in_frame
+from .._files.sniffing import speaks_of_labels
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter
 from .._models.base import Model
@@ -21,7 +23,7 @@ from .._observations import Observations
 from .._runs.api import assimilate
 from .._runs.result import Result
 from .._system import compiling
-from . import building
+from . import building, memory
 from . import options as flags
 from .output import report_analysis, report_run, with_clipped
 
@@ -37,6 +39,10 @@ _READING = (
     "dt",
 )
 _WRITING = "analysis", "ensemble", "variables", "dimensions", "layered", "bounded"
+_NEED_LABELS = (
+    *("feedback", "maps", "vertical_halfwidth", "updates", "average", "drop_missing_members"),
+    *("member", "latitude", "longitude", "x", "y", "level", "periodic"),
+)
 _NEED_A_MODEL = (
     "out",
     "cycles",
@@ -57,8 +63,21 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("files").add_argument
     add("--observations", action="extend", nargs="+", metavar="FILE", help="CSV or netCDF")
-    add("--ensemble", metavar="FILE", help="the first ensemble, netCDF or .npy")
-    add("--analysis", metavar="FILE", help="write the last posterior here, .nc or .npy")
+    add(
+        "--ensemble",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="netCDF or .npy; or a netCDF file for each member",
+    )
+    add(
+        "--analysis", metavar="FILE", help="write the last posterior here: .nc, .npy or a directory"
+    )
+    add(
+        "--inflation-state",
+        metavar="FILE",
+        help="what adaptive inflation learns in single analyses",
+    )
     add("--time-unit", metavar="UNIT", help="of the model's time, if the file gives its own one")
     add(
         "--missing",
@@ -88,6 +107,35 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         type=flags.names,
         metavar="AXES",
         help="those of z,y,x that do not wrap",
+    )
+    add = parser.add_argument_group("a state with coordinates").add_argument
+    add("--feedback", metavar="FILE", help="write a CSV row for each observation")
+    add("--maps", metavar="DIR", help="draw each field's mean, spread and increment")
+    add(
+        "--vertical-halfwidth",
+        type=flags.distance,
+        metavar="C",
+        help="such as 100m; for pressure, in its logarithm",
+    )
+    add(
+        "--updates",
+        action="append",
+        metavar="KIND=NAMES",
+        help="the only variables that a kind updates",
+    )
+    add("--average", action=flags.SWITCH, help="average the observations of each cell")
+    add(
+        "--drop-missing-members", action=flags.SWITCH, help="go on without those missing altogether"
+    )
+    add("--member", metavar="NAME", help="the dimension that counts the members")
+    for name in ("latitude", "longitude", "x", "y", "level"):
+        add(f"--{name}", action="extend", type=flags.names, metavar="NAMES", help="its coordinates")
+    add(
+        "--periodic",
+        action="extend",
+        type=flags.names,
+        metavar="NAMES",
+        help="dimensions that wrap",
     )
     flags.add_model(parser, sized=False)
     flags.add_filter(parser)
@@ -153,16 +201,43 @@ def _checked_target(options: flags.Options) -> Path | None:
     return path
 
 
+def _plain_grid(options: flags.Options) -> EnsembleFile | None:
+    """The ensemble as a plain grid, unless the flags or the files call for a Dataset."""
+    halfwidth = options.get("halfwidth")
+    has_unit = isinstance(halfwidth, str) and halfwidth not in ("none", "auto")
+    if has_unit or len(options["ensemble"]) > 1 or flags.pick(options, *_NEED_LABELS):
+        return None
+    if is_netcdf(Path(options["ensemble"][0])) and any(
+        speaks_of_labels(Path(name)) for name in options["observations"]
+    ):
+        return None
+    try:
+        return open_ensemble(options, ".")
+    except NoPlainGrid:
+        return None
+
+
 def execute(options: flags.Options) -> int:
     for name in sorted({"ensemble", "observations"} - options.keys()):
         raise ValueError(f"--{name} is required")
-    target, output = _checked_target(options), flags.output_options(options)
-    file = open_ensemble(options, ".")
+    output = flags.output_options(options)
+    if "model" in options and "inflation_state" in options:
+        raise ValueError("--inflation-state is for a single analysis; a run keeps its own")
+    for name in () if "model" in options else flags.pick(options, *_NEED_A_MODEL):
+        raise ValueError(f"--{name.replace('_', '-')} needs --model")
+    file = _plain_grid(options)
+    if "model" not in options and "analysis" not in options:
+        raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
+    if file is None:
+        from . import labelled
+
+        return labelled.execute(options)
+    target = _checked_target(options)
     frame = file.frame(options.get("bounded", []))
     grid = frame.grid
     if (codes := options.get("missing")) and (coded := is_code(file.values, codes)).any():
         _checks.finite_members(
-            f"{options['ensemble']} (--missing is NaN)", np.where(coded, np.nan, file.values)
+            f"{options['ensemble'][0]} (--missing is NaN)", np.where(coded, np.nan, file.values)
         )
     if "model" not in options:
         return _analyze_once(options, file, frame, target)
@@ -188,18 +263,16 @@ def execute(options: flags.Options) -> int:
 
 def open_ensemble(options: flags.Options, folder: str) -> EnsembleFile:
     names = options.get("variables", []), options.get("dimensions", [])
-    return EnsembleFile(Path(folder, options["ensemble"]), *names, options.get("layered", False))
+    return EnsembleFile(
+        Path(folder, *flags.listed(options["ensemble"])), *names, options.get("layered", False)
+    )
 
 
 def _analyze_once(
     options: flags.Options, file: EnsembleFile, frame: Frame, target: Path | None
 ) -> int:
-    for name in flags.pick(options, *_NEED_A_MODEL):
-        raise ValueError(f"--{name.replace('_', '-')} needs --model")
-    if options.get("method") == "iterative" or options.get("inflation") == "adaptive":
-        raise ValueError("the iterative method and adaptive inflation need --model")
-    if target is None:
-        raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
+    assert target
+    remembered = memory.recall(options)
     method = as_filter(_method({"method": "letkf"} | options, file))
     times = _read(options, frame, None, ".")
     observations, *later = [one for one in times if len(one)] or times[:1]
@@ -212,10 +285,16 @@ def _analyze_once(
     started = compiling.clock()
     forecast, report = file.values.reshape(-1, *frame.grid.shape), dict[str, Any]()
     posterior = method.analyze(
-        forecast, observations, grid=frame.grid, seed=options.get("seed"), report=report
+        forecast,
+        observations,
+        grid=frame.grid,
+        seed=options.get("seed"),
+        memory=remembered,
+        report=report,
     )
     report["seconds"] = compiling.clock() - started
     report["clipped"] += file.write_like(target, posterior)
+    memory.keep(options, remembered)
     names = file.names if len(file.names) == frame.grid.variables else range(frame.grid.variables)
     report["variables"] = dict(zip(map(str, names), report["variables"]))
     return report_analysis(report, options, target)

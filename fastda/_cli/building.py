@@ -17,7 +17,7 @@ from .._models.kuramoto import KuramotoSivashinsky
 from .._models.lorenz96 import Lorenz96
 from .._smoothing import SpectrumSmoothing
 from .._system.signatures import takes_any_keyword
-from .options import METHODS, Options, literal, pick
+from .options import METHODS, Options, distance, literal, names, pick
 
 _MODELS = {"lorenz96": Lorenz96, "ks": KuramotoSivashinsky}
 _MODEL_OPTIONS = {"lorenz96": ("size", "forcing", "dt"), "ks": ("size", "length", "dt")}
@@ -30,6 +30,8 @@ METHOD_OPTIONS = (
     "sigma",
     "variant",
     "bounds",
+    "vertical_halfwidth",
+    "updates",
     *_PLAIN_FILTER_OPTIONS,
 )
 _TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype model_noise"
@@ -74,6 +76,13 @@ def ranges(options: Options) -> dict[str, Range]:
     return found
 
 
+def _named_bounds(options: Options) -> Any:
+    given = ranges(options)
+    if "" in given and len(given) > 1:
+        raise ValueError("--bounds must be one range for all the variables, or else name each")
+    return given.get("", given)
+
+
 def _bounds(options: Options, variables: Sequence[str]) -> Any:
     given = ranges(options)
     common = given.pop("", None)
@@ -87,12 +96,24 @@ def _bounds(options: Options, variables: Sequence[str]) -> Any:
     return [given.get(name, given.get(number, common)) for name, number in zip(variables, numbers)]
 
 
-def build_method(options: Options, folder: str = ".", variables: Sequence[str] = ()) -> Method:
-    """`variables` are the names that --bounds may use."""
+def build_method(
+    options: Options, folder: str = ".", variables: Sequence[str] | None = ()
+) -> Method:
+    """`variables` are the names that --bounds may use; None for a Dataset, which checks them."""
     name = options["method"]
-    chosen = pick(options, "halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
+    chosen = pick(options, "halfwidth", "vertical_halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
     if "bounds" in options:
-        chosen["bounds"] = _bounds(options, variables)
+        chosen["bounds"] = (
+            _named_bounds(options) if variables is None else _bounds(options, variables)
+        )
+    if "=" in str(chosen.get("halfwidth")):
+        pairs = (part.partition("=") for part in chosen["halfwidth"].split(","))
+        chosen["halfwidth"] = {kind.strip(): distance(text) for kind, _, text in pairs}
+    for text in options.get("updates", []):
+        kind, equals, updated = text.partition("=")
+        if not equals:
+            raise ValueError(f"--updates must be KIND=VARIABLE,VARIABLE, got {text!r}")
+        chosen.setdefault("updates", {}).setdefault(kind.strip(), []).extend(names(updated))
     if chosen.get("halfwidth") == "none":
         chosen["halfwidth"] = None
     if chosen.get("inflation") == "adaptive":

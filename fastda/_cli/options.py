@@ -43,6 +43,14 @@ def number_or(*words: str) -> Callable[[str], float | str]:
     return convert
 
 
+def distance(text: str) -> float | str:
+    """A number, a word, or text that the filter checks."""
+    try:
+        return float(text)
+    except ValueError:
+        return text.lower() if text.lower() in ("none", "auto") else text
+
+
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip().lower() not in ("", "none")]
 
@@ -94,7 +102,12 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("filter").add_argument
     add("--method", type=_method, help=f"{', '.join(METHODS)}, module:name or file.py:name")
     add("--keyword", action="append", type=_keyword, metavar="NAME=VALUE", help="for your method")
-    add("--halfwidth", type=number_or("none", "auto"), metavar="C", help="in grid points, or none")
+    add(
+        "--halfwidth",
+        type=distance,
+        metavar="C",
+        help="in grid points, or none; with coordinates also 500km, or KIND=C,KIND=C",
+    )
     add("--inflation", type=number_or("adaptive"), metavar="RHO", help="of variance, or adaptive")
     add("--sigma", type=float, help="of spectrum smoothing; 0 turns it off")
     add("--variant", type=str.lower, choices=VARIANTS, help="of spectrum smoothing (guarded)")

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from .._files.frame import Frame
-from .._runs.api import resume
+from .._runs.options import Audience
 from .._runs.result import Result
+from .._runs.resuming import resume_run
+from .._storage import labels
 from .._storage.describe import rebuild
 from .._storage.directory import Directory
 from . import building
@@ -45,7 +47,17 @@ def execute(options: flags.Options) -> int:
         if "observations" not in command:
             raise ValueError("--observations is only for a run that fastda assimilate started")
         command["observations"] = [str(Path(name).absolute()) for name in options["observations"]]
-    if "observations" in command:
+    named = manifest["grid"]["type"] == labels.TYPE
+    if named and "observations" in command:
+        from . import labelled
+
+        paths = [Path(folder, name) for name in command["observations"]]
+        needs = {
+            "model": labelled.load_model(command, folder),
+            "observations": paths,
+            "reading": labelled.reading(command),
+        }
+    elif "observations" in command:
         frame = Frame.rebuilt(rebuild(manifest["grid"]), notes.get("frame"))
         model, observations = load_problem(
             flags.pick(options, "time_unit") | command, frame, folder
@@ -54,13 +66,17 @@ def execute(options: flags.Options) -> int:
     elif "model" in command and not needs:
         needs["model"] = building.build_model(command, folder)
     if "method" in options:
-        needs["method"] = building.build_method(command | flags.pick(options, "method"))
+        needs["method"] = building.build_method(
+            command | flags.pick(options, "method"), variables=None
+        )
     elif "method" in command:
-        needs["method"] = building.build_method(command, folder)
+        needs["method"] = building.build_method(command, folder, variables=None)
 
     def run() -> Result:
         cycles, progress = options.get("cycles"), not options.get("quiet")
-        result = resume(directory, cycles=cycles, progress=progress, **needs)
+        result = resume_run(Directory(directory), Audience(progress), cycles=cycles, **needs)
+        if named and "analysis" in command:
+            return labelled.write_last(command, folder, result)
         if "analysis" in command:
             file, target = open_ensemble(command, folder), Path(folder, command["analysis"])
             return with_clipped(result, file.write_like(target, result.ensemble))

@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from fastda_kernels.jit import Array
+
+from .._geometry.units import differ
 
 TIMES = ("time", "step", "cycle")
 AXES = ("z", "y", "x")
@@ -19,6 +22,16 @@ _NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "
     "indices": "index",
     "obs_std": "std",
 }
+# What only the table of a Dataset has.
+PLACES = {
+    "lat": "lat",
+    "latitude": "lat",
+    "lon": "lon",
+    "long": "lon",
+    "lng": "lon",
+    "longitude": "lon",
+    "depth": "depth",
+}
 _OTHER_TIMES = re.compile(
     r"(.*_)?(dates?|times?|datetime|timestamp|year|month|day|hour|minute|doy)(_.*)?"
     r"|t|yr|jd|juld|mjd|utc|epoch|steps|cycles|timestep|days|hours|minutes|seconds|yyyymmdd(hh)?"
@@ -26,16 +39,19 @@ _OTHER_TIMES = re.compile(
 _BRACKETS = re.compile(r"[(\[](.*)[)\]]\s*$")
 _DECLARES_MISSING = re.compile(r"(?i)_?(missing|fill|no_?data|bad)[ _-]?(values?|flag|data)?")
 
+Recognizer: TypeAlias = Callable[[str], str | None]
+
 
 @dataclass
 class Columns:
     """Equally long float arrays by name, with NaN for empty cells, and a way to name a row."""
 
-    path: Path
+    path: Path | str
     data: dict[str, Array]
     where: Callable[[int], str]
     units: dict[str, str]
     other_times: list[str]  # what else tells the rows' times apart
+    whole: dict[str, Array] = field(default_factory=dict)  # if asked for: all, under their headings
 
     def refuse(self, bad: Array, name: str, problem: str) -> None:
         if bad.any():
@@ -43,6 +59,11 @@ class Columns:
             value = self.data[name][row]
             shown = "is empty" if np.isnan(value) else f"{value:.10g} {problem}"
             raise ValueError(f"{self.where(row)}: {name} {shown}")
+
+    def refuse_errors_in_another_unit(self) -> None:
+        own, error = self.units.get("value"), self.units.get("std")
+        if differ(own, error, as_differences=True):
+            raise ValueError(f"{self.path}: value is in {own}, but std in {error}; convert one")
 
 
 def bare(heading: str) -> str:
@@ -77,7 +98,9 @@ def is_code(values: Array, codes: Iterable[float]) -> Array:
     return found
 
 
-def locate(headings: Iterable[str], where: str) -> dict[str, int]:
+def locate(
+    headings: Iterable[str], where: str, recognize: Recognizer = recognize
+) -> dict[str, int]:
     """The place of each heading that we know. Others are the user's own business."""
     places: dict[str, int] = {}
     for place, heading in enumerate(headings):

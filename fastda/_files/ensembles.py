@@ -14,6 +14,7 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._analysis.bounds import clip
 from .._grid import MEMBER_NAMES, Grid
+from .._labelled.ranges import valid_range
 from .._system import atomic, netcdf
 from .columns import AXES
 from .frame import Frame
@@ -25,10 +26,13 @@ from .netcdf import (
     opened,
     read_values,
     units_of,
-    valid_range,
 )
 
 SUFFIXES = (".npy", ".nc", ".nc4", ".cdf")
+
+
+class NoPlainGrid(ValueError):
+    """The file has land, or variables of several shapes; it may be read as a Dataset."""
 
 
 def read_npy(path: Path) -> Array:
@@ -139,14 +143,16 @@ class EnsembleFile:
         for name in self.names:
             variable, label = file[name], f"{path}: {name}"
             if sorted(variable.dimensions) != sorted(own):
-                raise ValueError(f"{label} has dimensions {variable.dimensions}, and not {own}")
+                raise NoPlainGrid(f"{label} has dimensions {variable.dimensions}, and not {own}")
             values = arranged(read_values(variable, label), variable.dimensions, self._order)
+            if np.isnan(values).all(axis=0).any():
+                raise NoPlainGrid(f"{label} has values that are missing in every member")
             named = f"{label} (a fill value, or one outside the valid range, is NaN)"
             _checks.finite_members(named, values[:, 0] if values.shape[1] == 1 else values)
             parts.append(values)
-            self.ranges += [
-                valid_range(attributes(variable), variable.dtype.kind != "f")
-            ] * values.shape[1]
+            self.ranges += [valid_range(attributes(variable), attributes(variable))] * values.shape[
+                1
+            ]
         coordinates = {
             name: (read_values(file[name], f"{path}: {name}"), units_of(file[name]))
             for name in dimensions

@@ -8,6 +8,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._geometry import units
+from .._geometry.interpolation import along
 from .._geometry.placement import within
 from .._grid import Grid
 from .columns import AXES, GRID_POINTS, Columns
@@ -75,9 +76,8 @@ class Frame:
 
     def check_units(self, columns: Columns, variable: Array) -> None:
         """`variable` says which of the state's are observed."""
-        own, error = columns.units.get("value"), columns.units.get("std")
-        if units.differ(own, error, as_differences=True):
-            raise ValueError(f"{columns.path}: value is in {own}, but std in {error}; convert one")
+        columns.refuse_errors_in_another_unit()
+        own = columns.units.get("value")
         for place, wanted in enumerate(self.units):
             if units.differ(own, wanted) and (variable == place).any():
                 raise ValueError(
@@ -87,17 +87,12 @@ class Frame:
 
 def _along(positions: Array, coordinate: Array, wraps: bool) -> Array:
     """Fractional indices, and NaN outside. Within round-off of a point, they are whole."""
-    if len(coordinate) > 1 and coordinate[1] < coordinate[0]:
-        positions, coordinate = -positions, -coordinate
-    if not (np.diff(coordinate) > 0).all():
+    if not (np.diff(coordinate) * (coordinate[-1] - coordinate[0]) > 0).all():
         raise ValueError(
             "the ensemble's coordinates must rise or fall throughout; give the observations an "
             "index"
         )
     if wraps and len(coordinate) > 1:
         coordinate = np.append(coordinate, 2 * coordinate[-1] - coordinate[-2])
-    places = np.interp(positions, coordinate, np.arange(len(coordinate)))
-    nearest = np.rint(np.nan_to_num(places)).astype(np.int64)
-    on_a_point = np.abs(positions - coordinate[nearest]) <= 2e-7 * np.abs(coordinate).max()
-    inside = (positions >= coordinate[0]) & (positions <= coordinate[-1])
-    return np.where(on_a_point, nearest, np.where(inside, places, np.nan))
+    stencil = along(positions, coordinate)
+    return np.where(stencil.inside, stencil.corners[:, 0] + stencil.weights[:, 1], np.nan)

@@ -12,6 +12,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .. import _checks
+from .._labelled.ranges import valid_range
 from .._system import netcdf
 from .classic import needed_length
 from .columns import GRID_POINTS, Columns, declares_missing, is_code, locate, recognize, tells_time
@@ -65,25 +66,6 @@ def missing_codes(*declared: Mapping[str, Any]) -> list[float]:
     return codes
 
 
-def valid_range(own: Mapping[str, Any], packed: bool) -> tuple[float, float]:
-    """From a variable's attributes, in the units of its unpacked values."""
-    ends = np.ravel(
-        own.get("valid_range", [own.get("valid_min", -np.inf), own.get("valid_max", np.inf)])
-    )
-    declared = [
-        np.asarray(own[name]) for name in ("valid_range", "valid_min", "valid_max") if name in own
-    ]
-    try:
-        low, high = ends.astype(float)
-    except ValueError:
-        return -np.inf, np.inf
-    if packed and all(end.dtype.kind in "iu" for end in declared):
-        low, high = sorted(
-            np.array([low, high]) * own.get("scale_factor", 1) + own.get("add_offset", 0)
-        )
-    return float(low), float(high)
-
-
 def read_values(variable: Any, label: str) -> Array:
     """Unpacked, with NaN for all that is declared missing.
 
@@ -95,7 +77,7 @@ def read_values(variable: Any, label: str) -> Array:
     scale, offset = own.get("scale_factor", 1), own.get("add_offset", 0)
     codes = missing_codes(own, attributes(variable.group()))
     values[is_code(values, [*codes, *(code * scale + offset for code in codes)])] = np.nan
-    low, high = valid_range(own, packed=(scale, offset) != (1, 0))
+    low, high = valid_range(own, own)
     slack = 1e-6 * np.abs([low, high])
     values[(values < low - slack[0]) | (values > high + slack[1])] = np.nan
     return values

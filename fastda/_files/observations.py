@@ -100,8 +100,6 @@ def _read_file(path: Path, frame: Frame, reading: Reading) -> _File:
     keys = [moments, *places, columns.data["value"], errors]
     times = np.unique(moments)
     times = times[~np.isnan(times)]
-    if clock == "cycle":
-        columns.refuse(moments > _MOST_EMPTY_CYCLES + len(times), "cycle", "is too large a count")
     return _File(clock, times, keys if present.all() else [key[present] for key in keys])
 
 
@@ -121,16 +119,11 @@ def _joined(files: list[_File], grid: Grid) -> _File:
     return _File(files[0].clock, times, [np.concatenate(parts) for parts in zip(*keys)])
 
 
-def read_in_frame(paths: Sequence[_Path], frame: Frame, reading: Reading) -> list[Observations]:
-    grid, dt, steps = frame.grid, reading.dt, reading.steps
-    clock, times, keys = _joined(
-        [_read_file(path, frame, reading) for path in distinct(paths)], grid
-    )
-    order = sorted_rows(
-        [ranks(keys[0], times) if clock == "time" and dt is None else keys[0], *keys[1:]]
-    )
-    ordered, *places, values, errors = mapped(methodcaller("take", order), keys, 10 * len(order))
-    del keys, order
+def schedule(
+    clock: str | None, times: Array, reading: Reading
+) -> tuple[Array, list[dict[str, Any]]]:
+    """From the distinct times in a file: those of the cycles, and the `steps` or `time` of each."""
+    dt, steps = reading.dt, reading.steps
     when: list[dict[str, Any]]
     if clock == "cycle":
         times = np.arange(min(times[0], 1), times[-1] + 1)
@@ -139,6 +132,20 @@ def read_in_frame(paths: Sequence[_Path], frame: Frame, reading: Reading) -> lis
         when = [{"time": time} for time in times]
     else:
         when = [{"steps": int(gap) if clock else steps} for gap in np.diff(times, prepend=0)]
+    return times, when
+
+
+def read_in_frame(paths: Sequence[_Path], frame: Frame, reading: Reading) -> list[Observations]:
+    grid, dt = frame.grid, reading.dt
+    clock, times, keys = _joined(
+        [_read_file(path, frame, reading) for path in distinct(paths)], grid
+    )
+    order = sorted_rows(
+        [ranks(keys[0], times) if clock == "time" and dt is None else keys[0], *keys[1:]]
+    )
+    ordered, *places, values, errors = mapped(methodcaller("take", order), keys, 10 * len(order))
+    del keys, order
+    times, when = schedule(clock, times, reading)
     edges = [*np.searchsorted(ordered, times).tolist(), len(ordered)]
     return [
         Observations(
@@ -218,6 +225,11 @@ def checked_clock(columns: Columns, present: Array, reading: Reading) -> tuple[s
     counts, whole = whole_steps(times, _checks.positive("dt", dt) if name == "time" else 1.0)
     unit = f" of model steps of {dt:g}" if name == "time" else ""
     columns.refuse(matters & ~whole, name, f"is not a whole number{unit}")
+    columns.refuse(
+        (counts > _MOST_EMPTY_CYCLES + len(counts)) & (name == "cycle"),
+        name,
+        "is too large a count",
+    )
     return name, counts
 
 

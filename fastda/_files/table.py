@@ -1,5 +1,6 @@
 """Observations in a delimited text file."""
 
+import csv
 import io
 import itertools
 import re
@@ -13,6 +14,7 @@ from .blocks import Block
 from .columns import (
     TIMES,
     Columns,
+    Recognizer,
     declares_missing,
     is_code,
     locate,
@@ -34,7 +36,7 @@ _FIRST_BLOCK, _BLOCK = 1 << 14, 1 << 20
 _AT_ONCE = 8  # blocks
 
 
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
+def _find_header(path: Path, lines: list[str], recognize: Recognizer) -> tuple[int, str, list[str]]:
     """The line and delimiter that give the most known headings, so that a title cannot win."""
     best, found = 0, None
     for number, line in enumerate(lines):
@@ -46,7 +48,8 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
                 best, found = score, (number, delimiter, headings)
     if found is None:
         raise ValueError(
-            f"{path}: no header line; one must name a column 'value' and a column 'index' or 'x', "
+            f"{path}: no header line; one must name a column 'value' and a place, such as "
+            "'index', 'x' or 'lat', "
             f"but line 1 is {lines[0][:60]!r}"
         )
     return found
@@ -84,17 +87,40 @@ def _count_lines(text: bytes) -> int:
     )
 
 
-def read_table(path: Path) -> Columns:
+def first_rows(path: Path, recognize: Recognizer) -> tuple[list[str], list[list[str]]]:
+    """The headings and the cells of two rows; nothing if there is no header."""
+    lines = [
+        line.decode().rstrip("\n")
+        for line in itertools.islice(
+            io.BytesIO(read_utf8(path, any_code_page=True)), _HEADER_WITHIN
+        )
+    ]
+    try:
+        above, delimiter, headings = _find_header(path, lines or [""], recognize)
+        return headings, [
+            cells for _, cells in cells_of(lines[above + 1 : above + 3], delimiter) if any(cells)
+        ]
+    except (ValueError, csv.Error):
+        return [], []
+
+
+def read_table(path: Path, recognize: Recognizer = recognize, keep_all: bool = False) -> Columns:
+    """With `keep_all`, the columns that are not recognized come along as text."""
     text = read_utf8(path, any_code_page=True)
     if b"\0" in text:
         raise ValueError(f"{path} is neither a text table nor netCDF; save it as CSV")
     top = list(itertools.islice(io.BytesIO(text), _HEADER_WITHIN)) or [b""]
-    above, delimiter, headings = _find_header(path, [line.decode().rstrip("\n") for line in top])
-    layout = Layout(path, delimiter, headings, locate(headings, f"{path}, line {above + 1}"))
+    above, delimiter, headings = _find_header(
+        path, [line.decode().rstrip("\n") for line in top], recognize
+    )
+    layout = Layout(
+        path, delimiter, headings, locate(headings, f"{path}, line {above + 1}", recognize)
+    )
     below = [line.decode() for line in top[above + 1 : above + 3]]
     skipped = above + 1 + bool(below and layout.take_units(below[0]))
-    if not layout.places.keys() & set(TIMES):
-        layout.texts = _like_times(layout, below[-1:])
+    timed = [] if layout.places.keys() & set(TIMES) else _like_times(layout, below[-1:])
+    unread = [place for place in range(len(headings)) if place not in layout.places.values()]
+    layout.texts = [place for place in unread if headings[place]] if keep_all else timed
     room, count = _count_lines(text), 0
     kinds = [float] * len(layout.places) + [object] * len(layout.texts)
     filled = [np.empty(room, kind) for kind in (*kinds, np.min_scalar_type(room))]
@@ -108,11 +134,24 @@ def read_table(path: Path) -> Columns:
     codes = _declared_missing(b"".join(top[:skipped]).decode())
     for name in data.keys() & {"value", "std"}:
         data[name][is_code(data[name], codes)] = np.nan
-    texts = zip(layout.texts, columns[len(data) :])
-    others = [headings[place] for place, words in texts if len(set(words) - {""}) > 1]
+    texts = dict(zip(layout.texts, columns[len(data) :]))
+    others = [
+        headings[place]
+        for place, words in texts.items()
+        if place in timed and len(set(words) - {""}) > 1
+    ]
     under = dict(enumerate(cell.strip("()[]") for cell in layout.units))
     units = {name: under.get(i) or unit_in(headings[i]) for name, i in layout.places.items()}
-    return Columns(path, data, lambda row: f"{path}, line {lines[row]}", units, others)
+    every = texts | dict(zip(layout.places.values(), columns))
+    whole = {headings[place]: every[place] for place in sorted(every)}
+    return Columns(
+        path,
+        data,
+        lambda row: f"{path}, line {lines[row]}",
+        units,
+        others,
+        whole if keep_all else {},
+    )
 
 
 def _like_times(layout: Layout, sample: list[str]) -> list[int]:

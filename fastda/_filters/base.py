@@ -1,30 +1,39 @@
 """The options that all filters share, and the single analysis."""
 
-from collections.abc import Callable, MutableMapping
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping, MutableMapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.analysis import Analysis
-from .._analysis.bounds import checked_bounds
+from .._analysis.bounds import checked_bounds, checked_range, clip_each, limits
 from .._analysis.context import Context
 from .._analysis.recipe import Recipe
 from .._analysis.report import spreads, summary
+from .._analysis.streaming import Digest, Part, Strip, can_stream, digest, stream
 from .._analysis.suspects import screened
-from .._analysis.view import View
+from .._analysis.view import Sight, View
+from .._geometry import placement
+from .._geometry.mesh import Geometry
+from .._geometry.network import Network
 from .._grid import Grid, checked_ensemble, flat, member_axis, with_members_first
-from .._observations import Observations, checked_observations
+from .._observations import checked_observations
 from .._smoothing import SpectrumSmoothing
 from .._system import cache
 from .inflation import AdaptiveInflation
+from .reach import by_name, checked_distance, checked_names
 
 # An option that the first release lacked. Unless it is set, stored runs and journals leave it out.
 LATER = {"later": True}
+# From these on, a single analysis is faster a block at a time, though it then searches every time.
+_STREAMED_LAYERS, _STREAMED_VALUES = 4, 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +46,12 @@ class Filter:
     Parameters
     ----------
     halfwidth
-        Gaspari-Cohn's c in grid points: an observation has no effect from 2c on.
+        Gaspari-Cohn's c in grid points: an observation has no effect from 2c on. For a Dataset it
+        may be a length, ``"500 km"``, or map each kind of observation to its own.
+    vertical_halfwidth
+        For a Dataset with levels: a length, or for pressure a number, in its natural logarithm.
+    updates
+        For a Dataset: maps kinds of observation to the only variables that they may update.
     inflation
         A factor on the prior variance, or an `AdaptiveInflation`.
     smoothing
@@ -52,11 +66,11 @@ class Filter:
     outlier_threshold
         Reject an observation whose innovation is over this many times its expected size.
     bounds
-        ``(lowest, highest)``, with None for an open end; or one such for each variable. The
-        posterior is clipped to them.
+        ``(lowest, highest)``, with None for an open end; or one such for each variable, by name
+        for a Dataset. The posterior is clipped to them.
     """
 
-    halfwidth: float | None = None
+    halfwidth: float | str | Mapping[str, float | str] | None = None
     inflation: float | AdaptiveInflation = 1.0
     smoothing: float | SpectrumSmoothing | None = None
     additive_inflation: float = 0.0
@@ -64,11 +78,17 @@ class Filter:
     rotate: bool = False
     outlier_threshold: float | None = None
     bounds: Any = field(default=None, metadata=LATER)
+    vertical_halfwidth: float | str | None = field(default=None, metadata=LATER)
+    updates: Mapping[str, Any] | None = field(default=None, metadata=LATER)
 
-    _is_local = True
+    _is_local, _solves_jointly = True, False
+    _tiles: ClassVar[Any] = None  # makes its `TileUpdate`, if it can go a block at a time
+    # The layer that takes the labels off stands above this one, and puts itself here.
+    _analyze_labelled: ClassVar[Callable[..., Any]]
 
     def __post_init__(self) -> None:
         self._check_halfwidth()
+        self._check_names()
         if self.inflation is None:
             _checks.settle(self, inflation=1.0)
         elif not isinstance(self.inflation, AdaptiveInflation):
@@ -84,16 +104,48 @@ class Filter:
             additive_inflation=_checks.non_negative("additive_inflation", self.additive_inflation),
             relaxation=_checks.non_negative("relaxation", self.relaxation),
             rotate=_checks.flag("rotate", self.rotate),
-            bounds=checked_bounds(self.bounds),
         )
         if self.relaxation > 1:
             raise ValueError(f"relaxation must be between 0 and 1, got {self.relaxation}")
 
     def _check_halfwidth(self) -> None:
-        if self.halfwidth is not None:
-            _checks.settle(self, halfwidth=_checks.positive("halfwidth", self.halfwidth))
+        distance = functools.partial(checked_distance, "halfwidth")
+        if isinstance(self.halfwidth, Mapping):
+            _checks.settle(self, halfwidth=by_name("halfwidth", self.halfwidth, distance))
+        elif self.halfwidth is not None:
+            _checks.settle(self, halfwidth=distance(self.halfwidth))
+
+    def _check_names(self) -> None:
+        if (vertical := self.vertical_halfwidth) is not None:
+            _checks.settle(
+                self, vertical_halfwidth=checked_distance("vertical_halfwidth", vertical)
+            )
+        if self.updates is not None:
+            if not isinstance(self.updates, Mapping):
+                raise TypeError(
+                    f"updates must map kinds of observation to variables, got {self.updates!r}"
+                )
+            _checks.settle(self, updates=by_name("updates", self.updates, checked_names))
+        named = isinstance(self.bounds, Mapping)
+        _checks.settle(
+            self,
+            bounds=by_name("bounds", self.bounds, checked_range)
+            if named
+            else checked_bounds(self.bounds),
+        )
+
+    def _refuse_labels(self) -> None:
+        for name in ("halfwidth", "vertical_halfwidth", "updates", "bounds"):
+            value = getattr(self, name)
+            plain = isinstance(value, float | tuple) and name != "vertical_halfwidth"
+            if not (plain or value is None or value == "auto"):
+                raise ValueError(
+                    f"{name}={value!r} needs an xarray Dataset and a table of observations: an "
+                    "array has no units, levels or names"
+                )
 
     def _recipe(self) -> Recipe:
+        self._refuse_labels()
         inflation, smoothing = self.inflation, self.smoothing
         if not isinstance(smoothing, SpectrumSmoothing | None):
             smoothing = SpectrumSmoothing(smoothing)
@@ -110,7 +162,7 @@ class Filter:
             local=self._is_local,
         )
 
-    def _analysis(self, members: int, grid: Grid, dtype: Any, context: Context) -> Analysis:
+    def _analysis(self, members: int, grid: Geometry, dtype: Any, context: Context) -> Analysis:
         return Analysis(self._recipe(), self._bind, members, grid, dtype, context)
 
     def _bind(self, view: View, context: Context) -> Callable[[], Any]:
@@ -119,15 +171,17 @@ class Filter:
 
     def analyze(
         self,
-        ensemble: ArrayLike,
-        observations: Observations,
+        ensemble: Any,
+        observations: Any,
         *,
         grid: Grid | None = None,
         seed: int | np.random.Generator | None = None,
         memory: MutableMapping[str, Array] | None = None,
         out: Array | None = None,
         report: MutableMapping[str, Any] | None = None,
-    ) -> Array:
+        layout: Any = None,
+        observed: Any = None,
+    ) -> Any:
         """Assimilate the observations of one time, and return the posterior ensemble.
 
         With no usable observation, the result equals the forecast.
@@ -135,7 +189,10 @@ class Filter:
         Parameters
         ----------
         ensemble
-            The forecast: ``(members, size)``, or ``(members, *grid.shape)``.
+            The forecast: ``(members, size)``, or ``(members, *grid.shape)``; or an xarray Dataset,
+            and then the result is one like it.
+        observations
+            `Observations`; for a Dataset, a table: a pandas DataFrame, or the paths of files.
         grid
             By default a ring; or the run's, for the observations that a run hands to a function.
         seed
@@ -148,7 +205,29 @@ class Filter:
         report
             A dict, which gets the counts `used`, `rejected`, `missing` and `clipped`, the
             `innovation_ratio`, the verdict `diverged`, and such figures for each of `variables`.
+            For a Dataset also the `feedback`, a table with a row for each observation.
+        layout
+            For a Dataset: a `Layout`, to name what it does not say itself.
+        observed
+            For a Dataset, in place of interpolation: the (members, rows) values that the members
+            predict, or a function ``(dataset, table)`` that gives them.
         """
+        if type(ensemble) is not np.ndarray and is_labelled(ensemble, observations):
+            if grid is not None or out is not None:
+                raise ValueError(
+                    "grid and out are for arrays; a Dataset has coordinates, and may have a layout"
+                )
+            return Filter._analyze_labelled(
+                self,
+                ensemble,
+                observations,
+                layout,
+                observed,
+                Context(seed, self._checked(memory)),
+                report,
+            )
+        if layout is not None or observed is not None:
+            raise ValueError("layout and observed are for a Dataset; see Observations for an array")
         if axis := member_axis(ensemble):
             return with_members_first(
                 self.analyze,
@@ -166,18 +245,77 @@ class Filter:
             ensemble, observations.grid if grid is None else grid, screen=screened
         )
         result = _checks.destination(out, forecast)
+        self._checked(memory)
+        before = None if report is None else spreads(forecast, grid.variables)  # `out` may be it
+        view: Sight | None
+        given = flat(forecast), flat(result), observations._network, observations._values
+        if (
+            grid.variables >= _STREAMED_LAYERS
+            and forecast.size >= _STREAMED_VALUES
+            and self._streams(given[2])
+        ):
+            view, clipped = self._stream(grid, *given)
+        else:
+            key = self, len(forecast), grid, forecast.dtype
+            analysis = cache.take(key) or self._analysis(
+                len(forecast), grid, forecast.dtype, Context()
+            )
+            analysis.context.reset(seed, memory)
+            analysis.clipped, analysis.watchful = 0, True
+            analysis.run(*given)
+            view, clipped = analysis.view, analysis.clipped
+            cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
+        if report is not None and before is not None:
+            report.update(summary(view, before, spreads(result, grid.variables), clipped))
+        return _checks.deliver(result, out)
+
+    def _checked(self, memory: Any) -> Any:
         if memory is None and isinstance(self.inflation, AdaptiveInflation):
             raise ValueError(
                 "adaptive inflation learns from cycle to cycle: pass memory={} and keep that dict"
             )
-        key = self, len(forecast), grid, forecast.dtype
-        analysis = cache.take(key) or self._analysis(len(forecast), grid, forecast.dtype, Context())
-        analysis.context.reset(seed, memory)
-        analysis.clipped, analysis.watchful = 0, True
-        before = None if report is None else spreads(forecast, grid.variables)  # `out` may be it
-        analysis.run(flat(forecast), flat(result), observations._network, observations._values)
-        if report is not None and before is not None:
-            after = spreads(result, grid.variables)
-            report.update(summary(analysis.view, before, after, analysis.clipped))
-        cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
-        return _checks.deliver(result, out)
+        return memory
+
+    def _streams(self, network: Network) -> bool:
+        """An operator function would have to see the whole inflated ensemble."""
+        linear = not callable(network.operator) or self.inflation == 1
+        return bool(
+            type(self)._tiles and linear and network.layout[0] and can_stream(self._recipe())
+        )
+
+    def _digest(
+        self, domain: Grid | Array, sight: Sight, observed: Iterable[Array], values: Array
+    ) -> Digest | None:
+        return digest(self._recipe(), type(self)._tiles, domain, sight, observed, values)
+
+    def _stream(
+        self, grid: Grid, forecast: Array, out: Array, network: Network, values: Array
+    ) -> tuple[Sight, int]:
+        ends, points = (
+            limits(self.bounds or (None, None), grid.variables),
+            grid.size // grid.variables,
+        )
+        offsets = (
+            grid.size * np.arange(len(forecast)),
+            points * np.arange(grid.variables),
+            np.arange(points),
+        )
+        strip = Strip(
+            forecast.ravel(), out.ravel(), *offsets, np.broadcast_to(True, (grid.variables, points))
+        )
+        observed = placement.predict(network, grid, forecast, values)
+        sight = Sight(len(forecast), grid, network, self.outlier_threshold)
+        if digested := self._digest(grid, sight, observed, values):
+            stream(self._recipe(), grid, digested, [Part(0, [strip])])
+        else:
+            out[...] = forecast
+        return sight, clip_each(out, grid, ends)
+
+
+def is_labelled(ensemble: Any, observations: Any) -> bool:
+    """A DataArray with `Observations` is just an array."""
+    xarray = sys.modules.get("xarray")
+    if xarray is None or isinstance(ensemble, xarray.Dataset):
+        return xarray is not None
+    table = isinstance(observations, str | os.PathLike) or hasattr(observations, "columns")
+    return isinstance(ensemble, xarray.DataArray) and table

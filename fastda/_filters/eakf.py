@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._analysis.context import Context
-from .._analysis.serial import SerialUpdate
+from .._analysis.serial import SerialTiles, SerialUpdate
 from .._analysis.view import View
 from .base import Filter
 
@@ -17,6 +17,8 @@ class EAKF(Filter):
     Observations are taken one by one, in the order given. Each is regressed onto the state, with
     the regression multiplied by the taper.
     """
+
+    _tiles = SerialTiles
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         return functools.partial(SerialUpdate(view), view.work.rows[None])

@@ -24,6 +24,8 @@ class EnKF(Filter):
     observations are centred, so the mean is that of the `ETKF`.
     """
 
+    _solves_jointly = True
+
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         work, members = view.work, view.work.members
         innovations = buffers.aligned(members + 1, view.seen.shape[1])

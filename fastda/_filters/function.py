@@ -17,8 +17,9 @@ from .._analysis.forecast import Forecast
 from .._analysis.recipe import Recipe
 from .._analysis.view import View
 from .._errors import DivergenceError, MethodError, note_origin
+from .._geometry.mesh import Geometry
 from .._geometry.network import Network
-from .._grid import Grid, members_first
+from .._grid import members_first
 from .._observations import handed_over
 from .._system.signatures import keywords, name_of, unbound
 from .base import Filter
@@ -52,7 +53,7 @@ class FunctionFilter(Filter):
     def __hash__(self) -> int:
         return id(self.function)  # a callable object need not be hashable
 
-    def _analysis(self, members: int, grid: Grid, dtype: Any, context: Context) -> Analysis:
+    def _analysis(self, members: int, grid: Geometry, dtype: Any, context: Context) -> Analysis:
         return _FunctionAnalysis(self.function, members, grid, dtype, context)
 
 
@@ -60,7 +61,12 @@ class _FunctionAnalysis(Analysis):
     """Observes the forecast as for any filter, for the statistics, and lets the function update."""
 
     def __init__(
-        self, function: Callable[..., Any], members: int, grid: Grid, dtype: Any, context: Context
+        self,
+        function: Callable[..., Any],
+        members: int,
+        grid: Geometry,
+        dtype: Any,
+        context: Context,
     ) -> None:
         super().__init__(Recipe(), lambda view, context: function, members, grid, dtype, context)
         self._name = f"the method {name_of(function)}"

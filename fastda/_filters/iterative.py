@@ -1,7 +1,8 @@
 """The iterative EAKF: tempered passes over the forecast window."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 from fastda_kernels.jit import Array
 
@@ -9,7 +10,7 @@ from .. import _checks
 from .._analysis.analysis import Analysis
 from .._analysis.context import Context
 from .._analysis.window import WindowAnalysis
-from .._grid import Grid
+from .._geometry.mesh import Geometry
 from .base import Filter
 from .inflation import AdaptiveInflation
 
@@ -33,7 +34,7 @@ class IterativeEAKF(Filter):
     """
 
     passes: int = 3
-    halfwidth: float | Literal["auto"] | None = "auto"  # type: ignore[assignment]
+    halfwidth: float | str | Mapping[str, float | str] | None = "auto"
     inflation: float | AdaptiveInflation = field(default_factory=AdaptiveInflation)
     rotate: bool = True
 
@@ -45,7 +46,7 @@ class IterativeEAKF(Filter):
         if not (isinstance(self.halfwidth, str) and self.halfwidth == "auto"):
             super()._check_halfwidth()
 
-    def _analysis(self, members: int, grid: Grid, dtype: Any, context: Context) -> Analysis:
+    def _analysis(self, members: int, grid: Geometry, dtype: Any, context: Context) -> Analysis:
         own_radius = self.halfwidth == "auto"
         return WindowAnalysis(
             self._recipe(), members, grid, dtype, context, passes=self.passes, own_radius=own_radius

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._analysis.context import Context
-from .._analysis.local import bind_local
+from .._analysis.local import LocalTiles, bind_local
 from .._analysis.transform import bind_transform
 from .._analysis.view import View
 from .base import Filter
@@ -17,6 +17,8 @@ class LETKF(Filter):
     Each grid point has its own analysis, with the symmetric root and with R⁻¹ multiplied by the
     taper. Without `halfwidth` it is the `ETKF`.
     """
+
+    _tiles = LocalTiles
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         return bind_local(view, view.neighbours) if view.neighbours else bind_transform(view)

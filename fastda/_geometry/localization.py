@@ -14,6 +14,11 @@ from fastda_kernels.simd import LANES
 from .. import _checks
 from .._grid import Grid
 from .._system import buffers, memory
+from . import placement
+from .mesh import Cloud, Geometry, Mesh, Sites
+from .network import Network
+
+_MOST_CELLS = 2**22
 
 
 def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Any:
@@ -38,6 +43,7 @@ class Taper(NamedTuple):
     longest: int
     entries: int
     distances: Array | None = None  # kept only if the half-width is to change
+    factors: Array | None = None  # and so are these, on the weights of the distances
     turns: Array | None = None  # see in_order
 
     @property
@@ -54,6 +60,8 @@ class Taper(NamedTuple):
             kernels.weigh(self.distances, halfwidths, self.weights)
         else:
             kernels.weigh_each(self.spans, self.distances, halfwidths, self.weights)
+        if self.factors is not None:
+            np.multiply(self.weights, self.factors, out=self.weights)
 
     def by_observation(self, count: int) -> tuple[Array, Array, Array]:
         offsets = np.zeros(count + 2, np.int64)
@@ -62,11 +70,11 @@ class Taper(NamedTuple):
         return offsets, links, self.weights
 
     def in_order(self, turns: Array) -> "Taper":
-        """With each tile's entries, counted from its first, in the order of their `turns`."""
+        """With `turns` for sources, and each tile's entries, counted from its first, in order."""
         begin, end = self.spans[0, 0], self.spans[-1, 1]
-        spans, sources = self.spans - (begin, begin, 0), self.sources[begin:end]
+        spans, sources = self.spans - (begin, begin, 0), turns[self.sources[begin:end]]
         starts = np.repeat(spans[:, 0], spans[:, 1] - spans[:, 0])
-        order = np.argsort(starts * len(turns) + turns[sources]) - starts
+        order = np.argsort(starts * len(turns) + sources) - starts
         return self._replace(spans=spans, sources=sources, turns=order)
 
 
@@ -83,33 +91,89 @@ def everywhere(targets: int, count: int) -> Taper:
     )
 
 
-class Localizer:
-    """What every search on one grid with one half-width has in common."""
+class Places(NamedTuple):
+    """Of observations: (3, count) `positions`, and on a mesh what else decides their weights."""
 
-    def __init__(self, grid: Grid, halfwidth: float, adjustable: bool = False) -> None:
-        self.halfwidth, self.adjustable = halfwidth, adjustable
-        unused = 3 - len(grid.points)
-        lengths = np.array((1,) * unused + grid.points, float)
-        periods = np.where((False,) * unused + grid.periodic, lengths, np.inf)
-        # Along the last axis a range of cells is one run of observations however fine they are.
-        sides = np.array([max(1.0, halfwidth / 2)] * 2 + [1.0])
+    positions: Array
+    sites: Sites | None = None
+
+    @classmethod
+    def of(cls, network: Network, grid: Geometry | None) -> "Places":
+        if isinstance(network, Sites):
+            assert network.positions is not None
+            return cls(network.positions.T, network)
+        assert isinstance(grid, Grid)
+        return cls(placement.in_three_axes(network, grid))
+
+    def subset(self, rows: Array | slice) -> "Places":
+        return Places(self.positions[:, rows], self.sites and self.sites.subset(rows))
+
+
+class Localizer:
+    """What every search among some points with one half-width has in common."""
+
+    def __init__(self, grid: Geometry | Cloud, halfwidth: float, adjustable: bool = False) -> None:
+        self.grid, self.halfwidth, self.adjustable = grid, halfwidth, adjustable
+        if isinstance(grid, Grid):
+            unused, points = 3 - len(grid.points), math.prod(grid.points)
+            lengths = np.array((1,) * unused + grid.points, float)
+            periods = np.where((False,) * unused + grid.periodic, lengths, np.inf)
+            # Along the last axis a range of cells is one run of observations however fine they are.
+            sides = np.array([max(1.0, halfwidth / 2)] * 2 + [1.0])
+            self.points = np.zeros((3, buffers.padded(points)))
+            self.points[unused:] = np.unravel_index(
+                np.minimum(np.arange(buffers.padded(points)), points - 1), grid.points
+            )
+        else:
+            lengths, periods, sides = self._around(grid.places, grid.periods)
         self.domain = np.array([lengths, periods, np.maximum(lengths // sides, 1)])
         self.cells = int(self.domain[kernels.CELLS].prod())
-        points = math.prod(grid.points)
-        places = np.minimum(np.arange(buffers.padded(points)), points - 1)
-        self.points = np.zeros((3, len(places)))
-        self.points[unused:] = np.unravel_index(places, grid.points)
+
+    def _around(self, places: Array, periods: Array) -> tuple[Array, Array, Array]:
+        """A box around them, with a margin so that all that reaches them is inside."""
+        margin, wraps = 2 * self.halfwidth + 1, np.isfinite(periods)
+        self._origin = np.where(wraps, 0, places.min(axis=1) - margin)[:, None]
+        self.points = np.ascontiguousarray(places - self._origin)
+        extent = np.ptp(places, axis=1)
+        lengths = np.where(wraps, periods, extent + 2 * margin)
+        sides = np.where(wraps | (extent > 0), self.halfwidth * np.array([1, 1, 0.25]), lengths)
+        while np.maximum(lengths // sides, 1).prod() > min(64 * places.shape[1], _MOST_CELLS):
+            sides *= 1.25
+        return lengths, periods, sides
+
+    def inside(self, positions: Array) -> Array:
+        """As the search wants them."""
+        if isinstance(self.grid, Grid):
+            return np.ascontiguousarray(positions)
+        lengths, periods = self.domain[[kernels.LENGTH, kernels.PERIOD], :, None]
+        places = positions - self._origin
+        return np.ascontiguousarray(
+            np.where(periods < np.inf, places % lengths % lengths, places.clip(0, lengths))
+        )
 
 
 class Neighbours:
-    """Observations at `positions`, (3, count), put in `order` so that near ones are together."""
+    """Observations, put in `order` so that near ones are together.
 
-    def __init__(self, localizer: Localizer, positions: Array) -> None:
-        self._localizer = localizer
+    Their *points* are the localizer's; or `others`, observations in the order that they have there.
+    """
+
+    def __init__(
+        self, localizer: Localizer, places: Places, others: "Neighbours | None" = None
+    ) -> None:
+        positions, sites = localizer.inside(places.positions), places.sites
+        self._localizer, self._sites, self._others = localizer, sites, others
+        self._points: Array = others._positions if others else localizer.points
         self.order = np.empty(buffers.padded(positions.shape[1]), np.int64)
         self._bins = np.zeros(localizer.cells + 2, np.int64)
-        self._positions = np.empty((3, len(self.order)))
+        self._positions: Array = np.empty((3, len(self.order)))
         kernels.sort_by_cell(positions, localizer.domain, self._bins, self.order, self._positions)
+        self._refinement: tuple[tuple[Array, ...], Array] | None = None
+        if sites and not (
+            np.isnan(sites.levels).all() and sites.allowed.all() and (sites.stretch == 1).all()
+        ):
+            own = sites.levels, sites.kinds, sites.stretch
+            self._refinement = tuple(array[self.order] for array in own), sites.allowed
 
     def _count(self, targets: Array) -> Array:
         before = np.empty(buffers.tiles(targets.shape[1]) + 1, np.int64)
@@ -121,25 +185,49 @@ class Neighbours:
         own, room = self._localizer, int(before[last] - before[first]) + 1
         memory.require(room * 8 * (LANES + 1), "localization", "use a smaller halfwidth")
         spans, sources = np.empty((last - first, 3), np.int64), np.empty(room, np.int64)
-        weights = buffers.aligned(room, LANES, zeroed=False)
-        search = targets, self._positions, self._bins, own.domain, own.halfwidth, not own.adjustable
+        weights, factors = buffers.aligned(room, LANES, zeroed=False), None
+        share = not (own.adjustable or self._refinement)
+        search = targets, self._positions, self._bins, own.domain, own.halfwidth, share
         entries, lines, longest = kernels.build(first, *search, spans, sources, weights)
+        if self._refinement:
+            factors = buffers.aligned(entries + 1, LANES, zeroed=False)
+            given = self._levels_and_classes(targets), *self._refinement, 2 * own.halfwidth
+            entries, longest = kernels.refine(first, *given, spans, sources, weights, factors)
+            lines, factors = entries, factors[:entries]
         distances = weights[:lines]
         if own.adjustable or 2 * lines < room:
             weights = buffers.aligned(lines, LANES, zeroed=False)
-        kernels.weigh(distances, own.halfwidth, weights)
-        kept = distances if own.adjustable else None
-        return Taper(spans, sources[:entries], weights[:lines], longest, entries, kept)
+        taper = Taper(
+            spans, sources[:entries], weights[:lines], longest, entries, distances, factors
+        )
+        taper.narrow(own.halfwidth)
+        return taper if own.adjustable else Taper(*taper[:5])
+
+    def _levels_and_classes(self, targets: Array) -> tuple[Array, Array]:
+        if observations := self if targets is self._positions else self._others:
+            return observations._as_targets
+        mesh = self._localizer.grid
+        assert isinstance(mesh, Mesh)
+        return mesh.levels, mesh.classes
+
+    @functools.cached_property
+    def _as_targets(self) -> tuple[Array, Array]:
+        assert self._sites
+        return self._sites.levels[self.order], self._sites.classes[self.order]
 
     @functools.cached_property
     def candidates(self) -> Array:
         """For each tile of points and the end, a bound on the entries of the tiles before it."""
-        return self._count(self._localizer.points)
+        return self._count(self._points)
 
     def reached(self, used: Array) -> Array | None:
-        """1 at each point that a used observation reaches, and else 0; None if that is all."""
+        """Above 0 at each point that a used observation reaches; None if that is all."""
         own = self._localizer
         marks = np.empty(own.points.shape[1])
+        if self._refinement:
+            taper = self.of_points
+            kernels.local_sums(0, len(taper.spans), *taper.arrays, used[None], marks[None])
+            return None if marks.all() else marks
         search = own.points, self._positions, self._bins, own.domain, own.halfwidth
         return None if kernels.mark_reached(*search, used, marks) else marks
 
@@ -153,18 +241,20 @@ class Neighbours:
             return self.of_points
         if self.is_whole:
             return self.of_points._replace(spans=self.of_points.spans[first:last])
-        return self._taper(self._localizer.points, self.candidates, first, last)
+        return self._taper(self._points, self.candidates, first, last)
 
     @functools.cached_property
     def cells(self) -> Array:
         """The grid point at or just below each observation, in `order`."""
+        if self._sites:
+            return self._sites.cells[self.order]
         lengths = self._localizer.domain[kernels.LENGTH].astype(np.int64)
         z, y, x = self._positions.astype(np.int64)
         return (z * lengths[1] + y) * lengths[2] + x
 
     @functools.cached_property
     def of_points(self) -> Taper:
-        return self._taper(self._localizer.points, self.candidates, 0, len(self.candidates) - 1)
+        return self._taper(self._points, self.candidates, 0, len(self.candidates) - 1)
 
     @functools.cached_property
     def of_observations(self) -> Taper:

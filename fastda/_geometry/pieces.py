@@ -18,18 +18,19 @@ _ALWAYS_KEPT = 64 << 20  # bytes
 class Pieces:
     """Runs of tiles with their tapers, which are kept for the next cycle while they fit in `room`.
 
-    `cost` is a rough time for using one entry, in nanoseconds. `prepare` may add to each taper.
+    None is for a single use. `cost` is a rough time for using one entry, in nanoseconds. `prepare`
+    may add to each taper.
     """
 
     def __init__(
         self,
         neighbours: Neighbours,
         cost: float,
-        room: int,
+        room: int | None,
         prepare: Callable[[Taper], Taper] = lambda taper: taper,
     ) -> None:
         self._neighbours, self._prepare = neighbours, prepare
-        self._room = max(room, _ALWAYS_KEPT)
+        self._room = 0 if room is None else max(room, _ALWAYS_KEPT)
         self._kept: dict[int, Taper] = {}
         before = neighbours.candidates
         tiles, total = len(before) - 1, int(before[-1])

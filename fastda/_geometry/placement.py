@@ -100,12 +100,22 @@ def interpolation(network: Network, grid: Grid) -> Any:
     return csr_array(entries, shape=(count, grid.size))
 
 
-def positions_of(network: Network, grid: Grid) -> Array:
-    """Where the observations are, as (count, axes), however they were given."""
+def in_three_axes(network: Network, grid: Grid) -> Array:
+    """As `coordinates`, however the places were given."""
     indices = flat_indices(network, grid)
     if indices is None:
-        return coordinates(network, grid)[-len(grid.points) :].T
-    return points_of(indices, grid)
+        return coordinates(network, grid)
+    places = np.zeros((3, len(indices)))
+    if len(grid.shape) == 1:
+        places[2] = indices
+    else:
+        places[-len(grid.points) :] = points_of(indices, grid).T
+    return places
+
+
+def positions_of(network: Network, grid: Grid) -> Array:
+    """Where the observations are, as (count, axes), however they were given."""
+    return in_three_axes(network, grid)[-len(grid.points) :].T
 
 
 def points_of(indices: Array, grid: Grid) -> Array:
@@ -120,13 +130,22 @@ def distances(one: Array, other: Array, grid: Grid) -> Array:
     return np.sqrt((gaps * gaps).sum(axis=-1))
 
 
-def checked_matrix(operator: Any, grid: Grid) -> Any:
-    if operator.shape[1] != grid.size:
+def compressed(operator: Any, size: int) -> tuple[Any, Array]:
+    """A matrix without the columns that a sparse one never reads, and those that it does."""
+    if operator.shape[1] != size:
         raise ValueError(
-            f"operator must have a column for each of {grid.size} variables, "
-            f"got shape {operator.shape}"
+            f"operator must have a column for each of {size} variables, got shape {operator.shape}"
         )
-    return operator
+    if isinstance(operator, np.ndarray):
+        return operator, np.arange(size)
+    read, columns = np.unique(operator.indices, return_inverse=True)
+    return type(operator)(
+        (operator.data, columns, operator.indptr), (operator.shape[0], len(read))
+    ), read
+
+
+def call_operator(operator: Any, members: Array, values: Array) -> Array:
+    return checked_predictions("the operator's result", operator(members), len(members), values)
 
 
 def predict(network: Network, grid: Grid, members: Array, values: Array) -> Array:
@@ -134,9 +153,9 @@ def predict(network: Network, grid: Grid, members: Array, values: Array) -> Arra
     if network.observed is not None:
         return checked_predictions("observed", network.observed, len(members), values)
     if callable(network.operator):
-        predicted = network.operator(members.reshape(-1, *grid.shape))
-        return checked_predictions("the operator's result", predicted, len(members), values)
+        return call_operator(network.operator, members.reshape(-1, *grid.shape), values)
     if (indices := flat_indices(network, grid)) is not None:
-        return members[:, indices].astype(float)
+        return members.take(indices, axis=1).astype(float)
     matrix = interpolation(network, grid) if network.operator is None else network.operator
-    return (checked_matrix(matrix, grid) @ members.T).T
+    matrix, read = compressed(matrix, grid.size)
+    return np.ascontiguousarray((matrix @ members[:, read].T).T)

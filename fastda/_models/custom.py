@@ -158,7 +158,7 @@ def stepping_function(model: Any) -> Callable[..., Any]:
     return function
 
 
-def as_model(model: Any, grid: Grid) -> Model:
+def as_model(model: Any, grid: Any) -> Model:
     """Whatever the user gave as a model. Without a `dt` of its own, time counts steps."""
     if isinstance(model, Model):
         if model.grid.size != grid.size:
@@ -168,7 +168,10 @@ def as_model(model: Any, grid: Grid) -> Model:
         if type(model).advance is Model.advance:
             return model
         grid = model.grid  # a subclass with its own advance
+    return FunctionModel(model, grid, time_step(model))
+
+
+def time_step(model: Any) -> float:
     # The time that an `advance` is told must be in its own model's units.
     owner = getattr(model, "__self__", model) if "time" in asks_for(model) else model
-    dt = _checks.positive("model.dt", getattr(owner, "dt", 1.0))
-    return FunctionModel(model, grid, dt)
+    return _checks.positive("model.dt", getattr(owner, "dt", 1.0))

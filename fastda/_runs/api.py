@@ -1,24 +1,35 @@
 """The public ways to start and resume a run."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._analysis.suspects import screened
+from .._files.observations import Reading
+from .._filters.base import Filter, is_labelled
 from .._filters.function import Method
 from .._grid import Grid, checked_ensemble, flat
+from .._labelled.layout import Layout
 from .._models.custom import own_grid
-from .._observations import Observations
 from .._storage.directory import Directory
 from .._storage.opening import open_run as open_run  # released pickles look for it here
 from .._system import compiling
 from . import footprint
 from .options import Audience, Callback, Cycling, Folder, Output, TwinOptions
-from .plan import Plan, raw_settings
+from .plan import Plan, raw_settings, start_labelled
 from .result import Result
 from .resuming import resume_run
 from .twin import plan_twin
+
+
+def _analyze_labelled(*arguments: Any) -> Any:
+    from .labelled import analyze  # xarray is loaded by now
+
+    return analyze(*arguments)
+
+
+Filter._analyze_labelled = _analyze_labelled
 
 
 def twin_experiment(
@@ -102,16 +113,19 @@ def twin_experiment(
 def assimilate(
     model: Any,
     method: Method,
-    ensemble: ArrayLike,
-    observations: Iterable[Observations | None],
+    ensemble: Any,
+    observations: Any,
     *,
     steps: int | None = None,
     cycles: int | None = None,
     seed: int | None = 0,
     window: int = 350,
-    truth: Iterable[ArrayLike] | None = None,
+    truth: Iterable[Any] | None = None,
     grid: Grid | None = None,
-    model_noise: ArrayLike | None = None,
+    layout: Layout | None = None,
+    observed: Callable[..., Any] | None = None,
+    report: MutableMapping[str, Any] | None = None,
+    model_noise: Any = None,
     scores: bool = False,
     save: str | Sequence[str] | None = None,
     save_every: int | None = None,
@@ -136,7 +150,8 @@ def assimilate(
     method
         One of fastda's filters, or your own function ``(ensemble, observations) -> ensemble``.
     ensemble
-        The members at time 0. A float32 ensemble stays float32.
+        The members at time 0. A float32 ensemble stays float32. With an xarray Dataset, the model
+        takes and returns one, and `observations` is a table; see docs/datasets.md.
     observations
         One `Observations` for each cycle, read as they are needed; None for a cycle without any.
     steps
@@ -151,6 +166,8 @@ def assimilate(
         The true state of each cycle, if known, for the error and the scores.
     grid
         The model's own by default, or else a ring.
+    layout, observed, report
+        For a Dataset, as for a filter's `analyze`. The report gets the feedback of all the cycles.
     model_noise
         The deviation of independent Gaussian noise in one model step, for all variables or each.
         The noise of all the steps is added at the end of a forecast.
@@ -181,6 +198,20 @@ def assimilate(
         notes=notes,
     )
     audience = Audience(progress, callback)
+    if is_labelled(ensemble, observations):
+        if grid is not None:
+            raise ValueError(
+                "grid is for an array; a Dataset has coordinates, and may have a layout"
+            )
+        with compiling.announced(progress):
+            from .labelled import LabelledRun
+
+            run = LabelledRun(
+                ensemble, layout, model, method, observations, observed, Reading(steps=steps)
+            )
+            return start_labelled(run, cycling, output, audience, truth, report)
+    if not (layout is observed is report is None):
+        raise ValueError("layout, observed and report are for a run on a Dataset")
     with compiling.announced(progress):
         members, grid = checked_ensemble(ensemble, own_grid(model, grid), screen=screened)
         settings = raw_settings(cycling, output, len(members), members.dtype, truth is not None)
@@ -196,8 +227,9 @@ def resume(
     cycles: int | None = None,
     model: Any = None,
     method: Method | None = None,
-    observations: Iterable[Observations | None] | None = None,
-    truth: Iterable[ArrayLike] | None = None,
+    observations: Any = None,
+    observed: Callable[..., Any] | None = None,
+    truth: Iterable[Any] | None = None,
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:
@@ -209,7 +241,7 @@ def resume(
         A new total, to extend the run.
     model, method
         Needed if the run's is your own, since code is never stored.
-    observations, truth
+    observations, observed, truth
         Needed for a run of `assimilate`: all of them again, from the first cycle.
     progress, callback
         As for `assimilate`.
@@ -222,5 +254,6 @@ def resume(
             model=model,
             method=method,
             observations=observations,
+            observed=observed,
             truth=truth,
         )

@@ -11,6 +11,7 @@ from fastda_kernels.jit import Array
 from .._analysis.analysis import Analysis
 from .._analysis.report import TOO_LARGE, Tally
 from .._errors import LostTrackWarning
+from .._geometry.mesh import Mesh
 from .loop import COLUMNS
 
 _OF_THE_TRUTH = 1 / 3
@@ -61,14 +62,24 @@ class EachVariable:
 
     def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
         view, work = self._analysis.view, self._analysis.work
-        tally = Tally.of(view, work.grid.variables)
+        tally = Tally.of(view, work.labelled)
+        if isinstance(
+            work.grid, Mesh
+        ):  # the table has averaged over the values that stand for nothing
+            row[:2] *= math.sqrt(work.grid.size / np.count_nonzero(work.grid.real))
         if truth is None:
             row[_WORST] = tally.trouble.max()
             return
         truth = truth.reshape(work.mean.shape)
-        error, deviation = np.sqrt(np.square(truth - work.mean).mean(axis=1)), truth.std(axis=1)
-        uniform = np.ptp(truth, axis=1) == 0
-        deviation[uniform] = 3 * np.sqrt(work.variance[uniform].mean(axis=1)) / _OF_THE_TRUTH
+        centres = np.append(work.averages(truth), 0)
+        squares = (
+            np.square(truth - work.mean),
+            np.square(truth - centres[work.labels]),
+            work.variance,
+        )
+        error, deviation, spread = np.sqrt([work.averages(own) for own in squares])
+        uniform = deviation <= 1e-9 * np.abs(centres[:-1])
+        deviation[uniform] = 3 * spread[uniform] / _OF_THE_TRUTH
         tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), _OF_THE_TRUTH)
         with np.errstate(all="ignore"):  # one wild cycle must not outweigh all the others
             row[_WORST] = np.where(error > 0, np.minimum(error / tolerated, 10), 0).max()

@@ -11,7 +11,7 @@ from fastda_kernels.jit import Array
 from .._analysis.context import Context
 from .._analysis.forecast import Forecast
 from .._filters.base import Filter
-from .._grid import Grid
+from .._geometry.mesh import Geometry
 from .._models.base import Model
 from .randomness import first_moment, stream
 from .sources import Source, Twin
@@ -32,7 +32,7 @@ class Loop:
         model: Model,
         method: Filter,
         ensemble: Array,
-        grid: Grid,
+        grid: Geometry,
         source: Source,
         noise: Array | None,
         seed: int,

@@ -5,6 +5,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._analysis.workspace import Workspace
+from .._geometry.mesh import Geometry, Mesh
 from .._storage.settings import Settings, field_shape
 from .loop import COLUMNS
 
@@ -14,13 +15,14 @@ _CRPS = COLUMNS.index("crps")
 class Scores:
     """The CRPS of each cycle, and the ranks of the truth among the members over all cycles."""
 
-    def __init__(self, members: int) -> None:
+    def __init__(self, members: int, grid: Geometry) -> None:
+        self._real = grid.real if isinstance(grid, Mesh) else slice(None)
         self.ranks = np.zeros(members + 1, np.int64)
         # In a sorted sample, half the mean distance between members is a weighted sum.
         self._weights = (2 * np.arange(members)[:, None] + 1 - members) / members**2
 
     def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
-        errors = np.sort(ensemble - truth, axis=0)
+        errors = np.sort((ensemble - truth)[:, self._real], axis=0)
         row[_CRPS] = np.abs(errors).mean() - (self._weights * errors).sum(axis=0).mean()
         self.ranks += np.bincount((errors < 0).sum(axis=0), minlength=len(self.ranks))
 

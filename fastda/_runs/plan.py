@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,7 +12,7 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._analysis.forecast import checked_noise
 from .._filters.function import Method, as_filter
-from .._grid import Grid
+from .._geometry.mesh import Geometry
 from .._models.custom import as_model
 from .._storage.describe import describe, describe_method
 from .._storage.directory import FORMAT_VERSION, Directory, versions
@@ -24,6 +24,9 @@ from .result import Result
 from .session import Session
 from .sources import Feed, Source, Twin
 from .stored import StoredSession
+
+if TYPE_CHECKING:
+    from .labelled import LabelledRun
 
 
 def raw_settings(
@@ -51,13 +54,13 @@ class Plan:
 
     given: Any
     method: Method
-    grid: Grid
+    grid: Any  # a Grid, or the Mesh of a Dataset
     settings: Settings
     output: Output = dataclasses.field(default_factory=Output)
 
     @classmethod
     def checked(
-        cls, model: Any, method: Method, grid: Grid, settings: Settings, output: Output
+        cls, model: Any, method: Method, grid: Geometry, settings: Settings, output: Output
     ) -> "Plan":
         """For a new run, whose settings are still as the user gave them."""
         return cls(model, method, grid, settings.check(grid, stored=output.out is not None), output)
@@ -85,7 +88,14 @@ class Plan:
     def feed(self, observations: Any, truth: Any) -> Feed:
         return Feed(observations, truth, self.grid, self.settings.steps, self.model.dt)
 
-    def run(self, loop: Loop, audience: Audience) -> Result:
+    def _described(self) -> dict[str, Any]:
+        return {
+            "model": describe(self.given),
+            "method": describe_method(self.method),
+            "grid": describe(self.grid),
+        }
+
+    def run(self, loop: Loop, audience: Audience, labelled: "LabelledRun | None" = None) -> Result:
         if self.directory is None:
             session = Session(loop, self.settings)
             session.run(self.settings.cycles, audience)
@@ -93,9 +103,7 @@ class Plan:
         manifest = {
             "format_version": FORMAT_VERSION,
             "versions": versions(),
-            "model": describe(self.given),
-            "method": describe_method(self.method),
-            "grid": describe(self.grid),
+            **(labelled.described() if labelled else self._described()),
             "settings": dataclasses.asdict(self.settings),
             "notes": _checked_notes(self.output.notes),
         }
@@ -104,7 +112,7 @@ class Plan:
         with atomic.sole_writer(self.directory.path):
             if not self.output.overwrite:
                 self.directory.refuse_if_used()  # again, now that nobody else can start one
-            stored.begin()
+            stored.begin(labelled.store if labelled else None)
             try:
                 return stored.finish(audience)
             except (ValueError, TypeError):
@@ -118,3 +126,19 @@ def _checked_notes(notes: Any) -> Any:
         return json.loads(json.dumps(notes, allow_nan=False))
     except (TypeError, ValueError) as error:
         raise TypeError(f"notes must be something that JSON can hold: {error}") from None
+
+
+def start_labelled(
+    run: "LabelledRun",
+    cycling: Cycling,
+    output: Output,
+    audience: Audience,
+    truth: Any,
+    report: Any,
+) -> Result:
+    first = run.state.pack(run.state.sources())
+    cycling = dataclasses.replace(cycling, model_noise=run.noise(cycling.model_noise))
+    settings = raw_settings(cycling, output, len(first), first.dtype, truth is not None)
+    plan = Plan.checked(run.model, run.method, run.state.mesh, settings, output)
+    loop = plan.loop(first, plan.feed(run.observations(), run.truth(truth)))
+    return run.run(loop, lambda: plan.run(loop, run.audience(audience), run), report)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Result:
         Whether the filter had lost the truth in that window. With a truth this is judged by the
         error, and without by the innovations; each variable on its own.
     ensemble
-        The last posterior.
+        The last posterior: an array, or a Dataset for a run on one.
     rank_histogram
         With ``scores=True``: how often the truth was above 0, 1, ... all of the members.
     saved, saved_cycles
@@ -46,9 +47,9 @@ class Result:
     mean_rmse: float | None
     mean_spread: float
     diverged: bool
-    ensemble: Array = field(repr=False)
+    ensemble: Any = field(repr=False)
     rank_histogram: Array | None = field(repr=False)
-    saved: dict[str, Array] = field(repr=False)
+    saved: dict[str, Any] = field(repr=False)
     saved_cycles: Array = field(repr=False)
     model_steps: int
     seed: int

@@ -1,11 +1,14 @@
 """Going on with a stored run."""
 
 import dataclasses
+import functools
 from typing import Any
 
 from .. import _checks
+from .._files.observations import Reading
 from .._filters.function import Method
-from .._grid import checked_ensemble, flat
+from .._grid import checked_ensemble, ring
+from .._storage import labels
 from .._storage.checkpoint import last_good_state
 from .._storage.describe import describe_method, is_custom, rebuild
 from .._storage.directory import Directory
@@ -22,10 +25,12 @@ def resume_run(
     audience: Audience,
     *,
     cycles: int | None,
-    model: Any,
-    method: Method | None,
-    observations: Any,
-    truth: Any,
+    model: Any = None,
+    method: Method | None = None,
+    observations: Any = None,
+    truth: Any = None,
+    observed: Any = None,
+    reading: Reading | None = None,
 ) -> Result:
     directory.read_manifest()  # before the lock, which would leave a file in any directory
     with atomic.sole_writer(directory.path):
@@ -33,7 +38,6 @@ def resume_run(
         settings = Settings(**manifest["settings"])
         model = _resumed("model", manifest["model"], model)
         method = _resumed_method(manifest["method"], method)
-        plan = Plan(model, method, rebuild(manifest["grid"]), settings)
         if settings.start and (observations is not None or truth is not None):
             raise ValueError("this run is a twin, which makes its own truth and observations")
         if not settings.start and (observations is None or (truth is None) == settings.has_truth):
@@ -41,6 +45,32 @@ def resume_run(
                 "observations and truth" if settings.has_truth else "observations, and no truth"
             )
             raise ValueError(f"this run goes on only with its {needed}: pass them to fastda.resume")
+
+        if (observed is not None) != manifest["grid"].get("observed", False):
+            raise ValueError("observed must be given if, and only if, the run had it")
+        run = None
+        if manifest["grid"]["type"] == labels.TYPE:
+            from .labelled import LabelledRun
+
+            first, _, orders = labels.read(directory)
+            with first:
+                given = (
+                    first.load(),
+                    rebuild(manifest["grid"]["layout"]),
+                    model,
+                    method,
+                    observations,
+                    observed,
+                )
+            run = LabelledRun(*given, reading or Reading(steps=settings.steps), orders)
+            plan = Plan(run.model, run.method, run.state.mesh, settings)
+            observations, truth, audience = (
+                run.observations(),
+                run.truth(truth),
+                run.audience(audience),
+            )
+        else:
+            plan = Plan(model, method, rebuild(manifest["grid"]), settings)
 
         state = last_good_state(directory)
         if cycles is not None:
@@ -50,14 +80,15 @@ def resume_run(
                     f"cycles is the new total, so it must be at least the {state['cycle']} "
                     f"already done; got {cycles}"
                 )
-        ensemble = flat(checked_ensemble(state.pop("ensemble"), plan.grid)[0])
+        ensemble = checked_ensemble(state.pop("ensemble"), ring(plan.grid.size))[0]
         source = plan.twin(state["truth"]) if settings.start else plan.feed(observations, truth)
         extended = manifest | {"settings": dataclasses.asdict(settings)}
         stored = StoredSession(plan.loop(ensemble, source), settings, directory, extended)
         stored.restore(state)
         if extended != manifest:
             directory.write_manifest(extended)
-        return stored.finish(audience)
+        finish = functools.partial(stored.finish, audience)
+        return run.run(stored.loop, finish, None) if run else finish()
 
 
 def _resumed(name: str, description: dict[str, Any], given: Any) -> Any:

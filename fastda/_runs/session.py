@@ -9,6 +9,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._errors import DivergenceError, MethodError
+from .._geometry.mesh import Mesh
 from .._storage.settings import Settings
 from .._system import compiling
 from .._system.progress import Progress
@@ -29,13 +30,13 @@ class Session:
 
     def __init__(self, loop: Loop, settings: Settings, warn: bool = True) -> None:
         self.loop, self.settings = loop, settings
-        self._scores = Scores(settings.members) if settings.scores else None
+        self._scores = Scores(settings.members, loop.grid) if settings.scores else None
         self._snapshots = Snapshots(settings, loop.analysis.work)
         if self._scores:
             loop.observers.append(self._scores)
         if settings.save:
             loop.observers.append(self._snapshots)
-        if loop.grid.variables > 1:
+        if isinstance(loop.grid, Mesh) or loop.grid.variables > 1:
             loop.observers.append(health.EachVariable(loop.analysis))
         self._watch = health.Watch(warn)
         self._history = History()

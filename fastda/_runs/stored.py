@@ -43,9 +43,11 @@ class StoredSession(Session):
         self._signals = DeferredSignals()
         self._most_snapshots = max(1, _SEGMENT_VALUES // settings.saved_values(loop.grid))
 
-    def begin(self) -> None:
+    def begin(self, add_labels: Callable[[Directory], None] | None) -> None:
         """Make the directory hold this run at cycle 0. The manifest, which says so, comes last."""
         self._directory.clear()
+        if add_labels:
+            add_labels(self._directory)
         checkpoint.write(self._directory.checkpoint_path(0), self.state())
         self._directory.write_manifest(self._manifest)
 

@@ -117,7 +117,7 @@ def _refuse_a_clock(plan: Plan, truth: Array) -> None:
     model = Forecast(plan.model, len(start), start.dtype, moment, None, moment.rng)
     first = model.without_noise(start, np.empty_like(start), steps)
     why = "a twin runs it for the truth and again for the members"
-    has_own_noise(model, start, first, steps, plan.grid.variables, why)
+    has_own_noise(model, start, first, steps, plan.grid, why)
 
 
 def _default_std(plan: Plan, truth: Array) -> float:

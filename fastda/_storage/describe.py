@@ -13,7 +13,9 @@ from .._filters.etkf import ETKF
 from .._filters.inflation import AdaptiveInflation
 from .._filters.iterative import IterativeEAKF
 from .._filters.letkf import LETKF
+from .._filters.reach import ByName
 from .._grid import Grid
+from .._labelled.layout import Layout
 from .._models.kuramoto import KuramotoSivashinsky
 from .._models.lorenz96 import Lorenz96
 from .._smoothing import SpectrumSmoothing
@@ -24,7 +26,7 @@ _TYPES = {
     kind.__name__: kind
     for kind in (
         *(ETKF, LETKF, EAKF, EnKF, IterativeEAKF, AdaptiveInflation, SpectrumSmoothing),
-        *(Grid, Lorenz96, KuramotoSivashinsky),
+        *(Grid, Layout, Lorenz96, KuramotoSivashinsky),
     )
 }
 
@@ -33,6 +35,8 @@ def describe(thing: Any) -> Any:
     """One of our own objects in full; of anything else, only the name."""
     if isinstance(thing, tuple):
         return list(thing)
+    if isinstance(thing, ByName):
+        return {"type": "by name", "items": json.loads(json.dumps(thing))}
     if isinstance(thing, str | int | float | None):
         return thing
     if type(thing) in _TYPES.values():
@@ -69,5 +73,7 @@ def is_custom(description: dict[str, Any]) -> bool:
 def rebuild(description: Any) -> Any:
     if not isinstance(description, dict):
         return description
+    if description["type"] == "by name":
+        return description["items"]
     fields = {name: rebuild(value) for name, value in description.items() if name != "type"}
     return _TYPES[description["type"]](**fields)

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 from .._system import atomic
 from .._version import __version__
 
-FORMAT_VERSION = 1
+# A run on a Dataset is of version 2. Any other is still written as 1, which older releases open.
+FORMAT_VERSION, NEWEST_FORMAT = 1, 2
 _LIBRARIES = "numpy", "numba", "llvmlite", "scipy", "pyfftw", "netCDF4"
 
 
@@ -33,12 +34,15 @@ class Directory:
         self.path = Path(path).absolute()  # the user's model may change the working directory
         self._manifest = self.path / "run.json"
         self._segments, self._checkpoints = self.path / "segments", self.path / "checkpoints"
+        self.first_dataset, self.places = (
+            self.path / "labels" / name for name in ("first.nc", "places.npz")
+        )
 
     def read_manifest(self) -> dict[str, Any]:
         try:
             manifest = json.loads(self._manifest.read_bytes())
             version = manifest["format_version"]
-            newer = version > FORMAT_VERSION
+            newer = version > NEWEST_FORMAT
         except (FileNotFoundError, NotADirectoryError):
             raise ValueError(f"{self.path} holds no run: it has no run.json") from None
         except (ValueError, KeyError, TypeError) as error:
@@ -49,7 +53,7 @@ class Directory:
         if newer:
             raise ValueError(
                 f"{self.path} has format version {version}, and fastda {__version__} reads up to "
-                f"format version {FORMAT_VERSION}; upgrade fastda"
+                f"format version {NEWEST_FORMAT}; upgrade fastda"
             )
         return manifest
 
@@ -82,7 +86,8 @@ class Directory:
     def clear(self) -> None:
         """Remove a run's own files, and nothing else."""
         self.cut_after(-1)
-        self._manifest.unlink(missing_ok=True)
+        for path in (self._manifest, self.first_dataset, self.places):
+            path.unlink(missing_ok=True)
 
     def cut_after(self, cycle: int) -> None:
         """Remove whatever is later than this cycle, or unfinished; the latest goes first."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._geometry.mesh import Geometry
 from .._grid import Grid
 from .._system import netcdf
 from .directory import Directory
@@ -47,12 +48,14 @@ SAVED = Variable("saved_cycle", "", ("saved_cycle",), (), "int64", "cycle of the
 RANKS = Variable("rank_histogram", "", ("rank",), (), "int64", "ranks of the truth, since cycle 1")
 
 
-def state_dimensions(grid: Grid) -> tuple[str, ...]:
+def state_dimensions(grid: Geometry) -> tuple[str, ...]:
+    if not isinstance(grid, Grid):
+        return ("x",)
     axes = ("z", "y", "x")[-len(grid.points) :]
     return axes if grid.variables == 1 else ("variable", *axes)
 
 
-def variables(settings: Settings, grid: Grid) -> Iterator[Variable]:
+def variables(settings: Settings, grid: Geometry) -> Iterator[Variable]:
     absent = {"rmse": not settings.has_truth, "crps": not settings.scores}
     for name, title in _SERIES.items():
         if not absent.get(name):

@@ -10,6 +10,7 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.forecast import checked_noise
+from .._geometry.mesh import Geometry
 from .._grid import Grid
 from .._observations import Observations
 
@@ -52,7 +53,7 @@ class Settings:
     obs_indices: Any = None
     start: str | None = None
 
-    def check(self, grid: Grid, stored: bool) -> "Settings":
+    def check(self, grid: Geometry, stored: bool) -> "Settings":
         """Check the user's values, and fill in the defaults that depend on others."""
         self.members = _checks.integer("members", self.members, 2)
         self.window = _checks.integer("window", self.window, 1)
@@ -72,7 +73,7 @@ class Settings:
         self._check_saving(grid, stored)
         return self
 
-    def _check_saving(self, grid: Grid, stored: bool) -> None:
+    def _check_saving(self, grid: Geometry, stored: bool) -> None:
         if self.save is None:
             wanted = stored or self.save_every
             self.save = ["mean", "spread", "truth"][: 2 + self.has_truth] if wanted else []
@@ -88,7 +89,7 @@ class Settings:
             )
         self.save_every = self.save_every or 1
 
-    def saved_values(self, grid: Grid) -> int:
+    def saved_values(self, grid: Geometry) -> int:
         """How many numbers one saved cycle holds; at least 1."""
         states = sum(self.members if name == "ensemble" else 1 for name in self.save)
         return max(states * grid.size, 1)

@@ -25,16 +25,21 @@ def plot_run(
     """Draw what a stored run holds, into `out` or its own ``plots`` folder; return the files.
 
     They show the error and spread in time, the fields in space and time, their spectra, and the
-    rank histogram. Of a grid, the pictures show the first variable along the last axis.
+    rank histogram. Of a grid, the pictures show the first variable along the last axis. Of a
+    run on a Dataset they show no fields: see `plot_analysis`.
     """
     run = open_run(directory)
     if not run.sizes["cycle"]:
         raise ValueError(f"{directory} has no finished cycle to plot yet")
-    grid = rebuild(Directory(directory).read_manifest()["grid"])
     folder = Path(directory, "plots") if out is None else Path(out)
     folder.mkdir(parents=True, exist_ok=True)
     figures = {"errors": _errors(run)}
-    if run.sizes["saved_cycle"] and {"state_mean", "truth", "ensemble"} & set(run):
+    if (
+        run.sizes["saved_cycle"]
+        and {"state_mean", "truth", "ensemble"} & set(run)
+        and run.format_version == 1
+    ):
+        grid = rebuild(Directory(directory).read_manifest()["grid"])
         figures |= {"fields": _fields(run, grid), "spectra": _spectra(run, grid)}
     if "rank_histogram" in run:
         figures["ranks"] = _ranks(run.rank_histogram.values)

@@ -9,6 +9,7 @@ variable, and it is 1 unless the innovations have long been too large.
 
 import math
 
+from .inflation import CENTRE, COUNT, SPREAD, STRUCTURE
 from .innovations import EXTRA_ROWS, INNOVATION, MISFIT, PRECISION, USED, VALUE, VARIANCE
 from .jit import Array, helper, kernel
 from .simd import LANES, fma, if_less, load, splat, total
@@ -29,32 +30,30 @@ _SIGNIFICANT = 3.0  # standard errors
 _LARGEST_SURPRISE = 9.0
 
 
-@helper
-def _mean_variance(rows: Array, layer: int, width: int, points: int) -> float:
-    added = splat(0.0)
-    for column in range(layer * width, (layer + 1) * width, LANES):
-        added += load(rows, rows.shape[0] - 1, column)
-    return total(added) / points
-
-
 @kernel
-def note_posterior(rows: Array, width: int, state: Array, means: Array) -> None:
-    points = means.shape[2]
-    for layer in range(state.shape[1]):
-        state[_POSTERIOR, layer], state[NOISE, layer] = (
-            _mean_variance(rows, layer, width, points),
+def note_posterior(
+    rows: Array, width: int, labels: Array, moments: Array, state: Array, means: Array
+) -> None:
+    """The arguments are those of `inflation.measure`, which has filled `moments`."""
+    for label in range(moments.shape[1]):
+        moments[SPREAD, label] = 0.0
+    for layer in range(labels.shape[0]):
+        for point in range(labels.shape[1]):
+            moments[SPREAD, labels[layer, point]] += rows[rows.shape[0] - 1, layer * width + point]
+            means[1, layer, point] = rows[rows.shape[0] - 2, layer * width + point]
+    for label in range(state.shape[1]):
+        state[_POSTERIOR, label], state[NOISE, label] = (
+            moments[SPREAD, label] / moments[COUNT, label],
             0.0,
         )
-        for point in range(points):
-            means[1, layer, point] = rows[rows.shape[0] - 2, layer * width + point]
 
 
 @kernel
-def amplification(rows: Array, width: int, points: int, state: Array) -> float:
+def amplification(moments: Array, state: Array) -> float:
     """From 0 to 1: how far the model amplifies any variable. It is 1 until that is known."""
     most, known = 0.0, False
-    for layer in range(state.shape[1]):
-        own, forecast = state[:, layer], _mean_variance(rows, layer, width, points)
+    for label in range(state.shape[1]):
+        own, forecast = state[:, label], moments[SPREAD, label]
         if own[_POSTERIOR] > 0 and own[_FORECAST] > 0 and forecast > 0:
             own[_CYCLES] = min(own[_CYCLES] + 1, _MEMORY)
             growth = math.log(forecast / (own[_POSTERIOR] + own[NOISE]))
@@ -89,53 +88,47 @@ def _wanted(seen: Array, rate: float, state: Array) -> float:
 
 @kernel
 def factors(
-    rows: Array,
-    width: int,
-    points: int,
+    moments: Array,
     seen: Array,
-    layers: Array,
+    labels: Array,
     rules: tuple[float, float],
     ceiling: Array,
     sums: Array,
     out: Array,
     state: Array,
 ) -> None:
-    """One for each variable. `layers` is the variable of each observation, or empty if unknown.
+    """One for each variable. `labels` is the variable of each observation, or empty if unknown.
 
     The variances of a sound mean and of its error add up to the truth's. Where they already do,
     more spread would only put noise into the mean. So would more than the observations' errors, if
-    the misfit lies outside the ensemble's span. `sums` is six rows of scratch.
+    the misfit lies outside the ensemble's span. `sums` is four rows of scratch.
     """
     members = seen.shape[0] - EXTRA_ROWS
     wanted = min(_wanted(seen, rules[0], state), rules[1])
-    for layer in range(out.size):
-        mean = rows[members, layer * width : layer * width + points]
-        added = squares = 0.0
-        for value in mean:
-            added += value - mean[0]
-            squares += (value - mean[0]) ** 2
-        sums[0, layer], sums[1, layer] = (
-            mean[0] + added / points,
-            (squares - added * added / points) / points,
-        )
-        sums[2, layer] = sums[3, layer] = sums[4, layer] = sums[5, layer] = 0.0
-    for j in range(layers.size):
+    for label in range(state.shape[1]):
+        sums[0, label] = sums[1, label] = sums[2, label] = sums[3, label] = 0.0
+    for j in range(labels.size):
         if seen[members + USED, j]:
-            layer, error = layers[j], 1 / seen[members + PRECISION, j]
-            anomaly = seen[members + VALUE, j] - sums[0, layer]
-            sums[2, layer] += 1
-            sums[5, layer] += error * error
-            sums[3, layer] += anomaly * anomaly - error * error
-            sums[4, layer] += (anomaly - seen[members + INNOVATION, j] * error) ** 2
-    for layer in range(out.size):
-        own, count = state[:, layer], sums[2, layer]
+            label, error = labels[j], 1 / seen[members + PRECISION, j]
+            anomaly = seen[members + VALUE, j] - moments[CENTRE, label]
+            sums[0, label] += 1
+            sums[1, label] += error * error
+            sums[2, label] += anomaly * anomaly - error * error
+            sums[3, label] += (anomaly - seen[members + INNOVATION, j] * error) ** 2
+    for label in range(state.shape[1]):
+        own, count, structure, most = (
+            state[:, label],
+            sums[0, label],
+            moments[STRUCTURE, label],
+            ceiling[label],
+        )
         if count:
             if not own[_LOOKS]:
-                own[_UNSEEN] = max(sums[1, layer] - sums[4, layer] / count, 0.0)
+                own[_UNSEEN] = max(structure - sums[3, label] / count, 0.0)
             own[_LOOKS] = min(own[_LOOKS] + 1, _MEMORY)
-            own[_TRUE] += (sums[3, layer] / count - own[_TRUE]) / own[_LOOKS]
-        full = own[_LOOKS] > 0 and sums[1, layer] + own[_FORECAST] > own[_TRUE] + own[_UNSEEN]
-        room = (min(ceiling[layer], sums[5, layer] / count) if count else ceiling[layer]) / own[
-            _FORECAST
-        ]
-        out[layer] = min(wanted, room) if room > 1 and not full else 1.0
+            own[_TRUE] += (sums[2, label] / count - own[_TRUE]) / own[_LOOKS]
+            most = min(most, sums[1, label] / count)
+        full = own[_LOOKS] > 0 and structure + own[_FORECAST] > own[_TRUE] + own[_UNSEEN]
+        out[label] = (
+            min(wanted, most / own[_FORECAST]) if most > own[_FORECAST] and not full else 1.0
+        )

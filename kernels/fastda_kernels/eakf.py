@@ -1,7 +1,7 @@
 """The serial EAKF (Anderson, 2001 and 2003): one observation at a time, regressed onto the state.
 
 Only the `sweep` among the observations is serial (Anderson and Collins, 2007). It leaves a row of
-`steps` for each: its perturbations y when its turn came, then the *shift* of a mean and the
+`steps` for each turn: its perturbations y when its turn came, then the *shift* of a mean and the
 *shrink* along y, for each unit of product with y. Every tile can then take all its observations in
 order while it sits in cache, on any thread.
 
@@ -126,12 +126,12 @@ def sweep(
     """
     members = seen.shape[0] - EXTRA_ROWS
     for turn, j in enumerate(sequence):
-        y, squares = steps[j, :members], 0.0
+        y, squares = steps[turn, :members], 0.0
         for k in range(members):
             y[k] = seen[k, j]
             squares += y[k] * y[k]
         shift, shrink = _coefficients(squares, share, seen[members + INNOVATION, j])
-        steps[j, members], steps[j, members + 1] = shift / math.sqrt(members - 1), shrink
+        steps[turn, members], steps[turn, members + 1] = shift / math.sqrt(members - 1), shrink
         if squares != 0:
             _spread(seen, (seen.shape[1], 1), among, j, y, -shift, shrink, needed, turn)
 
@@ -189,8 +189,8 @@ def update_tiles(
 ) -> None:
     """Take the `steps` to the taper's tiles, of which the first is tile `start` of the state.
 
-    `order` lists each tile's entries as their turns come. `groups` is scratch for two, and
-    `weights` for those of a stack with more layers than members.
+    The taper's sources are turns, and `order` lists each tile's entries as they come. `groups` is
+    scratch for two, and `weights` for those of a stack with more layers than members.
     """
     spans, sources, lines = taper
     members, (width, layers) = rows.shape[0] - 2, layout

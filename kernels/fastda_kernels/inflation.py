@@ -8,10 +8,13 @@ import math
 
 from .innovations import EXTRA_ROWS, MISFIT, PRECISION, USED, VARIANCE
 from .jit import Array, inline, kernel
-from .simd import LANES, fma, if_less, load, splat, sqrt, store
+from .simd import LANES, fma, gather, if_less, load, splat, sqrt, store
 
 _MISFIT, _VARIANCE, _USED, _SHARE, _SCORE, _INFORMATION = range(6)
 BEFORE, AFTER = slice(_MISFIT, _SCORE), slice(_SCORE, _INFORMATION + 1)  # the call of `propose`
+# Of each variable: its values, the mean and variance of the ensemble mean over them, their mean
+# variance, and how far the model and the last analysis moved the mean.
+COUNT, CENTRE, STRUCTURE, SPREAD, _BY_MODEL, _BY_ANALYSIS, MOMENTS = range(7)
 
 _SAMPLING = 0.32  # the floor of the log factor, for ten members and a forecast far above R
 _SAMPLING_DECAY = 0.3  # with the ensemble size, as a power
@@ -87,39 +90,59 @@ def settle(
 
 
 @kernel
-def learn_climate(
-    rows: Array, width: int, ceiling: Array, amplifies: bool, climate: Array, means: Array
-) -> None:
+def measure(rows: Array, width: int, labels: Array, means: Array, moments: Array) -> None:
+    """Fill the rows of `moments`, which has a column for each label.
+
+    `labels` says which variable each value is of, (layers, points); the last label is for none.
+    `means` is the last forecast's mean and the last posterior's, in the same shape.
+    """
+    mean, variance = rows[rows.shape[0] - 2], rows[rows.shape[0] - 1]
+    for row in range(MOMENTS):
+        for label in range(moments.shape[1]):
+            moments[row, label] = 0.0
+    for layer in range(labels.shape[0]):
+        for point in range(labels.shape[1]):
+            label, value, posterior = (
+                labels[layer, point],
+                mean[layer * width + point],
+                means[1, layer, point],
+            )
+            moments[COUNT, label] += 1
+            moments[CENTRE, label] += value
+            moments[SPREAD, label] += variance[layer * width + point]
+            moments[_BY_MODEL, label] += (value - posterior) ** 2
+            moments[_BY_ANALYSIS, label] += (posterior - means[0, layer, point]) ** 2
+    for label in range(moments.shape[1]):
+        moments[CENTRE, label] /= moments[COUNT, label]
+        moments[SPREAD, label] /= moments[COUNT, label]
+    for layer in range(labels.shape[0]):
+        for point in range(labels.shape[1]):
+            label, value = labels[layer, point], mean[layer * width + point]
+            moments[STRUCTURE, label] += (value - moments[CENTRE, label]) ** 2
+            means[0, layer, point] = value
+    for label in range(moments.shape[1]):
+        moments[STRUCTURE, label] /= moments[COUNT, label]
+
+
+@kernel
+def learn_climate(moments: Array, amplifies: bool, ceiling: Array, climate: Array) -> None:
     """Set each variable's ceiling to the larger of its first variance and its climate's.
 
     `climate` has rows for the cycles counted, the mean and variance of the ensemble mean, and the
-    first variance. `means` is the last forecast's and posterior's, each (variables, points).
+    first variance.
     """
-    members, points = rows.shape[0] - 2, means.shape[2]
-    for layer in range(ceiling.size):
-        mean = rows[members, layer * width :]
-        forecast, posterior = means[0, layer], means[1, layer]
-        by_model = by_analysis = now = 0.0
-        for point in range(points):
-            by_model += (mean[point] - posterior[point]) ** 2
-            by_analysis += (posterior[point] - forecast[point]) ** 2
-            now += mean[point]
-            forecast[point] = mean[point]
-        now /= points
-        if climate[0, layer] == 0:
-            for point in range(points):
-                climate[3, layer] += rows[members + 1, layer * width + point] / points
+    for label in range(climate.shape[1]):
+        now, own = moments[:, label], climate[:, label]
+        if own[0] == 0:
+            own[3] = now[SPREAD]
         # A mean that only the analyses move wanders as far as the spread lets it. So does one
         # that a neutral model carries along. Counted as climate, the two would feed each other.
-        if (amplifies and by_model > by_analysis) or climate[0, layer] == 0:
-            climate[0, layer] += 1
-            drift, squares = now - climate[1, layer], 0.0
-            climate[1, layer] += drift / climate[0, layer]
-            for point in range(points):
-                squares += (mean[point] - now) ** 2
-            sample = squares / points + drift * (now - climate[1, layer])
-            climate[2, layer] += (sample - climate[2, layer]) / climate[0, layer]
-        ceiling[layer] = max(_OF_CLIMATE * climate[2, layer], climate[3, layer])
+        if (amplifies and now[_BY_MODEL] > now[_BY_ANALYSIS]) or own[0] == 0:
+            own[0] += 1
+            drift = now[CENTRE] - own[1]
+            own[1] += drift / own[0]
+            own[2] += (now[STRUCTURE] + drift * (now[CENTRE] - own[1]) - own[2]) / own[0]
+        ceiling[label] = max(_OF_CLIMATE * own[2], own[3])
 
 
 @kernel
@@ -145,6 +168,7 @@ def inflate(
     last: int,
     factor: Array,
     sums: Array,
+    labels: Array,
     calm: Array,
     ceiling: Array,
     share: float,
@@ -153,7 +177,7 @@ def inflate(
     """Multiply the variances by `share` of the factor, and the rest of the `calm` one.
 
     Each of the rows is capped by its own variance: between a window's start and its end, the flow
-    has moved.
+    has moved. `labels` is padded like the rows here.
     """
     members, per_layer = stack.shape[1] - 2, factor.size // LANES
     for rows in stack:
@@ -163,11 +187,16 @@ def inflate(
             for k in range(members):
                 squares = fma(load(rows, k, column), load(rows, k, column), squares)
             room, wanted = (
-                ceiling[layer] * (members - 1) / squares,
+                gather(ceiling, 0, labels, column) * (members - 1) / squares,
                 load(factor, 0, column - layer * factor.size),
             )
             room = if_less(1.0, room, room, 1.0)
-            flat = if_less(0.0, load(sums, _USED, column - layer * factor.size), calm[layer], 1.0)
+            flat = if_less(
+                0.0,
+                load(sums, _USED, column - layer * factor.size),
+                gather(calm, 0, labels, column),
+                1.0,
+            )
             scale = sqrt(fma(if_less(room, wanted, room, wanted) - flat, share, flat))
             for k in range(members):
                 store(rows, k, column, load(rows, k, column) * scale)

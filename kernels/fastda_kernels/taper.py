@@ -19,6 +19,7 @@ from .simd import (
     absolute,
     element,
     fma,
+    gather,
     if_less,
     largest,
     load,
@@ -245,6 +246,47 @@ def mark_reached(
         store(out, 0, column, reached)
         everywhere &= total(reached) == LANES
     return everywhere
+
+
+@kernel
+def refine(
+    start: int,
+    targets: tuple[Array, Array],
+    observations: tuple[Array, Array, Array],
+    allowed: Array,
+    radius: float,
+    spans: Array,
+    sources: Array,
+    distances: Array,
+    factors: Array,
+) -> tuple[int, int]:
+    """Find what multiplies each weight of an unshared taper, and drop the entries that come to 0.
+
+    `targets` is their levels and classes; `observations` their levels, kinds, and the stretch of
+    their distances. Levels are in vertical half-widths, or NaN. allowed[kind, class] is 1 or 0.
+    Returns the number of entries, and the most of any tile.
+    """
+    levels, kinds, stretch = observations
+    kept = longest = 0
+    for tile in range(spans.shape[0]):
+        begin, end, column = spans[tile, 0], spans[tile, 1], (start + tile) * LANES
+        spans[tile, 0] = spans[tile, 2] = kept
+        for entry in range(begin, end):
+            j = sources[entry]
+            gap, distance = (
+                absolute(load(targets[0], 0, column) - levels[j]),
+                load_line(distances, entry) * stretch[j],
+            )
+            factor = if_less(gap, math.inf, _weight(gap), 1.0) * gather(
+                allowed, kinds[j], targets[1], column
+            )
+            sources[kept] = j
+            store_line(distances, kept, distance)
+            store_line(factors, kept, factor)
+            kept += largest(if_less(distance, radius, factor, 0.0)) > 0
+        spans[tile, 1] = kept
+        longest = max(longest, kept - spans[tile, 0])
+    return kept, longest
 
 
 @kernel

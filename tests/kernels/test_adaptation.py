@@ -37,9 +37,9 @@ def observed(rng, grid, ensemble, halfwidth):
 def test_adaptive_inflation(rng, grid, halfwidth, growth):
     method, memory = fastda.LETKF(halfwidth=halfwidth, inflation=fastda.AdaptiveInflation()), {}
     rules = reference.AdaptiveInflation(grid.variables, grid.size // grid.variables)
-    wanted, flat = random_ensemble(rng, 7, grid.size) / 3, []
+    posterior, flat = random_ensemble(rng, 7, grid.size) / 3, []
     for _ in range(12):
-        ensemble = np.roll(reference.inflate(wanted, growth), 1, axis=1)
+        ensemble = np.roll(reference.inflate(posterior, growth), 1, axis=1)
         observations, taper, misfit, variance = observed(rng, grid, ensemble, halfwidth)
         factor = rules.factor(
             ensemble, observations.indices, observations.values, 0.5, taper, misfit, variance
@@ -47,9 +47,10 @@ def test_adaptive_inflation(rng, grid, halfwidth, growth):
         wanted = fastda.LETKF(halfwidth=halfwidth).analyze(
             reference.inflate(ensemble, factor), observations, grid=grid
         )
-        rules.note(wanted)
+        posterior = method.analyze(ensemble, observations, grid=grid, memory=memory)
+        close(posterior, wanted)
+        rules.note(posterior)  # or the two would part, since the rules amplify round-off
         flat.append(rules.flat.max())
-        close(method.analyze(ensemble, observations, grid=grid, memory=memory), wanted)
         memory = {name: array.tolist() for name, array in memory.items()}  # as from a JSON file
     assert growth == 1.02 or (rules.share == 1) == (growth > 1)
     assert growth > 1 or max(flat) > 1

@@ -130,7 +130,7 @@ def test_the_truth_decides_when_it_is_given(rng):
         fastda.ETKF(),
         3 * rng.standard_normal((40, 20)),
         [Observations(truth[0] + 1, std=0.2)] * 30,
-    )  # noqa: E731
+    )
     assert not fastda.assimilate(*run, **options).diverged
     assert fastda.assimilate(*run, **options, truth=truth).diverged
 

@@ -3,7 +3,7 @@ import pytest
 
 import fastda
 import reference
-from fastda._geometry.localization import Localizer, Neighbours
+from fastda._geometry.localization import Localizer, Neighbours, Places
 from fastda_kernels.simd import LANES
 from fastda_kernels.taper import local_sums
 from helpers import close
@@ -28,7 +28,7 @@ def test_the_search_finds_what_all_pairs_would(seed):
         positions = reference.grid_points(points)[:: 1 + seed % 5]
         count = len(positions)
     padded = np.vstack([np.zeros((3 - len(points), count)), positions.T]).copy(order="C")
-    near = Neighbours(Localizer(fastda.Grid(points, periodic=periodic), halfwidth), padded)
+    near = Neighbours(Localizer(fastda.Grid(points, periodic=periodic), halfwidth), Places(padded))
     ordered, everywhere = positions[near.order[:count]], reference.grid_points(points)
     assert sorted(near.order[:count]) == list(range(count))
     for taper, targets in ((near.of_observations, ordered), (near.of_points, everywhere)):
@@ -42,7 +42,7 @@ def test_the_search_finds_what_all_pairs_would(seed):
 def test_storage_grows_with_the_size_and_not_its_square():
     size = 100_000
     positions = np.vstack([np.zeros((2, size)), np.arange(size)])
-    near = Neighbours(Localizer(fastda.Grid(size), 7.0), positions)
+    near = Neighbours(Localizer(fastda.Grid(size), 7.0), Places(positions))
     assert near.of_points.sources.size < 10 * size
     assert near.of_points.weights.size < 4000
 

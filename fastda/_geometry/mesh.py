@@ -1,0 +1,111 @@
+"""A state on points anywhere, in the rectangular form in which the filters work."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._grid import Grid
+from .network import Network
+
+GROUPING = 8  # points: whole tiles on any CPU, so that stored states do not depend on it
+
+
+class Spacing(NamedTuple):
+    """What the automatic radius needs to know. Lengths are in the mesh's unit."""
+
+    dimensions: int
+    columns: int
+    extent: float
+    pairs: Array  # (2, count) values of a flat state that are next to each other
+    gaps: Array
+
+
+class Cloud(NamedTuple):
+    """Points with no state, in a `Mesh`'s terms."""
+
+    places: Array
+    periods: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Each point has a stack of `variables` values that share its taper; some stand for nothing.
+
+    Distances are Euclidean, in a unit near the points' spacing. A global parameter is a value at
+    each of many points, which are made equal again after an analysis.
+    """
+
+    places: Array  # (3, points)
+    periods: Array  # of the three axes: infinite, or else the places are from 0 up to them
+    levels: Array  # of the points, in vertical half-widths; NaN for none
+    classes: Array  # of the points: which observations may update them
+    labels: Array  # (variables, points): the place of each value's name, and len(names) for none
+    names: tuple[str, ...]
+    parameters: tuple[int, ...]  # labels
+    spacing: Spacing
+    regular: tuple[tuple[Array, Grid], ...] = ()  # for smoothing: the flat indices of each field
+
+    @property
+    def variables(self) -> int:
+        return len(self.labels)
+
+    @property
+    def points(self) -> tuple[int]:
+        return (self.labels.shape[1],)
+
+    @property
+    def size(self) -> int:
+        return self.labels.size
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.size,)
+
+    @functools.cached_property
+    def real(self) -> Array:
+        """Which values of a flat state stand for something."""
+        return self.labels.ravel() < len(self.names)
+
+
+Geometry: TypeAlias = Grid | Mesh
+
+
+@dataclass(slots=True)
+class Sites(Network):
+    """Observations of a `Mesh`. `variable` is their labels, and `positions` is in its terms."""
+
+    levels: Array
+    classes: Array  # as if they were values of the state
+    kinds: Array
+    stretch: Array  # the widest half-width over their own
+    allowed: Array  # [kind, class]: 1 or 0
+    cells: Array  # a point near each
+
+    def subset(self, rows: Array | slice) -> "Sites":
+        """Where some of them are. It cannot observe."""
+        each = "std", "positions", "levels", "classes", "kinds", "stretch", "cells"
+        own = {name: getattr(self, name)[rows] for name in each}
+        return dataclasses.replace(
+            self, **own, variable=None, operator=None, observed=None, layout=()
+        )
+
+
+def labels_of(grid: Geometry) -> tuple[Array, int]:
+    """Which variable each value is of, as (layers, points); and how many variables there are."""
+    if isinstance(grid, Mesh):
+        return grid.labels, len(grid.names)
+    layers = np.arange(grid.variables, dtype=np.int32)
+    return layers.repeat(grid.size // grid.variables).reshape(grid.variables, -1), grid.variables
+
+
+def averages(values: Array, labels: Array, count: int) -> Array:
+    """The mean of the values of each variable; NaN for one that has none."""
+    sums, counts = (
+        np.bincount(labels.ravel(), w, count + 1)[:count] for w in (values.ravel(), None)
+    )
+    return sums / np.where(counts, counts, np.nan)

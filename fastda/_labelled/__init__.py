@@ -1,0 +1,1 @@
+"""A Dataset and a table to plain arrays, and back. Nothing below this knows of xarray."""

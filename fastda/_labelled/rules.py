@@ -1,0 +1,138 @@
+"""A filter's options that speak of names and units, held against a state."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._filters.base import Filter
+from .._filters.reach import metres
+from .._geometry import units
+from .._geometry.mesh import Mesh
+from .coordinates import Vertical
+from .fields import Field
+from .layout import option
+from .sites import Metric, Site
+
+_EVERYWHERE = 1e9  # times the extent: a half-width at which every weight is 1
+
+
+class Rules:
+    def __init__(self, method: Filter, fields: list[Field]) -> None:
+        self._method, self._names = method, [field.name for field in fields]
+        self._updates, halfwidth = method.updates or {}, method.halfwidth
+        self._by_kind = halfwidth if isinstance(halfwidth, Mapping) else None
+        given: list[Any] = list(self._by_kind.values()) if self._by_kind else [halfwidth]
+        given = [one for one in given if one not in (None, "auto")]
+        if (self._by_kind or self._updates) and method._solves_jointly:
+            raise ValueError(
+                f"{type(method).__name__} solves for all the observations together, so it takes "
+                "neither "
+                "updates nor a halfwidth for each kind; use LETKF or EAKF"
+            )
+        self.site = self._first_site(fields)
+        self.metric = Metric(self.site, given)
+        self._widest = max(map(Metric.length, given), default=None)
+        self.splits_levels, self.smooths = (
+            method.vertical_halfwidth is not None,
+            bool(method.smoothing),
+        )
+        if self.splits_levels and not any(field.vertical for field in fields):
+            raise ValueError(
+                f"vertical_halfwidth needs levels, and the state has none; see {option('level')}"
+            )
+        self._known("updates", [name for names in self._updates.values() for name in names])
+        bounds = method.bounds
+        if isinstance(bounds, Mapping):
+            self._known("bounds", list(bounds))
+        elif bounds and isinstance(bounds[0], tuple):
+            raise ValueError("for a Dataset, bounds must be one range, or map names to ranges")
+        self.ends = [
+            field.ends(bounds.get(field.name) if isinstance(bounds, Mapping) else bounds)
+            for field in fields
+        ]
+        # Variables that the same kinds may update are of one class. The last is of no variable.
+        allowed = [tuple(name in names for names in self._updates.values()) for name in self._names]
+        self._classes = [*dict.fromkeys(allowed), (True,) * len(self._updates)]
+        self.classes = np.array([*map(self._classes.index, allowed), len(self._classes) - 1])
+
+    def _known(self, name: str, variables: list[str]) -> None:
+        for unknown in sorted(set(variables) - set(self._names)):
+            raise ValueError(
+                f"{name} names {unknown!r}, but the state's variables are {', '.join(self._names)}"
+            )
+
+    @staticmethod
+    def _first_site(fields: list[Field]) -> Site:
+        placed = [(field.name, field.site) for field in fields if field.site]
+        if not placed:
+            return Site([], {}, "")
+        for name, site in placed:
+            if (site.spherical, len(site.axes)) != (placed[0][1].spherical, len(placed[0][1].axes)):
+                raise ValueError(
+                    f"{name} and {placed[0][0]} do not have the same kind of coordinates; choose "
+                    "the "
+                    f"state with {option('variables')}"
+                )
+        return placed[0][1]
+
+    def resolved(self, unit: float, mesh: Mesh) -> Filter:
+        """The filter in the mesh's terms."""
+        halfwidth: Any = self._method.halfwidth if self._widest is None else self._widest / unit
+        if halfwidth is None and (self.splits_levels or self._updates):
+            halfwidth = _EVERYWHERE * mesh.spacing.extent
+        bounds = self.ends if np.isfinite(self.ends).any() else None
+        return dataclasses.replace(
+            self._method, halfwidth=halfwidth, vertical_halfwidth=None, updates=None, bounds=bounds
+        )
+
+    def for_kinds(self, kinds: list[str]) -> tuple[Array, Array]:
+        """The stretch of each kind's distances, and which classes it may update."""
+        for name, given in (("halfwidth", self._by_kind or {}), ("updates", self._updates)):
+            for unknown in sorted(given.keys() - {*kinds, *self._names}):
+                raise ValueError(
+                    f"{name} names {unknown!r}, which is no kind of observation and no variable"
+                )
+        stretch = np.ones(len(kinds))
+        if self._by_kind and self._widest:
+            for lacking in sorted(set(kinds) - self._by_kind.keys()):
+                raise ValueError(f"halfwidth has none for the observations of {lacking!r}")
+            stretch = self._widest / np.array(
+                [Metric.length(self._by_kind[kind]) for kind in kinds]
+            )
+        limited = dict(zip(self._updates, np.transpose(self._classes)))
+        return stretch, np.array(
+            [limited.get(kind, np.ones(len(self._classes))) for kind in kinds], float
+        )
+
+    def levels(self, vertical: Vertical | None, values: Array) -> Array:
+        """Values of a vertical coordinate, in vertical half-widths."""
+        given = self._method.vertical_halfwidth
+        if given is None or vertical is None:
+            return np.full(values.shape, np.nan)
+        unit = units.unit(vertical.unit)
+        if isinstance(given, str):
+            if not unit or unit.kind != "length":
+                raise ValueError(
+                    f"vertical_halfwidth {given!r} is a length, but {vertical.name} is in "
+                    f"{vertical.unit or 'no unit'}; give a bare number, which for pressure is in "
+                    "its logarithm"
+                )
+            return (
+                values
+                * (-unit.size if vertical.downwards else unit.size)
+                / metres("vertical_halfwidth", given)
+            )
+        if unit and unit.kind == "pressure":
+            return np.log(np.maximum(values * unit.size, 1e-3)) / given
+        steps = np.diff(vertical.values, axis=0).ravel()
+        if not np.allclose(steps, steps[:1], rtol=1e-3, atol=0):
+            raise ValueError(
+                f"vertical_halfwidth {given:g} counts levels, but those of {vertical.name} are "
+                "uneven; "
+                "give it a unit, as in '100 m', and see that the coordinate has one"
+            )
+        return values / (abs(steps[0]) if len(steps) else 1) / given

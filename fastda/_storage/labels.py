@@ -1,0 +1,81 @@
+"""The names and coordinates of a stored run on a Dataset, whose segments hold flat states."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._system import atomic
+from . import checkpoint
+from .directory import Directory
+
+if TYPE_CHECKING:
+    import xarray
+
+TYPE, FORMAT_VERSION = "Dataset", 2
+
+
+def write(
+    directory: Directory,
+    first: "xarray.Dataset",
+    indices: dict[str, Array],
+    orders: Sequence[Array],
+) -> None:
+    directory.places.parent.mkdir(exist_ok=True)
+    with atomic.staging(directory.first_dataset) as staged:
+        first.to_netcdf(staged)
+    arrays = {f"index.{i}": index for i, index in enumerate(indices.values())}
+    arrays |= {f"order.{i}": order for i, order in enumerate(orders)}
+    checkpoint.write(directory.places, arrays | {"names": list(indices), "groups": len(orders)})
+
+
+def read(directory: Directory) -> tuple["xarray.Dataset", dict[str, Array], list[Array]]:
+    """What `write` was given. The Dataset is lazy, and holds its file open."""
+    import xarray
+
+    places = checkpoint.read(directory.places)
+    indices = {name: np.asarray(places[f"index.{i}"]) for i, name in enumerate(places["names"])}
+    try:
+        first = xarray.open_dataset(directory.first_dataset, engine="netcdf4")
+    except OSError as error:
+        raise ValueError(f"{directory.first_dataset} cannot be read ({error})") from None
+    return first, indices, [places[f"order.{i}"] for i in range(places["groups"])]
+
+
+def picked(flat: Array, index: Array) -> Array:
+    """A variable's values from flat states along the last axis, with NaN where it has none."""
+    return np.where(index >= 0, flat[..., index], np.nan).astype(flat.dtype)
+
+
+def dimensions(
+    first: "xarray.Dataset", name: str, member: str, with_members: bool
+) -> tuple[Any, ...]:
+    own = [dimension for dimension in first[name].dims if dimension != member]
+    return ("saved_cycle", member, *own) if with_members else ("saved_cycle", *own)
+
+
+def coordinates(first: "xarray.Dataset", member: str, with_members: bool) -> dict[Any, Any]:
+    return {
+        name: own.variable
+        for name, own in first.coords.items()
+        if with_members or member not in own.dims
+    }
+
+
+def unpacked(
+    flat: Array, first: "xarray.Dataset", member: str, indices: dict[str, Array]
+) -> "xarray.Dataset":
+    """From (cycles, size), or (cycles, members, size)."""
+    import xarray
+
+    data = {
+        name: (
+            dimensions(first, name, member, flat.ndim == 3),
+            picked(flat, index),
+            first[name].attrs,
+        )
+        for name, index in indices.items()
+    }
+    return xarray.Dataset(data, coordinates(first, member, flat.ndim == 3))

@@ -1,0 +1,75 @@
+"""Between a block of rows and the user's own arrays, whatever the order of their axes.
+
+A variable is a flat array. Its value for member k, layer l and point p is at the sum of three
+*offsets*, (members[k], layers[l], points[p]). In the rows, its layers start at `column`,
+`width` apart.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from .jit import Array, inline, kernel
+from .simd import prefetch
+
+Offsets: TypeAlias = tuple[Array, Array, Array]
+
+
+@inline
+def _ahead(members: Array, layers: Array, k: int, layer: int) -> int:
+    """Of the plane after the next. A block's points are short runs, which no CPU foresees."""
+    k, layer = divmod(k * layers.size + layer + 2, layers.size)
+    return members[min(k, members.size - 1)] + layers[layer]
+
+
+@kernel
+def pick(rows: Array, column: int, width: int, source: Array, offsets: Offsets, wet: Array) -> None:
+    """Copy the members in, with zeros where they are not `wet`, which is (layers, points)."""
+    members, layers, points = offsets
+    for k in range(members.size):
+        for layer in range(layers.size):
+            given, row = source[members[k] + layers[layer] :], rows[k, column + layer * width :]
+            later = _ahead(members, layers, k, layer)
+            for p in range(points.size):
+                prefetch(source, 0, later + points[p])
+                value = given[np.uintp(points[p])]
+                row[p] = value if wet[layer, p] else 0.0
+
+
+@kernel
+def place(
+    rows: Array,
+    column: int,
+    width: int,
+    source: Array,
+    offsets: Offsets,
+    changed: Array,
+    target: Array,
+) -> None:
+    """Copy them out where they have `changed`. Elsewhere the target gets the source."""
+    members, layers, points = offsets
+    for k in range(members.size):
+        for layer in range(layers.size):
+            start, row = members[k] + layers[layer], rows[k, column + layer * width :]
+            given, new, later = source[start:], target[start:], _ahead(members, layers, k, layer)
+            for p in range(points.size):
+                prefetch(target, 0, later + points[p])
+                at = np.uintp(points[p])
+                if changed[layer, p]:
+                    new[at] = row[p]
+                else:
+                    new[at] = given[at]
+
+
+@kernel
+def interpolate(
+    first: int, last: int, source: Array, members: Array, corners: Array, weights: Array, out: Array
+) -> None:
+    """out[k, j] is the sum of weights[j] times member k's values at the offsets corners[j]."""
+    for k in range(first, last):
+        given = source[members[k] :]
+        for j in range(corners.shape[0]):
+            added = 0.0
+            for c in range(corners.shape[1]):
+                added += weights[j, c] * given[np.uintp(corners[j, c])]
+            out[k, j] = added
