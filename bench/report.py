@@ -19,6 +19,7 @@ import llvmlite.binding
 import ocean
 import reading
 import small
+import streaming
 import threadpoolctl
 import workloads
 from timing import one_thread
@@ -30,10 +31,11 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
-        ocean.global_ocean,
+        *(ocean.global_ocean, streaming.larger_than_memory),
         *(
             small.ratios,
             small.self_tuning,
+            small.smoothing_by_lag,
             small.forecast_rate,
             small.python_share,
             small.scaling,

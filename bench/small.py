@@ -1,6 +1,7 @@
 """The paper's size, on one thread."""
 
 import functools
+import itertools
 from pathlib import Path
 
 import baselines
@@ -152,3 +153,28 @@ def in_dapper(folder):
         errors = [float(method.avrgs.err.rms.a.val) for method in pair]
         rows.append([module.__name__.removeprefix("dapper.mods."), name, *errors, theirs / ours])
     return table(["experiment", "method", "DAPPER's RMSE", "ours", "speed-up"], rows)
+
+
+def smoothing_by_lag(folder):
+    """The smoother
+
+    A cycle of a twin with `lag=10`, over one without. On the standard 40 variables a cycle is one
+    model step, so the update is nearly all of it. On the paper's ring it is 15 steps.
+    """
+    standard = {"model": fastda.Lorenz96(40, dt=0.05), "obs_std": 1, "steps": 1}
+    methods = {
+        "ETKF, with rotation": fastda.ETKF(inflation=1.04, rotate=True),
+        "LETKF": fastda.LETKF(halfwidth=8, inflation=1.05),
+        "EAKF": fastda.EAKF(halfwidth=8, inflation=1.05),
+        "IterativeEAKF": fastda.IterativeEAKF(),
+    }
+    rows = []
+    for name, method in methods.items():
+        rows.append([name])
+        for setup, members in itertools.product((standard, {"model": fastda.Lorenz96()}), (10, 24)):
+            twin = functools.partial(
+                fastda.twin_experiment, **setup, method=method, members=members, cycles=600
+            )
+            plain, smoothed = race([twin, functools.partial(twin, lag=10)], 0.5, 3)
+            rows[-1].append(smoothed / plain)
+    return table(["", "N=40, K=10", "N=40, K=24", "N=128, K=10", "N=128, K=24"], rows)

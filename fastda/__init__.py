@@ -18,6 +18,7 @@ with _warnings.catch_warnings():  # some dependencies add warning filters as the
     from ._models.custom import RK4Model
     from ._models.kuramoto import KuramotoSivashinsky
     from ._models.lorenz96 import Lorenz96
+    from ._noise import ModelNoise
     from ._observations import Observations
     from ._runs.api import assimilate, resume, twin_experiment
     from ._runs.result import Result
@@ -43,6 +44,7 @@ __all__ = [
     "Layout",
     "Lorenz96",
     "LostTrackWarning",
+    "ModelNoise",
     "Observations",
     "ParallelModel",
     "RK4Model",

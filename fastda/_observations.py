@@ -13,6 +13,7 @@ from . import _checks
 from ._geometry import placement
 from ._geometry.network import Network, checked_predictions
 from ._grid import Grid, checked_ensemble, checked_grid, flat
+from ._time.clock import checked_time
 
 
 class Observations:
@@ -43,8 +44,9 @@ class Observations:
     covariance
         The M × M covariance of correlated errors.
     steps, time
-        For `assimilate` at uneven times: the model steps since the cycle before, or else the model
-        time, counted from the start of the run.
+        For `assimilate` at uneven times: the model steps since the cycle before, or else the time:
+        the model's, counted from the start of the run; a duration such as ``"6h"``; or a date, in
+        UTC unless it has a zone.
     """
 
     __slots__ = ("_network", "_steps", "_time", "_values")
@@ -62,14 +64,14 @@ class Observations:
         std: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         steps: int | None = None,
-        time: float | None = None,
+        time: Any = None,
     ) -> None:
         self._values = _values(values)
         count = len(self._values)
         if steps is not None and time is not None:
             raise ValueError("give either steps or time, and not both")
         self._steps = None if steps is None else _checks.integer("steps", steps, 0)
-        self._time = None if time is None else _checks.non_negative("time", time)
+        self._time = None if time is None else checked_time(time)
         if (indices is not None) + (operator is not None) + (observed is not None) > 1:
             raise ValueError("give only one of indices, operator and observed")
         if indices is not None and positions is not None:
@@ -139,7 +141,7 @@ class Observations:
         return self._steps
 
     @property
-    def time(self) -> float | None:
+    def time(self) -> Any:
         return self._time
 
     def observe(self, ensemble: ArrayLike, *, grid: Grid | None = None) -> Array:
@@ -203,14 +205,6 @@ def checked_observations(value: Any, name: str = "observations") -> Observations
     if not isinstance(value, Observations):
         raise TypeError(f"{name} must be fastda.Observations, got {type(value).__name__}")
     return value
-
-
-def whole_steps(time: ArrayLike, dt: float) -> tuple[Array, Array]:
-    """The nearest number of steps, and whether that is the time but for rounding in a file."""
-    with np.errstate(all="ignore"):
-        exact = np.divide(time, dt)
-        steps = np.rint(exact)
-        return steps, (np.abs(exact - steps) <= 1e-3 + 1e-7 * steps) & (steps < 2.0**53)
 
 
 def _values(values: ArrayLike) -> Array:

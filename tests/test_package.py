@@ -22,7 +22,8 @@ ROOMS = [
     {"_files"},
     {"_labelled"},
     {"_filters", "_models"},
-    {"_smoothing", "_observations"},
+    {"_smoothing", "_observations", "_noise"},
+    {"_time"},
     {"_analysis"},
     {"_geometry"},
     {"_system", "_grid"},
@@ -43,6 +44,7 @@ assert state() == before
 print(*{name.partition(".")[0] for name in sys.modules})
 """
     heavy = "matplotlib pandas xarray netCDF4 h5py dask distributed loky dapper tqdm threadpoolctl"
+    heavy += " cftime zarr"
     assert not set(python("-c", code).stdout.split()) & set(heavy.split())
 
 

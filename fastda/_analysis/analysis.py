@@ -16,9 +16,10 @@ from .._geometry.mesh import Geometry, Mesh
 from .._geometry.network import Network
 from . import bounds, perturbations
 from .context import Context
-from .forecast import Forecast
+from .forecast import Forecast, Looking
 from .inflator import Inflator
 from .parameters import Parameters
+from .past import Past
 from .recipe import Recipe
 from .rotation import bind_rotation
 from .smoothing import bind_smoothing
@@ -32,6 +33,11 @@ Binder: TypeAlias = Callable[[View, Context], Callable[..., Any]]
 
 def _nothing() -> None:
     pass
+
+
+def _in_turn(steps: list[Callable[[], Any]]) -> None:
+    for step in steps:
+        step()
 
 
 class Analysis:
@@ -57,11 +63,13 @@ class Analysis:
         if recipe.adaptation:
             self.inflator = Inflator(recipe.adaptation, self.work, context)
         self.scale = math.sqrt(recipe.inflation)
+        self.past: Past | None = None
 
         self.before: list[Callable[[], Any]] = []
         self.load = functools.partial(source.split, 1.0 if recipe.smoothing else self.scale)
         if recipe.smoothing:
             self.before += bind_smoothing(recipe.smoothing, source, dtype, self.scale)
+        self._source, self._smoothing = source, self.before.copy()
         if recipe.additive_inflation:
             self.before.append(perturbations.bind_noise(source, recipe.additive_inflation, context))
             if self.inflator:
@@ -73,7 +81,7 @@ class Analysis:
         if recipe.relaxation:
             remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
             self.remember.append(remember)
-            self.after.append(relax)
+            self.after.append(functools.partial(self._inflating, self.work, relax))
         self.parameters: Parameters | None = None
         if isinstance(grid, Mesh) and grid.parameters:
             self.parameters = Parameters(self.work, grid, context)
@@ -95,6 +103,26 @@ class Analysis:
         self.update: Callable[..., Any] = _nothing
         self.inflate: Callable[..., Any] = _nothing
         self._bind_summary()
+
+    def keep_past(self, lag: int) -> Past:
+        """Before the first cycle: become a smoother."""
+        self.past = past = Past(self.work, lag, self.context)
+        if self._smoothing:  # it inflates, by scale
+            offset = functools.partial(past.offsetting, self._source, _in_turn, self._smoothing)
+            self.before[: len(self._smoothing)] = [offset]
+        if self.recipe.rotate:
+            rotate = bind_rotation(past.work, self.context, repeatable=True)
+            self.after[-1:] = [
+                functools.partial(past.rehearse, rotate),
+                bind_rotation(self.work, self.context, repeatable=True),
+            ]
+        return past
+
+    def _inflating(self, work: Workspace, inflate: Callable[..., Any], *arguments: Any) -> None:
+        if self.past:
+            self.past.offsetting(work, inflate, *arguments)
+        else:
+            inflate(*arguments)
 
     def _workspaces(self, members: int, grid: Geometry) -> tuple[Workspace, Workspace]:
         """The workspace that is observed, and the one that smoothing and inflation act on."""
@@ -126,6 +154,8 @@ class Analysis:
                 if self.inflator:
                     self.inflate = self.inflator.bind(view)
                 self.view, self.update = view, self._bind(view, self.context)
+                if self.past:
+                    self.update = self.past.follow(view, self.update, self._bind)
                 self._bind_summary()
         self.network = network
 
@@ -145,20 +175,26 @@ class Analysis:
         if view.wild:
             self.warn_of_wild(view)
         if self.inflator and used:
-            self.inflate(self.work.rows[None])
-            used = view.observe(values)
+            self._inflating(self.work, self.inflate, self.work.rows[None])
+            used = view.observe_inflated(values)
         if not used:
             return self._pass_through(forecast, out)
         self._assimilate(view, forecast, out, values)
 
     def _assimilate(self, view: View, forecast: Array, out: Array, values: Array) -> None:
-        if self.parameters:
-            self.parameters.note_forecast(forecast)
-        for step in self.remember:
-            step()
+        self._note_prior(forecast)
         self.update()
         reached = view.reached() if self._keeps_the_unreached else None
         self.finish(out, None if reached is None else (reached, forecast))
+
+    def _note_prior(self, uninflated: Array) -> None:
+        """Once it is certain that there will be an update."""
+        if self.parameters:
+            self.parameters.note_forecast(uninflated)
+        for step in self.remember:
+            step()
+        if self.past and self.scale > 1 and not self._smoothing:
+            self.past.deflate(1 / self.recipe.inflation)
 
     def warn_of_wild(self, view: View) -> None:
         if self.watchful:
@@ -177,6 +213,12 @@ class Analysis:
             self._clip(out, self._limits)
         if self.inflator:
             self.inflator.note_posterior()
+
+    def keep_in_bounds(self, state: Array) -> None:
+        """Clip one state of (layers, points), without counting."""
+        if self._limits is not None:
+            low, high = np.append(self._limits, [[-np.inf], [np.inf]], axis=1)[:, self.work.labels]
+            state.clip(low, high, out=state)
 
     def _clip(self, out: Array, ends: Array) -> None:
         clipped = bounds.clip_each(out, self.work.grid, ends)
@@ -201,9 +243,14 @@ class Analysis:
         self, model: Forecast, start: Array, out: Array, steps: int, network: Network, values: Array
     ) -> None:
         """Forecast from `start`, which is left alone, and analyse into `out`."""
-        model.steps += steps
+        if network.window:
+            model.observing(
+                model.advance, start, out, steps, Looking(network, values, self.work.grid)
+            )
+        else:
+            model.steps += steps
+            if model.advance(start, out, steps):
+                raise forecast_blew_up(out)
         if self.inflator and model.noisy:
-            self.inflator.note_noise(self.work.averages(model.variances) * steps)
-        if model.advance(start, out, steps):
-            raise forecast_blew_up(out)
+            self.inflator.note_noise(self.work.averages(model.added_variance(steps)))
         self.run(out, out, network, values)

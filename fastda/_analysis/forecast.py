@@ -1,40 +1,22 @@
 """A model bound to one run's ensemble, with optional noise."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .. import _checks
 from .._errors import forecast_blew_up
-from .._geometry.mesh import Geometry, Mesh
+from .._geometry import placement
+from .._geometry.mesh import Geometry
+from .._geometry.network import Network, Window
+from .noise import Noise
 
 # stepper(states, out, steps) fills `out`, and is truthy if a member blew up. Both arrays are
 # (members, size), C-ordered and distinct.
 Stepper: TypeAlias = Callable[[Array, Array, int], int]
-
-
-def checked_noise(noise: Any, grid: Geometry) -> Array | None:
-    """The standard deviation of the model noise as (variables, points), or None."""
-    std = _checks.finite(
-        "model_noise", _checks.doubles("model_noise", 0 if noise is None else noise)
-    )
-    if (std < 0).any():
-        raise ValueError(f"model_noise must not be negative, got {std.min()}")
-    try:
-        if isinstance(grid, Mesh):  # one for each name
-            return (
-                np.append(np.broadcast_to(std, len(grid.names)), 0)[grid.labels]
-                if std.any()
-                else None
-            )
-        return np.broadcast_to(std, grid.shape).reshape(grid.variables, -1) if std.any() else None
-    except ValueError:
-        raise ValueError(f"model_noise must broadcast to {grid.shape}, got {std.shape}") from None
 
 
 @dataclass(slots=True)
@@ -42,10 +24,11 @@ class Moment:
     """When a forecast starts, and its random numbers. Both are the same on each pass of a cycle."""
 
     dt: float
-    entropy: Callable[[int], np.random.Generator]  # a fresh one for each cycle
+    entropy: Callable[..., np.random.Generator]  # a fresh one for each cycle, and piece of one
     cycle: int = 0  # those before this one
     elapsed: int = 0  # time steps
     origin: float = 0.0
+    piece: int = 0  # the steps of this cycle that came before
 
     @property
     def time(self) -> float:
@@ -53,7 +36,7 @@ class Moment:
 
     @property
     def rng(self) -> np.random.Generator:
-        return self.entropy(self.cycle)
+        return self.entropy(self.cycle, self.piece) if self.piece else self.entropy(self.cycle)
 
     def move_on(self, steps: int) -> None:
         self.cycle += 1
@@ -72,6 +55,15 @@ class Forecaster(Protocol):
     def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper: ...
 
 
+class Looking(NamedTuple):
+    """`noise` is what will be added at the window's end; each stop sees its share of it."""
+
+    network: Network
+    values: Array
+    grid: Geometry
+    noise: Array | None = None
+
+
 class Forecast:
     """`advance` is a stepper that adds the noise; `step` is one that does not.
 
@@ -84,32 +76,78 @@ class Forecast:
         members: int,
         dtype: Any,
         moment: Moment,
-        noise: Array | None,
+        noise: Noise | None,
         rng: np.random.Generator,
     ) -> None:
         self.moment, self.steps = moment, 0
         self.noisy, self.draws_its_own = noise is not None, "rng" in model._asks
         self.known_to_repeat = model._is_ours
         self.advance = self.step = step = model._stepper(members, dtype, moment)
-        if noise is None:
-            return
-        self.variances = np.square(noise)  # in one step
-        noise = noise.ravel()
-
-        def draw(steps: int) -> Array:
-            values = rng.standard_normal((members, len(noise)))
-            values *= noise * math.sqrt(steps)
-            return values
+        self.window: Window | None = None  # of the cycle at hand
+        self._noise, self._rng, self._drawn = noise, rng, 0.0
 
         def advance(states: Array, out: Array, steps: int) -> int:
-            failed = step(states, out, steps)
-            out += draw(steps)
+            failed, values = step(states, out, steps), self.draw(states, steps)
+            out += values
+            if noise and noise.variances is None:
+                self._drawn += values.var(axis=0)
             return failed
 
-        self.draw, self.advance = draw, advance
+        if noise:
+            self.advance = advance
+
+    def draw(self, states: Array, steps: int) -> Array:
+        assert self._noise
+        return self._noise.draw(states, steps, self._rng)
+
+    def added_variance(self, steps: int) -> Any:
+        """Of the noise that `advance` has added in the cycle just forecast."""
+        assert self._noise
+        drawn, self._drawn = self._drawn, 0.0
+        return drawn if self._noise.variances is None else self._noise.variances * steps
 
     def without_noise(self, states: Array, out: Array, steps: int) -> Array:
         self.steps += steps
-        if self.step(states, out, steps):
+        if self._in_pieces(self.step, states, out, steps, lambda number: None):
             raise forecast_blew_up(out)
         return out
+
+    def _in_pieces(
+        self, step: Stepper, states: Array, out: Array, steps: int, visit: Callable[[int], None]
+    ) -> int:
+        """At each stop, `out` holds the members, and `visit` gets its number."""
+        if self.window is None:
+            return step(states, out, steps)
+        moment, start, done = self.moment, self.moment.elapsed, 0
+        stops = [stop.step for stop in self.window.stops]
+        out[...] = states
+        try:
+            for number, stop in enumerate([*stops, steps]):
+                moment.elapsed, moment.piece = start + done, done
+                if stop > done and step(out.copy(), out, stop - done):
+                    return 1
+                if number < len(stops):
+                    visit(number)
+                done = stop
+        finally:
+            moment.elapsed, moment.piece = start, 0
+        return 0
+
+    def observing(self, step: Stepper, states: Array, out: Array, steps: int, at: Looking) -> None:
+        """Forecast through a window, and leave its offsets."""
+        network, values, grid, noise = at
+        window, seen = network.window, np.empty((len(states), len(values)))
+        assert window
+
+        def read(own: Network, rows: Any, share: float) -> Array:
+            members = out if noise is None else out + share * noise
+            return placement.read(own, grid, members, values[rows])
+
+        def visit(number: int) -> None:
+            stop = window.stops[number]
+            seen[:, stop.rows] = read(stop.network, stop.rows, stop.step / steps)
+
+        self.steps += steps
+        if self._in_pieces(step, states, out, steps, visit):
+            raise forecast_blew_up(out)
+        window.offsets = seen - read(network, slice(None), 1)

@@ -13,10 +13,13 @@ from .workspace import Workspace
 _MOST_FOR_A_MATRIX = 64  # members; making the matrix costs their cube
 
 
-def bind_rotation(work: Workspace, context: Context) -> Callable[[], None]:
+def bind_rotation(
+    work: Workspace, context: Context, repeatable: bool = False
+) -> Callable[[], None]:
+    """If `repeatable`, the same random numbers give the same rotation of any ensemble."""
     if work.members <= _MOST_FOR_A_MATRIX:
         return _by_a_matrix(work, context)
-    if 2 * work.grid.size <= work.members:
+    if 2 * work.grid.size <= work.members and not repeatable:
         return lambda: _into_a_new_frame(work, context.rng)
     return _by_reflections(work, context)
 

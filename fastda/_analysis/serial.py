@@ -17,6 +17,7 @@ from .._geometry.pieces import Pieces
 from .._system import buffers
 from .._system.threads import ranged
 from .view import Sight, View
+from .workspace import Workspace
 
 _IN_CACHE = 1 << 19  # bytes of rows
 _SMALLEST_BATCH, _MOST_BATCHES = 2**14, 16
@@ -89,7 +90,8 @@ class SerialUpdate:
 
     def __init__(self, view: View) -> None:
         self._view, work = view, view.work
-        self._layout = work.width, work.grid.variables
+        self._layout, self._own = (work.width, work.grid.variables), work.rows[None]
+        self._follower: Callable[[], Any] | None = None
         members, count, size = work.members, view.count, work.grid.size
         self._by_weights = view.neighbours is None and members * (3 * count + size) < count * (
             count + 2 * size
@@ -113,17 +115,30 @@ class SerialUpdate:
         """Whether the observed ensemble is updated apart from the state."""
         return not self._direct or self._view.network.correlation is not None
 
-    def __call__(self, stack: Array, share: float = 1.0, keep_first: bool = True) -> None:
+    def __call__(
+        self, stack: Array | None = None, share: float = 1.0, keep_first: bool = True
+    ) -> None:
         """Unless `keep_first`, the view's own rows are of no use afterwards."""
-        if not self.sweeps:
+        stack = self._own if stack is None else stack
+        if self._direct and self._view.network.correlation is None:
             needed = self._view.work.forever if keep_first else self._observed_until
             kernels.analyze_direct(stack, *self._in_state, needed, share)
-            return
-        self._view.decorrelate()
-        sweep, update = self._through_weights if self._by_weights else self._through_steps
-        sweep(share)
-        for rows in stack if keep_first else stack[1:]:
-            update(rows)
+        else:
+            self._view.decorrelate()
+            self._sweep(share)
+            for rows in stack if keep_first else stack[1:]:
+                self._update(rows)
+        if self._follower:
+            self._follower()
+
+    def lead(self, work: Workspace) -> None:
+        """From now on, also update these other layers at the same points."""
+        self._follower = functools.partial(self._bind(work), work.rows)
+
+    @functools.cached_property
+    def _steps(self) -> Array:
+        view = self._view
+        return view.work.weights() if self._by_weights else np.zeros((view.count, view.members + 2))
 
     @functools.cached_property
     def _in_state(self) -> tuple[object, ...]:
@@ -140,7 +155,7 @@ class SerialUpdate:
             view.sequence,
             view.columns,
             reach,
-            np.empty(view.work.members),
+            self._steps if self._follower else np.empty((1, view.members + 2)),
         )
 
     @functools.cached_property
@@ -152,30 +167,37 @@ class SerialUpdate:
         return turns
 
     @functools.cached_property
-    def _through_weights(self) -> tuple[Callable[..., None], Callable[..., None]]:
-        view, weights = self._view, self._view.work.weights()
-        y = buffers.aligned(weights.shape[1])
-        sweep = functools.partial(kernels.sweep_weights, view.seen, view.sequence, y, weights)
-        return sweep, functools.partial(view.work.recombine, weights)
+    def _sweep(self) -> Callable[[float], None]:
+        view, steps = self._view, self._steps
+        if self._by_weights:
+            y = buffers.aligned(steps.shape[1])
+            return functools.partial(kernels.sweep_weights, view.seen, view.sequence, y, steps)
+        among = (
+            view.neighbours.of_observations
+            if view.neighbours
+            else everywhere(view.count, view.count)
+        )
+        return _bind_sweep(view.seen, view.order, among, steps)
 
     @functools.cached_property
-    def _through_steps(self) -> tuple[Callable[..., None], Callable[..., None]]:
-        view, layout, neighbours = self._view, self._layout, self._view.neighbours
-        steps = np.empty((view.count, view.members + 2))
-        among = neighbours.of_observations if neighbours else everywhere(view.count, view.count)
-        sweep, tiles = (
-            _bind_sweep(view.seen, view.order, among, steps),
-            SerialTiles(steps, view.order),
-        )
-        if neighbours:
-            run = tiles.bind(neighbours, layout[1], view.work.rows.nbytes)
-            return sweep, lambda rows: run(rows, layout)
-        whole = everywhere(view.work.points, view.count)
+    def _update(self) -> Callable[[Array], Any]:
+        return self._bind(self._view.work)
+
+    def _bind(self, work: Workspace) -> Callable[[Array], Any]:
+        """A call that takes the steps to rows like this workspace's."""
+        view, layout = self._view, (work.width, work.grid.variables)
+        if self._by_weights:
+            return functools.partial(work.recombine, self._steps)
+        tiles = SerialTiles(self._steps, view.order)
+        if view.neighbours:
+            run = tiles.bind(view.neighbours, layout[1], work.rows.nbytes)
+            return lambda rows: run(rows, layout)
+        whole = everywhere(work.points, view.count)
 
         def update(first: int, last: int, own: Any, rows: Array) -> None:
             tiles.update(own, first, whole._replace(spans=whole.spans[first:last]), rows, layout)
 
         cost = tiles.cost(layout[1]) * whole.entries
-        return sweep, ranged(
+        return ranged(
             update, len(whole.spans), cost, scratch=lambda: (tiles.scratch(layout[1], 0),)
         )

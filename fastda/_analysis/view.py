@@ -1,5 +1,6 @@
 """An ensemble as the observations see it."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterable
@@ -131,15 +132,15 @@ class View(Sight):
             self.neighbours = Neighbours(localizer, Places.of(network, work.grid))
         order = self.neighbours.order if self.neighbours else None
         super().__init__(work.members, work.grid, network, limit, order)
-        self.direct = self._indices is not None
-        if self._indices is not None:
+        self.direct = self._indices is not None and network.window is None
+        if self.direct and self._indices is not None:
             self.columns = work.columns(self._indices[self.order])
             self._read_from(work.rows, self.columns)
         else:
             self.predicted = Workspace(work.members, ring(self.count))
             self._read_from(self.predicted.rows, self.order)
         self._interpolation: Any = None
-        if not self.direct and not network.layout[1] and isinstance(work.grid, Grid):
+        if self._indices is None and not network.layout[1] and isinstance(work.grid, Grid):
             self._interpolation = placement.interpolation(network, work.grid)
         self._compressed: tuple[Any, ...] = (None,)
 
@@ -150,7 +151,32 @@ class View(Sight):
         """
         if not self.direct:
             self._predict(values, inflated)
+            if self.network.window:
+                self._move_in_time(self.network.window.offsets, inflated)
         return self._fill(values)
+
+    def observe_inflated(self, values: Array) -> int:
+        """Again, after an inflation that varies: offsets take the factor of their place."""
+        if not self.network.window:
+            return self.observe(values)
+        before = self._at_the_end
+        self._predict(values, 1.0)
+        after = np.square(self.predicted.perturbations[:, 0]).sum(axis=0)
+        factors = np.divide(after, before, np.ones_like(after), where=before > 0)
+        self._move_in_time(self.network.window.offsets, np.sqrt(factors))
+        return self._fill(values)
+
+    def _move_in_time(self, offsets: Array, inflated: Array | float) -> None:
+        perturbations, centre = self.predicted.perturbations[:, 0], offsets.mean(axis=0)
+        self._at_the_end: Array = np.square(perturbations).sum(axis=0)
+        perturbations += (offsets - centre) * inflated
+        self.predicted.mean += centre
+
+    def alongside(self, work: Workspace) -> "View":
+        """For updating other layers at the same points. Its `seen` is to be copied from ours."""
+        other = copy.copy(self)
+        other.work, other.direct, other.seen = work, False, buffers.aligned(*self.seen.shape)
+        return other
 
     def _predict(self, values: Array, inflated: float) -> None:
         work, network = self.work, self.network
@@ -158,6 +184,8 @@ class View(Sight):
         if network.observed is not None:
             given = checked_predictions("observed", network.observed, work.members, values)
             self.predicted.split(inflated, given)
+        elif self._indices is not None:
+            self.predicted.fields[:-1, 0] = work.rows[:-1].take(work.columns(self._indices), axis=1)
         elif callable(operator):
             members = (work.perturbations + work.mean).reshape(-1, *work.grid.shape)
             if not np.isfinite(members).all():

@@ -15,7 +15,7 @@ from .._geometry.mesh import Geometry
 from .._geometry.network import Network
 from .analysis import Analysis
 from .context import Context
-from .forecast import Forecast
+from .forecast import Forecast, Looking
 from .radius import Radius
 from .recipe import Recipe
 from .repeating import has_own_noise
@@ -35,6 +35,7 @@ class WindowAnalysis(Analysis):
     """
 
     update: SerialUpdate
+    _looking: Looking
 
     def __init__(
         self,
@@ -69,15 +70,27 @@ class WindowAnalysis(Analysis):
         """From the start as it now stands, into `out` and the workspace of the end."""
         if self._start.merge(self._members):
             raise analysis_blew_up()
-        self.work.split(1.0, model.without_noise(self._members, out, steps))
+        if self._looking.network.window:
+            looking = self._looking._replace(noise=self._added() if self._noisy else None)
+            model.observing(model.step, self._members, out, steps, looking)
+        else:
+            model.without_noise(self._members, out, steps)
+        self.work.split(1.0, out)
         if self._noisy:
             self.work.fields[:-1] += self._noise.fields[:-1]
         if self._own_noise is not None:
             self.work.perturbations -= self._own_noise
 
-    def _draw_noise(self, model: Forecast, out: Array, steps: int) -> None:
+    def _added(self) -> Array:
+        """What `_forecast` adds to the model's flat members."""
+        added = self._noise.perturbations + self._noise.mean
+        return (added if self._own_noise is None else added - self._own_noise).reshape(
+            len(added), -1
+        )
+
+    def _draw_noise(self, model: Forecast, start: Array, out: Array, steps: int) -> None:
         """What a model draws from `rng` shows in a forecast of members that are all the mean."""
-        noise, self._own_noise = model.draw(steps) if model.noisy else 0.0, None
+        noise, self._own_noise = model.draw(start, steps) if model.noisy else 0.0, None
         if model.draws_its_own and len(self._shares) > 1:
             self._members[...] = self._start.mean.ravel()
             own = model.without_noise(self._members, out, steps).astype(float)
@@ -124,7 +137,8 @@ class WindowAnalysis(Analysis):
         self.load(start)
         for step in self.before:
             step()
-        self._draw_noise(model, out, steps)
+        self._looking = Looking(network, values, self.work.grid)
+        self._draw_noise(model, start, out, steps)
         self._forecast(model, out, steps)
         shares = self._passes(model, out, steps)
         view = self._view_for(network, present)
@@ -144,10 +158,7 @@ class WindowAnalysis(Analysis):
         if view.row(REJECTED).any():
             values = np.where(view.row(REJECTED)[view.sequence], np.nan, values)
         view.limit = math.inf
-        if self.parameters:
-            self.parameters.note_forecast(start)
-        for step in self.remember:
-            step()
+        self._note_prior(start)
         for share in shares[:-1]:  # the next forecast replaces the end
             self.update(stack, share, keep_first=False)
             self._forecast(model, out, steps)
@@ -183,8 +194,8 @@ class WindowAnalysis(Analysis):
             neighbours.of_points.narrow(self._radius.widest)
             halfwidths = self._narrowed()
         if self.inflator:
-            self.inflate(stack)
-            view.observe(values)
+            self._inflating(self._start, self.inflate, stack)
+            view.observe_inflated(values)
         if self._radius and neighbours:
             neighbours.of_points.narrow(halfwidths)
             if self.update.sweeps:

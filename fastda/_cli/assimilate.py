@@ -13,47 +13,44 @@ from .._files.columns import is_code
 from .._files.ensembles import SUFFIXES, EnsembleFile, NoPlainGrid
 from .._files.frame import Frame
 from .._files.netcdf import is_netcdf
-from .._files.observations import Reading, read_in_frame
-from .._files.sniffing import speaks_of_labels
+from .._files.observations import read_in_frame
+from .._files.reading import Reading
+from .._files.sniffing import is_zarr, speaks_of_labels
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter
-from .._models.base import Model
-from .._models.custom import FunctionModel
 from .._observations import Observations
 from .._runs.api import assimilate
+from .._runs.options import Cycling
 from .._runs.result import Result
+from .._runs.timing import checked_clock, reading_for
 from .._system import compiling
-from . import building, memory
+from .._system.memory import available
+from . import building, memory, timing
 from . import options as flags
 from .output import report_analysis, report_run, with_clipped
 
-_READING = (
-    "observations",
-    "obs_std",
-    "missing",
-    "time_unit",
-    "steps",
-    "model",
-    "forcing",
-    "length",
-    "dt",
-)
+_READING = "observations", "obs_std", "missing", "steps", "model", "forcing", "length"
 _WRITING = "analysis", "ensemble", "variables", "dimensions", "layered", "bounded"
 _NEED_LABELS = (
     *("feedback", "maps", "vertical_halfwidth", "updates", "average", "drop_missing_members"),
-    *("member", "latitude", "longitude", "x", "y", "level", "periodic"),
+    *(
+        "member",
+        "latitude",
+        "longitude",
+        "x",
+        "y",
+        "level",
+        "periodic",
+        "time",
+        "memory",
+        "scheduler",
+    ),
 )
 _NEED_A_MODEL = (
-    "out",
-    "cycles",
-    "forcing",
-    "length",
-    "dt",
-    "steps",
-    "model_noise",
-    "window",
-    "time_unit",
+    *("out", "cycles", "forcing", "length", "dt", "steps", "window", "time_unit"),
+    *("analyze_every", "lag", "start", *timing.NOISE_OPTIONS),
 )
+_LARGE = 6  # times its file: a plain grid that would need more memory than there is
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -68,17 +65,20 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         action="extend",
         nargs="+",
         metavar="FILE",
-        help="netCDF or .npy; or a netCDF file for each member",
+        help="netCDF, Zarr or .npy; or one for each member",
     )
     add(
-        "--analysis", metavar="FILE", help="write the last posterior here: .nc, .npy or a directory"
+        "--analysis",
+        metavar="FILE",
+        help="write the last posterior here: .nc, .zarr, .npy or a directory",
     )
     add(
         "--inflation-state",
         metavar="FILE",
         help="what adaptive inflation learns in single analyses",
     )
-    add("--time-unit", metavar="UNIT", help="of the model's time, if the file gives its own one")
+    add("--dayfirst", action=flags.SWITCH, help="whether 01/02/2024 is in February")
+    add("--timezone", metavar="ZONE", help="of dates that name none (UTC)")
     add(
         "--missing",
         action="append",
@@ -113,7 +113,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--maps", metavar="DIR", help="draw each field's mean, spread and increment")
     add(
         "--vertical-halfwidth",
-        type=flags.distance,
+        type=flags.number_or_text,
         metavar="C",
         help="such as 100m; for pressure, in its logarithm",
     )
@@ -128,6 +128,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--drop-missing-members", action=flags.SWITCH, help="go on without those missing altogether"
     )
     add("--member", metavar="NAME", help="the dimension that counts the members")
+    add("--time", metavar="NAME", help="the coordinate of the date, or of the forecast's times")
     for name in ("latitude", "longitude", "x", "y", "level"):
         add(f"--{name}", action="extend", type=flags.names, metavar="NAMES", help="its coordinates")
     add(
@@ -137,6 +138,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAMES",
         help="dimensions that wrap",
     )
+    add = parser.add_argument_group("a state larger than memory").add_argument
+    add("--memory", metavar="SIZE", help="the most to use, such as 4GB (default: what is free)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that can see the files")
     flags.add_model(parser, sized=False)
     flags.add_filter(parser)
     flags.add_cycles(parser)
@@ -147,31 +151,23 @@ def load_problem(
     options: flags.Options, frame: Frame, folder: str
 ) -> tuple[Any, list[Observations]]:
     """The model and the observations, for a new run and again for a resumed one."""
-    grid = frame.grid
-    if ":" in options["model"]:
-        model = building.build_model({k: v for k, v in options.items() if k != "dt"}, folder)
-        if "dt" in options:
-            if isinstance(model, Model):
-                raise ValueError(f"--dt does not apply to {options['model']}, which has its own")
-            model = FunctionModel(model, grid, options["dt"])
-    else:
-        model = building.build_model(options | {"size": grid.size})
-        if model.grid != grid:
-            raise ValueError(f"{options['model']} needs one variable on a ring, but got {grid}")
-    return model, _read(options, frame, getattr(model, "dt", 1.0), folder)
+    grid, builtin = frame.grid, ":" not in options["model"]
+    model = building.with_own_step(options | ({"size": grid.size} if builtin else {}), folder)
+    if builtin and model.grid != grid:
+        raise ValueError(f"{options['model']} needs one variable on a ring, but got {grid}")
+    cycling = Cycling(steps=options.get("steps"), cycles=None, **timing.timing(options, model))
+    reading = timing.reading(options)
+    clock = checked_clock(model, cycling, reading.spelling)
+    return model, _read(
+        options, frame, reading_for(model, cycling, clock, reading.spelling, reading), folder
+    )
 
 
 def _read(
-    options: flags.Options, frame: Frame, dt: float | None, folder: str
+    options: flags.Options, frame: Frame, reading: Reading, folder: str
 ) -> list[Observations]:
     paths = [Path(folder, name) for name in flags.listed(options["observations"])]
-    # A single analysis only asks whether the times differ, in whatever unit.
-    unit = options.get("time_unit") if "model" in options else "s"
-    return read_in_frame(
-        paths,
-        frame,
-        Reading(options.get("obs_std"), dt, options.get("steps"), options.get("missing"), unit),
-    )
+    return read_in_frame(paths, frame, reading)
 
 
 def _method(options: flags.Options, file: EnsembleFile) -> Method:
@@ -207,10 +203,13 @@ def _plain_grid(options: flags.Options) -> EnsembleFile | None:
     has_unit = isinstance(halfwidth, str) and halfwidth not in ("none", "auto")
     if has_unit or len(options["ensemble"]) > 1 or flags.pick(options, *_NEED_LABELS):
         return None
-    if is_netcdf(Path(options["ensemble"][0])) and any(
-        speaks_of_labels(Path(name)) for name in options["observations"]
-    ):
+    path, out = Path(options["ensemble"][0]), Path(options.get("analysis", ""))
+    if is_zarr(path) or out.suffix.lower() == ".zarr":
         return None
+    if is_netcdf(path):
+        large = "model" not in options and _LARGE * path.stat().st_size > available()
+        if large or any(speaks_of_labels(Path(name)) for name in options["observations"]):
+            return None
     try:
         return open_ensemble(options, ".")
     except NoPlainGrid:
@@ -225,6 +224,8 @@ def execute(options: flags.Options) -> int:
         raise ValueError("--inflation-state is for a single analysis; a run keeps its own")
     for name in () if "model" in options else flags.pick(options, *_NEED_A_MODEL):
         raise ValueError(f"--{name.replace('_', '-')} needs --model")
+    for name in flags.pick(options, "memory", "scheduler") if "model" in options else ():
+        raise ValueError(f"--{name} is for a single analysis; a run holds its whole state")
     file = _plain_grid(options)
     if "model" not in options and "analysis" not in options:
         raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
@@ -243,12 +244,16 @@ def execute(options: flags.Options) -> int:
         return _analyze_once(options, file, frame, target)
     method = _method({"method": "iterative"} | options, file)
     model, observations = load_problem(options, frame, ".")
-    if any(one.steps is None for one in observations):
+    if any(one.steps is None and one.time is None for one in observations):
         raise ValueError(
             f"--steps is required: {', '.join(options['observations'])} gives no time or step"
         )
-    output |= flags.pick(options, "cycles", "window", "seed", "model_noise")
-    notes = flags.notes(options, *_READING, *_WRITING, *building.own_code(options))
+    output |= flags.pick(options, "cycles", "window", "seed") | building.cycle_options(
+        options, model
+    )
+    notes = flags.notes(
+        options, *_READING, *timing.TIME_OPTIONS, *_WRITING, *building.own_code(options)
+    )
     notes["fastda"]["frame"] = frame.described()
 
     def run() -> Result:
@@ -274,13 +279,13 @@ def _analyze_once(
     assert target
     remembered = memory.recall(options)
     method = as_filter(_method({"method": "letkf"} | options, file))
-    times = _read(options, frame, None, ".")
+    # It only matters whether the times differ, in whatever unit.
+    times = _read(options, frame, dataclasses.replace(timing.reading(options), time_unit="s"), ".")
     observations, *later = [one for one in times if len(one)] or times[:1]
     if later:
         raise ValueError(
             f"{', '.join(options['observations'])} has {1 + len(later)} times, and a single "
-            "analysis takes "
-            "one; give --model to run cycles"
+            "analysis takes one; give --model to run cycles"
         )
     started = compiling.clock()
     forecast, report = file.values.reshape(-1, *frame.grid.shape), dict[str, Any]()

@@ -13,11 +13,14 @@ from .._files.ensembles import read_npy
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter, own_options
 from .._filters.inflation import AdaptiveInflation
+from .._models.base import Model
+from .._models.custom import declared_step, stepping_function
 from .._models.kuramoto import KuramotoSivashinsky
 from .._models.lorenz96 import Lorenz96
 from .._smoothing import SpectrumSmoothing
 from .._system.signatures import takes_any_keyword
-from .options import METHODS, Options, distance, literal, names, pick
+from . import timing
+from .options import METHODS, Options, literal, names, number_or_text, pick
 
 _MODELS = {"lorenz96": Lorenz96, "ks": KuramotoSivashinsky}
 _MODEL_OPTIONS = {"lorenz96": ("size", "forcing", "dt"), "ks": ("size", "length", "dt")}
@@ -34,12 +37,21 @@ METHOD_OPTIONS = (
     "updates",
     *_PLAIN_FILTER_OPTIONS,
 )
-_TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype model_noise"
+_TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype"
+
+
+class _Stepped:
+    """The user's model, with a time step."""
+
+    def __init__(self, model: Any, dt: float) -> None:
+        self.advance, self.dt = stepping_function(model), dt
 
 
 def build_model(options: Options, folder: str = ".") -> Any:
     """`folder` is where the user's module or file is looked for first."""
     name = options.get("model", "lorenz96")
+    if timing.own_step(options) is None:
+        options = {key: value for key, value in options.items() if key != "dt"}
     builtin = name.lower() in _MODELS
     own = _MODEL_OPTIONS[name.lower()] if builtin else ()
     for option in pick(options, "size", "forcing", "length", "dt").keys() - set(own):
@@ -50,8 +62,8 @@ def build_model(options: Options, folder: str = ".") -> Any:
 def load(flag: str, reference: str, folder: str) -> Any:
     source, _, name = reference.rpartition(":")
     if not source or not name:
-        own = ", ".join(_MODELS if flag == "model" else METHODS)
-        raise ValueError(f"--{flag} must be {own} or module:name, got {reference!r}")
+        own = {"model": ", ".join(_MODELS) + " or ", "method": ", ".join(METHODS) + " or "}
+        raise ValueError(f"--{flag} must be {own.get(flag, '')}module:name, got {reference!r}")
     place = Path(folder).absolute()
     if source.endswith(".py"):
         place, source = (place / source).parent, Path(source).stem
@@ -108,7 +120,7 @@ def build_method(
         )
     if "=" in str(chosen.get("halfwidth")):
         pairs = (part.partition("=") for part in chosen["halfwidth"].split(","))
-        chosen["halfwidth"] = {kind.strip(): distance(text) for kind, _, text in pairs}
+        chosen["halfwidth"] = {kind.strip(): number_or_text(text) for kind, _, text in pairs}
     for text in options.get("updates", []):
         kind, equals, updated = text.partition("=")
         if not equals:
@@ -156,8 +168,35 @@ def _with_keywords(reference: str, method: Any, chosen: Options) -> Method:
 
 def own_code(options: Options) -> list[str]:
     """The options that `fastda resume` needs in order to load the user's own code again."""
-    model = ["model"] if ":" in options.get("model", "") else []
+    model = [name for name in ("model", "noise_sampler") if ":" in options.get(name, "")]
     return model + (list(METHOD_OPTIONS) if ":" in options.get("method", "") else [])
+
+
+def load_sampler(options: Options, folder: str) -> Any:
+    return (
+        load("noise-sampler", options["noise_sampler"], folder)
+        if "noise_sampler" in options
+        else None
+    )
+
+
+def cycle_options(options: Options, model: Any) -> Options:
+    return timing.timing(options, model) | timing.noise(options, load_sampler(options, "."))
+
+
+def with_own_step(options: Options, folder: str) -> Any:
+    """The model, with the time step that the flags give to one that has none."""
+    if ":" not in options["model"]:
+        return build_model(options, folder)
+    model, dt = (
+        build_model({k: v for k, v in options.items() if k != "dt"}, folder),
+        timing.own_step(options),
+    )
+    if dt is not None and isinstance(model, Model):
+        raise ValueError(f"--dt does not apply to {options['model']}, which has its own")
+    if dt is None and ("time_unit" not in options or declared_step(model) is not None):
+        return model
+    return _Stepped(model, dt or 1.0)
 
 
 def build_twin(given: Options) -> tuple[Any, Method, Options]:
@@ -173,4 +212,5 @@ def build_twin(given: Options) -> tuple[Any, Method, Options]:
         twin["initial_ensemble"] = "climatology"
     if "truth" in options:
         twin["truth"] = _checks.finite(options["truth"], read_npy(Path(options["truth"])))
-    return build_model(options), build_method(options), twin
+    model = build_model(options)
+    return model, build_method(options), twin | cycle_options(options, model)

@@ -43,8 +43,8 @@ def number_or(*words: str) -> Callable[[str], float | str]:
     return convert
 
 
-def distance(text: str) -> float | str:
-    """A number, a word, or text that the filter checks."""
+def number_or_text(text: str) -> float | str:
+    """A number, a word, or text with a unit, which is checked where it is used."""
     try:
         return float(text)
     except ValueError:
@@ -93,9 +93,13 @@ def add_model(parser: argparse.ArgumentParser, sized: bool) -> None:
         add("--size", type=int, metavar="N", help="grid points (128)")
     add("--forcing", type=float, metavar="F", help="of lorenz96 (8)")
     add("--length", type=float, help="the domain of ks (32 pi)")
-    add("--dt", type=float, help="the time step (0.01; 0.25 for ks)")
+    add("--dt", type=number_or_text, help="the time step (0.01; 0.25 for ks), or a duration: 10min")
     add("--steps", type=int, help="model steps in a cycle (for a twin 15; 4 for ks)")
     add("--model-noise", type=float, metavar="STD", help="added in each model step")
+    add("--noise-length", type=number_or_text, metavar="L", help="its correlation length")
+    add("--noise-covariance", metavar="FILE.npy", help="or its covariance")
+    add("--noise-factor", metavar="FILE.npy", help="or a factor of that")
+    add("--noise-sampler", metavar="MODULE:NAME", help="or a function (ensemble, steps, rng)")
 
 
 def add_filter(parser: argparse.ArgumentParser) -> None:
@@ -104,7 +108,7 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
     add("--keyword", action="append", type=_keyword, metavar="NAME=VALUE", help="for your method")
     add(
         "--halfwidth",
-        type=distance,
+        type=number_or_text,
         metavar="C",
         help="in grid points, or none; with coordinates also 500km, or KIND=C,KIND=C",
     )
@@ -125,6 +129,12 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
 
 
 def add_cycles(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("time").add_argument
+    add("--analyze-every", type=literal, metavar="STEPS", help="or a duration, such as 6h")
+    add("--lag", type=int, metavar="CYCLES", help="smooth each cycle by so many later ones")
+    add("--start", metavar="DATE", help="of the first ensemble")
+    add("--calendar", help="one of CF's, such as noleap")
+    add("--time-unit", metavar="UNIT", help="of the model's time, such as hours or 5d")
     add = parser.add_argument_group("experiment").add_argument
     add("--cycles", type=int, metavar="J", help="for a twin 1333")
     add("--window", type=int, help="the last cycles, over which errors are averaged (350)")
@@ -154,7 +164,7 @@ def add_output(parser: argparse.ArgumentParser) -> Any:
         action="extend",
         type=names,
         metavar="FIELDS",
-        help="of mean,spread,truth,ensemble; or none",
+        help="of mean,spread,truth,ensemble,smoothed_mean,smoothed_spread; or none",
     )
     add("--save-every", type=int, metavar="CYCLES")
     add("--checkpoint-every", type=int, metavar="CYCLES", help="(default: by the clock)")

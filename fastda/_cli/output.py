@@ -13,6 +13,7 @@ from .._errors import DivergenceError
 from .._runs.result import Result
 
 DONE, FAILED, BAD_INPUT, BLEW_UP = 0, 1, 2, 3
+_SMOOTHED = {"smoothed_rmse": "smoothed RMSE", "smoothed_spread": "smoothed spread"}
 
 
 def say(message: str) -> None:
@@ -32,6 +33,17 @@ def print_json(report: dict[str, Any]) -> None:
     print(json.dumps(_strict(report), allow_nan=False, default=str))
 
 
+def _about_time(result: Result) -> dict[str, Any]:
+    """What only some runs have."""
+    figures: dict[str, Any] = {"before_start": result.before_start, "after_end": result.after_end}
+    if result.mean_smoothed_spread is not None:
+        figures["smoothed_rmse"] = result.mean_smoothed_rmse
+        figures["smoothed_spread"] = result.mean_smoothed_spread
+    if result.cycles and (dates := result.date) is not None:
+        figures["date"] = str(dates[-1]).removesuffix(".000000").replace(" ", "T")
+    return figures
+
+
 def summary(result: Result | None, blew_up: bool = False) -> dict[str, Any]:
     return {
         "rmse": result and result.mean_rmse,
@@ -43,7 +55,7 @@ def summary(result: Result | None, blew_up: bool = False) -> dict[str, Any]:
         "model_steps": result.model_steps if result else 0,
         "seed": result and result.seed,
         "clipped": result.clipped if result else 0,
-    }
+    } | (_about_time(result) if result else {})
 
 
 def verdict(report: dict[str, Any]) -> str:
@@ -51,9 +63,15 @@ def verdict(report: dict[str, Any]) -> str:
         return f"blew up in cycle {report['cycles'] + 1}"
     error = "" if report["rmse"] is None else f"RMSE {report['rmse']:.3g}, "
     health = "lost the truth" if report["diverged"] else "follows the truth"
+    smoothed = [
+        f"{label} {report[name]:.3g}"
+        for name, label in _SMOOTHED.items()
+        if report.get(name) is not None
+    ]
     return (
-        f"{error}spread {report['spread']:.3g}: {health} "
-        f"({report['cycles']} cycles in {report['seconds']:.2f} s)"
+        f"{error}spread {report['spread']:.3g}{''.join(f', {own}' for own in smoothed)}: {health} "
+        f"({report['cycles']} cycles{' to ' + report['date'] if 'date' in report else ''} in "
+        f"{report['seconds']:.2f} s)"
     ) + (f"; {report['clipped']} values clipped" if report["clipped"] else "")
 
 

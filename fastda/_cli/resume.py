@@ -11,7 +11,7 @@ from .._runs.resuming import resume_run
 from .._storage import labels
 from .._storage.describe import rebuild
 from .._storage.directory import Directory
-from . import building
+from . import building, timing
 from . import options as flags
 from .assimilate import load_problem, open_ensemble
 from .output import report_run, with_clipped
@@ -53,9 +53,9 @@ def execute(options: flags.Options) -> int:
 
         paths = [Path(folder, name) for name in command["observations"]]
         needs = {
-            "model": labelled.load_model(command, folder),
+            "model": building.with_own_step(command, folder),
             "observations": paths,
-            "reading": labelled.reading(command),
+            "reading": timing.reading(command),
         }
     elif "observations" in command:
         frame = Frame.rebuilt(rebuild(manifest["grid"]), notes.get("frame"))
@@ -65,6 +65,8 @@ def execute(options: flags.Options) -> int:
         needs = {"model": model, "observations": observations}
     elif "model" in command and not needs:
         needs["model"] = building.build_model(command, folder)
+    if "noise_sampler" in command:
+        needs["model_noise"] = building.load_sampler(command, folder)
     if "method" in options:
         needs["method"] = building.build_method(
             command | flags.pick(options, "method"), variables=None

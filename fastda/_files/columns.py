@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -33,7 +33,7 @@ PLACES = {
     "depth": "depth",
 }
 _OTHER_TIMES = re.compile(
-    r"(.*_)?(dates?|times?|datetime|timestamp|year|month|day|hour|minute|doy)(_.*)?"
+    r"(.*_)?(dates?|times?|datetime|timestamp|year|month|day|hour|minute|doy)(_.*)?|second"
     r"|t|yr|jd|juld|mjd|utc|epoch|steps|cycles|timestep|days|hours|minutes|seconds|yyyymmdd(hh)?"
 )
 _BRACKETS = re.compile(r"[(\[](.*)[)\]]\s*$")
@@ -51,6 +51,9 @@ class Columns:
     where: Callable[[int], str]
     units: dict[str, str]
     other_times: list[str]  # what else tells the rows' times apart
+    # Those columns and any like them, by heading: text, numbers, dates or durations.
+    stamps: dict[str, Any] = field(default_factory=dict)
+    calendar: str | None = None  # of a time with a unit such as 'hours since ...'
     whole: dict[str, Array] = field(default_factory=dict)  # if asked for: all, under their headings
 
     def refuse(self, bad: Array, name: str, problem: str) -> None:
@@ -74,6 +77,10 @@ def bare(heading: str) -> str:
 
 def unit_in(heading: str) -> str:
     return found[1].strip() if (found := _BRACKETS.search(heading.strip().strip("'\""))) else ""
+
+
+def with_unit(heading: str, unit: str | None) -> str:
+    return f"{heading} ({unit})" if unit and not unit_in(heading) else heading
 
 
 def recognize(heading: str) -> str | None:

@@ -1,38 +1,64 @@
-"""A model's own files as one Dataset, and an analysis written back in their form."""
+"""A model's own files as one Dataset, which reads them only as far as it is asked to."""
 
-import contextlib
 import os
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from fastda_kernels.jit import Array
 
-from .._analysis.bounds import clip
 from .._grid import MEMBER_NAMES
-from .._labelled.ranges import packable_range, valid_range
-from .._system import atomic
-from .ensembles import SUFFIXES, changed_copy
-from .netcdf import attributes, is_netcdf, refuse_if_cut_short
+from .._labelled.partition import merged, slices
+from .ensembles import SUFFIXES
+from .sniffing import is_zarr
+from .stores import Source, chunk_lengths
+
+_NEVER_WRITTEN = 9.969209968386869e36  # netCDF's mark, where a variable declares none
+SLAB = 2**22  # values to read or write at a time
 
 
-def _load(path: Path) -> xarray.Dataset:
-    if not is_netcdf(path):
-        raise ValueError(f"{path} is not netCDF; coordinates, names and feedback need netCDF files")
-    refuse_if_cut_short(path)
-    try:
-        dataset = xarray.load_dataset(
-            path, engine="netcdf4", decode_times=False, decode_timedelta=False
-        )
-    except (OSError, RuntimeError) as error:
-        raise ValueError(f"{path} cannot be read as netCDF: {error}") from None
-    for own in dataset.data_vars.values():  # netCDF's mark for what was never written
-        if own.dtype.kind == "f" and own.encoding.get("_FillValue") is None:
-            own.values[own.values == own.dtype.type(9.969209968386869e36)] = np.nan
-    return dataset
+class _Files(BackendArray):
+    """A floating variable of one file; or of several, along a first axis."""
+
+    def __init__(self, sources: list[Source], name: Any, first: xarray.Variable) -> None:
+        self._sources, self._name, self._dimensions = sources, name, first.dims
+        self.shape = (len(sources), *first.shape) if len(sources) > 1 else first.shape
+        self.dtype = np.result_type(*(own.dataset[name].dtype for own in sources)).newbyteorder("=")
+
+    def __getitem__(self, key: Any) -> Array:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        if len(self._sources) == 1:
+            return self._one(self._sources[0], key)
+        if not isinstance(key[0], slice):
+            return self._one(self._sources[key[0]], key[1:])
+        values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
+        for place, source in enumerate(self._sources[key[0]]):
+            values[place] = self._one(source, key[1:])
+        return values
+
+    def _one(self, source: Source, key: tuple[Any, ...]) -> Array:
+        part = source.read(self._name, dict(zip(self._dimensions, key)))
+        values = np.asarray(part.transpose(*self._dimensions, missing_dims="ignore"), self.dtype)
+        if part.encoding.get("_FillValue") is None and values.itemsize >= 4:
+            values = np.where(values == values.dtype.type(_NEVER_WRITTEN), np.nan, values)
+        return values
+
+
+def _differ(one: xarray.Variable, other: xarray.Variable) -> bool:
+    chunks = merged(one.shape, list(chunk_lengths(one).values()), SLAB) if one.size else []
+    indices = (dict(zip(one.dims, slab)) for slab in slices(chunks))
+    return any(
+        not one.isel(i).load().equals(other.isel(i).load().transpose(*one.dims)) for i in indices
+    )
 
 
 class ModelFiles:
@@ -40,12 +66,29 @@ class ModelFiles:
 
     def __init__(self, paths: Sequence[Path], member: str | None) -> None:
         self.paths, self.member = list(paths), member
-        self.dataset = _load(paths[0])
-        if len(paths) > 1:
-            self.dataset = self._stacked(self.dataset)
+        self._sources = [Source(path.absolute(), uuid.uuid4().hex) for path in paths]
+        try:
+            self._opened = [source.dataset for source in self._sources]
+            self.dataset = self._stacked() if len(paths) > 1 else self._single()
+        except BaseException:
+            self.close()
+            raise
 
-    def _stacked(self, first: xarray.Dataset) -> xarray.Dataset:
+    def close(self) -> None:
+        for source in self._sources:
+            source.close()
+
+    def _single(self) -> xarray.Dataset:
+        dataset = self._opened[0].copy()
+        for name, own in self._opened[0].data_vars.items():
+            if own.dtype.kind == "f":
+                lazy = indexing.LazilyIndexedArray(_Files(self._sources, name, own.variable))
+                dataset[name] = xarray.Variable(own.dims, lazy, own.attrs, own.encoding)
+        return dataset
+
+    def _stacked(self) -> xarray.Dataset:
         """What is the same in all the files, such as a mask, is no part of the state."""
+        first = self._opened[0]
         own = [str(d) for d in first.sizes if d == self.member or str(d).lower() in MEMBER_NAMES]
         if any(first.sizes[d] > 1 for d in own):
             raise ValueError(
@@ -53,89 +96,64 @@ class ModelFiles:
                 "each member"
             )
         self.member = "member"
-        first = first.squeeze(own, drop=True).drop_vars("member", errors="ignore")
-        stacks: dict[Any, Array] = {}
-        for k, path in enumerate(self.paths[1:], start=1):
-            other = _load(path)
-            other = other.squeeze([d for d in own if other.sizes.get(d) == 1], drop=True)
-            for name, variable in first.variables.items():
+        first, *others = (
+            one.squeeze([d for d in own if one.sizes.get(d) == 1], drop=True).drop_vars(
+                "member", errors="ignore"
+            )
+            for one in self._opened
+        )
+        joined = first.copy()
+        for name, variable in first.variables.items():
+            placing = name in first.coords and variable.size > 1
+            for path, other in zip(self.paths[1:], others):
                 fits = name in other.variables and other[name].sizes == variable.sizes
-                differs = not fits or not variable.equals(
-                    other[name].variable.transpose(*variable.dims)
-                )
-                if not fits or (differs and name in first.coords and variable.size > 1):
+                if not fits or (placing and _differ(variable, other[name].variable)):
                     raise ValueError(
                         f"the members are on different grids: {name} in {path} differs from that "
                         f"in {self.paths[0]}; regrid them to one"
                     )
-                if (
-                    differs
-                    and name not in stacks
-                    and name in first.data_vars
-                    and variable.dtype.kind == "f"
-                ):
-                    stacks[name] = np.repeat(variable.values[None], len(self.paths), axis=0)
-                if name in stacks:
-                    stacks[name][k] = other[name].transpose(*variable.dims).values
-        for name, values in stacks.items():
-            # Each file may be packed in its own way, which `write` keeps to.
-            attrs = {
-                k: v
-                for k, v in first[name].attrs.items()
-                if not k.startswith("valid_") or np.asarray(v).dtype.kind == "f"
-            }
-            coordinates = {k: v for k, v in first[name].encoding.items() if k == "coordinates"}
-            first[name] = xarray.Variable(("member", *first[name].dims), values, attrs, coordinates)
-        if not stacks:
+            floating = name in first.data_vars and variable.dtype.kind == "f"
+            if floating and any(_differ(variable, other[name].variable) for other in others):
+                joined[name] = _along_members(self._sources, name, variable)
+        if "member" not in joined.sizes:
             raise ValueError(f"the members' files are all the same as {self.paths[0]}")
-        return first
+        return joined
 
     def targets(self, out: Path) -> list[Path]:
-        """A file, or a directory in which they get their own names."""
-        if len(self.paths) == 1 and not out.is_dir() and out.suffix:
-            if out.suffix.lower() not in SUFFIXES[1:]:
-                raise ValueError(f"--analysis must end in .nc or be a directory, got {out}")
+        """A file or a store; or a directory in which they get their own names."""
+        suffix, single = out.suffix.lower(), len(self.paths) == 1
+        if single and (suffix == ".zarr" or (suffix and not out.is_dir())):
+            if suffix not in (*SUFFIXES[1:], ".zarr"):
+                raise ValueError(
+                    f"--analysis must end in .nc or .zarr, or be a directory; got {out}"
+                )
             found = [out]
-        elif out.is_file() or out.suffix.lower() in SUFFIXES:
+        elif out.is_file() or is_zarr(out) or suffix in (*SUFFIXES, ".zarr"):
             raise ValueError(f"--analysis must be a directory for the members' files, got {out}")
         elif len({path.name for path in self.paths}) == len(self.paths):
             found = [out / path.name for path in self.paths]
         else:  # a folder for each member
             top = os.path.commonpath([path.absolute().parent for path in self.paths])
             found = [out / path.absolute().relative_to(top) for path in self.paths]
-        for path in {path.resolve() for path in found} & {path.resolve() for path in self.paths}:
-            raise ValueError(f"--analysis would replace the input {path}; choose another place")
+        for target in map(Path.resolve, found):
+            for path in map(Path.resolve, self.paths):
+                if target.is_relative_to(path) or path.is_relative_to(target):
+                    raise ValueError(
+                        f"--analysis would replace the input {path}; choose another place"
+                    )
+            if target.is_dir() and not is_zarr(target):
+                raise ValueError(f"--analysis would replace the directory {target}")
         return found
 
-    def write(self, targets: Sequence[Path], analysis: xarray.Dataset, names: Sequence[str]) -> int:
-        """None gets its name before all are whole. Returns how many values the packing clipped."""
-        clipped = 0
-        with contextlib.ExitStack() as staged:
-            for k, (source, target) in enumerate(zip(self.paths, targets)):
-                own = {"member": k} if len(self.paths) > 1 else {}
-                values = {
-                    name: (analysis[name].isel(own).variable, self.dataset[name].isel(own).variable)
-                    for name in names
-                }
-                target.parent.mkdir(parents=True, exist_ok=True)
-                with changed_copy(source, staged.enter_context(atomic.staging(target))) as file:
-                    clipped += sum(_put(file[name], *pair) for name, pair in values.items())
-        return clipped
 
-
-def _put(stored: Any, new: xarray.Variable, old: xarray.Variable) -> int:
-    """Only what has changed is packed again, so the rest keeps its bits."""
-    order = [name for name in stored.dimensions if name in new.dims]
-    after, before = (
-        variable.transpose(*order).values.reshape(stored.shape) for variable in (new, old)
-    )
-    changed, own = (after != before) & ~np.isnan(after), attributes(stored)
-    values = after[changed].astype(float)
-    lows, highs = zip(valid_range(own, own), packable_range(own | {"dtype": stored.dtype}))
-    clipped = clip(values, max(lows), min(highs))
-    values = (values - own.get("add_offset", 0)) / own.get("scale_factor", 1)
-    stored.set_auto_maskandscale(False)
-    raw = np.array(stored[...])
-    raw[changed] = values if raw.dtype.kind == "f" else np.rint(values).astype(np.int64)
-    stored[...] = raw
-    return clipped
+def _along_members(sources: list[Source], variable: Any, first: xarray.Variable) -> xarray.Variable:
+    """Each file may be packed in its own way, which is kept to when it is written."""
+    lazy = indexing.LazilyIndexedArray(_Files(sources, variable, first))
+    attrs = {
+        name: value
+        for name, value in first.attrs.items()
+        if not name.startswith("valid_") or np.asarray(value).dtype.kind == "f"
+    }
+    kept = {k: v for k, v in first.encoding.items() if k == "coordinates"}
+    kept["preferred_chunks"] = chunk_lengths(first)
+    return xarray.Variable(("member", *first.dims), lazy, attrs, kept)

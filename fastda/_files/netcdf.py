@@ -14,8 +14,18 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._labelled.ranges import valid_range
 from .._system import netcdf
+from .._time.dates import dates_of, is_dated
 from .classic import needed_length
-from .columns import GRID_POINTS, Columns, declares_missing, is_code, locate, recognize, tells_time
+from .columns import (
+    GRID_POINTS,
+    TIMES,
+    Columns,
+    declares_missing,
+    is_code,
+    locate,
+    recognize,
+    tells_time,
+)
 
 _CLASSIC = b"CDF\x01", b"CDF\x02", b"CDF\x05"
 
@@ -132,7 +142,15 @@ def read_columns(path: Path) -> Columns:
             values = read_values(variable, f"{path}: {variable.name}").astype(float)
             data[name] = arranged(values, variable.dimensions, dimensions)
         units = {name: units_of(variable) for name, variable in found.items()}
-        others = _other_times(file, found)
+        others, stamps = _other_times(file, found), {}
+        calendar = (
+            attributes(found["time"]).get("calendar", "standard") if "time" in found else None
+        )
+        for name, variable in () if found.keys() & set(TIMES) else file.variables.items():
+            if is_dated(attributes(variable)) and set(variable.dimensions) <= set(dimensions):
+                values = read_values(variable, f"{path}: {name}").astype(float)
+                own = arranged(values, variable.dimensions, dimensions)
+                stamps[name] = dates_of(own, attributes(variable))
     if "index" not in data:  # a field on the grid itself may have no coordinates
         for dimension, length in zip(dimensions, shape):
             if (axis := recognize(dimension)) in ("x", "y", "z", "variable"):
@@ -141,6 +159,7 @@ def read_columns(path: Path) -> Columns:
                     data[str(axis)], units[str(axis)] = counted, GRID_POINTS
 
     told = [values.shape for name, values in data.items() if name not in ("value", "std")]
+    told += [dates.seconds.shape for dates in stamps.values()]
     for place, dimension in enumerate(dimensions):
         repeats = len(shape) == 1 and not tells_time(dimension)  # a list, of one place and time
         if told and not repeats and shape[place] > 1 and all(own[place] == 1 for own in told):
@@ -154,4 +173,6 @@ def read_columns(path: Path) -> Columns:
         return f"{path}, at " + ", ".join(f"{d}={i}" for d, i in zip(dimensions, places))
 
     spread = {name: np.broadcast_to(values, shape).ravel() for name, values in data.items()}
-    return Columns(path, spread, where, units, others)
+    for name, dates in stamps.items():
+        stamps[name] = dates._replace(seconds=np.broadcast_to(dates.seconds, shape).ravel())
+    return Columns(path, spread, where, units, others, stamps, calendar)

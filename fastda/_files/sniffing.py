@@ -1,4 +1,4 @@
-"""Whether a file of observations is for a plain grid, or for a state with coordinates and names."""
+"""Whether files are for a plain grid, or for a state with coordinates and names."""
 
 import re
 from pathlib import Path
@@ -6,6 +6,10 @@ from pathlib import Path
 from .columns import PLACES, bare, recognize
 from .netcdf import is_netcdf, opened
 from .table import first_rows
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 
 def speaks_of_labels(path: Path) -> bool:

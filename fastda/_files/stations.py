@@ -1,5 +1,6 @@
 """Observations of a Dataset, from DataFrames and files, as one `Table`."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Collection
@@ -13,11 +14,15 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._labelled.table import Table
-from .._system import atomic
+from .._time.clock import Times
+from .._time.dates import Dates, dates_of, is_dated
+from .._time.spelling import looks_like_a_date
 from . import columns as headings
 from .columns import Columns, bare, is_code, locate, tells_time, unit_in
 from .netcdf import is_netcdf, is_time, missing_codes, refuse_if_cut_short
-from .observations import Reading, checked_clock, checked_errors, distinct
+from .observations import distinct
+from .reading import Reading, alike, checked_errors, checked_times
+from .stamps import texts
 from .table import read_table
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -68,9 +73,22 @@ def _from_frame(
             raise ValueError(f"{where(row)}: {name} {column.iloc[row]!r} is not a number")
         data[name] = numbers.to_numpy(float, copy=True, na_value=np.nan)
     unread = [place for place in range(len(names)) if place not in places.values()]
-    dated += [p for p in unread if tells_time(names[p]) or frame.dtypes.iloc[p].kind in "mM"]
+    dated += [p for p in unread if _holds_times(names[p], frame.iloc[:, p])]
     others = [names[place] for place in dated if frame.iloc[:, place].nunique() > 1]
-    return Columns(source, data, where, given, others)
+    stamps = {names[place]: _stamp(frame.iloc[:, place]) for place in dated}
+    return Columns(source, data, where, given, others, stamps)
+
+
+def _stamp(column: Any) -> Any:
+    if isinstance(column.dtype, pandas.DatetimeTZDtype):
+        return Dates.from_objects(column.dt.tz_convert(None).to_numpy())
+    return column.to_numpy()
+
+
+def _holds_times(heading: str, column: Any) -> bool:
+    first = texts(column.iloc[:1].to_numpy(object)) if column.dtype.kind == "O" else ()
+    written = any(looks_like_a_date(text) and not text[:8].isdigit() for text in first)
+    return tells_time(heading) or column.dtype.kind in "mM" or written
 
 
 def _from_netcdf(path: Path, recognize: headings.Recognizer) -> tuple[Columns, Any]:
@@ -109,9 +127,14 @@ def _from_netcdf(path: Path, recognize: headings.Recognizer) -> tuple[Columns, A
         for n, own in kept.items()
         if not recognize(n) and is_time(n, own.attrs) and frame[n].nunique() > 1
     ]
-    columns.other_times += [
-        str(d) for d, size in value.sizes.items() if size > 1 and tells_time(str(d))
-    ]
+    for name, own in kept.items():
+        if recognize(name) == "time":
+            columns.calendar = own.attrs.get("calendar", "standard")
+        elif is_dated(own.attrs):
+            columns.stamps[name] = dates_of(spread[name], own.attrs)
+    if not any(isinstance(stamp, Dates) for stamp in columns.stamps.values()):
+        timed = [str(d) for d, size in value.sizes.items() if size > 1 and tells_time(str(d))]
+        columns.other_times += timed
     columns.data["value"][
         is_code(columns.data["value"], missing_codes(value.attrs, dataset.attrs))
     ] = np.nan
@@ -143,72 +166,53 @@ class _Part(NamedTuple):
     columns: Columns  # with NaN for each missing value, and the errors filled in
     frame: Any
     kinds: Array | None
-    clock: str | None
-    moments: Array
+    times: Times
 
 
 def _checked(source: Any, recognize: headings.Recognizer, reading: Reading) -> _Part:
     columns, frame = _read(source, recognize)
     present = reading.present(columns)
     columns.refuse_errors_in_another_unit()
-    errors, (clock, moments) = (
-        checked_errors(columns, present, reading.std),
-        checked_clock(columns, present, reading),
-    )
+    errors = checked_errors(columns, present, reading.std)
+    times = checked_times(columns, present, reading)
     columns.data |= {"value": np.where(present, columns.data["value"], np.nan), "std": errors}
     named = [name for name in (*frame.columns, *frame.index.names) if bare(str(name)) == "variable"]
     if not named:
-        return _Part(columns, frame, None, clock, moments)
+        return _Part(columns, frame, None, times)
     kinds = frame[named[0]] if named[0] in frame else frame.index.get_level_values(named[0])
     codes, names = pandas.factorize(kinds, use_na_sentinel=False)
     return _Part(
         columns,
         frame,
         np.array([str(name).strip() for name in names], object)[codes],
-        clock,
-        moments,
+        times,
     )
 
 
-def read_stations(
-    given: Any, dataset: xarray.Dataset, reading: Reading
-) -> tuple[Table, str | None, Array]:
-    """Also the column that tells the time, if any, and its values."""
+def read_stations(given: Any, dataset: xarray.Dataset, reading: Reading) -> Table:
     recognize = _recognizer({str(name).lower() for name in (*dataset.variables, *dataset.sizes)})
-    parts = [_checked(source, recognize, reading) for source in _sources(given)]
-    if len({(part.clock, part.kinds is None) for part in parts}) > 1:
-        raise ValueError(
-            "the tables must all tell the time alike, and all or none must have a column 'variable'"
-        )
-    names, counts = (
-        {name: None for part in parts for name in part.columns.data},
-        [len(part.frame) for part in parts],
-    )
-    numbers = {
-        name: np.concatenate(
-            [part.columns.data.get(name, np.full(n, np.nan)) for part, n in zip(parts, counts)]
-        )
-        for name in names
-    }
-    declared = {
-        name: np.array([part.columns.units.get(name, "") for part in parts], object).repeat(counts)
-        for name in names
-    }
-    frame = (
-        parts[0].frame
-        if len(parts) == 1
-        else pandas.concat([part.frame for part in parts], ignore_index=True)
-    )
-    kinds = [part.kinds for part in parts if part.kinds is not None]
-    table = Table(
-        frame,
+    sources = _sources(given)
+    reading = dataclasses.replace(reading, several=len(sources) > 1)
+    parts = [_checked(source, recognize, reading) for source in sources]
+    if len({part.kinds is None for part in parts}) > 1:
+        raise ValueError("all the tables or none must have a column 'variable'")
+    times, counts = alike([part.times for part in parts]), [len(part.frame) for part in parts]
+    numbers, declared = {}, {}
+    for name in dict.fromkeys(name for part in parts for name in part.columns.data):
+        own = [part.columns.data.get(name, np.full(n, np.nan)) for part, n in zip(parts, counts)]
+        numbers[name] = np.concatenate(own) if len(own) > 1 else own[0]
+        units = np.array([part.columns.units.get(name, "") for part in parts], object)
+        declared[name] = units.repeat(counts) if len(own) > 1 else np.broadcast_to(units, counts)
+    frames, kinds = [part.frame for part in parts], [p.kinds for p in parts if p.kinds is not None]
+    return Table(
+        frames[0] if len(parts) == 1 else pandas.concat(frames, ignore_index=True),
         numbers.pop("value"),
         numbers.pop("std"),
         np.concatenate(kinds) if kinds else None,
         numbers,
         declared,
+        times[0]._replace(values=np.concatenate([own.values for own in times])),
     )
-    return table, parts[0].clock, np.concatenate([part.moments for part in parts])
 
 
 def _as_text(cell: Any) -> Any:
@@ -226,5 +230,4 @@ def write_feedback(path: Path, frame: Any) -> None:
     safe = frame.rename(columns=_as_text)
     for name in safe.columns[[dtype.kind == "O" for dtype in safe.dtypes]]:
         safe[name] = safe[name].map({cell: _as_text(cell) for cell in safe[name].unique()})
-    with atomic.replacing(path) as stream:
-        safe.to_csv(stream, index=False)
+    safe.to_csv(path, index=False, compression=None)

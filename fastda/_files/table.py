@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from .._system.threads import mapped
+from .._time import durations
+from .._time.spelling import looks_like_a_date
 from .blocks import Block
 from .columns import (
     TIMES,
@@ -21,8 +23,9 @@ from .columns import (
     recognize,
     tells_time,
     unit_in,
+    with_unit,
 )
-from .rows import Layout, Rows, cells_of
+from .rows import MISSING, Layout, Rows, cells_of
 from .text import read_utf8
 
 _DELIMITERS = ",;\t| "
@@ -118,6 +121,8 @@ def read_table(path: Path, recognize: Recognizer = recognize, keep_all: bool = F
     )
     below = [line.decode() for line in top[above + 1 : above + 3]]
     skipped = above + 1 + bool(below and layout.take_units(below[0]))
+    if _is_written_out(layout, [line.decode() for line in top[skipped:]]):
+        del layout.places["time"]
     timed = [] if layout.places.keys() & set(TIMES) else _like_times(layout, below[-1:])
     unread = [place for place in range(len(headings)) if place not in layout.places.values()]
     layout.texts = [place for place in unread if headings[place]] if keep_all else timed
@@ -150,8 +155,27 @@ def read_table(path: Path, recognize: Recognizer = recognize, keep_all: bool = F
         lambda row: f"{path}, line {lines[row]}",
         units,
         others,
-        whole if keep_all else {},
+        stamps={
+            with_unit(headings[place], under.get(place)): texts[place]
+            for place in timed
+            if place in texts
+        },
+        whole=whole if keep_all else {},
     )
+
+
+def _is_written_out(layout: Layout, sample: list[str]) -> bool:
+    """Whether the column `time` starts with a date or a duration, and not with a number."""
+    place = layout.places.get("time", len(layout.headings))
+    for line in sample if "time" in layout.places else ():
+        cells = next(cells_of([line[:10_000]], layout.delimiter))[1]
+        if not line.startswith("#") and place < len(cells) and cells[place].lower() not in MISSING:
+            return not cells[place].replace(".", "", 1).isdigit() and bool(
+                _DATE.match(cells[place])
+                or looks_like_a_date(cells[place])
+                or durations.from_text(cells[place]) is not None
+            )
+    return False
 
 
 def _like_times(layout: Layout, sample: list[str]) -> list[int]:
@@ -167,6 +191,7 @@ def _like_times(layout: Layout, sample: list[str]) -> list[int]:
         and (
             tells_time(heading)
             or _DATE.match(cell)
+            or (not cell[:8].isdigit() and looks_like_a_date(cell))
             or "since" in f"{unit_in(heading)} {under}".split()
         )
     ]

@@ -190,7 +190,7 @@ class Filter:
         ----------
         ensemble
             The forecast: ``(members, size)``, or ``(members, *grid.shape)``; or an xarray Dataset,
-            and then the result is one like it.
+            and then the result is one like it, and lazy if that is on Dask.
         observations
             `Observations`; for a Dataset, a table: a pandas DataFrame, or the paths of files.
         grid
@@ -252,7 +252,8 @@ class Filter:
         if (
             grid.variables >= _STREAMED_LAYERS
             and forecast.size >= _STREAMED_VALUES
-            and self._streams(given[2])
+            and given[2].layout[0]
+            and self._streams(callable(given[2].operator))
         ):
             view, clipped = self._stream(grid, *given)
         else:
@@ -276,12 +277,10 @@ class Filter:
             )
         return memory
 
-    def _streams(self, network: Network) -> bool:
+    def _streams(self, by_a_function: bool) -> bool:
         """An operator function would have to see the whole inflated ensemble."""
-        linear = not callable(network.operator) or self.inflation == 1
-        return bool(
-            type(self)._tiles and linear and network.layout[0] and can_stream(self._recipe())
-        )
+        linear = not by_a_function or self.inflation == 1
+        return bool(type(self)._tiles and linear and can_stream(self._recipe()))
 
     def _digest(
         self, domain: Grid | Array, sight: Sight, observed: Iterable[Array], values: Array

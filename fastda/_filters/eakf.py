@@ -1,6 +1,5 @@
 """The serial ensemble adjustment Kalman filter."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,4 +20,4 @@ class EAKF(Filter):
     _tiles = SerialTiles
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
-        return functools.partial(SerialUpdate(view), view.work.rows[None])
+        return SerialUpdate(view)

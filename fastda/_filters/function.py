@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -85,6 +85,11 @@ class _FunctionAnalysis(Analysis):
     ) -> None:
         self._time = model.moment.time + steps * model.moment.dt
         super().cycle(model, start, out, steps, network, values)
+
+    def keep_past(self, lag: int) -> NoReturn:
+        raise ValueError(
+            f"lag needs one of fastda's filters: {self._name} does not say how to update the past"
+        )
 
     def _assimilate(self, view: View, forecast: Array, out: Array, values: Array) -> None:
         observations = handed_over(view.network, values, self.work.grid, self._time)

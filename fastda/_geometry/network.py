@@ -1,7 +1,7 @@
 """What is observed, where, and how well: all of `Observations` but the values."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,26 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._grid import members_first
+
+
+class Stop(NamedTuple):
+    """Those `rows` of a window's observations that are made `step` steps into it."""
+
+    step: int
+    rows: Array | slice
+    network: "Network"
+
+
+@dataclass(slots=True)
+class Window:
+    """Observations at their own times. The network that holds them reads the window's end.
+
+    The forecast leaves `offsets`: what each member showed at those times, less that reading. So
+    whatever then changes the members at the end also changes what is observed of them.
+    """
+
+    stops: list[Stop]
+    offsets: Any = None
 
 
 @dataclass(slots=True)
@@ -23,6 +43,18 @@ class Network:
     operator: Any
     observed: Array | None
     layout: tuple[Any, ...]
+    window: Window | None = field(default=None, kw_only=True)
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """A released pickle has no window, and a slot has no default on its class."""
+        for name, value in ({"window": None} | state[1]).items():
+            setattr(self, name, value)
+
+    def over(self, stops: list[Stop], steps: int) -> "Network":
+        """Make it that of a window of so many steps, unless all is observed at its end."""
+        if any(stop.step != steps for stop in stops):
+            self.window, self.layout = Window(stops), (*self.layout, "window")
+        return self
 
 
 def checked_predictions(name: str, predicted: Any, members: int | None, values: Array) -> Array:

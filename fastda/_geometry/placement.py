@@ -71,21 +71,27 @@ def coordinates(network: Network, grid: Grid) -> Array:
     return places
 
 
+def variables_of(network: Network, grid: Grid) -> Array:
+    """Which is observed at each of the positions."""
+    variable = network.variable
+    if variable is None:
+        if grid.variables > 1:
+            raise ValueError(f"the grid has {grid.variables} variables: say which with variable=")
+        variable = np.zeros(network.layout[0], np.int64)
+    elif (outside := (variable < 0) | (variable >= grid.variables)).any():
+        raise ValueError(
+            f"variable must be between 0 and {grid.variables - 1}, got {variable[outside][0]}"
+        )
+    return variable
+
+
 def interpolation(network: Network, grid: Grid) -> Any:
     """The sparse matrix that interpolates a flat state linearly along each axis."""
     from scipy.sparse import csr_array
 
     places = coordinates(network, grid)[-len(grid.points) :]
     count = places.shape[1]
-    variable = network.variable
-    if variable is None:
-        if grid.variables > 1:
-            raise ValueError(f"the grid has {grid.variables} variables: say which with variable=")
-        variable = np.zeros(count, np.int64)
-    elif (outside := (variable < 0) | (variable >= grid.variables)).any():
-        raise ValueError(
-            f"variable must be between 0 and {grid.variables - 1}, got {variable[outside][0]}"
-        )
+    variable = variables_of(network, grid)
     below = places.astype(np.int64)
     fraction = places - below
     columns, weights = [], []
@@ -150,6 +156,16 @@ def call_operator(operator: Any, members: Array, values: Array) -> Array:
 
 def predict(network: Network, grid: Grid, members: Array, values: Array) -> Array:
     """What each member of a flat ensemble says that the values should be."""
+    predicted = read(network, grid, members, values)
+    if network.window is None:
+        return predicted
+    if len(members) != len(network.window.offsets):
+        raise ValueError("observations from within a window can only observe the whole ensemble")
+    return predicted + network.window.offsets
+
+
+def read(network: Network, grid: Any, members: Array, values: Array) -> Array:
+    """The same, as if all were of the time that the members are."""
     if network.observed is not None:
         return checked_predictions("observed", network.observed, len(members), values)
     if callable(network.operator):
@@ -157,5 +173,5 @@ def predict(network: Network, grid: Grid, members: Array, values: Array) -> Arra
     if (indices := flat_indices(network, grid)) is not None:
         return members.take(indices, axis=1).astype(float)
     matrix = interpolation(network, grid) if network.operator is None else network.operator
-    matrix, read = compressed(matrix, grid.size)
-    return np.ascontiguousarray((matrix @ members[:, read].T).T)
+    matrix, columns = compressed(matrix, grid.size)
+    return np.ascontiguousarray((matrix @ members[:, columns].T).T)

@@ -74,8 +74,14 @@ class Coordinates:
     """`hints` are the columns of the table, which decide between two ways to give a place."""
 
     def __init__(
-        self, dataset: xarray.Dataset, layout: Layout, member: str, hints: Collection[str]
+        self,
+        dataset: xarray.Dataset,
+        layout: Layout,
+        member: str,
+        time: str | None,
+        hints: Collection[str],
     ) -> None:
+        self._outer = [member] if time is None else [member, time]
         if not (layout.latitude or _has_latitudes(dataset)):
             dataset = with_true_coordinates(dataset)
         self._dataset, self._layout, self._member, self._hints = dataset, layout, member, hints
@@ -137,23 +143,23 @@ class Coordinates:
         return list(dict.fromkeys(names))
 
     def _dimensions(self, name: str) -> list[str]:
-        """Those that tell its values apart, besides the members."""
+        """Those that tell its values apart, besides the members and the time."""
         own = self._dataset[name]
-        return [str(d) for d in own.dims if d != self._member and own.sizes[d] > 1]
+        return [str(d) for d in own.dims if d not in self._outer and own.sizes[d] > 1]
 
     def _values(self, name: str, dimensions: list[str], may_differ: bool = False) -> Array:
         """Of a coordinate, spread over these dimensions and flattened."""
         own = self._dataset[name].variable
         if own.dtype.kind not in "fiu":
             raise ValueError(f"the coordinate {name} must hold numbers, got {own.dtype}")
-        if self._member in own.dims:
-            first = own.isel({self._member: 0})
+        for outer in (d for d in self._outer if d in own.dims):
+            first = own.isel({outer: 0})
             if not may_differ and not own.broadcast_equals(first):
                 raise ValueError(
-                    f"the members are on different grids: {name} differs among them; regrid them "
-                    "to one"
+                    f"the {'members' if outer == self._member else 'times'} are on different "
+                    f"grids: {name} differs among them; regrid them to one"
                 )
-            own = own.mean(self._member) if may_differ else first
+            own = own.mean(outer) if may_differ else first
         own = own.squeeze([d for d in own.dims if d not in dimensions])
         spread = own.set_dims({d: self._dataset.sizes[d] for d in dimensions})
         values = spread.transpose(*dimensions).values.astype(float).ravel()
@@ -195,7 +201,7 @@ class Coordinates:
             return None, None
         dimensions, found = self._dimensions(variable), self._horizontal(variable)
         across = {d for name in found.values() if name for d in self._dimensions(name)}
-        level, upright = self._level(variable, [d for d in own if d not in across])
+        level, upright = self._level(variable, [d for d in own if d not in {*across, *self._outer}])
         rest = [d for d in dimensions if d not in across and d != upright]
         spherical = "lat" in found
         if rest and (

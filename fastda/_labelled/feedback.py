@@ -1,5 +1,6 @@
 """What became of each observation."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,45 @@ import numpy as np
 from fastda_kernels import innovations
 from fastda_kernels.jit import Array
 
+from .._analysis.report import summary
 from .._analysis.view import Sight
 from .batch import Batch
-from .locating import REJECTED, STATUSES, USED, Located
+from .locating import LATE, MISSING, REJECTED, STATUSES, USED, Located
 
 FIGURES = "forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread"
+
+
+def moments(observed: Array) -> Array:
+    """The mean and the spread of (members, rows), without a copy of them all."""
+    mean = observed.mean(axis=0)
+    squares = sum(np.square(member - mean) for member in observed)
+    return np.array([mean, np.sqrt(squares / (len(observed) - 1))])
+
+
+def warn_of_losses(located: Located, partly_missing: int) -> None:
+    """For a caller who has no report to read them in."""
+    aside = Located.counts(located.status[(located.status != USED) & (located.status != MISSING)])
+    losses = [f"observations set aside: {', '.join(f'{n} {why}' for why, n in aside.items())}"]
+    losses = losses if aside else []
+    if partly_missing:
+        losses.append(f"{partly_missing} values are missing in some members, and left alone")
+    if losses:
+        warnings.warn(
+            f"{'; '.join(losses)}. Pass report={{}} for the details", UserWarning, stacklevel=6
+        )
+
+
+def figures_of(
+    located: Located, view: Sight | None, before: Any, after: Any, clipped: int
+) -> dict[str, Any]:
+    """Those that an array's report has too. `before` and `after` are each field's `variance`."""
+    with np.errstate(invalid="ignore"):
+        spreads = [np.sqrt(np.divide(*np.transpose(own))) for own in (before, after)]
+    figures = summary(view, spreads[0], spreads[1], clipped)
+    return figures | {
+        "variables": dict(zip(located.outline.names, figures["variables"])),
+        "missing": int((located.status == MISSING).sum()),
+    }
 
 
 class Feedback:
@@ -19,16 +54,19 @@ class Feedback:
         self._located, self._status = located, located.status.copy()
         self._figures = np.full((len(FIGURES), len(self._status)), np.nan)
 
-    def note(self, stage: str, rows: Array, observed: Array) -> None:
-        """`observed` is (members, rows), of the "forecast" or the "analysis"."""
+    def note(self, stage: str, rows: Array, figures: Array) -> None:
+        """The `moments` of the "forecast" or the "analysis"."""
         first = FIGURES.index(f"{stage}_mean")
-        self._figures[first : first + 2, rows] = observed.mean(axis=0), observed.std(axis=0, ddof=1)
+        self._figures[first : first + 2, rows] = figures
 
     def note_rejections(self, batch: Batch, view: Sight) -> None:
         rejected = view.row(innovations.REJECTED)[view.sequence][batch.groups] > 0
         self._status[batch.rows[rejected]] = REJECTED
 
-    def report(self) -> dict[str, Any]:
+    def note_the_end(self, unreached: Array) -> None:
+        self._status[unreached[self._status[unreached] == USED]] = LATE
+
+    def report(self, partly_missing: int) -> dict[str, Any]:
         """The table with its new columns, a summary of that by kind, and the counts."""
         import pandas
 
@@ -53,13 +91,12 @@ class Feedback:
                     / _rms(np.hypot(spread / errors, 1)),
                 }
         summary = pandas.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
-        state = self._located.state
         return {
             "feedback": frame.assign(**new),
             "summary": summary,
             "status": Located.counts(self._status),
-            "partly_missing": sum(own.partly_missing for own in state.fields),
-            "dropped_members": state.dropped.tolist(),
+            "partly_missing": partly_missing,
+            "dropped_members": self._located.outline.dropped.tolist(),
         }
 
 

@@ -5,18 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import xarray
 
+from fastda_kernels import blocks
 from fastda_kernels.jit import Array
 
-from .._analysis.bounds import representable
-from .._analysis.suspects import warn_of_members
-from .coordinates import Vertical
-from .ranges import packable_range, valid_range
-from .sites import Site
+from .._system.threads import ranged
+from .variables import Variable
 
 
-def offsets(sizes: dict[Any, int], dimensions: Sequence[str]) -> Array:
+def offsets(sizes: dict[Any, int], dimensions: Sequence[Any]) -> Array:
     """In a C-ordered array of these sizes, of each combination along some of its dimensions."""
     found, names = np.zeros(1, np.int64), list(sizes)
     for dimension in dimensions:
@@ -34,90 +31,51 @@ def flat_values(variable: Any) -> Array:
 
 
 class Field:
-    """Its value for member k, level l and point p is at members[k] + layers[l] + points[p]."""
+    """Its value for member k, layer l and point p is at members[k] + layers[l] + points[p].
 
-    def __init__(
-        self, variable: xarray.DataArray, member: str, site: Site | None, vertical: Vertical | None
-    ) -> None:
-        self.name, self.site, self.vertical = str(variable.name), site, vertical
-        self.sizes, self.unit = dict(variable.sizes), variable.attrs.get("units")
-        self.source, self._member = flat_values(variable), member
-        self.members = offsets(self.sizes, [member])
-        self._upright, self._across = (
-            [vertical.dimension] if vertical else [],
-            site.dimensions if site else (),
-        )
-        self.layers, self.points = (
-            offsets(self.sizes, self._upright),
-            offsets(self.sizes, self._across),
-        )
-        self._valid = valid_range(variable.attrs, variable.encoding)
-        self._packable = packable_range(variable.encoding)
-        self._survey()
+    A *corner* counts the values of one member as an array of (layers, points) would.
+    """
 
-    def _survey(self) -> None:
-        """One pass over the members, for where each has values and for their range."""
-        values = np.moveaxis(
-            self.source.reshape(tuple(self.sizes.values())), list(self.sizes).index(self._member), 0
+    def __init__(self, variable: Variable, values: Any) -> None:
+        self.variable, self.name, self.sizes = variable, variable.name, variable.sizes
+        self.site, self.vertical = variable.site, variable.vertical
+        self.source, self._across = flat_values(values), self.site.dimensions if self.site else ()
+        self.members, self.layers, self.points = (
+            offsets(self.sizes, own) for own in ([variable.member], variable.upright, self._across)
         )
-        self._present = np.zeros(values.shape[1:], np.min_scalar_type(len(values)))
-        self._extremes = np.full((2, len(values)), np.nan)
-        low, high = self._valid + 1e-6 * np.abs(self._valid) * (-1, 1)
-        for k in range(len(values)):
-            own = values[k, ...]
-            there = (
-                np.isfinite(own)
-                if np.isinf(self._valid).all()
-                else np.isfinite(own) & (own >= low) & (own <= high)
-            )
+        self._each = np.moveaxis(
+            self.source.reshape(tuple(self.sizes.values())),
+            list(self.sizes).index(variable.member),
+            0,
+        )
+        self._present = np.zeros(self._each.shape[1:], np.min_scalar_type(len(self.members)))
+        self.extremes = np.full((2, len(self.members)), np.nan)  # of each member that has values
+        for k in range(len(self.members)):
+            own, there = self._each[k, ...], self._there(k)
             self._present += there
             if there.any():
-                self._extremes[:, k] = (
-                    np.fmin.reduce(own, axis=None),
-                    np.fmax.reduce(own, axis=None),
-                )
-        self.absent = (
-            np.flatnonzero(np.isnan(self._extremes[0])) if self._present.any() else np.empty(0, int)
-        )
+                self.extremes[:, k] = np.fmin.reduce(own, axis=None), np.fmax.reduce(own, axis=None)
+
+    def _there(self, member: int) -> Array:
+        own, valid = self._each[member, ...], self.variable.valid
+        if np.isinf(valid).all():
+            return np.isfinite(own)
+        low, high = valid + 1e-6 * np.abs(valid) * (-1, 1)
+        return np.isfinite(own) & (own >= low) & (own <= high)
 
     def single_offsets(self) -> Array:
-        """(levels, points), in the variable without its member dimension."""
-        sizes = {name: size for name, size in self.sizes.items() if name != self._member}
-        return offsets(sizes, self._upright)[:, None] + offsets(sizes, self._across)
+        """(layers, points), in the variable without its member dimension."""
+        sizes = {name: size for name, size in self.sizes.items() if name != self.variable.member}
+        return offsets(sizes, self.variable.upright)[:, None] + offsets(sizes, self._across)
 
     def keep(self, members: Array) -> None:
         """Settle which members take part, and with that which values do."""
-        if len(
-            dropped := np.setdiff1d(
-                np.setdiff1d(np.arange(len(self.members)), members), self.absent
-            )
-        ):
-            values = self.source.reshape(tuple(self.sizes.values())).take(
-                dropped, list(self.sizes).index(self._member)
-            )
-            self._present -= np.isfinite(values).sum(
-                list(self.sizes).index(self._member), self._present.dtype
-            )
+        for dropped in np.setdiff1d(np.arange(len(self.members)), members):
+            self._present -= self._there(dropped)
         self.members = self.members[members]
         present = self._present.ravel()[self.single_offsets()]
         self.wet = present == len(members)
         self.partly_missing = int(np.count_nonzero(present) - np.count_nonzero(self.wet))
-        if self.wet.any() and len(members) >= 4:
-            lows, highs = self._extremes[:, members, None]
-            warn_of_members(f"ensemble's {self.name}", lows, highs, members)
-
-    def ends(self, bounds: tuple[float | None, float | None] | None) -> tuple[float, float]:
-        """The range that an analysis must keep to."""
-        low, high = bounds or (None, None)
-        lows, highs = zip(
-            self._valid,
-            self._packable,
-            (-np.inf if low is None else low, np.inf if high is None else high),
-        )
-        if max(lows) > min(highs):
-            raise ValueError(f"the bounds of {self.name}, {bounds}, lie outside its valid range")
-        low, high = map(float, representable(self.source.dtype, max(lows), min(highs)))
-        return low, high
 
     def state_mask(self) -> Array:
         """Which of `source` are values of the state."""
@@ -127,12 +85,19 @@ class Field:
             mask[member + wet] = True
         return mask
 
-    def spread(self, values: Array) -> float:
-        """The root of the mean variance, in an array like `source`."""
-        wet = (self.layers[:, None] + self.points)[self.wet]
-        parts = np.array_split(wet, 1 + len(wet) // 2**14)
-        added = sum(
-            values[self.members[:, None] + part].var(axis=0, ddof=1, dtype=float).sum()
-            for part in parts
+    def observe(self, values: Array, corners: Array, weights: Array) -> Array:
+        """The (members, rows) weighted sums, in an array like `source`."""
+        layer, point = np.divmod(corners, len(self.points))
+        found = np.empty((len(self.members), len(corners)))
+        ranged(blocks.interpolate, len(found), corners.size * len(found))(
+            values, self.members, self.layers[layer] + self.points[point], weights, found
         )
-        return math.sqrt(added / len(wet)) if len(wet) else math.nan
+        return found
+
+    def variance(self, values: Array) -> Array:
+        """The sum of the variances in an array like `source`, and how many they are."""
+        each, own = np.empty(len(self.layers)), (self.members, self.layers, self.points)
+        ranged(blocks.squares, len(each), values.size, scratch=lambda: (np.empty((2, 1024)),))(
+            values, own, self.wet, each
+        )
+        return np.array([each.sum() / (len(self.members) - 1), np.count_nonzero(self.wet)])

@@ -15,6 +15,7 @@ from .fields import Field
 from .rules import Rules
 
 _PAIRS = 4000  # of neighbours for each variable, to measure its roughness by
+_UNMEASURED = Spacing(1, 1, 1.0, np.empty((2, 0), np.int64), np.empty(0))
 
 
 class Slot(NamedTuple):
@@ -43,8 +44,16 @@ def _near_together(places: Array) -> Array:
 
 
 class Arrangement:
-    def __init__(self, fields: list[Field], rules: Rules, orders: Sequence[Array] | None) -> None:
-        self._fields, self._rules = fields, rules
+    """With a `unit` of distance given, the points' spacing is not measured."""
+
+    def __init__(
+        self,
+        fields: list[Field],
+        rules: Rules,
+        orders: Sequence[Array] | None = None,
+        unit: float = 0.0,
+    ) -> None:
+        self._fields, self._rules, self.unit = fields, rules, unit
         grouped: dict[tuple[object, ...], Group] = {}
         for label, own in enumerate(fields):
             split = rules.splits_levels and own.vertical is not None
@@ -83,12 +92,12 @@ class Arrangement:
             own for own in self._fields if own.site is site
         ]
         wet = (
-            np.zeros((len(hosts[0].layers) if group.split else 1, site.count), bool)
+            np.zeros((hosts[0].variable.levels if group.split else 1, site.count), bool)
             if hosts
             else np.ones((1, 1), bool)
         )
         for own in hosts:
-            wet |= own.wet if group.split else own.wet.any(axis=0)
+            wet |= own.wet.reshape(-1, *wet.shape).any(axis=0)
         columns = np.flatnonzero(wet.any(axis=0))
         places = self._columns(group)[columns]
         if not np.isfinite(places).all():
@@ -103,8 +112,12 @@ class Arrangement:
             if own.site is None:
                 layers, points, wet = first, 0 * group.order, np.ones((1, len(group.order)), bool)
             elif group.split:
-                layers, points = first, (own.layers[:, None] + own.points).ravel()[group.order]
-                wet = own.wet.ravel()[None, group.order]
+                layers, levels = (
+                    own.layers[:: own.variable.levels].copy(),
+                    own.layers[: own.variable.levels],
+                )
+                points = (levels[:, None] + own.points).ravel()[group.order]
+                wet = own.wet.reshape(len(layers), -1).take(group.order, axis=1)
             else:
                 layers, points, wet = (
                     own.layers,
@@ -123,7 +136,7 @@ class Arrangement:
         )
 
     def indices(self, label: int) -> Array:
-        """Where a field's values are in a flat state, (levels, points); -1 if not there."""
+        """Where a field's values are in a flat state, (layers, points); -1 if not there."""
         own = self._fields[label]
         found = np.full(own.wet.shape, -1)
         for group in self.groups:
@@ -149,14 +162,16 @@ class Arrangement:
             classes.append(np.full(len(padded), rules.classes[group.labels[0]]))
             levels.append(np.full(len(padded), np.nan))
             if group.split and own.vertical:
-                heights = np.broadcast_to(own.vertical.values, own.wet.shape)[level, column]
+                heights = np.broadcast_to(own.vertical.values, (own.variable.levels, len(columns)))[
+                    level, column
+                ]
                 levels[-1] = rules.levels(own.vertical, heights)
             for slot in group.slots:
                 top, count = slot.column // self._width, slot.wet.shape[1]
                 labels[top : top + len(slot.wet), group.start : group.start + count][slot.wet] = (
                     slot.label
                 )
-        spacing = self._spacing(places)
+        spacing = _UNMEASURED if self.unit else self._spacing(places)
         return Mesh(
             places=np.concatenate(places).T / self.unit,
             periods=rules.metric.periods / self.unit,

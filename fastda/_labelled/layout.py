@@ -1,11 +1,11 @@
-"""What the user says of a Dataset."""
+"""What the user says of a Dataset and its table."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .. import _checks
 from .._filters.reach import checked_names
+from .._time.spelling import Spelling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +16,8 @@ class Layout:
     ----------
     member
         The dimension that counts the members.
+    time
+        The coordinate that gives the ensemble's date, or the times of a forecast.
     variables
         Those of the state. By default, every floating one along the members.
     latitude, longitude, x, y, level
@@ -27,9 +29,12 @@ class Layout:
         Whether to go on without a member that is missing altogether.
     average
         Whether to average the observations of a variable that have the same nearest value.
+    dayfirst, timezone
+        For a table whose dates do not say: whether 01/02/2024 is in February, and their zone.
     """
 
     member: str | None = None
+    time: str | None = None
     variables: Sequence[str] | None = None
     latitude: Sequence[str] | None = None
     longitude: Sequence[str] | None = None
@@ -39,18 +44,24 @@ class Layout:
     periodic: Sequence[str] | None = None
     drop_missing_members: bool = False
     average: bool = False
+    dayfirst: bool | None = None
+    timezone: str | None = None
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self)[1:]:
-            if (value := getattr(self, field.name)) is not None:
-                checked = (
-                    _checks.flag(field.name, value)
-                    if field.default is False
-                    else checked_names(value)
-                )
-                _checks.settle(self, **{field.name: checked})
+        for name in ("variables", "latitude", "longitude", "x", "y", "level", "periodic"):
+            if (names := getattr(self, name)) is not None:
+                _checks.settle(self, **{name: checked_names(names)})
+        for name in ("drop_missing_members", "average"):
+            _checks.settle(self, **{name: _checks.flag(name, getattr(self, name))})
+        Spelling(self.dayfirst, self.timezone)
 
 
 def option(name: str) -> str:
     """How to set one, for a message."""
     return f"Layout({name}=...) or --{name.replace('_', '-')}"
+
+
+def checked_layout(layout: object) -> Layout:
+    if not isinstance(layout, Layout | None):
+        raise TypeError(f"layout must be a fastda.Layout, got {layout!r}")
+    return layout or Layout()

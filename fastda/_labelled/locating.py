@@ -1,21 +1,17 @@
 """Where a table's observations fall in a state, and which of them cannot be used."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
-from fastda_kernels import blocks
 from fastda_kernels.jit import Array
 
 from .._geometry import interpolation, units
-from .._system.threads import ranged
 from .coordinates import Vertical
-from .fields import Field
+from .outline import Outline
 from .sites import Site
-from .state import State
 from .table import Table
+from .variables import Variable
 
 STATUSES = np.array(
     [
@@ -24,43 +20,86 @@ STATUSES = np.array(
         "impossible position",
         "outside the domain",
         "on land",
+        "before the start",
+        "after the end",
         "rejected as an outlier",
     ],
     object,
 )
-USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, REJECTED = range(len(STATUSES))
+USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED = range(len(STATUSES))
+_AT_ONCE = 2**15  # rows
+_LEAST_WEIGHT = 1e-13  # of the nearest corner, for a position on an edge between dry ones
+
+
+class Probe(NamedTuple):
+    """How some rows of the table read a field: by (rows, count) corners and their weights."""
+
+    rows: Array
+    corners: Array
+    weights: Array
+    nearest: Array  # a column of those
+
+    def subset(self, rows: Array) -> "Probe":
+        return Probe(*(part[rows] for part in self))
 
 
 class Located:
-    """With `own_operator` nothing is interpolated, and a kind need not be a variable."""
+    """With `own_operator` nothing is interpolated, and a kind need not be a variable.
 
-    def __init__(self, state: State, table: Table, own_operator: bool) -> None:
-        self.state, self.table, count = state, table, len(table.values)
-        self.status = np.where(np.isnan(table.values), MISSING, USED)
+    Which corners are wet takes the values to know: see `settle`.
+    """
+
+    def __init__(self, outline: Outline, table: Table, own_operator: bool) -> None:
+        self.outline, self.table, count = outline, table, len(table.values)
+        self.status = np.where(np.isnan(table.values), MISSING, USED).astype(np.int8)
         self.kind_names, self.kinds = self._kinds(own_operator)
-        labels = [
-            state.names.index(kind) if kind in state.names else len(state.names)
-            for kind in self.kind_names
-        ]
+        names = outline.names
+        labels = [names.index(kind) if kind in names else len(names) for kind in self.kind_names]
         self.labels = np.array(labels)[self.kinds]
         self.places, self.levels = np.zeros((count, 3)), np.full(count, np.nan)
-        self.nearest = np.zeros(count, np.int64)  # value of a flat state
-        # For each variable: its rows, their corners among its values and in a flat state, and
-        # weights.
-        self.stencils: dict[int, tuple[Array, Array, Array, Array]] = {}
+        self.nearest = np.zeros(
+            count, np.int64
+        )  # corner; or for an own operator, point of the mesh
+        self.moments = self._moments()
+        self.probes: dict[int, Probe] = {}
         for kind, label in enumerate(labels):
             rows = np.flatnonzero((self.kinds == kind) & (self.status == USED))
-            own = state.fields[label] if label < len(state.fields) else None
+            own = outline.variables[label] if label < len(names) else None
             if len(rows):
                 self._locate(rows, self.kind_names[kind], own, None if own_operator else label)
-        if own_operator:
-            self.nearest = KDTree(state.mesh.places.T).query(self.places)[1]
-        self.stretch, self.allowed = state.rules.for_kinds(self.kind_names)
+        self.stretch, self.allowed = outline.rules.for_kinds(self.kind_names)
+
+    def _moments(self) -> Array:
+        """Which of the forecast's times is each row's."""
+        timeline = self.outline.timeline
+        if not timeline or not timeline.dimension:
+            return np.zeros(len(self.status), np.int8)
+        moments = timeline.nearest(self.table.times)
+        self.set_aside(moments < 0, EARLY)
+        self.set_aside(moments == timeline.variable.size, LATE)
+        return moments
+
+    def set_aside(self, where: Array, why: int) -> None:
+        self.status[where & (self.status == USED)] = why
+
+    def settle(self, label: int, wet: Array) -> Array:
+        """Share the weight of dry corners among the `wet`. Returns what those had, or NaN."""
+        probe = self.probes[label]
+        nearest = np.arange(len(wet)), probe.nearest
+        weights = np.where(wet, probe.weights, 0)
+        added = weights.sum(axis=1)
+        used = wet[nearest] & (added > 0.5 * probe.weights[nearest])
+        self.status[probe.rows[~used]], added[~used] = DRY, np.nan
+        self.nearest[probe.rows] = probe.corners[nearest]
+        self.probes[label] = probe._replace(weights=weights / added[:, None]).subset(used)
+        return added
+
+    def refuse_if_none_is_left(self) -> None:
         if (self.status != MISSING).any() and not (self.status == USED).any():
             counts = ", ".join(f"{n} {name}" for name, n in self.counts(self.status).items())
             raise ValueError(
                 f"no observation can be used: {counts}. Check the columns and units of their "
-                "positions"
+                "positions and times"
             )
 
     @staticmethod
@@ -70,7 +109,7 @@ class Located:
     def _kinds(self, own_operator: bool) -> tuple[list[str], Array]:
         import pandas
 
-        fields = [own.name for own in self.state.fields if own.site]
+        fields = [own.name for own in self.outline.variables if own.site]
         if self.table.kinds is None:
             if len(fields) != 1 and not own_operator:
                 raise ValueError(
@@ -116,17 +155,19 @@ class Located:
             positions[:, place] = axis.values[0] if given is None else given
         return positions
 
-    def _locate(self, rows: Array, kind: str, own: Field | None, label: int | None) -> None:
-        state, rules = self.state, self.state.rules
+    def _locate(self, rows: Array, kind: str, own: Variable | None, label: int | None) -> None:
+        rules = self.outline.rules
         site = (own and own.site) or rules.site
         positions = self.positions(rows, kind, site)
         possible = np.isfinite(positions).all(axis=1)
         if site.spherical:
             possible &= (np.abs(positions) <= (90 + 1e-5, 360 + 1e-4)).all(axis=1)
-        verticals = [field.vertical for field in (own, *state.fields) if field and field.vertical]
+        verticals = [
+            field.vertical for field in (own, *self.outline.variables) if field and field.vertical
+        ]
         names = [name for vertical in verticals for name in vertical.columns]
         heights = self.column(names, verticals[0].unit, rows) if verticals else None
-        if own and own.vertical and label is not None and len(own.layers) > 1:
+        if own and own.vertical and label is not None and own.levels > 1:
             if heights is None:
                 raise ValueError(
                     f"the table needs a column {own.vertical.name!r} or 'z', for the level of "
@@ -135,71 +176,46 @@ class Located:
             possible &= np.isfinite(heights)
         self.status[rows[~possible]] = IMPOSSIBLE
         rows, positions = rows[possible], positions[possible]
-        self.places[rows] = rules.metric.places(positions) / state.arrangement.unit
+        self.places[rows] = rules.metric.places(positions)
         if heights is not None:
             heights = heights[possible]
             self.levels[rows] = rules.levels(verticals[0], heights)
         if own and label is not None and len(rows):
             self._check_units(rows, own)
-            self._interpolate(rows, label, site.stencil(positions), heights)
+            parts = [slice(first, first + _AT_ONCE) for first in range(0, len(rows), _AT_ONCE)]
+            probes = [
+                self._probe(
+                    rows[p], own, site, positions[p], None if heights is None else heights[p]
+                )
+                for p in parts
+            ]
+            self.probes[label] = Probe(*map(np.concatenate, zip(*probes)))
 
-    def _check_units(self, rows: Array, own: Field) -> None:
+    def _check_units(self, rows: Array, own: Variable) -> None:
         for given in set(self.table.units["value"][rows]):
             if units.differ(given, own.unit):
                 raise ValueError(
                     f"the table's values are in {given}, but {own.name} in {own.unit}; convert one"
                 )
 
-    def _interpolate(
-        self, rows: Array, label: int, stencil: interpolation.Stencil, heights: Array | None
-    ) -> None:
-        own, count = self.state.fields[label], len(rows)
-        points, weights, nearest, inside = stencil
-        layers, each = np.zeros_like(points), np.arange(count)
-        if own.vertical and heights is not None and len(own.layers) > 1:
+    def _probe(
+        self, rows: Array, own: Variable, site: Site, positions: Array, heights: Array | None
+    ) -> Probe:
+        points, weights, nearest, inside = site.stencil(positions)
+        layers, each = np.zeros_like(points), np.arange(len(rows))
+        if own.vertical and heights is not None and own.levels > 1:
             layers, shares, closer, within = _among_levels(own.vertical, points, heights)
             inside = inside & within[each, nearest]
-            weights = (weights * within)[:, :, None] * shares
+            weights = ((weights * within)[:, :, None] * shares).reshape(len(rows), -1)
             nearest = 2 * nearest + closer[each, nearest]
-            points, layers, weights = (
-                points.repeat(2, axis=1),
-                layers.reshape(count, -1),
-                weights.reshape(count, -1),
-            )
-        flat = self.state.arrangement.indices(label)[layers, points]
-        wet = flat >= 0
-        self.status[rows] = np.where(inside, np.where(wet[each, nearest], USED, DRY), OUTSIDE)
-        corners = own.layers[layers] + own.points[points]
-        corners, flat = (
-            np.where(wet, array, array[each, nearest, None]) for array in (corners, flat)
+            points, layers = points.repeat(2, axis=1), layers.reshape(len(rows), -1)
+        if own.times > 1:
+            layers = layers + own.levels * self.moments[rows, None]
+        weights[each, nearest] = np.maximum(weights[each, nearest], _LEAST_WEIGHT)
+        self.status[rows[~inside]] = OUTSIDE
+        return Probe(rows, layers * site.count + points, weights, nearest.astype(np.int8)).subset(
+            inside
         )
-        weights = np.where(wet, weights, 0)
-        added = weights.sum(axis=1, keepdims=True)
-        alone = np.arange(weights.shape[1]) == nearest[:, None]  # on an edge between dry corners
-        weights = np.where(added > 1e-9, weights / np.maximum(added, 1e-9), alone)
-        used = self.status[rows] == USED
-        self.nearest[rows[used]] = flat[each, nearest][used]
-        self.stencils[label] = rows[used], corners[used], flat[used], weights[used]
-
-    def observed(self, sources: list[Array]) -> Array:
-        """(members, rows), with NaN for those set aside."""
-        found = np.full((len(self.state.members), len(self.status)), np.nan)
-        for label, (rows, corners, _, weights) in self.stencils.items():
-            members, own = self.state.fields[label].members, np.empty((len(found), len(rows)))
-            ranged(blocks.interpolate, len(members), corners.size * len(members))(
-                sources[label], members, corners, weights, own
-            )
-            found[:, rows] = own
-        return found
-
-    def operator(self) -> Any:
-        """The same as a matrix on a flat state."""
-        shape, parts = (len(self.status), self.state.mesh.size), self.stencils.values()
-        entries = [(w.ravel(), rows.repeat(w.shape[1]), flat.ravel()) for rows, _, flat, w in parts]
-        weights, rows, columns = map(
-            np.concatenate, zip(*entries, (np.empty(0), *np.empty((2, 0), int)))
-        )
-        return csr_array((weights, (rows, columns)), shape)
 
 
 def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Array, ...]:

@@ -1,5 +1,6 @@
 """A filter's options that speak of names and units, held against a state."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -11,17 +12,16 @@ from fastda_kernels.jit import Array
 from .._filters.base import Filter
 from .._filters.reach import metres
 from .._geometry import units
-from .._geometry.mesh import Mesh
 from .coordinates import Vertical
-from .fields import Field
 from .layout import option
 from .sites import Metric, Site
+from .variables import Variable
 
 _EVERYWHERE = 1e9  # times the extent: a half-width at which every weight is 1
 
 
 class Rules:
-    def __init__(self, method: Filter, fields: list[Field]) -> None:
+    def __init__(self, method: Filter, fields: list[Variable]) -> None:
         self._method, self._names = method, [field.name for field in fields]
         self._updates, halfwidth = method.updates or {}, method.halfwidth
         self._by_kind = halfwidth if isinstance(halfwidth, Mapping) else None
@@ -35,7 +35,7 @@ class Rules:
             )
         self.site = self._first_site(fields)
         self.metric = Metric(self.site, given)
-        self._widest = max(map(Metric.length, given), default=None)
+        self.widest = max(map(Metric.length, given), default=None)
         self.splits_levels, self.smooths = (
             method.vertical_halfwidth is not None,
             bool(method.smoothing),
@@ -66,7 +66,7 @@ class Rules:
             )
 
     @staticmethod
-    def _first_site(fields: list[Field]) -> Site:
+    def _first_site(fields: list[Variable]) -> Site:
         placed = [(field.name, field.site) for field in fields if field.site]
         if not placed:
             return Site([], {}, "")
@@ -79,11 +79,18 @@ class Rules:
                 )
         return placed[0][1]
 
-    def resolved(self, unit: float, mesh: Mesh) -> Filter:
-        """The filter in the mesh's terms."""
-        halfwidth: Any = self._method.halfwidth if self._widest is None else self._widest / unit
+    def part(self, labels: list[int], site: Site) -> "Rules":
+        """For a block of these variables."""
+        part = copy.copy(self)
+        part.site, part.classes = site, self.classes[[*labels, -1]]
+        part.ends = [self.ends[label] for label in labels]
+        return part
+
+    def resolved(self, unit: float, extent: float) -> Filter:
+        """The filter in the terms of a mesh."""
+        halfwidth: Any = self._method.halfwidth if self.widest is None else self.widest / unit
         if halfwidth is None and (self.splits_levels or self._updates):
-            halfwidth = _EVERYWHERE * mesh.spacing.extent
+            halfwidth = _EVERYWHERE * extent
         bounds = self.ends if np.isfinite(self.ends).any() else None
         return dataclasses.replace(
             self._method, halfwidth=halfwidth, vertical_halfwidth=None, updates=None, bounds=bounds
@@ -97,12 +104,10 @@ class Rules:
                     f"{name} names {unknown!r}, which is no kind of observation and no variable"
                 )
         stretch = np.ones(len(kinds))
-        if self._by_kind and self._widest:
+        if self._by_kind and self.widest:
             for lacking in sorted(set(kinds) - self._by_kind.keys()):
                 raise ValueError(f"halfwidth has none for the observations of {lacking!r}")
-            stretch = self._widest / np.array(
-                [Metric.length(self._by_kind[kind]) for kind in kinds]
-            )
+            stretch = self.widest / np.array([Metric.length(self._by_kind[kind]) for kind in kinds])
         limited = dict(zip(self._updates, np.transpose(self._classes)))
         return stretch, np.array(
             [limited.get(kind, np.ones(len(self._classes))) for kind in kinds], float

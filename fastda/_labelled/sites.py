@@ -106,6 +106,13 @@ class Site:
     def _scattered(self) -> interpolation.Scattered:
         return interpolation.Scattered(self.points, self.spherical, self.shape)
 
+    def part(self, points: Array, shape: tuple[int, ...]) -> "Site":
+        """A block of its points, which can no longer interpolate."""
+        part = Site([], {}, "")
+        part.spherical, part.dimensions, part.shape = self.spherical, self.dimensions, shape
+        part.count, part.points = len(points), self.points[points]
+        return part
+
     def stencil(self, positions: Array) -> Stencil:
         if not self.rectilinear:
             return self._scattered.stencil(positions)
@@ -138,7 +145,7 @@ class Metric:
     """Turns positions into Euclidean places: in grid points if asked, and else in metres."""
 
     def __init__(self, site: Site, halfwidths: list[Any]) -> None:
-        self._site = site
+        self._spherical = site.spherical
         lengths = [given for given in halfwidths if isinstance(given, str)]
         sizes = [
             unit.size if (unit := units.unit(a.unit)) and unit.kind == "length" else None
@@ -165,6 +172,9 @@ class Metric:
         self._scales = [
             1 / a.step if self._counts else size or 1.0 for a, size in zip(site.axes, sizes)
         ]
+        self._has_lengths = has_lengths
+        self._origins = [float(np.nanmin(axis.values)) for axis in site.axes]
+        self._centres = [a.values.mean() if a.columns[0] == "lon" else None for a in site.axes]
         self.periods = np.full(3, np.inf)
         for place, (axis, scale) in enumerate(
             zip(site.axes, self._scales), start=3 - len(site.axes)
@@ -176,17 +186,25 @@ class Metric:
     def length(halfwidth: float | str) -> float:
         return metres("halfwidth", halfwidth) if isinstance(halfwidth, str) else halfwidth
 
+    def measure(self, name: str, given: float | str) -> float:
+        """Another distance than the half-width, which must be of the same kind."""
+        if isinstance(given, str) != (self._has_lengths and not self._counts):
+            wanted = (
+                "a number of grid points" if isinstance(given, str) else "a length such as '300 km'"
+            )
+            raise ValueError(
+                f"with this grid and halfwidth, {name} must be {wanted}; got {given!r}"
+            )
+        return metres(name, given) if isinstance(given, str) else given
+
     def places(self, positions: Array) -> Array:
         """(count, 3)"""
-        site = self._site
-        if site.spherical and not self._counts:
+        if self._spherical and not self._counts:
             return EARTH_RADIUS * interpolation.on_sphere(*positions.T)
         places = np.zeros((len(positions), 3))
-        for place, (axis, scale, own) in enumerate(
-            zip(site.axes, self._scales, positions.T), start=3 - len(site.axes)
-        ):
-            own = turned(own, axis.values.mean()) if axis.columns[0] == "lon" else own
-            places[:, place] = (own - np.nanmin(axis.values)) * scale
+        axes = zip(self._origins, self._centres, self._scales, positions.T)
+        for place, (origin, centre, scale, own) in enumerate(axes, start=3 - len(self._scales)):
+            places[:, place] = ((own if centre is None else turned(own, centre)) - origin) * scale
             if np.isfinite(period := self.periods[place]):
                 places[:, place] = places[:, place] % period % period
         return places

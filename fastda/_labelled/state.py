@@ -1,6 +1,6 @@
 """A Dataset's state as a `Mesh`, and its values to flat arrays and back."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,56 +10,46 @@ from fastda_kernels import blocks
 from fastda_kernels.jit import Array
 
 from .._analysis.bounds import clip
+from .._analysis.recipe import Recipe
 from .._analysis.streaming import Digest, Part, Strip, stream
-from .._errors import members_named
-from .._filters.base import Filter
-from .coordinates import Coordinates, member_dimension
 from .fields import Field, flat_values
 from .grouping import Arrangement, Slot
-from .layout import Layout, option
-from .rules import Rules
+from .outline import Outline
+
+
+def streamed(
+    fields: list[Field], arrangement: Arrangement, recipe: Recipe, digest: Digest | None, ends: Any
+) -> tuple[list[Array], int]:
+    """The analysis, as new arrays like the sources; and how many were clipped to their `ends`."""
+    targets = [own.source.copy() for own in fields]
+
+    def strip(slot: Slot) -> Strip:
+        return Strip(fields[slot.label].source, targets[slot.label], *slot.offsets, slot.wet)
+
+    if digest:
+        parts = [Part(own.start, list(map(strip, own.slots))) for own in arrangement.groups]
+        stream(recipe, arrangement.mesh, digest, parts)
+    return targets, sum(
+        clip(target, own[0], own[1], field.state_mask())
+        for field, target, own in zip(fields, targets, ends)
+        if np.isfinite(own).any()
+    )
 
 
 class State:
     """`orders` are those of an earlier `Arrangement`, which stored values depend on."""
 
-    def __init__(
-        self,
-        dataset: xarray.Dataset,
-        layout: Layout,
-        method: Filter,
-        hints: Collection[str],
-        orders: Sequence[Array] | None = None,
-    ) -> None:
-        self.dataset, self.layout = dataset, layout
-        self.member = member_dimension(dataset, layout)
-        coordinates = Coordinates(dataset, layout, self.member, hints)
-        self.fields = [
-            Field(dataset[name], self.member, *coordinates.of(name))
-            for name in coordinates.state_variables()
-        ]
-        self.names = [field.name for field in self.fields]
-        self.dropped = np.unique(np.concatenate([field.absent for field in self.fields]))
-        if len(self.dropped) and not layout.drop_missing_members:
-            lacking = next(field for field in self.fields if len(field.absent))
-            raise ValueError(
-                f"{lacking.name} is missing altogether in {members_named(lacking.absent)}; to go "
-                "on "
-                f"without, use {option('drop_missing_members')}"
-            )
-        self.members = np.setdiff1d(np.arange(dataset.sizes[self.member]), self.dropped)
-        if len(self.members) < 2:
-            raise ValueError(
-                f"the ensemble must have at least 2 members along {self.member}, got "
-                f"{len(self.members)}"
-            )
+    def __init__(self, outline: Outline, orders: Sequence[Array] | None = None) -> None:
+        self.outline, self.dataset, self.member = outline, outline.dataset, outline.member
+        self.fields = [Field(own, self.dataset[own.name]) for own in outline.variables]
+        outline.settle_members([own.extremes for own in self.fields])
         for own in self.fields:
-            own.keep(self.members)
-        self.rules = Rules(method, self.fields)
-        self.arrangement = Arrangement(self.fields, self.rules, orders)
+            own.keep(outline.members)
+        self.arrangement = Arrangement(self.fields, outline.rules, orders)
         self.mesh = self.arrangement.mesh
-        self.method = self.rules.resolved(self.arrangement.unit, self.mesh)
+        self.method = outline.rules.resolved(self.arrangement.unit, self.mesh.spacing.extent)
         self.dtype = np.result_type(*(own.source.dtype for own in self.fields))
+        self.partly_missing = sum(own.partly_missing for own in self.fields)
 
     def sources(self, dataset: Any = None, name: str = "the Dataset") -> list[Array]:
         """The flat arrays of a Dataset like the first, whatever the order of its dimensions."""
@@ -90,29 +80,13 @@ class State:
                 raise ValueError(f"{name} is on another grid: its {d} differs from the ensemble's")
         return own.transpose(*sizes)
 
-    def streamed(self, digest: Digest | None) -> tuple[list[Array], int]:
-        """New arrays like the sources, and the count of clipped values."""
-        targets = [own.source.copy() for own in self.fields]
-
-        def strip(slot: Slot) -> Strip:
-            return Strip(
-                self.fields[slot.label].source, targets[slot.label], *slot.offsets, slot.wet
-            )
-
-        if digest:
-            parts = [
-                Part(own.start, list(map(strip, own.slots))) for own in self.arrangement.groups
-            ]
-            stream(self.method._recipe(), self.mesh, digest, parts)
-        return targets, sum(
-            clip(target, *ends, own.state_mask())
-            for own, target, ends in zip(self.fields, targets, self.rules.ends)
-            if np.isfinite(ends).any()
-        )
-
     def pack(self, sources: list[Array], out: Array | None = None) -> Array:
         """A flat ensemble, with zeros for what stands for nothing."""
-        flat = np.zeros((len(self.members), self.mesh.size), self.dtype) if out is None else out
+        flat = (
+            np.zeros((len(self.outline.members), self.mesh.size), self.dtype)
+            if out is None
+            else out
+        )
         for slot in self.arrangement.slots:
             blocks.pick(
                 flat, slot.column, self.mesh.points[0], sources[slot.label], slot.offsets, slot.wet
@@ -140,15 +114,6 @@ class State:
                 copies = flat[:, slot.column : slot.column + slot.wet.size].astype(float)
                 target[own.members] = copies[:, 0] + (copies - copies[:, :1]).mean(axis=1)
         return targets
-
-    def labelled(self, targets: list[Array]) -> xarray.Dataset:
-        """A Dataset like the first, with these arrays in the place of the state's."""
-        result = self.dataset.copy()
-        for own, target in zip(self.fields, targets):
-            variable = self.dataset[own.name].variable
-            values = target.reshape(variable.shape).astype(variable.dtype, copy=False)
-            result[own.name] = variable.copy(deep=False, data=values)
-        return result
 
     def indices(self) -> dict[str, Array]:
         """For each variable, without its members: where in a flat state its values are, or -1."""

@@ -5,6 +5,8 @@ from typing import Any
 
 from fastda_kernels.jit import Array
 
+from .._time.clock import Times
+
 
 @dataclass(eq=False)
 class Table:
@@ -14,3 +16,4 @@ class Table:
     kinds: Array | None  # the text of the column `variable`
     numbers: dict[str, Array]  # the columns that may give a place, by their bare names
     units: dict[str, Array]  # of each row, since files may differ; "" for none
+    times: Times

@@ -18,6 +18,8 @@ from .._errors import note_origin
 from .._grid import Grid, checked_grid, members_first, ring
 from .._system.signatures import unbound
 from .._system.threads import ranged
+from .._time import durations
+from .._time.clock import Clock
 from .base import Model
 
 _OFFERED = frozenset({"time", "rng"})
@@ -104,8 +106,13 @@ class RK4Model(Model):
 class FunctionModel(Model):
     """Any ``function(ensemble, steps) -> ensemble``."""
 
-    def __init__(self, model: Any, grid: Grid, dt: float) -> None:
+    _dated: Clock | None = None
+
+    def __init__(self, model: Any, grid: Grid, dt: float, clock: Clock | None = None) -> None:
+        """With no time step of its own, a model is told the `clock`'s dates."""
         self.function, self.grid, self.dt = stepping_function(model), grid, dt
+        if clock and clock.start is not None and time_step(model) is None:
+            self._dated = clock
         self._wanted = asks_for(model)
 
     @property
@@ -114,6 +121,8 @@ class FunctionModel(Model):
 
     def _call(self, ensemble: Array, steps: int, moment: Moment) -> Any:
         offered = {name: getattr(moment, name) for name in self._wanted}
+        if self._dated and "time" in offered:
+            offered["time"] = self._dated.date(round(moment.time / self.dt))
         try:
             return self.function(ensemble, steps, **offered)
         except Exception as error:
@@ -158,8 +167,8 @@ def stepping_function(model: Any) -> Callable[..., Any]:
     return function
 
 
-def as_model(model: Any, grid: Any) -> Model:
-    """Whatever the user gave as a model. Without a `dt` of its own, time counts steps."""
+def as_model(model: Any, grid: Any, clock: Clock) -> Model:
+    """Whatever the user gave as a model."""
     if isinstance(model, Model):
         if model.grid.size != grid.size:
             raise ValueError(
@@ -168,10 +177,16 @@ def as_model(model: Any, grid: Any) -> Model:
         if type(model).advance is Model.advance:
             return model
         grid = model.grid  # a subclass with its own advance
-    return FunctionModel(model, grid, time_step(model))
+    return FunctionModel(model, grid, clock.dt, clock)
 
 
-def time_step(model: Any) -> float:
+def declared_step(model: Any) -> Any:
     # The time that an `advance` is told must be in its own model's units.
     owner = getattr(model, "__self__", model) if "time" in asks_for(model) else model
-    return _checks.positive("model.dt", getattr(owner, "dt", 1.0))
+    return getattr(owner, "dt", None)
+
+
+def time_step(model: Any) -> float | None:
+    """Its own `dt`, if that is a number."""
+    own = declared_step(model)
+    return None if own is None or durations.is_duration(own) else _checks.positive("model.dt", own)

@@ -6,7 +6,6 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._analysis.suspects import screened
-from .._files.observations import Reading
 from .._filters.base import Filter, is_labelled
 from .._filters.function import Method
 from .._grid import Grid, checked_ensemble, flat
@@ -15,16 +14,18 @@ from .._models.custom import own_grid
 from .._storage.directory import Directory
 from .._storage.opening import open_run as open_run  # released pickles look for it here
 from .._system import compiling
+from .._time.spelling import Spelling
 from . import footprint
 from .options import Audience, Callback, Cycling, Folder, Output, TwinOptions
 from .plan import Plan, raw_settings, start_labelled
 from .result import Result
 from .resuming import resume_run
+from .timing import calendar_of, checked_clock
 from .twin import plan_twin
 
 
 def _analyze_labelled(*arguments: Any) -> Any:
-    from .labelled import analyze  # xarray is loaded by now
+    from .single import analyze  # xarray is loaded by now
 
     return analyze(*arguments)
 
@@ -49,7 +50,12 @@ def twin_experiment(
     initial_ensemble: ArrayLike | Literal["climatology"] | None = None,
     dtype: DTypeLike = "float64",
     grid: Grid | None = None,
-    model_noise: ArrayLike | None = None,
+    model_noise: Any = None,
+    analyze_every: Any = None,
+    lag: int | None = None,
+    dt: Any = None,
+    start: Any = None,
+    calendar: str | None = None,
     scores: bool = False,
     save: str | Sequence[str] | None = None,
     save_every: int | None = None,
@@ -71,6 +77,8 @@ def twin_experiment(
         Observe every n-th point along each axis, or else these variables.
     obs_std
         The error, for all or for each. By default a tenth of the model's climatological deviation.
+    steps, analyze_every
+        The model steps between observations, and a multiple of them between analyses.
     truth
         The true state to start from. A built-in model spins up its own.
     initial_spread, initial_ensemble
@@ -94,6 +102,11 @@ def twin_experiment(
         dtype=dtype,
         grid=grid,
         model_noise=model_noise,
+        analyze_every=analyze_every,
+        lag=lag,
+        dt=dt,
+        start=start,
+        calendar=calendar,
     )
     output = Output(
         scores=scores,
@@ -126,6 +139,11 @@ def assimilate(
     observed: Callable[..., Any] | None = None,
     report: MutableMapping[str, Any] | None = None,
     model_noise: Any = None,
+    analyze_every: Any = None,
+    lag: int | None = None,
+    dt: Any = None,
+    start: Any = None,
+    calendar: str | None = None,
     scores: bool = False,
     save: str | Sequence[str] | None = None,
     save_every: int | None = None,
@@ -170,11 +188,21 @@ def assimilate(
         For a Dataset, as for a filter's `analyze`. The report gets the feedback of all the cycles.
     model_noise
         The deviation of independent Gaussian noise in one model step, for all variables or each.
-        The noise of all the steps is added at the end of a forecast.
+        Or a `ModelNoise`; or a function ``(ensemble, steps, rng)`` that draws the noise of so many
+        steps from there. It is added at the end of each forecast.
+    analyze_every
+        Steps, or a duration. A cycle is then that long, and compares each of its observations with
+        the forecast at their own time, to the nearest step.
+    lag
+        Correct each cycle by the observations of so many later ones: a fixed-lag smoother.
+    dt, start, calendar
+        A model step as a duration such as ``"10min"``, the first ensemble's date, and its CF
+        calendar. They tie dates and durations to the model; see docs/time.md.
     scores
         Whether to compute the CRPS and the rank histogram.
     save, save_every
-        Which of ``"mean"``, ``"spread"``, ``"truth"`` and ``"ensemble"`` to keep, and how often.
+        Which of ``"mean"``, ``"spread"``, ``"truth"``, ``"ensemble"``, ``"smoothed_mean"`` and
+        ``"smoothed_spread"`` to keep, and how often.
     out, overwrite
         A directory to stream the output and checkpoints to, and whether to replace a run there.
     checkpoint_every
@@ -187,7 +215,18 @@ def assimilate(
     notes
         Anything that JSON can hold, to store in the run's manifest.
     """
-    cycling = Cycling(steps=steps, cycles=cycles, seed=seed, window=window, model_noise=model_noise)
+    cycling = Cycling(
+        steps=steps,
+        cycles=cycles,
+        seed=seed,
+        window=window,
+        model_noise=model_noise,
+        analyze_every=analyze_every,
+        lag=lag,
+        dt=dt,
+        start=start,
+        calendar=calendar,
+    )
     output = Output(
         scores=scores,
         save=save,
@@ -206,15 +245,15 @@ def assimilate(
         with compiling.announced(progress):
             from .labelled import LabelledRun
 
-            run = LabelledRun(
-                ensemble, layout, model, method, observations, observed, Reading(steps=steps)
-            )
+            run = LabelledRun(ensemble, layout, model, method, observations, observed, cycling)
             return start_labelled(run, cycling, output, audience, truth, report)
     if not (layout is observed is report is None):
         raise ValueError("layout, observed and report are for a run on a Dataset")
     with compiling.announced(progress):
         members, grid = checked_ensemble(ensemble, own_grid(model, grid), screen=screened)
-        settings = raw_settings(cycling, output, len(members), members.dtype, truth is not None)
+        clock = checked_clock(model, cycling, Spelling(), observed=calendar_of(observations))
+        shape = len(members), members.dtype
+        settings = raw_settings(cycling, output, *shape, truth is not None, clock)
         plan = Plan.checked(model, method, grid, settings, output)
         feed = plan.feed(observations, truth)
         footprint.require(plan.filter, grid, settings, 0, out is not None)
@@ -230,6 +269,7 @@ def resume(
     observations: Any = None,
     observed: Callable[..., Any] | None = None,
     truth: Iterable[Any] | None = None,
+    model_noise: Callable[..., Any] | None = None,
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:
@@ -239,8 +279,8 @@ def resume(
     ----------
     cycles
         A new total, to extend the run.
-    model, method
-        Needed if the run's is your own, since code is never stored.
+    model, method, model_noise
+        Needed if the run's is your own code, which is never stored.
     observations, observed, truth
         Needed for a run of `assimilate`: all of them again, from the first cycle.
     progress, callback
@@ -256,4 +296,5 @@ def resume(
             observations=observations,
             observed=observed,
             truth=truth,
+            model_noise=model_noise,
         )

@@ -1,9 +1,10 @@
-"""A Dataset and a table through one analysis, or through the cycle loop."""
+"""A Dataset and a table through the cycle loop."""
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
@@ -12,72 +13,43 @@ from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 
 from .. import _checks
-from .._analysis.context import Context
 from .._analysis.forecast import Moment, Stepper
-from .._analysis.view import View
 from .._errors import DivergenceError, MethodError
-from .._files.observations import Reading, schedule
+from .._files.reading import Reading
 from .._files.stations import read_stations
-from .._filters.base import Filter
 from .._filters.function import FunctionFilter, Method, as_filter
-from .._labelled import analysis
-from .._labelled.batch import Batch
-from .._labelled.feedback import Feedback
-from .._labelled.layout import Layout
-from .._labelled.locating import Located
+from .._labelled.coordinates import member_dimension
+from .._labelled.feedback import warn_of_losses
+from .._labelled.layout import Layout, checked_layout
+from .._labelled.locating import EARLY
+from .._labelled.observing import Observing
+from .._labelled.outline import Outline, as_dataset, as_given
 from .._labelled.state import State
+from .._labelled.table import Table
+from .._labelled.timeline import Timeline
 from .._models.base import Model
-from .._models.custom import FunctionModel, time_step
-from .._observations import Observations, assembled
+from .._models.custom import FunctionModel
+from .._noise import ModelNoise
+from .._observations import Observations
 from .._storage import labels
 from .._storage.describe import describe, describe_method
 from .._storage.directory import Directory
+from .._system import memory
+from .._time.clock import Clock, Times
+from .._time.dates import REAL, Dates
+from .._time.spelling import Spelling
 from .loop import Loop
-from .options import Audience
+from .options import Audience, Cycling
 from .result import Result
+from .timetable import Timetable
+from .timing import checked_clock, has_real_time, reading_for, steps_between
 
 
-def _as_dataset(given: Any) -> tuple[xarray.Dataset, Callable[[xarray.Dataset], Any]]:
-    """A Dataset, and the way back to the kind that was given."""
-    if isinstance(given, xarray.Dataset):
-        return given, lambda dataset: dataset
-    name = "state" if given.name is None else given.name
-    return given.to_dataset(name=name), lambda dataset: dataset[name].rename(given.name)
+class Resumed(NamedTuple):
+    """What a stored run had settled."""
 
-
-def _checked_layout(layout: Any) -> Layout:
-    if not isinstance(layout, Layout | None):
-        raise TypeError(f"layout must be a fastda.Layout, got {layout!r}")
-    return layout or Layout()
-
-
-def analyze(
-    method: Filter,
-    ensemble: Any,
-    observations: Any,
-    layout: Any,
-    observed: Any,
-    context: Context,
-    report: MutableMapping[str, Any] | None,
-    reading: Reading | None = None,
-) -> Any:
-    dataset, restore = _as_dataset(ensemble)
-    # A single analysis only asks whether the times differ, in whatever unit.
-    table, _, moments = read_stations(observations, dataset, reading or Reading(time_unit="s"))
-    if (count := len(np.unique(moments[~np.isnan(table.values)]))) > 1:
-        raise ValueError(
-            f"the observations have {count} times, and a single analysis takes one; select it, "
-            "or run cycles with a model"
-        )
-    if isinstance(method, FunctionFilter):
-        raise ValueError(
-            "a single analysis of a Dataset takes one of fastda's filters; call your function "
-            "yourself"
-        )
-    state = State(dataset, _checked_layout(layout), method, table.numbers)
-    return restore(
-        analysis.analyze(Located(state, table, observed is not None), observed, context, report)
-    )
+    clock: Clock
+    orders: Sequence[Array]
 
 
 class _DatasetModel(FunctionModel):
@@ -86,17 +58,18 @@ class _DatasetModel(FunctionModel):
             raise TypeError(
                 "with a Dataset, the model must take and return one; wrap this model in a function"
             )
-        super().__init__(model, run.state.mesh, time_step(model))  # type: ignore[arg-type]
+        super().__init__(model, run.state.mesh, run.clock.dt, run.clock)  # type: ignore[arg-type]
         self._run = run
 
     def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
-        state = self._run.state
+        run = self._run
 
         def step(states: Array, out: Array, steps: int) -> int:
-            out[...] = states
+            out[...], run.elapsed = states, moment.elapsed
             if steps:
-                returned = self._call(self._run.labelled(states), steps, moment)
-                state.pack(state.sources(returned, "the model's result"), out)
+                returned = self._call(run.labelled(states), steps, moment)
+                run.state.pack(run.state.sources(returned, "the model's result"), out)
+            run.elapsed += steps
             return not all_finite(out)
 
         return step
@@ -113,58 +86,95 @@ class LabelledRun:
         method: Method,
         observations: Any,
         observed: Any,
-        reading: Reading,
-        orders: Sequence[Array] | None = None,
+        cycling: Cycling,
+        reading: Reading | None = None,
+        resumed: Resumed | None = None,
     ) -> None:
-        dataset, self._restore = _as_dataset(ensemble)
-        self._model, self._method, self._observed = model, method, observed
+        self._given, self._model, self._method, self._observed = ensemble, model, method, observed
+        dataset, layout, ours = as_dataset(ensemble), checked_layout(layout), as_filter(method)
         if not (observed is None or callable(observed)):
             raise ValueError(
                 "an observed ensemble cannot be known before the forecast; give a function "
                 "(dataset, table)"
             )
-        reading = dataclasses.replace(reading, dt=time_step(model))
-        table, clock, moments = read_stations(observations, dataset, reading)
+        table = self._read(dataset, layout, observations, cycling, reading or Reading(), resumed)
+        outline, orders = (
+            Outline(dataset, layout, ours, table.numbers),
+            resumed.orders if resumed else None,
+        )
+        if outline.is_lazy:
+            memory.require(6 * dataset.nbytes, "a run", "only a single analysis works in blocks")
+            outline.dataset = dataset = dataset.compute()
+        self.state = State(outline, orders)
+        if len(outline.dropped):  # no model should have to run it
+            kept = dataset.isel({outline.member: outline.members})
+            self.state = State(Outline(kept, layout, ours, table.numbers), orders)
+            self.state.outline.dropped = outline.dropped
+        self._every, times = steps_between(cycling, self.clock), table.times
         if (
-            clock is None
+            times.kind is None
             and isinstance(observations, list | tuple)
             and hasattr(observations[0], "columns")
         ):
-            clock, moments = (
-                "cycle",
-                np.repeat(np.arange(1.0, len(observations) + 1), list(map(len, observations))),
+            times = Times(
+                "cycle", np.arange(1.0, len(observations) + 1).repeat(list(map(len, observations)))
             )
-        ours = as_filter(method)
-        self.state = State(dataset, _checked_layout(layout), ours, table.numbers, orders)
-        if len(self.state.dropped):  # no model should have to run it
-            dropped, kept = (
-                self.state.dropped,
-                dataset.isel({self.state.member: self.state.members}),
-            )
-            self.state = State(kept, self.state.layout, ours, table.numbers, orders)
-            self.state.dropped = dropped
-        self._located = Located(self.state, table, observed is not None)
-        self._matrix, self._indices = self._located.operator(), self.state.indices()
-        order = np.argsort(moments, kind="stable")[: np.count_nonzero(~np.isnan(moments))]
-        times, when = schedule(clock, np.unique(moments[order]), reading)
-        self._cycles = list(zip(np.split(order, np.searchsorted(moments[order], times[1:])), when))
-        self._feedback = Feedback(self._located)
-        self.model = _DatasetModel(model, self)
+        observing = Observing(self.state, table, observed)
+        self._located, self._indices = observing.located, self.state.indices()
+        self.timetable = Timetable(observing, times, self.clock, cycling.steps, self._every)
+        self.model, self.elapsed = _DatasetModel(model, self), 0
         self.method: Method = (
             self._adapted(method) if isinstance(ours, FunctionFilter) else self.state.method
         )
 
-    def labelled(self, flat: Array) -> Any:
-        return self._restore(self.state.labelled(self.state.unpack(flat)))
+    def _read(
+        self,
+        dataset: xarray.Dataset,
+        layout: Layout,
+        observations: Any,
+        cycling: Cycling,
+        reading: Reading,
+        resumed: Resumed | None,
+    ) -> Table:
+        """Also sets the `clock`, which may take its calendar from the table."""
+        timeline = Timeline.of(dataset, layout, member_dimension(dataset, layout))
+        if timeline and timeline.dimension:
+            raise ValueError(
+                f"a run starts from one time, but the ensemble has several along "
+                f"{timeline.dimension}; select one"
+            )
+        real = resumed.clock.step if resumed else has_real_time(self._model, cycling)
+        valid = timeline.date if timeline and real else None
+        self._timeline, spelling = valid and timeline, Spelling(layout.dayfirst, layout.timezone)
+        clock = resumed.clock if resumed else checked_clock(self._model, cycling, spelling, valid)
+        table = read_stations(
+            observations, dataset, reading_for(self._model, cycling, clock, spelling, reading)
+        )
+        if table.times.calendar != REAL and not resumed:
+            clock = checked_clock(self._model, cycling, spelling, valid, table.times.calendar)
+        self.clock = clock
+        return table
+
+    def labelled(self, flat: Array, elapsed: int | None = None) -> Any:
+        """By default, of the time that the model has reached."""
+        dataset, clock = self.state.outline.replaced(self.state.unpack(flat)), self.clock
+        if self._timeline and clock.start is not None and clock.step:
+            seconds = clock.start + clock.step * (self.elapsed if elapsed is None else elapsed)
+            dataset = self._timeline.at(dataset, Dates(np.array([seconds]), clock.calendar))
+        return as_given(dataset, self._given)
 
     def _adapted(self, function: Any) -> Callable[..., Array]:
         """The user's method gets the Dataset, and the rows of this cycle that can be used."""
+        if self._every:
+            raise ValueError(
+                "on a Dataset, analyze_every needs one of fastda's filters: a function would get "
+                "the members of one time, and the rows of many"
+            )
 
         @functools.wraps(function)
         def method(flat: Array, observations: Observations, **supplied: Any) -> Array:
-            returned = function(
-                self.labelled(flat), self._located.table.frame.iloc[self._batch.rows], **supplied
-            )
+            rows = self._located.table.frame.iloc[self.timetable.batch.rows]
+            returned = function(self.labelled(flat), rows, **supplied)
             try:
                 return self.state.pack(self.state.sources(returned, "the method's result"))
             except (ValueError, TypeError) as error:
@@ -172,34 +182,46 @@ class LabelledRun:
 
         return method
 
-    def observations(self) -> Iterator[Observations]:
-        for rows, when in self._cycles:
-            self._batch = batch = Batch(self._located, rows)
-            if self._observed is None:
-                operator = batch.averaging @ self._matrix
-            else:
-                operator = analysis.as_operator(self._located, batch, self._observed)
-            yield assembled(batch.sites(operator), batch.values, **when)
-
     def truth(self, given: Any) -> Iterator[Array] | None:
         if isinstance(given, xarray.Dataset):
             raise TypeError("truth must be an iterable of Datasets, one for each cycle")
-        return (
-            None if given is None else (self.state.pack_truth(one, self._indices) for one in given)
-        )
+        if given is None:
+            return None
+        return (self.state.pack_truth(one, self._indices) for one in given)
 
     def noise(self, given: Any) -> Any:
-        """One for each variable."""
+        """In the terms of the mesh."""
+        state = self.state
+        if callable(given):
+
+            @functools.wraps(given)
+            def sampler(flat: Array, steps: int, rng: np.random.Generator) -> Array:
+                drawn = given(self.labelled(flat), steps, rng)
+                return state.pack(state.sources(drawn, "the result of model_noise"))
+
+            return sampler
+        if not isinstance(given, ModelNoise):
+            return self._deviations(given)
+        if given.root is not None:
+            raise ValueError(
+                "a Dataset's values have no one order for a covariance or a factor; give std and "
+                "length, or a function (dataset, steps, rng) that returns the noise as a Dataset"
+            )
+        length = given.length and state.outline.rules.metric.measure("length", given.length)
+        return ModelNoise(
+            std=self._deviations(given.std),
+            length=float(length) / state.arrangement.unit if length else None,
+        )
+
+    def _deviations(self, given: Any) -> Any:
+        names = self.state.outline.names
         if not isinstance(given, dict):
             return given
-        for name in sorted(given.keys() - set(self.state.names)):
+        for name in sorted(given.keys() - set(names)):
             raise ValueError(
-                f"model_noise names {name!r}, but the state's variables are "
-                f"{', '.join(self.state.names)}"
+                f"model_noise names {name!r}, but the state's variables are {', '.join(names)}"
             )
-        return [
-            _checks.non_negative("model_noise", given.get(name, 0)) for name in self.state.names
-        ]
+        return [_checks.non_negative("model_noise", given.get(name, 0)) for name in names]
 
     def audience(self, given: Audience) -> Audience:
         if (callback := given.callback) is None:
@@ -212,12 +234,12 @@ class LabelledRun:
         """What the manifest says in the place of the loop's own model, method and grid."""
         grid = {
             "type": labels.TYPE,
-            "layout": describe(self.state.layout),
+            "layout": describe(self.state.outline.layout),
             "size": self.state.mesh.size,
+            "member": self.state.member,
+            "observed": self._observed is not None,
         }
-        grid |= {"member": self.state.member, "observed": self._observed is not None}
         return {
-            "format_version": labels.FORMAT_VERSION,
             "model": describe(self._model),
             "method": describe_method(self._method),
             "grid": grid,
@@ -227,52 +249,44 @@ class LabelledRun:
         orders = [group.order for group in self.state.arrangement.groups]
         labels.write(directory, self.state.dataset, self._indices, orders)
 
-    def _follow(self, loop: Loop) -> None:
-        """Fill the feedback as the run goes."""
-
-        def note(stage: str, flat: Array) -> None:
-            rows = self._batch.rows
-            if self._observed is None:
-                seen = (self._matrix[rows] @ flat.T).T
-            else:
-                seen = analysis.own_observed(
-                    self._located, rows, self._observed, self.labelled(flat)
-                )[:, rows]
-            self._feedback.note(stage, rows, seen)
-
-        def witness(view: View, forecast: Array) -> None:
-            note("forecast", forecast)
-            self._feedback.note_rejections(self._batch, view)
-
-        loop.analysis.witness = witness
-        loop.observers.append(
-            lambda cycle, flat, truth, row: (
-                note("analysis", flat) if len(self._batch.rows) else None
-            )
-        )
-
     def run(
         self, loop: Loop, go: Callable[[], Result], report: MutableMapping[str, Any] | None
     ) -> Result:
         if report is None:
-            analysis.warn_of_losses(self._located)
+            warn_of_losses(self._located, self.state.partly_missing)
         else:
-            self._follow(loop)
+            self.timetable.follow(loop)
         try:
-            return self._dressed(go())
+            result = self._dressed(go(), loop)
         except (DivergenceError, MethodError) as error:
-            error.result = error.result and self._dressed(error.result)
+            error.result = error.result and self._dressed(error.result, loop)
             raise
         finally:
             if report is not None:
-                report.update(self._feedback.report())
+                self.timetable.feedback.note_the_end(self.timetable.after(loop.cycle))
+                report.update(self.timetable.feedback.report(self.state.partly_missing))
+        if self._every and result.after_end and report is None:
+            message = f"observations not used: {result.after_end} after the end"
+            warnings.warn(message, UserWarning, stacklevel=4)
+        return result
 
-    def _dressed(self, result: Result) -> Result:
+    def _dressed(self, result: Result, loop: Loop) -> Result:
         template, member = self.state.dataset, self.state.member
+        if self._timeline:
+            template = template.drop_vars(self._timeline.name)
+        coordinates: dict[str, Any] = {"saved_cycle": result.saved_cycles}
+        if result.saved and (dates := result.date) is not None:
+            coordinates["saved_date"] = "saved_cycle", dates[result.saved_cycles - 1]
         saved = {
             name: labels.unpacked(values, template, member, self._indices).assign_coords(
-                saved_cycle=result.saved_cycles
+                coordinates
             )
             for name, values in result.saved.items()
         }
-        return dataclasses.replace(result, ensemble=self.labelled(result.ensemble), saved=saved)
+        return dataclasses.replace(
+            result,
+            ensemble=self.labelled(result.ensemble, loop.elapsed),
+            saved=saved,
+            before_start=int(np.count_nonzero(self._located.status == EARLY)),
+            after_end=len(self.timetable.after(loop.cycle)),
+        )

@@ -10,14 +10,17 @@ from fastda_kernels.jit import Array
 
 from .._analysis.context import Context
 from .._analysis.forecast import Forecast
+from .._analysis.noise import Noise
 from .._filters.base import Filter
 from .._geometry.mesh import Geometry
 from .._models.base import Model
 from .randomness import first_moment, stream
 from .sources import Source, Twin
 
-# The last is for a state of several variables: how near the worst of them is to counting as lost.
-COLUMNS = (*STATISTICS, "crps", "time", "worst")
+# "worst" is for a state of several variables: how near the worst of them is to counting as lost.
+# The smoothed figures are those of the cycle `lag` before.
+LATER_COLUMNS = "worst", "smoothed_rmse", "smoothed_spread"
+COLUMNS = (*STATISTICS, "crps", "time", *LATER_COLUMNS)
 _TIME = COLUMNS.index("time")
 
 # observer(cycle, ensemble, truth or None, its row of the table), called after each analysis
@@ -34,7 +37,7 @@ class Loop:
         ensemble: Array,
         grid: Geometry,
         source: Source,
-        noise: Array | None,
+        noise: Noise | None,
         seed: int,
     ) -> None:
         self.ensemble, self.grid, self.source = ensemble, grid, source
@@ -43,7 +46,7 @@ class Loop:
         self.table = np.empty((0, len(COLUMNS)))
         own = {name: stream(seed, name) for name in ("filter", "model_noise")}
         self._streams = own | source.streams
-        self._dt = model.dt
+        self.dt = model.dt
         # Two buffers take turns, so that the last good posterior outlives a blow-up.
         self._spare = np.empty_like(ensemble)
         members, dtype = len(ensemble), ensemble.dtype
@@ -56,6 +59,11 @@ class Loop:
     @property
     def model_steps(self) -> int:
         return self._forecast.steps
+
+    @property
+    def elapsed(self) -> int:
+        """The steps since the start."""
+        return self._elapsed
 
     def advance(self, count: int) -> None:
         """Run up to `count` cycles. `table` has a row for each finished, even after an error."""
@@ -70,6 +78,7 @@ class Loop:
         try:
             for steps, network, values in items:
                 moment.cycle, moment.elapsed = self.cycle + done, elapsed
+                forecast.window = network.window
                 cycle(forecast, current, spare, steps, network, values)
                 current, spare = spare, current
                 analysis.summarize(table, truth, done)
@@ -80,7 +89,7 @@ class Loop:
                 done, elapsed = done + 1, elapsed + steps
         finally:
             self.ensemble, self._spare, self.table = current, spare, table[:done]
-            self.table[:, _TIME] = (self._elapsed + np.cumsum(lengths[:done])) * self._dt
+            self.table[:, _TIME] = (self._elapsed + np.cumsum(lengths[:done])) * self.dt
             self._elapsed = elapsed
             self.cycle += done
 

@@ -6,7 +6,7 @@ from fastda_kernels.jit import Array
 
 from .._analysis.workspace import Workspace
 from .._geometry.mesh import Geometry, Mesh
-from .._storage.settings import Settings, field_shape
+from .._storage.settings import SMOOTHED, Settings, field_shape
 from .loop import COLUMNS
 
 _CRPS = COLUMNS.index("crps")
@@ -32,12 +32,13 @@ class Snapshots:
 
     def __init__(self, settings: Settings, work: Workspace) -> None:
         self._settings, self._work = settings, work
-        self._every, self._first = settings.save_every, settings.save_first
-        self._held: dict[str, list[Array]] = {name: [] for name in settings.save}
+        self._held: dict[str, list[Array]] = {
+            name: [] for name in settings.save if name not in SMOOTHED
+        }
         self.count = 0
 
     def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
-        if cycle % self._every and cycle > self._first:
+        if not self._settings.saves(cycle):
             return
         for name, held in self._held.items():
             if name == "truth":

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastda_kernels.jit import Array
 
+from .._filters.base import LATER
 from .._grid import Grid
 
 Folder: TypeAlias = str | os.PathLike[str]
@@ -23,7 +24,12 @@ class Cycling:
     cycles: int | None
     seed: int | None = 0
     window: int = 350
-    model_noise: ArrayLike | None = None
+    model_noise: Any = None
+    analyze_every: Any = field(default=None, metadata=LATER)
+    lag: int | None = field(default=None, metadata=LATER)
+    dt: Any = field(default=None, metadata=LATER)
+    start: Any = field(default=None, metadata=LATER)
+    calendar: str | None = field(default=None, metadata=LATER)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,28 +10,34 @@ from numpy.typing import DTypeLike
 from fastda_kernels.jit import Array
 
 from .. import _checks
-from .._analysis.forecast import checked_noise
 from .._filters.function import Method, as_filter
 from .._geometry.mesh import Geometry
-from .._models.custom import as_model
+from .._grid import Grid
+from .._models.custom import as_model, time_step
+from .._noise import ModelNoise, bound_noise
+from .._storage import checkpoint
 from .._storage.describe import describe, describe_method
-from .._storage.directory import FORMAT_VERSION, Directory, versions
+from .._storage.directory import NEWEST_FORMAT, Directory, versions
 from .._storage.settings import Settings
 from .._system import atomic
+from .._time.clock import Clock
 from .loop import Loop
 from .options import Audience, Cycling, Output
 from .result import Result
+from .schedule import Schedule
 from .session import Session
 from .sources import Feed, Source, Twin
 from .stored import StoredSession
+from .timing import steps_between
 
 if TYPE_CHECKING:
     from .labelled import LabelledRun
 
 
 def raw_settings(
-    cycling: Cycling, output: Output, members: int, dtype: DTypeLike, has_truth: bool
+    cycling: Cycling, output: Output, members: int, dtype: DTypeLike, has_truth: bool, clock: Clock
 ) -> Settings:
+    dated = clock.start is not None
     return Settings(
         members=members,
         dtype=np.dtype(dtype).name,
@@ -45,6 +51,12 @@ def raw_settings(
         save=output.save,
         save_every=output.save_every,
         checkpoint_every=output.checkpoint_every,
+        analyze_every=steps_between(cycling, clock),
+        lag=cycling.lag,
+        dt=None if cycling.dt is None and clock.step is None else clock.dt,
+        step_seconds=clock.step,
+        start_date=clock.date(0).isoformat(" ") if dated else None,
+        calendar=clock.calendar if dated else None,
     )
 
 
@@ -67,8 +79,9 @@ class Plan:
 
     def __post_init__(self) -> None:
         self.filter = as_filter(self.method)
-        self.model = as_model(self.given, self.grid)
-        self.noise = checked_noise(self.settings.model_noise, self.grid)
+        self.clock = self.settings.clock(time_step(self.given))
+        self.model = as_model(self.given, self.grid, self.clock)
+        self.noise = bound_noise(self.settings.model_noise, self.grid)
         self.directory = None if self.output.out is None else Directory(self.output.out)
         if self.directory and not _checks.flag("overwrite", self.output.overwrite):
             self.directory.refuse_if_used()
@@ -79,14 +92,15 @@ class Plan:
 
     def twin(self, truth: Array) -> Twin:
         settings = self.settings
-        assert settings.steps is not None
         network = settings.twin_network(self.grid, settings.obs_std)
-        return Twin(
-            self.model, self.grid, truth, network, settings.steps, self.noise, settings.seed
-        )
+        return Twin(self.model, self.grid, truth, network, self.noise, settings)
 
     def feed(self, observations: Any, truth: Any) -> Feed:
-        return Feed(observations, truth, self.grid, self.settings.steps, self.model.dt)
+        # A Dataset's table comes in windows already.
+        every = self.settings.analyze_every if isinstance(self.grid, Grid) else None
+        return Feed(
+            Schedule(observations, self.grid, self.settings.steps, every, self.clock), truth
+        )
 
     def _described(self) -> dict[str, Any]:
         return {
@@ -95,16 +109,23 @@ class Plan:
             "grid": describe(self.grid),
         }
 
+    def _store(self, directory: Directory, labelled: "LabelledRun | None") -> None:
+        """What is too large for the manifest."""
+        if labelled:
+            labelled.store(directory)
+        if isinstance(noise := self.settings.model_noise, ModelNoise) and noise.root is not None:
+            checkpoint.write(directory.noise, {"factor": noise.root})
+
     def run(self, loop: Loop, audience: Audience, labelled: "LabelledRun | None" = None) -> Result:
         if self.directory is None:
             session = Session(loop, self.settings)
             session.run(self.settings.cycles, audience)
             return session.result()
         manifest = {
-            "format_version": FORMAT_VERSION,
+            "format_version": 1 if self.settings.fits_format_1 and not labelled else NEWEST_FORMAT,
             "versions": versions(),
             **(labelled.described() if labelled else self._described()),
-            "settings": dataclasses.asdict(self.settings),
+            "settings": self.settings.described(),
             "notes": _checked_notes(self.output.notes),
         }
         stored = StoredSession(loop, self.settings, self.directory, manifest)
@@ -112,7 +133,7 @@ class Plan:
         with atomic.sole_writer(self.directory.path):
             if not self.output.overwrite:
                 self.directory.refuse_if_used()  # again, now that nobody else can start one
-            stored.begin(labelled.store if labelled else None)
+            stored.begin(lambda directory: self._store(directory, labelled))
             try:
                 return stored.finish(audience)
             except (ValueError, TypeError):
@@ -138,7 +159,7 @@ def start_labelled(
 ) -> Result:
     first = run.state.pack(run.state.sources())
     cycling = dataclasses.replace(cycling, model_noise=run.noise(cycling.model_noise))
-    settings = raw_settings(cycling, output, len(first), first.dtype, truth is not None)
+    settings = raw_settings(cycling, output, len(first), first.dtype, truth is not None, run.clock)
     plan = Plan.checked(run.model, run.method, run.state.mesh, settings, output)
-    loop = plan.loop(first, plan.feed(run.observations(), run.truth(truth)))
+    loop = plan.loop(first, plan.feed(run.timetable.observations(), run.truth(truth)))
     return run.run(loop, lambda: plan.run(loop, run.audience(audience), run), report)

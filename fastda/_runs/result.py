@@ -8,6 +8,8 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._time.clock import Clock
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
@@ -22,6 +24,8 @@ class Result:
         How many were finished.
     mean_rmse, mean_spread
         Averages over the last `window` cycles.
+    mean_smoothed_rmse, mean_smoothed_spread
+        With a `lag`: the same for the last estimates that had the whole of it.
     diverged
         Whether the filter had lost the truth in that window. With a truth this is judged by the
         error, and without by the innovations; each variable on its own.
@@ -36,6 +40,8 @@ class Result:
         The time steps that each member was integrated.
     clipped
         How many values the filter's `bounds` moved, in all.
+    before_start, after_end
+        How many observed values lay outside the run. An iterator is not read on to count them.
     window, seed, obs_std
         As given, or as chosen for you.
     seconds
@@ -56,7 +62,12 @@ class Result:
     obs_std: float | list[float] | None = field(repr=False)
     seconds: float
     clipped: int = field(default=0, repr=False)
+    mean_smoothed_rmse: float | None = field(default=None, repr=False)
+    mean_smoothed_spread: float | None = field(default=None, repr=False)
+    before_start: int = field(default=0, repr=False)
+    after_end: int = field(default=0, repr=False)
     _series: Callable[[str], Array] = field(repr=False)
+    _clock: Clock | None = field(default=None, repr=False)
 
     @property
     def rmse(self) -> Array | None:
@@ -67,6 +78,15 @@ class Result:
     def spread(self) -> Array:
         """The root of the mean ensemble variance."""
         return self._series("spread")
+
+    @property
+    def smoothed_rmse(self) -> Array | None:
+        """With a `lag`: the error given the observations of so many later cycles, or all left."""
+        return None if self.mean_smoothed_rmse is None else self._series("smoothed_rmse")
+
+    @property
+    def smoothed_spread(self) -> Array | None:
+        return None if self.mean_smoothed_spread is None else self._series("smoothed_spread")
 
     @property
     def crps(self) -> Array | None:
@@ -102,3 +122,9 @@ class Result:
     def time(self) -> Array:
         """The model time since the start of the run."""
         return self._series("time")
+
+    @property
+    def date(self) -> Array | None:
+        """With a `start`: datetime64 in UTC, or cftime's dates in a model's calendar."""
+        clock = self._clock
+        return None if clock is None or clock.start is None else clock.dates(self.time)

@@ -1,20 +1,21 @@
 """Going on with a stored run."""
 
-import dataclasses
 import functools
 from typing import Any
 
 from .. import _checks
-from .._files.observations import Reading
+from .._files.reading import Reading
 from .._filters.function import Method
 from .._grid import checked_ensemble, ring
-from .._storage import labels
+from .._models.custom import time_step
+from .._noise import ModelNoise
+from .._storage import checkpoint, labels
 from .._storage.checkpoint import last_good_state
 from .._storage.describe import describe_method, is_custom, rebuild
 from .._storage.directory import Directory
 from .._storage.settings import Settings
 from .._system import atomic
-from .options import Audience
+from .options import Audience, Cycling
 from .plan import Plan
 from .result import Result
 from .stored import StoredSession
@@ -30,6 +31,7 @@ def resume_run(
     observations: Any = None,
     truth: Any = None,
     observed: Any = None,
+    model_noise: Any = None,
     reading: Reading | None = None,
 ) -> Result:
     directory.read_manifest()  # before the lock, which would leave a file in any directory
@@ -38,6 +40,7 @@ def resume_run(
         settings = Settings(**manifest["settings"])
         model = _resumed("model", manifest["model"], model)
         method = _resumed_method(manifest["method"], method)
+        settings.model_noise = _resumed_noise(directory, settings.model_noise, model_noise)
         if settings.start and (observations is not None or truth is not None):
             raise ValueError("this run is a twin, which makes its own truth and observations")
         if not settings.start and (observations is None or (truth is None) == settings.has_truth):
@@ -50,7 +53,7 @@ def resume_run(
             raise ValueError("observed must be given if, and only if, the run had it")
         run = None
         if manifest["grid"]["type"] == labels.TYPE:
-            from .labelled import LabelledRun
+            from .labelled import LabelledRun, Resumed
 
             first, _, orders = labels.read(directory)
             with first:
@@ -62,10 +65,17 @@ def resume_run(
                     observations,
                     observed,
                 )
-            run = LabelledRun(*given, reading or Reading(steps=settings.steps), orders)
+            cycling = Cycling(
+                steps=settings.steps, cycles=None, analyze_every=settings.analyze_every
+            )
+            run = LabelledRun(
+                *given, cycling, reading, Resumed(settings.clock(time_step(model)), orders)
+            )
+            if callable(settings.model_noise):
+                settings.model_noise = run.noise(settings.model_noise)
             plan = Plan(run.model, run.method, run.state.mesh, settings)
             observations, truth, audience = (
-                run.observations(),
+                run.timetable.observations(),
                 run.truth(truth),
                 run.audience(audience),
             )
@@ -82,7 +92,7 @@ def resume_run(
                 )
         ensemble = checked_ensemble(state.pop("ensemble"), ring(plan.grid.size))[0]
         source = plan.twin(state["truth"]) if settings.start else plan.feed(observations, truth)
-        extended = manifest | {"settings": dataclasses.asdict(settings)}
+        extended = manifest | {"settings": manifest["settings"] | {"cycles": settings.cycles}}
         stored = StoredSession(plan.loop(ensemble, source), settings, directory, extended)
         stored.restore(state)
         if extended != manifest:
@@ -104,6 +114,18 @@ def _resumed(name: str, description: dict[str, Any], given: Any) -> Any:
     if given is not None and given != own:
         raise ValueError(f"{name} must be the run's own, {own}; got {given!r}")
     return own
+
+
+def _resumed_noise(directory: Directory, stored: Any, given: Any) -> Any:
+    if isinstance(stored, dict) and is_custom(stored):
+        return _resumed("model_noise", stored, given)
+    if given is not None:
+        raise ValueError("model_noise is only for a run whose noise came from a function of yours")
+    if not isinstance(stored, dict):
+        return stored
+    if stored["std"] is None:
+        return ModelNoise(factor=checkpoint.read(directory.noise)["factor"])
+    return ModelNoise(std=stored["std"], length=stored["length"])
 
 
 def _resumed_method(description: dict[str, Any], method: Any) -> Any:

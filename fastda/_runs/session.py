@@ -1,6 +1,6 @@
 """A run from start to finish: the loop in blocks, with its scores, warnings and output."""
 
-import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +15,11 @@ from .._system import compiling
 from .._system.progress import Progress
 from . import health
 from .history import History
-from .loop import Loop
+from .loop import COLUMNS, LATER_COLUMNS, Loop
 from .observers import Scores, Snapshots
 from .options import Audience, Callback
 from .result import Result
+from .smoothed import FIGURES, Smoothed
 
 # A block is long enough to hide the work between blocks, and short enough to stay in cache and to
 # answer a signal soon.
@@ -38,6 +39,10 @@ class Session:
             loop.observers.append(self._snapshots)
         if isinstance(loop.grid, Mesh) or loop.grid.variables > 1:
             loop.observers.append(health.EachVariable(loop.analysis))
+        self._smoothed = Smoothed(settings, loop.analysis) if settings.lag else None
+        if self._smoothed:
+            loop.observers.append(self._smoothed)
+        self.clock = settings.clock(loop.dt)
         self._watch = health.Watch(warn)
         self._history = History()
         self._block, self._seconds = 1, 0.0
@@ -45,7 +50,8 @@ class Session:
     def run(self, until: int | None, audience: Audience) -> None:
         """Go on to the given cycle, to the end of the observations, or until told to stop."""
         loop = self.loop
-        longest = min(_BLOCK_CYCLES, max(1, _BLOCK_VALUES // loop.grid.size))
+        looks = (self.settings.analyze_every or 0) // (self.settings.steps or 1) or 1
+        longest = min(_BLOCK_CYCLES, max(1, _BLOCK_VALUES // (loop.grid.size * looks)))
         if audience.callback:  # a run can stop only between blocks: a twin draws its truth ahead
             longest = 1
         meter = Progress(audience.progress, until, "cycles", loop.cycle)
@@ -66,6 +72,12 @@ class Session:
                 self._block = int(max(1, min(8 * self._block, affordable, longest)))
         finally:
             meter.close()
+        if self.settings.analyze_every and any(unused := loop.source.unused):
+            warnings.warn(
+                f"observations not used: {unused[0]} before the start, {unused[1]} after the end",
+                UserWarning,
+                stacklevel=4,
+            )
 
     def _told_to_stop(self, callback: Callback) -> bool:
         ensemble = self.loop.ensemble.reshape(-1, *self.loop.grid.shape).copy()
@@ -115,9 +127,31 @@ class Session:
 
     def _output(self) -> tuple[Callable[[str], Array], Array, dict[str, Array]]:
         """A reader of the series, the saved cycles, and the saved fields."""
-        series = functools.partial(health.column, self._history.last(self.loop.cycle))
         cycles = self.settings.saved_cycles(1, self.loop.cycle)
-        return series, cycles, self._snapshots.collect(len(cycles))
+        series, fields = self._collect(self._history.last(self.loop.cycle), len(cycles))
+        return series.__getitem__, cycles, fields
+
+    def _collect(self, table: Array, saved: int) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The series and the fields of the latest cycles, whose rows these are."""
+        series, fields = dict(zip(COLUMNS, table.T)), self._snapshots.collect(saved)
+        if self.clock.start is not None:
+            series["date"] = self.clock.seconds(series["time"])
+        if self._smoothed:
+            figures, smoothed = self._smoothed.collect(table, self.loop.cycle)
+            return series | figures, fields | smoothed
+        return series, fields
+
+    def _smoothed_means(self, recent: Array, series: Callable[[str], Array]) -> list[float | None]:
+        """Of the estimates that had the whole lag, if any had."""
+        if not (lag := self.settings.lag):
+            return [None, None]
+        final = recent[max(lag - (self.loop.cycle - len(recent)), 0) :]
+        return [
+            health.average(health.column(final, name) if len(final) else series(name))
+            if self.settings.has_truth or name != "smoothed_rmse"
+            else None
+            for name in FIGURES
+        ]
 
     def result(self, blew_up: bool = False) -> Result:
         loop, settings, recent = self.loop, self.settings, self.recent()
@@ -126,6 +160,7 @@ class Session:
         else:
             lost = health.lost_by_innovations(recent)
         series, saved_cycles, saved = self._output()
+        smoothed, unused = self._smoothed_means(recent, series), loop.source.unused
         return Result(
             cycles=loop.cycle,
             window=settings.window,
@@ -141,17 +176,27 @@ class Session:
             obs_std=settings.obs_std,
             seconds=self._seconds,
             clipped=loop.analysis.clipped,
+            mean_smoothed_rmse=smoothed[0],
+            mean_smoothed_spread=smoothed[1],
+            before_start=unused[0],
+            after_end=unused[1],
             _series=series,
+            _clock=self.clock,
         )
 
     def state(self) -> dict[str, Any]:
         ranks = {"ranks": self._scores.ranks} if self._scores else {}
-        recent = self.recent()  # its last column is stored apart, since a checkpoint may lack it
-        return self.loop.state() | ranks | {"recent": recent[:, :-1], "worst": recent[:, -1]}
+        # The later columns are stored apart, since a checkpoint may lack them.
+        recent, later = np.hsplit(self.recent(), [-len(LATER_COLUMNS)])
+        columns = dict(zip(LATER_COLUMNS if self._smoothed else LATER_COLUMNS[:1], later.T))
+        past = self._smoothed.state() if self._smoothed else {}
+        return self.loop.state() | ranks | {"recent": recent} | columns | past
 
     def restore(self, state: dict[str, Any]) -> None:
         self.loop.restore(state)
-        worst = state.get("worst", np.full(len(state["recent"]), np.nan))
-        self._history.add(np.column_stack([state["recent"], worst]))
+        later = [state.get(name, np.full(len(state["recent"]), np.nan)) for name in LATER_COLUMNS]
+        self._history.add(np.column_stack([state["recent"], *later]))
+        if self._smoothed:
+            self._smoothed.restore(state)
         if self._scores:
             self._scores.ranks = state["ranks"]

@@ -3,7 +3,7 @@
 import itertools
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,16 +12,16 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.forecast import Forecast
+from .._analysis.noise import Noise
 from .._errors import DivergenceError
 from .._geometry import placement
-from .._geometry.network import Network
+from .._geometry.joining import windowed
 from .._grid import Grid
 from .._models.base import Model
-from .._observations import Observations, checked_observations, whole_steps
+from .._observations import Observations
+from .._storage.settings import Settings
 from .randomness import first_moment, stream
-
-# The steps to forecast, then the observations to assimilate.
-Item: TypeAlias = tuple[int, Network, Array]
+from .schedule import Item, Schedule
 
 
 class Source(Protocol):
@@ -30,6 +30,10 @@ class Source(Protocol):
     @property
     def typical_error(self) -> float:
         """The median error of the latest observations."""
+
+    @property
+    def unused(self) -> tuple[int, int]:
+        """How many values were before the start, and how many after the last cycle so far."""
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
         """Up to `count` cycles and a row of truth for each, if there is one; none at the end."""
@@ -44,8 +48,10 @@ class Twin:
     """A free run of the model, observed with Gaussian errors.
 
     It works a block of cycles at a time, which keeps Python out of the way. The numbers do not
-    depend on where the blocks end.
+    depend on where the blocks end, or on how many looks at the truth make a cycle.
     """
+
+    unused = 0, 0
 
     def __init__(
         self,
@@ -53,11 +59,21 @@ class Twin:
         grid: Grid,
         truth: Array,
         template: Observations,
-        steps: int,
-        noise: Array | None,
-        seed: int,
+        noise: Noise | None,
+        settings: Settings,
     ) -> None:
+        assert settings.steps
+        steps, seed, self._every = (
+            settings.steps,
+            settings.seed,
+            settings.analyze_every or settings.steps,
+        )
         self._truth, self._network, self._steps = truth.ravel(), template._network, steps
+        self._looks, self._window = self._every // steps, self._network
+        if self._looks > 1:
+            one = self._network, template._values
+            timed = [(step, one) for step in range(steps, self._every + 1, steps)]
+            self._window = windowed(timed, grid, self._every)[0]
         self._indices: Any = placement.flat_indices(self._network, grid)
         self.streams = {name: stream(seed, name) for name in ("observations", "truth_noise")}
         self._moment = moment = first_moment(seed, "true_model", model.dt)
@@ -72,6 +88,7 @@ class Twin:
         return float(np.median(self._network.std))
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
+        count *= self._looks
         states = np.empty((count + 1, self._truth.size))
         states[0] = self._truth
         self._moment.cycle, self._moment.elapsed = self._cycle, self._cycle * self._steps
@@ -85,81 +102,56 @@ class Twin:
             self._follow(states, self._steps)
         truth = states[1:]
         if not all_finite(truth):  # give the good cycles now, and fail at the next call
-            truth = truth[: np.isfinite(truth).all(axis=1).argmin()]
+            truth = truth[: np.isfinite(truth).all(axis=1).argmin() // self._looks * self._looks]
             if not len(truth):
                 raise DivergenceError("the truth itself is not finite; try a shorter time step")
         self._truth, self._cycle = truth[-1], self._cycle + len(truth)
         values = self.streams["observations"].standard_normal((len(truth), len(self._network.std)))
         values *= self._network.std
         values += truth.take(self._indices, axis=1)
-        return zip(itertools.repeat(self._steps), itertools.repeat(self._network), values), truth
+        each = values.reshape(len(truth) // self._looks, -1)
+        items = zip(itertools.repeat(self._every), itertools.repeat(self._window), each)
+        return items, np.ascontiguousarray(truth[self._looks - 1 :: self._looks])
 
     def state(self) -> dict[str, Any]:
         return {"truth": self._truth}
 
     def restore(self, state: dict[str, Any], cycle: int) -> None:
-        self._truth, self._cycle = state["truth"], cycle
+        self._truth, self._cycle = state["truth"], cycle * self._looks
 
 
 class Feed:
-    """The user's observations, read one at a time and never ahead."""
+    """The user's observations, and their truth if they have one."""
 
-    def __init__(
-        self, observations: Any, truth: Any, grid: Grid, steps: int | None, dt: float
-    ) -> None:
-        if isinstance(observations, Observations) or not isinstance(observations, Iterable):
-            raise TypeError(
-                "observations must be an iterable of fastda.Observations, one for each cycle; "
-                f"got {type(observations).__name__}"
-            )
-        self._observations: Iterator[Any] = iter(observations)
+    def __init__(self, schedule: Schedule, truth: Any) -> None:
+        self._schedule, self._grid = schedule, schedule.grid
         self._truth: Iterator[Any] | None = None if truth is None else iter(truth)
-        self._grid, self._steps, self._dt = grid, steps, dt
-        self._cycle = self._elapsed = self._checksum = 0
-        self._latest = self._empty = Observations([])
+        self._cycle = self._checksum = 0
+        self._latest = np.empty(0), np.empty(0)
         self.streams: dict[str, np.random.Generator] = {}
 
     @property
     def typical_error(self) -> float:
-        errors = self._latest.std[~np.isnan(self._latest.values)]
+        errors = self._latest[0][~np.isnan(self._latest[1])]
         return float(np.median(errors)) if len(errors) else 0.0
+
+    @property
+    def unused(self) -> tuple[int, int]:
+        return self._schedule.before_start, self._schedule.after_end
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
         truth = np.empty((0 if self._truth is None else count, self._grid.size))
         return self._items(count, truth), truth
 
     def _items(self, count: int, truth: Array) -> Iterator[Item]:
-        for i, given in enumerate(itertools.islice(self._observations, count)):
+        for i, (steps, network, values) in enumerate(itertools.islice(self._schedule.items, count)):
             self._cycle += 1
-            name = f"observations of cycle {self._cycle}"
-            observations = self._empty if given is None else checked_observations(given, name)
-            if observations._network.observed is not None:
-                raise ValueError(
-                    f"{name}: an observed ensemble cannot be known before the forecast; "
-                    "give an operator function, or call analyze in a loop of your own"
-                )
-            steps = self._steps_to(observations, name)
-            self._elapsed += steps
-            if len(observations._values):
-                self._latest = observations
-            self._checksum = zlib.crc32(observations._values.data, self._checksum)
+            if len(values):
+                self._latest = network.std, values
+            self._checksum = zlib.crc32(values.data, self._checksum)
             if self._truth is not None:
                 truth[i] = self._next_truth(self._truth)
-            yield steps, observations._network, observations._values
-
-    def _steps_to(self, observations: Observations, name: str) -> int:
-        time, dt = observations.time, self._dt
-        if time is None:
-            steps = self._steps if observations.steps is None else observations.steps
-            if steps is None:
-                raise ValueError(f"{name} have no time: give steps, to them or to the run")
-            return steps
-        total, whole = whole_steps(time, dt)
-        if not whole:
-            raise ValueError(f"{name}: time {time:g} is not a whole number of steps of {dt:g}")
-        if total < self._elapsed:
-            raise ValueError(f"{name}: time {time:g} is before the last, {self._elapsed * dt:g}")
-        return int(total) - self._elapsed
+            yield steps, network, values
 
     def _next_truth(self, truth: Iterator[Any]) -> Array:
         given = next(truth, None)

@@ -15,7 +15,6 @@ from .._storage import checkpoint, segments
 from .._storage.directory import Directory
 from .._storage.settings import Settings
 from .._system.signals import DeferredSignals, Stop
-from . import health
 from .loop import Loop
 from .options import Audience
 from .result import Result
@@ -43,11 +42,10 @@ class StoredSession(Session):
         self._signals = DeferredSignals()
         self._most_snapshots = max(1, _SEGMENT_VALUES // settings.saved_values(loop.grid))
 
-    def begin(self, add_labels: Callable[[Directory], None] | None) -> None:
+    def begin(self, add_files: Callable[[Directory], None]) -> None:
         """Make the directory hold this run at cycle 0. The manifest, which says so, comes last."""
         self._directory.clear()
-        if add_labels:
-            add_labels(self._directory)
+        add_files(self._directory)
         checkpoint.write(self._directory.checkpoint_path(0), self.state())
         self._directory.write_manifest(self._manifest)
 
@@ -104,13 +102,10 @@ class StoredSession(Session):
         if last < first:
             return False
         table, saved = self._history.last(last - first + 1), self.settings.saved_cycles(first, last)
-        fields = self._snapshots.collect(len(saved))
+        series, fields = self._collect(table, len(saved))
         contents = [(segments.CYCLE, np.arange(first, last + 1)), (segments.SAVED, saved)]
         for variable in segments.variables(self.settings, self.loop.grid):
-            source = variable.source
-            contents.append(
-                (variable, fields[source] if variable.shape else health.column(table, source))
-            )
+            contents.append((variable, (fields if variable.shape else series)[variable.source]))
         if self._scores:
             contents.append((segments.RANKS, self._scores.ranks))
         segments.write(self._directory.segment_path(first, last), self._manifest, contents)

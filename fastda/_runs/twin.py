@@ -18,11 +18,13 @@ from .._geometry import placement
 from .._grid import Grid, checked_ensemble, flat, ring
 from .._models.base import BuiltinModel, free_run_std
 from .._models.custom import own_grid, stepping_function
+from .._time.spelling import Spelling
 from . import footprint
 from .loop import Loop
 from .options import Output, TwinOptions
 from .plan import Plan, raw_settings
 from .randomness import first_moment, stream
+from .timing import checked_clock, steps_between
 
 # The cycles of a free run that measures the climate of the user's model, or forgets a start.
 _FREE_RUN = 200
@@ -42,8 +44,14 @@ def plan_twin(model: Any, method: Method, twin: TwinOptions, output: Output) -> 
         raise ValueError(f"dtype must be float32 or float64, got {twin.dtype!r}")
     _checks.integer("steps", twin.steps, 1)
     _checks.integer("cycles", twin.cycles, 1)
+    clock = checked_clock(model, twin, Spelling())
+    if (every := steps_between(twin, clock)) and every % twin.steps:
+        raise ValueError(
+            f"a twin observes every {twin.steps} steps, so analyze_every must be a multiple of "
+            f"that, or steps must be smaller; got {every}"
+        )
     settings = dataclasses.replace(
-        raw_settings(twin, output, members, twin.dtype, has_truth=True),
+        raw_settings(twin, output, members, twin.dtype, True, clock),
         start=start,
         obs_std=twin.obs_std,
         obs_every=twin.obs_every,
@@ -81,6 +89,7 @@ def _start(plan: Plan, truth: Array | None, spread: float, first: Any) -> Loop:
         observed = np.size(settings.obs_indices)
         if settings.obs_every != 1 or not observed:
             raise ValueError("give either obs_every or at least one of obs_indices, and not both")
+    observed *= (settings.analyze_every or settings.steps or 1) // (settings.steps or 1)
     footprint.require(plan.filter, grid, settings, observed, bool(plan.directory))
     if settings.obs_std is not None:
         std = _checks.finite("obs_std", _checks.doubles("obs_std", settings.obs_std))

@@ -1,7 +1,8 @@
 """A stored run as one lazy xarray Dataset."""
 
 import warnings
-from typing import Any
+from bisect import bisect
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
@@ -11,6 +12,7 @@ from xarray.core import indexing
 from fastda_kernels.jit import Array
 
 from .._grid import Grid
+from .._time.dates import Dates
 from . import labels, segments
 from .describe import rebuild
 from .directory import Directory, Segment
@@ -18,12 +20,39 @@ from .segments import RANKS
 from .settings import Settings
 
 
+class _Piece(NamedTuple):
+    part: Segment
+    skipped: int
+    rows: int
+
+
+def _pieces(variable: segments.Variable, parts: list[Segment], settings: Settings) -> list[_Piece]:
+    """Each cycle from the last segment that has it."""
+
+    def count(first: int, last: int) -> int:
+        return len(settings.saved_cycles(first, last)) if variable.shape else last - first + 1
+
+    begins = [settings.smoothed_from(p.first) if variable.is_smoothed else p.first for p in parts]
+    pieces = []
+    for wanted in parts:
+        owners = range(bisect(begins, wanted.first) - 1, bisect(begins, wanted.last))
+        edges = [wanted.first, *(begins[owner] for owner in owners[1:]), wanted.last + 1]
+        pieces += [
+            _Piece(parts[owner], count(begins[owner], first - 1), count(first, end - 1))
+            for owner, first, end in zip(owners, edges, edges[1:])
+        ]
+    return pieces
+
+
 class _Joined(BackendArray):
     """One variable across segments. It opens those that an index touches, and keeps none open."""
 
-    def __init__(self, variable: segments.Variable, parts: list[Segment], rows: list[int]) -> None:
-        self._name, self._parts = variable.name, parts
-        self._starts = np.cumsum([0, *rows])
+    _skipped: tuple[int, ...] = ()
+
+    def __init__(self, variable: segments.Variable, pieces: list[_Piece]) -> None:
+        self._name, self._parts = variable.name, [piece.part for piece in pieces]
+        self._starts = np.cumsum([0, *(piece.rows for piece in pieces)])
+        self._skipped = tuple(piece.skipped for piece in pieces)
         self.shape = (int(self._starts[-1]), *variable.shape)
         self.dtype = np.dtype(variable.dtype)
 
@@ -38,7 +67,8 @@ class _Joined(BackendArray):
         within = np.broadcast_to(0, self.shape[1:])[key[1:]].shape
         values = np.empty((len(rows), *within), self.dtype)
         edges = np.searchsorted(rows, self._starts)
-        for part, start, begin, end in zip(self._parts, self._starts, edges, edges[1:]):
+        starts = self._starts[:-1] - np.array(self._skipped or 0, int)
+        for part, start, begin, end in zip(self._parts, starts, edges, edges[1:]):
             if begin < end:
                 local = slice(rows[begin] - start, rows[end - 1] - start + 1, step)
                 values[begin:end] = segments.read(part.path, self._name, (local, *key[1:]))
@@ -88,7 +118,7 @@ def open_directory(directory: Directory) -> xarray.Dataset:
     named = manifest["grid"]["type"] == labels.TYPE
     fields, grid = {}, Grid(manifest["grid"]["size"]) if named else rebuild(manifest["grid"])
     for variable in segments.variables(settings, grid):
-        joined = _Joined(variable, parts, [len(rows) for rows in cycles[variable.dimensions[0]]])
+        joined = _Joined(variable, _pieces(variable, parts, settings))
         if named and variable.shape:
             fields[variable.source] = joined
         else:
@@ -98,6 +128,11 @@ def open_directory(directory: Directory) -> xarray.Dataset:
         data[RANKS.name] = xarray.Variable(RANKS.dimensions, ranks, {"long_name": RANKS.title})
     coordinates = {name: np.concatenate([np.empty(0, int), *rows]) for name, rows in cycles.items()}
     run = xarray.Dataset(data, coordinates, segments.attributes(manifest)).set_coords("time")
+    if settings.start_date:
+        clock = settings.clock(None)
+        dates = Dates(clock.start + run["date"].values, clock.calendar).values()
+        saved = dates[np.searchsorted(coordinates["cycle"], coordinates["saved_cycle"])]
+        run = run.assign_coords(date=("cycle", dates), saved_date=("saved_cycle", saved))
     return _with_named_fields(run, directory, manifest["grid"]["member"], fields) if named else run
 
 

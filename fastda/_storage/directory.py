@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 from .._system import atomic
 from .._version import __version__
 
-# A run on a Dataset is of version 2. Any other is still written as 1, which older releases open.
-FORMAT_VERSION, NEWEST_FORMAT = 1, 2
+NEWEST_FORMAT = 2
 _LIBRARIES = "numpy", "numba", "llvmlite", "scipy", "pyfftw", "netCDF4"
 
 
@@ -34,6 +33,7 @@ class Directory:
         self.path = Path(path).absolute()  # the user's model may change the working directory
         self._manifest = self.path / "run.json"
         self._segments, self._checkpoints = self.path / "segments", self.path / "checkpoints"
+        self.noise = self.path / "noise.npz"
         self.first_dataset, self.places = (
             self.path / "labels" / name for name in ("first.nc", "places.npz")
         )
@@ -86,7 +86,7 @@ class Directory:
     def clear(self) -> None:
         """Remove a run's own files, and nothing else."""
         self.cut_after(-1)
-        for path in (self._manifest, self.first_dataset, self.places):
+        for path in (self._manifest, self.first_dataset, self.places, self.noise):
             path.unlink(missing_ok=True)
 
     def cut_after(self, cycle: int) -> None:

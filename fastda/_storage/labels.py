@@ -14,7 +14,7 @@ from .directory import Directory
 if TYPE_CHECKING:
     import xarray
 
-TYPE, FORMAT_VERSION = "Dataset", 2
+TYPE = "Dataset"
 
 
 def write(

@@ -18,6 +18,7 @@ from .settings import Settings, field_shape
 
 _SERIES = {
     "time": "model time since the start of the run",
+    "date": "date of the analysis",
     "rmse": "root-mean-square error of the posterior mean",
     "spread": "root of the mean posterior variance",
     "innovation": "root-mean-square innovation, in units of the errors",
@@ -25,12 +26,16 @@ _SERIES = {
     "used": "observations assimilated",
     "rejected": "observations rejected as outliers",
     "crps": "continuous ranked probability score",
+    "smoothed_rmse": "root-mean-square error of the smoothed mean",
+    "smoothed_spread": "root of the mean smoothed variance",
 }
 _FIELDS = {
     "mean": ("state_mean", "posterior mean"),
     "spread": ("state_spread", "posterior standard deviation"),
     "truth": ("truth", "true state"),
     "ensemble": ("ensemble", "posterior ensemble"),
+    "smoothed_mean": ("state_smoothed_mean", "smoothed mean"),
+    "smoothed_spread": ("state_smoothed_spread", "smoothed standard deviation"),
 }
 
 
@@ -41,6 +46,11 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]  # without the first dimension
     dtype: str
     title: str
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Then a segment has it from `lag` cycles earlier, and a later segment has it better."""
+        return self.source.startswith("smoothed")
 
 
 CYCLE = Variable("cycle", "", ("cycle",), (), "int64", "cycle, counted from 1")
@@ -57,6 +67,8 @@ def state_dimensions(grid: Geometry) -> tuple[str, ...]:
 
 def variables(settings: Settings, grid: Geometry) -> Iterator[Variable]:
     absent = {"rmse": not settings.has_truth, "crps": not settings.scores}
+    absent |= {"date": not settings.start_date, "smoothed_spread": not settings.lag}
+    absent |= {"smoothed_rmse": not (settings.lag and settings.has_truth)}
     for name, title in _SERIES.items():
         if not absent.get(name):
             dtype = "int64" if name in ("used", "rejected") else "float64"
@@ -82,17 +94,22 @@ def write(path: Path, manifest: dict[str, Any], contents: list[tuple[Variable, A
     with netcdf.writing(path) as file:
         file.setncatts(attributes(manifest))
         for variable, values in contents:
-            for name, length in zip(variable.dimensions, values.shape):
+            first, *others = variable.dimensions
+            dimensions = f"smoothed_{first}" if variable.is_smoothed else first, *others
+            for name, length in zip(dimensions, values.shape):
                 if name not in file.dimensions:
                     file.createDimension(name, length)
             stored = file.createVariable(
                 variable.name,
                 variable.dtype,
-                variable.dimensions,
+                dimensions,
                 fletcher32=True,
                 fill_value=False,
             )
             stored.long_name = variable.title
+            if variable.name == "date":
+                stored.units = f"seconds since {manifest['settings']['start_date']}"
+                stored.calendar = manifest["settings"]["calendar"]
             if values.size:
                 stored[...] = values
 
@@ -122,7 +139,8 @@ def verify(path: Path) -> None:
 def read_series(directory: Directory, cycles: int, name: str) -> Array:
     """The first `cycles` of one series, with NaN where a segment has been taken away."""
     series = np.full(cycles, np.nan)
-    for first, last, path in directory.segments():
+    for _, last, path in directory.segments():
         if last <= cycles:
-            series[first - 1 : last] = read(path, name)
+            values = read(path, name)
+            series[last - len(values) : last] = values
     return series

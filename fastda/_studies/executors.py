@@ -45,6 +45,16 @@ class _Borrowed(Executor):
             job.cancel()
 
 
+def open_client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "scheduler needs Dask's distributed: install fastda's 'dask' extra"
+        ) from None
+    return Client(address, set_as_default=False)
+
+
 def worker_count(workers: int | None) -> int:
     return available_cpus() if workers is None else _checks.integer("workers", workers, 1)
 
@@ -72,12 +82,8 @@ def open_executor(workers: int | None, scheduler: Any) -> Iterator[Executor | No
         with _Borrowed(scheduler) as borrowed:
             yield borrowed
     elif isinstance(scheduler, str):
-        try:
-            from distributed import Client
-        except ImportError:
-            raise ValueError("scheduler needs Dask: install fastda's 'dask' extra") from None
         with (
-            Client(scheduler, set_as_default=False) as client,
+            open_client(scheduler) as client,
             _Borrowed(client.get_executor(pure=False)) as borrowed,
         ):
             yield borrowed

@@ -9,8 +9,9 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._files.columns import tells_time
+from .._files.columns import bare
 from .._filters.letkf import LETKF
+from .._geometry.interpolation import on_sphere
 from .._labelled.layout import Layout
 from . import canvas
 
@@ -29,47 +30,78 @@ def plot_analysis(
     `feedback` is that of the analysis's report. Its observations are drawn as dots: on the mean
     in the colour of their values, and on the increment in that of their innovations. Those that
     were not used are crosses. Of a field with levels, the pictures show the one of index `level`,
-    and the observations that are nearest to it.
+    and the observations that are nearest to it. Of several times they show the last.
     """
-    from .._files.observations import Reading
+    from .._files.reading import Reading
     from .._files.stations import read_stations
     from .._labelled.locating import Located
-    from .._labelled.state import State
+    from .._labelled.outline import Outline, as_dataset
 
-    forecast, analysis = (
-        given if hasattr(given, "data_vars") else given.to_dataset(name=given.name or "state")
-        for given in (forecast, analysis)
+    forecast, analysis, layout = as_dataset(forecast), as_dataset(analysis), layout or Layout()
+    outline = Outline(
+        forecast,
+        layout,
+        LETKF(),
+        () if feedback is None else [bare(str(name)) for name in feedback],
     )
-    table = None
+    if outline.timeline and (time := outline.timeline.dimension):
+        forecast, analysis = (own.isel({time: -1}) for own in (forecast, analysis))
+        outline = Outline(forecast, layout, LETKF(), ())
+    located = None
     if feedback is not None:
-        timeless = [name for name in feedback if tells_time(str(name))]
-        table = read_stations(feedback.drop(columns=timeless), forecast, Reading(std=1))[0]
-    state = State(forecast, layout or Layout(), LETKF(), table.numbers if table else ())
-    located = table and Located(state, table, own_operator=True)
+        table = read_stations(feedback, forecast, Reading(std=1, timeless=True))
+        located = Located(outline, table, own_operator=True)
     Path(out).mkdir(parents=True, exist_ok=True)
     files = []
-    for field, new in zip(state.fields, state.sources(analysis, "analysis")):
-        if not field.site or not 1 <= len(field.site.axes) <= 2:
+    for own in outline.variables:
+        if not own.site or not 1 <= len(own.site.axes) <= 2:
             continue
-        if field.vertical and not -len(field.layers) <= level < len(field.layers):
+        if own.vertical and not -own.levels <= level < own.levels:
             raise ValueError(
-                f"level must be below {len(field.layers)}, the levels of {field.name}; got {level}"
+                f"level must be below {own.levels}, the levels of {own.name}; got {level}"
             )
-        layer = level % len(field.layers)
-        offsets = field.members[:, None] + field.layers[layer] + field.points
-        before, after = (
-            np.where(field.wet[layer], values[offsets], np.nan) for values in (field.source, new)
-        )
-        dots = _dots(located, field, layer) if located else None
-        where = (
-            f", {field.vertical.name} {np.nanmean(field.vertical.values[layer]):.4g}"
-            if field.vertical
-            else ""
-        )
-        figure = _draw(field, before, after, dots)
-        figure.suptitle(f"{field.name}{where}".replace("$", r"\$"))
-        files.append(canvas.save(figure, Path(out, re.sub(r"[^\w.-]", "_", field.name) + ".png")))
+        layer, title = level % own.levels, own.name
+        if own.vertical:
+            title += f", {own.vertical.name} {np.nanmean(own.vertical.values[layer]):.4g}"
+        before, after = (_layer(dataset, own, layer) for dataset in (forecast, analysis))
+        figure = _draw(own, before, after, _dots(located, own, layer) if located else None)
+        figure.suptitle(title.replace("$", r"\$"))
+        files.append(canvas.save(figure, Path(out, re.sub(r"[^\w.-]", "_", own.name) + ".png")))
     return files
+
+
+def _layer(dataset: Any, own: Any, layer: int) -> tuple[Array, Array]:
+    """The mean and the spread at each point, reading one member at a time."""
+    if own.name not in dataset or dict(dataset[own.name].sizes) != own.sizes:
+        raise ValueError(f"the analysis must have {own.name} with sizes {own.sizes}")
+    array = dataset[own.name].variable.isel({own.vertical.dimension: layer} if own.vertical else {})
+    mean, squares, count = np.zeros(own.site.count), np.zeros(own.site.count), 0
+    for k in range(own.sizes[own.member]):
+        member = array.isel({own.member: k}).compute().transpose(..., *own.site.dimensions)
+        if not np.isnan(values := member.values.ravel()).all():
+            count, gap = count + 1, values - mean
+            mean += gap / count
+            squares += gap * (values - mean)
+    return mean if count else mean * np.nan, np.sqrt(squares / max(count - 1, 1))
+
+
+def _raster(points: Array, spherical: bool) -> tuple[list[Array], Array]:
+    """The axes of a picture, and each pixel's nearest point, or -1 far from any.
+
+    That has no trouble with seams, folds or holes.
+    """
+    from scipy.spatial import KDTree
+
+    def embedded(own: Array) -> Array:
+        return on_sphere(own[:, 1], own[:, 0]) if spherical else own
+
+    known = np.flatnonzero(np.isfinite(points).all(axis=1))
+    axes = [np.linspace(own.min(), own.max(), n) for own, n in zip(points[known].T, (760, 380))]
+    tree = KDTree(embedded(points[known]))
+    gaps, nearest = tree.query(embedded(np.reshape(np.meshgrid(*axes), (2, -1)).T))
+    shown, pixels = np.unique(nearest, return_inverse=True)
+    spacing = tree.query(tree.data[shown], [min(7, len(known))])[0][pixels, 0]
+    return axes, np.where(gaps <= spacing, known[nearest], -1).reshape(len(axes[1]), -1)
 
 
 def _dots(located: Any, field: Any, layer: int) -> dict[str, Array]:
@@ -95,12 +127,12 @@ def _dots(located: Any, field: Any, layer: int) -> dict[str, Array]:
     }
 
 
-def _draw(field: Any, before: Array, after: Array, dots: dict[str, Array] | None) -> Any:
-    site, mean = field.site, after.mean(axis=0)
+def _draw(field: Any, before: Any, after: Any, dots: dict[str, Array] | None) -> Any:
+    site, mean = field.site, after[0]
     shown = {
         "analysis mean": mean,
-        "analysis spread": after.std(axis=0, ddof=1),
-        "increment": mean - before.mean(axis=0),
+        "analysis spread": after[1],
+        "increment": mean - before[0],
     }
     points = site.points[:, ::-1].copy()
     positions = dots["positions"][:, ::-1].copy() if dots else points[:0]
@@ -115,6 +147,7 @@ def _draw(field: Any, before: Array, after: Array, dots: dict[str, Array] | None
     figure, panels = canvas.panels(
         3, 1, 9, 2.2 if flat else float(np.clip(8 * extent[1] / extent[0], 1.9, 3.8)), sharex=True
     )
+    pixels = None if flat or site.rectilinear else _raster(points, site.spherical)
     for axes, (title, values) in zip(panels, shown.items()):
         axes.set_title(title, fontsize="medium")
         marked = (
@@ -134,14 +167,12 @@ def _draw(field: Any, before: Array, after: Array, dots: dict[str, Array] | None
             if title == "increment"
             else {"cmap": "viridis"}
         )
-        if site.rectilinear:
-            image = axes.pcolormesh(
-                site.axes[1].values, site.axes[0].values, values.reshape(site.shape), **colours
-            )
-        else:  # a mark for each point has no trouble with seams, folds or holes
-            image = axes.scatter(
-                *points.T, c=values, s=max(1, 9e4 / len(points)), marker="s", lw=0, **colours
-            )
+        if pixels:
+            image = axes.pcolormesh(*pixels[0], np.append(values, np.nan)[pixels[1]], **colours)
+        else:
+            y, x = (axis.values for axis in site.axes)
+            order = np.argsort(x)
+            image = axes.pcolormesh(x[order], y, values.reshape(site.shape)[:, order], **colours)
         axes.set(facecolor="0.8", ylabel=site.axes[0].columns[0])
         figure.colorbar(image, ax=axes, label=str(field.unit or "").replace("$", r"\$"), pad=0.01)
         if dots:

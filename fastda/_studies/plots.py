@@ -10,6 +10,7 @@ from fastda_kernels.jit import Array
 
 from .._grid import Grid
 from .._smoothing import mean_power_spectrum
+from .._storage import labels
 from .._storage.describe import rebuild
 from .._storage.directory import Directory
 from .._storage.opening import open_run
@@ -34,12 +35,10 @@ def plot_run(
     folder = Path(directory, "plots") if out is None else Path(out)
     folder.mkdir(parents=True, exist_ok=True)
     figures = {"errors": _errors(run)}
-    if (
-        run.sizes["saved_cycle"]
-        and {"state_mean", "truth", "ensemble"} & set(run)
-        and run.format_version == 1
-    ):
-        grid = rebuild(Directory(directory).read_manifest()["grid"])
+    described = Directory(directory).read_manifest()["grid"]
+    shown = {"state_mean", "state_smoothed_mean", "truth", "ensemble"} & set(run)
+    if run.sizes["saved_cycle"] and shown and described["type"] != labels.TYPE:
+        grid = rebuild(described)
         figures |= {"fields": _fields(run, grid), "spectra": _spectra(run, grid)}
     if "rank_histogram" in run:
         figures["ranks"] = _ranks(run.rank_histogram.values)
@@ -50,20 +49,25 @@ def _errors(run: Any) -> Any:
     figure, (top, bottom) = canvas.panels(2, 1, 9, 2.8, sharex=True)
     span = -(-run.sizes["cycle"] // _MOST_POINTS_IN_TIME)
     groups = {
-        top: {"rmse": "RMSE", "spread": "spread"},
+        top: {"rmse": "RMSE", "spread": "spread"}
+        | {"smoothed_rmse": "smoothed RMSE", "smoothed_spread": "smoothed spread"},
         bottom: {"innovation": "innovation", "expected_innovation": "expected"},
     }
     for axes, series in groups.items():
         for name, label in series.items():
             if name in run:
-                means = run[name].drop_vars("time").coarsen(cycle=span, boundary="pad").mean()
+                means = run[name].reset_coords(drop=True).coarsen(cycle=span, boundary="pad").mean()
                 known = means.dropna("cycle")
                 axes.plot(known.cycle, known, label=label, lw=0.8, marker="." * (len(known) < 50))
         if any((line.get_ydata() > 0).any() for line in axes.lines):
             axes.set_yscale("log")
         axes.legend(loc="upper right")
     top.set(ylabel="posterior", title=f"Means over {span} cycles" if span > 1 else "")
-    bottom.set(xlabel="cycle", ylabel="in observation errors")
+    span_of = f", from {run.date.values[0]} to {run.date.values[-1]}" if "date" in run else ""
+    bottom.set(
+        xlabel="cycle" + span_of.replace(".000000", "").replace("T", " "),
+        ylabel="in observation errors",
+    )
     return figure
 
 
@@ -79,6 +83,14 @@ def _read(run: Any, grid: Grid, rows: slice, **where: Any) -> dict[str, Array]:
         fields["error"] = fields["estimate"] - fields["truth"]
     elif "state_spread" in part:
         fields["spread"] = part.state_spread.values
+    if "state_smoothed_mean" in part:
+        smoothed = part.state_smoothed_mean.values
+        if "truth" in fields:
+            fields["smoothed error"] = smoothed - fields["truth"]
+        else:
+            fields["smoothed estimate"] = smoothed
+    if "state_smoothed_spread" in part and "truth" not in fields:
+        fields["smoothed spread"] = part.state_smoothed_spread.values
     return fields
 
 
@@ -92,8 +104,9 @@ def _fields(run: Any, grid: Grid) -> Any:
     figure, panels = canvas.panels(1, len(fields), 4, 5, sharey=True)
     state = next(iter(fields.values()))
     for axes, (name, values) in zip(panels, fields.items()):
-        like = state if name in ("truth", "estimate") else values
-        figure.colorbar(canvas.space_time(axes, values, cycles[rows], like, name == "error"))
+        kind = name.removeprefix("smoothed ")
+        like = state if kind in ("truth", "estimate") else fields.get(kind, values)
+        figure.colorbar(canvas.space_time(axes, values, cycles[rows], like, kind == "error"))
         axes.set_title(name)
     panels[0].set_ylabel("cycle")
     return figure
@@ -105,7 +118,7 @@ def _spectra(run: Any, grid: Grid) -> Any:
     line = Grid(grid.points[-1], periodic=grid.periodic[-1])
     figure, (axes,) = canvas.panels(1, 1, 7, 4)
     for name, values in _read(run, grid, slice(saved - count, saved)).items():
-        if name != "spread":
+        if not name.endswith("spread"):
             power = mean_power_spectrum(values.reshape(-1, line.size), grid=line)
             axes.semilogy(
                 power + np.finfo(float).tiny, "--" if name == "estimate" else "-", label=name

@@ -58,12 +58,15 @@ class Trial:
         except DivergenceError as error:
             spent = error.result.model_steps if error.result else 0
             return Score(math.inf, True, error.cycle or 0, spent)
-        assert result.mean_rmse is not None
-        return Score(result.mean_rmse, result.diverged, result.cycles, result.model_steps)
+        rmse = result.mean_smoothed_rmse if self._twin.lag else result.mean_rmse
+        assert rmse is not None
+        return Score(rmse, result.diverged, result.cycles, result.model_steps)
 
     @functools.cached_property
     def key(self) -> str:
-        given = vars(self._twin) | {"model": self._model, "method": self._method} | _IN_EVERY_KEY
+        later = [f.name for f in dataclasses.fields(self._twin) if f.metadata.get("later")]
+        twin = {k: v for k, v in vars(self._twin).items() if v is not None or k not in later}
+        given = twin | {"model": self._model, "method": self._method} | _IN_EVERY_KEY
         identity = __version__, self._stop_early, _identify(given, 6)
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
 

@@ -85,7 +85,8 @@ def tune(
         A directory for the table, the heat maps and a journal. Called again with it, `tune` repeats
         no finished run.
     options
-        Those of `twin_experiment` that set the experiment up.
+        Those of `twin_experiment` that set the experiment up. With a `lag`, the error is the
+        smoothed one.
     """
     import pandas
 

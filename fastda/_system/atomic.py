@@ -21,8 +21,7 @@ def staging(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name}{PARTIAL}")
     try:
         yield partial
-        with partial.open("r+b") as stream:
-            os.fsync(stream.fileno())
+        sync(partial)
         partial.replace(path)
     except BaseException as error:
         with contextlib.suppress(OSError):
@@ -30,8 +29,17 @@ def staging(path: Path) -> Iterator[Path]:
         if isinstance(error, OSError):
             raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
         raise
-    with contextlib.suppress(OSError):  # not every system can sync a directory
-        folder = os.open(path.parent, os.O_RDONLY)
+    sync_directory(path.parent)
+
+
+def sync(path: Path) -> None:
+    with path.open("r+b") as stream:
+        os.fsync(stream.fileno())
+
+
+def sync_directory(path: Path) -> None:
+    with contextlib.suppress(OSError):  # not every system can
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:

@@ -10,7 +10,8 @@ from typing import Any, Literal
 from . import atomic
 from .threads import fork_safe_lock
 
-_library = fork_safe_lock()
+# Also held around xarray's opening and closing of files, where it does not take its own.
+library = fork_safe_lock()
 
 
 @contextlib.contextmanager
@@ -20,7 +21,7 @@ def _alone() -> Iterator[None]:
     It is not re-entrant, so nothing in here may ask xarray to read or write.
     """
     backend = sys.modules.get("xarray.backends.netCDF4_")
-    with _library, getattr(backend, "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()):
+    with library, getattr(backend, "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()):
         yield
 
 

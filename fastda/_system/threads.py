@@ -4,10 +4,11 @@ Kernels are serial and release the GIL, and a plain thread pool hands them range
 parallel loops are avoided: they are not safe under fork or under the user's threads.
 """
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -20,6 +21,7 @@ _PIECES_PER_THREAD = 8
 _requested: int | None = None
 _pool: tuple[int, ThreadPoolExecutor] | None = None
 _lock = threading.Lock()
+_this_thread = threading.local()
 
 
 def _forget_pool() -> None:
@@ -74,6 +76,16 @@ def get_threads() -> int:
     return 1 if count == 1 else min(count or available_cpus(), available_cpus())
 
 
+@contextlib.contextmanager
+def unshared() -> Iterator[None]:
+    """Keep this thread's kernels to itself, where a scheduler already fills the cores."""
+    before, _this_thread.alone = getattr(_this_thread, "alone", False), True
+    try:
+        yield
+    finally:
+        _this_thread.alone = before
+
+
 def _helpers(count: int) -> ThreadPoolExecutor:
     global _pool
     with _lock:
@@ -85,7 +97,7 @@ def _helpers(count: int) -> ThreadPoolExecutor:
 def _share(
     kernel: Callable[..., Any], count: int, scratch: Callable[[], tuple[Any, ...]], *arguments: Any
 ) -> int:
-    threads = min(get_threads(), count)
+    threads = 1 if getattr(_this_thread, "alone", False) else min(get_threads(), count)
     pieces = 1 if threads == 1 else min(count, threads * _PIECES_PER_THREAD)
     queue = iter([(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)])
 

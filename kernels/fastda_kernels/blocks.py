@@ -71,5 +71,29 @@ def interpolate(
         for j in range(corners.shape[0]):
             added = 0.0
             for c in range(corners.shape[1]):
-                added += weights[j, c] * given[np.uintp(corners[j, c])]
+                if weights[j, c]:  # a dry corner holds NaN
+                    added += weights[j, c] * given[np.uintp(corners[j, c])]
             out[k, j] = added
+
+
+@kernel
+def squares(
+    first: int, last: int, sums: Array, source: Array, offsets: Offsets, wet: Array, out: Array
+) -> None:
+    """For each layer, the sum of its squared perturbations. `sums` is two rows of scratch."""
+    members, layers, points = offsets
+    for layer in range(first, last):
+        out[layer], origin = 0.0, source[members[0] + layers[layer] :]
+        for begin in range(0, points.size, sums.shape[1]):
+            run = points[begin : begin + sums.shape[1]]
+            for p in range(run.size):
+                sums[0, p] = sums[1, p] = 0.0
+            for k in range(1, members.size):
+                given = source[members[k] + layers[layer] :]
+                for p in range(run.size):
+                    gap = np.float64(given[np.uintp(run[p])]) - origin[np.uintp(run[p])]
+                    sums[0, p] += gap
+                    sums[1, p] += gap * gap
+            for p in range(run.size):
+                if wet[layer, begin + p]:
+                    out[layer] += sums[1, p] - sums[0, p] * sums[0, p] / members.size

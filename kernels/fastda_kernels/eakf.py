@@ -90,7 +90,7 @@ def analyze_direct(
     sequence: Array,
     columns: Array,
     reach: Reach,
-    y: Array,
+    steps: Array,
     needed: Array,
     share: float,
 ) -> None:
@@ -98,13 +98,17 @@ def analyze_direct(
 
     With no sweep it is the faster way for a state that fits in cache. `stack` is the rows of the
     observed ensemble, then those of any others to update with it, and `layout` a layer's width and
-    their number. A tile of the first is updated only before its turn in `needed`.
+    their number. A tile of the first is updated only before its turn in `needed`. If `steps` has a
+    row for each turn, it is filled as by `sweep`; otherwise its one row is scratch.
     """
-    members, rows = y.size, stack[0]
+    members, rows, last = steps.shape[1] - 2, stack[0], steps.shape[0] - 1
     for turn, j in enumerate(sequence):
         precision, column = seen[members + PRECISION, j], columns[j]
+        step = steps[min(turn, last)]
         if precision == 0:
+            step[members] = step[members + 1] = 0.0
             continue
+        y = step[:members]
         even = odd = 0.0
         for k in range(members):
             y[k] = rows[k, column]
@@ -112,6 +116,7 @@ def analyze_direct(
         unit = share * precision * precision / (members - 1)
         innovation = seen[members + VALUE, j] - rows[members, column]
         shift, shrink = _coefficients(even + odd, unit, innovation)
+        step[members], step[members + 1] = shift, shrink
         for i in range(stack.shape[0]):
             _spread(stack[i], layout, reach, j, y, shift, shrink, needed, -1 if i else turn)
 

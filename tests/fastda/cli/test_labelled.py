@@ -116,7 +116,7 @@ def test_a_full_disk_leaves_no_output_under_its_name(cli, files, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
         assert "No space left" in cli(line, 1)
-    assert not list(Path("new").iterdir())
+    assert not list(Path().glob("*new*"))
     cli(line)
     assert "--overwrite" in cli(line, 2)
 

@@ -84,7 +84,7 @@ def test_axes_keep_their_names(cli, field):
         ("y,x,value (K),std\n1,1,289,1\n", "value is in K, but the ensemble in degC"),
         ("y,x,value,std\n,,degree_C,%\n1,1,15,1\n", "but std in %"),
         ("date,y,x,value,std\n1,1,1,15,1\n2,1,1,15,1\n", "'date' gives the values different times"),
-        ("when,y,x,value,std\n2020-01-01,1,1,15,1\n2020-01-02,1,1,15,1\n", "'when' gives"),
+        ("when,y,x,value,std\n2020-01-01,1,1,15,1\n2020-01-02,1,1,15,1\n", "has 2 times"),
         ("y,x,value,std\n5.00001,1,15,1\n", "y 5.00001 is outside"),
     ],
 )
@@ -139,11 +139,7 @@ def test_units_of_time(cli, hours):
     [
         {"value": (("time", "obs"), np.ones((2, 1))), "index": ("obs", [1])},
         {"value": (("depth", "x"), np.ones((2, 8))), "depth": ("depth", [0, 9])},
-        {
-            "value": ("obs", [1, 2]),
-            "index": ("obs", [1, 1]),
-            "at": ("obs", [0, 1], {"units": "days since 2000-1-1"}),
-        },
+        {"value": ("obs", [1, 2]), "index": ("obs", [1, 1]), "at": ("obs", [0, 1], {"axis": "T"})},
     ],
 )
 def test_netcdf_values_that_something_unread_tells_apart(cli, data):

@@ -375,7 +375,7 @@ def test_bounds_valid_ranges_and_packing(problem, method):
         (lambda d, t: (d, t.drop(columns="lon")), {}, "needs a column 'lon'"),
         (lambda d, t: (d, t.drop(columns="depth")), {}, "needs a column 'depth' or 'z'"),
         (lambda d, t: (d, t.assign(lat="north")), {}, "row 0: lat 'north' is not a number"),
-        (lambda d, t: (d, t.assign(time=range(60))), {}, "60 times"),
+        (lambda d, t: (d, t.assign(time=range(60))), {}, "60 different times"),
         (
             lambda d, t: (d, t.assign(time=pandas.date_range("2020", periods=60))),
             {},

@@ -1,0 +1,54 @@
+"""An array on disk that is written in pieces of one shape, and read in slabs of any other.
+
+Every piece is a file with one writer, which is safe on any shared file system.
+"""
+
+import bisect
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+
+from fastda_kernels.jit import Array
+
+
+@dataclass
+class Pieces:
+    folder: Path
+    edges: dict[Any, list[int]]  # by dimension, in order
+    dtype: Any
+
+    @classmethod
+    def cut(
+        cls, folder: Path, sizes: dict[Any, int], chunks: dict[Any, tuple[int, ...]], dtype: Any
+    ) -> "Pieces":
+        """A dimension with no `chunks` is whole."""
+        folder.mkdir(parents=True)
+        edges = {d: [0, *itertools.accumulate(chunks.get(d, [n]))] for d, n in sizes.items()}
+        return cls(folder, edges, dtype)
+
+    def _path(self, starts: Any) -> Path:
+        return self.folder / "-".join(map(str, starts))
+
+    def write(self, index: dict[Any, slice], values: Array) -> None:
+        path = self._path(index[d].start if d in index else 0 for d in self.edges)
+        path.write_bytes(np.ascontiguousarray(values, self.dtype).data)
+
+    def isel(self, index: dict[Any, slice]) -> xarray.Variable:
+        wanted = [index.get(d, slice(0, edges[-1])) for d, edges in self.edges.items()]
+        values, spans = np.empty([own.stop - own.start for own in wanted], self.dtype), []
+        for own, edges in zip(wanted, self.edges.values()):
+            first, last = bisect.bisect(edges, own.start) - 1, bisect.bisect_left(edges, own.stop)
+            spans.append(list(itertools.pairwise(edges[first : last + 1])))
+        for piece in itertools.product(*spans):
+            starts, shape = [span[0] for span in piece], tuple(b - a for a, b in piece)
+            common = [(max(a, own.start), min(b, own.stop)) for (a, b), own in zip(piece, wanted)]
+            there, here = (
+                tuple(slice(a - origin, b - origin) for (a, b), origin in zip(common, origins))
+                for origins in (starts, [own.start for own in wanted])
+            )
+            values[here] = np.memmap(self._path(starts), self.dtype, "r", shape=shape)[there]
+        return xarray.Variable(tuple(self.edges), values)

@@ -1,0 +1,67 @@
+"""Several networks on a grid as one."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._grid import Grid
+from . import placement
+from .network import Network, Stop
+
+Observed = tuple[Network, Array]  # with the values
+
+
+def joined(parts: Sequence[Observed], grid: Grid) -> Observed:
+    """In the simplest form that holds them all: indices, positions, or else a function."""
+    networks, values = [part[0] for part in parts], np.concatenate([part[1] for part in parts])
+    each = [placement.flat_indices(network, grid) for network in networks]
+    indirect = any(network.layout[1] for network in networks)
+    indices: Array | None = None
+    positions = variable = None
+    if all(own is not None for own in each):
+        indices = np.concatenate(each)  # type: ignore[arg-type]
+    elif all(own is not None or n.positions is not None for own, n in zip(each, networks)):
+        positions = np.concatenate([placement.positions_of(n, grid) for n in networks])
+    if positions is not None and not indirect:
+        variable = np.concatenate([_variables(*pair, grid) for pair in zip(networks, each)])
+
+    def operator(members: Array) -> Array:
+        rows = members.reshape(len(members), -1)
+        return np.hstack([placement.read(network, grid, rows, own) for network, own in parts])
+
+    places = indices, positions, variable
+    layout = len(values), indirect, *(None if own is None else own.tobytes() for own in places)
+    std = np.concatenate([network.std for network in networks])
+    function = operator if indirect else None
+    return Network(std, _correlation(networks), *places, function, None, layout), values
+
+
+def _variables(network: Network, indices: Array | None, grid: Grid) -> Array:
+    if indices is not None:
+        return indices // (grid.size // grid.variables)
+    return placement.variables_of(network, grid)
+
+
+def _correlation(networks: list[Network]) -> Any:
+    if all(network.correlation is None for network in networks):
+        return None
+    from scipy.linalg import block_diag
+
+    return block_diag(
+        *(np.eye(len(n.std)) if n.correlation is None else n.correlation for n in networks)
+    )
+
+
+def windowed(timed: Sequence[tuple[int, Observed]], grid: Grid, steps: int) -> Observed:
+    """From at least one part, each with its step within a window of so many."""
+    stops, parts, first = [], [], 0
+    for step, group in itertools.groupby(sorted(timed, key=lambda own: own[0]), lambda own: own[0]):
+        together = [own[1] for own in group]
+        parts.append(together[0] if len(together) == 1 else joined(together, grid))
+        stops.append(Stop(step, slice(first, first := first + len(parts[-1][1])), parts[-1][0]))
+    network, values = joined(parts, grid)
+    return network.over(stops, steps), values

@@ -1,0 +1,84 @@
+"""Model noise that is correlated."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from . import _checks
+from ._analysis import noise
+from ._geometry.mesh import Geometry
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ModelNoise:
+    """Gaussian noise in one model step, for ``model_noise=``. Give one of the three forms.
+
+    Parameters
+    ----------
+    std, length
+        Its deviation, as `model_noise` takes it alone, and the L of its correlation
+        exp(-r² / 2L²): in grid points, or for a Dataset a length such as ``"300 km"``. Each
+        variable has noise of its own, which is the same at all its levels.
+    covariance
+        The size × size matrix Q of the flat state. It may be singular.
+    factor
+        A size × rank matrix F, for Q = F Fᵀ.
+    """
+
+    std: Any = None
+    length: float | str | None = None
+    covariance: Any = None
+    factor: Any = None
+
+    def __post_init__(self) -> None:
+        forms = [form is not None for form in (self.std, self.covariance, self.factor)]
+        if sum(forms) != 1 or (self.length is not None and self.std is None):
+            raise ValueError("ModelNoise takes one of: std and length, covariance, or factor")
+        if not isinstance(self.length, str | None):
+            _checks.settle(self, length=_checks.positive("length", self.length))
+        for name in ("covariance", "factor"):
+            if (given := getattr(self, name)) is not None:
+                dense = given.toarray() if hasattr(given, "toarray") else given
+                matrix = _checks.finite(name, _checks.doubles(name, dense))
+                if matrix.ndim != 2:
+                    raise ValueError(f"{name} must be a matrix, got shape {matrix.shape}")
+                _checks.settle(self, **{name: matrix})
+        root = self.factor if self.covariance is None else _root(self.covariance)
+        _checks.settle(self, _root=root)
+
+    @property
+    def root(self) -> Array | None:
+        """The factor, as given or found from the covariance."""
+        return vars(self)["_root"]
+
+
+def _root(covariance: Array) -> Array:
+    if covariance.shape != covariance.T.shape:
+        raise ValueError(f"covariance must be square, got shape {covariance.shape}")
+    # Variables may have very different units, so judge the correlations.
+    std = np.sqrt(np.abs(covariance.diagonal()))
+    scale = np.where(std > 0, std, 1)
+    correlation = covariance / np.outer(scale, scale)
+    if np.abs(correlation - correlation.T).max() > 1e-6:
+        raise ValueError("covariance must be symmetric")
+    variances, axes = np.linalg.eigh(correlation)
+    if variances[0] < -1e-6 * abs(variances[-1]):
+        raise ValueError("covariance must be positive semi-definite")
+    kept = variances > 1e-13 * variances[-1]
+    return np.ascontiguousarray(std[:, None] * axes[:, kept] * np.sqrt(variances[kept]))
+
+
+def bound_noise(given: Any, grid: Geometry) -> noise.Noise | None:
+    """Whatever the user gave as `model_noise`, on a grid."""
+    if callable(given):
+        return noise.from_sampler(given, grid)
+    own = given if isinstance(given, ModelNoise) else ModelNoise(std=0 if given is None else given)
+    if own.root is not None:
+        return noise.from_factor(own.root, grid)
+    if isinstance(own.length, str):
+        raise ValueError(f"length={own.length!r} needs a Dataset; on an array, count grid points")
+    std = noise.checked_std(own.std, grid)
+    return None if std is None else noise.from_std(std, own.length, grid)

@@ -1,0 +1,1 @@
+"""Dates and durations, and how they fall on a model's steps."""

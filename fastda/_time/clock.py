@@ -1,0 +1,120 @@
+"""What ties dates and durations to the steps of a model."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastda_kernels.jit import Array
+
+from .. import _checks
+from . import durations
+from .dates import REAL, Dates, is_date, one_date
+from .spelling import Spelling, looks_like_a_date
+
+
+class Times(NamedTuple):
+    """`kind` is None, "cycle", "step", the model's "time", or in seconds "duration" or "date"."""
+
+    kind: str | None
+    values: Array
+    calendar: str = REAL
+
+    @classmethod
+    def of(cls, time: Any) -> "Times":
+        """One that `checked_time` has passed."""
+        if isinstance(time, float):
+            return cls("time", np.array([time]))
+        if isinstance(time, datetime.timedelta):
+            return cls("duration", np.array([time.total_seconds()]))
+        return cls("date", *Dates.from_objects(np.array([time])))
+
+    def one(self, value: float) -> Any:
+        """As `Observations` holds it."""
+        if self.kind == "date":
+            return one_date(value, self.calendar)
+        return datetime.timedelta(seconds=value) if self.kind == "duration" else float(value)
+
+    def shown(self, value: float) -> str:
+        return f"{value:g}" if isinstance(own := self.one(value), float) else str(own)
+
+
+def checked_time(given: Any) -> Any:
+    """A float, a timedelta, or a date as `one_date` gives it."""
+    text = isinstance(given, str)
+    if isinstance(given, np.datetime64) or is_date(given) or (text and looks_like_a_date(given)):
+        dates = Spelling().one("time", given)
+        return one_date(float(dates.seconds[0]), dates.calendar)
+    if not durations.is_duration(given):
+        return _checks.number("time", given)
+    seconds = durations.from_text(given) if text else given / np.timedelta64(1, "s")
+    if seconds is None or np.isnan(seconds):
+        raise ValueError(f"time must be a number, a date or a duration, got {given!r}")
+    return datetime.timedelta(seconds=float(seconds))
+
+
+def whole_steps(time: ArrayLike, dt: float) -> tuple[Array, Array]:
+    """The nearest number of steps, and whether that is the time but for rounding in a file."""
+    with np.errstate(all="ignore"):
+        exact = np.divide(time, dt)
+        steps = np.floor(exact + 0.5)
+        return steps, (np.abs(exact - steps) <= 1e-3 + 1e-7 * np.abs(steps)) & (steps < 2.0**53)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`dt` is a step in the model's time, `step` in seconds. `start` is as `Dates` holds it."""
+
+    dt: float
+    step: float | None = None
+    start: float | None = None
+    calendar: str = REAL
+
+    def steps(self, times: Times, nearest: bool) -> Array:
+        """Since the start. Unless to the `nearest`, they must be whole and none before it."""
+        since, size = times.values, self.dt if times.kind == "time" else 1.0
+        if times.kind in ("date", "duration"):
+            if self.step is None or (times.kind == "date" and self.start is None):
+                needed = "start, the first ensemble's date, and " * (times.kind == "date")
+                raise ValueError(
+                    f"the observations have {times.kind}s: give {needed}dt, the length of a model "
+                    "step, such as '10min'"
+                )
+            size = self.step
+        if times.kind == "date":
+            since = Dates(since, times.calendar).within(self.calendar) - self.start
+        steps, whole = whole_steps(since, size)
+        unit = f"{size:g}" if times.kind == "time" else datetime.timedelta(seconds=size)
+        faults = {
+            f"is not a whole number of steps of {unit}": ~whole & ~np.isnan(since),
+            "is before the start of the run": steps < 0,
+        }
+        for fault, where in () if nearest else faults.items():
+            for value in times.values[where][:1]:
+                raise ValueError(f"time {times.shown(value)} {fault}; see analyze_every")
+        return steps
+
+    def count(self, name: str, given: Any) -> int:
+        """A number of steps, or a duration as such."""
+        if not durations.is_duration(given):
+            return _checks.integer(name, given, 1)
+        if self.step is None:
+            raise ValueError(f"{name} is a duration, so dt must be one too, such as '10min'")
+        steps, whole = whole_steps(durations.seconds(name, given), self.step)
+        if not whole or steps < 1:
+            step = datetime.timedelta(seconds=self.step)
+            raise ValueError(f"{name} must be a whole number of steps of {step}, got {given!r}")
+        return int(steps)
+
+    def seconds(self, time: Array) -> Array:
+        """Since the start, from the model's time."""
+        return np.rint(time / self.dt) * self.step
+
+    def dates(self, time: Array) -> Array:
+        return Dates(self.start + self.seconds(time), self.calendar).values()
+
+    def date(self, steps: int) -> Any:
+        assert self.start is not None and self.step is not None
+        return one_date(self.start + steps * self.step, self.calendar)

@@ -1,0 +1,129 @@
+"""Dates in any of CF's calendars, held as the seconds since 1970 in that calendar, in UTC."""
+
+import datetime
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .durations import unit_seconds
+
+REAL, DAY = "proleptic_gregorian", 86_400
+EPOCH = "seconds since 1970-01-01"
+_CALENDARS = {
+    **dict.fromkeys(("standard", "gregorian", REAL), REAL),
+    **dict.fromkeys(("noleap", "365_day", "no_leap"), "noleap"),
+    **dict.fromkeys(("all_leap", "366_day"), "all_leap"),
+    **{name: name for name in ("360_day", "julian")},
+}
+
+
+def checked_calendar(name: Any) -> str:
+    if (known := _CALENDARS.get(str(name).strip().lower())) is None:
+        raise ValueError(f"calendar must be one of {', '.join(_CALENDARS)}; got {name!r}")
+    return known
+
+
+def each_distinct(function: Callable[[Any], float], values: Array) -> Array:
+    """A function of each value, called once for equal ones."""
+    known = {value: function(value) for value in dict.fromkeys(values.tolist())}
+    return np.array([known[value] for value in values.tolist()], float)
+
+
+def midnight(year: int, month: int, day: int, calendar: str) -> float:
+    import cftime
+
+    try:
+        own = cftime.datetime(year, month, day, calendar=calendar)
+    except ValueError:
+        raise ValueError(
+            f"there is no {year:04}-{month:02}-{day:02} in the "
+            f"{'standard' if calendar == REAL else calendar} calendar"
+        ) from None
+    return float(
+        DAY * (own.toordinal() - cftime.datetime(1970, 1, 1, calendar=calendar).toordinal())
+    )
+
+
+class Dates(NamedTuple):
+    seconds: Array  # NaN for none
+    calendar: str
+
+    @classmethod
+    def from_cf(cls, numbers: Array, units: str, calendar: str | None) -> "Dates":
+        """As netCDF has them, in ``hours since ...``."""
+        import cftime
+
+        name = str(calendar or "standard").strip().lower()
+        own, (unit, _, origin) = checked_calendar(name), units.partition(" since ")
+        size = 30 * DAY if own == "360_day" and "month" in unit.lower() else unit_seconds(unit)
+        if size is None or (size > 7 * DAY and size != 30 * DAY):
+            raise ValueError(f"the unit of time in {units!r} has no fixed length")
+        try:
+            name = name if own == REAL else own
+            zero = cftime.date2num(cftime.num2date(0, f"days since {origin}", name), EPOCH, name)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"the date in {units!r} cannot be read ({error})") from None
+        return cls(float(zero) + size * np.asarray(numbers, float), own)
+
+    @classmethod
+    def from_objects(cls, values: Array) -> "Dates":
+        """From datetime64, datetime or cftime values. Those with no zone are in UTC."""
+        if values.dtype.kind == "M":
+            since = values.astype("M8[us]") - np.datetime64(0, "us")
+            return cls(since / np.timedelta64(1, "s"), REAL)
+        first = next((value for value in values.flat if is_date(value)), None)
+        calendar = checked_calendar(getattr(first, "calendar", None) or REAL)
+
+        def seconds(value: Any) -> float:
+            if not is_date(value):
+                return np.nan
+            offset = value.utcoffset() if isinstance(value, datetime.datetime) else None
+            sizes = {"hour": 3600, "minute": 60, "second": 1, "microsecond": 1e-6}
+            within = sum(getattr(value, name, 0) * size for name, size in sizes.items())
+            day = midnight(value.year, value.month, value.day, calendar)
+            return day + within - (offset.total_seconds() if offset else 0)
+
+        return cls(each_distinct(seconds, values.ravel()).reshape(values.shape), calendar)
+
+    def within(self, calendar: str) -> Array:
+        """The seconds of the same years, months and days in another calendar."""
+        if calendar == self.calendar:
+            return self.seconds
+        days, rest = np.divmod(self.seconds, DAY)
+
+        def convert(day: float) -> float:
+            own = one_date(day * DAY, self.calendar)
+            return midnight(own.year, own.month, own.day, calendar)
+
+        return each_distinct(convert, np.nan_to_num(days)) + rest
+
+    def values(self) -> Array:
+        """datetime64 in the real calendar, and cftime's objects in any other."""
+        if self.calendar == REAL:
+            return np.rint(self.seconds * 1e6).astype("M8[us]")
+        return np.array([one_date(own, self.calendar) for own in self.seconds.tolist()], object)
+
+
+def is_date(value: Any) -> bool:
+    own = isinstance(value, datetime.date) or type(value).__module__.startswith("cftime")
+    return own and value == value  # pandas' NaT is a datetime
+
+
+def one_date(seconds: float, calendar: str) -> Any:
+    """A datetime with no zone, or one of cftime's."""
+    if calendar == REAL:
+        return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
+    import cftime
+
+    return cftime.num2date(seconds, EPOCH, calendar)
+
+
+def is_dated(attributes: Mapping[Any, Any]) -> bool:
+    return " since " in str(attributes.get("units"))
+
+
+def dates_of(numbers: Array, attributes: Mapping[Any, Any]) -> Dates:
+    return Dates.from_cf(numbers, str(attributes["units"]), attributes.get("calendar"))

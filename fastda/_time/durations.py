@@ -1,0 +1,59 @@
+"""Lengths of time, however they are written."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from .._geometry import units
+
+_PART = r"(\d+\.?\d*|\.\d+)\s*([a-zµ]+)[\s,]*"
+_CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d*)?))?"
+_ISO = r"p(?:([\d.]+)d)?(?:t(?:([\d.]+)h)?(?:([\d.]+)m)?(?:([\d.]+)s)?)?"
+_WEEK = 604_800
+
+
+def unit_seconds(name: str) -> float | None:
+    """None for what is no unit of time."""
+    unit = units.unit(name)
+    return unit.size if unit and unit.kind == "time" else None
+
+
+def from_text(text: str) -> float | None:
+    """The seconds in ``10min``, ``1 day 6:30:00`` or ``PT6H``. None for anything else."""
+    text = text.strip().lower()
+    sign, text = -1 if text[:1] == "-" else 1, text.lstrip("+-")
+    if (iso := re.fullmatch(_ISO, text)) and any(iso.groups()):
+        return sign * sum(
+            float(n or 0) * size for n, size in zip(iso.groups(), (86400, 3600, 60, 1))
+        )
+    found = re.fullmatch(rf"(?P<parts>(?:{_PART})*)(?P<plus>\+?)(?:{_CLOCK})?", text)
+    if not found or not text.strip("+"):
+        return None
+    parts = [(float(n), unit_seconds(unit)) for n, unit in re.findall(_PART, found["parts"])]
+    if any(size is None or size > _WEEK for _, size in parts):  # a month has no one length
+        return None
+    clock = sum(float(n or 0) * size for n, size in zip(found.groups()[-3:], (3600, 60, 1)))
+    # pandas writes an hour before as "-1 days +23:00:00".
+    return sign * sum(n * (size or 0) for n, size in parts) + clock * (1 if found["plus"] else sign)
+
+
+def is_duration(value: Any) -> bool:
+    return isinstance(value, str | datetime.timedelta | np.timedelta64)
+
+
+def seconds(name: str, value: Any) -> float:
+    """Of a positive duration."""
+    if isinstance(value, str):
+        found = from_text(value)
+    elif isinstance(value, np.timedelta64):
+        known = np.datetime_data(value.dtype)[0] not in ("Y", "M", "generic")
+        found = float(value / np.timedelta64(1, "s")) if known else None
+    else:
+        found = value.total_seconds()
+    if found is None or not found > 0:
+        raise ValueError(
+            f"{name} must be a positive duration such as '10min', '6h' or '1d', got {value!r}"
+        )
+    return found

@@ -1,0 +1,180 @@
+"""Dates as people write them. pandas would guess between day and month, and knows one calendar."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .. import _checks
+from .dates import REAL, Dates, checked_calendar, is_date, midnight
+
+_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
+_DAYS = [
+    r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)(?!\d)",
+    r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
+    r"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<y>\d{4})",
+    r"(?P<d>\d\d?)\.?[- ]?(?P<name>[a-z]{3,9})\.?,?[- ]?(?P<y>\d{4})",
+    r"(?P<name>[a-z]{3,9})\.? (?P<d>\d\d?),? (?P<y>\d{4})",
+]
+_DAY = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", pattern) for pattern in _DAYS))
+_CLOCK = re.compile(
+    r"[t_ ,]*(?:(?P<h>\d\d?)(?::?(?P<m>[0-5]\d)(?::?(?P<s>(?:[0-5]\d|60)(?:[.,]\d*)?))?)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<zh>\d\d?)(?::?(?P<zm>\d\d))?)?"
+)
+
+
+def looks_like_a_date(text: str) -> bool:
+    return bool(_DAY.match(text.strip().lower()))
+
+
+def _clock(text: str) -> tuple[float, float]:
+    """The seconds since midnight, and those of its zone's offset or else NaN."""
+    found = _CLOCK.fullmatch(text)
+    hour = int(found["h"] or 0) if found else 99
+    if not found or hour > (12 if found["half"] else 24) or (found["sign"] and not found["h"]):
+        raise ValueError(f"{text.strip()!r} is not a time of day, with Z or an offset for its zone")
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"] == "pm")
+    seconds = 3600 * hour + 60 * int(found["m"] or 0) + float((found["s"] or "0").replace(",", "."))
+    if found["sign"]:
+        return seconds, int(f"{found['sign']}60") * (60 * int(found["zh"]) + int(found["zm"] or 0))
+    return seconds, 0 if found["utc"] else np.nan
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What the text of a date may leave open. With `needs_zone`, UTC is not assumed."""
+
+    dayfirst: bool | None = None
+    timezone: str | None = None
+    calendar: str | None = None
+    needs_zone: bool = False
+
+    def __post_init__(self) -> None:
+        if self.dayfirst is not None:
+            _checks.flag("dayfirst", self.dayfirst)
+        if self.calendar is not None:
+            _checks.settle(self, calendar=checked_calendar(self.calendar))
+        if self.timezone is not None:
+            self._in_utc(np.zeros(0), REAL)
+
+    @property
+    def cf_calendar(self) -> str:
+        """For counts since a date. CF's default is Julian before 1582, as old origins need."""
+        return "standard" if self.calendar in (None, REAL) else str(self.calendar)
+
+    def read(self, texts: Array) -> Dates:
+        """An empty text gives NaN. A ValueError has the text at fault as its second argument."""
+        import pandas
+
+        codes, distinct = pandas.factorize(texts)
+        days, clocks = dict[str, tuple[int, str]](), dict[str, tuple[int, str]]()
+        parts = np.full((len(distinct), 2), -1)
+        for place, given in enumerate(distinct):
+            if text := given.strip().lower():
+                if not (day := _DAY.match(text)):
+                    raise ValueError("is not a date such as 2024-03-01 06:00", given)
+                parts[place] = (
+                    days.setdefault(day[0], (len(days), given))[0],
+                    clocks.setdefault(text[day.end() :], (len(clocks), given))[0],
+                )
+        calendar = self.calendar or REAL
+        fields = {day: _fields(day) for day in days}
+        dayfirst = self._day_is_first({days[day][1]: own for day, own in fields.items()})
+        midnights = _each(lambda day: _midnight(fields[day], dayfirst, calendar), days)
+        within, offsets = np.array([*_each(_clock, clocks), (np.nan, 0)])[parts[:, 1]].T
+        seconds, local = np.array([*midnights, np.nan])[parts[:, 0]] + within, np.isnan(offsets)
+        seconds[local] = self._in_utc(seconds[local], calendar)
+        return Dates((seconds - np.nan_to_num(offsets))[codes], calendar)
+
+    def _day_is_first(self, fields: dict[str, dict[str, Any]]) -> bool:
+        pairs = {text: (int(own["a"]), int(own["b"])) for text, own in fields.items() if "a" in own}
+        if self.dayfirst is not None:
+            return self.dayfirst
+        first, second = (any(pair[i] > 12 for pair in pairs.values()) for i in (0, 1))
+        for text, (a, b) in () if first or second else pairs.items():
+            if a != b:
+                raise ValueError(
+                    "can be read with the day or the month first; say which with dayfirst=True or "
+                    "False, or with --dayfirst or --no-dayfirst",
+                    text,
+                )
+        return first
+
+    def local(self, dates: Dates) -> Dates:
+        """Of dates that were read as UTC, though they had no zone."""
+        return Dates(self._in_utc(dates.seconds, dates.calendar), dates.calendar)
+
+    def _in_utc(self, seconds: Array, calendar: str) -> Array:
+        if self.timezone is None and self.needs_zone and len(seconds):
+            raise ValueError("has no time zone, though start has one; say which with timezone")
+        if self.timezone is None or self.timezone == "UTC":
+            return seconds
+        if calendar != REAL:
+            raise ValueError(f"timezone needs the standard calendar, and not {calendar}")
+        import pandas
+
+        naive = pandas.DatetimeIndex(Dates(seconds, REAL).values())
+        try:
+            zoned = naive.tz_localize(self.timezone, ambiguous="NaT", nonexistent="NaT")
+        except (KeyError, ValueError, TypeError, OSError):
+            raise ValueError(
+                f"timezone must be a name such as 'Europe/Paris' or '+02:00', got {self.timezone!r}"
+            ) from None
+        for unclear in naive[zoned.isna() & naive.notna()][:1]:
+            raise ValueError(
+                f"has {unclear}, which the change of clocks in {self.timezone} skips or repeats; "
+                "give such times an offset"
+            )
+        return Dates.from_objects(zoned.tz_convert(None).to_numpy()).seconds
+
+    def one(self, name: str, given: Any) -> Dates:
+        """A single date that the user gave, as text or as an object."""
+        if not (isinstance(given, str | np.datetime64) or is_date(given)):
+            raise TypeError(f"{name} must be a date, such as '2024-03-01T06:00'; got {given!r}")
+        try:
+            if isinstance(given, str):
+                dates = self.read(np.array([given], object))
+            else:
+                dates = Dates.from_objects(np.array([given]))
+                dates = dates if getattr(given, "tzinfo", None) else self.local(dates)
+        except ValueError as error:
+            raise ValueError(f"{name} {given!r} {error.args[0]}") from None
+        if np.isnan(dates.seconds[0]):
+            raise ValueError(f"{name} must be a date, got {given!r}")
+        return dates
+
+
+def has_offset(given: Any) -> bool:
+    """Whether a date says that it is in another zone than UTC."""
+    if isinstance(given, str) and (day := _DAY.match(text := given.strip().lower())):
+        return bool(_CLOCK.fullmatch(rest := text[day.end() :]) and np.nan_to_num(_clock(rest)[1]))
+    return bool(getattr(given, "tzinfo", None) and given.utcoffset())
+
+
+def _fields(day: str) -> dict[str, Any]:
+    return next(filter(None, (re.fullmatch(pattern, day) for pattern in _DAYS))).groupdict()
+
+
+def _midnight(own: dict[str, Any], dayfirst: bool, calendar: str) -> float:
+    if "name" in own:
+        if own["name"][:3] not in _MONTHS:
+            raise ValueError(f"{own['name']!r} is no month")
+        own = own | {"m": _MONTHS.index(own["name"][:3]) + 1}
+    elif "a" in own:
+        own = own | dict(zip("dm" if dayfirst else "md", (own["a"], own["b"])))
+    return midnight(int(own["y"]), int(own["m"]), int(own["d"]), calendar)
+
+
+def _each(function: Any, parts: dict[str, tuple[int, str]]) -> list[Any]:
+    """`parts` has, for each, the first whole text that it was in."""
+    found = []
+    for part, (_, whole) in parts.items():
+        try:
+            found.append(function(part))
+        except ValueError as error:
+            raise ValueError(f"cannot be read: {error}", whole) from None
+    return found
