@@ -59,17 +59,21 @@ def spreads(members: Array, variables: int) -> Array:
     return np.sqrt([layer.var(axis=0, ddof=1, dtype=float).mean() for layer in layers])
 
 
-def summary(view: Sight | None, before: Array, after: Array, clipped: int) -> dict[str, Any]:
-    """`before` and `after` are each variable's spread."""
-    whole = Tally.of(view, 1).entry(0)
-    each = Tally.of(view, len(before))
-    variables = [
-        each.entry(v) | {"prior_spread": float(before[v]), "spread": float(after[v])}
-        for v in range(len(before))
-    ]
+def counts(view: Sight | None, variables: int) -> dict[str, Any]:
+    """The part of a report that needs the observed ensemble."""
+    whole, each = Tally.of(view, 1).entry(0), Tally.of(view, variables)
+    entries = [each.entry(variable) for variable in range(variables)]
     return whole | {
-        "diverged": whole["diverged"] or any(variable["diverged"] for variable in variables),
+        "diverged": whole["diverged"] or any(entry["diverged"] for entry in entries),
         "missing": (view.count if view else 0) - whole["used"] - whole["rejected"],
-        "clipped": clipped,
-        "variables": variables,
+        "variables": entries,
     }
+
+
+def summary(counted: dict[str, Any], before: Array, after: Array, clipped: int) -> dict[str, Any]:
+    """`before` and `after` are each variable's spread."""
+    variables = [
+        entry | {"prior_spread": float(prior), "spread": float(posterior)}
+        for entry, prior, posterior in zip(counted["variables"], before, after)
+    ]
+    return counted | {"clipped": clipped, "variables": variables}

@@ -14,13 +14,13 @@ from fastda_kernels.stacks import weight_lines
 
 from .._geometry.localization import Localizer, Neighbours, Places, Taper, everywhere
 from .._geometry.pieces import Pieces
-from .._system import buffers
+from .._system import buffers, memory
 from .._system.threads import ranged
 from .view import Sight, View
 from .workspace import Workspace
 
 _IN_CACHE = 1 << 19  # bytes of rows
-_SMALLEST_BATCH, _MOST_BATCHES = 2**14, 16
+_SMALLEST_BATCH, _MOST_BATCHES = 2**14, 32
 
 
 def _bind_sweep(seen: Array, order: Array, among: Taper, steps: Array) -> Callable[[float], None]:
@@ -56,6 +56,7 @@ class SerialTiles:
             seen = buffers.aligned(len(sight.seen), len(batch.order))
             sight.seen.take(first + batch.order, axis=1, out=seen, mode="clip")
             if first:
+                memory.give_back()
                 earlier = Neighbours(search, places.subset(slice(first)), batch)
                 tiles, innovations = cls(steps, earlier.order), seen[members].copy()
                 seen[members] = 0

@@ -110,7 +110,7 @@ def digest(
         assert recipe.halfwidth
         return Localizer(grid or Cloud(places.positions, np.asarray(domain)), recipe.halfwidth)
 
-    return Digest(kind, places, sight.row(USED), kind.notes(sight, localizer, places))
+    return Digest(kind, places, sight.row(USED).copy(), kind.notes(sight, localizer, places))
 
 
 class _Job(NamedTuple):

@@ -20,8 +20,9 @@ from .._system.progress import Progress
 from .._system.threads import get_threads
 from .options import Options
 
-# Measured, in bytes: the process at its start; a row of the table, less its members; a column.
-_AT_REST, _EACH_ROW, _EACH_COLUMN = 400e6, 550, 100
+# Measured, in bytes: the process at its start; a column; a row of the table, less its members; and
+# what a row takes beyond that, with a second copy of them, until the blocks are analysed.
+_AT_REST, _EACH_COLUMN, _EACH_ROW, _AT_FIRST = 400e6, 100, 480, 280
 _LARGEST_BLOCK, _SMALLEST_BLOCK, _COPIES = 2**26, 2**21, 3  # a thread holds so many of its block
 _AHEAD = 4  # jobs on a cluster for each of its threads
 
@@ -39,20 +40,18 @@ def _limit(options: Options) -> float:
         ) from None
 
 
-def _fixed(outline: Outline, table: Table) -> float:
-    """What is held whatever the blocks."""
+def _fixed(outline: Outline, table: Table) -> tuple[float, float]:
+    """What is held beside the blocks, and the most that is held before them."""
     columns = sum(site.count for site in {own.site for own in outline.variables} if site)
-    return (
-        _AT_REST
-        + len(table.values) * (_EACH_ROW + 16 * len(outline.members))
-        + _EACH_COLUMN * columns
-    )
+    rows, observed = len(table.values), 8 * len(outline.members)
+    beside = _AT_REST + _EACH_COLUMN * columns + rows * (_EACH_ROW + observed)
+    return beside, beside + rows * (_AT_FIRST + observed)
 
 
 def is_needed(options: Options, outline: Outline, table: Table, method: Filter) -> bool:
     why, limit = needs_the_whole_state(outline, method), _limit(options)
     values = {own: math.prod(own.sizes.values()) for own in outline.variables}
-    whole = _fixed(outline, table) + sum(
+    whole = _fixed(outline, table)[1] + sum(
         n * (3 * own.dtype.itemsize + 16 * bool(why)) for own, n in values.items()
     )
     if why and "scheduler" in options:
@@ -67,13 +66,13 @@ def is_needed(options: Options, outline: Outline, table: Table, method: Filter) 
 
 
 def analyze(options: Options, outline: Outline, table: Table, staging: Staging) -> dict[str, Any]:
-    fixed, limit = _fixed(outline, table), _limit(options)
+    (fixed, before), limit = _fixed(outline, table), _limit(options)
     # The blocks depend on the limit alone, so that the number of threads changes no bit.
     block = min(2 ** math.floor(math.log2(max(limit - fixed, 1) / (2 * _COPIES))), _LARGEST_BLOCK)
-    if block < _SMALLEST_BLOCK:
+    if limit < (least := max(before, fixed + 2 * _COPIES * _SMALLEST_BLOCK)):
         raise memory.TooLargeError(
             f"with {len(table.values):,} observations of {len(outline.members)} members, this "
-            f"needs {(fixed + 2 * _COPIES * _SMALLEST_BLOCK) / 1e9 + 0.005:.2f} GB of memory, and "
+            f"needs {least / 1e9 + 0.005:.2f} GB of memory, and "
             f"may have {limit / 1e9:.2f}; see --memory, or thin the observations"
         )
     threads = min(get_threads(), int((limit - fixed) / (_COPIES * block)))

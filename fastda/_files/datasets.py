@@ -66,7 +66,7 @@ class ModelFiles:
 
     def __init__(self, paths: Sequence[Path], member: str | None) -> None:
         self.paths, self.member = list(paths), member
-        self._sources = [Source(path.absolute(), uuid.uuid4().hex) for path in paths]
+        self._sources = [Source(path.absolute(), uuid.uuid4().hex, is_zarr(path)) for path in paths]
         try:
             self._opened = [source.dataset for source in self._sources]
             self.dataset = self._stacked() if len(paths) > 1 else self._single()

@@ -50,5 +50,5 @@ class Pieces:
                 tuple(slice(a - origin, b - origin) for (a, b), origin in zip(common, origins))
                 for origins in (starts, [own.start for own in wanted])
             )
-            values[here] = np.memmap(self._path(starts), self.dtype, "r", shape=shape)[there]
+            values[here] = np.memmap(str(self._path(starts)), self.dtype, "r", shape=shape)[there]
         return xarray.Variable(tuple(self.edges), values)

@@ -53,6 +53,7 @@ class Source(NamedTuple):
 
     path: Path
     command: str  # since a cluster outlives the command, and the file may then change
+    is_zarr: bool
 
     @property
     def dataset(self) -> xarray.Dataset:
@@ -65,7 +66,7 @@ class Source(NamedTuple):
         """A dimension that the index lacks has length one."""
         own = self.dataset.variables[name]
         try:
-            with contextlib.nullcontext() if is_zarr(self.path) else netcdf.library:
+            with contextlib.nullcontext() if self.is_zarr else netcdf.library:
                 return own.isel(dict.fromkeys(own.dims, 0) | index).load()
         except (OSError, RuntimeError) as error:
             raise ValueError(f"{self.path} cannot be read: {error}") from None

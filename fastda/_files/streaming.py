@@ -6,8 +6,11 @@ disk, and then every output file is put together by one writer, in the order in 
 
 import functools
 import math
+import pickle
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,7 @@ from .._labelled.partition import Chunks, Partition, merged, most_columns, slice
 from .._labelled.sites import Site
 from .._labelled.table import Table
 from .._labelled.variables import Variable
+from .._system.memory import give_back
 from .datasets import SLAB
 from .pieces import Pieces
 from .stores import chunk_lengths
@@ -29,12 +33,24 @@ def _unpack(source: xarray.Variable, index: dict[Any, slice], pieces: Pieces) ->
     pieces.write(index, source.isel(index).values)
 
 
-def _work(job: Any, block: dict[Any, slice], sources: list[Any], targets: list[Pieces]) -> Any:
+def _work(
+    job: Any, block: dict[Any, slice], sources: list[Any], targets: list[Pieces], note: Path
+) -> None:
+    """The findings wait on disk too, since they have every member's value of many rows."""
     arrays = [source.isel(block).values for source in sources]
     made, findings = job(arrays)
-    for number, target in enumerate(targets):
-        target.write(block, np.where(made[number] == arrays[number], np.nan, made[number]))
-    return findings
+    for target, new, old in zip(targets, made or (), arrays):
+        np.copyto(new, np.nan, where=new == old)
+        target.write(block, new)
+    note.write_bytes(pickle.dumps(findings))
+
+
+@dataclass
+class _Findings:
+    notes: list[Path]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (pickle.loads(note.read_bytes()) for note in self.notes)
 
 
 class _OnDisk:
@@ -77,21 +93,24 @@ class _OnDisk:
 
     def run(
         self, partitions: list[Partition], jobs: Sequence[Sequence[Any]], keep: bool = False
-    ) -> list[list[Any]]:
-        work = []
-        for partition, own in zip(partitions, jobs):
-            chunks, variables = (
-                dict(zip(partition.site.dimensions, partition.chunks)),
-                partition.variables,
-            )
-            targets = {v.name: self._pieces("blocks", v, chunks) for v in variables if keep}
-            arguments = [self._sources[v.name] for v in variables], list(targets.values())
+    ) -> list[Iterable[Any]]:
+        work, found = [], list[Iterable[Any]]()
+        for number, (partition, own) in enumerate(zip(partitions, jobs)):
+            chunks = dict(zip(partition.site.dimensions, partition.chunks))
+            targets = {
+                v.name: self._pieces("blocks", v, chunks) for v in partition.variables if keep
+            }
+            arrays = [self._sources[v.name] for v in partition.variables], list(targets.values())
+            notes = [self._scratch / "findings" / f"{number}-{block}" for block in range(len(own))]
             work += [
-                functools.partial(_work, *pair, *arguments) for pair in zip(own, partition.blocks)
+                functools.partial(_work, job, block, *arrays, note)
+                for job, block, note in zip(own, partition.blocks, notes)
             ]
             self.results |= targets
-        found = iter(self._run(work, "blocks analysed" if keep else "blocks observed"))
-        return [[next(found) for _ in own] for own in jobs]
+            found.append(_Findings(notes))
+        (self._scratch / "findings").mkdir(exist_ok=True)
+        self._run(work, "blocks analysed" if keep else "blocks observed")
+        return found
 
 
 def analyze(
@@ -102,7 +121,8 @@ def analyze(
     analysis = Blockwise(outline, table, None, engine)
     jobs = analysis.updates(reports=True)
     report = analysis.report(jobs, engine.run(analysis.partitions, jobs, keep=True))
-    del analysis, jobs
+    del analysis
+    give_back()
     shutil.rmtree(staging.scratch / "unpacked", ignore_errors=True)
     variables = {name: (tuple(own.edges), own.isel) for name, own in engine.results.items()}
     report["clipped"] += staging.write(variables, run)

@@ -16,7 +16,7 @@ from .._analysis.analysis import Analysis
 from .._analysis.bounds import checked_bounds, checked_range, clip_each, limits
 from .._analysis.context import Context
 from .._analysis.recipe import Recipe
-from .._analysis.report import spreads, summary
+from .._analysis.report import counts, spreads, summary
 from .._analysis.streaming import Digest, Part, Strip, can_stream, digest, stream
 from .._analysis.suspects import screened
 from .._analysis.view import Sight, View
@@ -267,7 +267,8 @@ class Filter:
             view, clipped = analysis.view, analysis.clipped
             cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
         if report is not None and before is not None:
-            report.update(summary(view, before, spreads(result, grid.variables), clipped))
+            after = spreads(result, grid.variables)
+            report.update(summary(counts(view, grid.variables), before, after, clipped))
         return _checks.deliver(result, out)
 
     def _checked(self, memory: Any) -> Any:

@@ -9,6 +9,7 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._analysis.context import Context
+from .._analysis.report import counts
 from .._analysis.view import Sight
 from .batch import Batch
 from .feedback import Feedback, figures_of, moments, warn_of_losses
@@ -41,7 +42,7 @@ def analyze(
         feedback.note_rejections(batch, view)
     before = [own.variance(own.source) for own in state.fields]
     after = [own.variance(target) for own, target in zip(state.fields, targets)]
-    report.update(figures_of(located, view, before, after, clipped))
+    report.update(figures_of(located, counts(view, len(before)), before, after, clipped))
     report.update(feedback.report(state.partly_missing))
     return outline.replaced(targets)
 

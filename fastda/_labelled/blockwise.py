@@ -4,17 +4,19 @@ A first pass reads what the observations see. After that each block of columns i
 with only the observations that reach it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._analysis.report import counts
 from .._analysis.streaming import Digest
 from .._analysis.view import Sight
 from .._filters.base import Filter
 from .._geometry.nearby import Nearby
+from .._system.memory import give_back
 from .batch import Batch
 from .feedback import Feedback, figures_of, moments
 from .jobs import Look, Seen, Share, Update
@@ -33,8 +35,10 @@ class Engine(Protocol):
 
     def chunks(self, site: Site, variables: list[Variable]) -> Chunks: ...
 
-    def run(self, partitions: list[Partition], jobs: Sequence[Sequence[Any]]) -> list[list[Any]]:
-        """The findings of a job for each block of each partition."""
+    def run(
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Any]]
+    ) -> list[Iterable[Any]]:
+        """The findings of a job for each block of each partition, to be read as often as needed."""
 
 
 def needs_the_whole_state(outline: Outline, method: Filter, observed: Any = None) -> str | None:
@@ -72,17 +76,16 @@ class Blockwise:
             )
         forecast, everything = self._first_pass(engine), np.arange(len(table.values))
         self.located.refuse_if_none_is_left()
+        give_back()
         if observed is not None:
             forecast = own_observed(self.located, everything, observed, outline.dataset)
         self.feedback, batch = Feedback(self.located), Batch(self.located, everything)
         self.feedback.note("forecast", everything, moments(forecast))
         unit = outline.rules.widest
         assert unit
-        self._method, self._periods = (
-            outline.rules.resolved(unit, 0),
-            outline.rules.metric.periods / unit,
-        )
-        self._sight: Sight | None = None
+        self._method = outline.rules.resolved(unit, 0)
+        self._periods = outline.rules.metric.periods / unit
+        self._counted = counts(None, len(outline.names))
         self._digest: Digest | None = None
         if len(batch.rows):
             sight = Sight(len(forecast), None, batch.sites(unit), self._method.outlier_threshold)
@@ -90,7 +93,9 @@ class Blockwise:
             del forecast  # so that it is freed once it has been read
             self._digest = self._method._digest(self._periods, sight, each, batch.values)
             self.feedback.note_rejections(batch, sight)
-            self._sight = sight
+            self._counted = counts(sight, len(outline.names))
+            del sight
+        give_back()
 
     def _shared(self) -> list[list[Any]]:
         """For each block of each partition, a probe or None for each variable."""
@@ -101,23 +106,25 @@ class Blockwise:
         ]
 
     def _each(
-        self, probes: list[list[Any]], found: list[list[Any]]
+        self, probes: list[list[Any]], found: Iterable[Iterable[Any]]
     ) -> Iterator[tuple[int, Any, Any]]:
-        """The label, probe and finding of each variable in each block. It empties `found`."""
+        """The label, probe and finding of each variable in each block."""
         for partition, own, findings in zip(self.partitions, probes, found):
-            while findings:
-                yield from zip(partition.labels, own[len(findings) - 1], findings.pop())
+            for pair in zip(own, findings):
+                yield from zip(partition.labels, *pair)
 
     def _first_pass(self, engine: Engine) -> Array:
         """Settle the members and the observations, and return (members, rows)."""
         outline, located, probes = self.outline, self.located, self._shared()
 
-        def look() -> list[list[list[Seen]]]:
+        def look() -> list[Iterable[list[Seen]]]:
             jobs = [
                 [Look(part, outline.members, own) for part, own in zip(partition.parts, shared)]
                 for partition, shared in zip(self.partitions, probes)
             ]
-            return engine.run(self.partitions, jobs)
+            found = engine.run(self.partitions, jobs)
+            give_back()
+            return found
 
         found, extremes = look(), dict[int, Array]()
         for partition, findings in zip(self.partitions, found):
@@ -131,11 +138,8 @@ class Blockwise:
         if len(outline.dropped):
             found = look()
         wet = {label: np.zeros(own.corners.shape, bool) for label, own in located.probes.items()}
-        sums, self.partly_missing, has_state = (
-            np.zeros((len(located.status), len(outline.members))),
-            0,
-            False,
-        )
+        sums = np.zeros((len(located.status), len(outline.members)))
+        self.partly_missing, has_state = 0, False
         for label, probe, seen in self._each(probes, found):
             self.partly_missing += seen.partly_missing
             has_state |= seen.has_state
@@ -152,6 +156,7 @@ class Blockwise:
         return sums.T
 
     def updates(self, reports: bool) -> list[list[Update]]:
+        """To be called once."""
         outline, digest, recipe = self.outline, self._digest, self._method._recipe()
         rules, jobs = outline.rules, list[list[Update]]()
         if digest:
@@ -168,19 +173,25 @@ class Blockwise:
                     share = Share(digest, near if len(near) else used[:1])
                 block = rules.part(partition.labels, site)
                 jobs[-1].append(Update(part, outline.members, own, block, recipe, share, reports))
+        # The jobs now have their own parts of these, and memory is at its tightest.
+        self._digest, self._rows = None, {n: own.rows for n, own in self.located.probes.items()}
+        self.located.probes.clear()
+        give_back()
         return jobs
 
-    def report(self, jobs: list[list[Update]], found: list[list[Any]]) -> dict[str, Any]:
-        """From the findings of `updates` that report."""
+    def report(self, jobs: list[list[Update]], found: list[Iterable[Any]]) -> dict[str, Any]:
+        """From the findings of `updates` that report. It empties `jobs`."""
         located, clipped = self.located, sum(block[0] for own in found for block in own)
         variances = np.zeros((2, len(self.outline.names), 2))
         probes: list[list[Any]] = [[job.probes for job in own] for own in jobs]
+        jobs.clear()
+        give_back()
         straddling, sums = [np.empty(0, int)], [np.empty((len(self.outline.members), 0))]
         probe: Probe | None
-        for label, probe, changed in self._each(probes, [[b[1] for b in own] for own in found]):
+        for label, probe, changed in self._each(probes, ((b[1] for b in own) for own in found)):
             variances[:, label] += changed.before, changed.after
             if probe:
-                rows, alone = located.probes[label].rows[probe.rows], probe.nearest
+                rows, alone = self._rows[label][probe.rows], probe.nearest
                 self.feedback.note("analysis", rows[alone], changed.moments)
                 straddling.append(rows[~alone])
                 sums.append(changed.sums)
@@ -188,5 +199,5 @@ class Blockwise:
         members = zip(*sums)
         whole = np.array([np.bincount(places, np.concatenate(own), len(rows)) for own in members])
         self.feedback.note("analysis", rows, moments(whole))
-        figures = figures_of(located, self._sight, variances[0], variances[1], clipped)
+        figures = figures_of(located, self._counted, variances[0], variances[1], clipped)
         return figures | self.feedback.report(self.partly_missing)

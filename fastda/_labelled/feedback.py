@@ -37,12 +37,12 @@ def warn_of_losses(located: Located, partly_missing: int) -> None:
 
 
 def figures_of(
-    located: Located, view: Sight | None, before: Any, after: Any, clipped: int
+    located: Located, counted: dict[str, Any], before: Any, after: Any, clipped: int
 ) -> dict[str, Any]:
     """Those that an array's report has too. `before` and `after` are each field's `variance`."""
     with np.errstate(invalid="ignore"):
         spreads = [np.sqrt(np.divide(*np.transpose(own))) for own in (before, after)]
-    figures = summary(view, spreads[0], spreads[1], clipped)
+    figures = summary(counted, spreads[0], spreads[1], clipped)
     return figures | {
         "variables": dict(zip(located.outline.names, figures["variables"])),
         "missing": int((located.status == MISSING).sum()),

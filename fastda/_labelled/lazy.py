@@ -1,6 +1,6 @@
 """The analysis of a Dataset that is on Dask, as more of the same graph."""
 
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Iterable, MutableMapping, Sequence
 from typing import Any
 
 import dask
@@ -79,7 +79,9 @@ class _OnDask:
             meta=meta,
         )
 
-    def run(self, partitions: list[Partition], jobs: Sequence[Sequence[Any]]) -> list[list[Any]]:
+    def run(
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Any]]
+    ) -> list[Iterable[Any]]:
         done = map(self._done, partitions, jobs)
         found = dask.compute(*(own.map_blocks(_findings, meta=own._meta) for own in done))
         return [list(own.flat) for own in found]

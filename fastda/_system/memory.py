@@ -1,6 +1,7 @@
-"""Refusing work that cannot fit in memory, before the system kills it halfway."""
+"""Keeping within memory, and refusing work that cannot, before the system kills it halfway."""
 
 import contextlib
+import ctypes
 from pathlib import Path
 
 _NOT_WORTH_ASKING = 256 << 20
@@ -32,6 +33,12 @@ def available() -> int:
         if address_space != psutil.RLIM_INFINITY:
             room.append(address_space - own.vms)
     return max(min(room), 0)
+
+
+def give_back() -> None:
+    """glibc keeps what each thread has freed, where the next stage's large arrays cannot use it."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # other C libraries
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require(size: float, what: str, remedy: str) -> None:
