@@ -1,6 +1,7 @@
 """The accuracy figures of the docs, as Markdown: python bench/accuracy.py [SECTION ...]"""
 
 import argparse
+import dataclasses
 import functools
 import statistics
 import warnings
@@ -88,6 +89,47 @@ def elsewhere(run):
     print_table(["set-up", "median", "worst", "tuned LETKF"], rows)
 
 
+def adaptive(run):
+    """The LETKF with AdaptiveInflation(), beside the best fixed inflation at that half-width"""
+    cases = [(4, 4, 10, 15), (4, 1, 20, 15), (8, 4, 20, 7), (8, 2, 10, 7), (8, 1, 20, 12)]
+    rows = []
+    for *cell, halfwidth in [*cases, (16, 2, 20, 7), (16, 1, 10, 7)]:
+        model, twin = Cell(*cell).model, Cell(*cell).twin
+        method = fastda.LETKF(halfwidth=halfwidth, inflation=fastda.AdaptiveInflation())
+        space = {"inflation": [1, 1.005, 1.02, 1.05, 1.1, 1.2, 1.35, 1.6]}
+        tuned = fastda.tune(model, method, space, seeds=2, fresh_seeds=1, **twin).method
+        rows.append([*cell, halfwidth, *(median(run(model, m, **twin)) for m in (method, tuned))])
+    print_table(["F", "obs_every", "K", "halfwidth", "adaptive", "tuned"], rows)
+
+
+def more_passes(run):
+    """IterativeEAKF with more passes, on three times the seeds"""
+    rows, seeds = [], range(run.seeds[0], run.seeds[0] + 3 * len(run.seeds))
+    for cell in map(Cell._make, [(16, 4, 20), (16, 3, 10), (8, 4, 20)]):
+        methods = [fastda.IterativeEAKF(passes=passes) for passes in (3, 6, 10)]
+        scores = [run(cell.model, m, seeds, **cell.twin, window=1200) for m in methods]
+        rows.append([*cell, *map(median, scores)])
+    print_table(["F", "obs_every", "K", "3", "6", "10"], rows)
+
+
+def in_time(run):
+    """The standard 40 variables with a smoother, and with an analysis every fourth step"""
+    model, rows = fastda.Lorenz96(40, dt=0.05), []
+    cases = [
+        (fastda.ETKF(inflation=1.04, rotate=True), 24, 60, 1.25),
+        (fastda.LETKF(halfwidth=10, inflation=1.06, rotate=True), 10, 20, 1.25),
+        (ITERATIVE, 10, 20, ITERATIVE.inflation),
+    ]
+    for method, members, lag, inflation in cases:
+        twin = {"obs_std": 1, "steps": 1, "members": members}
+        each, seldom = twin | {"cycles": 4400, "window": 4000}, {"cycles": 1100, "window": 1000}
+        windowed = dataclasses.replace(method, inflation=inflation)
+        scores = run(model, method, **each), run(model, method, **each, lag=lag)
+        rows.append([type(method).__name__, members, lag, *map(median, scores)])
+        rows[-1].append(median(run(model, windowed, **twin, **seldom, analyze_every=4)))
+    print_table(["", "K", "lag", "filter", "smoother", "every fourth step"], rows)
+
+
 def lock_on(run):
     """From climatology at F=8, K=20, 50%: the first cycle after which the error stays under 0.4"""
     start = {"obs_every": 2, "initial_ensemble": "climatology", "cycles": 400}
@@ -136,7 +178,10 @@ def edges(run):
 def main():
     sections = {
         section.__name__: section
-        for section in (paper, standard, elsewhere, lock_on, smoothing, edges)
+        for section in (
+            *(paper, standard, in_time, elsewhere, adaptive, more_passes),
+            *(lock_on, smoothing, edges),
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; all by default")
@@ -145,8 +190,8 @@ def main():
     warnings.simplefilter("ignore", fastda.LostTrackWarning)
     with open_sweep(None, None, None, progress=False) as sweep:
 
-        def run(model, method, **twin):
-            twins = [TwinOptions(**twin, seed=seed) for seed in run.seeds]
+        def run(model, method, seeds=None, **twin):
+            twins = [TwinOptions(**twin, seed=seed) for seed in seeds or run.seeds]
             return sweep.score([Trial(model, method, twin, False) for twin in twins])
 
         run.seeds = range(options.seed, options.seed + 5)

@@ -88,7 +88,7 @@ class Analysis:
             self.remember.append(self.parameters.remember)
             self.after.append(self.parameters.average)
         if recipe.rotate:
-            self.after.append(bind_rotation(self.work, context))
+            self.after.append(self._when_due(bind_rotation(self.work, context)))
 
         changes_all = self.before or self.scale != 1 or recipe.rotate
         self._keeps_the_unreached = recipe.local and not changes_all
@@ -102,6 +102,7 @@ class Analysis:
         self.view: View | None = None
         self.update: Callable[..., Any] = _nothing
         self.inflate: Callable[..., Any] = _nothing
+        self.guard: Callable[..., Any] = _nothing
         self._bind_summary()
 
     def keep_past(self, lag: int) -> Past:
@@ -112,11 +113,16 @@ class Analysis:
             self.before[: len(self._smoothing)] = [offset]
         if self.recipe.rotate:
             rotate = bind_rotation(past.work, self.context, repeatable=True)
-            self.after[-1:] = [
+            both: list[Callable[[], Any]] = [
                 functools.partial(past.rehearse, rotate),
                 bind_rotation(self.work, self.context, repeatable=True),
             ]
+            self.after[-1] = self._when_due(functools.partial(_in_turn, both))
         return past
+
+    def _when_due(self, rotate: Callable[[], Any]) -> Callable[[], Any]:
+        """The step that follows each update."""
+        return rotate
 
     def _inflating(self, work: Workspace, inflate: Callable[..., Any], *arguments: Any) -> None:
         if self.past:
@@ -147,12 +153,12 @@ class Analysis:
             self.view.network = network
         else:
             self.view = self.network = None  # free the old ones first
-            self.update = self.inflate = _nothing
+            self.update = self.inflate = self.guard = _nothing
             self._bind_summary()
             if network.layout[0]:
                 view = View(self.work, network, self.localizer, self.recipe.outlier_threshold)
                 if self.inflator:
-                    self.inflate = self.inflator.bind(view)
+                    self.inflate, self.guard = self.inflator.bind(view)
                 self.view, self.update = view, self._bind(view, self.context)
                 if self.past:
                     self.update = self.past.follow(view, self.update, self._bind)

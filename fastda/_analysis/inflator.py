@@ -15,6 +15,9 @@ from .context import Context
 from .view import View
 from .workspace import Workspace
 
+# Of the guard's threshold, once passes have used part of the observations and should fit them.
+_AFTER_PASSES = 0.65
+
 
 class Adaptation(Protocol):
     """What is needed of an `AdaptiveInflation`."""
@@ -39,6 +42,8 @@ class Inflator:
     def __init__(self, options: Adaptation, work: Workspace, context: Context) -> None:
         self._work, self._context = work, context
         self._rules = options.rate, options.most, options.guard or math.inf
+        self._exposure = 1 / (1 + (work.members / work.grid.size) ** 2)
+        self._amplification = 1.0
         self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
         self._calm, self._ceiling = np.ones((2, work.labelled + 1))
         self._moments = np.empty((kernels.MOMENTS, work.labelled + 1))
@@ -62,8 +67,11 @@ class Inflator:
         """Once the workspace's variance is up to date."""
         calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
 
-    def bind(self, view: View) -> Callable[[Array], None]:
-        """A call that inflates a stack of rows by what the view shows of the first."""
+    def bind(self, view: View) -> tuple[Callable[[Array], None], Callable[[Array], None]]:
+        """Calls that inflate a stack of rows by what the view shows of the first.
+
+        The second is the guard alone, for a later forecast of the same cycle.
+        """
         work, sums, factor, ceiling = self._work, self._sums, self._factor, self._ceiling
         recall, members, variables = self._context.recall, work.members, work.labelled
         values = np.empty((len(sums), view.seen.shape[1]))
@@ -78,13 +86,13 @@ class Inflator:
             learnt = recall("log_inflation", (work.points,))
             kernels.collect(view.seen, values)
             pool_before()
-            kernels.propose(members, values, sums, cells, factor, learnt)
+            kernels.propose(members, self._exposure, values, sums, cells, factor, learnt)
             pool_after()
-            kernels.settle(members, sums, *self._rules, factor, learnt)
+            kernels.settle(members, self._exposure, sums, self._rules, factor, learnt)
             work.measure_variance()
             history, climate = self._history(), recall("climate", (4, variables))
             kernels.measure(*self._layout, self._last_means(), moments)
-            share = calm.amplification(moments, history)
+            self._amplification = share = calm.amplification(moments, history)
             kernels.learn_climate(moments, share > 0.5, ceiling, climate)
             kernels.allow_misfit(view.seen, layers, totals, ceiling)
             calm.factors(
@@ -92,4 +100,12 @@ class Inflator:
             )
             self._inflate(share, stack)
 
-        return inflate
+        def guard(stack: Array) -> None:
+            kernels.collect(view.seen, values)
+            pool_before()
+            threshold = max(_AFTER_PASSES * self._rules[2], 1.0)
+            kernels.guard(work.points, self._exposure, sums, threshold, factor)
+            self._calm[:] = 1
+            self._inflate(self._amplification, stack)
+
+        return inflate, guard

@@ -23,6 +23,8 @@ from .workspace import Workspace
 _WIDEST = 10.5  # for ten members
 _GROWTH = 0.45  # with the ensemble size, as a power
 _NARROWEST = 3.0
+_BY_NOISE = 2.0  # it narrows with the share of the forecast that is fresh noise, of any direction
+_OPEN = 8  # domains: as good as no localization
 
 _LENGTH_MEMORY = 20  # cycles
 _MOST_OBSERVATIONS = 25  # for each member, within one half-width's box: this bounds the cost
@@ -54,7 +56,7 @@ class Radius:
             shape = work.width, grid.variables, np.array(grid.points)
             self._roughness = functools.partial(kernels.roughness, work.rows, *shape)
 
-    def choose(self, observations: int) -> float:
+    def choose(self, observations: int, noise: Workspace | None) -> float:
         """Learn from the forecast in the workspace, and return the widest half-width."""
         work, dimensions = self._work, self._dimensions
         state = self._context.recall("roughness", (2,))
@@ -64,16 +66,31 @@ class Radius:
         spacing = max(self._columns / observations, 1) ** (1 / dimensions)
         limit = min(
             spacing * (_MOST_OBSERVATIONS * work.members) ** (1 / dimensions) / 2,
-            self._extent,
+            _OPEN * self._extent,
         )
 
         def halfwidth(lengths: float) -> float:
             """With more axes, the same number of independent values is nearer."""
             return min(max(length * lengths ** (1 / dimensions) * dimensions**0.4, spacing), limit)
 
-        self.widest = float(halfwidth(_WIDEST * (work.members / 10) ** _GROWTH))
+        lengths = _WIDEST * (work.members / 10) ** _GROWTH
+        if noise:
+            lengths /= 1 + _BY_NOISE * self._share_of(noise, state[0])
+        # An ensemble that can bear a reach of the whole domain does better with no taper at all.
+        taper = max(1 - (2 * halfwidth(lengths) / self._extent) ** 4, 1e-3)
+        self.widest = float(min(halfwidth(lengths) / taper, limit))
         self._narrowest = float(min(halfwidth(_NARROWEST), self.widest))
         return self.widest
+
+    def _share_of(self, noise: Workspace, cycles: float) -> float:
+        """In the forecast's variance, over so many cycles."""
+        for own in (noise, self._work):
+            own.measure_variance()
+        added, whole = (own.averages(own.variance) for own in (noise, self._work))
+        now = np.divide(added, whole, np.zeros_like(whole), where=whole > 0).clip(0, 1).mean()
+        share = self._context.recall("noise_share", (1,))
+        share += (now - share) / cycles
+        return float(share[0])
 
     def bind(self, view: View) -> Callable[[], Array]:
         """A call that gives the half-width at each point and its padding, from the innovations."""

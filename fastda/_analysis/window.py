@@ -2,17 +2,20 @@
 
 import math
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from fastda_kernels.innovations import MISFIT, REJECTED
+from fastda_kernels.innovations import MISFIT, REJECTED, VARIANCE
 from fastda_kernels.jit import Array
 
 from .._errors import analysis_blew_up
 from .._geometry.localization import Localizer
 from .._geometry.mesh import Geometry
 from .._geometry.network import Network
+from .._grid import Grid
+from . import tempering
 from .analysis import Analysis
 from .context import Context
 from .forecast import Forecast, Looking
@@ -23,8 +26,8 @@ from .serial import SerialUpdate
 from .view import View
 from .workspace import Workspace
 
-# Each pass takes this many times the share of the last: the first, least linear, steps are small.
-_SHARE_GROWTH = 2.0
+# Analyses. Each time would also wipe out the few far members that save a nonlinear forecast.
+_ROTATE_EVERY = 8
 
 
 class WindowAnalysis(Analysis):
@@ -49,9 +52,9 @@ class WindowAnalysis(Analysis):
         own_radius: bool,
     ) -> None:
         super().__init__(recipe, self._bind_view, members, grid, dtype, context)
-        shares = _SHARE_GROWTH ** np.arange(1.0 - passes, 1)
-        self._shares = (shares / shares.sum()).tolist()
-        self._radius = Radius(self.work, context) if own_radius else None
+        self._spans = members > grid.size and isinstance(grid, Grid) and not recipe.halfwidth
+        self._shares = tempering.shares(passes, self._spans)
+        self._radius = Radius(self.work, context) if own_radius and not self._spans else None
         self._members = np.empty((members, grid.size), dtype)
         self._noisy = False
         self._own_noise: Array | None = None
@@ -60,6 +63,15 @@ class WindowAnalysis(Analysis):
         self._stack = Workspace.allocate(3, members, grid)  # untouched pages cost no memory
         end, self._start, self._noise = (Workspace(members, grid, rows) for rows in self._stack)
         return end, self._start
+
+    def _when_due(self, rotate: Callable[[], Any]) -> Callable[[], Any]:
+        def now_and_then() -> None:
+            count = self.context.recall("since_rotation", (1,))
+            if not count[0]:
+                rotate()
+            count[0] = (count[0] + 1) % _ROTATE_EVERY
+
+        return now_and_then
 
     def _bind_view(self, view: View, context: Context) -> SerialUpdate:
         if self._radius:
@@ -159,13 +171,30 @@ class WindowAnalysis(Analysis):
             values = np.where(view.row(REJECTED)[view.sequence], np.nan, values)
         view.limit = math.inf
         self._note_prior(start)
-        for share in shares[:-1]:  # the next forecast replaces the end
+        for share in self._early(shares, view):  # the next forecast replaces the end
             self.update(stack, share, keep_first=False)
             self._forecast(model, out, steps)
             view.observe(values)
+        if self.inflator and len(shares) > 1:
+            self._inflating(self.work, self.guard, stack[:1])
+            view.observe_inflated(values)
         self.update(stack[:1], shares[-1])
         view.seen[self.work.members + MISFIT :] = statistics
         self.finish(out, None)
+
+    def _early(self, shares: list[float], view: View) -> Iterator[float]:
+        """All but the last; or what is left of them at once, when small steps are of no use."""
+        watched = len(shares) > 3 and not self._spans
+        first = view.row(VARIANCE).copy() if watched else None
+        for done, share in enumerate(shares[:-1]):
+            if (
+                first is not None
+                and done
+                and tempering.is_futile(first, view.row(VARIANCE), sum(shares[:done]))
+            ):
+                yield sum(shares[done:-1])
+                return
+            yield share
 
     def _keep_forecast(self, model: Forecast, start: Array, out: Array, steps: int) -> None:
         """Forecast again without the smoothing and inflation, which no update will offset."""
@@ -178,7 +207,13 @@ class WindowAnalysis(Analysis):
     def _view_for(self, network: Network, present: int) -> View:
         if self._radius:
             # Search a little wider than needed, so that the same neighbours serve for long.
-            search = 2 ** (math.ceil(4 * math.log2(self._radius.choose(present))) / 4)
+            search = 2 ** (
+                math.ceil(
+                    4
+                    * math.log2(self._radius.choose(present, self._noise if self._noisy else None))
+                )
+                / 4
+            )
             if self.localizer is None or self.localizer.halfwidth != search:
                 self.localizer = Localizer(self.work.grid, search, adjustable=True)
                 self.view = self.network = None

@@ -24,7 +24,7 @@ class AdaptiveInflation:
         The upper limit of the learnt part.
     guard
         The guard acts where the squared innovations exceed this many times their expected size;
-        None turns it off.
+        None turns it off. It asks for more where they are few and the errors are most of that.
     """
 
     rate: float = 0.05

@@ -28,7 +28,9 @@ class IterativeEAKF(Filter):
     Parameters
     ----------
     passes
-        How many forecasts a cycle spends.
+        How many forecasts a cycle spends. Those beyond three are left out where they would harm.
+    rotate
+        Here it acts after every eighth analysis.
     halfwidth
         As for any filter, or ``"auto"``: chosen at each point as the run goes.
     """

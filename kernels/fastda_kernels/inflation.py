@@ -1,7 +1,9 @@
 """Adaptive inflation: a factor on the variance at each point, and a ceiling for each variable.
 
 `values` has a column for each observation, and `sums` the tapered sums of its rows at each point.
-Their rows are named here. docs/method.md has the rules, and says where the constants were fitted.
+Their rows are named here. `exposure` is from 0 to 1: how far the ensemble is from spanning the
+state, and so how much its sampling error counts.
+docs/method.md has the rules, and says where the constants were fitted.
 """
 
 import math
@@ -16,14 +18,15 @@ BEFORE, AFTER = slice(_MISFIT, _SCORE), slice(_SCORE, _INFORMATION + 1)  # the c
 # variance, and how far the model and the last analysis moved the mean.
 COUNT, CENTRE, STRUCTURE, SPREAD, _BY_MODEL, _BY_ANALYSIS, MOMENTS = range(7)
 
-_SAMPLING = 0.32  # the floor of the log factor, for ten members and a forecast far above R
-_SAMPLING_DECAY = 0.3  # with the ensemble size, as a power
+_SAMPLING = 0.42  # the floor of the log factor, for ten members and a forecast far above R
+_SAMPLING_DECAY = 0.45  # with the ensemble size, as a power
 _FORGETTING = 0.25  # of the learnt factor each cycle, relative to the rate of learning
-_GUARD_TARGET = 0.9  # the guard aims to bring the ratio down to this share of its threshold
+_LASTING = 0.1  # a learnt log factor beyond this is no chance, and is forgotten ever more slowly
+_TELLING = 0.05  # the forecast's share of the misfit from which that says much about its variance
+_BEYOND_CHANCE = 6.0  # over the root of the count of observations
 _GUARD_MOST = 3.5
 _DOUBT = 0.2  # a well-behaved observation of this weight joins each local sum
 _LARGEST_SURPRISE = 9.0  # one wild observation must not steer the learning
-_OF_CLIMATE = 1.3
 _OF_MISFIT = 0.5
 
 
@@ -34,13 +37,25 @@ def surprise(misfit: float, expected: float) -> float:
 
 
 @inline
-def _floor(sums: Array, point: int, sampling: float) -> float:
-    return sampling * sums[_SHARE, point] / (sums[_USED, point] + _DOUBT)
+def _share(sums: Array, point: int) -> float:
+    return sums[_SHARE, point] / (sums[_USED, point] + _DOUBT)
 
 
 @inline
-def _sampling(members: int) -> float:
-    return _SAMPLING * (10 / members) ** _SAMPLING_DECAY
+def _sampling(members: int, exposure: float) -> float:
+    return exposure * _SAMPLING * (10 / members) ** _SAMPLING_DECAY
+
+
+@inline
+def _guard(sums: Array, point: int, factor: float, exposure: float, threshold: float) -> float:
+    """A further factor. A few large innovations are mostly chance, where the errors dominate."""
+    ratio = surprise(sums[_MISFIT, point], factor * sums[_VARIANCE, point] + sums[_USED, point])
+    if not ratio > threshold:
+        return 1.0
+    share = _share(sums, point)
+    likely = (ratio / threshold) ** (exposure * share / (share + _TELLING))
+    certain = ratio / (threshold + _BEYOND_CHANCE / math.sqrt(sums[_USED, point] + _DOUBT))
+    return min(max(likely, certain), _GUARD_MOST)
 
 
 @kernel
@@ -56,12 +71,18 @@ def collect(seen: Array, values: Array) -> None:
 
 @kernel
 def propose(
-    members: int, values: Array, sums: Array, cells: Array, factor: Array, learnt: Array
+    members: int,
+    exposure: float,
+    values: Array,
+    sums: Array,
+    cells: Array,
+    factor: Array,
+    learnt: Array,
 ) -> None:
     """The factor so far, and what each observation, at point `cells[j]`, says of its logarithm."""
-    sampling = _sampling(members)
+    sampling = _sampling(members, exposure)
     for point in range(learnt.size):
-        factor[point] = math.exp(learnt[point] + _floor(sums, point, sampling))
+        factor[point] = math.exp(learnt[point] + sampling * _share(sums, point))
     for j in range(cells.size):
         inflated = values[_VARIANCE, j] * factor[cells[j]]
         inverse = 1.0 / (1.0 + inflated)
@@ -71,22 +92,32 @@ def propose(
 
 @kernel
 def settle(
-    members: int, sums: Array, rate: float, most: float, guard: float, factor: Array, learnt: Array
+    members: int,
+    exposure: float,
+    sums: Array,
+    rules: tuple[float, float, float],
+    factor: Array,
+    learnt: Array,
 ) -> None:
     """Take a step of Fisher scoring on the learnt part, and let the guard raise the factor."""
-    sampling, highest = _sampling(members), math.log(most)
+    rate, most, threshold = rules
+    sampling, highest = _sampling(members, exposure), math.log(most)
     for point in range(learnt.size):
         if sums[_USED, point] == 0:
             learnt[point], factor[point] = 0.0, 1.0
             continue
-        step = sums[_SCORE, point] / (1 + sums[_INFORMATION, point]) - _FORGETTING * learnt[point]
-        learnt[point] = min(
-            max(learnt[point] + rate * step, -_floor(sums, point, sampling)), highest
-        )
-        expected = factor[point] * sums[_VARIANCE, point] + sums[_USED, point]
-        ratio = surprise(sums[_MISFIT, point], expected)
-        if ratio > guard:
-            factor[point] *= min(ratio / (_GUARD_TARGET * guard), _GUARD_MOST)
+        own = learnt[point]
+        step = sums[_SCORE, point] / (2 + sums[_INFORMATION, point])
+        step -= _FORGETTING * own / (1 + abs(own) / _LASTING)
+        learnt[point] = min(max(own + rate * step, -sampling * _share(sums, point)), highest)
+        factor[point] *= _guard(sums, point, factor[point], exposure, threshold)
+
+
+@kernel
+def guard(points: int, exposure: float, sums: Array, threshold: float, factor: Array) -> None:
+    """The guard's factor alone."""
+    for point in range(points):
+        factor[point] = _guard(sums, point, 1.0, exposure, threshold)
 
 
 @kernel
@@ -142,7 +173,7 @@ def learn_climate(moments: Array, amplifies: bool, ceiling: Array, climate: Arra
             drift = now[CENTRE] - own[1]
             own[1] += drift / own[0]
             own[2] += (now[STRUCTURE] + drift * (now[CENTRE] - own[1]) - own[2]) / own[0]
-        ceiling[label] = max(_OF_CLIMATE * own[2], own[3])
+        ceiling[label] = max(own[2], own[3])
 
 
 @kernel
