@@ -90,7 +90,7 @@ def two_cores(folder):
     """Two cores
 
     The speed-up over one: by threads at N=1,000,000, K=20, every 2nd variable observed; and by
-    workers, their start included, on the paper's search at F=8, K=40, 50%.
+    workers, their start included, on the paper's search at F=8, K=20, 50%.
     """
     if len(os.sched_getaffinity(0)) < 2:
         return "This machine has one core.\n"
@@ -120,7 +120,7 @@ def two_cores(folder):
         rows.append([name, one, two, one / two])
     fastda.set_threads(1)
     search = functools.partial(
-        fastda.tune, fastda.Lorenz96(), fastda.ETKF(), obs_every=2, members=40
+        fastda.tune, fastda.Lorenz96(), fastda.ETKF(), obs_every=2, members=20
     )
     one, two = (seconds(functools.partial(search, workers=count)) for count in (1, 2))
     return table(["", "one, s", "two, s", "speed-up"], [*rows, ["tune", one, two, one / two]])

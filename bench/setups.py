@@ -28,8 +28,8 @@ import fastda.dapper
 class Setup:
     """`rivals` have DAPPER's recorded settings, or if `searched` the best that we found for it.
 
-    A `tendency` replaces DAPPER's model in both programs. `recorded` is the error of a rival
-    that DAPPER no longer has.
+    A `tendency` replaces DAPPER's model in both programs. `recorded` is DAPPER's own figure, for
+    a rival that it no longer has or that often loses the truth.
     """
 
     module: str
@@ -198,17 +198,25 @@ DEVELOPED_ON = {
     "double pendulum": Setup(
         "DoublePendulum.settings101",
         10,
-        300,
+        50,  # longer runs would only show the rival blowing up
         [iterative(infl=1.01, rot=True)],
         None,
         systems.double_pendulum,
-        seeds=25,
+        seeds=75,
+    ),
+    "2-D flow": Flow(
+        "",
+        20,
+        200,
+        [local(10, 1.05, fastda.dapper), local(14, 1.08, fastda.dapper)],
+        4,
+        searched=True,
     ),
 }
 HELD_OUT = {
     "Lorenz-84": Setup("Lorenz84.harder", 10, 2500, [root(1.05, False)], None, systems.lorenz84),
     "Lorenz-96, half observed": Setup(
-        "Lorenz96.spantini2019", 40, 600, [iterative(infl=1.1, Lag=2)]
+        "Lorenz96.spantini2019", 40, 600, [iterative(infl=1.1, Lag=2)], recorded=0.52
     ),
     "Lorenz-2005": Setup(
         "Lorenz05.settings01",
@@ -232,14 +240,6 @@ HELD_OUT = {
     ),
     "Lotka-Volterra": Setup(
         "LotkaVolterra.settings101", 6, 2500, [rival("EnKF_N")], None, systems.lotka_volterra
-    ),
-    "2-D flow": Flow(
-        "",
-        20,
-        200,
-        [local(10, 1.05, fastda.dapper), local(14, 1.08, fastda.dapper)],
-        4,
-        searched=True,
     ),
 }
 SETUPS = DEVELOPED_ON | HELD_OUT

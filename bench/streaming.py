@@ -19,8 +19,8 @@ from large import peak_memory
 assert main(sys.argv[1:]) == 0
 print(peak_memory())
 """
-_SMALL, _LARGE = 202, 640  # rows of latitude: 0.8 and 8 GB
-_DENSITY = 10**6 / _LARGE**2
+_ROWS = 32, 202, 640  # of latitude: to warm up, and for 0.8 and 8 GB
+_DENSITY = 10**6 / _ROWS[-1] ** 2
 
 
 def write_case(folder, rows):
@@ -46,14 +46,17 @@ def timed(line, *flags):
     return time, json.loads(printed[0].split()[-1]) / 1e9
 
 
-def _on_a_cluster(line):
+def _on_a_cluster(tiny, line):
+    """For each count of workers, the seconds without and with a vertical half-width."""
     from distributed import LocalCluster
 
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    vertical = "--vertical-halfwidth", "2000m"
     for workers in (1, 2):
         with LocalCluster(workers, **options) as cluster:
-            times = [timed(line, "--scheduler", cluster.scheduler_address)[0] for _ in range(2)]
-        yield times[1]  # the first loads the libraries
+            flags = "--scheduler", cluster.scheduler_address
+            timed(tiny, *flags, *vertical)  # loads the libraries
+            yield [timed(line, *flags, *more)[0] for more in ((), vertical)]
 
 
 def larger_than_memory(folder):
@@ -65,9 +68,10 @@ def larger_than_memory(folder):
     """
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        small, large = (write_case(Path(scratch, str(n)), n) for n in (_SMALL, _LARGE))
+        tiny, small, large = (write_case(Path(scratch, str(n)), n) for n in _ROWS)
         limit = "--memory", "2GB"
-        timed(small[0], *limit)
+        for method in ("letkf", "eakf"):
+            timed(tiny[0], "--method", method, *limit)
         cases = [(small, "letkf", ()), (small, "letkf", limit), (large, "letkf", limit)]
         for (line, size), method, flags in [*cases, (large, "eakf", limit)]:
             time, memory = timed(line, "--method", method, *flags)
@@ -75,10 +79,12 @@ def larger_than_memory(folder):
             rows.append([size / 1e9, method, way, time, time / size * 1e9, memory])
         text = table(["GB", "", "", "seconds", "for each GB", "peak memory, GB"], rows)
         with contextlib.suppress(ImportError):
-            one, two = _on_a_cluster([*small[0], "--vertical-halfwidth", "2000m"])
+            pairs = zip(("columns", "levels too"), *_on_a_cluster(tiny[0], small[0]))
             text += (
-                "\nOn a `distributed` cluster on loopback, the smaller state with a vertical "
-                f"half-width too takes {one:.0f} s\nwith one worker and {two:.0f} s with two, "
-                f"which is {one / two:.2f} times as fast.\n"
+                "\nThe smaller state on a `distributed` cluster on loopback. The command's own "
+                "part, from its start to\nthe feedback, is included.\n\n"
+            ) + table(
+                ["localized by", "one worker, s", "two, s", "speed-up"],
+                [[name, one, two, one / two] for name, one, two in pairs],
             )
     return text

@@ -31,7 +31,7 @@ def rivals(name, seed):
             errors.append(float(method.stats.err.rms.a[setup.cycles // 5 :].mean()))
         except fastda.DivergenceError:
             errors.append(np.inf)
-    return errors or [setup.recorded]
+    return [*errors, setup.recorded] if setup.recorded else errors
 
 
 def ours(name, seed):
@@ -46,20 +46,20 @@ def ours(name, seed):
 
 
 def row(name, theirs, own):
-    """From the results of each seed."""
+    """From the results of each seed. Ratios are taken seed by seed, as the data are the same."""
     setup, (errors, spreads) = SETUPS[name], np.transpose(own)
     best = int(np.median(theirs, axis=0).argmin())
     rival = np.transpose(theirs)[best]
-    title = setup.rivals[best].func.__name__ if setup.rivals else "as recorded"
+    title = setup.rivals[best].func.__name__ if best < len(setup.rivals) else "as recorded"
     with np.errstate(invalid="ignore"):
-        low, high = np.nanpercentile(errors / rival, [25, 75], method="nearest")
+        low, ratio, high = np.nanpercentile(errors / rival, [25, 50, 75], method="nearest")
     medians = [float(np.median(scores)) for scores in (rival, errors, spreads)]
     return [
         name + " *" * (name in HELD_OUT),
         setup.members,
         title + ", searched" * setup.searched,
         *medians[:2],
-        medians[1] / medians[0],
+        float(ratio),
         f"{low:.2f} to {high:.2f}",
         medians[2],
     ]

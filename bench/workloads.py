@@ -153,7 +153,8 @@ def without_localization(folder):
     """Without localization
 
     One analysis of a ring that is observed at every second point. The ETKF is beside the same in
-    NumPy, with one `eigh`. Last, a cycle of `IterativeEAKF()` over one without rotation.
+    NumPy, with one `eigh`. Last, two cycles of `IterativeEAKF()`, of which at least the first
+    rotates, over two without rotation.
     """
     rng, rows = np.random.default_rng(0), []
     for members, size in [

@@ -48,8 +48,6 @@ class Problem:
         for t in range(len(steps) - 2, step - 1, -1):
             (own, spread), (forecast, ahead) = steps[t][1], steps[t + 1][0]
             gain = spread @ self.matrix.T @ np.linalg.inv(ahead)
-            mean, covariance = (
-                own + gain @ (mean - forecast),
-                spread + gain @ (covariance - ahead) @ gain.T,
-            )
+            mean = own + gain @ (mean - forecast)
+            covariance = spread + gain @ (covariance - ahead) @ gain.T
         return mean, covariance

@@ -81,10 +81,8 @@ def interpolation(dataset, places, table):
                     np.interp(position, axis, unit, period=360 if name == "lon" else None)
                     for unit in np.eye(len(axis))
                 ]
-                weights, peak = (
-                    weights * places[name].map(dict(zip(axis, hats))).fillna(0),
-                    peak * max(hats),
-                )
+                weights = weights * places[name].map(dict(zip(axis, hats))).fillna(0)
+                peak = peak * max(hats)
         weights = (weights * own).to_numpy()
         rows.append(
             weights / weights.sum() if np.isclose(weights.max(), peak) else weights * np.nan

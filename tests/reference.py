@@ -164,12 +164,10 @@ class AdaptiveInflation:
     def __init__(self, variables, points):
         self.learnt, self.means, self.first = np.zeros(points), [[] for _ in range(variables)], None
         self.forecast = self.posterior = np.zeros((variables, points))
-        self.growths, self.reductions, self.shown, self.excess = (
-            [],
-            [],
-            [[] for _ in range(variables)],
-            0,
-        )
+        self.growths = []
+        self.reductions = []
+        self.shown = [[] for _ in range(variables)]
+        self.excess = 0
         self.unseen, self.forecast_spread = np.zeros(variables), None
 
     def note(self, posterior):
@@ -208,15 +206,18 @@ class AdaptiveInflation:
     def factor(self, ensemble, indices, values, std, taper, misfit, variance):
         """`misfit` and `variance` are each observation's, over the squared error."""
         layers, cells = np.divmod(indices, len(taper))
-        used, sampling = taper.sum(axis=1), 0.32 * (10 / len(ensemble)) ** 0.3
-        floor = sampling * taper @ (variance / (1 + variance)) / (used + 0.2)
+        used, exposure = taper.sum(axis=1), 1 / (1 + np.divide(*ensemble.shape) ** 2)
+        telling = taper @ (variance / (1 + variance)) / (used + 0.2)
+        floor = 0.42 * exposure * (10 / len(ensemble)) ** 0.45 * telling
         factor = np.exp(self.learnt + floor)
         inflated = variance * factor[cells]
         share, excess = inflated / (1 + inflated), np.minimum(misfit / (1 + inflated), 9) - 1
-        step = taper @ (share * excess) / (1 + taper @ share**2) - 0.25 * self.learnt
+        step = taper @ (share * excess) / (2 + taper @ share**2)
+        step -= 0.25 * self.learnt / (1 + 10 * abs(self.learnt))
         self.learnt = np.clip(self.learnt + 0.05 * step, -floor, np.log(2)) * (used > 0)
         ratio = (taper @ misfit + 0.2) / (factor * (taper @ variance) + used + 0.2)
-        factor = factor * np.where(ratio > 1.7, np.minimum(ratio / (0.9 * 1.7), 3.5), 1)
+        likely = (ratio / 1.7) ** (exposure * telling / (telling + 0.05))
+        factor = factor * np.maximum(likely, ratio / (1.7 + 6 / np.sqrt(used + 0.2))).clip(1, 3.5)
         factor[used == 0] = 1
 
         fields = ensemble.reshape(len(ensemble), -1, len(taper))
@@ -231,10 +232,8 @@ class AdaptiveInflation:
             if (share > 0.5 and by_model[v] > by_analysis[v]) or not past:
                 past.append(mean[v])
             beyond = std**2 * (misfit[layers == v] - 1).mean() if (layers == v).any() else 0
-            ceiling[v] = max(ceiling[v], 1.3 * np.var(past), 0.5 * beyond)
+            ceiling[v] = max(ceiling[v], np.var(past), 0.5 * beyond)
         local = np.minimum(factor, np.maximum(ceiling[:, None] / spread, 1))
-        self.share, self.flat = (
-            share,
-            self.calm(mean, ceiling, indices, values, std, misfit, variance),
-        )
+        self.share = share
+        self.flat = self.calm(mean, ceiling, indices, values, std, misfit, variance)
         return (share * local + (1 - share) * np.where(used > 0, self.flat[:, None], 1)).ravel()

@@ -5,6 +5,7 @@ import shlex
 
 import pytest
 
+import fastda
 from fastda._cli.main import _parsers
 from helpers import ROOT, python
 
@@ -46,3 +47,15 @@ def test_the_manuals_config_file(cli, tmp_path):
     [text] = blocks(ROOT / "docs" / "command-line.md", "toml")
     (tmp_path / "run.toml").write_text(text)
     assert cli("run --config run.toml --cycles 5 --json")["cycles"] == 5
+
+
+def test_each_public_name_and_flag_is_in_its_one_page():
+    python_page, flags_page = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("python.md", "command-line.md")
+    )
+    names = set(fastda.__all__) - {"__version__"}
+    assert names <= set(re.findall(r"\w+", python_page))
+    listed = set(re.findall(r"`(--[\w-]+)`", flags_page))
+    for parser in _parsers()[1].values():
+        for action in parser._actions:
+            assert not action.option_strings or listed & set(action.option_strings)

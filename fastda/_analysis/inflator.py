@@ -42,7 +42,8 @@ class Inflator:
     def __init__(self, options: Adaptation, work: Workspace, context: Context) -> None:
         self._work, self._context = work, context
         self._rules = options.rate, options.most, options.guard or math.inf
-        self._exposure = 1 / (1 + (work.members / work.grid.size) ** 2)
+        size = int(np.count_nonzero(work.labels < work.labelled))
+        self._exposure = 1 / (1 + (work.members / size) ** 2)
         self._amplification = 1.0
         self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
         self._calm, self._ceiling = np.ones((2, work.labelled + 1))

@@ -54,10 +54,8 @@ def bind_local(view: View, neighbours: Neighbours) -> Callable[[], None]:
     work, tiles = view.work, LocalTiles(view.seen)
     layers = work.grid.variables
     pieces = Pieces(neighbours, tiles.cost(layers), work.rows.nbytes)
-    run, layout = (
-        pieces.bind(tiles.update, lambda longest: tiles.scratch(layers, longest)),
-        (work.width, layers),
-    )
+    run = pieces.bind(tiles.update, lambda longest: tiles.scratch(layers, longest))
+    layout = (work.width, layers)
 
     def update() -> None:
         view.decorrelate()

@@ -33,10 +33,8 @@ class Parameters:
 
     def average(self) -> None:
         """Each point counts by the share of the variance that its analysis removed."""
-        rows, first = (
-            self._work.rows,
-            self._context.recall("parameter_spread", (len(self._columns),)),
-        )
+        rows = self._work.rows
+        first = self._context.recall("parameter_spread", (len(self._columns),))
         first[first == 0] = self._spreads[first == 0]
         for columns, prior, spread, least in zip(
             self._columns, self._priors, self._spreads, _LEAST_SPREAD * first

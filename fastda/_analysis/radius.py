@@ -22,8 +22,9 @@ from .workspace import Workspace
 # Half-widths in correlation lengths, on one axis.
 _WIDEST = 10.5  # for ten members
 _GROWTH = 0.45  # with the ensemble size, as a power
-_NARROWEST = 3.0
+_NARROWEST = 3.0  # also about what one independent direction takes up
 _BY_NOISE = 2.0  # it narrows with the share of the forecast that is fresh noise, of any direction
+_SPARE = 1.7  # members for each independent direction along the domain
 _OPEN = 8  # domains: as good as no localization
 
 _LENGTH_MEMORY = 20  # cycles
@@ -70,15 +71,19 @@ class Radius:
         )
 
         def halfwidth(lengths: float) -> float:
-            """With more axes, the same number of independent values is nearer."""
-            return min(max(length * lengths ** (1 / dimensions) * dimensions**0.4, spacing), limit)
+            """With more axes, the same number of independent directions is nearer."""
+            reach = _NARROWEST * (lengths / _NARROWEST) ** (1 / dimensions)
+            return min(max(length * reach, spacing), limit)
 
         lengths = _WIDEST * (work.members / 10) ** _GROWTH
         if noise:
             lengths /= 1 + _BY_NOISE * self._share_of(noise, state[0])
-        # An ensemble that can bear a reach of the whole domain does better with no taper at all.
-        taper = max(1 - (2 * halfwidth(lengths) / self._extent) ** 4, 1e-3)
-        self.widest = float(min(halfwidth(lengths) / taper, limit))
+        # With the whole domain in reach, and members to spare for it, no taper at all is better.
+        directions = self._extent / (_NARROWEST * length)
+        cover = min(
+            2 * halfwidth(lengths) / self._extent, (work.members - 1) / (_SPARE * directions)
+        )
+        self.widest = float(min(halfwidth(lengths) / max(1 - cover**4, 1e-3), limit))
         self._narrowest = float(min(halfwidth(_NARROWEST), self.widest))
         return self.widest
 

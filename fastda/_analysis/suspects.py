@@ -38,8 +38,8 @@ def warn_of_members(name: str, lows: Array, highs: Array, numbers: Array | None 
             f"the {name} has wild values in "
             f"{members_named(failed if numbers is None else numbers[failed])}: "
             f"{max(own, key=lambda value: abs(value - low[variable])):.6g}, where most members lie "
-            f"within {low[variable]:.6g} to {high[variable]:.6g}. Is it a fill value, or a "
-            "failed run?",
+            f"within {low[variable]:.6g} to {high[variable]:.6g}. Is it a fill value, or a failed "
+            "run?",
             SuspectInputWarning,
             stacklevel=4,
         )
@@ -51,9 +51,8 @@ def warn_of_observations(view: Sight) -> None:
     warnings.warn(
         f"wild values in the observations: {view.wild} of them are over {WILD:g} times as far from "
         "the forecast as its spread and their errors explain, the farthest "
-        f"({view.row(VALUE)[worst]:.6g}) "
-        f"{surprise[worst]:.3g} times. Is it a code for a missing value, or another unit? "
-        "An outlier threshold would reject them",
+        f"({view.row(VALUE)[worst]:.6g}) {surprise[worst]:.3g} times. Is it a code for a missing "
+        "value, or another unit? An outlier threshold would reject them",
         SuspectInputWarning,
         stacklevel=5,
     )

@@ -26,7 +26,7 @@ from .serial import SerialUpdate
 from .view import View
 from .workspace import Workspace
 
-# Analyses. Each time would also wipe out the few far members that save a nonlinear forecast.
+# With localization. A rotation also wipes out the few far members that save a nonlinear forecast.
 _ROTATE_EVERY = 8
 
 
@@ -69,7 +69,7 @@ class WindowAnalysis(Analysis):
             count = self.context.recall("since_rotation", (1,))
             if not count[0]:
                 rotate()
-            count[0] = (count[0] + 1) % _ROTATE_EVERY
+            count[0] = (count[0] + 1) % (1 if self._spans else _ROTATE_EVERY)
 
         return now_and_then
 

@@ -188,10 +188,8 @@ def with_own_step(options: Options, folder: str) -> Any:
     """The model, with the time step that the flags give to one that has none."""
     if ":" not in options["model"]:
         return build_model(options, folder)
-    model, dt = (
-        build_model({k: v for k, v in options.items() if k != "dt"}, folder),
-        timing.own_step(options),
-    )
+    model = build_model({k: v for k, v in options.items() if k != "dt"}, folder)
+    dt = timing.own_step(options)
     if dt is not None and isinstance(model, Model):
         raise ValueError(f"--dt does not apply to {options['model']}, which has its own")
     if dt is None and ("time_unit" not in options or declared_step(model) is not None):

@@ -117,7 +117,7 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
     add("--variant", type=str.lower, choices=VARIANTS, help="of spectrum smoothing (guarded)")
     add("--additive-inflation", type=float, metavar="VARIANCE")
     add("--relaxation", type=float, metavar="ALPHA", help="to prior spread, from 0 to 1")
-    add("--rotate", action=SWITCH, help="mix the members by a random rotation each cycle")
+    add("--rotate", action=SWITCH, help="mix the members by a random rotation")
     add("--outlier-threshold", type=float, metavar="T", help="in expected innovations")
     add(
         "--bounds",

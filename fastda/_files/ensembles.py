@@ -18,15 +18,7 @@ from .._labelled.ranges import valid_range
 from .._system import atomic, netcdf
 from .columns import AXES
 from .frame import Frame
-from .netcdf import (
-    arranged,
-    attributes,
-    is_netcdf,
-    is_time,
-    opened,
-    read_values,
-    units_of,
-)
+from .netcdf import arranged, attributes, is_netcdf, is_time, opened, read_values, units_of
 
 SUFFIXES = (".npy", ".nc", ".nc4", ".cdf")
 

@@ -182,10 +182,7 @@ def _checked(source: Any, recognize: headings.Recognizer, reading: Reading) -> _
     kinds = frame[named[0]] if named[0] in frame else frame.index.get_level_values(named[0])
     codes, names = pandas.factorize(kinds, use_na_sentinel=False)
     return _Part(
-        columns,
-        frame,
-        np.array([str(name).strip() for name in names], object)[codes],
-        times,
+        columns, frame, np.array([str(name).strip() for name in names], object)[codes], times
     )
 
 

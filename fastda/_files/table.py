@@ -51,9 +51,8 @@ def _find_header(path: Path, lines: list[str], recognize: Recognizer) -> tuple[i
                 best, found = score, (number, delimiter, headings)
     if found is None:
         raise ValueError(
-            f"{path}: no header line; one must name a column 'value' and a place, such as "
-            "'index', 'x' or 'lat', "
-            f"but line 1 is {lines[0][:60]!r}"
+            f"{path}: no header line; one must name a column 'value' and a place, such as 'index', "
+            f"'x' or 'lat', but line 1 is {lines[0][:60]!r}"
         )
     return found
 

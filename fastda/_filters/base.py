@@ -291,10 +291,8 @@ class Filter:
     def _stream(
         self, grid: Grid, forecast: Array, out: Array, network: Network, values: Array
     ) -> tuple[Sight, int]:
-        ends, points = (
-            limits(self.bounds or (None, None), grid.variables),
-            grid.size // grid.variables,
-        )
+        ends = limits(self.bounds or (None, None), grid.variables)
+        points = grid.size // grid.variables
         offsets = (
             grid.size * np.arange(len(forecast)),
             points * np.arange(grid.variables),

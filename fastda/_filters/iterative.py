@@ -30,7 +30,7 @@ class IterativeEAKF(Filter):
     passes
         How many forecasts a cycle spends. Those beyond three are left out where they would harm.
     rotate
-        Here it acts after every eighth analysis.
+        It acts after every eighth analysis, unless there are more members than values.
     halfwidth
         As for any filter, or ``"auto"``: chosen at each point as the run goes.
     """

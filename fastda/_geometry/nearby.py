@@ -15,15 +15,11 @@ class Nearby:
     """Observations at (count, 3) positions, sorted into cells as wide as their reach."""
 
     def __init__(self, positions: Array, periods: Array, reach: float) -> None:
-        self._positions, self._reach, self._wraps = (
-            positions,
-            reach * (1 + 1e-9),
-            np.isfinite(periods),
-        )
-        self._box, self._origin = (
-            np.where(self._wraps, periods, 0),
-            np.where(self._wraps, 0, positions.min(axis=0)),
-        )
+        self._positions = positions
+        self._reach = reach * (1 + 1e-9)
+        self._wraps = np.isfinite(periods)
+        self._box = np.where(self._wraps, periods, 0)
+        self._origin = np.where(self._wraps, 0, positions.min(axis=0))
         lengths = np.where(self._wraps, periods, np.maximum(np.ptp(positions, axis=0), self._reach))
         self._counts = np.clip(lengths // self._reach, 1, _MOST_CELLS).astype(np.int64)
         self._sides = np.maximum(lengths / self._counts, self._reach)

@@ -48,11 +48,9 @@ class Batch:
             gaps[:, wraps] -= periods[wraps] * np.round(gaps[:, wraps] / periods[wraps])
             places += self.averaging @ gaps
         places /= unit
-        levels, kinds, labels = (
-            self.averaging @ own.levels[self.rows],
-            own.kinds[first],
-            own.labels[first],
-        )
+        levels = self.averaging @ own.levels[self.rows]
+        kinds = own.kinds[first]
+        labels = own.labels[first]
         return Sites(
             std=self._std,
             correlation=None,

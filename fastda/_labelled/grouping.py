@@ -84,10 +84,8 @@ class Arrangement:
 
     def _order(self, group: Group) -> Array:
         """Its wet points, near ones together. A parameter is wherever a field on its site is."""
-        site, fields = (
-            self._fields[group.labels[0]].site or self._rules.site,
-            [self._fields[n] for n in group.labels],
-        )
+        site = self._fields[group.labels[0]].site or self._rules.site
+        fields = [self._fields[n] for n in group.labels]
         hosts = [own for own in fields if own.site] or [
             own for own in self._fields if own.site is site
         ]
@@ -112,18 +110,14 @@ class Arrangement:
             if own.site is None:
                 layers, points, wet = first, 0 * group.order, np.ones((1, len(group.order)), bool)
             elif group.split:
-                layers, levels = (
-                    own.layers[:: own.variable.levels].copy(),
-                    own.layers[: own.variable.levels],
-                )
+                layers = own.layers[:: own.variable.levels].copy()
+                levels = own.layers[: own.variable.levels]
                 points = (levels[:, None] + own.points).ravel()[group.order]
                 wet = own.wet.reshape(len(layers), -1).take(group.order, axis=1)
             else:
-                layers, points, wet = (
-                    own.layers,
-                    own.points[group.order],
-                    own.wet.take(group.order, axis=1),
-                )
+                layers = own.layers
+                points = own.points[group.order]
+                wet = own.wet.take(group.order, axis=1)
             group.slots.append(Slot(label, column, (own.members, layers, points), wet))
             column += len(layers) * self._width
 

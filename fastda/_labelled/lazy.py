@@ -64,10 +64,8 @@ class _OnDask:
             whole = {d: chunks.get(d, -1) for d in own.sizes}
             arguments += [self._dataset[own.name].variable.chunk(whole).data, tuple(own.sizes)]
         held = np.fromiter(jobs, object).reshape([len(own) for own in partition.chunks])
-        each, meta = (
-            dask.array.from_array(held, chunks=1, name=False),
-            np.empty((0,) * held.ndim, object),
-        )
+        each = dask.array.from_array(held, chunks=1, name=False)
+        meta = np.empty((0,) * held.ndim, object)
         return dask.array.blockwise(
             _work,
             across,

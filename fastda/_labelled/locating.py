@@ -121,8 +121,8 @@ class Located:
             if name not in fields:
                 raise ValueError(
                     f"the table's variable {name!r} is none of the state's fields, "
-                    f"{', '.join(fields)}; "
-                    "rename it, drop those rows, or give observed= for an operator of your own"
+                    f"{', '.join(fields)}; rename it, drop those rows, or give observed= for an "
+                    "operator of your own"
                 )
         return list(names), codes.astype(np.int64)
 
@@ -222,10 +222,8 @@ def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Ar
     """A stencil in the column of each corner, each part (count, corners, ...)."""
     shared = vertical.values.shape[1] == 1
     if shared:
-        levels, heights = (
-            np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values))),
-            heights,
-        )
+        levels = np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values)))
+        heights = heights
     else:
         levels, heights = vertical.values.T[points.ravel()], heights.repeat(points.shape[1])
     if vertical.downwards:  # the first level stands for all up to the surface

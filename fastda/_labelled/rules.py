@@ -30,16 +30,13 @@ class Rules:
         if (self._by_kind or self._updates) and method._solves_jointly:
             raise ValueError(
                 f"{type(method).__name__} solves for all the observations together, so it takes "
-                "neither "
-                "updates nor a halfwidth for each kind; use LETKF or EAKF"
+                "neither updates nor a halfwidth for each kind; use LETKF or EAKF"
             )
         self.site = self._first_site(fields)
         self.metric = Metric(self.site, given)
         self.widest = max(map(Metric.length, given), default=None)
-        self.splits_levels, self.smooths = (
-            method.vertical_halfwidth is not None,
-            bool(method.smoothing),
-        )
+        self.splits_levels = method.vertical_halfwidth is not None
+        self.smooths = bool(method.smoothing)
         if self.splits_levels and not any(field.vertical for field in fields):
             raise ValueError(
                 f"vertical_halfwidth needs levels, and the state has none; see {option('level')}"
@@ -74,8 +71,7 @@ class Rules:
             if (site.spherical, len(site.axes)) != (placed[0][1].spherical, len(placed[0][1].axes)):
                 raise ValueError(
                     f"{name} and {placed[0][0]} do not have the same kind of coordinates; choose "
-                    "the "
-                    f"state with {option('variables')}"
+                    f"the state with {option('variables')}"
                 )
         return placed[0][1]
 
@@ -137,7 +133,6 @@ class Rules:
         if not np.allclose(steps, steps[:1], rtol=1e-3, atol=0):
             raise ValueError(
                 f"vertical_halfwidth {given:g} counts levels, but those of {vertical.name} are "
-                "uneven; "
-                "give it a unit, as in '100 m', and see that the coordinate has one"
+                "uneven; give it a unit, as in '100 m', and see that the coordinate has one"
             )
         return values / (abs(steps[0]) if len(steps) else 1) / given

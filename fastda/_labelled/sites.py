@@ -81,8 +81,8 @@ class Site:
             if not (steps * steps[:1] > 0).all():
                 raise ValueError(
                     f"the coordinate {axis.columns[-1]} of {variable} must rise or fall "
-                    "throughout; "
-                    "for scattered points, both coordinates must lie along their dimension"
+                    "throughout; for scattered points, both coordinates must lie along their "
+                    "dimension"
                 )
 
     @property
@@ -159,14 +159,12 @@ class Metric:
         if lengths and not has_lengths:
             raise ValueError(
                 f"halfwidth {lengths[0]!r} is a length, but the coordinates have no unit of "
-                "length; "
-                "give them a units attribute, or give a number of grid points"
+                "length; give them a units attribute, or give a number of grid points"
             )
         if halfwidths and not lengths and not site.regular:
             raise ValueError(
                 f"halfwidth {halfwidths[0]:g} counts grid points, but there is no regular grid; "
-                "give "
-                "it a unit, as in '500 km'"
+                "give it a unit, as in '500 km'"
             )
         self._counts = not lengths and site.regular and (bool(halfwidths) or not has_lengths)
         self._scales = [

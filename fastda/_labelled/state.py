@@ -128,10 +128,8 @@ class State:
         flat = np.zeros(self.mesh.size)
         for label, own in enumerate(self.fields):
             sizes = {name: size for name, size in own.sizes.items() if name != self.member}
-            values, places = (
-                self._matched(truth, own.name, sizes, "truth").values,
-                indices[own.name],
-            )
+            values = self._matched(truth, own.name, sizes, "truth").values
+            places = indices[own.name]
             if own.site:
                 flat[places[places >= 0]] = values[places >= 0]
             else:

@@ -41,8 +41,7 @@ def _tendency_call(tendency: Callable[..., Any]) -> tuple[str, ...]:
     if len(required) > 1:
         raise TypeError(
             "tendency must take (x) or (x, out), and may take time and rng, but needs "
-            f"{first.name}, "
-            f"{', '.join(required)}"
+            f"{first.name}, {', '.join(required)}"
         )
     given = {name: "out" for name in required} | {name: name for name in _OFFERED}
     by_position = all(p.name in given for p in others)

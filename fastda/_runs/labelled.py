@@ -98,10 +98,8 @@ class LabelledRun:
                 "(dataset, table)"
             )
         table = self._read(dataset, layout, observations, cycling, reading or Reading(), resumed)
-        outline, orders = (
-            Outline(dataset, layout, ours, table.numbers),
-            resumed.orders if resumed else None,
-        )
+        outline = Outline(dataset, layout, ours, table.numbers)
+        orders = resumed.orders if resumed else None
         if outline.is_lazy:
             memory.require(6 * dataset.nbytes, "a run", "only a single analysis works in blocks")
             outline.dataset = dataset = dataset.compute()

@@ -74,11 +74,9 @@ def resume_run(
             if callable(settings.model_noise):
                 settings.model_noise = run.noise(settings.model_noise)
             plan = Plan(run.model, run.method, run.state.mesh, settings)
-            observations, truth, audience = (
-                run.timetable.observations(),
-                run.truth(truth),
-                run.audience(audience),
-            )
+            observations = run.timetable.observations()
+            truth = run.truth(truth)
+            audience = run.audience(audience)
         else:
             plan = Plan(model, method, rebuild(manifest["grid"]), settings)
 

@@ -63,11 +63,9 @@ class Twin:
         settings: Settings,
     ) -> None:
         assert settings.steps
-        steps, seed, self._every = (
-            settings.steps,
-            settings.seed,
-            settings.analyze_every or settings.steps,
-        )
+        steps = settings.steps
+        seed = settings.seed
+        self._every = settings.analyze_every or settings.steps
         self._truth, self._network, self._steps = truth.ravel(), template._network, steps
         self._looks, self._window = self._every // steps, self._network
         if self._looks > 1:

@@ -100,11 +100,7 @@ def write(path: Path, manifest: dict[str, Any], contents: list[tuple[Variable, A
                 if name not in file.dimensions:
                     file.createDimension(name, length)
             stored = file.createVariable(
-                variable.name,
-                variable.dtype,
-                dimensions,
-                fletcher32=True,
-                fill_value=False,
+                variable.name, variable.dtype, dimensions, fletcher32=True, fill_value=False
             )
             stored.long_name = variable.title
             if variable.name == "date":

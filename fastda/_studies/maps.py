@@ -129,11 +129,7 @@ def _dots(located: Any, field: Any, layer: int) -> dict[str, Array]:
 
 def _draw(field: Any, before: Any, after: Any, dots: dict[str, Array] | None) -> Any:
     site, mean = field.site, after[0]
-    shown = {
-        "analysis mean": mean,
-        "analysis spread": after[1],
-        "increment": mean - before[0],
-    }
+    shown = {"analysis mean": mean, "analysis spread": after[1], "increment": mean - before[0]}
     points = site.points[:, ::-1].copy()
     positions = dots["positions"][:, ::-1].copy() if dots else points[:0]
     if site.spherical:

@@ -42,10 +42,8 @@ def note_posterior(
             moments[SPREAD, labels[layer, point]] += rows[rows.shape[0] - 1, layer * width + point]
             means[1, layer, point] = rows[rows.shape[0] - 2, layer * width + point]
     for label in range(state.shape[1]):
-        state[_POSTERIOR, label], state[NOISE, label] = (
-            moments[SPREAD, label] / moments[COUNT, label],
-            0.0,
-        )
+        state[_POSTERIOR, label] = moments[SPREAD, label] / moments[COUNT, label]
+        state[NOISE, label] = 0.0
 
 
 @kernel
@@ -60,10 +58,8 @@ def amplification(moments: Array, state: Array) -> float:
             reduction = min(abs(math.log(own[_FORECAST] / own[_POSTERIOR])), _LARGEST_REDUCTION)
             own[_GROWTH] += (growth - own[_GROWTH]) / own[_CYCLES]
             own[_REDUCTION] += (reduction - own[_REDUCTION]) / own[_CYCLES]
-            most, known = (
-                max(most, own[_GROWTH] / (_SOME_GROWTH * own[_REDUCTION] + 1e-6) - 1),
-                True,
-            )
+            most = max(most, own[_GROWTH] / (_SOME_GROWTH * own[_REDUCTION] + 1e-6) - 1)
+            known = True
         own[_FORECAST] = forecast
     return min(most, 1.0) if known else 1.0
 
@@ -116,12 +112,10 @@ def factors(
             sums[2, label] += anomaly * anomaly - error * error
             sums[3, label] += (anomaly - seen[members + INNOVATION, j] * error) ** 2
     for label in range(state.shape[1]):
-        own, count, structure, most = (
-            state[:, label],
-            sums[0, label],
-            moments[STRUCTURE, label],
-            ceiling[label],
-        )
+        own = state[:, label]
+        count = sums[0, label]
+        structure = moments[STRUCTURE, label]
+        most = ceiling[label]
         if count:
             if not own[_LOOKS]:
                 own[_UNSEEN] = max(structure - sums[3, label] / count, 0.0)

@@ -76,11 +76,9 @@ def screen(ensemble: Array, layers: int) -> int:
                 bottom, top, zero = min(bottom, value), max(top, value), zero + (value - value)
             if zero != 0:
                 return NOT_FINITE
-            least, greatest, narrowest = (
-                min(least, bottom),
-                max(greatest, top),
-                min(narrowest, top - bottom),
-            )
+            least = min(least, bottom)
+            greatest = max(greatest, top)
+            narrowest = min(narrowest, top - bottom)
         if greatest - least > RANGES * narrowest:
             verdict = UNEVEN
     return verdict

@@ -133,11 +133,9 @@ def measure(rows: Array, width: int, labels: Array, means: Array, moments: Array
             moments[row, label] = 0.0
     for layer in range(labels.shape[0]):
         for point in range(labels.shape[1]):
-            label, value, posterior = (
-                labels[layer, point],
-                mean[layer * width + point],
-                means[1, layer, point],
-            )
+            label = labels[layer, point]
+            value = mean[layer * width + point]
+            posterior = means[1, layer, point]
             moments[COUNT, label] += 1
             moments[CENTRE, label] += value
             moments[SPREAD, label] += variance[layer * width + point]
@@ -217,10 +215,8 @@ def inflate(
             squares = splat(0.0)
             for k in range(members):
                 squares = fma(load(rows, k, column), load(rows, k, column), squares)
-            room, wanted = (
-                gather(ceiling, 0, labels, column) * (members - 1) / squares,
-                load(factor, 0, column - layer * factor.size),
-            )
+            room = gather(ceiling, 0, labels, column) * (members - 1) / squares
+            wanted = load(factor, 0, column - layer * factor.size)
             room = if_less(1.0, room, room, 1.0)
             flat = if_less(
                 0.0,

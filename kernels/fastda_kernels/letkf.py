@@ -78,11 +78,9 @@ def _gram_of_members(space: Space, local: Array, taper: Array) -> None:
     for begin in range(0, count, _CHUNK):
         length = min(_CHUNK, count - begin)
         for j in range(0, space.size + 1, 3):
-            first, second, third = (
-                at(local, j, begin),
-                at(local, j + 1, begin),
-                at(local, j + 2, begin),
-            )
+            first = at(local, j, begin)
+            second = at(local, j + 1, begin)
+            third = at(local, j + 2, begin)
             for e in range(length):
                 weight = load_line(taper, begin + e)
                 store_line(tapered, 3 * e, weight * first[0][e])
@@ -145,11 +143,9 @@ def _update(space: Space, poles: int, stack: Stack, taper: Array, scratch: Scrat
     _, groups, weights, local = scratch
     members, count, layers = stack[0].shape[0] - 2, taper.shape[0], stack[3]
     top, middle, bottom = 0, members + 4, 2 * (members + 4)
-    x, seen, out = (
-        lines_at(groups, 4 * top),
-        lines_at(groups, 4 * middle),
-        lines_at(groups, 4 * bottom),
-    )
+    x = lines_at(groups, 4 * top)
+    seen = lines_at(groups, 4 * middle)
+    out = lines_at(groups, 4 * bottom)
     scale, y = 1.0 / math.sqrt(members - 1), at(local, 0, 0)
     in_groups, by_weights = _costs(space.size, members, count, poles, layers)
     if by_weights < in_groups:

@@ -132,10 +132,8 @@ def _earlier_copy(spans: Array, distances: Array, tile: int) -> int:
 @helper
 def _box(targets: Array, column: int, domain: Array, radius: float) -> tuple[int, ...]:
     """The cells around a tile: the first and their number, along each axis."""
-    planes, rows = (
-        _reach(targets, column, domain, 0, radius),
-        _reach(targets, column, domain, 1, radius),
-    )
+    planes = _reach(targets, column, domain, 0, radius)
+    rows = _reach(targets, column, domain, 1, radius)
     return planes + rows + _reach(targets, column, domain, 2, radius)
 
 
@@ -273,10 +271,8 @@ def refine(
         spans[tile, 0] = spans[tile, 2] = kept
         for entry in range(begin, end):
             j = sources[entry]
-            gap, distance = (
-                absolute(load(targets[0], 0, column) - levels[j]),
-                load_line(distances, entry) * stretch[j],
-            )
+            gap = absolute(load(targets[0], 0, column) - levels[j])
+            distance = load_line(distances, entry) * stretch[j]
             factor = if_less(gap, math.inf, _weight(gap), 1.0) * gather(
                 allowed, kinds[j], targets[1], column
             )

@@ -185,17 +185,13 @@ def _reflect(space: Space, group: Lines, back: bool) -> None:
         i = turn if back else last - turn
         length = min(i + 2, space.size)
         a, b, c = row_of(space, i), row_of(space, i + 1), row_of(space, i + 2)
-        ab, ac, bc = (
-            load_line(space.overlaps, i),
-            load_line(space.overlaps, i + 1),
-            load_line(space.overlaps, i + 2),
-        )
+        ab = load_line(space.overlaps, i)
+        ac = load_line(space.overlaps, i + 1)
+        bc = load_line(space.overlaps, i + 2)
         four_by_three(group, a, space.stride, 1, space.work, 4, length, False)
-        of_a, of_b, of_c = (
-            load_four(space.work, 0),
-            load_four(space.work, 1),
-            load_four(space.work, 2),
-        )
+        of_a = load_four(space.work, 0)
+        of_b = load_four(space.work, 1)
+        of_c = load_four(space.work, 2)
         if back:
             of_a = scaled(of_a, minus)
             of_b = scaled(fma_four(of_a, ab, of_b), minus)
@@ -205,12 +201,10 @@ def _reflect(space: Space, group: Lines, back: bool) -> None:
             of_b = scaled(fma_four(of_c, bc, of_b), minus)
             of_a = scaled(fma_four(of_c, ac, fma_four(of_b, ab, of_a)), minus)
         for k in range(length):
-            ak, bk, ck, x = (
-                load_line(a, k),
-                load_line(b, k),
-                load_line(c, k),
-                lines_at(group, 4 * k),
-            )
+            ak = load_line(a, k)
+            bk = load_line(b, k)
+            ck = load_line(c, k)
+            x = lines_at(group, 4 * k)
             store_line(x, 0, fma(of_a[0], ak, fma(of_b[0], bk, fma(of_c[0], ck, load_line(x, 0)))))
             store_line(x, 1, fma(of_a[1], ak, fma(of_b[1], bk, fma(of_c[1], ck, load_line(x, 1)))))
             store_line(x, 2, fma(of_a[2], ak, fma(of_b[2], bk, fma(of_c[2], ck, load_line(x, 2)))))
@@ -277,10 +271,8 @@ def form(space: Space, poles: int, scale: float, weights: Lines, group: Lines) -
         store_line(weights, line, splat(0.0))
     for first in range(1, poles, 4):
         a, b = factors_of(space, first), factors_of(space, min(first + 1, poles - 1))
-        c, d = (
-            factors_of(space, min(first + 2, poles - 1)),
-            factors_of(space, min(first + 3, poles - 1)),
-        )
+        c = factors_of(space, min(first + 2, poles - 1))
+        d = factors_of(space, min(first + 3, poles - 1))
         on_a = on_b = on_c = on_d = splat(0.0)
         for j in range(size):
             on_a, on_b = _next_on_diagonal(a, j, on_a), _next_on_diagonal(b, j, on_b)

@@ -10,6 +10,7 @@ from fastda._analysis.radius import Radius
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Localizer
+from fastda_kernels import inflation
 from helpers import close, random_ensemble
 
 GRIDS = [
@@ -58,14 +59,12 @@ def test_adaptive_inflation(rng, grid, halfwidth, growth):
 
 @pytest.mark.parametrize("grid", GRIDS)
 def test_the_radius(rng, grid):
-    ensemble, work, context = (
-        random_ensemble(rng, 7, grid.size).cumsum(axis=1),
-        Workspace(7, grid),
-        Context(),
-    )
+    ensemble = random_ensemble(rng, 7, grid.size).cumsum(axis=1)
+    work = Workspace(7, grid)
+    context = Context()
     work.split(1.0, ensemble)
     radius = Radius(work, context)
-    widest = radius.choose(9)
+    widest = radius.choose(9, None)
     x = (ensemble - ensemble.mean(axis=0)).reshape(7, grid.variables, *grid.points).swapaxes(0, 1)
     axes = [1 + axis for axis, length in enumerate(grid.points) if length > 1]
     ratios = [(np.diff(v, axis=axis) ** 2).mean() / (2 * (v**2).mean()) for v in x for axis in axes]
@@ -81,3 +80,30 @@ def test_the_radius(rng, grid):
     close(radius.bind(view)()[: len(taper)], wanted)
     close(context.memory["trouble"], trouble)
     assert trouble.max() > 0
+
+
+def test_the_guard_alone(rng):
+    misfit, variance, used = rng.gamma(1, [[30], [2], [5]], (3, 13))
+    shares, factor = used * rng.random(13), np.empty(13)
+    inflation.guard(13, 0.8, np.array([misfit, variance, used, shares]), 1.1, factor)
+    ratio, telling = (misfit + 0.2) / (variance + used + 0.2), shares / (used + 0.2)
+    likely = (ratio / 1.1) ** (0.8 * telling / (telling + 0.05))
+    close(factor, np.maximum(likely, ratio / (1.1 + 6 / np.sqrt(used + 0.2))).clip(1, 3.5))
+    assert len(set(factor)) > 3
+
+
+@pytest.mark.parametrize(
+    ("size", "members", "opens"), [(12, 5, False), (12, 11, True), (400, 40, False)]
+)
+def test_the_radius_opens_only_for_an_ensemble_that_can_bear_it(rng, size, members, opens):
+    work = Workspace(members, fastda.Grid(size))
+    work.split(1.0, rng.standard_normal((members, size)))
+    assert (Radius(work, Context()).choose(size, None) > size) == opens
+
+
+def test_fresh_noise_narrows_the_radius(rng):
+    work, noise = (Workspace(20, fastda.Grid(400)) for _ in range(2))
+    work.split(1.0, ensemble := rng.standard_normal((20, 400)))
+    noise.split(0.5, ensemble)
+    plain, noisy = (Radius(work, Context()).choose(400, own) for own in (None, noise))
+    close(plain / noisy, 1.5, 1e-3)

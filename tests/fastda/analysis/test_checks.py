@@ -186,11 +186,9 @@ def test_bounds(tmp_path, rng, dtype):
 
 def test_a_dataarrays_members_are_found_by_name(rng):
     ensemble, observations = problem(rng, members=12, size=12)
-    turned, method, model = (
-        xarray.DataArray(ensemble.T, dims=("x", "member")),
-        fastda.LETKF(halfwidth=2),
-        fastda.Lorenz96(12),
-    )
+    turned = xarray.DataArray(ensemble.T, dims=("x", "member"))
+    method = fastda.LETKF(halfwidth=2)
+    model = fastda.Lorenz96(12)
     same(method.analyze(turned, observations), method.analyze(ensemble, observations).T)
     same(fastda.smooth_spectrum(turned, 0.5), fastda.smooth_spectrum(ensemble, 0.5).T)
     same(model.advance(turned, 2), model.advance(ensemble, 2).T)

@@ -70,9 +70,17 @@ def test_adaptive_inflation_makes_up_for_a_wrong_model(kind):
     assert error(inflation=ADAPTIVE) < 0.45
 
 
+def test_the_guard_takes_a_few_large_errors_for_chance(rng):
+    ensemble = 5 * rng.standard_normal(200) + 0.01 * rng.standard_normal((20, 200))
+    observations = fastda.Observations(rng.normal(ensemble.mean(axis=0)), std=1)
+    method = fastda.LETKF(halfwidth=3, inflation=fastda.AdaptiveInflation())
+    posterior = method.analyze(ensemble, observations, memory={})
+    assert (posterior.var(axis=0) < 1.01 * ensemble.var(axis=0)).all()
+
+
 def test_the_guard_acts_only_where_the_truth_is_lost(rng):
     ensemble = 5 * rng.standard_normal(200) + 0.1 * rng.standard_normal((20, 200))
-    values = ensemble.mean(axis=0) + 3 * (abs(np.arange(200) - 50) < 5)
+    values = ensemble.mean(axis=0) + 4 * (abs(np.arange(200) - 50) < 5)
     observations = fastda.Observations(values, std=1)
     guarded, unguarded = (
         fastda.LETKF(halfwidth=3, inflation=fastda.AdaptiveInflation(guard=guard))

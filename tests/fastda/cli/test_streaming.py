@@ -118,10 +118,8 @@ def test_a_full_disk(cli, dataset, monkeypatch):
     def write_bytes(path, data):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    line, before = (
-        f"{LINE} --ensemble {MEMBERS} --analysis new --feedback f.csv --memory 1GB",
-        set(os.listdir()),
-    )
+    line = f"{LINE} --ensemble {MEMBERS} --analysis new --feedback f.csv --memory 1GB"
+    before = set(os.listdir())
     with monkeypatch.context() as patch:
         patch.setattr(Path, "write_bytes", write_bytes)
         assert "cannot write new: No space left" in cli(line, 1)
@@ -130,10 +128,8 @@ def test_a_full_disk(cli, dataset, monkeypatch):
 
 
 def test_a_killed_command(cli, dataset):
-    line, before = (
-        f"{LINE} --ensemble {MEMBERS} --memory 1GB --analysis",
-        Path("m0.nc").read_bytes(),
-    )
+    line = f"{LINE} --ensemble {MEMBERS} --memory 1GB --analysis"
+    before = Path("m0.nc").read_bytes()
     stalling = "import time, fastda._files.stores as s; s.Stored.put = lambda *a: time.sleep(99)"
     command = [sys.executable, "-c", f"{stalling}; from fastda._cli.main import main; main()"]
     with subprocess.Popen([*command, *line.split(), "new"]) as process:

@@ -40,10 +40,8 @@ def analysis():
 
 
 def test_positions_are_in_the_ensembles_coordinates(cli, field):
-    y, x = (
-        ("y", np.arange(6.0)[::-1], {"units": "km"}),
-        ("x", np.float32([0, 0.1, 0.2, 0.4, 0.7, 1, 2, 3]), {"units": "km"}),
-    )
+    y = ("y", np.arange(6.0)[::-1], {"units": "km"})
+    x = ("x", np.float32([0, 0.1, 0.2, 0.4, 0.7, 1, 2, 3]), {"units": "km"})
     field.assign_coords(y=y, x=x).to_netcdf("e.nc")
     Path("o.csv").write_text("y,x (m),value,std\n4,700,16,0.2\n0.5,1500,14,0.2\n")
     cli(f"{ONCE} --bounded y --bounded x")

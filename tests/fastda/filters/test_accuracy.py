@@ -1,10 +1,13 @@
 """Long runs, judged by the median over seeds. bench/accuracy.py has the full sets."""
 
+import numba
 import numpy as np
 import pytest
 
 import fastda
+import linear
 import reference
+from fastda._analysis import tempering
 from helpers import FILTERS, close, problem
 
 SEEDS = 7001, 7002, 7003
@@ -129,3 +132,67 @@ def test_a_large_ensemble_converges_to_the_kalman_filter(rng, method, correlatio
     )
     close(result.ensemble.mean(axis=0), mean, 0.06)
     close(np.cov(result.ensemble.T), covariance, 0.025)
+
+
+@numba.njit
+def lorenz63(x, out):
+    out[0] = 10 * (x[1] - x[0])
+    out[1] = x[0] * (28 - x[2]) - x[1]
+    out[2] = x[0] * x[1] - 8 / 3 * x[2]
+
+
+def test_it_needs_no_options_on_three_variables():
+    options = {"truth": [1.5, -1.5, 25], "members": 10, "obs_std": 2**0.5, "steps": 25}
+    model = fastda.RK4Model(lorenz63, 3, dt=0.01)
+    assert median_error(model, fastda.IterativeEAKF(), **options, window=1200) < 1.15 * 0.31
+
+
+def test_it_needs_no_options_on_a_calm_flow():
+    model = fastda.Lorenz96(forcing=4)
+    assert median_error(model, fastda.IterativeEAKF(), obs_every=4, members=10) < 0.0066
+
+
+@pytest.mark.filterwarnings("ignore::fastda.LostTrackWarning")
+def test_passes_beyond_three_are_spent_only_where_they_can_help():
+    def forecasts(forcing, every):
+        model, method = fastda.Lorenz96(forcing=forcing), fastda.IterativeEAKF(passes=10)
+        result = fastda.twin_experiment(model, method, obs_every=every, cycles=100)
+        return result.model_steps / 1500
+
+    assert forecasts(8, 1) > 9
+    assert 3 <= forecasts(16, 4) < 5
+
+
+@pytest.mark.parametrize("spans", [False, True])
+@pytest.mark.parametrize("passes", [1, 2, 3, 7, 500])
+def test_the_passes_use_each_observation_once(passes, spans):
+    shares = tempering.shares(passes, spans)
+    assert len(shares) == passes
+    assert min(shares) >= 0
+    close(sum(shares), 1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_it_is_near_the_kalman_filter_with_enough_members(seed):
+    rng = np.random.default_rng(seed)
+    size, noise, std = 2 * rng.integers(3, 15) + 1, rng.choice([0.02, 0.3]), rng.choice([0.1, 1])
+    matrix = linear.dynamics(rng, size) * rng.choice([1, 1.02])
+    state, mean, covariance = rng.standard_normal(size), np.zeros(size), np.eye(size)
+    truth, observations, errors = [], [], []
+    for _ in range(150):
+        truth.append(state := matrix @ state + noise * rng.standard_normal(size))
+        indices = rng.choice(size, size // 3, replace=False)
+        values = rng.normal(state[indices], std)
+        observations.append(fastda.Observations(values, indices=indices, std=std))
+        forecast = matrix @ mean, matrix @ covariance @ matrix.T + noise**2 * np.eye(size)
+        known = np.eye(size)[indices], values, std**2 * np.eye(len(values))
+        mean, covariance = reference.kalman(*forecast, *known)
+        errors.append(np.sqrt(np.mean((mean - state) ** 2)))
+    result = fastda.assimilate(
+        lambda states, steps: states @ matrix.T,
+        fastda.IterativeEAKF(),
+        rng.standard_normal((5 * size, size)),
+        observations,
+        **{"steps": 1, "truth": truth, "window": 100, "model_noise": noise},
+    )
+    assert result.mean_rmse < 1.2 * np.mean(errors[-100:])

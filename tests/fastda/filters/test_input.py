@@ -172,9 +172,7 @@ def test_bad_options_are_named(options):
 
 
 def test_a_posterior_too_large_for_float32_is_an_error():
-    ensemble, observations = (
-        np.float32([[1, 1e38], [2, -1e38]]),
-        Observations([50], indices=[0], std=1),
-    )
+    ensemble = np.float32([[1, 1e38], [2, -1e38]])
+    observations = Observations([50], indices=[0], std=1)
     with pytest.raises(fastda.DivergenceError):
         fastda.ETKF().analyze(ensemble, observations)

@@ -73,10 +73,8 @@ def test_on_the_sphere_with_masks_levels_and_mixed_variables(
     [METHOD, fastda.EnKF(halfwidth="1000 km"), fastda.EAKF(halfwidth="1000 km", relaxation=0.5)],
 )
 def test_it_returns_what_it_was_given(rng, method):
-    dataset, table = (
-        oceans.ocean(rng, dtype=np.float32).expand_dims(time=[3]),
-        oceans.stations(rng, 8),
-    )
+    dataset = oceans.ocean(rng, dtype=np.float32).expand_dims(time=[3])
+    table = oceans.stations(rng, 8)
     dataset = dataset.copy(deep=True)
     dataset.temp.encoding = {"zlib": True, "_FillValue": -999}
     before = dataset.copy(deep=True), table.copy()
@@ -142,27 +140,19 @@ def test_interpolation_is_exact_at_the_points_and_for_a_linear_field(rng, form):
     elif "mesh" in form:
         order = rng.permutation(lat.size)
         lat, lon, wrapped = (array.ravel()[order] for array in (lat, lon, wrapped))
-        dimensions, coordinates = (
-            ("cell",),
-            {name: ("cell", v) for name, v in zip(names, (lat, wrapped))},
-        )
+        dimensions = ("cell",)
+        coordinates = {name: ("cell", v) for name, v in zip(names, (lat, wrapped))}
     else:
-        dimensions, coordinates = (
-            ("j", "i"),
-            {name: (("j", "i"), v) for name, v in zip(names, (lat, wrapped))},
-        )
-    between, outside = (
-        place(rng.uniform(0, 11, 300), rng.uniform(0, 16, 300)),
-        place(np.array([-1, 5]), np.array([5, 18])),
-    )
+        dimensions = ("j", "i")
+        coordinates = {name: (("j", "i"), v) for name, v in zip(names, (lat, wrapped))}
+    between = place(rng.uniform(0, 11, 300), rng.uniform(0, 16, 300))
+    outside = place(np.array([-1, 5]), np.array([5, 18]))
     table = pandas.DataFrame(dict(zip(names, np.hstack([between, outside]))))
     feedback = forecast_means(with_members(2 * lat - 3 * lon, dimensions, coordinates), table)
     assert feedback.status.tolist() == ["used"] * 300 + ["outside the domain"] * 2
     close(feedback.forecast_mean[:300], 2 * between[0] - 3 * between[1], 1e-8)
-    noise, table = (
-        rng.standard_normal(lat.shape),
-        pandas.DataFrame(dict(zip(names, (lat.ravel(), lon.ravel())))),
-    )
+    noise = rng.standard_normal(lat.shape)
+    table = pandas.DataFrame(dict(zip(names, (lat.ravel(), lon.ravel()))))
     close(
         forecast_means(with_members(noise, dimensions, coordinates), table).forecast_mean,
         noise.ravel(),
@@ -185,11 +175,9 @@ def test_an_icosahedral_mesh(rng):
             "std": 0.05,
         }
     )
-    table["value"], report, method = (
-        oceans.unit_vectors(table) @ shapes[0],
-        {},
-        fastda.LETKF(halfwidth="2500 km"),
-    )
+    table["value"] = oceans.unit_vectors(table) @ shapes[0]
+    report = {}
+    method = fastda.LETKF(halfwidth="2500 km")
     analysis = method.analyze(dataset, table, report=report)
     assert report["status"] == {"used": 502}
     close(
@@ -201,10 +189,8 @@ def test_an_icosahedral_mesh(rng):
 
 
 def test_levels_that_vary_from_column_to_column_and_pressure(rng):
-    x, pressure = (
-        np.arange(6.0) * 10,
-        np.array([1000.0, 850, 500, 200])[:, None] * rng.uniform(0.9, 1, 6),
-    )
+    x = np.arange(6.0) * 10
+    pressure = np.array([1000.0, 850, 500, 200])[:, None] * rng.uniform(0.9, 1, 6)
     coordinates = {"x": ("x", x, {"units": "km"}), "p": (("k", "x"), pressure, {"units": "hPa"})}
     table = pandas.DataFrame(
         {"x (m)": [12e3, 50e3, 3e3], "p": [640, 300, 5], "value": 1.0, "std": 0.5}
@@ -232,15 +218,11 @@ def test_levels_that_vary_from_column_to_column_and_pressure(rng):
 )
 @pytest.mark.parametrize("kind", [fastda.LETKF, fastda.EAKF, fastda.ETKF])
 def test_a_bare_number_counts_grid_points_as_on_a_grid(rng, kind, options):
-    grid, method = (
-        fastda.Grid((7, 12), periodic=(False, True), variables=2),
-        kind(halfwidth=1.7, **options),
-    )
-    ensemble, places, layer = (
-        random_ensemble(rng, 8, *grid.shape),
-        rng.random((20, 2)) * [6, 12],
-        rng.integers(2, size=20),
-    )
+    grid = fastda.Grid((7, 12), periodic=(False, True), variables=2)
+    method = kind(halfwidth=1.7, **options)
+    ensemble = random_ensemble(rng, 8, *grid.shape)
+    places = rng.random((20, 2)) * [6, 12]
+    layer = rng.integers(2, size=20)
     table = pandas.DataFrame(
         {
             "lat": 30 - 5 * places[:, 0],

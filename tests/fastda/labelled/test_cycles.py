@@ -79,10 +79,8 @@ def problem(rng):
 
 def test_a_run_is_a_forecast_and_an_analysis(rng):
     (ensemble, table), seen, report = problem(rng), [], {}
-    ensemble, method = (
-        ensemble.drop_vars("gain").astype(float),
-        fastda.LETKF(halfwidth="3000 km", vertical_halfwidth="90 m", inflation=1.1),
-    )
+    ensemble = ensemble.drop_vars("gain").astype(float)
+    method = fastda.LETKF(halfwidth="3000 km", vertical_halfwidth="90 m", inflation=1.1)
     truth = [ensemble.isel(member=0)] * 6
     result = fastda.assimilate(
         drift,

@@ -87,10 +87,8 @@ def test_a_mesh_and_a_ring(rng):
 
 @pytest.mark.parametrize("options", [{}, {"vertical_halfwidth": "90 m", "updates": {"u": "u"}}])
 def test_the_sweep_in_batches_equals_the_whole(rng, monkeypatch, options):
-    method, given = (
-        fastda.EAKF(halfwidth="2000 km", **options),
-        (oceans.ocean(rng), oceans.stations(rng, 150)),
-    )
+    method = fastda.EAKF(halfwidth="2000 km", **options)
+    given = (oceans.ocean(rng), oceans.stations(rng, 150))
     whole = method.analyze(*given)
     monkeypatch.setattr(serial, "_SMALLEST_BATCH", 13)
     xarray.testing.assert_allclose(method.analyze(*given), whole, rtol=0, atol=1e-10)

@@ -60,10 +60,8 @@ def test_with_localization_the_past_is_one_more_variable(rng):
 
 @pytest.mark.parametrize("points", [1, 13])
 def test_deflation_against_numpy(rng, points):
-    work, ensemble = (
-        Workspace(5, fastda.Grid(points, variables=2)),
-        rng.standard_normal((5, 2 * points)),
-    )
+    work = Workspace(5, fastda.Grid(points, variables=2))
+    ensemble = rng.standard_normal((5, 2 * points))
     past, factor = Past(work, 3, Context()), rng.uniform(0.5, 2, (2, points))
     work.split(1.0, ensemble)
     past.replace(1)

@@ -62,10 +62,8 @@ def test_every_kind_of_observation_in_one_window(rng):
 
 def test_with_localization_and_inflation_against_numpy(rng):
     model = fastda.Lorenz96(13, dt=0.02)
-    first, indices = (
-        3 * rng.standard_normal(13) + rng.standard_normal((6, 13)),
-        rng.choice(13, (3, 4)),
-    )
+    first = 3 * rng.standard_normal(13) + rng.standard_normal((6, 13))
+    indices = rng.choice(13, (3, 4))
     values, steps = rng.standard_normal((3, 4)), (0, 2, 5)
     observations = [
         fastda.Observations(v, indices=i, std=2, time=0.02 * s + 0.003)
@@ -165,18 +163,14 @@ def test_a_forecast_with_a_time_dimension(rng, metres, lazy):
     analysis = method.analyze(
         forecast.chunk(lat=3, time=1) if lazy else forecast, table, report=report
     )
-    status, moments = (
-        report["feedback"].status,
-        ((table.time - forecast.time.values[0]) / pandas.Timedelta("2h") + 0.5) // 1,
-    )
+    status = report["feedback"].status
+    moments = ((table.time - forecast.time.values[0]) / pandas.Timedelta("2h") + 0.5) // 1
     assert ((status == "before the start") == (moments < 0)).all()
     assert ((status == "after the end") == (moments > 3)).all()
     states = [oceans.flattened(forecast.isel(time=t, drop=True)) for t in range(4)]
     used, places = table[status == "used"], states[0][1]
-    matrix, taper = (
-        oceans.interpolation(forecast, places, used),
-        oceans.taper(places, used, 3000, metres),
-    )
+    matrix = oceans.interpolation(forecast, places, used)
+    taper = oceans.taper(places, used, 3000, metres)
     seen = np.transpose([states[int(t)][0] @ row for t, row in zip(moments[used.index], matrix)])
     for t, (state, _) in enumerate(states):
         wanted = reference.letkf(state, seen, used.value.to_numpy(), used["std"].to_numpy(), taper)
@@ -188,11 +182,9 @@ def test_a_forecast_with_a_time_dimension(rng, metres, lazy):
 @pytest.mark.parametrize("average", [False, True])
 def test_a_window_of_a_dataset_equals_that_single_analysis(rng, average):
     forecast, table = forecast_and_table(rng)
-    method, layout, reports = (
-        fastda.EAKF(halfwidth="3000 km", inflation=1.1),
-        fastda.Layout(average=average),
-        ({}, {}),
-    )
+    method = fastda.EAKF(halfwidth="3000 km", inflation=1.1)
+    layout = fastda.Layout(average=average)
+    reports = ({}, {})
 
     def model(dataset, steps, time):
         return forecast.sel(time=time + pandas.Timedelta(hours=2 * steps))

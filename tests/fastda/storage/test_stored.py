@@ -185,7 +185,10 @@ def test_format_1_opens_whole_and_resumes(tmp_path):
     close(run.ensemble.std("member", ddof=1), run.state_spread)
     close(((run.state_mean - run.truth) ** 2).mean("x") ** 0.5, run.rmse.sel(cycle=[2, 4, 6]))
     (directory / "checkpoints" / "0000000006.npz").unlink()
+    with np.load(FORMAT_1 / "checkpoints" / "0000000003.npz") as stored:
+        assert np.array_equal(fastda.resume(directory, cycles=3).ensemble, stored["ensemble"])
     assert fastda.resume(directory, cycles=8).cycles == 8
     again = fastda.open_run(directory)
     close(again.truth[:3], run.truth, 1e-9)  # its noise too, so the random streams came back
-    close(again.state_mean[:3], run.state_mean, 0.05)  # leaves room for the filter to improve
+    # The filter's own rules may improve, but the estimate must stay well within its spread.
+    assert (again.state_mean[:3] - run.state_mean).std() < 0.25 * run.state_spread.mean()

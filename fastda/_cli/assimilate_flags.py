@@ -1,0 +1,99 @@
+"""The flags of `fastda assimilate`."""
+
+import argparse
+
+from . import options as flags
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "The method defaults to iterative with a model, and to letkf without. Apart from "
+        "iterative, a filter has no localization, inflation or smoothing unless you ask."
+    )
+    add = parser.add_argument_group("files").add_argument
+    add("--observations", action="extend", nargs="+", metavar="FILE", help="CSV or netCDF")
+    add(
+        "--ensemble",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="netCDF, Zarr or .npy; or one for each member",
+    )
+    add(
+        "--analysis",
+        metavar="FILE",
+        help="write the last posterior here: .nc, .zarr, .npy or a directory",
+    )
+    add(
+        "--inflation-state",
+        metavar="FILE",
+        help="what adaptive inflation learns in single analyses",
+    )
+    add("--dayfirst", action=flags.SWITCH, help="whether 01/02/2024 is in February")
+    add("--timezone", metavar="ZONE", help="of dates that name none (UTC)")
+    add(
+        "--missing",
+        action="append",
+        type=float,
+        metavar="VALUE",
+        help="a value that means missing, such as -999",
+    )
+    add(
+        "--variables",
+        action="extend",
+        type=flags.names,
+        metavar="NAMES",
+        help="the netCDF variables of the state",
+    )
+    add(
+        "--dimensions",
+        action="extend",
+        type=flags.names,
+        metavar="NAMES",
+        help="the netCDF names of z, y, x",
+    )
+    add("--layered", action=flags.SWITCH, help="a .npy file's second axis counts variables")
+    add(
+        "--bounded",
+        action="extend",
+        type=flags.names,
+        metavar="AXES",
+        help="those of z,y,x that do not wrap",
+    )
+    add = parser.add_argument_group("a state with coordinates").add_argument
+    add("--feedback", metavar="FILE", help="write a CSV row for each observation")
+    add("--maps", metavar="DIR", help="draw each field's mean, spread and increment")
+    add(
+        "--vertical-halfwidth",
+        type=flags.number_or_text,
+        metavar="C",
+        help="such as 100m; for pressure, in its logarithm",
+    )
+    add(
+        "--updates",
+        action="append",
+        metavar="KIND=NAMES",
+        help="the only variables that a kind updates",
+    )
+    add("--average", action=flags.SWITCH, help="average the observations of each cell")
+    add(
+        "--drop-missing-members", action=flags.SWITCH, help="go on without those missing altogether"
+    )
+    add("--member", metavar="NAME", help="the dimension that counts the members")
+    add("--time", metavar="NAME", help="the coordinate of the date, or of the forecast's times")
+    for name in ("latitude", "longitude", "x", "y", "level"):
+        add(f"--{name}", action="extend", type=flags.names, metavar="NAMES", help="its coordinates")
+    add(
+        "--periodic",
+        action="extend",
+        type=flags.names,
+        metavar="NAMES",
+        help="dimensions that wrap",
+    )
+    add = parser.add_argument_group("a state larger than memory").add_argument
+    add("--memory", metavar="SIZE", help="the most to use, such as 4GB (default: what is free)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that can see the files")
+    flags.add_model(parser, sized=False)
+    flags.add_filter(parser)
+    flags.add_cycles(parser)
+    flags.add_output(parser)
