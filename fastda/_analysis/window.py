@@ -177,7 +177,8 @@ class WindowAnalysis(Analysis):
             view.observe(values)
         if self.inflator and len(shares) > 1:
             self._inflating(self.work, self.guard, stack[:1])
-            view.observe_inflated(values)
+            if self.update.sweeps:  # otherwise it reads the state itself
+                view.observe_inflated(values)
         self.update(stack[:1], shares[-1])
         view.seen[self.work.members + MISFIT :] = statistics
         self.finish(out, None)

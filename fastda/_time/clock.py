@@ -49,6 +49,8 @@ def checked_time(given: Any) -> Any:
         return one_date(float(dates.seconds[0]), dates.calendar)
     if not durations.is_duration(given):
         return _checks.number("time", given)
+    if isinstance(given, datetime.timedelta):
+        return datetime.timedelta(seconds=given.total_seconds())
     seconds = durations.from_text(given) if text else given / np.timedelta64(1, "s")
     if seconds is None or np.isnan(seconds):
         raise ValueError(f"time must be a number, a date or a duration, got {given!r}")
