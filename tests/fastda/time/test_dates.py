@@ -120,7 +120,7 @@ def test_a_calendar_decides_the_steps_and_the_dates(calendar, days):
             [2, 3],
             [28, 1],
         )
-        with xarray.open_dataset(next(Path("run/segments").iterdir())) as segment:
+        with xarray.open_dataset(min(Path("run/segments").iterdir())) as segment:
             assert segment.date.dt.day[0] == 28
 
 
