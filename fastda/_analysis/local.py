@@ -40,7 +40,8 @@ class LocalTiles:
 
     def scratch(self, layers: int, longest: int) -> Any:
         shapes = kernels.scratch_shapes(self._members, layers, longest)
-        return tuple([buffers.aligned(*shape, zeroed=False) for shape in shapes])
+        # The products run over their padding, where stray denormals would slow Intel's CPUs.
+        return tuple([buffers.aligned(*shape) for shape in shapes])
 
     def update(
         self, scratch: Any, start: int, taper: Taper, rows: Array, layout: tuple[int, int]
