@@ -161,16 +161,18 @@ def smoothing(run):
     print_table(["model, observed", "filter", "K", "without", "with", "best sigma"], rows)
 
 
-def luckiest(run):
-    """The paper's 32 figures for smoothing, beside the best single run of a search on one seed"""
-    rows = []
-    for cell, errors in published().items():
-        if cell.forcing > 4:
-            runs = fastda.tune(cell.model, fastda.ETKF(), seeds=1, fresh_seeds=1, **cell.twin).table
-            best = float(runs[runs.cycles == 1333].rmse.min())
-            rows.append([*cell, errors["smoothing"], best, best / errors["smoothing"]])
-    print_table(["F", "obs_every", "K", "paper", "luckiest run", "ratio"], rows)
-    print(f"Within 1.15 in {sum(row[-1] <= 1.15 for row in rows)} of {len(rows)} cells.\n")
+def edges(run):
+    """Where smoothing misses the paper: the search's luckiest run, and its winner afresh"""
+    rows, paper_errors = [], published()
+    for cell in map(
+        Cell._make, [(8, 4, 20), (8, 4, 30), (8, 4, 40), (8, 3, 10), (16, 2, 30), (16, 2, 40)]
+    ):
+        found = fastda.tune(cell.model, fastda.ETKF(), **cell.twin)
+        finished = found.table[found.table.cycles == 1333]
+        rows.append(
+            [*cell, paper_errors[cell]["smoothing"], float(finished.rmse.min()), found.rmse]
+        )
+    print_table(["F", "obs_every", "K", "paper", "luckiest run", "winner, fresh seeds"], rows)
 
 
 def main():
@@ -178,7 +180,7 @@ def main():
         section.__name__: section
         for section in (
             *(paper, standard, in_time, elsewhere, adaptive, more_passes),
-            *(lock_on, smoothing, luckiest),
+            *(lock_on, smoothing, edges),
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -48,7 +48,7 @@ def self_tuning(folder):
         "`IterativeEAKF()`": fastda.IterativeEAKF(),
     }
     twin = functools.partial(fastda.twin_experiment, model, truth=truth, obs_std=cases.STD)
-    times = race([functools.partial(twin, method) for method in methods.values()], 0)
+    times = race([functools.partial(twin, method) for method in methods.values()], 12)
     return table(["", "ratio"], [[name, time / times[0]] for name, time in zip(methods, times)][1:])
 
 

@@ -53,7 +53,7 @@ def _on_a_cluster(tiny, line):
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
     vertical = "--vertical-halfwidth", "2000m"
     for workers in (1, 2):
-        with LocalCluster(workers, **options) as cluster:
+        with LocalCluster(n_workers=workers, **options) as cluster:
             flags = "--scheduler", cluster.scheduler_address
             timed(tiny, *flags, *vertical)  # loads the libraries
             yield [timed(line, *flags, *more)[0] for more in ((), vertical)]
