@@ -207,14 +207,9 @@ class WindowAnalysis(Analysis):
 
     def _view_for(self, network: Network, present: int) -> View:
         if self._radius:
+            widest = self._radius.choose(present, self._noise if self._noisy else None)
             # Search a little wider than needed, so that the same neighbours serve for long.
-            search = 2 ** (
-                math.ceil(
-                    4
-                    * math.log2(self._radius.choose(present, self._noise if self._noisy else None))
-                )
-                / 4
-            )
+            search = 2 ** (math.ceil(4 * math.log2(widest)) / 4)
             if self.localizer is None or self.localizer.halfwidth != search:
                 self.localizer = Localizer(self.work.grid, search, adjustable=True)
                 self.view = self.network = None

@@ -1,8 +1,11 @@
 """The flags of `fastda assimilate`."""
 
 import argparse
+from typing import Any
 
 from . import options as flags
+
+_NAMES: dict[str, Any] = {"action": "extend", "type": flags.names, "metavar": "NAMES"}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -38,20 +41,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="a value that means missing, such as -999",
     )
-    add(
-        "--variables",
-        action="extend",
-        type=flags.names,
-        metavar="NAMES",
-        help="the netCDF variables of the state",
-    )
-    add(
-        "--dimensions",
-        action="extend",
-        type=flags.names,
-        metavar="NAMES",
-        help="the netCDF names of z, y, x",
-    )
+    add("--variables", **_NAMES, help="the netCDF variables of the state")
+    add("--dimensions", **_NAMES, help="the netCDF names of z, y, x")
     add("--layered", action=flags.SWITCH, help="a .npy file's second axis counts variables")
     add(
         "--bounded",
@@ -82,14 +73,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--member", metavar="NAME", help="the dimension that counts the members")
     add("--time", metavar="NAME", help="the coordinate of the date, or of the forecast's times")
     for name in ("latitude", "longitude", "x", "y", "level"):
-        add(f"--{name}", action="extend", type=flags.names, metavar="NAMES", help="its coordinates")
-    add(
-        "--periodic",
-        action="extend",
-        type=flags.names,
-        metavar="NAMES",
-        help="dimensions that wrap",
-    )
+        add(f"--{name}", **_NAMES, help="its coordinates")
+    add("--periodic", **_NAMES, help="dimensions that wrap")
     add = parser.add_argument_group("a state larger than memory").add_argument
     add("--memory", metavar="SIZE", help="the most to use, such as 4GB (default: what is free)")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that can see the files")

@@ -223,7 +223,6 @@ def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Ar
     shared = vertical.values.shape[1] == 1
     if shared:
         levels = np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values)))
-        heights = heights
     else:
         levels, heights = vertical.values.T[points.ravel()], heights.repeat(points.shape[1])
     if vertical.downwards:  # the first level stands for all up to the surface
