@@ -11,11 +11,13 @@ from tables import print_table
 
 import fastda
 from fastda._runs.options import TwinOptions
-from fastda._studies.paper.cells import Cell, published
+from fastda._studies import search as searching
+from fastda._studies.paper.cells import Cell, published, shipped_parameters
 from fastda._studies.sweep import open_sweep
 from fastda._studies.trial import Trial
 
 ITERATIVE = fastda.IterativeEAKF()
+TURBULENT = {cell: errors for cell, errors in published().items() if cell.forcing > 4}
 
 
 def median(scores):
@@ -161,18 +163,35 @@ def smoothing(run):
     print_table(["model, observed", "filter", "K", "without", "with", "best sigma"], rows)
 
 
-def edges(run):
-    """Where smoothing misses the paper: the search's luckiest run, and its winner afresh"""
-    rows, paper_errors = [], published()
-    for cell in map(
-        Cell._make, [(8, 4, 20), (8, 4, 30), (8, 4, 40), (8, 3, 10), (16, 2, 30), (16, 2, 40)]
-    ):
-        found = fastda.tune(cell.model, fastda.ETKF(), **cell.twin)
-        finished = found.table[found.table.cycles == 1333]
-        rows.append(
-            [*cell, paper_errors[cell]["smoothing"], float(finished.rmse.min()), found.rmse]
+def other_seeds(run):
+    """Smoothing as shipped: the cells within 1.15 of the paper, by `reproduce --seed`"""
+    parameters, counts = shipped_parameters(), []
+    for base in range(20):
+        seeds, count = searching.seeds(base, 3, fresh=True), 0
+        for cell, errors in TURBULENT.items():
+            method = fastda.ETKF(**parameters[cell, "smoothing"])
+            scores = run(cell.model, method, seeds, **cell.twin)
+            count += median(scores) <= 1.15 * errors["smoothing"]
+        counts.append(count)
+    print(", ".join(map(str, counts)), end="\n\n")
+
+
+def luckiest(run):
+    """The best single run of the paper's search on one seed, and the same options on other seeds"""
+    rows, seed = [], searching.seeds(0, 1, fresh=False)
+    for cell, errors in TURBULENT.items():
+        search = searching.Search(
+            run.sweep, cell.model, fastda.ETKF(), TwinOptions(**cell.twin), seed
         )
-    print_table(["F", "obs_every", "K", "paper", "luckiest run", "winner, fresh seeds"], rows)
+        screened = search.with_smoothing(search.without_smoothing())
+        # Where the truth is lost they all stopped early, so the leaders are run to the end.
+        leaders = [options for _, options in sorted(screened, key=lambda own: own[0].rmse)[:24]]
+        whole = [score.rmse for (score,) in search.run("whole", leaders, seed, stop_early=False)]
+        afresh = run(cell.model, fastda.ETKF(**leaders[np.argmin(whole)]), **cell.twin)
+        rows.append([*cell, errors["smoothing"], min(whole), median(afresh)])
+    print_table(["F", "obs_every", "K", "paper", "best run", "its options afresh"], rows)
+    best, again = (sum(row[column] <= 1.15 * row[3] for row in rows) for column in (4, 5))
+    print(f"Within 1.15 of the paper: {best} best runs, and {again} afresh.\n")
 
 
 def main():
@@ -180,7 +199,7 @@ def main():
         section.__name__: section
         for section in (
             *(paper, standard, in_time, elsewhere, adaptive, more_passes),
-            *(lock_on, smoothing, edges),
+            *(lock_on, smoothing, other_seeds, luckiest),
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -194,7 +213,7 @@ def main():
             twins = [TwinOptions(**twin, seed=seed) for seed in seeds or run.seeds]
             return sweep.score([Trial(model, method, twin, False) for twin in twins])
 
-        run.seeds = range(options.seed, options.seed + 5)
+        run.sweep, run.seeds = sweep, range(options.seed, options.seed + 5)
         for name in options.sections or sections:
             print(f"## {sections[name].__doc__}\n")
             sections[name](run)
