@@ -17,6 +17,8 @@ from .workspace import Workspace
 
 # Of the guard's threshold, once passes have used part of the observations and should fit them.
 _AFTER_PASSES = 0.65
+# How much sooner the guard acts on a wholly nonlinear forecast: the first, and the last.
+_SOONER = 0.2, 1.0
 
 
 class Adaptation(Protocol):
@@ -53,6 +55,11 @@ class Inflator:
         factors = self._factor, self._sums, padded, self._calm, self._ceiling
         self._inflate = ranged(kernels.inflate, work.tiles, work.pass_cost, *factors)
 
+    @property
+    def weight(self) -> float:
+        """From 0 to 1: how far sampling error matters and the model amplifies it, in this cycle."""
+        return self._exposure * self._amplification
+
     def _last_means(self) -> Array:
         """The last forecast's and the last posterior's."""
         return self._context.recall("means", (2, *self._work.mean.shape))
@@ -68,10 +75,11 @@ class Inflator:
         """Once the workspace's variance is up to date."""
         calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
 
-    def bind(self, view: View) -> tuple[Callable[[Array], None], Callable[[Array], None]]:
+    def bind(self, view: View) -> tuple[Callable[..., None], Callable[..., None]]:
         """Calls that inflate a stack of rows by what the view shows of the first.
 
-        The second is the guard alone, for a later forecast of the same cycle.
+        The second is the guard alone, for a later forecast of the same cycle. Both may be told the
+        level of `Nonlinearity`.
         """
         work, sums, factor, ceiling = self._work, self._sums, self._factor, self._ceiling
         recall, members, variables = self._context.recall, work.members, work.labelled
@@ -83,13 +91,17 @@ class Inflator:
         layers = view.order[:0] if view.variables is None else view.variables
         totals, moments = np.empty((4, variables + 1)), self._moments
 
-        def inflate(stack: Array) -> None:
+        def inflate(stack: Array, nonlinearity: float = 0.0) -> None:
+            rate, most, threshold = self._rules
+            rules = rate, most, threshold / (1 + _SOONER[0] * nonlinearity)
             learnt = recall("log_inflation", (work.points,))
             kernels.collect(view.seen, values)
             pool_before()
-            kernels.propose(members, self._exposure, values, sums, cells, factor, learnt)
+            kernels.propose(
+                members, self._exposure, nonlinearity, values, sums, cells, factor, learnt
+            )
             pool_after()
-            kernels.settle(members, self._exposure, sums, self._rules, factor, learnt)
+            kernels.settle(members, self._exposure, sums, rules, factor, learnt)
             work.measure_variance()
             history, climate = self._history(), recall("climate", (4, variables))
             kernels.measure(*self._layout, self._last_means(), moments)
@@ -97,14 +109,14 @@ class Inflator:
             kernels.learn_climate(moments, share > 0.5, ceiling, climate)
             kernels.allow_misfit(view.seen, layers, totals, ceiling)
             calm.factors(
-                moments, view.seen, layers, self._rules[:2], ceiling, totals, self._calm, history
+                moments, view.seen, layers, rules[:2], ceiling, totals, self._calm, history
             )
             self._inflate(share, stack)
 
-        def guard(stack: Array) -> None:
+        def guard(stack: Array, nonlinearity: float) -> None:
             kernels.collect(view.seen, values)
             pool_before()
-            threshold = max(_AFTER_PASSES * self._rules[2], 1.0)
+            threshold = max(_AFTER_PASSES * self._rules[2], 1.0) / (1 + _SOONER[1] * nonlinearity)
             kernels.guard(work.points, self._exposure, sums, threshold, factor)
             self._calm[:] = 1
             self._inflate(self._amplification, stack)

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from fastda_kernels.jit import Array
-
 
 def shares(passes: int, spans: bool) -> list[float]:
     """They add up to one. `spans` is for no localization, and more members than values.
@@ -17,11 +15,3 @@ def shares(passes: int, spans: bool) -> list[float]:
         growing = 5.0 ** np.arange(2.0 - passes, 1)
         return [*(0.8 * growing / growing.sum()).tolist(), 0.2]
     return [0.5, 0.5] if passes == 2 else [0.2, *[0.3 / (passes - 2)] * (passes - 2), 0.5]
-
-
-def is_futile(first: Array, now: Array, spent: float) -> bool:
-    """Whether an observed variance is over an error's more than any linear model would leave.
-
-    Small steps then only regress on new noise each time. The variances are in units of the errors'.
-    """
-    return bool((now - first / (1 + spent * first) > 1).any())

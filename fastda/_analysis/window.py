@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from fastda_kernels.innovations import MISFIT, REJECTED, VARIANCE
 from fastda_kernels.jit import Array
+from fastda_kernels.nonlinear import unexplained
 
 from .._errors import analysis_blew_up
 from .._geometry.localization import Localizer
@@ -19,6 +20,7 @@ from . import tempering
 from .analysis import Analysis
 from .context import Context
 from .forecast import Forecast, Looking
+from .nonlinearity import Nonlinearity
 from .radius import Radius
 from .recipe import Recipe
 from .repeating import has_own_noise
@@ -55,6 +57,7 @@ class WindowAnalysis(Analysis):
         self._spans = members > grid.size and isinstance(grid, Grid) and not recipe.halfwidth
         self._shares = tempering.shares(passes, self._spans)
         self._radius = Radius(self.work, context) if own_radius and not self._spans else None
+        self._nonlinearity = Nonlinearity(self.work, context)
         self._members = np.empty((members, grid.size), dtype)
         self._noisy = False
         self._own_noise: Array | None = None
@@ -67,7 +70,7 @@ class WindowAnalysis(Analysis):
     def _when_due(self, rotate: Callable[[], Any]) -> Callable[[], Any]:
         def now_and_then() -> None:
             count = self.context.recall("since_rotation", (1,))
-            if not count[0]:
+            if not count[0] and self._nonlinearity.level < 0.5:
                 rotate()
             count[0] = (count[0] + 1) % (1 if self._spans else _ROTATE_EVERY)
 
@@ -78,27 +81,32 @@ class WindowAnalysis(Analysis):
             self._narrowed = self._radius.bind(view)
         return SerialUpdate(view)
 
-    def _forecast(self, model: Forecast, out: Array, steps: int) -> None:
-        """From the start as it now stands, into `out` and the workspace of the end."""
+    def _forecast(self, model: Forecast, out: Array, steps: int, stretch: float = 1.0) -> None:
+        """From the start as it now stands, into `out` and the workspace of the end.
+
+        The model gets the perturbations times `stretch`, and the workspace gets them without it.
+        """
         if self._start.merge(self._members):
             raise analysis_blew_up()
+        if stretch != 1:
+            self._members += (stretch - 1) * self._start.perturbations.reshape(out.shape)
         if self._looking.network.window:
-            looking = self._looking._replace(noise=self._added() if self._noisy else None)
+            looking = self._looking._replace(noise=self._added(stretch) if self._noisy else None)
             model.observing(model.step, self._members, out, steps, looking)
         else:
             model.without_noise(self._members, out, steps)
-        self.work.split(1.0, out)
+        self.work.split(1 / stretch, out)
         if self._noisy:
             self.work.fields[:-1] += self._noise.fields[:-1]
         if self._own_noise is not None:
-            self.work.perturbations -= self._own_noise
+            self.work.perturbations -= self._own_noise / stretch
 
-    def _added(self) -> Array:
+    def _added(self, stretch: float) -> Array:
         """What `_forecast` adds to the model's flat members."""
-        added = self._noise.perturbations + self._noise.mean
-        return (added if self._own_noise is None else added - self._own_noise).reshape(
-            len(added), -1
-        )
+        added = stretch * self._noise.perturbations + self._noise.mean
+        if self._own_noise is not None:
+            added -= self._own_noise
+        return added.reshape(len(added), -1)
 
     def _draw_noise(self, model: Forecast, start: Array, out: Array, steps: int) -> None:
         """What a model draws from `rng` shows in a forecast of members that are all the mean."""
@@ -171,31 +179,62 @@ class WindowAnalysis(Analysis):
             values = np.where(view.row(REJECTED)[view.sequence], np.nan, values)
         view.limit = math.inf
         self._note_prior(start)
-        for share in self._early(shares, view):  # the next forecast replaces the end
-            self.update(stack, share, keep_first=False)
-            self._forecast(model, out, steps)
-            view.observe(values)
-        if self.inflator and len(shares) > 1:
-            self._inflating(self.work, self.guard, stack[:1])
-            if self.update.sweeps:  # otherwise it reads the state itself
-                view.observe_inflated(values)
-        self.update(stack[:1], shares[-1])
+        if len(shares) > 1:
+            self._update_the_start(model, out, steps, values, stack, shares[:-1])
+        self._update_the_end(values, shares[-1])
         view.seen[self.work.members + MISFIT :] = statistics
         self.finish(out, None)
 
-    def _early(self, shares: list[float], view: View) -> Iterator[float]:
-        """All but the last; or what is left of them at once, when small steps are of no use."""
-        watched = len(shares) > 3 and not self._spans
-        first = view.row(VARIANCE).copy() if watched else None
-        for done, share in enumerate(shares[:-1]):
-            if (
-                first is not None
-                and done
-                and tempering.is_futile(first, view.row(VARIANCE), sum(shares[:done]))
-            ):
-                yield sum(shares[done:-1])
-                return
-            yield share
+    def _update_the_start(
+        self,
+        model: Forecast,
+        out: Array,
+        steps: int,
+        values: Array,
+        stack: Array,
+        shares: list[float],
+    ) -> None:
+        """The passes but the last, each followed by a new forecast."""
+        view, nonlinearity = self.view, self._nonlinearity
+        assert view
+        first, left, spent = view.row(VARIANCE).copy(), list(shares), 0.0
+        while left:
+            share, nonlinear = left.pop(0), nonlinearity.level > 0
+            if nonlinear:
+                nonlinearity.note_members(view)
+                nonlinearity.soften(view, share)
+            self.update(stack, share, keep_first=nonlinear and not left)
+            if nonlinear:
+                nonlinearity.draw_in(stack[1:], min(share / shares[0], 1))
+            promised = self.work.mean.copy() if nonlinear and not left else None
+            stretch = nonlinearity.stretch if left and not spent else 1.0
+            self._forecast(model, out, steps, stretch)
+            if promised is not None:
+                nonlinearity.add_gap(promised)
+            view.observe(values, 1 / stretch)
+            if not self._spans and (left or not spent):
+                found = unexplained(view.seen, first, spent + share)
+                if self.inflator and not spent:
+                    nonlinearity.learn(found * self.inflator.weight)
+                if found and left:  # small steps would only regress on new noise each time
+                    left = [sum(left)]
+            spent += share
+
+    def _update_the_end(self, values: Array, share: float) -> None:
+        view, nonlinearity, end = self.view, self._nonlinearity, self._stack[:1]
+        assert view
+        level = nonlinearity.level if share < 1 else 0.0
+        if level:
+            nonlinearity.note_members(view)
+        if self.inflator and share < 1:
+            self._inflating(self.work, self.guard, end, level)
+            if self.update.sweeps:  # otherwise it reads the state itself
+                view.observe_inflated(values)
+        if level:
+            nonlinearity.soften(view, share)
+        self.update(end, share)
+        if level:
+            nonlinearity.draw_in(end)
 
     def _keep_forecast(self, model: Forecast, start: Array, out: Array, steps: int) -> None:
         """Forecast again without the smoothing and inflation, which no update will offset."""
@@ -225,7 +264,7 @@ class WindowAnalysis(Analysis):
             neighbours.of_points.narrow(self._radius.widest)
             halfwidths = self._narrowed()
         if self.inflator:
-            self._inflating(self._start, self.inflate, stack)
+            self._inflating(self._start, self.inflate, stack, self._nonlinearity.level)
             view.observe_inflated(values)
         if self._radius and neighbours:
             neighbours.of_points.narrow(halfwidths)

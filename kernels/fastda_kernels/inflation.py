@@ -20,6 +20,7 @@ COUNT, CENTRE, STRUCTURE, SPREAD, _BY_MODEL, _BY_ANALYSIS, MOMENTS = range(7)
 
 _SAMPLING = 0.42  # the floor of the log factor, for ten members and a forecast far above R
 _SAMPLING_DECAY = 0.45  # with the ensemble size, as a power
+_WIDE = 7.0  # squared errors: in a nonlinear forecast, such a variance harms the mean
 _FORGETTING = 0.25  # of the learnt factor each cycle, relative to the rate of learning
 _LASTING = 0.1  # a learnt log factor beyond this is no chance, and is forgotten ever more slowly
 _TELLING = 0.05  # the forecast's share of the misfit from which that says much about its variance
@@ -73,6 +74,7 @@ def collect(seen: Array, values: Array) -> None:
 def propose(
     members: int,
     exposure: float,
+    nonlinearity: float,
     values: Array,
     sums: Array,
     cells: Array,
@@ -82,7 +84,11 @@ def propose(
     """The factor so far, and what each observation, at point `cells[j]`, says of its logarithm."""
     sampling = _sampling(members, exposure)
     for point in range(learnt.size):
-        factor[point] = math.exp(learnt[point] + sampling * _share(sums, point))
+        wide = sums[_VARIANCE, point] / (
+            sums[_VARIANCE, point] + _WIDE * sums[_USED, point] + _DOUBT
+        )
+        floor = sampling * _share(sums, point) - nonlinearity * wide * wide
+        factor[point] = math.exp(learnt[point] + floor)
     for j in range(cells.size):
         inflated = values[_VARIANCE, j] * factor[cells[j]]
         inverse = 1.0 / (1.0 + inflated)
