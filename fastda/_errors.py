@@ -1,6 +1,8 @@
 """The exceptions and warnings that fastda raises besides ValueError and TypeError."""
 
+import difflib
 import traceback
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -66,3 +68,9 @@ def note_origin(error: BaseException, role: str) -> None:
     """Say where in the user's code an error arose: the command line shows no traceback."""
     for frame in traceback.extract_tb(error.__traceback__)[1:2]:
         error.add_note(f"in {role}: {frame.filename}, line {frame.lineno}")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about a word that is not known: the nearest that is, if any is near."""
+    close = difflib.get_close_matches(word.lower(), list(known), 1, 0.5)
+    return f"; did you mean {close[0]!r}?" if close else ""

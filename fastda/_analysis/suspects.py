@@ -17,7 +17,7 @@ _FEWEST = 4  # members, for there to be a rest
 def screened(name: str, members: Array, variables: int) -> bool:
     """Whether flat members are finite. Warns of any that lie far outside the range of most."""
     verdict = kernels.screen(members, variables)
-    if verdict == kernels.UNEVEN and len(members) >= _FEWEST:
+    if verdict == kernels.UNEVEN:
         layers = members.reshape(len(members), variables, -1)
         warn_of_members(name, layers.min(axis=2).astype(float), layers.max(axis=2).astype(float))
     return verdict != kernels.NOT_FINITE
@@ -25,6 +25,8 @@ def screened(name: str, members: Array, variables: int) -> bool:
 
 def warn_of_members(name: str, lows: Array, highs: Array, numbers: Array | None = None) -> None:
     """From each member's least and greatest value of each variable, (members, variables)."""
+    if len(lows) < _FEWEST:
+        return
     ignored = max(len(lows) // 4, 1)
     low, high = np.sort(lows, axis=0)[ignored], np.sort(highs, axis=0)[-1 - ignored]
     # A few single numbers say little of their range.

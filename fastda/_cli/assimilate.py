@@ -24,7 +24,7 @@ from .._runs.result import Result
 from .._runs.timing import checked_clock, reading_for
 from .._system import compiling
 from .._system.memory import available
-from . import building, memory, timing
+from . import building, inflation_state, timing
 from . import options as flags
 from .assimilate_flags import add_options as add_options
 from .output import report_analysis, report_run, with_clipped
@@ -173,7 +173,7 @@ def _analyze_once(
     options: flags.Options, file: EnsembleFile, frame: Frame, target: Path | None
 ) -> int:
     assert target
-    remembered = memory.recall(options)
+    remembered = inflation_state.recall(options)
     method = as_filter(_method({"method": "letkf"} | options, file))
     # It only matters whether the times differ, in whatever unit.
     times = _read(options, frame, dataclasses.replace(timing.reading(options), time_unit="s"), ".")
@@ -195,7 +195,7 @@ def _analyze_once(
     )
     report["seconds"] = compiling.clock() - started
     report["clipped"] += file.write_like(target, posterior)
-    memory.keep(options, remembered)
+    inflation_state.keep(options, remembered)
     names = file.names if len(file.names) == frame.grid.variables else range(frame.grid.variables)
     report["variables"] = dict(zip(map(str, names), report["variables"]))
     return report_analysis(report, options, target)

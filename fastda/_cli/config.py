@@ -1,19 +1,13 @@
 """Options from a TOML file. They go through the flags' own parser, so the two cannot differ."""
 
 import argparse
-import difflib
 import tomllib
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .._errors import suggestion
 from .._files.text import read_text
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), list(known), 1, 0.5)
-    return f"; did you mean {close[0]!r}?" if close else ""
 
 
 class _Once(argparse.Action):

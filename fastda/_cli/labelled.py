@@ -26,7 +26,7 @@ from .._runs.result import Result
 from .._studies.maps import plot_analysis
 from .._system import atomic, compiling
 from .._time.dates import Dates
-from . import building, memory, streaming, timing
+from . import building, inflation_state, streaming, timing
 from . import options as flags
 from .output import report_analysis, report_run, say, with_clipped
 
@@ -112,7 +112,11 @@ def execute(options: flags.Options) -> int:
 
 def _analyze(options: flags.Options, files: ModelFiles, layout: Layout) -> int:
     method = as_filter(building.build_method({"method": "letkf"} | options, variables=None))
-    remembered, report, started = memory.recall(options), dict[str, Any](), compiling.clock()
+    remembered, report, started = (
+        inflation_state.recall(options),
+        dict[str, Any](),
+        compiling.clock(),
+    )
     forecast, staging = files.dataset, Staging(files, Path(options["analysis"]))
     outline, table = single.prepare(
         method, forecast, options["observations"], layout, timing.reading(options)
@@ -138,7 +142,7 @@ def _analyze(options: flags.Options, files: ModelFiles, layout: Layout) -> int:
                     layout=layout,
                 )
         _stage_feedback(options, report, outputs)
-    memory.keep(options, remembered)
+    inflation_state.keep(options, remembered)
     _tell_of_losses(report)
     del report["feedback"]
     report["summary"] = report["summary"].to_dict("index")

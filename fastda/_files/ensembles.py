@@ -142,9 +142,8 @@ class EnsembleFile:
             named = f"{label} (a fill value, or one outside the valid range, is NaN)"
             _checks.finite_members(named, values[:, 0] if values.shape[1] == 1 else values)
             parts.append(values)
-            self.ranges += [valid_range(attributes(variable), attributes(variable))] * values.shape[
-                1
-            ]
+            stated = attributes(variable)
+            self.ranges += [valid_range(stated, stated)] * values.shape[1]
         coordinates = {
             name: (read_values(file[name], f"{path}: {name}"), units_of(file[name]))
             for name in dimensions

@@ -99,7 +99,7 @@ def is_time(name: str, own: Mapping[str, Any]) -> bool:
         "time",
         "forecast_period",
     )
-    return tells_time(name) or declared or " since " in str(own.get("units"))
+    return tells_time(name) or declared or is_dated(own)
 
 
 def arranged(values: Array, own: tuple[str, ...], wanted: tuple[str, ...]) -> Array:

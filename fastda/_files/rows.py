@@ -20,7 +20,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|#+|[\w/]+[!?])")
 
 
 class Rows(NamedTuple):
-    columns: list[Array]  # in the order of the layout's places, and then of its texts
+    columns: list[Array]  # in the order of the header's places, and then of its texts
     lines: Array
 
 
@@ -33,6 +33,11 @@ def cells_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[s
     for cells in reader:
         yield start, [cell.strip() for cell in cells]
         start = reader.line_num + 1
+
+
+def first_cells(lines: list[str], delimiter: str) -> list[str]:
+    """Of the first row, for a look at it: a line of any length is cut to what `csv` will take."""
+    return next(cells_of([line[:10_000] for line in lines] or [""], delimiter))[1]
 
 
 def _is_comment(line: str, delimiter: str, starts_with_number: bool) -> bool:
@@ -87,7 +92,7 @@ class Numbers:
 
 
 @dataclass
-class Layout:
+class Header:
     """What the header says, and the decimal marks so far."""
 
     path: Path
@@ -100,7 +105,7 @@ class Layout:
 
     def take_units(self, line: str) -> bool:
         """Whether this, the line under the headings, gives their units."""
-        cells = next(cells_of([line[:10_000]], self.delimiter))[1]
+        cells = first_cells([line], self.delimiter)
         known = {name: cells[place] for name, place in self.places.items() if place < len(cells)}
         # A quantity may have the unit 1, but a place or a time never is a number.
         numbers = [name for name, cell in known.items() if _NUMBER.fullmatch(cell.lower())]

@@ -25,7 +25,7 @@ from .columns import (
     unit_in,
     with_unit,
 )
-from .rows import MISSING, Layout, Rows, cells_of
+from .rows import MISSING, Header, Rows, cells_of, first_cells
 from .text import read_utf8
 
 _DELIMITERS = ",;\t| "
@@ -44,7 +44,7 @@ def _find_header(path: Path, lines: list[str], recognize: Recognizer) -> tuple[i
     best, found = 0, None
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
-            headings = next(cells_of([line[:10_000]], delimiter))[1]
+            headings = first_cells([line], delimiter)
             names = {recognize(heading) for heading in headings} - {None}
             score = 2 * len(names) - (delimiter == " " or line.startswith("#"))
             if "value" in names and len(names) > 1 and score > best:
@@ -57,7 +57,7 @@ def _find_header(path: Path, lines: list[str], recognize: Recognizer) -> tuple[i
     return found
 
 
-def _blocks(text: bytes, start: int, line: int, layout: Layout) -> Iterator[Rows]:
+def _blocks(text: bytes, start: int, line: int, header: Header) -> Iterator[Rows]:
     """The rows from byte `start` on, where that line of the file begins."""
     edges = [start]
     while edges[-1] < len(text):
@@ -66,8 +66,8 @@ def _blocks(text: bytes, start: int, line: int, layout: Layout) -> Iterator[Rows
 
     def make(span: tuple[int, int]) -> Block:
         piece = text[slice(*span)]
-        mark = None if span[0] == start else layout.numbers.settled_mark(layout.delimiter)
-        return Block(piece if piece.endswith(b"\n") else piece + b"\n", layout, mark)
+        mark = None if span[0] == start else header.numbers.settled_mark(header.delimiter)
+        return Block(piece if piece.endswith(b"\n") else piece + b"\n", header, mark)
 
     spans = list(itertools.pairwise(edges))
     for batch in (spans[:1], *(spans[i : i + _AT_ONCE] for i in range(1, len(spans), _AT_ONCE))):
@@ -75,7 +75,7 @@ def _blocks(text: bytes, start: int, line: int, layout: Layout) -> Iterator[Rows
             if not block.quotes_are_plain:  # a cell may run over several lines, and past any block
                 rest = io.BytesIO(text)
                 rest.seek(begin)
-                yield layout.read(rest, np.arange(line, _count_lines(text) + 1))
+                yield header.read(rest, np.arange(line, _count_lines(text) + 1))
                 return
             yield block.rows(line)
             line += block.count
@@ -115,38 +115,38 @@ def read_table(path: Path, recognize: Recognizer = recognize, keep_all: bool = F
     above, delimiter, headings = _find_header(
         path, [line.decode().rstrip("\n") for line in top], recognize
     )
-    layout = Layout(
+    header = Header(
         path, delimiter, headings, locate(headings, f"{path}, line {above + 1}", recognize)
     )
     below = [line.decode() for line in top[above + 1 : above + 3]]
-    skipped = above + 1 + bool(below and layout.take_units(below[0]))
-    if _is_written_out(layout, [line.decode() for line in top[skipped:]]):
-        del layout.places["time"]
-    timed = [] if layout.places.keys() & set(TIMES) else _like_times(layout, below[-1:])
-    unread = [place for place in range(len(headings)) if place not in layout.places.values()]
-    layout.texts = [place for place in unread if headings[place]] if keep_all else timed
+    skipped = above + 1 + bool(below and header.take_units(below[0]))
+    if _is_written_out(header, [line.decode() for line in top[skipped:]]):
+        del header.places["time"]
+    timed = [] if header.places.keys() & set(TIMES) else _like_times(header, below[-1:])
+    unread = [place for place in range(len(headings)) if place not in header.places.values()]
+    header.texts = [place for place in unread if headings[place]] if keep_all else timed
     room, count = _count_lines(text), 0
-    kinds = [float] * len(layout.places) + [object] * len(layout.texts)
+    kinds = [float] * len(header.places) + [object] * len(header.texts)
     filled = [np.empty(room, kind) for kind in (*kinds, np.min_scalar_type(room))]
-    for part in _blocks(text, sum(map(len, top[:skipped])), skipped + 1, layout):
+    for part in _blocks(text, sum(map(len, top[:skipped])), skipped + 1, header):
         for column, values in zip(filled, (*part.columns, part.lines)):
             column[count : count + len(values)] = values
         count += len(part.lines)
-    layout.numbers.check(delimiter)
+    header.numbers.check(delimiter)
     *columns, lines = (column[:count] for column in filled)
-    data = dict(zip(layout.places, columns))
+    data = dict(zip(header.places, columns))
     codes = _declared_missing(b"".join(top[:skipped]).decode())
     for name in data.keys() & {"value", "std"}:
         data[name][is_code(data[name], codes)] = np.nan
-    texts = dict(zip(layout.texts, columns[len(data) :]))
+    texts = dict(zip(header.texts, columns[len(data) :]))
     others = [
         headings[place]
         for place, words in texts.items()
         if place in timed and len(set(words) - {""}) > 1
     ]
-    under = dict(enumerate(cell.strip("()[]") for cell in layout.units))
-    units = {name: under.get(i) or unit_in(headings[i]) for name, i in layout.places.items()}
-    every = texts | dict(zip(layout.places.values(), columns))
+    under = dict(enumerate(cell.strip("()[]") for cell in header.units))
+    units = {name: under.get(i) or unit_in(headings[i]) for name, i in header.places.items()}
+    every = texts | dict(zip(header.places.values(), columns))
     whole = {headings[place]: every[place] for place in sorted(every)}
     return Columns(
         path,
@@ -163,11 +163,11 @@ def read_table(path: Path, recognize: Recognizer = recognize, keep_all: bool = F
     )
 
 
-def _is_written_out(layout: Layout, sample: list[str]) -> bool:
+def _is_written_out(header: Header, sample: list[str]) -> bool:
     """Whether the column `time` starts with a date or a duration, and not with a number."""
-    place = layout.places.get("time", len(layout.headings))
-    for line in sample if "time" in layout.places else ():
-        cells = next(cells_of([line[:10_000]], layout.delimiter))[1]
+    place = header.places.get("time", len(header.headings))
+    for line in sample if "time" in header.places else ():
+        cells = first_cells([line], header.delimiter)
         if not line.startswith("#") and place < len(cells) and cells[place].lower() not in MISSING:
             return not cells[place].replace(".", "", 1).isdigit() and bool(
                 _DATE.match(cells[place])
@@ -177,16 +177,16 @@ def _is_written_out(layout: Layout, sample: list[str]) -> bool:
     return False
 
 
-def _like_times(layout: Layout, sample: list[str]) -> list[int]:
+def _like_times(header: Header, sample: list[str]) -> list[int]:
     """The columns that a heading, a unit or a date shows to be times."""
-    cells = next(cells_of([line[:10_000] for line in sample] or [""], layout.delimiter))[1]
-    shown = itertools.zip_longest(layout.headings, layout.units, cells, fillvalue="")
+    cells = first_cells(sample, header.delimiter)
+    shown = itertools.zip_longest(header.headings, header.units, cells, fillvalue="")
     return [
         place
         for place, (heading, under, cell) in enumerate(
-            itertools.islice(shown, len(layout.headings))
+            itertools.islice(shown, len(header.headings))
         )
-        if place not in layout.places.values()
+        if place not in header.places.values()
         and (
             tells_time(heading)
             or _DATE.match(cell)

@@ -87,10 +87,8 @@ class Staging:
         self.scratch.mkdir(parents=True, exist_ok=True)
         with atomic.sole_writer(self.scratch):
             try:
-                for left in filter(
-                    Path.is_dir, self.scratch.iterdir()
-                ):  # by a command that was killed
-                    shutil.rmtree(left)
+                for left in filter(Path.is_dir, self.scratch.iterdir()):
+                    shutil.rmtree(left)  # of a command that was killed
                 yield
                 self._commit()
             except OSError as error:

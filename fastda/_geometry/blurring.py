@@ -21,7 +21,9 @@ def blurring(places: Array, periods: Array, length: float) -> Any:
 
     varies = np.ptp(places, axis=1) > 0
     places, periods = places[varies].T, periods[varies]
-    length = max(length, 1e-5 * np.ptp(places, axis=0).max(initial=1) ** (len(periods) > 1))
+    # The lattice's nodes are numbered through all the axes, and that number must fit an int64.
+    extent = np.ptp(places, axis=0).max(initial=1) if len(periods) > 1 else 1
+    length = max(length, 1e-5 * extent)
     wraps = np.isfinite(periods)
     places = places - places.min(axis=0)
     counts = np.ceil(np.where(wraps, periods, places.max(axis=0)) / (_SPACING * length))

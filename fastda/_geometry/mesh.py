@@ -71,6 +71,11 @@ class Mesh:
         """Which values of a flat state stand for something."""
         return self.labels.ravel() < len(self.names)
 
+    @functools.cached_property
+    def undiluted(self) -> float:
+        """What turns a root mean square over all the values into one over the real ones."""
+        return (self.size / np.count_nonzero(self.real)) ** 0.5
+
 
 Geometry: TypeAlias = Grid | Mesh
 

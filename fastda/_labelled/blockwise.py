@@ -21,10 +21,10 @@ from .batch import Batch
 from .feedback import Feedback, figures_of, moments
 from .jobs import Look, Seen, Share, Update
 from .layout import option
-from .locating import Located, Probe
+from .locating import Located
 from .observing import own_observed
 from .outline import Outline
-from .partition import Chunks, Partition
+from .partition import BlockProbe, Chunks, Partition
 from .sites import Site
 from .table import Table
 from .variables import Variable
@@ -187,11 +187,11 @@ class Blockwise:
         jobs.clear()
         give_back()
         straddling, sums = [np.empty(0, int)], [np.empty((len(self.outline.members), 0))]
-        probe: Probe | None
+        probe: BlockProbe | None
         for label, probe, changed in self._each(probes, ((b[1] for b in own) for own in found)):
             variances[:, label] += changed.before, changed.after
             if probe:
-                rows, alone = self._rows[label][probe.rows], probe.nearest
+                rows, alone = self._rows[label][probe.rows], probe.alone
                 self.feedback.note("analysis", rows[alone], changed.moments)
                 straddling.append(rows[~alone])
                 sums.append(changed.sums)

@@ -15,7 +15,7 @@ from .._system.threads import unshared
 from .feedback import moments
 from .fields import Field
 from .grouping import Arrangement
-from .locating import Probe
+from .partition import BlockProbe
 from .rules import Rules
 from .state import streamed
 from .variables import Variable
@@ -25,7 +25,7 @@ from .variables import Variable
 class _Job:
     variables: list[Variable]
     members: Array
-    probes: Sequence[Probe | None]
+    probes: Sequence[BlockProbe | None]
 
     def _fields(self, arrays: Sequence[Any]) -> list[Field]:
         fields = [Field(*pair) for pair in zip(self.variables, arrays)]
@@ -99,9 +99,9 @@ class Update(_Job):
         return shaped, (clipped, changes)
 
 
-def _changed(field: Field, target: Array, probe: Probe | None) -> Changed:
+def _changed(field: Field, target: Array, probe: BlockProbe | None) -> Changed:
     variances = field.variance(field.source), field.variance(target)
     if probe is None:
         return Changed(*variances)
-    sums, alone = field.observe(target, probe.corners, probe.weights), probe.nearest
+    sums, alone = field.observe(target, probe.corners, probe.weights), probe.alone
     return Changed(*variances, moments(sums[:, alone]), sums[:, ~alone])

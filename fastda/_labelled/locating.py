@@ -57,9 +57,8 @@ class Located:
         labels = [names.index(kind) if kind in names else len(names) for kind in self.kind_names]
         self.labels = np.array(labels)[self.kinds]
         self.places, self.levels = np.zeros((count, 3)), np.full(count, np.nan)
-        self.nearest = np.zeros(
-            count, np.int64
-        )  # corner; or for an own operator, point of the mesh
+        # A corner; or for an own operator, a point of the mesh.
+        self.nearest = np.zeros(count, np.int64)
         self.moments = self._moments()
         self.probes: dict[int, Probe] = {}
         for kind, label in enumerate(labels):

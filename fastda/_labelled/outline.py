@@ -70,7 +70,7 @@ class Outline:
                 f"the ensemble must have at least 2 members along {self.member}, got "
                 f"{len(self.members)}"
             )
-        for name, own in known.items() if len(self.members) >= 4 else ():
+        for name, own in known.items():
             lows, highs = own[:, self.members, None]
             warn_of_members(f"ensemble's {name}", lows, highs, self.members)
 

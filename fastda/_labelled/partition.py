@@ -3,9 +3,11 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+
+from fastda_kernels.jit import Array
 
 from .locating import Probe
 from .sites import Site
@@ -54,6 +56,15 @@ def most_columns(variables: Sequence[Variable], limit: int) -> int:
     return max(wanted * variables[0].site.count // size, 1)
 
 
+class BlockProbe(NamedTuple):
+    """Those of a probe's rows that read one block, with -1 for their corners elsewhere."""
+
+    rows: Array
+    corners: Array
+    weights: Array
+    alone: Array  # whether a row reads no other block
+
+
 class Partition:
     """The variables of one site, with these `labels` among the state's."""
 
@@ -72,12 +83,8 @@ class Partition:
             part = site.part(points, own.shape)
             self.parts.append([variable.part(part, points) for variable in variables])
 
-    def share(self, probe: Probe | None) -> list[Probe | None]:
-        """For each block: which of the probe's rows read it, with -1 for corners elsewhere.
-
-        There, `nearest` says whether a row reads no other block.
-        """
-        shared: list[Probe | None] = [None] * len(self.blocks)
+    def share(self, probe: Probe | None) -> list[BlockProbe | None]:
+        shared: list[BlockProbe | None] = [None] * len(self.blocks)
         if probe is None:
             return shared
         owners, count = self._owner[probe.corners % self.site.count], len(probe.rows)
@@ -92,7 +99,7 @@ class Partition:
             inside, site = owners[rows] == number, self.parts[number][0].site
             assert site
             corners = np.where(inside, layer * site.count + self._place[point], -1)
-            shared[number] = Probe(
+            shared[number] = BlockProbe(
                 rows, corners.astype(np.int32), probe.weights[rows] * inside, alone[rows]
             )
         return shared

@@ -36,21 +36,14 @@ def packable_range(encoding: dict[Any, Any]) -> tuple[float, float]:
     stored = np.dtype(encoding.get("dtype", float))
     if stored.kind not in "iu":
         return -np.inf, np.inf
-    ends = np.iinfo(
-        f"u{stored.itemsize}" if str(encoding.get("_Unsigned")).lower() == "true" else stored
-    )
+    unsigned = str(encoding.get("_Unsigned")).lower() == "true"
+    ends = np.iinfo(f"u{stored.itemsize}" if unsigned else stored)
     low, high = ends.min, ends.max
     for name in ("_FillValue", "missing_value"):
-        for code in (
-            np.ravel([] if encoding.get(name) is None else encoding[name])
-            .astype(ends.dtype)
-            .tolist()
-        ):
-            low, high = (
-                (code + 1, high)
-                if low <= code <= low + 1
-                else (low, code - 1)
-                if code == high
-                else (low, high)
-            )
+        codes = np.ravel([] if encoding.get(name) is None else encoding[name])
+        for code in codes.astype(ends.dtype).tolist():
+            if low <= code <= low + 1:
+                low = code + 1
+            elif code == high:
+                high = code - 1
     return _unpacked(low, high, encoding)

@@ -108,9 +108,8 @@ class State:
                     slot.wet,
                     target,
                 )
-            elif (
-                own.wet.all()
-            ):  # the copies of a parameter differ only between the passes of a cycle
+            elif own.wet.all():
+                # The copies of a parameter differ only between the passes of a cycle.
                 copies = flat[:, slot.column : slot.column + slot.wet.size].astype(float)
                 target[own.members] = copies[:, 0] + (copies - copies[:, :1]).mean(axis=1)
         return targets

@@ -63,10 +63,8 @@ class EachVariable:
     def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
         view, work = self._analysis.view, self._analysis.work
         tally = Tally.of(view, work.labelled)
-        if isinstance(
-            work.grid, Mesh
-        ):  # the table has averaged over the values that stand for nothing
-            row[:2] *= math.sqrt(work.grid.size / np.count_nonzero(work.grid.real))
+        if isinstance(work.grid, Mesh):
+            row[:2] *= work.grid.undiluted
         if truth is None:
             row[_WORST] = tally.trouble.max()
             return

@@ -8,17 +8,11 @@ from .._analysis.forecast import Moment
 
 # Each purpose has its own stream, so that runs of one seed share their truth and observations
 # whatever the filter. Stored runs depend on this order.
-_PURPOSES: tuple[str, ...] = (
-    "truth",
-    "observations",
-    "ensemble",
-    "filter",
-    "truth_noise",
-    "model_noise",
+_PURPOSES = (
+    *("truth", "observations", "ensemble", "filter", "truth_noise", "model_noise"),
+    # For a model that asks for `rng`: made anew for each cycle, so there is no state to store.
+    *("model", "true_model", "free_run"),
 )
-# What a model that asks for `rng` gets. It is made anew for each cycle, so it has no state to
-# store.
-_PURPOSES += ("model", "true_model", "free_run")
 
 
 def stream(seed: int, purpose: str, *cycle: int) -> np.random.Generator:

@@ -1,6 +1,5 @@
 """What a run takes from its smoother: each cycle's estimate, as it leaves the lag."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ class Smoothed:
         self._held: list[tuple[int, dict[str, Array]]] = []
         self._table, self._unseen = np.empty((1, len(STATISTICS))), np.empty((0, 0))
         self._figures = self._table[0, :2]
-        self._real = math.sqrt(grid.size / grid.real.sum()) if isinstance(grid, Mesh) else 1.0
+        self._real = grid.undiluted if isinstance(grid, Mesh) else 1.0
 
     def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
         if cycle > self._lag:

@@ -47,7 +47,7 @@ def _pieces(variable: segments.Variable, parts: list[Segment], settings: Setting
 class _Joined(BackendArray):
     """One variable across segments. It opens those that an index touches, and keeps none open."""
 
-    _skipped: tuple[int, ...] = ()
+    _skipped: tuple[int, ...] = ()  # for released pickles, which lack it
 
     def __init__(self, variable: segments.Variable, pieces: list[_Piece]) -> None:
         self._name, self._parts = variable.name, [piece.part for piece in pieces]

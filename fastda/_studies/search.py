@@ -1,7 +1,6 @@
 """Searching options for the lowest error, and judging the winner on seeds that did not pick it."""
 
 import dataclasses
-import difflib
 import functools
 import itertools
 import math
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._errors import suggestion
 from .._filters.base import Filter
 from .._filters.function import Method, own_options
 from .._runs.options import TwinOptions
@@ -72,13 +72,8 @@ class Search:
             if takes_any_keyword(self._method):
                 own += [name for name in candidate if name not in others]
         for name in candidate.keys() - {*own, *others}:
-            close = difflib.get_close_matches(name, own + others, 1)
-            hint = (
-                f"did you mean {close[0]!r}?"
-                if close
-                else f"choose among {', '.join(own + others)}"
-            )
-            raise ValueError(f"{name!r} is no option of the filter, the model or the twin; {hint}")
+            hint = suggestion(name, own + others) or f"; choose among {', '.join(own + others)}"
+            raise ValueError(f"{name!r} is no option of the filter, the model or the twin{hint}")
         method, model, twin = (
             {name: value for name, value in candidate.items() if name in names}
             for names in (own, _fields(self._model), TWIN_OPTIONS)

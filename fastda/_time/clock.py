@@ -49,12 +49,10 @@ def checked_time(given: Any) -> Any:
         return one_date(float(dates.seconds[0]), dates.calendar)
     if not durations.is_duration(given):
         return _checks.number("time", given)
-    if isinstance(given, datetime.timedelta):
-        return datetime.timedelta(seconds=given.total_seconds())
-    seconds = durations.from_text(given) if text else given / np.timedelta64(1, "s")
-    if seconds is None or np.isnan(seconds):
+    seconds = durations.signed_seconds(given)
+    if seconds is None:
         raise ValueError(f"time must be a number, a date or a duration, got {given!r}")
-    return datetime.timedelta(seconds=float(seconds))
+    return datetime.timedelta(seconds=seconds)
 
 
 def whole_steps(time: ArrayLike, dt: float) -> tuple[Array, Array]:

@@ -43,15 +43,19 @@ def is_duration(value: Any) -> bool:
     return isinstance(value, str | datetime.timedelta | np.timedelta64)
 
 
+def signed_seconds(value: Any) -> float | None:
+    """None for a duration of no one length, such as a month."""
+    if isinstance(value, str):
+        return from_text(value)
+    if not isinstance(value, np.timedelta64):
+        return float(value.total_seconds())
+    unknown = np.isnat(value) or np.datetime_data(value.dtype)[0] in ("Y", "M", "generic")
+    return None if unknown else float(value / np.timedelta64(1, "s"))
+
+
 def seconds(name: str, value: Any) -> float:
     """Of a positive duration."""
-    if isinstance(value, str):
-        found = from_text(value)
-    elif isinstance(value, np.timedelta64):
-        known = np.datetime_data(value.dtype)[0] not in ("Y", "M", "generic")
-        found = float(value / np.timedelta64(1, "s")) if known else None
-    else:
-        found = value.total_seconds()
+    found = signed_seconds(value)
     if found is None or not found > 0:
         raise ValueError(
             f"{name} must be a positive duration such as '10min', '6h' or '1d', got {value!r}"
