@@ -16,7 +16,7 @@ from .._geometry.localization import Localizer
 from .._geometry.mesh import Geometry
 from .._geometry.network import Network
 from .._grid import Grid
-from . import tempering
+from . import bounds, tempering
 from .analysis import Analysis
 from .context import Context
 from .forecast import Forecast, Looking
@@ -90,6 +90,8 @@ class WindowAnalysis(Analysis):
             raise analysis_blew_up()
         if stretch != 1:
             self._members += (stretch - 1) * self._start.perturbations.reshape(out.shape)
+        if self._limits is not None:  # the model may not bear what an update or inflation made
+            bounds.clip_each(self._members, self.work.grid, self._limits)
         if self._looking.network.window:
             looking = self._looking._replace(noise=self._added(stretch) if self._noisy else None)
             model.observing(model.step, self._members, out, steps, looking)

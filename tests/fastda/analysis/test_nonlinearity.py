@@ -1,0 +1,78 @@
+"""The iterative filter where its forecasts are far from linear, and where they are not."""
+
+import numpy as np
+import pytest
+
+import fastda
+from fastda._analysis import nonlinearity
+from helpers import close, same
+
+pytestmark = pytest.mark.filterwarnings("ignore::fastda.LostTrackWarning")
+WILD = fastda.Lorenz96(61, forcing=16)
+
+
+@pytest.fixture
+def levels(monkeypatch):
+    """The level after each cycle."""
+    found, learn = [], nonlinearity.Nonlinearity.learn
+
+    def watched(self, unexplained):
+        learn(self, unexplained)
+        found.append(self.level)
+
+    monkeypatch.setattr(nonlinearity.Nonlinearity, "learn", watched)
+    return found
+
+
+def twin(model=WILD, method=None, **options):
+    options = {"obs_every": 4, "cycles": 80, "seed": 7001} | options
+    return fastda.twin_experiment(model, method or fastda.IterativeEAKF(), **options)
+
+
+def test_the_level_follows_the_problem(levels):
+    twin(fastda.Lorenz96(61), obs_every=1)
+    assert max(levels[40:]) == 0
+    twin()
+    assert min(levels[-20:]) > 0.5
+
+
+def test_it_keeps_a_sparsely_observed_violent_flow():
+    model = fastda.Lorenz96(forcing=16)
+    errors = [twin(model, cycles=1333, seed=seed).mean_rmse for seed in range(7001, 7008)]
+    assert np.median(errors) < 1.3
+
+
+@pytest.mark.parametrize("options", [{}, {"analyze_every": 30}, {"model_noise": 0.1}])
+def test_a_run_resumes_exactly(tmp_path, levels, options):
+    whole = twin(**options)
+    twin(**options, cycles=50, out=tmp_path)
+    assert levels[-1] > 0
+    same(fastda.resume(tmp_path, cycles=80).ensemble, whole.ensemble)
+
+
+def test_the_rules_do_not_depend_on_units(levels):
+    options = {"truth": WILD.initial_state(), "obs_std": 0.6, "initial_spread": 4, "cycles": 8}
+    plain = twin(**options)
+    options |= {"truth": 1e-4 * options["truth"], "obs_std": 0.6e-4, "initial_spread": 4e-4}
+    scaled = twin(lambda states, steps: 1e-4 * WILD.advance(1e4 * states, steps), **options)
+    assert levels[-1] > 0.5
+    close(1e4 * scaled.rmse, plain.rmse, 1e-6)
+
+
+def test_the_smoother_still_gains(levels):
+    result = twin(cycles=300, lag=2)
+    assert np.mean(levels) > 0.5
+    assert np.nanmean(result.smoothed_rmse[50:]) < 0.95 * result.rmse[50:].mean()
+
+
+def test_the_model_only_gets_states_within_the_bounds(rng):
+    lowest = []
+
+    def rain(states, steps):
+        lowest.append(states.min())
+        return 0.7 * states + 0.2 * np.roll(states, 1, axis=-1) + 0.1 * np.sqrt(states)
+
+    dry = fastda.Observations(np.zeros(15), indices=np.arange(0, 30, 2), std=0.1)
+    method = fastda.IterativeEAKF(bounds=(0, None))
+    fastda.assimilate(rain, method, rng.gamma(0.3, 1, (10, 30)), [dry] * 5, steps=1)
+    assert min(lowest) == 0
