@@ -92,7 +92,7 @@ def elsewhere(run):
 
 
 def adaptive(run):
-    """The LETKF with AdaptiveInflation(), beside the best fixed inflation at that half-width"""
+    """The LETKF with AdaptiveInflation(), beside the best fixed inflation, on thrice the seeds"""
     cases = [(4, 4, 10, 15), (4, 1, 20, 15), (8, 4, 20, 7), (8, 2, 10, 7), (8, 1, 20, 12)]
     rows = []
     for *cell, halfwidth in [*cases, (16, 2, 20, 7), (16, 1, 10, 7)]:
@@ -100,16 +100,17 @@ def adaptive(run):
         method = fastda.LETKF(halfwidth=halfwidth, inflation=fastda.AdaptiveInflation())
         space = {"inflation": [1, 1.005, 1.02, 1.05, 1.1, 1.2, 1.35, 1.6]}
         tuned = fastda.tune(model, method, space, seeds=2, fresh_seeds=1, **twin).method
-        rows.append([*cell, halfwidth, *(median(run(model, m, **twin)) for m in (method, tuned))])
+        errors = [median(run(model, own, run.more_seeds, **twin)) for own in (method, tuned)]
+        rows.append([*cell, halfwidth, *errors])
     print_table(["F", "obs_every", "K", "halfwidth", "adaptive", "tuned"], rows)
 
 
 def more_passes(run):
-    """IterativeEAKF with more passes, on three times the seeds"""
-    rows, seeds = [], range(run.seeds[0], run.seeds[0] + 3 * len(run.seeds))
+    """IterativeEAKF with more passes, on thrice the seeds"""
+    rows = []
     for cell in map(Cell._make, [(16, 4, 20), (16, 3, 10), (8, 4, 20)]):
         methods = [fastda.IterativeEAKF(passes=passes) for passes in (3, 6, 10)]
-        scores = [run(cell.model, m, seeds, **cell.twin, window=1200) for m in methods]
+        scores = [run(cell.model, m, run.more_seeds, **cell.twin, window=1200) for m in methods]
         rows.append([*cell, *map(median, scores)])
     print_table(["F", "obs_every", "K", "3", "6", "10"], rows)
 
@@ -213,7 +214,8 @@ def main():
             twins = [TwinOptions(**twin, seed=seed) for seed in seeds or run.seeds]
             return sweep.score([Trial(model, method, twin, False) for twin in twins])
 
-        run.sweep, run.seeds = sweep, range(options.seed, options.seed + 5)
+        run.sweep = sweep
+        run.seeds, run.more_seeds = (range(options.seed, options.seed + n) for n in (5, 15))
         for name in options.sections or sections:
             print(f"## {sections[name].__doc__}\n")
             sections[name](run)
