@@ -30,7 +30,8 @@ class IterativeEAKF(Filter):
     passes
         How many forecasts a cycle spends. Those beyond three are left out where they would harm.
     rotate
-        It acts after every eighth analysis, unless there are more members than values.
+        With more members than values it acts after each analysis. Otherwise it acts after every
+        eighth, and not while the forecasts are far from linear.
     halfwidth
         As for any filter, or ``"auto"``: chosen at each point as the run goes.
     """

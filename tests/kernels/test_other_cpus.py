@@ -12,6 +12,7 @@ def test_the_kernels_hold_on_a_cpu_with_no_extensions(tmp_path):
     }
     chosen = (
         "kernels/test_lorenz96.py",
+        "kernels/test_nonlinear.py",
         "fastda/geometry/test_localization.py",
         "fastda/filters/test_equations.py",
         "fastda/filters/test_workloads.py",

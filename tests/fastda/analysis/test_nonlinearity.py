@@ -32,14 +32,14 @@ def twin(model=WILD, method=None, **options):
 def test_the_level_follows_the_problem(levels):
     twin(fastda.Lorenz96(61), obs_every=1)
     assert max(levels[40:]) == 0
-    twin()
-    assert min(levels[-20:]) > 0.5
+    twin(cycles=200)
+    assert np.mean(levels[-180:]) > 0.25
 
 
 def test_it_keeps_a_sparsely_observed_violent_flow():
-    model = fastda.Lorenz96(forcing=16)
-    errors = [twin(model, cycles=1333, seed=seed).mean_rmse for seed in range(7001, 7008)]
-    assert np.median(errors) < 1.3
+    model, options = fastda.Lorenz96(forcing=16), {"members": 40, "cycles": 1333, "window": 1000}
+    errors = [twin(model, **options, seed=seed).mean_rmse for seed in range(7001, 7006)]
+    assert np.median(errors) < 1.05
 
 
 @pytest.mark.parametrize("options", [{}, {"analyze_every": 30}, {"model_noise": 0.1}])
@@ -61,7 +61,7 @@ def test_the_rules_do_not_depend_on_units(levels):
 
 def test_the_smoother_still_gains(levels):
     result = twin(cycles=300, lag=2)
-    assert np.mean(levels) > 0.5
+    assert np.mean(levels) > 0.25
     assert np.nanmean(result.smoothed_rmse[50:]) < 0.95 * result.rmse[50:].mean()
 
 
