@@ -120,7 +120,7 @@ def in_time(run):
     model, rows = fastda.Lorenz96(40, dt=0.05), []
     cases = [
         (fastda.ETKF(inflation=1.04, rotate=True), 24, 60, 1.25),
-        (fastda.LETKF(halfwidth=10, inflation=1.06, rotate=True), 10, 20, 1.25),
+        (fastda.LETKF(halfwidth=10, inflation=1.06, rotate=True), 10, 20, 1.4),
         (ITERATIVE, 10, 20, ITERATIVE.inflation),
     ]
     for method, members, lag, inflation in cases:
