@@ -45,7 +45,7 @@ class Inflator:
         self._work, self._context = work, context
         self._rules = options.rate, options.most, options.guard or math.inf
         size = int(np.count_nonzero(work.labels < work.labelled))
-        self._exposure = 1 / (1 + (work.members / size) ** 2)
+        self.exposure = 1 / (1 + (work.members / size) ** 2)
         self._amplification = 1.0
         self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
         self._calm, self._ceiling = np.ones((2, work.labelled + 1))
@@ -56,9 +56,9 @@ class Inflator:
         self._inflate = ranged(kernels.inflate, work.tiles, work.pass_cost, *factors)
 
     @property
-    def weight(self) -> float:
-        """From 0 to 1: how far sampling error matters and the model amplifies it, in this cycle."""
-        return self._exposure * self._amplification
+    def growth(self) -> float:
+        """The recent rise of the log variance in a forecast, of the variable that grows most."""
+        return float(max(self._history()[calm.GROWTH]))
 
     def _last_means(self) -> Array:
         """The last forecast's and the last posterior's."""
@@ -98,10 +98,10 @@ class Inflator:
             kernels.collect(view.seen, values)
             pool_before()
             kernels.propose(
-                members, self._exposure, nonlinearity, values, sums, cells, factor, learnt
+                members, self.exposure, nonlinearity, values, sums, cells, factor, learnt
             )
             pool_after()
-            kernels.settle(members, self._exposure, sums, rules, factor, learnt)
+            kernels.settle(members, self.exposure, sums, rules, factor, learnt)
             work.measure_variance()
             history, climate = self._history(), recall("climate", (4, variables))
             kernels.measure(*self._layout, self._last_means(), moments)
@@ -117,7 +117,7 @@ class Inflator:
             kernels.collect(view.seen, values)
             pool_before()
             threshold = max(_AFTER_PASSES * self._rules[2], 1.0) / (1 + _SOONER[1] * nonlinearity)
-            kernels.guard(work.points, self._exposure, sums, threshold, factor)
+            kernels.guard(work.points, self.exposure, sums, threshold, factor)
             self._calm[:] = 1
             self._inflate(self._amplification, stack)
 

@@ -19,11 +19,18 @@ from .workspace import Workspace
 
 _MEMORY = 20  # cycles
 _LEAST, _FULL = 0.002, 0.02  # mean unexplained shares, between which the level goes from 0 to 1
+# The rules act in every cycle. Where a forecast raises the log variance by less than this, they
+# would take more spread than the model gives back, and a filter that is adrift would not lock on.
+_ENOUGH_GROWTH = 0.5
 
 # At level 1:
 _STRETCH = 0.22  # of the perturbations in the first forecast that is made again
 _SOFTENING = 0.05  # of the squared innovation
 _PULL = 0.2
+
+
+def _ramp(value: float, start: float, end: float) -> float:
+    return min(max((value - start) / (end - start), 0.0), 1.0)
 
 
 class Nonlinearity:
@@ -37,12 +44,13 @@ class Nonlinearity:
 
     @property
     def level(self) -> float:
-        share = self._context.recall("nonlinearity", (1,)).item()
-        return min(max((share - _LEAST) / (_FULL - _LEAST), 0.0), 1.0)
+        return float(self._context.recall("nonlinearity", (2,))[0])
 
-    def learn(self, unexplained: float) -> None:
-        share = self._context.recall("nonlinearity", (1,))
-        share[0] += (unexplained - share[0]) / _MEMORY
+    def learn(self, unexplained: float, growth: float) -> None:
+        state = self._context.recall("nonlinearity", (2,))
+        share = state.item(1) + (unexplained - state.item(1)) / _MEMORY
+        level = _ramp(share, _LEAST, _FULL) * _ramp(growth, _ENOUGH_GROWTH / 2, _ENOUGH_GROWTH)
+        state[0], state[1] = level, share
 
     @property
     def stretch(self) -> float:

@@ -217,7 +217,7 @@ class WindowAnalysis(Analysis):
             if not self._spans and (left or not spent):
                 found = unexplained(view.seen, first, spent + share)
                 if self.inflator and not spent:
-                    nonlinearity.learn(found * self.inflator.weight)
+                    nonlinearity.learn(found * self.inflator.exposure, self.inflator.growth)
                 if found and left:  # small steps would only regress on new noise each time
                     left = [sum(left)]
             spent += share

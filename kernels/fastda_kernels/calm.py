@@ -17,7 +17,7 @@ from .simd import LANES, fma, if_less, load, splat, total
 # The mean variances of the last forecast and posterior, and what noise has added since.
 _FORECAST, _POSTERIOR, NOISE = range(3)
 # Running means of the log variance's rise in a forecast, and of its change in an analysis.
-_CYCLES, _GROWTH, _REDUCTION = range(3, 6)
+_CYCLES, GROWTH, _REDUCTION = range(3, 6)
 # The truth's variance over the points, as the observations show it; and what they are blind to.
 _LOOKS, _TRUE, _UNSEEN = range(6, 9)
 _EXCESS = 9  # of the squared innovations over their expected size, in the first column
@@ -56,9 +56,9 @@ def amplification(moments: Array, state: Array) -> float:
             own[_CYCLES] = min(own[_CYCLES] + 1, _MEMORY)
             growth = math.log(forecast / (own[_POSTERIOR] + own[NOISE]))
             reduction = min(abs(math.log(own[_FORECAST] / own[_POSTERIOR])), _LARGEST_REDUCTION)
-            own[_GROWTH] += (growth - own[_GROWTH]) / own[_CYCLES]
+            own[GROWTH] += (growth - own[GROWTH]) / own[_CYCLES]
             own[_REDUCTION] += (reduction - own[_REDUCTION]) / own[_CYCLES]
-            most = max(most, own[_GROWTH] / (_SOME_GROWTH * own[_REDUCTION] + 1e-6) - 1)
+            most = max(most, own[GROWTH] / (_SOME_GROWTH * own[_REDUCTION] + 1e-6) - 1)
             known = True
         own[_FORECAST] = forecast
     return min(most, 1.0) if known else 1.0

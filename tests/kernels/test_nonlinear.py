@@ -62,7 +62,7 @@ def test_drawing_in(rng, grid, halfwidth, members):
     work, points = view.work, reference.grid_points(grid.points)
     before, after = np.empty((2, members, grid.size))
     work.merge(before)
-    rules = Nonlinearity(work, Context(memory={"nonlinearity": np.ones(1)}))
+    rules = Nonlinearity(work, Context(memory={"nonlinearity": np.ones(2)}))
     rules.note_members(view)
     rules.draw_in(work.rows[None], 0.5)
     work.merge(after)

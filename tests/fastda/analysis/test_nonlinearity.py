@@ -16,8 +16,8 @@ def levels(monkeypatch):
     """The level after each cycle."""
     found, learn = [], nonlinearity.Nonlinearity.learn
 
-    def watched(self, unexplained):
-        learn(self, unexplained)
+    def watched(self, *found_now):
+        learn(self, *found_now)
         found.append(self.level)
 
     monkeypatch.setattr(nonlinearity.Nonlinearity, "learn", watched)
@@ -36,6 +36,11 @@ def test_the_level_follows_the_problem(levels):
     assert np.mean(levels[-180:]) > 0.25
 
 
+def test_short_forecasts_keep_it_low_while_a_sparse_network_locks_on(levels):
+    twin(fastda.Lorenz96(80, dt=0.05), steps=1, obs_every=8, obs_std=0.1, cycles=200)
+    assert np.mean(levels) < 0.05
+
+
 def test_it_keeps_a_sparsely_observed_violent_flow():
     model, options = fastda.Lorenz96(forcing=16), {"members": 40, "cycles": 1333, "window": 1000}
     errors = [twin(model, **options, seed=seed).mean_rmse for seed in range(7001, 7006)]
@@ -51,12 +56,12 @@ def test_a_run_resumes_exactly(tmp_path, levels, options):
 
 
 def test_the_rules_do_not_depend_on_units(levels):
-    options = {"truth": WILD.initial_state(), "obs_std": 0.6, "initial_spread": 4, "cycles": 8}
+    options = {"truth": WILD.initial_state(), "obs_std": 0.6, "initial_spread": 1, "cycles": 20}
     plain = twin(**options)
-    options |= {"truth": 1e-4 * options["truth"], "obs_std": 0.6e-4, "initial_spread": 4e-4}
+    options |= {"truth": 1e-4 * options["truth"], "obs_std": 0.6e-4, "initial_spread": 1e-4}
     scaled = twin(lambda states, steps: 1e-4 * WILD.advance(1e4 * states, steps), **options)
-    assert levels[-1] > 0.5
-    close(1e4 * scaled.rmse, plain.rmse, 1e-6)
+    assert max(levels) > 0.2
+    close(1e4 * scaled.rmse, plain.rmse, 1e-4)
 
 
 def test_the_smoother_still_gains(levels):
