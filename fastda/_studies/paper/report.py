@@ -45,7 +45,7 @@ def markdown(
     for title, forcings in (("F=8 and 16", (8, 16)), ("F=4", (4,))):
         cells = [cell for cell in paper if cell.forcing in forcings]
         for method in ("baseline", "smoothing", "iterative") if cells else ():
-            limit = 1 if method == "iterative" and 4 not in forcings else _AGREEMENT[forcings[0]]
+            limit = 1 if method == "iterative" else _AGREEMENT[forcings[0]]
             ratios = {cell: errors[cell, method] / paper[cell][method] for cell in cells}
             misses = [f"{_name(c)} ({ratio:.2f})" for c, ratio in ratios.items() if ratio > limit]
             figure = "better figure" if method == "iterative" else "figure"
