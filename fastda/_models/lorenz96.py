@@ -28,6 +28,15 @@ _BATCH_BYTES = 30 << 10  # what takes turns should fit in the first-level cache
 _STEP_OVERHEAD = 10  # filling the pipeline and the halo costs about as much as this many cells
 
 
+def _scratch(rows: int, longest: int, dtype: Any) -> tuple[Array, Array]:
+    """The kernels' `lines`, and their `spare` for a stretch of that many rows."""
+    lanes = VECTOR_BYTES // dtype.itemsize
+    lines = buffers.aligned(rows, lanes, dtype=dtype)
+    if not kernels.IN_HALVES:
+        return lines, lines  # the second is not touched
+    return lines, buffers.aligned(2 * (longest + kernels.SLACK), lanes, dtype=dtype)
+
+
 @dataclass(frozen=True)
 class Lorenz96(BuiltinModel):
     """dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + forcing on a ring, integrated by RK4."""
@@ -84,7 +93,7 @@ class Lorenz96(BuiltinModel):
         pieces, scratch = self._rings(1, _checks.FLOAT64)
         return functools.partial(kernels.trajectory, *scratch(), pieces, self.forcing, self.dt)
 
-    def _rings(self, members: int, dtype: Any) -> tuple[int, Callable[[], tuple[Array]]]:
+    def _rings(self, members: int, dtype: Any) -> tuple[int, Callable[[], tuple[Array, Array]]]:
         """Into how many pieces to cut each ring, and a maker of scratch space for that."""
         lanes = VECTOR_BYTES // dtype.itemsize
 
@@ -95,7 +104,7 @@ class Lorenz96(BuiltinModel):
         pieces = min([1, *cuts], key=cost)
         height = self.size // pieces + _HALO + kernels.SLACK
         rows = kernels.SLACK + height * max(1, _BATCH_BYTES // VECTOR_BYTES // height)
-        return pieces, lambda: (buffers.aligned(rows, lanes, dtype=dtype),)
+        return pieces, functools.partial(_scratch, rows, height, dtype)
 
     def _advance_strips(self, lanes: int, states: Array, out: Array, steps: int) -> int:
         per_ring = -(-self.size // _STRIP)
@@ -111,7 +120,7 @@ class Lorenz96(BuiltinModel):
             length,
             self.forcing,
             self.dt,
-            scratch=lambda: (buffers.aligned(rows, lanes, dtype=out.dtype),),
+            scratch=functools.partial(_scratch, rows, rows, out.dtype),
         )
         passes = max(1, -(-steps // _STEPS_PER_PASS))
         targets = out, np.empty_like(out) if passes > 1 else out

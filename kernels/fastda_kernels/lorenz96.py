@@ -1,7 +1,7 @@
-"""Lorenz-96: the tendency, and RK4 with all four stages fused in one sweep.
+"""Lorenz-96: the tendency, and RK4 with its four stages fused in one sweep or two.
 
 Each SIMD lane integrates its own stretch of ring, so the stencil's neighbours are whole vectors
-and never leave the registers. A step then costs one store a variable instead of eight. The
+and never leave the registers. A step then costs one or three stores a variable, not eight. The
 stretches sit side by side in `lines`, a scratch array with one vector to a row.
 
 Every variable sees the same arithmetic however the work is cut, so the result does not depend on
@@ -10,6 +10,7 @@ the ensemble size, the layout or the number of threads.
 
 from .jit import Array, helper, inline, kernel
 from .simd import (
+    VECTOR_BYTES,
     Vec,
     fma,
     lanes_of,
@@ -29,6 +30,8 @@ from .simd import (
 BEHIND, AHEAD = 8, 4
 # Rows past a stretch's halo that the sweep and the square transposes may touch.
 SLACK = 16
+# All four stages need some 28 vectors, and CPUs with narrow ones have registers for 16.
+IN_HALVES = VECTOR_BYTES < 64
 
 
 @kernel
@@ -99,7 +102,7 @@ def _constants(lines: Array, forcing: float, dt: float) -> Vec:
 
 
 @inline
-def _step(lines: Array, count: int, constants: Vec) -> None:
+def step_at_once(lines: Array, spare: Array, count: int, constants: Vec) -> None:
     """One RK4 step of `count` rows, in place. Up to three rows more turn to garbage.
 
     `lines` is a view that starts at the first of them, so the halo's offsets are constants.
@@ -120,9 +123,76 @@ def _step(lines: Array, count: int, constants: Vec) -> None:
         store_line(lines, row + 3, values[3])
 
 
+@inline
+def _first_half(lines: Array, spare: Array, row: int, pipeline: Vec, constants: Vec) -> Vec:
+    """Stage 1 two cells ahead, and stage 2 at `row`: its state and the sum so far go to `spare`."""
+    x, a, sums = pipeline
+    forcing, half = constants[0], constants[1]
+    x = _push(x, load_line(lines, row + 3))
+    k1, k2 = _slope(x, forcing), _slope(a, forcing)
+    store_line(spare, 2 * row, fma(half, k2, x[0]))
+    store_line(spare, 2 * row + 1, fma(k2, 2.0, sums[1]))
+    return x, _push(a, fma(half, k1, x[2])), (k1, sums[0])
+
+
+@inline
+def _second_half(lines: Array, spare: Array, row: int, pipeline: Vec, constants: Vec) -> Vec:
+    """Stage 3 two cells ahead, and stage 4 at `row`, whose new value it gives."""
+    b, c, sums = pipeline
+    forcing, _, whole, sixth, _, lag2, lag0 = constants
+    b = _push(b, load_line(spare, 2 * (row + 3)))
+    k3, k4 = _slope(b, forcing), _slope(c, forcing)
+    value = fma(sixth, sums[1] + k4, load_line(lines, row + lag0))
+    c = _push(c, fma(whole, k3, load_line(lines, row + lag2)))
+    return value, (b, c, (fma(k3, 2.0, load_line(spare, 2 * (row + 2) + 1)), sums[0]))
+
+
+@inline
+def _first_four(lines: Array, spare: Array, row: int, pipeline: Vec, constants: Vec) -> Vec:
+    pipeline = _first_half(lines, spare, row, pipeline, constants)
+    pipeline = _first_half(lines, spare, row + 1, pipeline, constants)
+    pipeline = _first_half(lines, spare, row + 2, pipeline, constants)
+    return _first_half(lines, spare, row + 3, pipeline, constants)
+
+
+@inline
+def step_in_halves(lines: Array, spare: Array, count: int, constants: Vec) -> None:
+    """The same in two sweeps of two stages. `spare` has two rows for each, and for `SLACK` more."""
+    zero, spare = splat_like(lines, 0.0), lines_from(spare, 2 * BEHIND)
+    empty = (zero, zero, zero, zero)
+    x = (zero, load_line(lines, -8), load_line(lines, -7), load_line(lines, -6))
+    pipeline = _first_four(lines, spare, -8, (x, empty, (zero, zero)), constants)
+    for row in range(-4, count + 2, 4):
+        pipeline = _first_four(lines, spare, row, pipeline, constants)
+    b = (zero, load_line(spare, -8), load_line(spare, -6), load_line(spare, -4))
+    pipeline = _second_half(lines, spare, -4, (b, empty, (zero, zero)), constants)[1]
+    pipeline = _second_half(lines, spare, -3, pipeline, constants)[1]
+    pipeline = _second_half(lines, spare, -2, pipeline, constants)[1]
+    pipeline = _second_half(lines, spare, -1, pipeline, constants)[1]
+    for row in range(0, count, 4):
+        value, pipeline = _second_half(lines, spare, row, pipeline, constants)
+        store_line(lines, row, value)
+        value, pipeline = _second_half(lines, spare, row + 1, pipeline, constants)
+        store_line(lines, row + 1, value)
+        value, pipeline = _second_half(lines, spare, row + 2, pipeline, constants)
+        store_line(lines, row + 2, value)
+        value, pipeline = _second_half(lines, spare, row + 3, pipeline, constants)
+        store_line(lines, row + 3, value)
+
+
+_step = step_in_halves if IN_HALVES else step_at_once
+
+
 @helper
 def _integrate_rings(
-    lines: Array, items: int, length: int, group: int, forcing: float, dt: float, steps: int
+    lines: Array,
+    spare: Array,
+    items: int,
+    length: int,
+    group: int,
+    forcing: float,
+    dt: float,
+    steps: int,
 ) -> None:
     constants, height = _constants(lines, forcing, dt), length + BEHIND + AHEAD + SLACK
     for _ in range(steps):
@@ -133,7 +203,7 @@ def _integrate_rings(
             rotate_four(own, length - 4, -4, -group)
             rotate_four(own, length - 8, -8, -group)  # after that, for rings under 8
             rotate_four(own, 0, length, group)
-            _step(own, length, constants)
+            _step(own, spare, length, constants)
 
 
 @inline
@@ -179,6 +249,7 @@ def advance_rings(
     first: int,
     last: int,
     lines: Array,
+    spare: Array,
     pieces: int,
     forcing: float,
     dt: float,
@@ -207,7 +278,7 @@ def advance_rings(
                     row = top + piece * group + place
                     _read(states, member, piece * length, length, lines, row)
             _transpose(lines, top, length)
-        _integrate_rings(lines, items, length, group, forcing, dt, steps)
+        _integrate_rings(lines, spare, items, length, group, forcing, dt, steps)
         for item in range(items):
             top, lowest = SLACK + item * height, (base + item) * group
             _transpose(lines, top, length)
@@ -223,6 +294,7 @@ def advance_strips(
     first: int,
     last: int,
     lines: Array,
+    spare: Array,
     length: int,
     forcing: float,
     dt: float,
@@ -248,7 +320,10 @@ def advance_strips(
         _transpose(lines, SLACK, span)
         for left in range(steps - 1, -1, -1):
             _step(
-                lines_from(lines, top - BEHIND * left), length + (BEHIND + AHEAD) * left, constants
+                lines_from(lines, top - BEHIND * left),
+                spare,
+                length + (BEHIND + AHEAD) * left,
+                constants,
             )
         _transpose(lines, top, length)
         for lane in range(min(lanes, strips - item * lanes)):
@@ -260,9 +335,9 @@ def advance_strips(
 
 @kernel
 def trajectory(
-    lines: Array, pieces: int, forcing: float, dt: float, states: Array, steps: int
+    lines: Array, spare: Array, pieces: int, forcing: float, dt: float, states: Array, steps: int
 ) -> None:
     """Fill each row of `states` after the first with the row before it, `steps` later."""
     for i in range(states.shape[0] - 1):
         now, later = states[i : i + 1], states[i + 1 : i + 2]
-        advance_rings(0, 1, lines, pieces, forcing, dt, now, later, steps)
+        advance_rings(0, 1, lines, spare, pieces, forcing, dt, now, later, steps)

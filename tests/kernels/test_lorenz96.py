@@ -1,10 +1,13 @@
 """The model kernels, reached through the classes that choose their layout."""
 
+import numba
 import numpy as np
 import pytest
 
 import fastda
 import reference
+from fastda_kernels import lorenz96 as kernels
+from fastda_kernels.simd import LANES, lines_from
 from helpers import close, same
 
 # Every way of cutting a ring, and both sides of the change to strips.
@@ -39,3 +42,21 @@ def test_one_member_that_blows_up_is_noticed(rng, size):
     states[-1, -3:] = 1e200
     with pytest.raises(fastda.DivergenceError, match="not finite"):
         fastda.Lorenz96(size).advance(states, 2)
+
+
+@numba.njit(_nrt=False)  # as the kernels are: `lines_from` counts no references
+def step_both_ways(one, other, spare, count):
+    constants = kernels._constants(one, 7.5, 0.02)
+    kernels.step_at_once(lines_from(one, kernels.SLACK), spare, count, constants)
+    kernels.step_in_halves(lines_from(other, kernels.SLACK), spare, count, constants)
+
+
+@pytest.mark.parametrize("count", [4, 5, 6, 7, 33])
+def test_the_step_for_wide_vectors_and_that_for_narrow_ones_agree(rng, count):
+    first = 3 * rng.standard_normal((count + 2 * kernels.SLACK, LANES))
+    one, other, own = first.copy(), first.copy(), slice(kernels.SLACK, -kernels.SLACK)
+    spare = np.full((2 * (count + kernels.SLACK) + 8, LANES), np.nan)
+    step_both_ways(one, other, spare, count)
+    close(one[own], reference.lorenz96(first.T, 1, 7.5, 0.02).T[own], 1e-12)
+    same(other[own], one[own])
+    assert np.isnan(spare[-8:]).all()
