@@ -85,11 +85,20 @@ def python_share(folder):
     return table(["", "empty cycle, µs", "cycle, µs", "share"], rows)
 
 
+def _as_far_as_it_goes(run):
+    """The filters are not tuned for each shape, and the ETKF may blow up on a sparse network."""
+    try:
+        return run()
+    except fastda.DivergenceError as error:
+        return error.result
+
+
 def _per_value(name, size, members, every=1):
     """Nanoseconds a member and variable, in cycles that follow the first few."""
     cycles = max(12, min(150, 6_000_000 // (size * members)))
     run = cases.twin(name, cycles, size, members, obs_every=every, initial_spread=0.2)
-    return min(run().seconds for _ in range(4)) / cycles / size / members * 1e9
+    results = [_as_far_as_it_goes(run) for _ in range(4)]
+    return min(own.seconds / own.cycles for own in results) / size / members * 1e9
 
 
 def scaling(folder):
