@@ -211,6 +211,7 @@ DEVELOPED_ON = {
         [local(10, 1.05, fastda.dapper), local(14, 1.08, fastda.dapper)],
         4,
         searched=True,
+        seeds=20,  # single ones differ by a tenth
     ),
 }
 HELD_OUT = {
