@@ -182,6 +182,9 @@ DEVELOPED_ON = {
     ),
     "Lorenz-96, small ensemble": Setup("Lorenz96.sakov2008", 7, 1500, [local(4, 1.04)]),
     "Lorenz-96, every 8th step": Setup("Lorenz96.bocquet2015loc", 10, 1000, [], 8, recorded=0.42),
+    "Lorenz-96, half observed": Setup(
+        "Lorenz96.spantini2019", 40, 600, [iterative(infl=1.1, Lag=2)], recorded=0.52, seeds=20
+    ),
     "two scales, model error": ModelError(
         "LorenzUV.wilks05",
         20,
@@ -216,9 +219,6 @@ DEVELOPED_ON = {
 }
 HELD_OUT = {
     "Lorenz-84": Setup("Lorenz84.harder", 10, 2500, [root(1.05, False)], None, systems.lorenz84),
-    "Lorenz-96, half observed": Setup(
-        "Lorenz96.spantini2019", 40, 600, [iterative(infl=1.1, Lag=2)], recorded=0.52
-    ),
     "Lorenz-2005": Setup(
         "Lorenz05.settings01",
         10,

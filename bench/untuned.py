@@ -1,6 +1,7 @@
 """IterativeEAKF() against DAPPER's tuned methods: python bench/untuned.py [SET-UP ...]"""
 
 import argparse
+import dataclasses
 import statistics
 import warnings
 
@@ -15,7 +16,7 @@ import fastda
 def _data(name, seed):
     warnings.simplefilter("ignore")
     dapper.set_seed(seed)
-    setup = SETUPS[name]
+    setup = dataclasses.replace(SETUPS[name])  # a used one would draw fewer random numbers
     hmm = setup.experiment()
     return setup, hmm, *setup.simulate(hmm)
 

@@ -47,6 +47,7 @@ class Radius:
 
     def __init__(self, work: Workspace, context: Context) -> None:
         self._work, self._context = work, context
+        self.closed = 1.0  # towards 0 as the radius opens up to no localization
         grid = work.grid
         if isinstance(grid, Mesh):
             self._dimensions, self._columns, self._extent = grid.spacing[:3]
@@ -83,7 +84,8 @@ class Radius:
         cover = min(
             2 * halfwidth(lengths) / self._extent, (work.members - 1) / (_SPARE * directions)
         )
-        self.widest = float(min(halfwidth(lengths) / max(1 - cover**4, 1e-3), limit))
+        self.closed = max(1 - cover**4, 1e-3)
+        self.widest = float(min(halfwidth(lengths) / self.closed, limit))
         self._narrowest = float(min(halfwidth(_NARROWEST), self.widest))
         return self.widest
 

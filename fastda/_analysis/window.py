@@ -72,7 +72,8 @@ class WindowAnalysis(Analysis):
             count = self.context.recall("since_rotation", (1,))
             if not count[0] and self._nonlinearity.level < 0.5:
                 rotate()
-            count[0] = (count[0] + 1) % (1 if self._spans else _ROTATE_EVERY)
+            closed = self._radius.closed if self._radius else float(not self._spans)
+            count[0] = count[0] + 1 if count[0] + 1 < closed * _ROTATE_EVERY else 0
 
         return now_and_then
 

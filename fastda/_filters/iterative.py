@@ -30,8 +30,8 @@ class IterativeEAKF(Filter):
     passes
         How many forecasts a cycle spends. Those beyond three are left out where they would harm.
     rotate
-        With more members than values it acts after each analysis. Otherwise it acts after every
-        eighth, and not while the forecasts are far from linear.
+        With members enough to need no localization it acts after each analysis. Otherwise it acts
+        as seldom as after every eighth, and not while the forecasts are far from linear.
     halfwidth
         As for any filter, or ``"auto"``: chosen at each point as the run goes.
     """
