@@ -79,7 +79,8 @@ def main():
         "# Performance\n\n"
         "`python bench/report.py --out docs` measures everything here and writes this page.\n"
         "Times are medians of runs that take turns with their baselines, on one thread unless\n"
-        f"stated.\n\n{machine()}\n"
+        "stated. On a shared machine, times drift by up to a factor of two from row to row, and\n"
+        f"ratios by about a fifth.\n\n{machine()}\n"
     ]
     print(parts[0], flush=True)
     for name in options.sections or SECTIONS:
