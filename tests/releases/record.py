@@ -148,6 +148,9 @@ def main(folder):
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).absolute().parent.parent))
-    from releases import record  # so that pickles name the functions as the tests import them
+    # Imported, so that pickles name the functions as the tests do.
+    from releases import record, record_datasets
 
-    record.main(Path(sys.argv[1]).absolute())
+    target = Path(sys.argv[1]).absolute()
+    record.main(target)
+    record_datasets.main(target / "datasets")

@@ -64,14 +64,17 @@ def test_twenty_kills_change_no_bit(tmp_path, rng, method):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_checkpoints_and_exits(tmp_path, number):
     flags = "--cycles 1000000000 --checkpoint-every 1000000000 --save none --out"
-    command = [sys.executable, "-m", "fastda", "run", *flags.split(), tmp_path]
+    # A shell starts a job in the background with SIGINT ignored, and children inherit that.
+    code = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    code += "; from fastda._cli.main import main; sys.exit(main())"
+    command = [sys.executable, "-c", code, "run", "--size=8", *flags.split(), tmp_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
-            wait_for((tmp_path / "run.json").exists)
-            time.sleep(0.3)
+            wait_for(lambda: last_cycle(tmp_path))  # a full segment, so the cycles are under way
+            reached = last_cycle(tmp_path)
             process.send_signal(number)
             assert "fastda resume" in process.communicate(timeout=120)[1]
         finally:
             process.kill()
     assert process.returncode == 128 + number
-    assert fastda.open_run(tmp_path).sizes["cycle"] == last_cycle(tmp_path) > 0
+    assert fastda.open_run(tmp_path).sizes["cycle"] == last_cycle(tmp_path) > reached
