@@ -14,12 +14,14 @@ from .._errors import analysis_blew_up, forecast_blew_up
 from .._geometry.localization import Localizer
 from .._geometry.mesh import Geometry, Mesh
 from .._geometry.network import Network
+from .._grid import Grid
 from . import bounds, perturbations
 from .context import Context
 from .forecast import Forecast, Looking
 from .inflator import Inflator
 from .parameters import Parameters
 from .past import Past
+from .radius import Radius
 from .recipe import Recipe
 from .rotation import bind_rotation
 from .smoothing import bind_smoothing
@@ -47,6 +49,8 @@ class Analysis:
     a few calls with little Python between them.
     """
 
+    _narrows = False  # whether the taper is to change from point to point
+
     def __init__(
         self,
         recipe: Recipe,
@@ -59,6 +63,12 @@ class Analysis:
         self.recipe, self._bind, self.context = recipe, bind, context
         self.work, source = self._workspaces(members, grid)
         self.localizer = Localizer(grid, recipe.halfwidth) if recipe.halfwidth else None
+        # With more members than values, no localization is needed.
+        self._spans = members > grid.size and isinstance(grid, Grid) and not recipe.halfwidth
+        self.radius: Radius | None = None
+        has_levels = isinstance(grid, Mesh) and len(grid.spacing.upwards.gaps)
+        if (recipe.own_halfwidth or (recipe.own_vertical and has_levels)) and not self._spans:
+            self.radius = Radius(recipe, self.work, context)
         self.inflator: Inflator | None = None
         if recipe.adaptation:
             self.inflator = Inflator(recipe.adaptation, self.work, context)
@@ -103,6 +113,7 @@ class Analysis:
         self.update: Callable[..., Any] = _nothing
         self.inflate: Callable[..., Any] = _nothing
         self.guard: Callable[..., Any] = _nothing
+        self._learn_radius: Callable[[], None] = _nothing
         self._bind_summary()
 
     def keep_past(self, lag: int) -> Past:
@@ -153,28 +164,50 @@ class Analysis:
             self.view.network = network
         else:
             self.view = self.network = None  # free the old ones first
-            self.update = self.inflate = self.guard = _nothing
+            self.update = self.inflate = self.guard = self._learn_radius = _nothing
             self._bind_summary()
             if network.layout[0]:
                 view = View(self.work, network, self.localizer, self.recipe.outlier_threshold)
                 if self.inflator:
                     self.inflate, self.guard = self.inflator.bind(view)
+                if self.radius and self.radius.horizontal:
+                    self._learn_radius = self.radius.bind(view)
                 self.view, self.update = view, self._bind(view, self.context)
                 if self.past:
                     self.update = self.past.follow(view, self.update, self._bind)
                 self._bind_summary()
         self.network = network
 
-    def run(self, forecast: Array, out: Array, network: Network, values: Array) -> None:
-        """Analyse a flat ensemble into `out`, which may be the same array."""
+    def _view_for(self, network: Network, values: Array, noise: Workspace | None = None) -> View:
+        """Once the forecast is in the workspace. The network must not be empty."""
+
+        def look() -> View:
+            view = View(self.work, network, None, self.recipe.outlier_threshold)
+            view.observe(values, self.scale)
+            return view
+
+        if self.radius:
+            present = max(int(np.count_nonzero(~np.isnan(values))), 1)
+            chosen, own = self.radius.choose(present, noise, look), self.localizer
+            if own is None or (own.halfwidth, own.vertical) != chosen:
+                self.localizer = Localizer(self.work.grid, *chosen, adjustable=self._narrows)
+                self.view = self.network = None
         if network is not self.network:
             self._adopt(network)
-        view = self.view
-        if view is None:
+        assert self.view is not None
+        return self.view
+
+    def run(self, forecast: Array, out: Array, network: Network, values: Array) -> None:
+        """Analyse a flat ensemble into `out`, which may be the same array."""
+        if network is not self.network and not (self.radius and network.layout[0]):
+            self._adopt(network)
+        if not network.layout[0]:
             return self._pass_through(forecast, out)
         self.load(forecast)
         for step in self.before:
             step()
+        view = self._view_for(network, values) if self.radius else self.view
+        assert view
         used = view.observe(values, self.scale)
         if self.witness:
             self.witness(view, forecast)
@@ -185,6 +218,7 @@ class Analysis:
             used = view.observe_inflated(values)
         if not used:
             return self._pass_through(forecast, out)
+        self._learn_radius()
         self._assimilate(view, forecast, out, values)
 
     def _assimilate(self, view: View, forecast: Array, out: Array, values: Array) -> None:

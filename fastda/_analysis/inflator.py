@@ -19,6 +19,8 @@ from .workspace import Workspace
 _AFTER_PASSES = 0.65
 # How much sooner the guard acts on a wholly nonlinear forecast: the first, and the last.
 _SOONER = 0.2, 1.0
+_RECENT = 0.3  # the weight of the last analysis, in the mean reduction of each value
+_GIVEN_BACK = 0.6  # a value gets the whole factor if that is no more of its reduction than this
 
 
 class Adaptation(Protocol):
@@ -52,7 +54,8 @@ class Inflator:
         self._moments = np.empty((kernels.MOMENTS, work.labelled + 1))
         self._layout = work.rows, work.width, work.labels
         padded = np.pad(work.labels, ((0, 0), (0, work.width - work.points)), "edge").ravel()
-        factors = self._factor, self._sums, padded, self._calm, self._ceiling
+        self._factors, self._prior = np.ones((2, len(padded)))
+        factors = self._factors, self._sums, padded, self._calm, self._ceiling, self._prior
         self._inflate = ranged(kernels.inflate, work.tiles, work.pass_cost, *factors)
 
     @property
@@ -64,6 +67,9 @@ class Inflator:
         """The last forecast's and the last posterior's."""
         return self._context.recall("means", (2, *self._work.mean.shape))
 
+    def _reduction(self) -> Array:
+        return self._context.recall("reduction", self._work.mean.shape)
+
     def _history(self) -> Array:
         return self._context.recall("amplification", (calm.ROWS, self._work.labelled))
 
@@ -74,6 +80,7 @@ class Inflator:
     def note_posterior(self) -> None:
         """Once the workspace's variance is up to date."""
         calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
+        kernels.note_reduction(_RECENT, self._prior, self._work.rows[-1], self._reduction())
 
     def bind(self, view: View) -> tuple[Callable[..., None], Callable[..., None]]:
         """Calls that inflate a stack of rows by what the view shows of the first.
@@ -100,9 +107,13 @@ class Inflator:
             kernels.propose(
                 members, self.exposure, nonlinearity, values, sums, cells, factor, learnt
             )
+            reduction = self._reduction()
+            kernels.most_reduced(reduction, cells if view.neighbours else cells[:0], values)
             pool_after()
             kernels.settle(members, self.exposure, sums, rules, factor, learnt)
+            kernels.share_out(_GIVEN_BACK, factor, sums, reduction, self._factors)
             work.measure_variance()
+            self._prior[:] = work.rows[-1, : len(self._prior)]
             history, climate = self._history(), recall("climate", (4, variables))
             kernels.measure(*self._layout, self._last_means(), moments)
             self._amplification = share = calm.amplification(moments, history)
@@ -118,6 +129,7 @@ class Inflator:
             pool_before()
             threshold = max(_AFTER_PASSES * self._rules[2], 1.0) / (1 + _SOONER[1] * nonlinearity)
             kernels.guard(work.points, self.exposure, sums, threshold, factor)
+            kernels.share_out(_GIVEN_BACK, factor, sums, self._reduction(), self._factors)
             self._calm[:] = 1
             self._inflate(self._amplification, stack)
 

@@ -1,8 +1,6 @@
-"""A localization radius that sets itself, separately at each grid point.
+"""Half-widths that set themselves: guessed from the ensemble, and corrected by the observations.
 
-The widest radius follows from the ensemble size, the length over which the perturbations are
-correlated, and the spacing of the observations. It narrows where the innovations say that the
-truth is being lost: there, distant covariances are noise, and acting on them collapses the spread.
+An ensemble that too wide a radius has ruined looks smoother than ever, so it cannot be the judge.
 """
 
 import functools
@@ -14,102 +12,119 @@ import numpy as np
 from fastda_kernels import radius as kernels
 from fastda_kernels.jit import Array
 
-from .._geometry.mesh import Mesh, Spacing, averages
+from .._geometry.mesh import Mesh
 from .context import Context
+from .guesses import Horizontal, Vertical
+from .recipe import Recipe
+from .validation import Validation
 from .view import View
 from .workspace import Workspace
 
-# Half-widths in correlation lengths, on one axis.
-_WIDEST = 10.5  # for ten members
-_GROWTH = 0.45  # with the ensemble size, as a power
-_NARROWEST = 3.0  # also about what one independent direction takes up
-_BY_NOISE = 2.0  # it narrows with the share of the forecast that is fresh noise, of any direction
-_SPARE = 1.7  # members for each independent direction along the domain
-_OPEN = 8  # domains: as good as no localization
-
-_LENGTH_MEMORY = 20  # cycles
-_MOST_OBSERVATIONS = 25  # for each member, within one half-width's box: this bounds the cost
+_RUNG = math.log(2) / 4  # a new half-width needs a new search for neighbours, so it moves in steps
+_OF_VERTICAL = 0.7  # of the best taper for one analysis: over cycles, its noise adds up
+_DOUBT = 0.5  # the standard error of the logarithm of the guess
+_MEMORY, _SETTLING, _LONGEST_MEMORY = 100, 4, 1000  # cycles: at first, more in each, and at most
+_MOST_LEFT_OUT = 256  # in a cycle
+_FIRST_STEPS = 10
 
 
-def _between_pairs(work: Workspace, spacing: Spacing) -> float:
-    """The roughness of a mesh, from a sample of neighbours, as if they were one unit apart."""
-    one, other = (work.rows[:-2, work.columns(side)] for side in spacing.pairs)
-    labels = work.labels.ravel()[spacing.pairs[0]], work.labelled
-    squares, power = np.square(one - other).sum(axis=0), (one * one + other * other).sum(axis=0)
-    with np.errstate(all="ignore"):
-        ratios = averages(squares, *labels) / averages(power * spacing.gaps**2, *labels)
-    known = ratios[np.isfinite(ratios)]
-    return float(known.mean()) if len(known) else 1.0
+def _on_a_rung(wanted: float, present: float) -> float:
+    """It stays where it is, unless the next rung is clearly nearer."""
+    if present > 0 and abs(math.log(wanted / present)) < 0.75 * _RUNG:
+        return present
+    return math.exp(_RUNG * round(math.log(wanted) / _RUNG))
 
 
 class Radius:
-    """The half-widths of one run, with their state in the context's memory."""
+    """The half-widths of one run, with their state in the context's memory.
 
-    def __init__(self, work: Workspace, context: Context) -> None:
-        self._work, self._context = work, context
-        self.closed = 1.0  # towards 0 as the radius opens up to no localization
-        grid = work.grid
-        if isinstance(grid, Mesh):
-            self._dimensions, self._columns, self._extent = grid.spacing[:3]
-            self._roughness = functools.partial(_between_pairs, work, grid.spacing)
-        else:
-            self._dimensions = max(sum(length > 1 for length in grid.points), 1)
-            self._columns, self._extent = work.points, max(grid.points)
-            shape = work.width, grid.variables, np.array(grid.points)
-            self._roughness = functools.partial(kernels.roughness, work.rows, *shape)
+    A Kalman filter of one value follows the logarithm of the half-width over its guess.
+    """
 
-    def choose(self, observations: int, noise: Workspace | None) -> float:
-        """Learn from the forecast in the workspace, and return the widest half-width."""
-        work, dimensions = self._work, self._dimensions
-        state = self._context.recall("roughness", (2,))
-        state[0] = min(state[0] + 1, _LENGTH_MEMORY)
-        state[1] += (self._roughness() - state[1]) / state[0]
-        length = 1 / math.sqrt(min(max(state[1], 1e-12), 1))
-        spacing = max(self._columns / observations, 1) ** (1 / dimensions)
-        limit = min(
-            spacing * (_MOST_OBSERVATIONS * work.members) ** (1 / dimensions) / 2,
-            _OPEN * self._extent,
-        )
+    def __init__(self, recipe: Recipe, work: Workspace, context: Context) -> None:
+        self._work, self._context, grid = work, context, work.grid
+        self.horizontal = Horizontal(work, context) if recipe.own_halfwidth else None
+        self.vertical: Vertical | None = None
+        if recipe.own_vertical and isinstance(grid, Mesh) and len(grid.spacing.upwards.gaps):
+            self.vertical = Vertical(work, context, grid.spacing.upwards)
+        self._guess = recipe.halfwidth or 1.0
+        self._serial = recipe.serial
+        # More would take longer than a serial update does.
+        self._left_out = min(max(work.grid.size // (2 * work.members), 1), _MOST_LEFT_OUT)
 
-        def halfwidth(lengths: float) -> float:
-            """With more axes, the same number of independent directions is nearer."""
-            reach = _NARROWEST * (lengths / _NARROWEST) ** (1 / dimensions)
-            return min(max(length * reach, spacing), limit)
+    def _chosen(self) -> Array:
+        return self._context.recall("halfwidths", (2,))
 
-        lengths = _WIDEST * (work.members / 10) ** _GROWTH
-        if noise:
-            lengths /= 1 + _BY_NOISE * self._share_of(noise, state[0])
-        # With the whole domain in reach, and members to spare for it, no taper at all is better.
-        directions = self._extent / (_NARROWEST * length)
-        cover = min(
-            2 * halfwidth(lengths) / self._extent, (work.members - 1) / (_SPARE * directions)
-        )
-        self.closed = max(1 - cover**4, 1e-3)
-        self.widest = float(min(halfwidth(lengths) / self.closed, limit))
-        self._narrowest = float(min(halfwidth(_NARROWEST), self.widest))
-        return self.widest
+    def _correction(self) -> Array:
+        """Its estimate, the share of its first variance that is gone, and the cycles so far."""
+        return self._context.recall("radius_correction", (3,))
 
-    def _share_of(self, noise: Workspace, cycles: float) -> float:
-        """In the forecast's variance, over so many cycles."""
-        for own in (noise, self._work):
-            own.measure_variance()
-        added, whole = (own.averages(own.variance) for own in (noise, self._work))
-        now = np.divide(added, whole, np.zeros_like(whole), where=whole > 0).clip(0, 1).mean()
-        share = self._context.recall("noise_share", (1,))
-        share += (now - share) / cycles
-        return float(share[0])
+    @property
+    def halfwidths(self) -> tuple[float, float]:
+        """The horizontal and the vertical one; 0 before the first observations."""
+        chosen = self._chosen()
+        return chosen.item(0), chosen.item(1)
 
-    def bind(self, view: View) -> Callable[[], Array]:
+    def choose(
+        self, observations: int, noise: Workspace | None, look: Callable[[], View]
+    ) -> tuple[float, float]:
+        """For the forecast in the workspace. The first time, it needs to `look` at it."""
+        chosen, vertical = self._chosen(), self.vertical
+        chosen[1] = _on_a_rung(_OF_VERTICAL * vertical.learn(), chosen[1]) if vertical else 1
+        if not self.horizontal:
+            chosen[0] = self._guess
+            return self.halfwidths
+        self._guess = self.horizontal.learn(observations, noise)
+        first = not chosen[0]
+        self._move(self.horizontal.limits)
+        if first:
+            self._start(Validation(look(), self._serial), self.horizontal.limits)
+        return self.halfwidths
+
+    def _move(self, limits: tuple[float, float]) -> None:
+        chosen, correction = self._chosen(), self._correction()
+        wanted = min(max(self._guess * math.exp(correction.item(0)), limits[0]), limits[1])
+        chosen[0] = _on_a_rung(wanted, chosen.item(0))
+
+    def _start(self, validation: Validation, limits: tuple[float, float]) -> None:
+        """A first ensemble may be smoother than any later one: narrow it until that is no help."""
+        state = self._correction()
+        for _ in range(_FIRST_STEPS):
+            before = state.item(0)
+            self._learn(validation, _MOST_LEFT_OUT)
+            state[:] = min(state.item(0), before), 0, 0
+            present = self.halfwidths
+            self._move(limits)
+            if self.halfwidths == present:
+                break
+
+    def _learn(self, validation: Validation, count: int) -> None:
+        state, halfwidths = self._correction(), self.halfwidths
+        estimate, known, cycles = state.tolist()
+        score, information = validation(halfwidths, count, cycles)
+        variance = 1 / (1 / (_DOUBT**2 * (1 - known)) + information)
+        offset = math.log(halfwidths[0] / self._guess) - estimate
+        step = variance * (score + information * offset)
+        kept = 1 - 1 / min(_MEMORY + _SETTLING * cycles, _LONGEST_MEMORY)
+        estimate += min(max(step, -_DOUBT), _DOUBT)
+        state[:] = kept * estimate, kept**2 * (1 - variance / _DOUBT**2), cycles + 1
+
+    def bind(self, view: View) -> Callable[[], None]:
+        """A call that learns from the prior that the view shows, for the cycles to come."""
+        return functools.partial(self._learn, Validation(view, self._serial), self._left_out)
+
+    def bind_narrowing(self, view: View) -> Callable[[], Array]:
         """A call that gives the half-width at each point and its padding, from the innovations."""
-        work, values = self._work, np.empty((2, view.seen.shape[1]))
+        work, values, horizontal = self._work, np.empty((2, view.seen.shape[1])), self.horizontal
         sums, halfwidths = np.empty((2, work.width)), np.empty(work.width)
         pool = view.bind_sums(values, sums)
+        assert horizontal
 
         def narrowed() -> Array:
             kernels.collect(view.seen, values)
             pool()
-            trouble = self._context.recall("trouble", (work.points,))
-            kernels.narrow(sums, self.widest, self._narrowest, trouble, halfwidths)
+            trouble, widest = self._context.recall("trouble", (work.points,)), self.halfwidths[0]
+            kernels.narrow(sums, widest, min(horizontal.narrowest, widest), trouble, halfwidths)
             return halfwidths
 
         return narrowed

@@ -12,6 +12,8 @@ class Recipe:
     """The defaults turn every step off. The filters' docstring says what each option means."""
 
     halfwidth: float | None = None
+    own_halfwidth: bool = False  # whether it sets itself
+    own_vertical: bool = False
     inflation: float = 1.0
     adaptation: Adaptation | None = None
     smoothing: Smoothing | None = None
@@ -20,4 +22,5 @@ class Recipe:
     rotate: bool = False
     outlier_threshold: float | None = None
     bounds: Bounds | None = None
+    serial: bool = False  # whether the taper is on a regression, and not on the errors
     local: bool = True  # whether the update leaves alone what the taper does not reach

@@ -12,16 +12,13 @@ from fastda_kernels.jit import Array
 from fastda_kernels.nonlinear import unexplained
 
 from .._errors import analysis_blew_up
-from .._geometry.localization import Localizer
 from .._geometry.mesh import Geometry
 from .._geometry.network import Network
-from .._grid import Grid
 from . import bounds, tempering
 from .analysis import Analysis
 from .context import Context
 from .forecast import Forecast, Looking
 from .nonlinearity import Nonlinearity
-from .radius import Radius
 from .recipe import Recipe
 from .repeating import has_own_noise
 from .serial import SerialUpdate
@@ -51,12 +48,10 @@ class WindowAnalysis(Analysis):
         context: Context,
         *,
         passes: int,
-        own_radius: bool,
     ) -> None:
         super().__init__(recipe, self._bind_view, members, grid, dtype, context)
-        self._spans = members > grid.size and isinstance(grid, Grid) and not recipe.halfwidth
         self._shares = tempering.shares(passes, self._spans)
-        self._radius = Radius(self.work, context) if own_radius and not self._spans else None
+        self._narrows = bool(self.radius and self.radius.horizontal)
         self._nonlinearity = Nonlinearity(self.work, context)
         self._members = np.empty((members, grid.size), dtype)
         self._noisy = False
@@ -72,14 +67,15 @@ class WindowAnalysis(Analysis):
             count = self.context.recall("since_rotation", (1,))
             if not count[0] and self._nonlinearity.level < 0.5:
                 rotate()
-            closed = self._radius.closed if self._radius else float(not self._spans)
+            guess = self.radius and self.radius.horizontal
+            closed = guess.closed if guess else float(not self._spans)
             count[0] = count[0] + 1 if count[0] + 1 < closed * _ROTATE_EVERY else 0
 
         return now_and_then
 
     def _bind_view(self, view: View, context: Context) -> SerialUpdate:
-        if self._radius:
-            self._narrowed = self._radius.bind(view)
+        if self.radius and self._narrows:
+            self._narrowed = self.radius.bind_narrowing(view)
         return SerialUpdate(view)
 
     def _forecast(self, model: Forecast, out: Array, steps: int, stretch: float = 1.0) -> None:
@@ -154,8 +150,7 @@ class WindowAnalysis(Analysis):
     def cycle(
         self, model: Forecast, start: Array, out: Array, steps: int, network: Network, values: Array
     ) -> None:
-        present = int(np.count_nonzero(~np.isnan(values)))
-        if not present:
+        if np.isnan(values).all():
             return super().cycle(model, start, out, steps, network, values)
         self.load(start)
         for step in self.before:
@@ -164,7 +159,7 @@ class WindowAnalysis(Analysis):
         self._draw_noise(model, start, out, steps)
         self._forecast(model, out, steps)
         shares = self._passes(model, out, steps)
-        view = self._view_for(network, present)
+        view = self._view_for(network, values, self._noise if self._noisy else None)
         view.limit = self.recipe.outlier_threshold or math.inf
         used = view.observe(values)
         if self.witness:
@@ -247,29 +242,17 @@ class WindowAnalysis(Analysis):
         if self.work.merge(out):
             raise analysis_blew_up()
 
-    def _view_for(self, network: Network, present: int) -> View:
-        if self._radius:
-            widest = self._radius.choose(present, self._noise if self._noisy else None)
-            # Search a little wider than needed, so that the same neighbours serve for long.
-            search = 2 ** (math.ceil(4 * math.log2(widest)) / 4)
-            if self.localizer is None or self.localizer.halfwidth != search:
-                self.localizer = Localizer(self.work.grid, search, adjustable=True)
-                self.view = self.network = None
-        if network is not self.network:
-            self._adopt(network)
-        assert self.view is not None
-        return self.view
-
     def _adapt(self, view: View, values: Array, stack: Array) -> None:
         """Set the radius and the inflation from the first forecast's innovations."""
         neighbours = view.neighbours
-        if self._radius and neighbours:
-            neighbours.of_points.narrow(self._radius.widest)
+        if self.radius and self._narrows and neighbours:
+            neighbours.of_points.narrow(self.radius.halfwidths[0])
             halfwidths = self._narrowed()
         if self.inflator:
             self._inflating(self._start, self.inflate, stack, self._nonlinearity.level)
             view.observe_inflated(values)
-        if self._radius and neighbours:
+        self._learn_radius()
+        if self._narrows and neighbours:
             neighbours.of_points.narrow(halfwidths)
             if self.update.sweeps:
                 neighbours.of_observations.narrow(halfwidths[neighbours.cells])

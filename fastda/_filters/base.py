@@ -28,7 +28,7 @@ from .._observations import checked_observations
 from .._smoothing import SpectrumSmoothing
 from .._system import cache
 from .inflation import AdaptiveInflation
-from .reach import by_name, checked_distance, checked_names
+from .reach import by_name, checked_distance, checked_names, checked_vertical, is_auto
 
 # An option that the first release lacked. Unless it is set, stored runs and journals leave it out.
 LATER = {"later": True}
@@ -81,7 +81,8 @@ class Filter:
     vertical_halfwidth: float | str | None = field(default=None, metadata=LATER)
     updates: Mapping[str, Any] | None = field(default=None, metadata=LATER)
 
-    _is_local, _solves_jointly = True, False
+    _is_local, _solves_jointly, _is_serial = True, False, False
+    _vertical_follows = False  # whether an automatic halfwidth implies a vertical one
     _tiles: ClassVar[Any] = None  # makes its `TileUpdate`, if it can go a block at a time
     # The layer that takes the labels off stands above this one, and puts itself here.
     _analyze_labelled: ClassVar[Callable[..., Any]]
@@ -112,13 +113,16 @@ class Filter:
         distance = functools.partial(checked_distance, "halfwidth")
         if isinstance(self.halfwidth, Mapping):
             _checks.settle(self, halfwidth=by_name("halfwidth", self.halfwidth, distance))
-        elif self.halfwidth is not None:
+        elif self.halfwidth is not None and not is_auto(self.halfwidth):
             _checks.settle(self, halfwidth=distance(self.halfwidth))
 
     def _check_names(self) -> None:
         if (vertical := self.vertical_halfwidth) is not None:
-            _checks.settle(
-                self, vertical_halfwidth=checked_distance("vertical_halfwidth", vertical)
+            _checks.settle(self, vertical_halfwidth=checked_vertical(vertical))
+        if self._solves_jointly and self._sets_its_radius:
+            raise ValueError(
+                f"{type(self).__name__} cannot choose its own half-widths; give them, or use "
+                "LETKF, EAKF or IterativeEAKF"
             )
         if self.updates is not None:
             if not isinstance(self.updates, Mapping):
@@ -133,6 +137,10 @@ class Filter:
             if named
             else checked_bounds(self.bounds),
         )
+
+    @property
+    def _sets_its_radius(self) -> bool:
+        return is_auto(self.halfwidth) or is_auto(self.vertical_halfwidth)
 
     def _refuse_labels(self) -> None:
         for name in ("halfwidth", "vertical_halfwidth", "updates", "bounds"):
@@ -151,6 +159,8 @@ class Filter:
             smoothing = SpectrumSmoothing(smoothing)
         return Recipe(
             halfwidth=self.halfwidth if isinstance(self.halfwidth, float) else None,
+            own_halfwidth=is_auto(self.halfwidth),
+            own_vertical=is_auto(self.vertical_halfwidth),
             inflation=1.0 if isinstance(inflation, AdaptiveInflation) else inflation,
             adaptation=inflation if isinstance(inflation, AdaptiveInflation) else None,
             smoothing=smoothing,
@@ -159,6 +169,7 @@ class Filter:
             rotate=self.rotate,
             outlier_threshold=self.outlier_threshold,
             bounds=self.bounds,
+            serial=self._is_serial,
             local=self._is_local,
         )
 
@@ -276,12 +287,18 @@ class Filter:
             raise ValueError(
                 "adaptive inflation learns from cycle to cycle: pass memory={} and keep that dict"
             )
+        if memory is None and self._sets_its_radius:
+            raise ValueError(
+                "an automatic half-width learns from cycle to cycle: pass memory={} and keep "
+                "that dict"
+            )
         return memory
 
     def _streams(self, by_a_function: bool) -> bool:
         """An operator function would have to see the whole inflated ensemble."""
         linear = not by_a_function or self.inflation == 1
-        return bool(type(self)._tiles and linear and can_stream(self._recipe()))
+        fixed = linear and not self._sets_its_radius
+        return bool(type(self)._tiles and fixed and can_stream(self._recipe()))
 
     def _digest(
         self, domain: Grid | Array, sight: Sight, observed: Iterable[Array], values: Array

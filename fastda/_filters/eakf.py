@@ -17,7 +17,7 @@ class EAKF(Filter):
     the regression multiplied by the taper.
     """
 
-    _tiles = SerialTiles
+    _tiles, _is_serial = SerialTiles, True
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         return SerialUpdate(view)

@@ -41,19 +41,14 @@ class IterativeEAKF(Filter):
     inflation: float | AdaptiveInflation = field(default_factory=AdaptiveInflation)
     rotate: bool = True
 
+    _is_serial = _vertical_follows = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.settle(self, passes=_checks.integer("passes", self.passes, 1))
 
-    def _check_halfwidth(self) -> None:
-        if not (isinstance(self.halfwidth, str) and self.halfwidth == "auto"):
-            super()._check_halfwidth()
-
     def _analysis(self, members: int, grid: Geometry, dtype: Any, context: Context) -> Analysis:
-        own_radius = self.halfwidth == "auto"
-        return WindowAnalysis(
-            self._recipe(), members, grid, dtype, context, passes=self.passes, own_radius=own_radius
-        )
+        return WindowAnalysis(self._recipe(), members, grid, dtype, context, passes=self.passes)
 
     def analyze(self, *arguments: Any, **options: Any) -> Array:
         """Not available: a single analysis has no model to iterate with."""

@@ -36,6 +36,22 @@ def checked_distance(name: str, given: Any) -> float | str:
     return _checks.positive(name, given)
 
 
+def is_auto(given: object) -> bool:
+    return isinstance(given, str) and given == "auto"
+
+
+def count_of_levels(given: object) -> float | None:
+    """The number in such a text as "2 levels"."""
+    found = isinstance(given, str) and re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*levels?\s*", given)
+    return _checks.positive("vertical_halfwidth", float(found[1])) if found else None
+
+
+def checked_vertical(given: float | str) -> float | str:
+    if is_auto(given) or count_of_levels(given):
+        return given
+    return checked_distance("vertical_halfwidth", given)
+
+
 def checked_names(given: Any) -> tuple[str, ...]:
     names = (given,) if isinstance(given, str) else tuple(given)
     if not all(isinstance(name, str) for name in names):

@@ -109,15 +109,33 @@ class Places(NamedTuple):
         return Places(self.positions[:, rows], self.sites and self.sites.subset(rows))
 
 
-class Localizer:
-    """What every search among some points with one half-width has in common."""
+def periods_of(grid: Geometry | Cloud) -> Array:
+    """Of the three axes; infinite for one that does not wrap."""
+    if not isinstance(grid, Grid):
+        return grid.periods
+    return np.append(
+        [np.inf] * (3 - len(grid.points)), np.where(grid.periodic, grid.points, np.inf)
+    )
 
-    def __init__(self, grid: Geometry | Cloud, halfwidth: float, adjustable: bool = False) -> None:
-        self.grid, self.halfwidth, self.adjustable = grid, halfwidth, adjustable
+
+class Localizer:
+    """What every search among some points with one half-width has in common.
+
+    The `vertical` half-width is in the unit of the levels.
+    """
+
+    def __init__(
+        self,
+        grid: Geometry | Cloud,
+        halfwidth: float,
+        vertical: float = 1.0,
+        adjustable: bool = False,
+    ) -> None:
+        self.grid, self.halfwidth, self.vertical = grid, halfwidth, vertical
+        self.adjustable = adjustable
         if isinstance(grid, Grid):
             unused, points = 3 - len(grid.points), math.prod(grid.points)
-            lengths = np.array((1,) * unused + grid.points, float)
-            periods = np.where((False,) * unused + grid.periodic, lengths, np.inf)
+            lengths, periods = np.array((1,) * unused + grid.points, float), periods_of(grid)
             # Along the last axis a range of cells is one run of observations however fine they are.
             sides = np.array([max(1.0, halfwidth / 2)] * 2 + [1.0])
             self.points = np.zeros((3, buffers.padded(points)))
@@ -172,7 +190,7 @@ class Neighbours:
         if sites and not (
             np.isnan(sites.levels).all() and sites.allowed.all() and (sites.stretch == 1).all()
         ):
-            own = sites.levels, sites.kinds, sites.stretch
+            own = sites.levels / localizer.vertical, sites.kinds, sites.stretch
             self._refinement = tuple(array[self.order] for array in own), sites.allowed
 
     def _count(self, targets: Array) -> Array:
@@ -208,12 +226,13 @@ class Neighbours:
             return observations._as_targets
         mesh = self._localizer.grid
         assert isinstance(mesh, Mesh)
-        return mesh.levels, mesh.classes
+        return mesh.levels / self._localizer.vertical, mesh.classes
 
     @functools.cached_property
     def _as_targets(self) -> tuple[Array, Array]:
         assert self._sites
-        return self._sites.levels[self.order], self._sites.classes[self.order]
+        levels = self._sites.levels[self.order] / self._localizer.vertical
+        return levels, self._sites.classes[self.order]
 
     @functools.cached_property
     def candidates(self) -> Array:

@@ -15,14 +15,21 @@ from .network import Network
 GROUPING = 8  # points: whole tiles on any CPU, so that stored states do not depend on it
 
 
+class Pairs(NamedTuple):
+    """A sample of pairs of one variable's values."""
+
+    ends: Array = np.empty((2, 0), np.int64)  # in a flat state
+    gaps: Array = np.empty(0)
+
+
 class Spacing(NamedTuple):
     """What the automatic radius needs to know. Lengths are in the mesh's unit."""
 
-    dimensions: int
-    columns: int
-    extent: float
-    pairs: Array  # (2, count) values of a flat state that are next to each other
-    gaps: Array
+    dimensions: int = 1
+    columns: int = 1
+    extent: float = 1.0
+    across: Pairs = Pairs()  # neighbours on a level
+    upwards: Pairs = Pairs()  # any two of a column; their gaps are in the unit of the levels
 
 
 class Cloud(NamedTuple):
@@ -42,7 +49,7 @@ class Mesh:
 
     places: Array  # (3, points)
     periods: Array  # of the three axes: infinite, or else the places are from 0 up to them
-    levels: Array  # of the points, in vertical half-widths; NaN for none
+    levels: Array  # of the points, in vertical half-widths unless those are automatic; or NaN
     classes: Array  # of the points: which observations may update them
     labels: Array  # (variables, points): the place of each value's name, and len(names) for none
     names: tuple[str, ...]

@@ -9,13 +9,13 @@ from scipy.spatial import KDTree
 
 from fastda_kernels.jit import Array
 
-from .._geometry.mesh import GROUPING, Mesh, Spacing
+from .._geometry.mesh import GROUPING, Mesh, Pairs, Spacing
 from .._grid import Grid
 from .fields import Field
 from .rules import Rules
 
 _PAIRS = 4000  # of neighbours for each variable, to measure its roughness by
-_UNMEASURED = Spacing(1, 1, 1.0, np.empty((2, 0), np.int64), np.empty(0))
+_IN_COLUMNS = 1000  # pairs of levels for each variable
 
 
 class Slot(NamedTuple):
@@ -165,7 +165,9 @@ class Arrangement:
                 labels[top : top + len(slot.wet), group.start : group.start + count][slot.wet] = (
                     slot.label
                 )
-        spacing = _UNMEASURED if self.unit else self._spacing(places)
+        spacing = Spacing() if self.unit else self._spacing(places)
+        if rules.own_vertical:
+            spacing = spacing._replace(upwards=self._in_columns(levels))
         return Mesh(
             places=np.concatenate(places).T / self.unit,
             periods=rules.metric.periods / self.unit,
@@ -201,7 +203,29 @@ class Arrangement:
         self.unit = float(np.median(distance)) if len(distance) else 1.0
         extent = float(np.linalg.norm(np.ptp(np.concatenate(places), axis=0))) / self.unit + 1
         dimensions = sum(len(axis.values) > 1 for axis in self._rules.site.axes)
-        return Spacing(max(dimensions, 1), columns, extent, np.hstack(pairs), distance / self.unit)
+        across = Pairs(np.hstack(pairs), distance / self.unit)
+        return Spacing(max(dimensions, 1), columns, extent, across)
+
+    def _in_columns(self, levels: list[Array]) -> Pairs:
+        """`levels` has those of each group's points."""
+        rng, found = np.random.default_rng(0), [Pairs()]
+        for group, heights in zip(self.groups, levels):
+            columns = group.order % len(self._columns(group))
+            by_column = np.argsort(columns, kind="stable")
+            for slot in group.slots if group.split else ():
+                one = rng.integers(len(columns), size=_IN_COLUMNS)
+                first, last = (
+                    np.searchsorted(columns[by_column], columns[one], side)
+                    for side in ("left", "right")
+                )
+                ends = np.array([one, by_column[rng.integers(first, last)]])
+                layers = rng.integers(len(slot.wet), size=_IN_COLUMNS)
+                gaps = np.abs(heights[ends[0]] - heights[ends[1]])
+                good = slot.wet[layers, ends].all(axis=0) & (gaps > 0)
+                found.append(
+                    Pairs((slot.column + self._width * layers + ends)[:, good], gaps[good])
+                )
+        return Pairs(*map(np.hstack, zip(*found)))
 
     def _regular(self, slot: Slot) -> tuple[Array, Grid]:
         """A field as spectrum smoothing needs it. A parameter is smooth as it is."""

@@ -10,8 +10,8 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._filters.base import Filter
-from .._filters.reach import metres
-from .._geometry import units
+from .._filters.reach import is_auto
+from . import levels
 from .coordinates import Vertical
 from .layout import option
 from .sites import Metric, Site
@@ -35,7 +35,10 @@ class Rules:
         self.site = self._first_site(fields)
         self.metric = Metric(self.site, given)
         self.widest = max(map(Metric.length, given), default=None)
-        self.splits_levels = method.vertical_halfwidth is not None
+        self._measure = self._automatic_measure(fields)
+        self.own_vertical = self._measure is not None
+        self._vertical = None if is_auto(method.vertical_halfwidth) else method.vertical_halfwidth
+        self.splits_levels = self.own_vertical or self._vertical is not None
         self.smooths = bool(method.smoothing)
         if self.splits_levels and not any(field.vertical for field in fields):
             raise ValueError(
@@ -55,6 +58,17 @@ class Rules:
         allowed = [tuple(name in names for names in self._updates.values()) for name in self._names]
         self._classes = [*dict.fromkeys(allowed), (True,) * len(self._updates)]
         self.classes = np.array([*map(self._classes.index, allowed), len(self._classes) - 1])
+
+    def _automatic_measure(self, fields: list[Variable]) -> str | None:
+        """Of the levels, if their half-width is to set itself."""
+        method, asked = self._method, is_auto(self._method.vertical_halfwidth)
+        implied = method._vertical_follows and is_auto(method.halfwidth)
+        if not asked and not (implied and method.vertical_halfwidth is None):
+            return None
+        layered = [own.vertical for own in fields if own.vertical and own.levels > 1]
+        if len({levels.measure_of(own) for own in layered}) > 1:
+            return "count"
+        return levels.measure_of(layered[0]) if layered else None
 
     def _known(self, name: str, variables: list[str]) -> None:
         for unknown in sorted(set(variables) - set(self._names)):
@@ -88,9 +102,11 @@ class Rules:
         if halfwidth is None and (self.splits_levels or self._updates):
             halfwidth = _EVERYWHERE * extent
         bounds = self.ends if np.isfinite(self.ends).any() else None
-        return dataclasses.replace(
-            self._method, halfwidth=halfwidth, vertical_halfwidth=None, updates=None, bounds=bounds
-        )
+        distances = {
+            "halfwidth": halfwidth,
+            "vertical_halfwidth": "auto" if self.own_vertical else None,
+        }
+        return dataclasses.replace(self._method, **distances, updates=None, bounds=bounds)
 
     def for_kinds(self, kinds: list[str]) -> tuple[Array, Array]:
         """The stretch of each kind's distances, and which classes it may update."""
@@ -110,29 +126,9 @@ class Rules:
         )
 
     def levels(self, vertical: Vertical | None, values: Array) -> Array:
-        """Values of a vertical coordinate, in vertical half-widths."""
-        given = self._method.vertical_halfwidth
-        if given is None or vertical is None:
-            return np.full(values.shape, np.nan)
-        unit = units.unit(vertical.unit)
-        if isinstance(given, str):
-            if not unit or unit.kind != "length":
-                raise ValueError(
-                    f"vertical_halfwidth {given!r} is a length, but {vertical.name} is in "
-                    f"{vertical.unit or 'no unit'}; give a bare number, which for pressure is in "
-                    "its logarithm"
-                )
-            return (
-                values
-                * (-unit.size if vertical.downwards else unit.size)
-                / metres("vertical_halfwidth", given)
-            )
-        if unit and unit.kind == "pressure":
-            return np.log(np.maximum(values * unit.size, 1e-3)) / given
-        steps = np.diff(vertical.values, axis=0).ravel()
-        if not np.allclose(steps, steps[:1], rtol=1e-3, atol=0):
-            raise ValueError(
-                f"vertical_halfwidth {given:g} counts levels, but those of {vertical.name} are "
-                "uneven; give it a unit, as in '100 m', and see that the coordinate has one"
-            )
-        return values / (abs(steps[0]) if len(steps) else 1) / given
+        """Values of a vertical coordinate, as a `Mesh` has them."""
+        if vertical and self._vertical is not None:
+            return levels.in_halfwidths(vertical, values, self._vertical)
+        if vertical and self._measure and len(vertical.values) > 1:
+            return levels.measured(vertical, values, self._measure)
+        return np.full(values.shape, np.nan)

@@ -12,8 +12,8 @@ from .innovations import EXTRA_ROWS, MISFIT, PRECISION, USED, VARIANCE
 from .jit import Array, inline, kernel
 from .simd import LANES, fma, gather, if_less, load, splat, sqrt, store
 
-_MISFIT, _VARIANCE, _USED, _SHARE, _SCORE, _INFORMATION = range(6)
-BEFORE, AFTER = slice(_MISFIT, _SCORE), slice(_SCORE, _INFORMATION + 1)  # the call of `propose`
+_MISFIT, _VARIANCE, _USED, _SHARE, _SCORE, _INFORMATION, AT_OBSERVATIONS = range(7)
+BEFORE, AFTER = slice(_MISFIT, _SCORE), slice(_SCORE, AT_OBSERVATIONS + 1)  # the call of `propose`
 # Of each variable: its values, the mean and variance of the ensemble mean over them, their mean
 # variance, and how far the model and the last analysis moved the mean.
 COUNT, CENTRE, STRUCTURE, SPREAD, _BY_MODEL, _BY_ANALYSIS, MOMENTS = range(7)
@@ -198,14 +198,58 @@ def allow_misfit(seen: Array, layers: Array, totals: Array, ceiling: Array) -> N
 
 
 @kernel
+def note_reduction(rate: float, prior: Array, posterior: Array, reduction: Array) -> None:
+    """A running mean of how far the analyses lower each value's log variance."""
+    width = prior.size // reduction.shape[0]
+    for layer in range(reduction.shape[0]):
+        for point in range(reduction.shape[1]):
+            before, after = prior[layer * width + point], posterior[layer * width + point]
+            now = math.log(before / after) if before > after > 0 else 0.0
+            reduction[layer, point] += rate * (now - reduction[layer, point])
+
+
+@kernel
+def most_reduced(reduction: Array, cells: Array, values: Array) -> None:
+    """For each observation, the largest reduction at its point.
+
+    With no `cells` it is the mean of all, weighted by themselves.
+    """
+    squares = added = 0.0
+    for layer in range(0 if cells.size else reduction.shape[0]):
+        for point in range(reduction.shape[1]):
+            squares, added = squares + reduction[layer, point] ** 2, added + reduction[layer, point]
+    anywhere = squares / added if added else 0.0
+    for j in range(values.shape[1]):
+        most = anywhere
+        for layer in range(reduction.shape[0] if cells.size else 0):
+            most = max(most, reduction[layer, cells[j]])
+        values[AT_OBSERVATIONS, j] = most * values[_USED, j]
+
+
+@kernel
+def share_out(
+    given_back: float, factor: Array, sums: Array, reduction: Array, wanted: Array
+) -> None:
+    """Each value gets as much of its point's factor as the observations constrain it."""
+    for point in range(reduction.shape[1]):
+        whole = math.log(factor[point])
+        enough = min(sums[AT_OBSERVATIONS, point] / sums[_USED, point], abs(whole) / given_back)
+        for layer in range(reduction.shape[0]):
+            own = reduction[layer, point]
+            share = own / enough if own < enough else 1.0 * (own > 0)
+            wanted[layer * factor.size + point] = math.exp(share * whole)
+
+
+@kernel
 def inflate(
     first: int,
     last: int,
-    factor: Array,
+    factors: Array,
     sums: Array,
     labels: Array,
     calm: Array,
     ceiling: Array,
+    prior: Array,
     share: float,
     stack: Array,
 ) -> None:
@@ -214,22 +258,22 @@ def inflate(
     Each of the rows is capped by its own variance: between a window's start and its end, the flow
     has moved. `labels` is padded like the rows here.
     """
-    members, per_layer = stack.shape[1] - 2, factor.size // LANES
-    for rows in stack:
+    members, width = stack.shape[1] - 2, sums.shape[1]
+    for number, rows in enumerate(stack):
         for tile in range(first, last):
-            column, layer = tile * LANES, tile // per_layer
+            column = tile * LANES
             squares = splat(0.0)
             for k in range(members):
                 squares = fma(load(rows, k, column), load(rows, k, column), squares)
             room = gather(ceiling, 0, labels, column) * (members - 1) / squares
-            wanted = load(factor, 0, column - layer * factor.size)
+            wanted = load(factors, 0, column)
             room = if_less(1.0, room, room, 1.0)
             flat = if_less(
-                0.0,
-                load(sums, _USED, column - layer * factor.size),
-                gather(calm, 0, labels, column),
-                1.0,
+                0.0, load(sums, _USED, column % width), gather(calm, 0, labels, column), 1.0
             )
-            scale = sqrt(fma(if_less(room, wanted, room, wanted) - flat, share, flat))
+            factor = fma(if_less(room, wanted, room, wanted) - flat, share, flat)
+            if not number:
+                store(prior, 0, column, load(prior, 0, column) * factor)
+            scale = sqrt(factor)
             for k in range(members):
                 store(rows, k, column, load(rows, k, column) * scale)

@@ -1,0 +1,1 @@
+"""Twins on an atmosphere and an ocean."""

@@ -1,0 +1,39 @@
+"""The best LETKF for a case: a step at a time along each option, until none gains."""
+
+import functools
+
+import fastda
+
+from . import twin
+
+SEED = 0
+_RELAXATIONS = 0.1, 0.3, 0.5, 0.7, 0.85, 1.0
+_INFLATIONS = 1.0, 1.03, 1.08
+
+
+def best_letkf(case, run=twin.run):
+    ladders = {
+        "halfwidth": case.halfwidths,
+        "relaxation": _RELAXATIONS,
+        "vertical_halfwidth": case.vertical_halfwidths,
+        "inflation": _INFLATIONS,
+    }
+
+    def method(rungs):
+        return fastda.LETKF(**{name: own[n] for (name, own), n in zip(ladders.items(), rungs)})
+
+    error = functools.cache(lambda rungs: run(case, method(rungs), SEED).error)
+    best, start = (*case.first_rungs, 0), None
+    while best != start:
+        start = best
+        for axis, ladder in enumerate(ladders.values()):
+            before = best
+            for step in (-1, 1):
+                while 0 <= (rung := best[axis] + step) < len(ladder):
+                    tried = (*best[:axis], rung, *best[axis + 1 :])
+                    if error(best) <= error(tried):
+                        break
+                    best = tried
+                if best != before:
+                    break
+    return method(best)
