@@ -106,25 +106,28 @@ class Radius:
         offset = math.log(halfwidths[0] / self._guess) - estimate
         step = variance * (score + information * offset)
         kept = 1 - 1 / min(_MEMORY + _SETTLING * cycles, _LONGEST_MEMORY)
-        estimate += min(max(step, -_DOUBT), _DOUBT)
+        estimate = min(estimate + min(max(step, -_DOUBT), _DOUBT), 0)
         state[:] = kept * estimate, kept**2 * (1 - variance / _DOUBT**2), cycles + 1
 
     def bind(self, view: View) -> Callable[[], None]:
         """A call that learns from the prior that the view shows, for the cycles to come."""
-        return functools.partial(self._learn, Validation(view, self._serial), self._left_out)
+        self._validation = Validation(view, self._serial)
+        return functools.partial(self._learn, self._validation, self._left_out)
 
     def bind_narrowing(self, view: View) -> Callable[[], Array]:
         """A call that gives the half-width at each point and its padding, from the innovations."""
         work, values, horizontal = self._work, np.empty((2, view.seen.shape[1])), self.horizontal
         sums, halfwidths = np.empty((2, work.width)), np.empty(work.width)
         pool = view.bind_sums(values, sums)
-        assert horizontal
+        assert horizontal and view.neighbours
+        cells, in_use = view.neighbours.cells, self._validation.in_use
 
         def narrowed() -> Array:
             kernels.collect(view.seen, values)
             pool()
             trouble, widest = self._context.recall("trouble", (work.points,)), self.halfwidths[0]
             kernels.narrow(sums, widest, min(horizontal.narrowest, widest), trouble, halfwidths)
+            np.divide(halfwidths[cells], widest, out=in_use)
             return halfwidths
 
         return narrowed

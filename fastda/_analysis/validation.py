@@ -22,8 +22,10 @@ class Validation:
     def __init__(self, view: View, serial: bool) -> None:
         self._view, periods = view, periods_of(view.work.grid)
         places, order = Places.of(view.network, view.work.grid), view.order
-        geometry, wraps = np.full((4, len(order)), np.nan), np.flatnonzero(np.isfinite(periods))
+        geometry, wraps = np.full((5, len(order)), np.nan), np.flatnonzero(np.isfinite(periods))
         geometry[:3] = places.positions[:, order]
+        self.in_use = geometry[kernels.IN_USE]
+        self.in_use[:] = 1
         geometry[wraps] %= periods[wraps, None]
         rules = np.ones((1, 1)), 0 * order, 0 * order
         if sites := places.sites:

@@ -1,7 +1,8 @@
 """How well the others predict an observation that is left out, as the half-width changes.
 
 The prediction is the LETKF's. `geometry` has a column for each of `seen`, with three rows of
-position and one of the level, or NaN. A slope is that with the logarithm of the half-width.
+position, one of the level or NaN, and one of the share of the half-width that is in use there. A
+slope is that with the logarithm of the half-width.
 """
 
 import math
@@ -10,7 +11,7 @@ from .innovations import EXTRA_ROWS, INNOVATION, USED, VARIANCE
 from .jit import Array, helper, inline, kernel
 from .simd import LANES, absolute, fma, if_less, largest, load, splat, store, total
 
-LEVEL = 3
+LEVEL, IN_USE = 3, 4
 # A row of the near observations has Y and its padding, and then these, counted from the end.
 _INNOVATION, _WEIGHT, _SLOPE, BEYOND = -3, -2, -1, 3
 _FARTHEST = 3.0  # expected sizes: one wild observation must not steer the radius
@@ -43,6 +44,7 @@ def _gather(
 ) -> int:
     """Fill a row of `near` for each other observation in reach of this one, and count them."""
     members, found = seen.shape[0] - EXTRA_ROWS, 0
+    halfwidth = halfwidths[0] * geometry[IN_USE, own]
     for column in range(0, seen.shape[1], LANES):
         squared = splat(0.0)
         for axis in range(3):
@@ -50,7 +52,7 @@ def _gather(
             around = periods[axis] - direct
             shortest = if_less(around, direct, around, direct)
             squared = fma(shortest, shortest, squared)
-        if -largest(0.0 - squared) >= 4 * halfwidths[0] ** 2:
+        if -largest(0.0 - squared) >= 4 * halfwidth**2:
             continue
         store(squares, 0, 0, squared)
         for j in range(column, column + LANES):
@@ -58,7 +60,7 @@ def _gather(
                 continue
             gap = abs(geometry[LEVEL, j] - geometry[LEVEL, own]) / halfwidths[1]
             vertical = 1.0 if math.isnan(gap) else _taper(gap)[0]
-            weight, slope = _taper(math.sqrt(squares[j - column]) / halfwidths[0])
+            weight, slope = _taper(math.sqrt(squares[j - column]) / halfwidth)
             if weight * vertical > 0 and found < len(near):
                 for k in range(members):
                     near[found, k] = seen[k, j]
