@@ -95,7 +95,7 @@ def six_hours(states):
 class Atmosphere:
     """Soundings are denser in the north, and there are none south of `south`.
 
-    Each gives the `observed` fields at every second level from `highest` down, counted from the top.
+    Each gives the `observed` fields at every second level from `highest` down; 0 is the top.
     """
 
     members: int = 20

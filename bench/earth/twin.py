@@ -34,7 +34,7 @@ class Score(NamedTuple):
     errors: dict[str, float]
     spreads: dict[str, float]
     worst_level: float  # the largest error of any field at any level, over climatology's there
-    warned: bool
+    warned: list[str]
     seconds: float  # of a cycle, outside the model
     radii: tuple = (None, None)
 
@@ -64,6 +64,10 @@ nature = functools.lru_cache(1)(_simulate)
 
 def _by_level(squares):
     return squares.mean([d for d in squares.dims if d not in ("lev", "depth")]) ** 0.5
+
+
+def _lost(said):
+    return [str(own.message) for own in said if own.category is fastda.LostTrackWarning]
 
 
 def run(case, method, seed, cycles=None, **options):
@@ -102,8 +106,8 @@ def run(case, method, seed, cycles=None, **options):
                 seed=seed,
                 **options,
             )
-        except fastda.DivergenceError:
-            return Score({}, {}, np.inf, True, np.nan)
+        except fastda.DivergenceError as error:
+            return Score({}, {}, np.inf, [*_lost(said), str(error)], np.nan)
     true = truths.isel(member=slice(scored, None))
     mean, variance = (
         true.copy(data={name: [own[name] for own in each] for name in true})
@@ -111,10 +115,10 @@ def run(case, method, seed, cycles=None, **options):
     )
     error, spread = _by_level((mean - true) ** 2), _by_level(variance)
     climate = _by_level((members.mean("member") - true) ** 2)
-    run.last = error, spread, climate, said, result
     return Score(
         *({name: float((own[name] ** 2).mean() ** 0.5) for name in own} for own in (error, spread)),
         max(float(own.max()) for own in (error / climate).values()),
-        any(issubclass(own.category, fastda.LostTrackWarning) for own in said),
+        _lost(said),
         float(np.median(-np.diff(aside[1:]))),
+        (result.halfwidth, result.vertical_halfwidth),
     )

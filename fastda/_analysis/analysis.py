@@ -116,6 +116,15 @@ class Analysis:
         self._learn_radius: Callable[[], None] = _nothing
         self._bind_summary()
 
+    @property
+    def chosen_halfwidths(self) -> dict[str, float]:
+        """Those that set themselves, by their options' names, once there have been observations."""
+        if not self.radius:
+            return {}
+        own = self.radius.horizontal, self.radius.vertical
+        each = zip(("halfwidth", "vertical_halfwidth"), self.radius.halfwidths, own)
+        return {name: value for name, value, automatic in each if automatic and value}
+
     def keep_past(self, lag: int) -> Past:
         """Before the first cycle: become a smoother."""
         self.past = past = Past(self.work, lag, self.context)

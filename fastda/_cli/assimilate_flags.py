@@ -30,7 +30,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--inflation-state",
         metavar="FILE",
-        help="what adaptive inflation learns in single analyses",
+        help="what adaptive inflation and auto learn in single analyses",
     )
     add("--dayfirst", action=flags.SWITCH, help="whether 01/02/2024 is in February")
     add("--timezone", metavar="ZONE", help="of dates that name none (UTC)")
@@ -58,7 +58,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--vertical-halfwidth",
         type=flags.number_or_text,
         metavar="C",
-        help="such as 100m; for pressure, in its logarithm",
+        help="such as 100m or 3levels, or auto; for pressure, in its logarithm",
     )
     add(
         "--updates",

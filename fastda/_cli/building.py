@@ -138,8 +138,8 @@ def build_method(
         return _with_keywords(name, load("method", name, folder), chosen)
     if "keyword" in options:
         raise ValueError("--keyword is for a method of your own, --method module:function")
-    if name != "iterative" and ("passes" in chosen or chosen.get("halfwidth") == "auto"):
-        raise ValueError("--passes and --halfwidth auto are for --method iterative")
+    if name != "iterative" and "passes" in chosen:
+        raise ValueError("--passes is for --method iterative")
     if options.get("sigma"):
         chosen["smoothing"] = SpectrumSmoothing(options["sigma"], **pick(options, "variant"))
     elif "variant" in options and "sigma" not in options:

@@ -1,4 +1,4 @@
-"""Adaptive inflation's state in a file, between single analyses."""
+"""What inflation and the half-widths have learnt, in a file, between single analyses."""
 
 from pathlib import Path
 
@@ -12,9 +12,11 @@ def recall(options: Options) -> dict[str, Array] | None:
     """The file need not exist at first."""
     if options.get("method") == "iterative":
         raise ValueError("the iterative method needs --model")
-    if (options.get("inflation") == "adaptive") != ("inflation_state" in options):
+    automatic = "auto" in (options.get("halfwidth"), options.get("vertical_halfwidth"))
+    if (options.get("inflation") == "adaptive" or automatic) != ("inflation_state" in options):
         raise ValueError(
-            "without --model, --inflation adaptive and --inflation-state FILE go together"
+            "without --model, --inflation adaptive and --inflation-state FILE go together; a "
+            "half-width of auto needs that file too"
         )
     if "inflation_state" not in options:
         return None

@@ -110,7 +110,7 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
         "--halfwidth",
         type=number_or_text,
         metavar="C",
-        help="in grid points, or none; with coordinates also 500km, or KIND=C,KIND=C",
+        help="in grid points, auto or none; with coordinates also 500km, or KIND=C,KIND=C",
     )
     add("--inflation", type=number_or("adaptive"), metavar="RHO", help="of variance, or adaptive")
     add("--sigma", type=float, help="of spectrum smoothing; 0 turns it off")

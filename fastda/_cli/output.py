@@ -13,6 +13,7 @@ from .._errors import DivergenceError
 from .._runs.result import Result
 
 DONE, FAILED, BAD_INPUT, BLEW_UP = 0, 1, 2, 3
+_RADII = "halfwidth", "vertical_halfwidth"
 _SMOOTHED = {"smoothed_rmse": "smoothed RMSE", "smoothed_spread": "smoothed spread"}
 
 
@@ -33,9 +34,21 @@ def print_json(report: dict[str, Any]) -> None:
     print(json.dumps(_strict(report), allow_nan=False, default=str))
 
 
-def _about_time(result: Result) -> dict[str, Any]:
+def _chosen(report: dict[str, Any]) -> str:
+    """The half-widths that the filter chose, as the flags that would fix them."""
+    flags = [
+        f"--{name.replace('_', '-')} "
+        + (own.replace(" ", "") if isinstance(own, str) else f"{own:.3g}")
+        for name in _RADII
+        if (own := report.get(name))
+    ]
+    return f"; chose {' '.join(flags)}" if flags else ""
+
+
+def _where_they_apply(result: Result) -> dict[str, Any]:
     """What only some runs have."""
     figures: dict[str, Any] = {"before_start": result.before_start, "after_end": result.after_end}
+    figures |= {name: own for name in _RADII if (own := getattr(result, name))}
     if result.mean_smoothed_spread is not None:
         figures["smoothed_rmse"] = result.mean_smoothed_rmse
         figures["smoothed_spread"] = result.mean_smoothed_spread
@@ -55,7 +68,7 @@ def summary(result: Result | None, blew_up: bool = False) -> dict[str, Any]:
         "model_steps": result.model_steps if result else 0,
         "seed": result and result.seed,
         "clipped": result.clipped if result else 0,
-    } | (_about_time(result) if result else {})
+    } | (_where_they_apply(result) if result else {})
 
 
 def verdict(report: dict[str, Any]) -> str:
@@ -68,11 +81,12 @@ def verdict(report: dict[str, Any]) -> str:
         for name, label in _SMOOTHED.items()
         if report.get(name) is not None
     ]
+    clipped = f"; {report['clipped']} values clipped" if report["clipped"] else ""
     return (
         f"{error}spread {report['spread']:.3g}{''.join(f', {own}' for own in smoothed)}: {health} "
         f"({report['cycles']} cycles{' to ' + report['date'] if 'date' in report else ''} in "
-        f"{report['seconds']:.2f} s)"
-    ) + (f"; {report['clipped']} values clipped" if report["clipped"] else "")
+        f"{report['seconds']:.2f} s){clipped}{_chosen(report)}"
+    )
 
 
 def report_run(run: Callable[[], Result], options: dict[str, Any], directory: Any) -> int:
@@ -130,7 +144,7 @@ def report_analysis(report: dict[str, Any], options: dict[str, Any], target: Any
         for name, own in variables.items()
     }
     only = f"; {next(iter(spreads.values()))}" if len(variables) == 1 else ""
-    print(f"{count} observations, {_counts(report)}{only}; wrote {target}")
+    print(f"{count} observations, {_counts(report)}{only}{_chosen(report)}; wrote {target}")
     for name, own in {} if only else variables.items():
         print(f"  {name}: {_counts(own)}; {spreads[name]}")
     return DONE

@@ -47,9 +47,11 @@ class Filter:
     ----------
     halfwidth
         Gaspari-Cohn's c in grid points: an observation has no effect from 2c on. For a Dataset it
-        may be a length, ``"500 km"``, or map each kind of observation to its own.
+        may be a length, ``"500 km"``, or map each kind of observation to its own. With ``"auto"``
+        the LETKF, the EAKF and the iterative filter choose it as the run goes.
     vertical_halfwidth
-        For a Dataset with levels: a length, or for pressure a number, in its natural logarithm.
+        For a Dataset with levels: a length; for pressure a number, in its natural logarithm; a
+        count, as in ``"3 levels"``; or ``"auto"``.
     updates
         For a Dataset: maps kinds of observation to the only variables that they may update.
     inflation
@@ -210,13 +212,14 @@ class Filter:
             For the options that draw random numbers; fresh entropy by default. In a loop, pass
             one ``np.random.Generator`` to every call.
         memory
-            For `AdaptiveInflation`: a dict, empty at first, to pass to every call of a run.
+            For `AdaptiveInflation` and ``"auto"``: a dict, empty at first, to pass to every call.
         out
             Where to put the result. It may be `ensemble` itself.
         report
             A dict, which gets the counts `used`, `rejected`, `missing` and `clipped`, the
             `innovation_ratio`, the verdict `diverged`, and such figures for each of `variables`.
-            For a Dataset also the `feedback`, a table with a row for each observation.
+            For a Dataset also the `feedback`, a table with a row for each observation. And the
+            `halfwidth` and `vertical_halfwidth`, if the filter chose them.
         layout
             For a Dataset: a `Layout`, to name what it does not say itself.
         observed
@@ -259,6 +262,7 @@ class Filter:
         self._checked(memory)
         before = None if report is None else spreads(forecast, grid.variables)  # `out` may be it
         view: Sight | None
+        chosen: dict[str, float] = {}
         given = flat(forecast), flat(result), observations._network, observations._values
         if (
             grid.variables >= _STREAMED_LAYERS
@@ -275,11 +279,11 @@ class Filter:
             analysis.context.reset(seed, memory)
             analysis.clipped, analysis.watchful = 0, True
             analysis.run(*given)
-            view, clipped = analysis.view, analysis.clipped
+            view, clipped, chosen = analysis.view, analysis.clipped, analysis.chosen_halfwidths
             cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
         if report is not None and before is not None:
             after = spreads(result, grid.variables)
-            report.update(summary(counts(view, grid.variables), before, after, clipped))
+            report.update(summary(counts(view, grid.variables), before, after, clipped) | chosen)
         return _checks.deliver(result, out)
 
     def _checked(self, memory: Any) -> Any:

@@ -33,7 +33,8 @@ class IterativeEAKF(Filter):
         With members enough to need no localization it acts after each analysis. Otherwise it acts
         as seldom as after every eighth, and not while the forecasts are far from linear.
     halfwidth
-        As for any filter, or ``"auto"``: chosen at each point as the run goes.
+        As for any filter. ``"auto"`` also narrows it wherever the truth is being lost, and makes
+        the `vertical_halfwidth` automatic too, unless one is given.
     """
 
     passes: int = 3

@@ -29,6 +29,14 @@ def metres(name: str, text: str) -> float:
     return _checks.positive(name, float(found[1])) * unit.size
 
 
+def rounded(halfwidth: float) -> float:
+    return float(f"{halfwidth:.3g}")
+
+
+def spelt_length(metres: float) -> str:
+    return f"{rounded(metres / 1e3):g} km" if metres >= 1e4 else f"{rounded(metres):g} m"
+
+
 def checked_distance(name: str, given: Any) -> float | str:
     if isinstance(given, str):
         metres(name, given)

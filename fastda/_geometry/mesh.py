@@ -32,6 +32,27 @@ class Spacing(NamedTuple):
     upwards: Pairs = Pairs()  # any two of a column; their gaps are in the unit of the levels
 
 
+class Bands(NamedTuple):
+    """The parts of a state whose health is judged: each level of each variable."""
+
+    of_values: Array  # of a flat state; len(names) for what stands for nothing
+    names: tuple[str, ...]
+    variables: tuple[str, ...]
+
+    @classmethod
+    def of(cls, grid: "Geometry") -> "Bands":
+        if isinstance(grid, Mesh) and grid.bands:
+            return grid.bands
+        labels, count = labels_of(grid)
+        names = tuple(f"variable {n}" for n in range(count))
+        return cls(labels.ravel(), names, names)
+
+    def averages(self, values: Array) -> Array:
+        if len(self.names) == 1 and self.of_values.max() == 0:
+            return values.mean(keepdims=True).ravel()
+        return averages(values, self.of_values, len(self.names))
+
+
 class Cloud(NamedTuple):
     """Points with no state, in a `Mesh`'s terms."""
 
@@ -56,6 +77,7 @@ class Mesh:
     parameters: tuple[int, ...]  # labels
     spacing: Spacing
     regular: tuple[tuple[Array, Grid], ...] = ()  # for smoothing: the flat indices of each field
+    bands: Bands | None = None  # in a run
 
     @property
     def variables(self) -> int:
@@ -97,10 +119,11 @@ class Sites(Network):
     stretch: Array  # the widest half-width over their own
     allowed: Array  # [kind, class]: 1 or 0
     cells: Array  # a point near each
+    nearest: Array  # a value of a flat state near each, and of its variable if it has one
 
     def subset(self, rows: Array | slice) -> "Sites":
         """Where some of them are. It cannot observe."""
-        each = "std", "positions", "levels", "classes", "kinds", "stretch", "cells"
+        each = "std", "positions", "levels", "classes", "kinds", "stretch", "cells", "nearest"
         own = {name: getattr(self, name)[rows] for name in each}
         return dataclasses.replace(
             self, **own, variable=None, operator=None, observed=None, layout=()

@@ -30,7 +30,7 @@ def analyze(
     observing = Observing(state, table, observed)
     located, forecast = observing.located, observing.seen(state.sources())
     batch = Batch(located, everything)
-    targets, view, clipped = _update(observing, batch, observed, forecast, context)
+    targets, view, clipped, chosen = _update(observing, batch, observed, forecast, context)
     if report is None:
         warn_of_losses(located, state.partly_missing)
         return outline.replaced(targets)
@@ -43,14 +43,14 @@ def analyze(
     before = [own.variance(own.source) for own in state.fields]
     after = [own.variance(target) for own, target in zip(state.fields, targets)]
     report.update(figures_of(located, counts(view, len(before)), before, after, clipped))
-    report.update(feedback.report(state.partly_missing))
+    report.update(feedback.report(state.partly_missing) | state.as_options(chosen))
     return outline.replaced(targets)
 
 
 def _update(
     observing: Observing, batch: Batch, observed: Any, forecast: Array, context: Context
-) -> tuple[list[Array], Sight | None, int]:
-    """The new arrays, the view of the observations, and the count of clipped values."""
+) -> tuple[list[Array], Sight | None, int, dict[str, float]]:
+    """The new arrays, the view of the observations, the count of clipped values, and the radii."""
     state, method, mesh = observing.state, observing.state.method, observing.state.mesh
     if len(batch.rows) and not mesh.parameters and method._streams(callable(observed)):
         sites = batch.sites(state.arrangement.unit)
@@ -58,7 +58,7 @@ def _update(
         digest = method._digest(mesh.periods, sight, batch.combined(forecast), batch.values)
         ends = state.outline.rules.ends
         targets, clipped = streamed(state.fields, state.arrangement, method._recipe(), digest, ends)
-        return targets, sight, clipped
+        return targets, sight, clipped, {}
     sites, flat = observing.sites(batch), state.pack(state.sources())
     if observed is None or callable(observed):
         sites.operator = observing.operator(batch)
@@ -66,4 +66,4 @@ def _update(
         sites.observed = np.array(list(batch.combined(forecast)))
     analysis = method._analysis(len(flat), mesh, flat.dtype, context)
     analysis.run(flat, flat, sites, batch.values)
-    return state.unpack(flat), analysis.view, analysis.clipped
+    return state.unpack(flat), analysis.view, analysis.clipped, analysis.chosen_halfwidths

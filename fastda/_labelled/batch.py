@@ -66,4 +66,5 @@ class Batch:
             stretch=own.stretch[kinds],
             allowed=own.allowed,
             cells=np.broadcast_to(0, len(first)),
+            nearest=np.broadcast_to(0, len(first)),
         )

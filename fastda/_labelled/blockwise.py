@@ -46,6 +46,7 @@ def needs_the_whole_state(outline: Outline, method: Filter, observed: Any = None
     needs = {
         type(method).__name__: type(method)._tiles is None,
         "an analysis with no halfwidth": method.halfwidth is None,
+        "an automatic half-width": method._sets_its_radius,
         "adaptive inflation": not isinstance(method.inflation, float),
         "smoothing": method.smoothing,
         "additive_inflation": method.additive_inflation,

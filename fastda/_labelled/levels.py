@@ -4,7 +4,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._filters.reach import count_of_levels, metres
+from .._filters.reach import count_of_levels, metres, rounded, spelt_length
 from .._geometry import units
 from .coordinates import Vertical
 
@@ -57,3 +57,18 @@ def in_halfwidths(vertical: Vertical, values: Array, given: float | str) -> Arra
             f"'{given:g} levels'"
         )
     return values / (abs(steps[0]) if len(steps) else 1) / given
+
+
+def spelt(halfwidth: float, measure: str) -> float | str:
+    """As `vertical_halfwidth` takes it."""
+    if measure == "length":
+        return spelt_length(halfwidth)
+    return rounded(halfwidth) if measure == "pressure" else f"{rounded(halfwidth):g} levels"
+
+
+def named(vertical: Vertical | None) -> list[str]:
+    """What follows a variable's name, for each of its levels."""
+    if vertical is None:
+        return [""]
+    means = np.ma.masked_invalid(vertical.values).mean(axis=1).filled(np.nan)
+    return [f" at {vertical.name} {value:g} {vertical.unit}".rstrip() for value in means]

@@ -57,14 +57,14 @@ class Observing:
         return found
 
     def _in_a_flat_state(self) -> tuple[Any, Array]:
-        """The interpolation as a matrix, and a point of the mesh near each row."""
+        """The interpolation as a matrix, and a value of the mesh near each row."""
         if self._flat is None:
             located, mesh = self.located, self.state.mesh
             entries, cells = [(np.empty(0), *np.empty((2, 0), int))], located.nearest.copy()
             for label, (rows, corners, weights, _) in located.probes.items():
                 flat, kept = self.state.arrangement.indices(label).ravel(), weights != 0
                 entries.append((weights[kept], rows.repeat(kept.sum(axis=1)), flat[corners[kept]]))
-                cells[rows] = flat[cells[rows]] % mesh.points[0]
+                cells[rows] = flat[cells[rows]]
             weights, *places = map(np.concatenate, zip(*entries))
             self._flat = csr_array((weights, places), (len(cells), mesh.size)), cells
         return self._flat
@@ -88,5 +88,6 @@ class Observing:
     def sites(self, batch: Batch) -> Sites:
         """With all that a filter needs which holds the whole state."""
         sites = batch.sites(self.state.arrangement.unit)
-        sites.cells = self._in_a_flat_state()[1][batch.first]
+        sites.nearest = self._in_a_flat_state()[1][batch.first]
+        sites.cells = sites.nearest % self.state.mesh.points[0]
         return sites

@@ -35,7 +35,12 @@ class Outline:
     """`hints` are the columns of the table. `members` are those that take part."""
 
     def __init__(
-        self, dataset: xarray.Dataset, layout: Layout, method: Filter, hints: Collection[str]
+        self,
+        dataset: xarray.Dataset,
+        layout: Layout,
+        method: Filter,
+        hints: Collection[str],
+        whole_columns: bool = False,
     ) -> None:
         self.dataset, self.layout = dataset, layout
         self.member = member = member_dimension(dataset, layout)
@@ -46,7 +51,7 @@ class Outline:
         self.variables = [
             Variable(dataset[name], member, time, *coordinates.of(name)) for name in self.names
         ]
-        self.rules = Rules(method, self.variables)
+        self.rules = Rules(method, self.variables, whole_columns)
         self.members, self.dropped = np.arange(dataset.sizes[member]), np.empty(0, int)
 
     @property

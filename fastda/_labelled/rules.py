@@ -21,7 +21,9 @@ _EVERYWHERE = 1e9  # times the extent: a half-width at which every weight is 1
 
 
 class Rules:
-    def __init__(self, method: Filter, fields: list[Variable]) -> None:
+    """With `whole_columns`, no vertical half-width is automatic unless it was asked for."""
+
+    def __init__(self, method: Filter, fields: list[Variable], whole_columns: bool = False) -> None:
         self._method, self._names = method, [field.name for field in fields]
         self._updates, halfwidth = method.updates or {}, method.halfwidth
         self._by_kind = halfwidth if isinstance(halfwidth, Mapping) else None
@@ -35,7 +37,7 @@ class Rules:
         self.site = self._first_site(fields)
         self.metric = Metric(self.site, given)
         self.widest = max(map(Metric.length, given), default=None)
-        self._measure = self._automatic_measure(fields)
+        self._measure = self._automatic_measure(fields, whole_columns)
         self.own_vertical = self._measure is not None
         self._vertical = None if is_auto(method.vertical_halfwidth) else method.vertical_halfwidth
         self.splits_levels = self.own_vertical or self._vertical is not None
@@ -59,10 +61,10 @@ class Rules:
         self._classes = [*dict.fromkeys(allowed), (True,) * len(self._updates)]
         self.classes = np.array([*map(self._classes.index, allowed), len(self._classes) - 1])
 
-    def _automatic_measure(self, fields: list[Variable]) -> str | None:
+    def _automatic_measure(self, fields: list[Variable], whole_columns: bool) -> str | None:
         """Of the levels, if their half-width is to set itself."""
         method, asked = self._method, is_auto(self._method.vertical_halfwidth)
-        implied = method._vertical_follows and is_auto(method.halfwidth)
+        implied = method._vertical_follows and is_auto(method.halfwidth) and not whole_columns
         if not asked and not (implied and method.vertical_halfwidth is None):
             return None
         layered = [own.vertical for own in fields if own.vertical and own.levels > 1]
@@ -132,3 +134,7 @@ class Rules:
         if vertical and self._measure and len(vertical.values) > 1:
             return levels.measured(vertical, values, self._measure)
         return np.full(values.shape, np.nan)
+
+    def spelt(self, vertical_halfwidth: float) -> float | str:
+        assert self._measure
+        return levels.spelt(vertical_halfwidth, self._measure)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._filters.reach import metres
+from .._filters.reach import metres, rounded, spelt_length
 from .._geometry import interpolation, units
 from .._geometry.interpolation import Stencil
 
@@ -194,6 +194,11 @@ class Metric:
                 f"with this grid and halfwidth, {name} must be {wanted}; got {given!r}"
             )
         return metres(name, given) if isinstance(given, str) else given
+
+    def spelt(self, distance: float) -> float | str:
+        """As `halfwidth` takes it."""
+        lengths = self._has_lengths and not self._counts
+        return spelt_length(distance) if lengths else rounded(distance)
 
     def places(self, positions: Array) -> Array:
         """(count, 3)"""

@@ -12,6 +12,8 @@ from fastda_kernels.jit import Array
 from .._analysis.bounds import clip
 from .._analysis.recipe import Recipe
 from .._analysis.streaming import Digest, Part, Strip, stream
+from .._geometry.mesh import Bands
+from . import levels
 from .fields import Field, flat_values
 from .grouping import Arrangement, Slot
 from .outline import Outline
@@ -122,6 +124,28 @@ class State:
             found[own.name] = np.full(shape, -1)
             found[own.name].reshape(-1)[own.single_offsets()] = self.arrangement.indices(label)
         return found
+
+    def bands(self) -> Bands:
+        of_values, names = np.full(self.mesh.size, -1, np.int32), list[str]()
+        for label, own in enumerate(self.fields):
+            if own.site is None:
+                of_values[self.mesh.labels.ravel() == label] = len(names)
+                names.append(own.name)
+                continue
+            for level, places in zip(levels.named(own.vertical), self.arrangement.indices(label)):
+                if (places >= 0).any():
+                    of_values[places[places >= 0]] = len(names)
+                    names.append(own.name + level)
+        of_values[of_values < 0] = len(names)
+        return Bands(of_values, tuple(names), self.mesh.names)
+
+    def as_options(self, chosen: Mapping[str, float]) -> dict[str, float | str]:
+        """Half-widths in the mesh's terms, as the user would give them."""
+        rules, unit = self.outline.rules, self.arrangement.unit
+        return {
+            name: rules.metric.spelt(value * unit) if name == "halfwidth" else rules.spelt(value)
+            for name, value in chosen.items()
+        }
 
     def pack_truth(self, truth: Any, indices: dict[str, Array]) -> Array:
         flat = np.zeros(self.mesh.size)

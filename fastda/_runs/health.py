@@ -1,7 +1,6 @@
 """Whether a filter still follows the truth, judged from rows of the loop's table."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,11 @@ from fastda_kernels.jit import Array
 
 from .._analysis.analysis import Analysis
 from .._analysis.report import TOO_LARGE, Tally
-from .._errors import LostTrackWarning
 from .._geometry.mesh import Mesh
 from .loop import COLUMNS
 
 _OF_THE_TRUTH = 1 / 3
-_WORST = COLUMNS.index("worst")
-_SPAN, _ALARM = 50, 30  # warn when this many of a span of cycles are too large
+WORST = COLUMNS.index("worst")
 
 
 def column(table: Array, name: str) -> Array:
@@ -27,16 +24,26 @@ def average(values: Array) -> float:
     return float(values.mean()) if len(values) else math.nan
 
 
-def _too_large(table: Array) -> Array:
-    """A flag for each cycle that had observations. One that rejected most of them counts too."""
+def too_wide(variance: Array, misfit: Array, count: Array) -> Array:
+    """Whether the spread is over twice the innovations. A few are often all small by chance."""
+    return variance > 4 * misfit * (1 + 3 / np.maximum(count, 1))
+
+
+def misfits(table: Array) -> Array:
+    """Two flags for each cycle that had observations: innovations too large, and spread too wide.
+
+    One that rejected most of them counts as the first.
+    """
     used, rejected = column(table, "used"), column(table, "rejected")
-    large = column(table, "innovation") > TOO_LARGE * column(table, "expected_innovation")
-    large |= (column(table, "worst") > 1) & np.isnan(column(table, "rmse"))
-    return (large | (rejected > used))[used + rejected > 0]
+    innovation, expected = column(table, "innovation"), column(table, "expected_innovation")
+    large = (innovation > TOO_LARGE * expected) | (rejected > used)
+    wide = too_wide(expected**2 - 1, innovation**2, used)
+    return np.array([large, wide])[:, used + rejected > 0]
 
 
 def lost_by_innovations(table: Array) -> bool:
-    return average(_too_large(table)) > 0.5
+    observed = table[column(table, "used") + column(table, "rejected") > 0]
+    return average(misfits(observed)[0] | (column(observed, "worst") > 1)) > 0.5
 
 
 def _tolerated(deviation: Any, noise: Any, share: float) -> Any:
@@ -66,7 +73,7 @@ class EachVariable:
         if isinstance(work.grid, Mesh):
             row[:2] *= work.grid.undiluted
         if truth is None:
-            row[_WORST] = tally.trouble.max()
+            row[WORST] = tally.trouble.max()
             return
         truth = truth.reshape(work.mean.shape)
         centres = np.append(work.averages(truth), 0)
@@ -80,27 +87,4 @@ class EachVariable:
         deviation[uniform] = 3 * spread[uniform] / _OF_THE_TRUTH
         tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), _OF_THE_TRUTH)
         with np.errstate(all="ignore"):  # one wild cycle must not outweigh all the others
-            row[_WORST] = np.where(error > 0, np.minimum(error / tolerated, 10), 0).max()
-
-
-class Watch:
-    """Warns, once a run, when the innovations have long been too large."""
-
-    def __init__(self, warn: bool) -> None:
-        self._flags = np.zeros(_SPAN - 1)
-        self._armed = warn
-
-    def add(self, table: Array, cycle: int) -> None:
-        if not self._armed or not len(table):
-            return
-        flags = np.concatenate([self._flags, _too_large(table)])
-        self._flags = flags[1 - _SPAN :]
-        if flags.sum() >= _ALARM and np.convolve(flags, np.ones(_SPAN)).max() >= _ALARM:
-            self._armed = False
-            warnings.warn(
-                f"the filter had lost track by cycle {cycle}: its innovations are far larger than "
-                "its spread and the observation errors explain. Try more inflation, a smaller "
-                "halfwidth, more members or IterativeEAKF(), and check the errors",
-                LostTrackWarning,
-                stacklevel=2,
-            )
+            row[WORST] = np.where(error > 0, np.minimum(error / tolerated, 10), 0).max()

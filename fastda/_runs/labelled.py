@@ -50,6 +50,7 @@ class Resumed(NamedTuple):
 
     clock: Clock
     orders: Sequence[Array]
+    whole_columns: bool
 
 
 class _DatasetModel(FunctionModel):
@@ -58,7 +59,7 @@ class _DatasetModel(FunctionModel):
             raise TypeError(
                 "with a Dataset, the model must take and return one; wrap this model in a function"
             )
-        super().__init__(model, run.state.mesh, run.clock.dt, run.clock)  # type: ignore[arg-type]
+        super().__init__(model, run.mesh, run.clock.dt, run.clock)  # type: ignore[arg-type]
         self._run = run
 
     def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
@@ -98,7 +99,8 @@ class LabelledRun:
                 "(dataset, table)"
             )
         table = self._read(dataset, layout, observations, cycling, reading or Reading(), resumed)
-        outline = Outline(dataset, layout, ours, table.numbers)
+        rest = layout, ours, table.numbers, bool(resumed and resumed.whole_columns)
+        outline = Outline(dataset, *rest)
         orders = resumed.orders if resumed else None
         if outline.is_lazy:
             memory.require(6 * dataset.nbytes, "a run", "only a single analysis works in blocks")
@@ -106,8 +108,9 @@ class LabelledRun:
         self.state = State(outline, orders)
         if len(outline.dropped):  # no model should have to run it
             kept = dataset.isel({outline.member: outline.members})
-            self.state = State(Outline(kept, layout, ours, table.numbers), orders)
+            self.state = State(Outline(kept, *rest), orders)
             self.state.outline.dropped = outline.dropped
+        self.mesh = dataclasses.replace(self.state.mesh, bands=self.state.bands())
         self._every, times = steps_between(cycling, self.clock), table.times
         if (
             times.kind is None
@@ -236,6 +239,7 @@ class LabelledRun:
             "size": self.state.mesh.size,
             "member": self.state.member,
             "observed": self._observed is not None,
+            "automatic_levels": self.state.outline.rules.own_vertical,
         }
         return {
             "model": describe(self._model),
@@ -281,8 +285,11 @@ class LabelledRun:
             )
             for name, values in result.saved.items()
         }
+        chosen = self.state.as_options(loop.analysis.chosen_halfwidths)
         return dataclasses.replace(
             result,
+            halfwidth=chosen.get("halfwidth"),
+            vertical_halfwidth=chosen.get("vertical_halfwidth"),
             ensemble=self.labelled(result.ensemble, loop.elapsed),
             saved=saved,
             before_start=int(np.count_nonzero(self._located.status == EARLY)),

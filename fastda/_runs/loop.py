@@ -48,7 +48,7 @@ class Loop:
         self._streams = own | source.streams
         self.dt = model.dt
         # Two buffers take turns, so that the last good posterior outlives a blow-up.
-        self._spare = np.empty_like(ensemble)
+        self.spare = np.empty_like(ensemble)
         members, dtype = len(ensemble), ensemble.dtype
         self._forecast = Forecast(
             model, members, dtype, first_moment(seed, "model", model.dt), noise, own["model_noise"]
@@ -71,7 +71,7 @@ class Loop:
         items, truth = self.source.take(count)
         table = np.full((count, len(COLUMNS)), np.nan)
         analysis, forecast, observers = self.analysis, self._forecast, self.observers
-        cycle, current, spare = analysis.cycle, self.ensemble, self._spare
+        cycle, current, spare = analysis.cycle, self.ensemble, self.spare
         moment, elapsed = forecast.moment, self._elapsed
         lengths: list[int] = []
         done = 0
@@ -88,7 +88,7 @@ class Loop:
                 lengths.append(steps)
                 done, elapsed = done + 1, elapsed + steps
         finally:
-            self.ensemble, self._spare, self.table = current, spare, table[:done]
+            self.ensemble, self.spare, self.table = current, spare, table[:done]
             self.table[:, _TIME] = (self._elapsed + np.cumsum(lengths[:done])) * self.dt
             self._elapsed = elapsed
             self.cycle += done

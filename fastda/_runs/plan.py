@@ -160,6 +160,6 @@ def start_labelled(
     first = run.state.pack(run.state.sources())
     cycling = dataclasses.replace(cycling, model_noise=run.noise(cycling.model_noise))
     settings = raw_settings(cycling, output, len(first), first.dtype, truth is not None, run.clock)
-    plan = Plan.checked(run.model, run.method, run.state.mesh, settings, output)
+    plan = Plan.checked(run.model, run.method, run.mesh, settings, output)
     loop = plan.loop(first, plan.feed(run.timetable.observations(), run.truth(truth)))
     return run.run(loop, lambda: plan.run(loop, run.audience(audience), run), report)

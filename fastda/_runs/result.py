@@ -40,6 +40,8 @@ class Result:
         The time steps that each member was integrated.
     clipped
         How many values the filter's `bounds` moved, in all.
+    halfwidth, vertical_halfwidth
+        The last that the filter chose for itself, as its options of these names take them; or None.
     before_start, after_end
         How many observed values lay outside the run. An iterator is not read on to count them.
     window, seed, obs_std
@@ -64,6 +66,8 @@ class Result:
     clipped: int = field(default=0, repr=False)
     mean_smoothed_rmse: float | None = field(default=None, repr=False)
     mean_smoothed_spread: float | None = field(default=None, repr=False)
+    halfwidth: float | str | None = field(default=None, repr=False)
+    vertical_halfwidth: float | str | None = field(default=None, repr=False)
     before_start: int = field(default=0, repr=False)
     after_end: int = field(default=0, repr=False)
     _series: Callable[[str], Array] = field(repr=False)

@@ -68,12 +68,12 @@ def resume_run(
             cycling = Cycling(
                 steps=settings.steps, cycles=None, analyze_every=settings.analyze_every
             )
-            run = LabelledRun(
-                *given, cycling, reading, Resumed(settings.clock(time_step(model)), orders)
-            )
+            whole_columns = not manifest["grid"].get("automatic_levels")
+            resumed = Resumed(settings.clock(time_step(model)), orders, whole_columns)
+            run = LabelledRun(*given, cycling, reading, resumed)
             if callable(settings.model_noise):
                 settings.model_noise = run.noise(settings.model_noise)
-            plan = Plan(run.model, run.method, run.state.mesh, settings)
+            plan = Plan(run.model, run.method, run.mesh, settings)
             observations = run.timetable.observations()
             truth = run.truth(truth)
             audience = run.audience(audience)

@@ -9,7 +9,6 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._errors import DivergenceError, MethodError
-from .._geometry.mesh import Mesh
 from .._storage.settings import Settings
 from .._system import compiling
 from .._system.progress import Progress
@@ -20,6 +19,7 @@ from .observers import Scores, Snapshots
 from .options import Audience, Callback
 from .result import Result
 from .smoothed import FIGURES, Smoothed
+from .watch import Watch
 
 # A block is long enough to hide the work between blocks, and short enough to stay in cache and to
 # answer a signal soon.
@@ -37,13 +37,13 @@ class Session:
             loop.observers.append(self._scores)
         if settings.save:
             loop.observers.append(self._snapshots)
-        if isinstance(loop.grid, Mesh) or loop.grid.variables > 1:
-            loop.observers.append(health.EachVariable(loop.analysis))
+        self._watch = Watch(loop.analysis, loop.ensemble, warn)
+        if self._watch.observes:
+            loop.observers += [health.EachVariable(loop.analysis), self._watch]
         self._smoothed = Smoothed(settings, loop.analysis) if settings.lag else None
         if self._smoothed:
             loop.observers.append(self._smoothed)
         self.clock = settings.clock(loop.dt)
-        self._watch = health.Watch(warn)
         self._history = History()
         self._block, self._seconds = 1, 0.0
 
@@ -72,6 +72,7 @@ class Session:
                 self._block = int(max(1, min(8 * self._block, affordable, longest)))
         finally:
             meter.close()
+        self._watch.finish(loop.cycle)
         if self.settings.analyze_every and any(unused := loop.source.unused):
             warnings.warn(
                 f"observations not used: {unused[0]} before the start, {unused[1]} after the end",
@@ -103,6 +104,7 @@ class Session:
             cycle = self.loop.cycle + 1
             if isinstance(error, DivergenceError):
                 message = f"the state blew up in cycle {cycle}: {error}"
+                message += self._watch.before_the_blow_up(self.loop.spare)
                 raise DivergenceError(message, cycle, self.result(blew_up=True)) from None
             if isinstance(error, MethodError):
                 raise MethodError(f"in cycle {cycle}, {error}", cycle, self.result()) from None
@@ -161,6 +163,7 @@ class Session:
             lost = health.lost_by_innovations(recent)
         series, saved_cycles, saved = self._output()
         smoothed, unused = self._smoothed_means(recent, series), loop.source.unused
+        chosen = loop.analysis.chosen_halfwidths
         return Result(
             cycles=loop.cycle,
             window=settings.window,
@@ -178,6 +181,8 @@ class Session:
             clipped=loop.analysis.clipped,
             mean_smoothed_rmse=smoothed[0],
             mean_smoothed_spread=smoothed[1],
+            halfwidth=chosen.get("halfwidth"),
+            vertical_halfwidth=chosen.get("vertical_halfwidth"),
             before_start=unused[0],
             after_end=unused[1],
             _series=series,
@@ -190,10 +195,11 @@ class Session:
         recent, later = np.hsplit(self.recent(), [-len(LATER_COLUMNS)])
         columns = dict(zip(LATER_COLUMNS if self._smoothed else LATER_COLUMNS[:1], later.T))
         past = self._smoothed.state() if self._smoothed else {}
-        return self.loop.state() | ranks | {"recent": recent} | columns | past
+        return self.loop.state() | ranks | {"recent": recent} | columns | past | self._watch.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         self.loop.restore(state)
+        self._watch.restore(state, self.loop.cycle)
         later = [state.get(name, np.full(len(state["recent"]), np.nan)) for name in LATER_COLUMNS]
         self._history.add(np.column_stack([state["recent"], *later]))
         if self._smoothed:
