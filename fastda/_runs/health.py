@@ -12,7 +12,7 @@ from .._analysis.report import TOO_LARGE, Tally
 from .._geometry.mesh import Mesh
 from .loop import COLUMNS
 
-_OF_THE_TRUTH = 1 / 3
+OF_THE_TRUTH = 1 / 3
 WORST = COLUMNS.index("worst")
 
 
@@ -51,13 +51,13 @@ def _tolerated(deviation: Any, noise: Any, share: float) -> Any:
     return np.maximum(share * deviation, 2 * noise)
 
 
-def lost_by_error(table: Array, noise: float, share: float = _OF_THE_TRUTH) -> bool:
+def lost_by_error(table: Array, noise: float, share: float = OF_THE_TRUTH) -> bool:
     worst = column(table, "worst")
     if not np.isnan(worst).all():
-        return bool(np.nanmean(worst) > share / _OF_THE_TRUTH)
+        return bool(np.nanmean(worst) > share / OF_THE_TRUTH)
     deviation = average(column(table, "truth_std"))
     if deviation == 0:  # a uniform truth sets no scale
-        deviation = 3 * average(column(table, "spread")) / _OF_THE_TRUTH
+        deviation = 3 * average(column(table, "spread")) / OF_THE_TRUTH
     return bool(average(column(table, "rmse")) > _tolerated(deviation, noise, share))
 
 
@@ -84,7 +84,7 @@ class EachVariable:
         )
         error, deviation, spread = np.sqrt([work.averages(own) for own in squares])
         uniform = deviation <= 1e-9 * np.abs(centres[:-1])
-        deviation[uniform] = 3 * spread[uniform] / _OF_THE_TRUTH
-        tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), _OF_THE_TRUTH)
+        deviation[uniform] = 3 * spread[uniform] / OF_THE_TRUTH
+        tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), OF_THE_TRUTH)
         with np.errstate(all="ignore"):  # one wild cycle must not outweigh all the others
             row[WORST] = np.where(error > 0, np.minimum(error / tolerated, 10), 0).max()

@@ -6,7 +6,7 @@ from fastda_kernels.jit import Array
 
 from .._geometry.mesh import Bands
 
-FAR = 2.5  # times the usual size
+_FAR = 2.5  # times the usual size
 _RAISED = 1.5
 _SPAN, _SPANS = 10, 4  # cycles in one; and how many in a row must each end higher
 _EARLY, _CLEARLY = 20, 3.0  # cycles; times the spread
@@ -22,11 +22,11 @@ class Spreads:
     def __init__(self, bands: Bands, ensemble: Array) -> None:
         self._bands, self.origin = bands, ensemble.mean(axis=0, dtype=float)
         self.state = np.zeros((6, len(bands.names)))
-        self._usual, self._size, self._now, self._mark, self._rises, self._raised_at = self.state
+        self.usual, self._size, self._now, self._mark, self._rises, self._raised_at = self.state
         squares = np.zeros_like(self.origin)
         for member in ensemble:
             squares += np.square(member - self.origin) / (len(ensemble) - 1)
-        self._usual[:] = self._now[:] = self._rms(squares)
+        self.usual[:] = self._now[:] = self._rms(squares)
         self._size[:] = self._rms(squares + np.square(self.origin))
 
     def _rms(self, squares: Array) -> Array:
@@ -39,10 +39,10 @@ class Spreads:
             moved = self._rms(np.square(mean.ravel() - self.origin))
         if not last:  # a value may be the same in all members until the model has run
             np.maximum(self._size, now, out=self._size)
-            self._usual[:] = np.where(self._usual > 1e-3 * now, self._usual, now)
+            self.usual[:] = np.where(self.usual > 1e-3 * now, self.usual, now)
         counts = (moved > _CLEARLY * now) | (last < _EARLY)
         sound = np.where(observed, moved, np.minimum(moved, self._size))
-        np.maximum(self._usual, sound, out=self._usual, where=counts)
+        np.maximum(self.usual, sound, out=self.usual, where=counts)
         if cycle // _SPAN > last // _SPAN:
             self._rises[:] = (self._rises + 1) * (now > self._mark)
             self._mark[:] = now
@@ -52,14 +52,14 @@ class Spreads:
     @property
     def ratios(self) -> Array:
         """To the usual size. A spread of mere round-off has none."""
-        usual = np.maximum(self._usual, 1e-5 * self._size)
+        usual = np.maximum(self.usual, 1e-5 * self._size)
         return np.divide(self._now, usual, np.zeros_like(usual), where=usual > 0)
 
     @property
     def growing(self) -> Array:
         """Which bands are far past their usual size, or past it and still on their way."""
         ratios = self.ratios
-        return (ratios > FAR) | ((ratios > _RAISED) & (self._rises > _SPANS))
+        return (ratios > _FAR) | ((ratios > _RAISED) & (self._rises > _SPANS))
 
     def in_turn(self, chosen: Array) -> list[int]:
         """Those of the chosen bands that are raised, from the one that was so first."""

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from fastda_kernels.innovations import MISFIT, REJECTED, USED, VARIANCE
+from fastda_kernels.innovations import MISFIT, PRECISION, REJECTED, USED, VARIANCE
 from fastda_kernels.jit import Array
 
 from .._analysis.analysis import Analysis
@@ -16,6 +16,7 @@ from .spreads import Spreads
 
 _SPAN, _ALARM = 50, 30  # warn when this many of a span of cycles are too large
 _AT_THE_END = 10  # or this many in a row, when no more will come
+_IF_HARMLESS = 1.5  # times the limit on the innovations
 _MOST_NAMED = 3
 
 _LOST = (
@@ -66,17 +67,23 @@ class Watch:
             row[health.WORST] = max(row[health.WORST], 2)
 
     def _note_innovations(self) -> None:
-        view, bands = self._analysis.view, self._bands
-        if view is None or view.variables is None:
+        view, bands, spreads = self._analysis.view, self._bands, self._spreads
+        if view is None or view.variables is None or spreads is None:
             return
         each = view.variables
         if isinstance(view.network, Sites):
             each = bands.of_values[view.network.nearest[view.order]]
         rows = [view.row(name) for name in (USED, REJECTED, MISFIT, VARIANCE)]
+        rows.append(
+            rows[0] * np.square(view.row(PRECISION) * spreads.usual.take(each, mode="clip"))
+        )
         both = (each, len(bands.names)), (view.variables, len(bands.variables))
         sums = [[np.bincount(kinds, row, n)[:n] for kinds, n in both] for row in rows]
-        used, rejected, misfit, variance = map(np.concatenate, sums)
-        seen, large = used + rejected > 0, Tally(used, rejected, misfit, variance, used).trouble > 1
+        used, rejected, misfit, variance, usual = map(np.concatenate, sums)
+        seen, trouble = used + rejected > 0, Tally(used, rejected, misfit, variance, used).trouble
+        # The best of tunings may be a little too sure, where its errors are small.
+        harmful = misfit - used > health.OF_THE_TRUTH**2 * usual
+        large = trouble > np.where(harmful, 1, _IF_HARMLESS)
         self._large += seen * (large - self._large) / _ALARM
         self._wide += seen * (health.too_wide(variance, misfit, used) - self._wide) / _ALARM
         self._streak[seen] = ((self._streak + 1) * large)[seen]
@@ -112,15 +119,20 @@ class Watch:
         """After a block of cycles."""
         if len(self._told) == 3:
             return
-        flags = np.hstack([self._flags, health.misfits(table)])
-        self._flags = flags[:, 1 - _SPAN :]
-        for kind, own, shares in zip((_LOST, _WIDE), flags, (self._large, self._wide)):
-            if own.sum() >= _ALARM and np.convolve(own, np.ones(_SPAN)).max() >= _ALARM:
-                self._find(kind, cycle, [int(shares.argmax())] if shares.any() else [])
+        if not (self.observes and self._observed.any()):
+            self._judge_the_whole(table, cycle)
         if not self.observes:
             self._observed[:] = self._observed.any() or health.column(table, "used").any()
             self._look(cycle)
         self._tell()
+
+    def _judge_the_whole(self, table: Array, cycle: int) -> None:
+        """With one band; or with an operator of the user's, whose values are of none."""
+        flags = np.hstack([self._flags, health.misfits(table)])
+        self._flags = flags[:, 1 - _SPAN :]
+        for kind, own in zip((_LOST, _WIDE), flags):
+            if own.sum() >= _ALARM and np.convolve(own, np.ones(_SPAN)).max() >= _ALARM:
+                self._find(kind, cycle, [])
 
     def finish(self, cycle: int) -> None:
         lost = np.flatnonzero(self._streak >= _AT_THE_END).tolist()
