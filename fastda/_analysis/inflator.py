@@ -10,6 +10,7 @@ from fastda_kernels import calm
 from fastda_kernels import inflation as kernels
 from fastda_kernels.jit import Array
 
+from .._geometry.mesh import Sites
 from .._system.threads import ranged
 from .context import Context
 from .view import View
@@ -54,8 +55,8 @@ class Inflator:
         self._moments = np.empty((kernels.MOMENTS, work.labelled + 1))
         self._layout = work.rows, work.width, work.labels
         padded = np.pad(work.labels, ((0, 0), (0, work.width - work.points)), "edge").ravel()
-        self._factors, self._prior = np.ones((2, len(padded)))
-        factors = self._factors, self._sums, padded, self._calm, self._ceiling, self._prior
+        self._factors, self._flat, self._prior = np.ones((3, len(padded)))
+        factors = self._factors, self._sums, padded, self._flat, self._ceiling, self._prior
         self._inflate = ranged(kernels.inflate, work.tiles, work.pass_cost, *factors)
 
     @property
@@ -69,6 +70,20 @@ class Inflator:
 
     def _reduction(self) -> Array:
         return self._context.recall("reduction", self._work.mean.shape)
+
+    def _constraint(self, view: View) -> Array:
+        """The reduction. Until an analysis has shown it, the layers that are observed have one."""
+        reduction, labels = self._reduction(), self._work.labels
+        if reduction.any():
+            return reduction
+        if view.variables is None:
+            return np.full(labels.shape, float(len(labels) == 1))
+        network, layers = view.network, view.variables
+        if isinstance(network, Sites):
+            layers = network.nearest[view.order] // self._work.points
+        observed = np.zeros((len(labels), self._work.labelled + 1))
+        observed[layers, view.variables] = 1
+        return np.take_along_axis(observed, labels, axis=1)
 
     def _history(self) -> Array:
         return self._context.recall("amplification", (calm.ROWS, self._work.labelled))
@@ -97,6 +112,7 @@ class Inflator:
         cells = view.neighbours.cells if view.neighbours else np.zeros_like(view.order)
         layers = view.order[:0] if view.variables is None else view.variables
         totals, moments = np.empty((4, variables + 1)), self._moments
+        by_layer = np.empty((2, len(work.labels), variables + 1))
 
         def inflate(stack: Array, nonlinearity: float = 0.0) -> None:
             rate, most, threshold = self._rules
@@ -107,7 +123,7 @@ class Inflator:
             kernels.propose(
                 members, self.exposure, nonlinearity, values, sums, cells, factor, learnt
             )
-            reduction = self._reduction()
+            reduction = self._constraint(view)
             kernels.most_reduced(reduction, cells if view.neighbours else cells[:0], values)
             pool_after()
             kernels.settle(members, self.exposure, sums, rules, factor, learnt)
@@ -122,6 +138,8 @@ class Inflator:
             calm.factors(
                 moments, view.seen, layers, rules[:2], ceiling, totals, self._calm, history
             )
+            if share < 1:
+                calm.share_out(self._calm, reduction, work.labels, by_layer, self._flat)
             self._inflate(share, stack)
 
         def guard(stack: Array, nonlinearity: float) -> None:
@@ -129,8 +147,8 @@ class Inflator:
             pool_before()
             threshold = max(_AFTER_PASSES * self._rules[2], 1.0) / (1 + _SOONER[1] * nonlinearity)
             kernels.guard(work.points, self.exposure, sums, threshold, factor)
-            kernels.share_out(_GIVEN_BACK, factor, sums, self._reduction(), self._factors)
-            self._calm[:] = 1
+            kernels.share_out(_GIVEN_BACK, factor, sums, self._constraint(view), self._factors)
+            self._flat[:] = 1
             self._inflate(self._amplification, stack)
 
         return inflate, guard

@@ -25,8 +25,11 @@ def average(values: Array) -> float:
 
 
 def too_wide(variance: Array, misfit: Array, count: Array) -> Array:
-    """Whether the spread is over twice the innovations. A few are often all small by chance."""
-    return variance > 4 * misfit * (1 + 3 / np.maximum(count, 1))
+    """Whether the spread is over twice the innovations, from sums in squared errors.
+
+    A few are often all small by chance. If they are even under half the errors, those are at fault.
+    """
+    return (variance > 4 * misfit * (1 + 3 / np.maximum(count, 1))) & (4 * misfit > count)
 
 
 def misfits(table: Array) -> Array:
@@ -37,7 +40,7 @@ def misfits(table: Array) -> Array:
     used, rejected = column(table, "used"), column(table, "rejected")
     innovation, expected = column(table, "innovation"), column(table, "expected_innovation")
     large = (innovation > TOO_LARGE * expected) | (rejected > used)
-    wide = too_wide(expected**2 - 1, innovation**2, used)
+    wide = too_wide(used * (expected**2 - 1), used * innovation**2, used)
     return np.array([large, wide])[:, used + rejected > 0]
 
 

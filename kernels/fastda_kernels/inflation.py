@@ -268,9 +268,7 @@ def inflate(
             room = gather(ceiling, 0, labels, column) * (members - 1) / squares
             wanted = load(factors, 0, column)
             room = if_less(1.0, room, room, 1.0)
-            flat = if_less(
-                0.0, load(sums, _USED, column % width), gather(calm, 0, labels, column), 1.0
-            )
+            flat = if_less(0.0, load(sums, _USED, column % width), load(calm, 0, column), 1.0)
             factor = fma(if_less(room, wanted, room, wanted) - flat, share, flat)
             if not number:
                 store(prior, 0, column, load(prior, 0, column) * factor)

@@ -157,7 +157,7 @@ def test_bad_observations(options, message):
         {"halfwidth": 0},
         {"halfwidth": -1},
         {"halfwidth": np.nan},
-        {"halfwidth": "auto"},
+        {"halfwidth": "automatic"},
         {"inflation": 0},
         {"smoothing": -0.1},
         {"additive_inflation": -1},
