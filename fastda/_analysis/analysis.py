@@ -187,7 +187,7 @@ class Analysis:
                 self._bind_summary()
         self.network = network
 
-    def _view_for(self, network: Network, values: Array, noise: Workspace | None = None) -> View:
+    def _view_for(self, network: Network, values: Array) -> View:
         """Once the forecast is in the workspace. The network must not be empty."""
 
         def look() -> View:
@@ -197,7 +197,7 @@ class Analysis:
 
         if self.radius:
             present = max(int(np.count_nonzero(~np.isnan(values))), 1)
-            chosen, own = self.radius.choose(present, noise, look), self.localizer
+            chosen, own = self.radius.choose(present, look), self.localizer
             if own is None or (own.halfwidth, own.vertical) != chosen:
                 self.localizer = Localizer(self.work.grid, *chosen, adjustable=self._narrows)
                 self.view = self.network = None

@@ -16,8 +16,6 @@ from .workspace import Workspace
 _WIDEST = 10.5  # for ten members
 _GROWTH = 0.45  # with the ensemble size, as a power
 _NARROWEST = 3.0  # also about what one independent direction takes up
-_BY_NOISE = 2.0  # it narrows with the share of the forecast that is fresh noise, of any direction
-_SPARE = 1.7  # members for each independent direction along the domain
 _OPEN = 8  # domains: as good as no localization
 
 _MEMORY = 20  # cycles
@@ -40,7 +38,6 @@ class Horizontal:
 
     def __init__(self, work: Workspace, context: Context) -> None:
         self._work, self._context = work, context
-        self.closed = 1.0  # towards 0 as the radius opens up to no localization
         grid = work.grid
         if isinstance(grid, Mesh):
             self._dimensions, self._columns, self._extent = grid.spacing[:3]
@@ -51,7 +48,7 @@ class Horizontal:
             shape = work.width, grid.variables, np.array(grid.points)
             self._roughness = functools.partial(kernels.roughness, work.rows, *shape)
 
-    def learn(self, observations: int, noise: Workspace | None) -> float:
+    def learn(self, observations: int) -> float:
         """From the forecast in the workspace. Returns the guess."""
         work, dimensions = self._work, self._dimensions
         state = self._context.recall("roughness", (2,))
@@ -67,27 +64,8 @@ class Horizontal:
             reach = _NARROWEST * (lengths / _NARROWEST) ** (1 / dimensions)
             return min(max(length * reach, spacing), self.limits[1])
 
-        lengths = _WIDEST * (work.members / 10) ** _GROWTH
-        if noise:
-            lengths /= 1 + _BY_NOISE * self._share_of(noise, state[0])
-        # With the whole domain in reach, and members to spare for it, no taper at all is better.
-        directions = self._extent / (_NARROWEST * length)
-        cover = min(
-            2 * halfwidth(lengths) / self._extent, (work.members - 1) / (_SPARE * directions)
-        )
-        self.closed = max(1 - cover**4, 1e-3)
         self.narrowest = halfwidth(_NARROWEST)
-        return min(halfwidth(lengths) / self.closed, self.limits[1])
-
-    def _share_of(self, noise: Workspace, cycles: float) -> float:
-        """In the forecast's variance, over so many cycles."""
-        for own in (noise, self._work):
-            own.measure_variance()
-        added, whole = (own.averages(own.variance) for own in (noise, self._work))
-        now = np.divide(added, whole, np.zeros_like(whole), where=whole > 0).clip(0, 1).mean()
-        share = self._context.recall("noise_share", (1,))
-        share += (now - share) / cycles
-        return float(share[0])
+        return halfwidth(_WIDEST * (work.members / 10) ** _GROWTH)
 
 
 class Vertical:

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from fastda_kernels import calm
+from fastda_kernels import calm, constraint
 from fastda_kernels import inflation as kernels
 from fastda_kernels.jit import Array
 
-from .._geometry.mesh import Sites
+from .._geometry.mesh import Bands
 from .._system.threads import ranged
 from .context import Context
 from .view import View
@@ -20,8 +20,6 @@ from .workspace import Workspace
 _AFTER_PASSES = 0.65
 # How much sooner the guard acts on a wholly nonlinear forecast: the first, and the last.
 _SOONER = 0.2, 1.0
-_RECENT = 0.3  # the weight of the last analysis, in the mean reduction of each value
-_GIVEN_BACK = 0.6  # a value gets the whole factor if that is no more of its reduction than this
 
 
 class Adaptation(Protocol):
@@ -53,6 +51,9 @@ class Inflator:
         self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
         self._calm, self._ceiling = np.ones((2, work.labelled + 1))
         self._moments = np.empty((kernels.MOMENTS, work.labelled + 1))
+        bands = Bands.of(work.grid)
+        self._bands = bands.of_values.reshape(work.labels.shape)
+        self._weights = np.ones(len(bands.names) + 1)
         self._layout = work.rows, work.width, work.labels
         padded = np.pad(work.labels, ((0, 0), (0, work.width - work.points)), "edge").ravel()
         self._factors, self._flat, self._prior = np.ones((3, len(padded)))
@@ -71,20 +72,6 @@ class Inflator:
     def _reduction(self) -> Array:
         return self._context.recall("reduction", self._work.mean.shape)
 
-    def _constraint(self, view: View) -> Array:
-        """The reduction. Until an analysis has shown it, the layers that are observed have one."""
-        reduction, labels = self._reduction(), self._work.labels
-        if reduction.any():
-            return reduction
-        if view.variables is None:
-            return np.full(labels.shape, float(len(labels) == 1))
-        network, layers = view.network, view.variables
-        if isinstance(network, Sites):
-            layers = network.nearest[view.order] // self._work.points
-        observed = np.zeros((len(labels), self._work.labelled + 1))
-        observed[layers, view.variables] = 1
-        return np.take_along_axis(observed, labels, axis=1)
-
     def _history(self) -> Array:
         return self._context.recall("amplification", (calm.ROWS, self._work.labelled))
 
@@ -95,7 +82,7 @@ class Inflator:
     def note_posterior(self) -> None:
         """Once the workspace's variance is up to date."""
         calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
-        kernels.note_reduction(_RECENT, self._prior, self._work.rows[-1], self._reduction())
+        constraint.note_reduction(self._prior, self._work.rows[-1], self._reduction())
 
     def bind(self, view: View) -> tuple[Callable[..., None], Callable[..., None]]:
         """Calls that inflate a stack of rows by what the view shows of the first.
@@ -112,7 +99,7 @@ class Inflator:
         cells = view.neighbours.cells if view.neighbours else np.zeros_like(view.order)
         layers = view.order[:0] if view.variables is None else view.variables
         totals, moments = np.empty((4, variables + 1)), self._moments
-        by_layer = np.empty((2, len(work.labels), variables + 1))
+        bands, weights, by_band = self._bands, self._weights, np.empty((3, len(self._weights)))
 
         def inflate(stack: Array, nonlinearity: float = 0.0) -> None:
             rate, most, threshold = self._rules
@@ -120,14 +107,16 @@ class Inflator:
             learnt = recall("log_inflation", (work.points,))
             kernels.collect(view.seen, values)
             pool_before()
-            kernels.propose(
-                members, self.exposure, nonlinearity, values, sums, cells, factor, learnt
-            )
-            reduction = self._constraint(view)
-            kernels.most_reduced(reduction, cells if view.neighbours else cells[:0], values)
+            kernels.propose(members, self.exposure, values, sums, cells, factor, learnt)
+            reduction = self._reduction()
+            constraint.most_reduced(reduction, cells if view.neighbours else cells[:0], values)
             pool_after()
             kernels.settle(members, self.exposure, sums, rules, factor, learnt)
-            kernels.share_out(_GIVEN_BACK, factor, sums, reduction, self._factors)
+            if len(weights) > 2:
+                constraint.weigh_bands(
+                    reduction, bands, view.bands(bands), values, by_band, weights
+                )
+            constraint.share_out(factor, sums, reduction, bands, weights, self._factors)
             work.measure_variance()
             self._prior[:] = work.rows[-1, : len(self._prior)]
             history, climate = self._history(), recall("climate", (4, variables))
@@ -139,7 +128,7 @@ class Inflator:
                 moments, view.seen, layers, rules[:2], ceiling, totals, self._calm, history
             )
             if share < 1:
-                calm.share_out(self._calm, reduction, work.labels, by_layer, self._flat)
+                constraint.share_out_calmly(self._calm, work.labels, bands, weights, self._flat)
             self._inflate(share, stack)
 
         def guard(stack: Array, nonlinearity: float) -> None:
@@ -147,7 +136,7 @@ class Inflator:
             pool_before()
             threshold = max(_AFTER_PASSES * self._rules[2], 1.0) / (1 + _SOONER[1] * nonlinearity)
             kernels.guard(work.points, self.exposure, sums, threshold, factor)
-            kernels.share_out(_GIVEN_BACK, factor, sums, self._constraint(view), self._factors)
+            constraint.share_out(factor, sums, self._reduction(), bands, weights, self._factors)
             self._flat[:] = 1
             self._inflate(self._amplification, stack)
 

@@ -24,7 +24,6 @@ _LEAST, _FULL = 0.002, 0.02  # mean unexplained shares, between which the level 
 _ENOUGH_GROWTH = 0.5
 
 # At level 1:
-_STRETCH = 0.22  # of the perturbations in the first forecast that is made again
 _SOFTENING = 0.05  # of the squared innovation
 _PULL = 0.2
 
@@ -51,11 +50,6 @@ class Nonlinearity:
         share = state.item(1) + (unexplained - state.item(1)) / _MEMORY
         level = _ramp(share, _LEAST, _FULL) * _ramp(growth, _ENOUGH_GROWTH / 2, _ENOUGH_GROWTH)
         state[0], state[1] = level, share
-
-    @property
-    def stretch(self) -> float:
-        """A slope taken over a wider range is the more cautious one."""
-        return 1 + _STRETCH * self.level
 
     def note_members(self, view: View) -> None:
         """How far out each is, around each point, before an update changes what the view shows."""

@@ -48,7 +48,7 @@ class Radius:
         if recipe.own_vertical and isinstance(grid, Mesh) and len(grid.spacing.upwards.gaps):
             self.vertical = Vertical(work, context, grid.spacing.upwards)
         self._guess = recipe.halfwidth or 1.0
-        self._serial = recipe.serial
+        self._serial, self._narrows = recipe.serial, False
         # More would take longer than a serial update does.
         self._left_out = min(max(work.grid.size // (2 * work.members), 1), _MOST_LEFT_OUT)
 
@@ -65,16 +65,14 @@ class Radius:
         chosen = self._chosen()
         return chosen.item(0), chosen.item(1)
 
-    def choose(
-        self, observations: int, noise: Workspace | None, look: Callable[[], View]
-    ) -> tuple[float, float]:
+    def choose(self, observations: int, look: Callable[[], View]) -> tuple[float, float]:
         """For the forecast in the workspace. The first time, it needs to `look` at it."""
         chosen, vertical = self._chosen(), self.vertical
         chosen[1] = _on_a_rung(_OF_VERTICAL * vertical.learn(), chosen[1]) if vertical else 1
         if not self.horizontal:
             chosen[0] = self._guess
             return self.halfwidths
-        self._guess = self.horizontal.learn(observations, noise)
+        self._guess = self.horizontal.learn(observations)
         first = not chosen[0]
         self._move(self.horizontal.limits)
         if first:
@@ -101,7 +99,9 @@ class Radius:
     def _learn(self, validation: Validation, count: int) -> None:
         state, halfwidths = self._correction(), self.halfwidths
         estimate, known, cycles = state.tolist()
-        score, information = validation(halfwidths, count, cycles)
+        score, information, too_sure = validation(halfwidths, count, cycles)
+        if self._narrows:  # that is already the answer to a filter that is too sure
+            score -= too_sure
         variance = 1 / (1 / (_DOUBT**2 * (1 - known)) + information)
         offset = math.log(halfwidths[0] / self._guess) - estimate
         step = variance * (score + information * offset)
@@ -120,7 +120,7 @@ class Radius:
         sums, halfwidths = np.empty((2, work.width)), np.empty(work.width)
         pool = view.bind_sums(values, sums)
         assert horizontal and view.neighbours
-        cells, in_use = view.neighbours.cells, self._validation.in_use
+        cells, in_use, self._narrows = view.neighbours.cells, self._validation.in_use, True
 
         def narrowed() -> Array:
             kernels.collect(view.seen, values)

@@ -41,8 +41,8 @@ class Validation:
 
     def __call__(
         self, halfwidths: tuple[float, float], count: int, turn: float
-    ) -> tuple[float, float]:
-        """The score of the log half-width and its information, from `count` that are left out.
+    ) -> tuple[float, float, float]:
+        """What `kernels.validate` gives for `count` observations that are left out.
 
         They are evenly spread, and others for each `turn`.
         """

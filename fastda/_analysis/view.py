@@ -16,7 +16,7 @@ from fastda_kernels.taper import local_sums
 from .._errors import analysis_blew_up
 from .._geometry import placement
 from .._geometry.localization import Localizer, Neighbours, Places
-from .._geometry.mesh import Geometry
+from .._geometry.mesh import Geometry, Sites
 from .._geometry.network import Network, checked_predictions
 from .._grid import Grid, ring
 from .._system import buffers
@@ -92,6 +92,14 @@ class Sight:
         if self.network.variable is not None:
             return self.network.variable[self.order]
         return None if self.network.layout[1] else np.zeros_like(self.order)
+
+    def bands(self, of_values: Array) -> Array:
+        """Which band each column is of, given those of the state; empty for an operator's."""
+        if self.variables is None:
+            return self.order[:0]
+        if isinstance(self.network, Sites):
+            return of_values.take(self.network.nearest[self.order]).astype(np.int64)
+        return self.variables
 
     def correlation(self) -> tuple[Array, Array]:
         """The columns in use, and the correlation of their errors."""

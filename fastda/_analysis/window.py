@@ -65,44 +65,37 @@ class WindowAnalysis(Analysis):
     def _when_due(self, rotate: Callable[[], Any]) -> Callable[[], Any]:
         def now_and_then() -> None:
             count = self.context.recall("since_rotation", (1,))
-            if not count[0] and self._nonlinearity.level < 0.5:
+            if not count[0]:
                 rotate()
-            guess = self.radius and self.radius.horizontal
-            closed = guess.closed if guess else float(not self._spans)
-            count[0] = count[0] + 1 if count[0] + 1 < closed * _ROTATE_EVERY else 0
+            count[0] = (count[0] + 1) % _ROTATE_EVERY
 
-        return now_and_then
+        return rotate if self._spans else now_and_then
 
     def _bind_view(self, view: View, context: Context) -> SerialUpdate:
         if self.radius and self._narrows:
             self._narrowed = self.radius.bind_narrowing(view)
         return SerialUpdate(view)
 
-    def _forecast(self, model: Forecast, out: Array, steps: int, stretch: float = 1.0) -> None:
-        """From the start as it now stands, into `out` and the workspace of the end.
-
-        The model gets the perturbations times `stretch`, and the workspace gets them without it.
-        """
+    def _forecast(self, model: Forecast, out: Array, steps: int) -> None:
+        """From the start as it now stands, into `out` and the workspace of the end."""
         if self._start.merge(self._members):
             raise analysis_blew_up()
-        if stretch != 1:
-            self._members += (stretch - 1) * self._start.perturbations.reshape(out.shape)
         if self._limits is not None:  # the model may not bear what an update or inflation made
             bounds.clip_each(self._members, self.work.grid, self._limits)
         if self._looking.network.window:
-            looking = self._looking._replace(noise=self._added(stretch) if self._noisy else None)
+            looking = self._looking._replace(noise=self._added() if self._noisy else None)
             model.observing(model.step, self._members, out, steps, looking)
         else:
             model.without_noise(self._members, out, steps)
-        self.work.split(1 / stretch, out)
+        self.work.split(1.0, out)
         if self._noisy:
             self.work.fields[:-1] += self._noise.fields[:-1]
         if self._own_noise is not None:
-            self.work.perturbations -= self._own_noise / stretch
+            self.work.perturbations -= self._own_noise
 
-    def _added(self, stretch: float) -> Array:
+    def _added(self) -> Array:
         """What `_forecast` adds to the model's flat members."""
-        added = stretch * self._noise.perturbations + self._noise.mean
+        added = self._noise.perturbations + self._noise.mean
         if self._own_noise is not None:
             added -= self._own_noise
         return added.reshape(len(added), -1)
@@ -159,7 +152,7 @@ class WindowAnalysis(Analysis):
         self._draw_noise(model, start, out, steps)
         self._forecast(model, out, steps)
         shares = self._passes(model, out, steps)
-        view = self._view_for(network, values, self._noise if self._noisy else None)
+        view = self._view_for(network, values)
         view.limit = self.recipe.outlier_threshold or math.inf
         used = view.observe(values)
         if self.witness:
@@ -205,11 +198,10 @@ class WindowAnalysis(Analysis):
             if nonlinear:
                 nonlinearity.draw_in(stack[1:], min(share / shares[0], 1))
             promised = self.work.mean.copy() if nonlinear and not left else None
-            stretch = nonlinearity.stretch if left and not spent else 1.0
-            self._forecast(model, out, steps, stretch)
+            self._forecast(model, out, steps)
             if promised is not None:
                 nonlinearity.add_gap(promised)
-            view.observe(values, 1 / stretch)
+            view.observe(values)
             if not self._spans and (left or not spent):
                 found = unexplained(view.seen, first, spent + share)
                 if self.inflator and not spent:

@@ -31,7 +31,7 @@ class IterativeEAKF(Filter):
         How many forecasts a cycle spends. Those beyond three are left out where they would harm.
     rotate
         With members enough to need no localization it acts after each analysis. Otherwise it acts
-        as seldom as after every eighth, and not while the forecasts are far from linear.
+        after every eighth.
     halfwidth
         As for any filter. ``"auto"`` also narrows it wherever the truth is being lost, and makes
         the `vertical_halfwidth` automatic too, unless one is given.

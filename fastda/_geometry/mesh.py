@@ -33,7 +33,7 @@ class Spacing(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """The parts of a state whose health is judged: each level of each variable."""
+    """Each level of each variable: what is inflated, and has its health judged, as one."""
 
     of_values: Array  # of a flat state; len(names) for what stands for nothing
     names: tuple[str, ...]
@@ -77,7 +77,7 @@ class Mesh:
     parameters: tuple[int, ...]  # labels
     spacing: Spacing
     regular: tuple[tuple[Array, Grid], ...] = ()  # for smoothing: the flat indices of each field
-    bands: Bands | None = None  # in a run
+    bands: Bands | None = None  # where the whole state is held
 
     @property
     def variables(self) -> int:

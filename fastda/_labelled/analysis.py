@@ -64,6 +64,6 @@ def _update(
         sites.operator = observing.operator(batch)
     else:
         sites.observed = np.array(list(batch.combined(forecast)))
-    analysis = method._analysis(len(flat), mesh, flat.dtype, context)
+    analysis = method._analysis(len(flat), state.banded(), flat.dtype, context)
     analysis.run(flat, flat, sites, batch.values)
     return state.unpack(flat), analysis.view, analysis.clipped, analysis.chosen_halfwidths

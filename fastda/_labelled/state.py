@@ -1,5 +1,6 @@
 """A Dataset's state as a `Mesh`, and its values to flat arrays and back."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from fastda_kernels.jit import Array
 from .._analysis.bounds import clip
 from .._analysis.recipe import Recipe
 from .._analysis.streaming import Digest, Part, Strip, stream
-from .._geometry.mesh import Bands
+from .._geometry.mesh import Bands, Mesh
 from . import levels
 from .fields import Field, flat_values
 from .grouping import Arrangement, Slot
@@ -125,19 +126,23 @@ class State:
             found[own.name].reshape(-1)[own.single_offsets()] = self.arrangement.indices(label)
         return found
 
-    def bands(self) -> Bands:
+    def banded(self) -> Mesh:
+        """The mesh with its `Bands`, which a streamed analysis does without."""
         of_values, names = np.full(self.mesh.size, -1, np.int32), list[str]()
         for label, own in enumerate(self.fields):
             if own.site is None:
-                of_values[self.mesh.labels.ravel() == label] = len(names)
-                names.append(own.name)
+                if own.wet.any():
+                    of_values[self.mesh.labels.ravel() == label] = len(names)
+                    names.append(own.name)
                 continue
-            for level, places in zip(levels.named(own.vertical), self.arrangement.indices(label)):
+            named = levels.named(own.vertical)
+            each = self.arrangement.indices(label).reshape(-1, len(named), own.site.count)
+            for level, places in zip(named, each.swapaxes(0, 1)):  # of all its times
                 if (places >= 0).any():
                     of_values[places[places >= 0]] = len(names)
                     names.append(own.name + level)
         of_values[of_values < 0] = len(names)
-        return Bands(of_values, tuple(names), self.mesh.names)
+        return dataclasses.replace(self.mesh, bands=Bands(of_values, tuple(names), self.mesh.names))
 
     def as_options(self, chosen: Mapping[str, float]) -> dict[str, float | str]:
         """Half-widths in the mesh's terms, as the user would give them."""

@@ -110,7 +110,7 @@ class LabelledRun:
             kept = dataset.isel({outline.member: outline.members})
             self.state = State(Outline(kept, *rest), orders)
             self.state.outline.dropped = outline.dropped
-        self.mesh = dataclasses.replace(self.state.mesh, bands=self.state.bands())
+        self.mesh = self.state.banded()
         self._every, times = steps_between(cycling, self.clock), table.times
         if (
             times.kind is None

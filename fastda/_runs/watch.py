@@ -10,7 +10,7 @@ from fastda_kernels.jit import Array
 from .._analysis.analysis import Analysis
 from .._analysis.report import Tally
 from .._errors import LostTrackWarning
-from .._geometry.mesh import Bands, Mesh, Sites
+from .._geometry.mesh import Bands, Mesh
 from . import health
 from .spreads import Spreads
 
@@ -70,9 +70,7 @@ class Watch:
         view, bands, spreads = self._analysis.view, self._bands, self._spreads
         if view is None or view.variables is None or spreads is None:
             return
-        each = view.variables
-        if isinstance(view.network, Sites):
-            each = bands.of_values[view.network.nearest[view.order]]
+        each = view.bands(bands.of_values)
         rows = [view.row(name) for name in (USED, REJECTED, MISFIT, VARIANCE)]
         rows.append(
             rows[0] * np.square(view.row(PRECISION) * spreads.usual.take(each, mode="clip"))

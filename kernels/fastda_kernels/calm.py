@@ -126,28 +126,3 @@ def factors(
         out[label] = (
             min(wanted, most / own[_FORECAST]) if most > own[_FORECAST] and not full else 1.0
         )
-
-
-@kernel
-def share_out(factors: Array, reduction: Array, labels: Array, means: Array, out: Array) -> None:
-    """Each layer of a variable gets as much of its factor as it is constrained, beside the most.
-
-    `means` is scratch, (2, layers, labels). `out` is padded like the rows.
-    """
-    most, width = 0.0, out.size // labels.shape[0]
-    for layer in range(labels.shape[0]):
-        own, counts = means[0, layer], means[1, layer]
-        for label in range(factors.size):
-            own[label] = counts[label] = 0.0
-        for point in range(labels.shape[1]):
-            own[labels[layer, point]] += reduction[layer, point]
-            counts[labels[layer, point]] += 1
-        for label in range(factors.size):
-            own[label] /= max(counts[label], 1.0)
-            most = max(most, own[label])
-    for layer in range(labels.shape[0]):
-        own = means[0, layer]
-        for label in range(factors.size):
-            own[label] = factors[label] ** (own[label] / most) if most else 1.0
-        for point in range(labels.shape[1]):
-            out[layer * width + point] = own[labels[layer, point]]

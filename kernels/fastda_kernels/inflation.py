@@ -12,15 +12,13 @@ from .innovations import EXTRA_ROWS, MISFIT, PRECISION, USED, VARIANCE
 from .jit import Array, inline, kernel
 from .simd import LANES, fma, gather, if_less, load, splat, sqrt, store
 
-_MISFIT, _VARIANCE, _USED, _SHARE, _SCORE, _INFORMATION, AT_OBSERVATIONS = range(7)
+_MISFIT, _VARIANCE, COUNTED, _SHARE, _SCORE, _INFORMATION, AT_OBSERVATIONS = range(7)
 BEFORE, AFTER = slice(_MISFIT, _SCORE), slice(_SCORE, AT_OBSERVATIONS + 1)  # the call of `propose`
 # Of each variable: its values, the mean and variance of the ensemble mean over them, their mean
 # variance, and how far the model and the last analysis moved the mean.
 COUNT, CENTRE, STRUCTURE, SPREAD, _BY_MODEL, _BY_ANALYSIS, MOMENTS = range(7)
 
 _SAMPLING = 0.42  # the floor of the log factor, for ten members and a forecast far above R
-_SAMPLING_DECAY = 0.45  # with the ensemble size, as a power
-_WIDE = 7.0  # squared errors: in a nonlinear forecast, such a variance harms the mean
 _FORGETTING = 0.25  # of the learnt factor each cycle, relative to the rate of learning
 _LASTING = 0.1  # a learnt log factor beyond this is no chance, and is forgotten ever more slowly
 _TELLING = 0.05  # the forecast's share of the misfit from which that says much about its variance
@@ -39,23 +37,23 @@ def surprise(misfit: float, expected: float) -> float:
 
 @inline
 def _share(sums: Array, point: int) -> float:
-    return sums[_SHARE, point] / (sums[_USED, point] + _DOUBT)
+    return sums[_SHARE, point] / (sums[COUNTED, point] + _DOUBT)
 
 
 @inline
 def _sampling(members: int, exposure: float) -> float:
-    return exposure * _SAMPLING * (10 / members) ** _SAMPLING_DECAY
+    return exposure * _SAMPLING * math.sqrt(10 / members)
 
 
 @inline
 def _guard(sums: Array, point: int, factor: float, exposure: float, threshold: float) -> float:
     """A further factor. A few large innovations are mostly chance, where the errors dominate."""
-    ratio = surprise(sums[_MISFIT, point], factor * sums[_VARIANCE, point] + sums[_USED, point])
+    ratio = surprise(sums[_MISFIT, point], factor * sums[_VARIANCE, point] + sums[COUNTED, point])
     if not ratio > threshold:
         return 1.0
     share = _share(sums, point)
     likely = (ratio / threshold) ** (exposure * share / (share + _TELLING))
-    certain = ratio / (threshold + _BEYOND_CHANCE / math.sqrt(sums[_USED, point] + _DOUBT))
+    certain = ratio / (threshold + _BEYOND_CHANCE / math.sqrt(sums[COUNTED, point] + _DOUBT))
     return min(max(likely, certain), _GUARD_MOST)
 
 
@@ -66,7 +64,7 @@ def collect(seen: Array, values: Array) -> None:
         variance = load(seen, members + VARIANCE, column)
         store(values, _MISFIT, column, load(seen, members + MISFIT, column))
         store(values, _VARIANCE, column, variance)
-        store(values, _USED, column, load(seen, members + USED, column))
+        store(values, COUNTED, column, load(seen, members + USED, column))
         store(values, _SHARE, column, variance / (1.0 + variance))  # of the expected misfit
 
 
@@ -74,7 +72,6 @@ def collect(seen: Array, values: Array) -> None:
 def propose(
     members: int,
     exposure: float,
-    nonlinearity: float,
     values: Array,
     sums: Array,
     cells: Array,
@@ -84,11 +81,7 @@ def propose(
     """The factor so far, and what each observation, at point `cells[j]`, says of its logarithm."""
     sampling = _sampling(members, exposure)
     for point in range(learnt.size):
-        wide = sums[_VARIANCE, point] / (
-            sums[_VARIANCE, point] + _WIDE * sums[_USED, point] + _DOUBT
-        )
-        floor = sampling * _share(sums, point) - nonlinearity * wide * wide
-        factor[point] = math.exp(learnt[point] + floor)
+        factor[point] = math.exp(learnt[point] + sampling * _share(sums, point))
     for j in range(cells.size):
         inflated = values[_VARIANCE, j] * factor[cells[j]]
         inverse = 1.0 / (1.0 + inflated)
@@ -109,7 +102,7 @@ def settle(
     rate, most, threshold = rules
     sampling, highest = _sampling(members, exposure), math.log(most)
     for point in range(learnt.size):
-        if sums[_USED, point] == 0:
+        if sums[COUNTED, point] == 0:
             learnt[point], factor[point] = 0.0, 1.0
             continue
         own = learnt[point]
@@ -198,49 +191,6 @@ def allow_misfit(seen: Array, layers: Array, totals: Array, ceiling: Array) -> N
 
 
 @kernel
-def note_reduction(rate: float, prior: Array, posterior: Array, reduction: Array) -> None:
-    """A running mean of how far the analyses lower each value's log variance."""
-    width = prior.size // reduction.shape[0]
-    for layer in range(reduction.shape[0]):
-        for point in range(reduction.shape[1]):
-            before, after = prior[layer * width + point], posterior[layer * width + point]
-            now = math.log(before / after) if before > after > 0 else 0.0
-            reduction[layer, point] += rate * (now - reduction[layer, point])
-
-
-@kernel
-def most_reduced(reduction: Array, cells: Array, values: Array) -> None:
-    """For each observation, the largest reduction at its point.
-
-    With no `cells` it is the mean of all, weighted by themselves.
-    """
-    squares = added = 0.0
-    for layer in range(0 if cells.size else reduction.shape[0]):
-        for point in range(reduction.shape[1]):
-            squares, added = squares + reduction[layer, point] ** 2, added + reduction[layer, point]
-    anywhere = squares / added if added else 0.0
-    for j in range(values.shape[1]):
-        most = anywhere
-        for layer in range(reduction.shape[0] if cells.size else 0):
-            most = max(most, reduction[layer, cells[j]])
-        values[AT_OBSERVATIONS, j] = most * values[_USED, j]
-
-
-@kernel
-def share_out(
-    given_back: float, factor: Array, sums: Array, reduction: Array, wanted: Array
-) -> None:
-    """Each value gets as much of its point's factor as the observations constrain it."""
-    for point in range(reduction.shape[1]):
-        whole = math.log(factor[point])
-        enough = min(sums[AT_OBSERVATIONS, point] / sums[_USED, point], abs(whole) / given_back)
-        for layer in range(reduction.shape[0]):
-            own = reduction[layer, point]
-            share = own / enough if own < enough else 1.0 * (own > 0)
-            wanted[layer * factor.size + point] = math.exp(share * whole)
-
-
-@kernel
 def inflate(
     first: int,
     last: int,
@@ -255,7 +205,7 @@ def inflate(
 ) -> None:
     """Multiply the variances by `share` of the factor, and the rest of the `calm` one.
 
-    Each of the rows is capped by its own variance: between a window's start and its end, the flow
+    `prior` is the first rows' variances, and is multiplied too. Each of the rows is capped by its own variance: between a window's start and its end, the flow
     has moved. `labels` is padded like the rows here.
     """
     members, width = stack.shape[1] - 2, sums.shape[1]
@@ -268,7 +218,7 @@ def inflate(
             room = gather(ceiling, 0, labels, column) * (members - 1) / squares
             wanted = load(factors, 0, column)
             room = if_less(1.0, room, room, 1.0)
-            flat = if_less(0.0, load(sums, _USED, column % width), load(calm, 0, column), 1.0)
+            flat = if_less(0.0, load(sums, COUNTED, column % width), load(calm, 0, column), 1.0)
             factor = fma(if_less(room, wanted, room, wanted) - flat, share, flat)
             if not number:
                 store(prior, 0, column, load(prior, 0, column) * factor)

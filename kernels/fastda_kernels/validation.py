@@ -129,16 +129,17 @@ def validate(
     first: float,
     step: float,
     count: int,
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
     """The slope of the log likelihood of `count` evenly spaced columns, and Fisher's information.
 
-    Both are divided by the mean squared residual, in its expected size, if that is over 1.
+    Both are divided by the mean squared residual, in its expected size, if that is over 1. The third
+    result is the part of the slope that is only due to that excess.
     `rules` is allowed[class, kind], and the observations' classes and kinds. `scratch` is a tile,
     zeroed rows for the near observations, and members + 2 rows of the padded members.
     """
     members, (squares, room, system) = seen.shape[0] - EXTRA_ROWS, scratch
     weights, gains = members, members + 1  # the rows that `_solve` leaves
-    score = information = surprise = used = 0.0
+    score = information = surprise = used = wider = 0.0
     for turn in range(count):
         own = int(first + turn * step)
         if not seen[members + USED, own]:
@@ -167,7 +168,8 @@ def validate(
         if variance > 0 and math.isfinite(residual + shift + widening):  # not lost to round-off
             residual, shift = residual * scale, shift * scale
             score += residual * shift + (residual * residual - 1) * widening / 2
+            wider += widening / 2
             information += shift * shift + widening * widening / 2
             surprise, used = surprise + residual * residual, used + 1
     doubt = surprise / used if surprise > used else 1.0
-    return score / doubt, information / doubt
+    return score / doubt, information / doubt, wider * (1 - 1 / doubt)
