@@ -78,12 +78,14 @@ class SerialTiles:
 
     def scratch(self, layers: int, longest: int) -> Any:
         weights = buffers.lines(weight_lines(self._members) if layers > self._members else 0)
-        return buffers.lines(8 * (self._members + 4)), weights
+        return buffers.lines(8 * (self._members + 4)), weights, np.empty(longest, np.int64)
 
     def update(
         self, scratch: Any, start: int, taper: Taper, rows: Array, layout: tuple[int, int]
     ) -> None:
-        kernels.update_tiles(*scratch, start, taper.arrays, taper.turns, self._steps, layout, rows)
+        *room, live = scratch
+        room.append(live[:0] if taper.factors is None else live)  # see Taper.narrow
+        kernels.update_tiles(*room, start, taper.arrays, taper.turns, self._steps, layout, rows)
 
 
 class SerialUpdate:

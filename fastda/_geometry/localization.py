@@ -19,6 +19,8 @@ from .mesh import Cloud, Geometry, Mesh, Sites
 from .network import Network
 
 _MOST_CELLS = 2**22
+# Half of the products of two tapers are under this. A radius that sets itself does without them.
+_NEGLIGIBLE = 0.01
 
 
 def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Any:
@@ -58,10 +60,13 @@ class Taper(NamedTuple):
         """Set the weights anew, with one half-width or one for each target and the padding."""
         if isinstance(halfwidths, float):
             kernels.weigh(self.distances, halfwidths, self.weights)
-        else:
+            if self.factors is not None:
+                np.multiply(self.weights, self.factors, out=self.weights)
+        elif self.factors is None:
             kernels.weigh_each(self.spans, self.distances, halfwidths, self.weights)
-        if self.factors is not None:
-            np.multiply(self.weights, self.factors, out=self.weights)
+        else:
+            own = self.spans, self.distances, self.factors
+            kernels.weigh_refined(*own, halfwidths, _NEGLIGIBLE, self.weights)
 
     def by_observation(self, count: int) -> tuple[Array, Array, Array]:
         offsets = np.zeros(count + 2, np.int64)

@@ -19,6 +19,7 @@ from .simd import (
     LANES,
     Lines,
     Vec,
+    absolute,
     element,
     fma,
     lines_at,
@@ -63,13 +64,19 @@ def _spread(
     shrink: float,
     needed: Array,
     turn: int,
+    sparse: bool,
 ) -> None:
-    """Update each layer of the tiles that observation j reaches, if needed after this turn."""
+    """Update each layer of the tiles that observation j reaches, if needed after this turn.
+
+    It pays to look for weights of 0 only if they may be `sparse`.
+    """
     offsets, links, weights = reach
     width, end = layout[0], layout[0] * layout[1]
     for link in range(offsets[j], offsets[j + 1]):
         if turn < element(needed, 0, links, 2 * link):
             weight, column = load_line(weights, links[link, 1]), links[link, 0] * LANES
+            if sparse and total(weight) == 0:
+                continue
             while column < end:
                 _regress(rows, column, y, weight, shift, shrink)
                 column += width
@@ -118,7 +125,7 @@ def analyze_direct(
         shift, shrink = _coefficients(even + odd, unit, innovation)
         step[members], step[members + 1] = shift, shrink
         for i in range(stack.shape[0]):
-            _spread(stack[i], layout, reach, j, y, shift, shrink, needed, -1 if i else turn)
+            _spread(stack[i], layout, reach, j, y, shift, shrink, needed, -1 if i else turn, False)
 
 
 @kernel
@@ -138,7 +145,7 @@ def sweep(
         shift, shrink = _coefficients(squares, share, seen[members + INNOVATION, j])
         steps[turn, members], steps[turn, members + 1] = shift / math.sqrt(members - 1), shrink
         if squares != 0:
-            _spread(seen, (seen.shape[1], 1), among, j, y, -shift, shrink, needed, turn)
+            _spread(seen, (seen.shape[1], 1), among, j, y, -shift, shrink, needed, turn, True)
 
 
 @helper
@@ -181,10 +188,56 @@ def _update_four(group: Lines, steps: Array, near: Array, taper: Array, turns: A
     store_four(group, members, shifts)
 
 
+@helper
+def _update_three(group: Lines, steps: Array, near: Array, taper: Array, turns: Array) -> None:
+    """The same for a group whose last layer is of no use: two winds and a temperature, say."""
+    members = steps.shape[1] - 2
+    a = b = c = shift_a = shift_b = shift_c = splat(0.0)
+    u = steps[near[0]]
+    for e in turns:
+        v = steps[near[e]]
+        p = q = r = splat(0.0)
+        for k in range(members):
+            row, last, now = lines_at(group, 4 * k), splat(u[k]), splat(v[k])
+            x, y = fma(a, last, load_line(row, 0)), fma(b, last, load_line(row, 1))
+            z = fma(c, last, load_line(row, 2))
+            store_line(row, 0, x)
+            store_line(row, 1, y)
+            store_line(row, 2, z)
+            p, q, r = fma(x, now, p), fma(y, now, q), fma(z, now, r)
+        shift, shrink = load_line(taper, e) * v[members], load_line(taper, e) * v[members + 1]
+        shift_a, shift_b = fma(p, shift, shift_a), fma(q, shift, shift_b)
+        shift_c, a, b, c, u = fma(r, shift, shift_c), p * shrink, q * shrink, r * shrink, v
+    for k in range(members):
+        store_four(group, k, fma_four((a, b, c, c), splat(u[k]), load_four(group, k)))
+    store_four(group, members, (shift_a, shift_b, shift_c, shift_c))
+
+
+@inline
+def _layers_with_spread(rows: Array, column: int, width: int, layers: int) -> int:
+    """Above those, a tile of a mesh may only stand for nothing."""
+    while layers > 1:
+        for k in range(rows.shape[0] - 2):
+            if total(absolute(load(rows, k, column + (layers - 1) * width))) != 0:
+                return layers
+        layers -= 1
+    return layers
+
+
+@inline
+def _with_weight(taper: Array, turns: Array, room: Array) -> int:
+    count = 0
+    for e in turns:
+        room[count] = e
+        count += total(load_line(taper, e)) > 0
+    return count
+
+
 @kernel
 def update_tiles(
     groups: Array,
     weights: Array,
+    live: Array,
     start: int,
     taper: tuple[Array, Array, Array],
     order: Array,
@@ -195,18 +248,22 @@ def update_tiles(
     """Take the `steps` to the taper's tiles, of which the first is tile `start` of the state.
 
     The taper's sources are turns, and `order` lists each tile's entries as they come. `groups` is
-    scratch for two, and `weights` for those of a stack with more layers than members.
+    scratch for two, and `weights` for those of a stack with more layers than members. `live` is
+    empty; or if many weights may be 0, scratch for a tile's entries.
     """
     spans, sources, lines = taper
-    members, (width, layers) = rows.shape[0] - 2, layout
+    members, width = rows.shape[0] - 2, layout[0]
     x, out, matrix = lines_at(groups, 0), lines_at(groups, 4 * (members + 4)), lines_at(weights, 0)
     for tile in range(spans.shape[0]):
         near, own = entries(spans, sources, lines, tile)
         turns, column = order[spans[tile, 0] : spans[tile, 1]], (start + tile) * LANES
-        stack = rows, column, width, layers
-        if near.size == 0:
+        if live.size:
+            turns = live[: _with_weight(own, turns, live)]
+        if turns.size == 0:
             continue
-        if 3 * near.size * (layers - members) > layers * members:
+        layers = _layers_with_spread(rows, column, width, layout[1])
+        stack = rows, column, width, layers
+        if 3 * turns.size * (layers - members) > layers * members:
             for first in range(0, members, 4):  # the update of the unit vectors
                 for line in range(4 * members):
                     store_line(x, line, splat(line // 4 == first + line % 4))
@@ -219,7 +276,10 @@ def update_tiles(
         grouped = (layers + 1) & -4
         for first in range(0, grouped, 4):
             stacks.fetch(stack, first, x)
-            _update_four(x, steps, near, own, turns)
+            if first + 3 == layers:
+                _update_three(x, steps, near, own, turns)
+            else:
+                _update_four(x, steps, near, own, turns)
             stacks.deliver(stack, first, x)
         for place in range(column + grouped * width, layers * width, width):
             for k in range(members):

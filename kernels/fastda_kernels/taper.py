@@ -302,6 +302,18 @@ def weigh_each(spans: Array, distances: Array, halfwidths: Array, weights: Array
 
 
 @kernel
+def weigh_refined(
+    spans: Array, distances: Array, factors: Array, halfwidths: Array, least: float, weights: Array
+) -> None:
+    """The same, times the `factors` of `refine`. A weight under `least` becomes 0."""
+    for tile in range(spans.shape[0]):
+        inverse = 1.0 / load(halfwidths, 0, tile * LANES)
+        for line in range(spans[tile, 0], spans[tile, 1]):
+            weight = _weight(load_line(distances, line) * inverse) * load_line(factors, line)
+            store_line(weights, line, if_less(weight, least, 0.0, weight))
+
+
+@kernel
 def transpose(spans: Array, sources: Array, offsets: Array, links: Array) -> None:
     """Index a taper by observation: rows offsets[j] to offsets[j + 1] of `links` are (tile, line).
 
