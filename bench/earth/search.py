@@ -9,9 +9,25 @@ from . import twin
 SEED = 0
 _RELAXATIONS = 0.1, 0.3, 0.5, 0.7, 0.85, 1.0
 _INFLATIONS = 1.0, 1.03, 1.08
+# What it found: halfwidth, vertical halfwidth and relaxation. The inflation was 1 in each.
+_FOUND = {
+    "atmosphere": ("1400 km", 1.0, 0.5),
+    "atmosphere, no far south": ("1400 km", 1.0, 0.3),
+    "ocean": ("100 km", None, 0.3),
+    "ocean, altimeter alone": ("100 km", None, 0.5),
+    "ocean, no east": ("140 km", "2000 m", 0.5),
+    "atmosphere, sparse": ("2000 km", 1.0, 0.5),
+    "atmosphere, low winds alone": ("700 km", 1.0, 0.7),
+    "ocean, sparse": ("140 km", "2000 m", 0.3),
+}
 
 
-def best_letkf(case, run=twin.run):
+def recorded(name):
+    halfwidth, vertical, relaxation = _FOUND[name]
+    return fastda.LETKF(halfwidth=halfwidth, vertical_halfwidth=vertical, relaxation=relaxation)
+
+
+def best_letkf(case):
     ladders = {
         "halfwidth": case.halfwidths,
         "relaxation": _RELAXATIONS,
@@ -22,7 +38,7 @@ def best_letkf(case, run=twin.run):
     def method(rungs):
         return fastda.LETKF(**{name: own[n] for (name, own), n in zip(ladders.items(), rungs)})
 
-    error = functools.cache(lambda rungs: run(case, method(rungs), SEED).error)
+    error = functools.cache(lambda rungs: twin.run(case, method(rungs), SEED).error)
     best, start = (*case.first_rungs, 0), None
     while best != start:
         start = best

@@ -18,22 +18,24 @@ DEVELOPED_ON = {
     "atmosphere, no far south": Atmosphere(members=10, stations=500, south=-35),
     "ocean": Ocean(),
     "ocean, altimeter alone": Ocean(members=10, tracks=8, drifters=0, profiles=0),
+    "ocean, no east": Ocean(members=14, tracks=6, east=900),
 }
 HELD_OUT = {
     "atmosphere, sparse": Atmosphere(members=30, stations=100),
     "atmosphere, low winds alone": Atmosphere(14, stations=400, observed=("u", "v"), highest=3),
+    "atmosphere, no winds": Atmosphere(12, stations=300, south=-60, observed=("t", "ps")),
     "ocean, sparse": Ocean(members=32, tracks=2, drifters=6, profiles=1),
-    "ocean, no east": Ocean(members=14, tracks=6, east=900),
+    "ocean, drifters in the west": Ocean(members=12, tracks=2, drifters=40, profiles=0, east=800),
 }
 CASES = DEVELOPED_ON | HELD_OUT
 
 
 class Score(NamedTuple):
-    """Over the last third of a run. `errors` and `spreads` are by field."""
+    """After the first 80 cycles of a run. `errors` and `spreads` are by field."""
 
     errors: dict[str, float]
     spreads: dict[str, float]
-    worst_level: float  # the largest error of any field at any level, over climatology's there
+    worst_level: float  # of all fields, over climatology's error there, in the last 40 cycles
     warned: list[str]
     seconds: float  # of a cycle, outside the model
     radii: tuple = (None, None)
@@ -47,7 +49,9 @@ class Score(NamedTuple):
         return statistics.geometric_mean(self.spreads.values()) / self.error if self.errors else 0
 
 
-def _simulate(case, seed, cycles):
+@functools.lru_cache(1)
+def nature(case, seed, cycles):
+    """The first members, which are from climatology, the truths and the tables."""
     rng = np.random.default_rng(seed)
     state, states = case.at_rest(1, rng), []
     first = case.apart * case.members
@@ -57,9 +61,6 @@ def _simulate(case, seed, cycles):
             states.append(state[0])
     members, truths = (case.labelled(own) for own in np.split(np.array(states), [case.members]))
     return members, truths, case.tables(truths, rng)
-
-
-nature = functools.lru_cache(1)(_simulate)
 
 
 def _by_level(squares):
@@ -73,7 +74,7 @@ def _lost(said):
 def run(case, method, seed, cycles=None, **options):
     cycles = cycles or case.cycles
     members, truths, tables = nature(case, seed, cycles)
-    aside, scored, means, variances = [0.0], cycles - cycles // 3, [], []
+    aside, scored, means, variances = [0.0], min(80, 2 * cycles // 3), [], []
 
     def model(dataset, steps):
         started = time.process_time()
@@ -114,10 +115,13 @@ def run(case, method, seed, cycles=None, **options):
         for each in (means, variances)
     )
     error, spread = _by_level((mean - true) ** 2), _by_level(variance)
-    climate = _by_level((members.mean("member") - true) ** 2)
+    last = {"member": slice(-40, None)}
+    end, climate = (
+        _by_level(((own - true) ** 2).isel(last)) for own in (mean, members.mean("member"))
+    )
     return Score(
         *({name: float((own[name] ** 2).mean() ** 0.5) for name in own} for own in (error, spread)),
-        max(float(own.max()) for own in (error / climate).values()),
+        max(float(own.max()) for own in (end / climate).values()),
         _lost(said),
         float(np.median(-np.diff(aside[1:]))),
         (result.halfwidth, result.vertical_halfwidth),

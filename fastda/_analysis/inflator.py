@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fastda_kernels import calm, constraint
+from fastda_kernels import calm, ceiling, constraint
 from fastda_kernels import inflation as kernels
 from fastda_kernels.jit import Array
 
@@ -36,11 +36,7 @@ class Adaptation(Protocol):
 
 
 class Inflator:
-    """The ceiling is the largest of three scales that inflation cannot itself drive up.
-
-    They are the first ensemble's variance, the misfit to direct observations, and the climate:
-    the variance of the mean over space and time.
-    """
+    """A factor at each point, of which each value there gets its share, up to its ceiling."""
 
     def __init__(self, options: Adaptation, work: Workspace, context: Context) -> None:
         self._work, self._context = work, context
@@ -49,15 +45,17 @@ class Inflator:
         self.exposure = 1 / (1 + (work.members / size) ** 2)
         self._amplification = 1.0
         self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
-        self._calm, self._ceiling = np.ones((2, work.labelled + 1))
+        self._calm = np.ones(work.labelled + 1)
         self._moments = np.empty((kernels.MOMENTS, work.labelled + 1))
         bands = Bands.of(work.grid)
         self._bands = bands.of_values.reshape(work.labels.shape)
         self._weights = np.ones(len(bands.names) + 1)
+        self._by_band = np.empty((3, len(self._weights)))
+        self._by_variable = np.empty((4, len(self._calm))), np.empty(len(self._calm))
         self._layout = work.rows, work.width, work.labels
-        padded = np.pad(work.labels, ((0, 0), (0, work.width - work.points)), "edge").ravel()
-        self._factors, self._flat, self._prior = np.ones((3, len(padded)))
-        factors = self._factors, self._sums, padded, self._flat, self._ceiling, self._prior
+        each = np.ones((4, work.grid.variables * work.width))
+        self._factors, self._flat, self._ceilings, self._prior = each
+        factors = self._factors, self._sums, self._flat, self._ceilings, self._prior
         self._inflate = ranged(kernels.inflate, work.tiles, work.pass_cost, *factors)
 
     @property
@@ -84,51 +82,61 @@ class Inflator:
         calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
         constraint.note_reduction(self._prior, self._work.rows[-1], self._reduction())
 
+    def _cap(self, view: View, observed: Array, amplifies: bool) -> None:
+        """Set the values' ceilings, once the forecast is measured."""
+        work, recall, least = self._work, self._context.recall, self._by_band[2]
+        counts = recall("climate_cycles", (2, work.labelled + 1))
+        climate = recall("local_climate", (3, *work.mean.shape))
+        ceiling.learn_climate(*self._layout, self._moments, amplifies, counts, climate)
+        ceiling.allow_misfit(view.seen, observed, self._by_band, least)
+        ceiling.of_values(climate, self._bands, self._by_band, least, self._ceilings)
+
+    def _set_calm_factors(self, view: View, share: float) -> None:
+        work, (totals, most) = self._work, self._by_variable
+        layers = view.order[:0] if view.variables is None else view.variables
+        ceiling.allow_misfit(view.seen, layers, totals, most)
+        first = self._context.recall("first_variance", (work.labelled,))
+        ceiling.of_variables(self._moments, first, most)
+        rules, history = self._rules[:2], self._history()
+        calm.factors(self._moments, view.seen, layers, rules, most, totals, self._calm, history)
+        if share < 1:
+            own = work.labels, self._bands, self._weights
+            constraint.share_out_calmly(self._calm, *own, self._flat)
+
     def bind(self, view: View) -> tuple[Callable[..., None], Callable[..., None]]:
         """Calls that inflate a stack of rows by what the view shows of the first.
 
         The second is the guard alone, for a later forecast of the same cycle. Both may be told the
         level of `Nonlinearity`.
         """
-        work, sums, factor, ceiling = self._work, self._sums, self._factor, self._ceiling
-        recall, members, variables = self._context.recall, work.members, work.labelled
+        work, sums, factor, members = self._work, self._sums, self._factor, self._work.members
         values = np.empty((len(sums), view.seen.shape[1]))
         pool_before, pool_after = (
             view.bind_sums(values[rows], sums[rows]) for rows in (kernels.BEFORE, kernels.AFTER)
         )
         cells = view.neighbours.cells if view.neighbours else np.zeros_like(view.order)
-        layers = view.order[:0] if view.variables is None else view.variables
-        totals, moments = np.empty((4, variables + 1)), self._moments
-        bands, weights, by_band = self._bands, self._weights, np.empty((3, len(self._weights)))
+        places, bands, weights = cells if view.neighbours else cells[:0], self._bands, self._weights
 
         def inflate(stack: Array, nonlinearity: float = 0.0) -> None:
             rate, most, threshold = self._rules
             rules = rate, most, threshold / (1 + _SOONER[0] * nonlinearity)
-            learnt = recall("log_inflation", (work.points,))
+            learnt = self._context.recall("log_inflation", (work.points,))
+            reduction, observed = self._reduction(), view.bands(bands)
             kernels.collect(view.seen, values)
             pool_before()
             kernels.propose(members, self.exposure, values, sums, cells, factor, learnt)
-            reduction = self._reduction()
-            constraint.most_reduced(reduction, cells if view.neighbours else cells[:0], values)
+            constraint.most_reduced(reduction, places, values)
             pool_after()
             kernels.settle(members, self.exposure, sums, rules, factor, learnt)
             if len(weights) > 2:
-                constraint.weigh_bands(
-                    reduction, bands, view.bands(bands), values, by_band, weights
-                )
+                constraint.weigh_bands(reduction, bands, observed, values, self._by_band, weights)
             constraint.share_out(factor, sums, reduction, bands, weights, self._factors)
             work.measure_variance()
             self._prior[:] = work.rows[-1, : len(self._prior)]
-            history, climate = self._history(), recall("climate", (4, variables))
-            kernels.measure(*self._layout, self._last_means(), moments)
-            self._amplification = share = calm.amplification(moments, history)
-            kernels.learn_climate(moments, share > 0.5, ceiling, climate)
-            kernels.allow_misfit(view.seen, layers, totals, ceiling)
-            calm.factors(
-                moments, view.seen, layers, rules[:2], ceiling, totals, self._calm, history
-            )
-            if share < 1:
-                constraint.share_out_calmly(self._calm, work.labels, bands, weights, self._flat)
+            kernels.measure(*self._layout, self._last_means(), self._moments)
+            self._amplification = share = calm.amplification(self._moments, self._history())
+            self._cap(view, observed, share > 0.5)
+            self._set_calm_factors(view, share)
             self._inflate(share, stack)
 
         def guard(stack: Array, nonlinearity: float) -> None:

@@ -100,7 +100,9 @@ class Radius:
         state, halfwidths = self._correction(), self.halfwidths
         estimate, known, cycles = state.tolist()
         score, information, too_sure = validation(halfwidths, count, cycles)
-        if self._narrows:  # that is already the answer to a filter that is too sure
+        assert self.horizontal
+        if self._narrows and self.horizontal.narrowest < halfwidths[0]:
+            # Narrowing at each point is already the answer to a filter that is too sure.
             score -= too_sure
         variance = 1 / (1 / (_DOUBT**2 * (1 - known)) + information)
         offset = math.log(halfwidths[0] / self._guess) - estimate

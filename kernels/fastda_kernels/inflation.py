@@ -1,4 +1,4 @@
-"""Adaptive inflation: a factor on the variance at each point, and a ceiling for each variable.
+"""Adaptive inflation: a factor on the variance at each point.
 
 `values` has a column for each observation, and `sums` the tapered sums of its rows at each point.
 Their rows are named here. `exposure` is from 0 to 1: how far the ensemble is from spanning the
@@ -8,15 +8,15 @@ docs/method.md has the rules, and says where the constants were fitted.
 
 import math
 
-from .innovations import EXTRA_ROWS, MISFIT, PRECISION, USED, VARIANCE
+from .innovations import EXTRA_ROWS, MISFIT, USED, VARIANCE
 from .jit import Array, inline, kernel
-from .simd import LANES, fma, gather, if_less, load, splat, sqrt, store
+from .simd import LANES, fma, if_less, load, splat, sqrt, store
 
 _MISFIT, _VARIANCE, COUNTED, _SHARE, _SCORE, _INFORMATION, AT_OBSERVATIONS = range(7)
 BEFORE, AFTER = slice(_MISFIT, _SCORE), slice(_SCORE, AT_OBSERVATIONS + 1)  # the call of `propose`
 # Of each variable: its values, the mean and variance of the ensemble mean over them, their mean
 # variance, and how far the model and the last analysis moved the mean.
-COUNT, CENTRE, STRUCTURE, SPREAD, _BY_MODEL, _BY_ANALYSIS, MOMENTS = range(7)
+COUNT, CENTRE, STRUCTURE, SPREAD, BY_MODEL, BY_ANALYSIS, MOMENTS = range(7)
 
 _SAMPLING = 0.42  # the floor of the log factor, for ten members and a forecast far above R
 _FORGETTING = 0.25  # of the learnt factor each cycle, relative to the rate of learning
@@ -26,7 +26,6 @@ _BEYOND_CHANCE = 6.0  # over the root of the count of observations
 _GUARD_MOST = 3.5
 _DOUBT = 0.2  # a well-behaved observation of this weight joins each local sum
 _LARGEST_SURPRISE = 9.0  # one wild observation must not steer the learning
-_OF_MISFIT = 0.5
 
 
 @inline
@@ -138,8 +137,8 @@ def measure(rows: Array, width: int, labels: Array, means: Array, moments: Array
             moments[COUNT, label] += 1
             moments[CENTRE, label] += value
             moments[SPREAD, label] += variance[layer * width + point]
-            moments[_BY_MODEL, label] += (value - posterior) ** 2
-            moments[_BY_ANALYSIS, label] += (posterior - means[0, layer, point]) ** 2
+            moments[BY_MODEL, label] += (value - posterior) ** 2
+            moments[BY_ANALYSIS, label] += (posterior - means[0, layer, point]) ** 2
     for label in range(moments.shape[1]):
         moments[CENTRE, label] /= moments[COUNT, label]
         moments[SPREAD, label] /= moments[COUNT, label]
@@ -153,60 +152,21 @@ def measure(rows: Array, width: int, labels: Array, means: Array, moments: Array
 
 
 @kernel
-def learn_climate(moments: Array, amplifies: bool, ceiling: Array, climate: Array) -> None:
-    """Set each variable's ceiling to the larger of its first variance and its climate's.
-
-    `climate` has rows for the cycles counted, the mean and variance of the ensemble mean, and the
-    first variance.
-    """
-    for label in range(climate.shape[1]):
-        now, own = moments[:, label], climate[:, label]
-        if own[0] == 0:
-            own[3] = now[SPREAD]
-        # A mean that only the analyses move wanders as far as the spread lets it. So does one
-        # that a neutral model carries along. Counted as climate, the two would feed each other.
-        if (amplifies and now[_BY_MODEL] > now[_BY_ANALYSIS]) or own[0] == 0:
-            own[0] += 1
-            drift = now[CENTRE] - own[1]
-            own[1] += drift / own[0]
-            own[2] += (now[STRUCTURE] + drift * (now[CENTRE] - own[1]) - own[2]) / own[0]
-        ceiling[label] = max(own[2], own[3])
-
-
-@kernel
-def allow_misfit(seen: Array, layers: Array, totals: Array, ceiling: Array) -> None:
-    """Raise the ceilings by the squared innovations beyond the errors, of direct observations."""
-    members = seen.shape[0] - EXTRA_ROWS
-    for layer in range(ceiling.size):
-        totals[0, layer] = totals[1, layer] = 0.0
-    for j in range(layers.size):
-        if seen[members + USED, j]:
-            totals[0, layers[j]] += (seen[members + MISFIT, j] - 1) / seen[
-                members + PRECISION, j
-            ] ** 2
-            totals[1, layers[j]] += 1
-    for layer in range(ceiling.size):
-        if totals[1, layer]:
-            ceiling[layer] = max(ceiling[layer], _OF_MISFIT * totals[0, layer] / totals[1, layer])
-
-
-@kernel
 def inflate(
     first: int,
     last: int,
     factors: Array,
     sums: Array,
-    labels: Array,
     calm: Array,
     ceiling: Array,
     prior: Array,
     share: float,
     stack: Array,
 ) -> None:
-    """Multiply the variances by `share` of the factor, and the rest of the `calm` one.
+    """Multiply the variances by `share` of each value's factor, and the rest of its `calm` one.
 
-    `prior` is the first rows' variances, and is multiplied too. Each of the rows is capped by its own variance: between a window's start and its end, the flow
-    has moved. `labels` is padded like the rows here.
+    Each of the rows is capped by its own variance: between a window's start and its end, the flow
+    has moved. `prior` is the variances of the first, and is multiplied too.
     """
     members, width = stack.shape[1] - 2, sums.shape[1]
     for number, rows in enumerate(stack):
@@ -215,7 +175,7 @@ def inflate(
             squares = splat(0.0)
             for k in range(members):
                 squares = fma(load(rows, k, column), load(rows, k, column), squares)
-            room = gather(ceiling, 0, labels, column) * (members - 1) / squares
+            room = load(ceiling, 0, column) * (members - 1) / squares
             wanted = load(factors, 0, column)
             room = if_less(1.0, room, room, 1.0)
             flat = if_less(0.0, load(sums, COUNTED, column % width), load(calm, 0, column), 1.0)
