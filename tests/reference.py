@@ -163,7 +163,7 @@ class AdaptiveInflation:
 
     def __init__(self, variables, points):
         self.learnt, self.means, self.first = np.zeros(points), [[] for _ in range(variables)], None
-        self.forecast = self.posterior = np.zeros((variables, points))
+        self.forecast = self.posterior = self.reduction = np.zeros((variables, points))
         self.growths = []
         self.reductions = []
         self.shown = [[] for _ in range(variables)]
@@ -172,7 +172,21 @@ class AdaptiveInflation:
 
     def note(self, posterior):
         fields = posterior.reshape(len(posterior), *self.posterior.shape)
-        self.posterior, self.spread = fields.mean(axis=0), fields.var(axis=0, ddof=1).mean(axis=1)
+        self.posterior, variance = fields.mean(axis=0), fields.var(axis=0, ddof=1)
+        self.spread = variance.mean(axis=1)
+        self.reduction = 0.9 * self.reduction + 0.1 * np.log(self.prior / variance).clip(0)
+
+    def shared_out(self, factor, layers, cells, taper, local):
+        """Each variable's weight, and each value's factor."""
+        reduction, counts = self.reduction, np.bincount(layers, minlength=len(self.reduction))
+        means = reduction.mean(axis=1)
+        weights = np.maximum((means / max(means.max(), 1e-300)) ** 4, counts / counts.max())
+        anywhere = (reduction**2).sum() / max(reduction.sum(), 1e-300)
+        most = reduction.max(axis=0)[cells] if local else np.full(len(cells), anywhere)
+        with np.errstate(all="ignore"):
+            share = weights[:, None] * np.fmin(reduction / (taper @ most / taper.sum(axis=1)), 1)
+        wanted = np.maximum(share * np.log(factor), 0.6 * reduction)
+        return weights, np.minimum(np.exp(wanted), factor)
 
     def amplification(self, spread):
         """For up to 20 cycles."""
@@ -208,7 +222,7 @@ class AdaptiveInflation:
         layers, cells = np.divmod(indices, len(taper))
         used, exposure = taper.sum(axis=1), 1 / (1 + np.divide(*ensemble.shape) ** 2)
         telling = taper @ (variance / (1 + variance)) / (used + 0.2)
-        floor = 0.42 * exposure * (10 / len(ensemble)) ** 0.45 * telling
+        floor = 0.42 * exposure * (10 / len(ensemble)) ** 0.5 * telling
         factor = np.exp(self.learnt + floor)
         inflated = variance * factor[cells]
         share, excess = inflated / (1 + inflated), np.minimum(misfit / (1 + inflated), 9) - 1
@@ -219,21 +233,25 @@ class AdaptiveInflation:
         likely = (ratio / 1.7) ** (exposure * telling / (telling + 0.05))
         factor = factor * np.maximum(likely, ratio / (1.7 + 6 / np.sqrt(used + 0.2))).clip(1, 3.5)
         factor[used == 0] = 1
+        weights, factor = self.shared_out(factor, layers, cells, taper, (taper < 1).any())
 
         fields = ensemble.reshape(len(ensemble), -1, len(taper))
         mean, spread = fields.mean(axis=0), fields.var(axis=0, ddof=1)
-        self.first = spread.mean(axis=1) if self.first is None else self.first
+        if self.first is None:
+            self.first, self.scale = spread, np.maximum(spread.mean(axis=1), mean.var(axis=1))
         by_model, by_analysis = (
             ((m - self.posterior) ** 2).sum(axis=1) for m in (mean, self.forecast)
         )
-        share = self.amplification(spread.mean(axis=1))
-        self.forecast, ceiling = mean, self.first.copy()
+        self.share = share = self.amplification(spread.mean(axis=1))
+        self.forecast, ceiling, most = mean, self.first.copy(), self.scale.copy()
         for v, past in enumerate(self.means):
             if (share > 0.5 and by_model[v] > by_analysis[v]) or not past:
                 past.append(mean[v])
-            beyond = std**2 * (misfit[layers == v] - 1).mean() if (layers == v).any() else 0
-            ceiling[v] = max(ceiling[v], np.var(past), 0.5 * beyond)
-        local = np.minimum(factor, np.maximum(ceiling[:, None] / spread, 1))
-        self.share = share
-        self.flat = self.calm(mean, ceiling, indices, values, std, misfit, variance)
-        return (share * local + (1 - share) * np.where(used > 0, self.flat[:, None], 1)).ravel()
+            beyond = std**2 * (misfit[layers == v] - 1).mean() / 2 if (layers == v).any() else 0
+            own = np.maximum(ceiling[v], np.var(past, axis=0))
+            ceiling[v], most[v] = own.clip(max(own.mean(), beyond)), max(most[v], beyond)
+        local = np.minimum(factor, np.maximum(ceiling / spread, 1))
+        self.flat = self.calm(mean, most, indices, values, std, misfit, variance) ** weights
+        factor = share * local + (1 - share) * np.where(used > 0, self.flat[:, None], 1)
+        self.prior = spread * factor
+        return factor.ravel()

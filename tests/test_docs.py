@@ -10,6 +10,8 @@ from fastda._cli.main import _parsers
 from helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ATMOSPHERE = ROOT / "examples" / "atmosphere.py"
+EXAMPLES = sorted({*(ROOT / "examples").glob("*.py")} - {ATMOSPHERE})
 
 
 def blocks(page, language):
@@ -18,11 +20,19 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda p: p.stem)
 def test_an_example_follows_its_truth(example, tmp_path):
     if "dapper" in example.stem:
         pytest.importorskip("dapper")
     assert float(python(example, cwd=tmp_path).stdout.split("RMSE")[-1]) < 0.35
+
+
+def test_a_short_run_of_the_atmosphere_beats_climatology(tmp_path):
+    pytest.importorskip("dinosaur")
+    printed = python(ATMOSPHERE, "--members=8", "--cycles=4", "--spin-up=120", cwd=tmp_path).stdout
+    climatology, analysis = map(float, re.findall(r"RMSE (.*)", printed))
+    assert analysis < 0.8 * climatology
+    assert re.search(r"halfwidth='\d+ km', vertical_halfwidth=\d", printed)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)

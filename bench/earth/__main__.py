@@ -46,9 +46,8 @@ def print_errors(found):
         ratios = [own[2 + number].error / own[1].error for own in found.values()]
         print(f"{title}: the geometric mean is {statistics.geometric_mean(ratios):.2f}.")
     scores = [score for own in found.values() for score in own[2:]]
-    print(
-        f"The worst level ends with {max(s.worst_level for s in scores):.2f} of climatology's error."
-    )
+    worst = max(score.worst_level for score in scores)
+    print(f"The worst level ends with {worst:.2f} of climatology's error.")
     print(f"Runs that warned or blew up: {sum(bool(s.warned) for s in scores)} of {len(scores)}.\n")
 
 

@@ -102,6 +102,8 @@ class Inflator:
         if share < 1:
             own = work.labels, self._bands, self._weights
             constraint.share_out_calmly(self._calm, *own, self._flat)
+        else:  # or an earlier cycle would leave its round-off
+            self._flat[:] = 1
 
     def bind(self, view: View) -> tuple[Callable[..., None], Callable[..., None]]:
         """Calls that inflate a stack of rows by what the view shows of the first.

@@ -132,8 +132,8 @@ def validate(
 ) -> tuple[float, float, float]:
     """The slope of the log likelihood of `count` evenly spaced columns, and Fisher's information.
 
-    Both are divided by the mean squared residual, in its expected size, if that is over 1. The third
-    result is the part of the slope that is only due to that excess.
+    Both are divided by the mean squared residual, in its expected size, if that is over 1. The
+    third result is the part of the slope that is only due to that excess.
     `rules` is allowed[class, kind], and the observations' classes and kinds. `scratch` is a tile,
     zeroed rows for the near observations, and members + 2 rows of the padded members.
     """

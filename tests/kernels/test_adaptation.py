@@ -7,6 +7,7 @@ import fastda
 import reference
 from fastda._analysis.context import Context
 from fastda._analysis.radius import Radius
+from fastda._analysis.recipe import Recipe
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Localizer
@@ -63,8 +64,9 @@ def test_the_radius(rng, grid):
     work = Workspace(7, grid)
     context = Context()
     work.split(1.0, ensemble)
-    radius = Radius(work, context)
-    widest = radius.choose(9, None)
+    radius = Radius(Recipe(own_halfwidth=True), work, context)
+    radius.horizontal.learn(9)
+    context.memory["halfwidths"] = np.array([widest := 40.0, 1])
     x = (ensemble - ensemble.mean(axis=0)).reshape(7, grid.variables, *grid.points).swapaxes(0, 1)
     axes = [1 + axis for axis, length in enumerate(grid.points) if length > 1]
     ratios = [(np.diff(v, axis=axis) ** 2).mean() / (2 * (v**2).mean()) for v in x for axis in axes]
@@ -76,8 +78,9 @@ def test_the_radius(rng, grid):
     view.row(1)[:] *= 100
     ratio = (100 * taper @ misfit + 0.2) / (taper @ (variance + 1) + 0.2)
     trouble = 0.1 * np.log(np.maximum(ratio / 1.5, 1))
-    wanted = np.maximum(widest / (1 + 5.5 * trouble), radius._narrowest)
-    close(radius.bind(view)()[: len(taper)], wanted)
+    wanted = np.maximum(widest / (1 + 5.5 * trouble), radius.horizontal.narrowest)
+    radius.bind(view)
+    close(radius.bind_narrowing(view)()[: len(taper)], wanted)
     close(context.memory["trouble"], trouble)
     assert trouble.max() > 0
 
@@ -90,20 +93,3 @@ def test_the_guard_alone(rng):
     likely = (ratio / 1.1) ** (0.8 * telling / (telling + 0.05))
     close(factor, np.maximum(likely, ratio / (1.1 + 6 / np.sqrt(used + 0.2))).clip(1, 3.5))
     assert len(set(factor)) > 3
-
-
-@pytest.mark.parametrize(
-    ("size", "members", "opens"), [(12, 5, False), (12, 11, True), (400, 40, False)]
-)
-def test_the_radius_opens_only_for_an_ensemble_that_can_bear_it(rng, size, members, opens):
-    work = Workspace(members, fastda.Grid(size))
-    work.split(1.0, rng.standard_normal((members, size)))
-    assert (Radius(work, Context()).choose(size, None) > size) == opens
-
-
-def test_fresh_noise_narrows_the_radius(rng):
-    work, noise = (Workspace(20, fastda.Grid(400)) for _ in range(2))
-    work.split(1.0, ensemble := rng.standard_normal((20, 400)))
-    noise.split(0.5, ensemble)
-    plain, noisy = (Radius(work, Context()).choose(400, own) for own in (None, noise))
-    close(plain / noisy, 1.5, 1e-3)

@@ -10,7 +10,7 @@ from fastda._analysis.nonlinearity import Nonlinearity
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Localizer
-from fastda_kernels import inflation, nonlinear
+from fastda_kernels import nonlinear
 from fastda_kernels.innovations import PRECISION, VARIANCE
 from helpers import close, random_ensemble
 
@@ -73,12 +73,3 @@ def test_drawing_in(rng, grid, halfwidth, members):
     factor = 1 + 0.1 * (usual - own) / (usual + own + 0.2 / (members - 1))
     moved = (before - before.mean(axis=0)) * np.tile(factor, grid.variables)
     close(after, before.mean(axis=0) + moved - moved.mean(axis=0))
-
-
-def test_a_wide_nonlinear_forecast_gets_a_lower_floor(rng):
-    sums, learnt = rng.gamma(1, [[30], [20], [5], [1]], (4, 13)), rng.normal(0, 0.1, 13)
-    factors, values = np.empty((2, 13)), np.empty((4, 0))
-    for level, factor in zip((0.0, 0.6), factors):
-        inflation.propose(10, 0.8, level, values, sums, np.empty(0, int), factor, learnt)
-    wide = sums[1] / (sums[1] + 7 * sums[2] + 0.2)
-    close(factors[1], factors[0] * np.exp(-0.6 * wide**2))

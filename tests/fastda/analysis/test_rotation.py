@@ -14,14 +14,12 @@ def twin(members, **options):
     return fastda.twin_experiment(model, method, members=members, steps=5, seed=7001, **options)
 
 
-@pytest.mark.parametrize(
-    ("members", "fewest", "most"), [(7, 10, 10), (17, 12, 40), (31, 80, 80), (32, 80, 80)]
-)
-def test_it_rotates_more_often_the_less_it_localizes(monkeypatch, members, fewest, most):
+@pytest.mark.parametrize(("members", "count"), [(7, 10), (31, 10), (32, 80)])
+def test_it_rotates_seldom_where_it_localizes(monkeypatch, members, count):
     rotations = []
     monkeypatch.setattr(analysis, "bind_rotation", lambda *_: lambda: rotations.append(1))
     twin(members, cycles=80)
-    assert fewest <= len(rotations) <= most
+    assert len(rotations) == count
 
 
 def test_a_run_resumes_between_rotations(tmp_path):
