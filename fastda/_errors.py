@@ -32,7 +32,7 @@ class MethodError(_EndedEarly, ValueError, TypeError):
 
 
 class LostTrackWarning(RuntimeWarning):
-    """The innovations have long been far larger than the filter expects."""
+    """A run is going wrong: a spread keeps growing, or has long not fitted the innovations."""
 
 
 class SuspectInputWarning(RuntimeWarning):

@@ -10,8 +10,9 @@ class AdaptiveInflation:
     """Inflation that needs no tuning, from the innovations around each grid point.
 
     The factor is the product of three: a floor for the sampling error of the update, a part that
-    is learnt slowly, and a guard that acts at once where the truth is being lost. It is 1 where
-    no observation is in reach, and never takes the variance much above the state's own variability.
+    is learnt slowly, and a guard that acts at once where the truth is being lost. Each value gets
+    as much of it as the observations constrain that value, its variable and its level. It never
+    takes the variance much above the state's own variability there.
 
     Under a model that does not amplify the perturbations, there is instead one factor for each
     variable, which is 1 unless the innovations have long been too large.

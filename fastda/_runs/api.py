@@ -157,7 +157,8 @@ def assimilate(
     """Forecast and analyse, once for each of the observations.
 
     Raises `DivergenceError`, with the result so far, if the state turns non-finite, and warns with
-    `LostTrackWarning` if the innovations stay far too large.
+    `LostTrackWarning` if the spread of a variable or level keeps growing, or does not fit the
+    innovations.
 
     Parameters
     ----------
