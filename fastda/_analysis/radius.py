@@ -20,7 +20,7 @@ from .validation import Validation
 from .view import View
 from .workspace import Workspace
 
-_RUNG = math.log(2) / 4  # a new half-width needs a new search for neighbours, so it moves in steps
+_RUNG = 0.25  # doublings: a new half-width needs a new search for neighbours, so it moves in steps
 _OF_VERTICAL = 0.7  # of the best taper for one analysis: over cycles, its noise adds up
 _DOUBT = 0.5  # the standard error of the logarithm of the guess
 _MEMORY, _SETTLING, _LONGEST_MEMORY = 100, 4, 1000  # cycles: at first, more in each, and at most
@@ -30,9 +30,9 @@ _FIRST_STEPS = 10
 
 def _on_a_rung(wanted: float, present: float) -> float:
     """It stays where it is, unless the next rung is clearly nearer."""
-    if present > 0 and abs(math.log(wanted / present)) < 0.75 * _RUNG:
+    if present > 0 and abs(math.log2(wanted / present)) < 0.75 * _RUNG:
         return present
-    return math.exp(_RUNG * round(math.log(wanted) / _RUNG))
+    return 2 ** (round(math.log2(wanted) / _RUNG) * _RUNG)
 
 
 class Radius:
