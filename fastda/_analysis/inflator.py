@@ -87,6 +87,11 @@ class Inflator:
         work, recall, least = self._work, self._context.recall, self._by_band[2]
         counts = recall("climate_cycles", (2, work.labelled + 1))
         climate = recall("local_climate", (3, *work.mean.shape))
+        if "climate" in self._context.memory:  # an older state has one for each whole variable
+            _, _, scatter, first = recall("climate", (4, work.labelled))
+            climate[0] = np.append(first, 0)[work.labels]
+            recall("first_variance", (work.labelled,))[:] = np.maximum(scatter, first)
+            del self._context.memory["climate"]
         ceiling.learn_climate(*self._layout, self._moments, amplifies, counts, climate)
         ceiling.allow_misfit(view.seen, observed, self._by_band, least)
         ceiling.of_values(climate, self._bands, self._by_band, least, self._ceilings)

@@ -17,6 +17,7 @@ from .spreads import Spreads
 _SPAN, _ALARM = 50, 30  # warn when this many of a span of cycles are too large
 _AT_THE_END = 10  # or this many in a row, when no more will come
 _IF_HARMLESS = 1.5  # times the limit on the innovations
+_BETWEEN_LOOKS = 10  # cycles, at least, with one band
 _MOST_NAMED = 3
 
 _LOST = (
@@ -119,7 +120,7 @@ class Watch:
             return
         if not (self.observes and self._observed.any()):
             self._judge_the_whole(table, cycle)
-        if not self.observes:
+        if not self.observes and cycle - self._looked >= min(self._looked, _BETWEEN_LOOKS):
             self._observed[:] = self._observed.any() or health.column(table, "used").any()
             self._look(cycle)
         self._tell()

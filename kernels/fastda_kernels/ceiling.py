@@ -62,7 +62,7 @@ def learn_climate(
                 mean[layer * width + point] - centre[point],
             )
             if rate == 1:
-                first[point] = variance[layer * width + point]
+                first[point] = max(first[point], variance[layer * width + point])
             centre[point] += rate * drift
             scatter[point] = (1 - rate) * (scatter[point] + rate * drift * drift)
 
