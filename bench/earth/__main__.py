@@ -62,7 +62,7 @@ def print_times(found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {'; '.join(twin.CASES)}. All by default")
-    parser.add_argument("--seed", type=int, default=90_000)
+    parser.add_argument("--seed", type=int, default=95_000)
     parser.add_argument("--cycles", type=int, default=500)
     parser.add_argument("--search", action="store_true", help="for the best LETKF, afresh")
     parser.add_argument("--workers", type=int, help="1 for times that can be trusted")

@@ -18,7 +18,11 @@ _FOUND = {
     "ocean, no east": ("140 km", "2000 m", 0.5),
     "atmosphere, sparse": ("2000 km", 1.0, 0.5),
     "atmosphere, low winds alone": ("700 km", 1.0, 0.7),
+    "atmosphere, no winds": ("700 km", 1.0, 0.3),
+    "atmosphere, few members": ("700 km", 1.0, 0.7),
+    "ocean, few members": ("70 km", None, 0.5),
     "ocean, sparse": ("140 km", "2000 m", 0.3),
+    "ocean, drifters in the west": ("140 km", None, 0.5),
 }
 
 

@@ -55,6 +55,7 @@ class Inflator:
         self._layout = work.rows, work.width, work.labels
         each = np.ones((4, work.grid.variables * work.width))
         self._factors, self._flat, self._ceilings, self._prior = each
+        self._start_variance = np.empty_like(self._prior)  # untouched pages cost no memory
         factors = self._factors, self._sums, self._flat, self._ceilings, self._prior
         self._inflate = ranged(kernels.inflate, work.tiles, work.pass_cost, *factors)
 
@@ -81,6 +82,20 @@ class Inflator:
         """Once the workspace's variance is up to date."""
         calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
         constraint.note_reduction(self._prior, self._work.rows[-1], self._reduction())
+
+    def before_passes(self, start: Workspace) -> None:
+        start.measure_variance()
+        self._start_variance[:] = start.rows[-1, : len(self._prior)]
+
+    def after_passes(self, start: Workspace) -> None:
+        """Count what they took from the start, whose variance is up to date, as reduction.
+
+        The end cannot show it: the model moves variance from one variable to another.
+        """
+        self._work.measure_variance()
+        constraint.after_passes(
+            self._start_variance, start.rows[-1], self._work.rows[-1], self._prior
+        )
 
     def _cap(self, view: View, observed: Array, amplifies: bool) -> None:
         """Set the values' ceilings, once the forecast is measured."""

@@ -189,6 +189,8 @@ class WindowAnalysis(Analysis):
         view, nonlinearity = self.view, self._nonlinearity
         assert view
         first, left, spent = view.row(VARIANCE).copy(), list(shares), 0.0
+        if self.inflator:
+            self.inflator.before_passes(self._start)
         while left:
             share, nonlinear = left.pop(0), nonlinearity.level > 0
             if nonlinear:
@@ -209,6 +211,8 @@ class WindowAnalysis(Analysis):
                 if found and left:  # small steps would only regress on new noise each time
                     left = [sum(left)]
             spent += share
+        if self.inflator:
+            self.inflator.after_passes(self._start)
 
     def _update_the_end(self, values: Array, share: float) -> None:
         view, nonlinearity, end = self.view, self._nonlinearity, self._stack[:1]

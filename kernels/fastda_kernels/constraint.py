@@ -27,6 +27,13 @@ def note_reduction(prior: Array, posterior: Array, reduction: Array) -> None:
 
 
 @kernel
+def after_passes(before: Array, after: Array, end: Array, prior: Array) -> None:
+    """What the variance at a window's `end` would be, had that of its start not been lowered."""
+    for i in range(prior.size):
+        prior[i] = end[i] * before[i] / after[i] if after[i] > 0 else end[i]
+
+
+@kernel
 def most_reduced(reduction: Array, cells: Array, values: Array) -> None:
     """For each observation, the largest reduction at its point.
 

@@ -11,7 +11,7 @@ from fastda._analysis.recipe import Recipe
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Localizer
-from fastda_kernels import inflation
+from fastda_kernels import constraint, inflation
 from helpers import close, random_ensemble
 
 GRIDS = [
@@ -93,3 +93,18 @@ def test_the_guard_alone(rng):
     likely = (ratio / 1.1) ** (0.8 * telling / (telling + 0.05))
     close(factor, np.maximum(likely, ratio / (1.1 + 6 / np.sqrt(used + 0.2))).clip(1, 3.5))
     assert len(set(factor)) > 3
+
+
+def test_passes_are_credited_to_the_variable_that_they_narrow(monkeypatch):
+    """The model swaps the two, as a wave does. So the passes narrow the one that is not observed."""
+    noted, note = [], constraint.note_reduction
+    monkeypatch.setattr(constraint, "note_reduction", lambda *own: noted.append(own) or note(*own))
+    fastda.assimilate(
+        lambda members, steps: members[:, ::-1],
+        fastda.IterativeEAKF(),
+        np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * 0.75**0.5,
+        [fastda.Observations([0.0], indices=[0], std=1)],
+        steps=1,
+        grid=fastda.Grid(1, variables=2),
+    )
+    close(10 * noted[0][-1].ravel(), np.log([2 / 1.8, 1.8]))
