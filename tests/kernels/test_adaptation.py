@@ -96,7 +96,7 @@ def test_the_guard_alone(rng):
 
 
 def test_passes_are_credited_to_the_variable_that_they_narrow(monkeypatch):
-    """The model swaps the two, as a wave does. So the passes narrow the one that is not observed."""
+    """The model swaps the two, as a wave does. So the passes narrow the unobserved one."""
     noted, note = [], constraint.note_reduction
     monkeypatch.setattr(constraint, "note_reduction", lambda *own: noted.append(own) or note(*own))
     fastda.assimilate(
