@@ -5,30 +5,31 @@ import warnings as _warnings
 with _warnings.catch_warnings():  # some dependencies add warning filters as they load
     from . import _moved  # noqa: F401
     from ._errors import DivergenceError, LostTrackWarning, SuspectInputWarning
-    from ._files.observations import read_observations
     from ._filters.eakf import EAKF
     from ._filters.enkf import EnKF
     from ._filters.etkf import ETKF
     from ._filters.inflation import AdaptiveInflation
     from ._filters.iterative import IterativeEAKF
     from ._filters.letkf import LETKF
+    from ._from_files.api import analyze_files, assimilate_files, resume_files
     from ._geometry.localization import gaspari_cohn
     from ._grid import Grid
-    from ._labelled.layout import Layout
     from ._models.custom import RK4Model
     from ._models.kuramoto import KuramotoSivashinsky
     from ._models.lorenz96 import Lorenz96
     from ._noise import ModelNoise
     from ._observations import Observations
+    from ._plots.maps import plot_analysis
+    from ._plots.stored_run import plot_run
     from ._runs.api import assimilate, resume, twin_experiment
     from ._runs.result import Result
     from ._smoothing import SpectrumSmoothing, mean_power_spectrum, smooth_spectrum
+    from ._states.layout import Layout
     from ._storage.opening import open_run
-    from ._studies.maps import plot_analysis
     from ._studies.parallel import ParallelModel
-    from ._studies.plots import plot_run
     from ._studies.tuning import Tuning, tune
     from ._system.threads import get_threads, set_threads
+    from ._tables.on_a_grid import read_observations
     from ._version import __version__
 
 __all__ = [
@@ -53,7 +54,9 @@ __all__ = [
     "SuspectInputWarning",
     "Tuning",
     "__version__",
+    "analyze_files",
     "assimilate",
+    "assimilate_files",
     "gaspari_cohn",
     "get_threads",
     "mean_power_spectrum",
@@ -62,6 +65,7 @@ __all__ = [
     "plot_run",
     "read_observations",
     "resume",
+    "resume_files",
     "set_threads",
     "smooth_spectrum",
     "tune",

@@ -2,8 +2,10 @@
 
 import math
 import numbers
-from collections.abc import Iterable
-from typing import Any
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,10 +14,12 @@ from fastda_kernels.jit import Array
 
 from ._errors import members_named
 
+PathLike: TypeAlias = str | os.PathLike[str]
+Paths: TypeAlias = PathLike | Sequence[PathLike]
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
-def integer(name: str, value: Any, least: int) -> int:
+def integer(name: str, value: object, least: int) -> int:
     if type(value) is not int:
         if isinstance(value, bool) or not isinstance(value, numbers.Integral):
             raise TypeError(f"{name} must be an integer, got {value!r}")
@@ -27,7 +31,7 @@ def integer(name: str, value: Any, least: int) -> int:
     return value
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -37,37 +41,55 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if number(name, value) <= 0:
+def positive(name: str, value: object) -> float:
+    if (checked := number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, got {value}")
-    return float(value)
+    return checked
 
 
-def non_negative(name: str, value: Any) -> float:
-    if number(name, value) < 0:
+def non_negative(name: str, value: object) -> float:
+    if (checked := number(name, value)) < 0:
         raise ValueError(f"{name} must not be negative, got {value}")
-    return float(value)
+    return checked
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     if value not in tuple(choices):
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return str(value)
 
 
-def settle(instance: Any, **fields: Any) -> None:
+def names(given: str | Iterable[str]) -> tuple[str, ...]:
+    each = (given,) if isinstance(given, str) else tuple(given)
+    if not all(isinstance(name, str) for name in each):
+        raise TypeError(f"expected the names of variables, got {given!r}")
+    return each
+
+
+def distinct_paths(given: Paths) -> list[Path]:
+    found = [Path(path) for path in ([given] if isinstance(given, str | os.PathLike) else given)]
+    if not found:
+        raise ValueError("give at least one file")
+    if len({path.resolve() for path in found}) < len(found):
+        raise ValueError(
+            f"a file is given twice, and would count twice: {', '.join(map(str, found))}"
+        )
+    return found
+
+
+def settle(instance: object, **fields: object) -> None:
     """Put checked values into a frozen dataclass."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
 
 
-def floats(name: str, value: Any) -> Array:
+def floats(name: str, value: object) -> Array:
     """A writable C-ordered float array, float32 only if given so. Masked values become NaN."""
     if type(value) is np.ndarray and (value.dtype is FLOAT64 or value.dtype is FLOAT32):
         return value if value.flags.carray else value.copy()
@@ -84,7 +106,7 @@ def floats(name: str, value: Any) -> Array:
     return array
 
 
-def doubles(name: str, value: Any) -> Array:
+def doubles(name: str, value: object) -> Array:
     """A private float64 copy."""
     return floats(name, value).astype(FLOAT64)
 
@@ -106,7 +128,7 @@ def finite_members(name: str, ensemble: Array) -> Array:
         raise ValueError(f"{error}, in {members_named(failed)}") from None
 
 
-def whole_numbers(name: str, value: Any) -> Array:
+def whole_numbers(name: str, value: object) -> Array:
     """A private int64 copy of integers, or of floats that have no fraction."""
     array = np.asarray(value)
     if array.dtype.kind not in "fiu":
@@ -121,7 +143,7 @@ def whole_numbers(name: str, value: Any) -> Array:
     return array.astype(np.int64, order="C")
 
 
-def destination(out: Any, like: Array) -> Array:
+def destination(out: object, like: Array) -> Array:
     """Where to compute a result shaped as `like`: `out` itself if a kernel can write to it."""
     if out is None:
         return np.empty(like.shape, like.dtype)

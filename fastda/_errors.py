@@ -1,11 +1,15 @@
 """The exceptions and warnings that fastda raises besides ValueError and TypeError."""
 
 import difflib
+import sys
 import traceback
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+
+from fastda_kernels.jit import Array
 
 
 class _EndedEarly(Exception):
@@ -39,17 +43,19 @@ class SuspectInputWarning(RuntimeWarning):
     """An observation or a member is so far from the rest that it is probably no real value."""
 
 
-def members_named(members: Any) -> str:
+def members_named(members: Sequence[int] | Array) -> str:
     listed = ", ".join(map(str, members[:8])) + (" and more" if len(members) > 8 else "")
     return f"member{'s' if len(members) > 1 else ''} {listed} (counted from 0)"
 
 
-def forecast_blew_up(forecast: Any = None) -> DivergenceError:
+def forecast_blew_up(forecast: Array | None = None) -> DivergenceError:
     remedy = (
         "try a shorter time step, less inflation or smoothing, a smaller halfwidth or more members"
     )
-    failed: Any = [] if forecast is None else np.flatnonzero(~np.isfinite(forecast).all(axis=1))
-    if not len(failed) or len(failed) == len(forecast):
+    failed: Sequence[int] | Array = (
+        [] if forecast is None else np.flatnonzero(~np.isfinite(forecast).all(axis=1))
+    )
+    if forecast is None or not len(failed) or len(failed) == len(forecast):
         return DivergenceError(f"the forecast is not finite; {remedy}")
     return DivergenceError(
         f"the forecast of {members_named(failed)} is not finite, though the others are; see why "
@@ -74,3 +80,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about a word that is not known: the nearest that is, if any is near."""
     close = difflib.get_close_matches(word.lower(), list(known), 1, 0.5)
     return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line of the user's that called into the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "fastda":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from fastda_kernels.jit import Array
 
 from . import _checks
 
+_Item = TypeVar("_Item")
+AXES = "z", "y", "x"
 MEMBER_NAMES = (
     "member",
     "members",
@@ -74,8 +76,8 @@ class Grid:
         return math.prod(self.shape)
 
 
-def _each(value: Any, count: int) -> Sequence[Any]:
-    return value if np.ndim(value) else [value] * count
+def _each(value: _Item | Sequence[_Item], count: int) -> Sequence[_Item]:
+    return cast(Sequence[_Item], value if np.ndim(cast(Array, value)) else [value] * count)
 
 
 @functools.lru_cache(maxsize=64)
@@ -83,32 +85,35 @@ def ring(size: int) -> Grid:
     return Grid(size)
 
 
-def checked_grid(grid: Any) -> Grid:
+def checked_grid(grid: object) -> Grid:
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a fastda.Grid, got {grid!r}")
     return grid
 
 
-def member_axis(value: Any) -> int:
+def member_axis(value: object) -> int:
     """That of a DataArray is known by its name; of anything else it is the first."""
     if type(value) is np.ndarray:
         return 0
-    named = [
-        i for i, name in enumerate(getattr(value, "dims", ())) if str(name).lower() in MEMBER_NAMES
-    ]
+    dimensions = getattr(value, "dims", ())
+    named = [i for i, name in enumerate(dimensions) if str(name).lower() in MEMBER_NAMES]
     if len(named) > 1:
         raise ValueError(
-            f"only one of the dimensions {value.dims} can count the members; rename the other"
+            f"only one of the dimensions {dimensions} can count the members; rename the other"
         )
     return named[0] if named else 0
 
 
-def members_first(value: Any) -> Any:
+def members_first(value: _Item) -> _Item | Array:
     return np.moveaxis(np.asarray(value), axis, 0) if (axis := member_axis(value)) else value
 
 
 def with_members_first(
-    function: Callable[..., Array], ensemble: Any, axis: int, out: Any, **options: Any
+    function: Callable[..., Array],
+    ensemble: object,
+    axis: int,
+    out: Array | None,
+    **options: object,
 ) -> Array:
     """Call a function from ensemble to ensemble, and put the members back where they were."""
     if out is not None:
@@ -122,7 +127,7 @@ def _only_finite(name: str, members: Array, variables: int) -> bool:
 
 
 def checked_ensemble(
-    value: Any,
+    value: object,
     grid: Grid | None,
     fewest: int = 2,
     screen: Callable[[str, Array, int], bool] = _only_finite,

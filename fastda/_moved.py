@@ -1,12 +1,11 @@
 """The places where released pickles look for what now lives elsewhere.
 
-Public classes never move. These are public functions, and parts of results and of opened runs.
+They are public classes and functions, and parts of results and of opened runs.
 """
 
 import importlib
 import sys
 import types
-from typing import Any
 
 _MODULES = {
     "_localization": "_geometry.localization",  # gaspari_cohn
@@ -14,13 +13,18 @@ _MODULES = {
     "_runs.dataset": "_storage.dataset",  # an opened run
     "_runs.directory": "_storage.directory",
     "_runs.segments": "_storage.segments",  # the Result of a long stored run
+    "_files.observations": "_tables.on_a_grid",  # read_observations
+    "_labelled.layout": "_states.layout",
+    "_runs.health": "_runs.watching.health",  # part of a Result
+    "_studies.maps": "_plots.maps",
+    "_studies.plots": "_plots.stored_run",
 }
 
 
 class _Moved(types.ModuleType):
     """Loads the new module only on demand, since some of them import xarray."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("__"):  # tools that go through sys.modules ask for these
             raise AttributeError(name)
         new = _MODULES[self.__name__.removeprefix("fastda.")]
@@ -28,3 +32,6 @@ class _Moved(types.ModuleType):
 
 
 sys.modules.update({f"fastda.{old}": _Moved(f"fastda.{old}") for old in _MODULES})
+for _room in ("fastda._files", "fastda._labelled"):  # an import looks at the parent first
+    sys.modules[_room] = types.ModuleType(_room)
+    sys.modules[_room].__path__ = []

@@ -1,15 +1,20 @@
 """Model noise that is correlated."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
 from . import _checks
 from ._analysis import noise
 from ._geometry.mesh import Geometry
+
+Sampler: TypeAlias = Callable[..., ArrayLike]  # (ensemble, steps, rng) -> noise
+_Deviations: TypeAlias = ArrayLike | Mapping[str, float]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,10 +33,10 @@ class ModelNoise:
         A size × rank matrix F, for Q = F Fᵀ.
     """
 
-    std: Any = None
+    std: _Deviations | None = None
     length: float | str | None = None
-    covariance: Any = None
-    factor: Any = None
+    covariance: ArrayLike | None = None
+    factor: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         forms = [form is not None for form in (self.std, self.covariance, self.factor)]
@@ -46,7 +51,7 @@ class ModelNoise:
                 if matrix.ndim != 2:
                     raise ValueError(f"{name} must be a matrix, got shape {matrix.shape}")
                 _checks.settle(self, **{name: matrix})
-        root = self.factor if self.covariance is None else _root(self.covariance)
+        root = self.factor if self.covariance is None else _root(np.asarray(self.covariance))
         _checks.settle(self, _root=root)
 
     @property
@@ -71,7 +76,10 @@ def _root(covariance: Array) -> Array:
     return np.ascontiguousarray(std[:, None] * axes[:, kept] * np.sqrt(variances[kept]))
 
 
-def bound_noise(given: Any, grid: Geometry) -> noise.Noise | None:
+AnyNoise: TypeAlias = _Deviations | ModelNoise | Sampler
+
+
+def bound_noise(given: AnyNoise | None, grid: Geometry) -> noise.Noise | None:
     """Whatever the user gave as `model_noise`, on a grid."""
     if callable(given):
         return noise.from_sampler(given, grid)

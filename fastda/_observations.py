@@ -1,8 +1,9 @@
 """Observations of one time, checked as far as they can be without a grid."""
 
+import datetime
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +12,15 @@ from fastda_kernels.jit import Array
 
 from . import _checks
 from ._geometry import placement
+from ._geometry.mesh import Geometry
 from ._geometry.network import Network, checked_predictions
 from ._grid import Grid, checked_ensemble, checked_grid, flat
 from ._time.clock import checked_time
+from ._time.dates import Date, DateLike
+from ._time.durations import Duration
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Observations:
@@ -59,12 +66,12 @@ class Observations:
         indices: ArrayLike | None = None,
         positions: ArrayLike | None = None,
         variable: ArrayLike | None = None,
-        operator: Any | Callable[[Array], ArrayLike] = None,
+        operator: "ArrayLike | csr_array | Callable[[Array], ArrayLike] | None" = None,
         observed: ArrayLike | None = None,
         std: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         steps: int | None = None,
-        time: Any = None,
+        time: float | Duration | DateLike | None = None,
     ) -> None:
         self._values = _values(values)
         count = len(self._values)
@@ -141,7 +148,7 @@ class Observations:
         return self._steps
 
     @property
-    def time(self) -> Any:
+    def time(self) -> float | datetime.timedelta | Date | None:
         return self._time
 
     def observe(self, ensemble: ArrayLike, *, grid: Grid | None = None) -> Array:
@@ -194,14 +201,16 @@ def assembled(
     return made
 
 
-def handed_over(network: Network, values: Array, grid: Any, time: float | None) -> Observations:
+def handed_over(
+    network: Network, values: Array, grid: Geometry, time: float | None
+) -> Observations:
     made = _HandedOver.__new__(_HandedOver)
     made._network, made._values, made._steps, made._time = network, values, None, time
-    made._grid, made._shown = grid, np.flatnonzero(~np.isnan(values))
+    made._grid, made._shown = cast(Grid, grid), np.flatnonzero(~np.isnan(values))
     return made
 
 
-def checked_observations(value: Any, name: str = "observations") -> Observations:
+def checked_observations(value: object, name: str = "observations") -> Observations:
     if not isinstance(value, Observations):
         raise TypeError(f"{name} must be fastda.Observations, got {type(value).__name__}")
     return value
@@ -234,7 +243,9 @@ def _repeated(name: str, array: Array, count: int) -> Array:
     return array
 
 
-def _errors(std: Any, covariance: Any, values: Array) -> tuple[Array, Array | None]:
+def _errors(
+    std: ArrayLike | None, covariance: ArrayLike | None, values: Array
+) -> tuple[Array, Array | None]:
     """Standard deviations, and a correlation matrix unless the errors are independent."""
     count = len(values)
     if std is None and covariance is None and count == 0:
@@ -267,7 +278,7 @@ def _errors(std: Any, covariance: Any, values: Array) -> tuple[Array, Array | No
     return errors, (correlation + correlation.T) / 2
 
 
-def _is_sparse(matrix: Any) -> bool:
+def _is_sparse(matrix: object) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
 
 

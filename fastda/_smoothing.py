@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fastda_kernels.jit import Array
 
 from . import _checks
-from ._analysis.smoothing import VARIANTS, bind_power, bind_smoothing
+from ._analysis.steps.smoothing import VARIANTS, bind_power, bind_smoothing
 from ._analysis.workspace import Workspace
 from ._errors import DivergenceError
 from ._grid import Grid, checked_ensemble, flat, member_axis, with_members_first

@@ -5,8 +5,11 @@ DAPPER's: `infl` multiplies the posterior perturbations, and `loc_rad` is the ha
 `smoothing`, as for any fastda filter, is an addition.
 """
 
+from collections.abc import Sequence as _Sequence
 from dataclasses import field as _field
 from typing import Any as _Any
+
+from fastda_kernels.jit import Array as _Array
 
 from . import _checks
 from ._dapper.cycle import declare as _declare
@@ -35,7 +38,7 @@ class EnKF:
     N: int
     loc_rad: float | None = _field(default=None, kw_only=True)  # DAPPER's third is infl
 
-    def assimilate(self, HMM: _Any, xx: _Any, yy: _Any) -> None:
+    def assimilate(self, HMM: _Any, xx: _Array, yy: _Sequence[_Array]) -> None:
         kind = _UPDATES[_checks.one_of("upd_a", self.upd_a, _UPDATES)]
         _run_cycles(self, kind, HMM, yy, shuffle=self.upd_a == "Serial")
 
@@ -51,7 +54,7 @@ class LETKF:
     g: int = 0
     mp: bool = False  # accepted, and of no effect: see fastda.set_threads
 
-    def assimilate(self, HMM: _Any, xx: _Any, yy: _Any) -> None:
+    def assimilate(self, HMM: _Any, xx: _Array, yy: _Sequence[_Array]) -> None:
         if self.xN is not None:
             raise ValueError("xN must be None: the finite-size inflation is not supported")
         _run_cycles(self, _letkf.LETKF, HMM, yy, shuffle=False)
@@ -66,6 +69,6 @@ class SL_EAKF:
     taper: str = "GC"
     ordr: str = "rand"
 
-    def assimilate(self, HMM: _Any, xx: _Any, yy: _Any) -> None:
+    def assimilate(self, HMM: _Any, xx: _Array, yy: _Sequence[_Array]) -> None:
         order = _checks.one_of("ordr", self.ordr, ("rand", "mono"))
         _run_cycles(self, _eakf.EAKF, HMM, yy, shuffle=order == "rand")

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,29 +15,29 @@ from .._geometry.localization import Localizer
 from .._geometry.mesh import Geometry, Mesh
 from .._geometry.network import Network
 from .._grid import Grid
-from . import bounds, perturbations
+from .adaptation.inflator import Inflator
+from .adaptation.radius import Radius
 from .context import Context
 from .forecast import Forecast, Looking
-from .inflator import Inflator
-from .parameters import Parameters
-from .past import Past
-from .radius import Radius
 from .recipe import Recipe
-from .rotation import bind_rotation
-from .smoothing import bind_smoothing
+from .steps import bounds, perturbations
+from .steps.parameters import Parameters
+from .steps.past import Past
+from .steps.rotation import bind_rotation
+from .steps.smoothing import bind_smoothing
 from .suspects import warn_of_observations
 from .view import View
 from .workspace import Workspace
 
 # Gives the call that turns the prior in the view's workspace into the posterior.
-Binder: TypeAlias = Callable[[View, Context], Callable[..., Any]]
+Binder: TypeAlias = Callable[[View, Context], Callable[..., object]]
 
 
 def _nothing() -> None:
     pass
 
 
-def _in_turn(steps: list[Callable[[], Any]]) -> None:
+def _in_turn(steps: list[Callable[[], object]]) -> None:
     for step in steps:
         step()
 
@@ -57,7 +57,7 @@ class Analysis:
         bind: Binder,
         members: int,
         grid: Geometry,
-        dtype: Any,
+        dtype: np.dtype[np.floating],
         context: Context,
     ) -> None:
         self.recipe, self._bind, self.context = recipe, bind, context
@@ -75,7 +75,7 @@ class Analysis:
         self.scale = math.sqrt(recipe.inflation)
         self.past: Past | None = None
 
-        self.before: list[Callable[[], Any]] = []
+        self.before: list[Callable[[], object]] = []
         self.load = functools.partial(source.split, 1.0 if recipe.smoothing else self.scale)
         if recipe.smoothing:
             self.before += bind_smoothing(recipe.smoothing, source, dtype, self.scale)
@@ -87,7 +87,7 @@ class Analysis:
                     functools.partial(self.inflator.note_noise, recipe.additive_inflation)
                 )
         self.remember: list[Callable[[], None]] = []
-        self.after: list[Callable[[], Any]] = []
+        self.after: list[Callable[[], object]] = []
         if recipe.relaxation:
             remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
             self.remember.append(remember)
@@ -110,9 +110,9 @@ class Analysis:
 
         self.network: Network | None = None
         self.view: View | None = None
-        self.update: Callable[..., Any] = _nothing
-        self.inflate: Callable[..., Any] = _nothing
-        self.guard: Callable[..., Any] = _nothing
+        self.update: Callable[..., object] = _nothing
+        self.inflate: Callable[..., object] = _nothing
+        self.guard: Callable[..., object] = _nothing
         self._learn_radius: Callable[[], None] = _nothing
         self._bind_summary()
 
@@ -133,18 +133,20 @@ class Analysis:
             self.before[: len(self._smoothing)] = [offset]
         if self.recipe.rotate:
             rotate = bind_rotation(past.work, self.context, repeatable=True)
-            both: list[Callable[[], Any]] = [
+            both: list[Callable[[], object]] = [
                 functools.partial(past.rehearse, rotate),
                 bind_rotation(self.work, self.context, repeatable=True),
             ]
             self.after[-1] = self._when_due(functools.partial(_in_turn, both))
         return past
 
-    def _when_due(self, rotate: Callable[[], Any]) -> Callable[[], Any]:
+    def _when_due(self, rotate: Callable[[], object]) -> Callable[[], object]:
         """The step that follows each update."""
         return rotate
 
-    def _inflating(self, work: Workspace, inflate: Callable[..., Any], *arguments: Any) -> None:
+    def _inflating(
+        self, work: Workspace, inflate: Callable[..., object], *arguments: object
+    ) -> None:
         if self.past:
             self.past.offsetting(work, inflate, *arguments)
         else:

@@ -1,6 +1,7 @@
 """What a filter carries from one cycle to the next."""
 
 from collections.abc import MutableMapping
+from typing import TypeAlias
 
 import numpy as np
 
@@ -8,24 +9,24 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 
+Memory: TypeAlias = MutableMapping[str, Array]
+
 
 class Context:
     """A random stream and the adaptive state: with the ensemble, all that a checkpoint needs."""
 
     def __init__(
-        self, seed: int | np.random.Generator | None = None, memory: dict[str, Array] | None = None
+        self, seed: int | np.random.Generator | None = None, memory: Memory | None = None
     ) -> None:
         self.reset(seed, memory)
 
-    def reset(
-        self, seed: int | np.random.Generator | None, memory: MutableMapping[str, Array] | None
-    ) -> None:
+    def reset(self, seed: int | np.random.Generator | None, memory: Memory | None) -> None:
         if seed is not None and not isinstance(seed, np.random.Generator):
             _checks.integer("seed", seed, 0)
         if memory is not None and not isinstance(memory, MutableMapping):
             raise TypeError(f"memory must be a dict, got {type(memory).__name__}")
         self._seed = seed
-        self.memory: MutableMapping[str, Array] = {} if memory is None else memory
+        self.memory: Memory = {} if memory is None else memory
 
     @property
     def rng(self) -> np.random.Generator:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Forecaster(Protocol):
     @property
     def _is_ours(self) -> bool: ...
 
-    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper: ...
+    def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper: ...
 
 
 class Looking(NamedTuple):
@@ -74,7 +74,7 @@ class Forecast:
         self,
         model: Forecaster,
         members: int,
-        dtype: Any,
+        dtype: np.dtype[np.floating],
         moment: Moment,
         noise: Noise | None,
         rng: np.random.Generator,
@@ -100,7 +100,7 @@ class Forecast:
         assert self._noise
         return self._noise.draw(states, steps, self._rng)
 
-    def added_variance(self, steps: int) -> Any:
+    def added_variance(self, steps: int) -> Array | float:
         """Of the noise that `advance` has added in the cycle just forecast."""
         assert self._noise
         drawn, self._drawn = self._drawn, 0.0
@@ -139,7 +139,7 @@ class Forecast:
         window, seen = network.window, np.empty((len(states), len(values)))
         assert window
 
-        def read(own: Network, rows: Any, share: float) -> Array:
+        def read(own: Network, rows: Array | slice, share: float) -> Array:
             members = out if noise is None else out + share * noise
             return placement.read(own, grid, members, values[rows])
 

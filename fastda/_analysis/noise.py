@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Noise(NamedTuple):
     variances: Array | None  # in one step, as (layers, points), if they are known
 
 
-def checked_std(noise: Any, grid: Geometry) -> Array | None:
+def checked_std(noise: object, grid: Geometry) -> Array | None:
     """The standard deviation of the model noise as (variables, points), or None."""
     std = _checks.finite(
         "model_noise", _checks.doubles("model_noise", 0 if noise is None else noise)
@@ -82,7 +82,7 @@ def from_factor(factor: Array, grid: Geometry) -> Noise:
     return Noise(draw, np.square(factor).sum(axis=1).reshape(grid.variables, -1))
 
 
-def from_sampler(sampler: Callable[..., Any], grid: Geometry) -> Noise:
+def from_sampler(sampler: Callable[..., object], grid: Geometry) -> Noise:
     def draw(states: Array, steps: int, rng: np.random.Generator) -> Array:
         shape, name = (len(states), *grid.shape), "the result of model_noise"
         if not steps:

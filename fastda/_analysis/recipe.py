@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from .bounds import Bounds
-from .inflator import Adaptation
-from .smoothing import Smoothing
+from .adaptation.inflator import Adaptation
+from .steps.bounds import Bounds
+from .steps.smoothing import Smoothing
 
 
 @dataclass(frozen=True, kw_only=True)

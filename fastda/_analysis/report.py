@@ -1,6 +1,6 @@
 """What one analysis made of its observations, for each variable in its own units."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fastda_kernels.jit import Array
 
 from .view import Sight
 
+Report: TypeAlias = dict[str, Any]  # docs/python.md has its entries
 TOO_LARGE = 1.7  # innovations over their expected size: about three times in variance
 
 
@@ -45,7 +46,7 @@ class Tally(NamedTuple):
         limit = np.maximum(TOO_LARGE, 1 + 3 / np.sqrt(np.maximum(self.used, 1)))
         return np.fmax(self.ratio / limit, 2.0 * (self.rejected > self.used))
 
-    def entry(self, kind: int) -> dict[str, Any]:
+    def entry(self, kind: int) -> Report:
         return {
             "used": int(self.used[kind]),
             "rejected": int(self.rejected[kind]),
@@ -59,7 +60,7 @@ def spreads(members: Array, variables: int) -> Array:
     return np.sqrt([layer.var(axis=0, ddof=1, dtype=float).mean() for layer in layers])
 
 
-def counts(view: Sight | None, variables: int) -> dict[str, Any]:
+def counts(view: Sight | None, variables: int) -> Report:
     """The part of a report that needs the observed ensemble."""
     whole, each = Tally.of(view, 1).entry(0), Tally.of(view, variables)
     entries = [each.entry(variable) for variable in range(variables)]
@@ -70,7 +71,7 @@ def counts(view: Sight | None, variables: int) -> dict[str, Any]:
     }
 
 
-def summary(counted: dict[str, Any], before: Array, after: Array, clipped: int) -> dict[str, Any]:
+def summary(counted: Report, before: Array, after: Array, clipped: int) -> Report:
     """`before` and `after` are each variable's spread."""
     variables = [
         entry | {"prior_spread": float(prior), "spread": float(posterior)}

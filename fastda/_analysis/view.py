@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from .._grid import Grid, ring
 from .._system import buffers
 from .._system.threads import ranged
 from .workspace import Workspace
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Sight:
@@ -147,7 +150,7 @@ class View(Sight):
         else:
             self.predicted = Workspace(work.members, ring(self.count))
             self._read_from(self.predicted.rows, self.order)
-        self._interpolation: Any = None
+        self._interpolation: csr_array | None = None
         if self._indices is None and not network.layout[1] and isinstance(work.grid, Grid):
             self._interpolation = placement.interpolation(network, work.grid)
         self._compressed: tuple[Any, ...] = (None,)
@@ -216,7 +219,7 @@ class View(Sight):
             return self._reached_by_all
         return self.neighbours.reached(self.row(kernels.USED))
 
-    def bind_sums(self, values: Array, sums: Array) -> Callable[[], Any]:
+    def bind_sums(self, values: Array, sums: Array) -> Callable[[], object]:
         """A call that sums each row of per-observation values around each point, with the taper."""
         if self.neighbours is None:
             return lambda: np.copyto(sums, values.sum(axis=1, keepdims=True))

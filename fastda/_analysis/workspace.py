@@ -51,8 +51,8 @@ class Workspace:
         """Which of the `labelled` variables each value is of, (layers, points)."""
         return labels_of(self.grid)[0]
 
-    def averages(self, values: Array) -> Array:
-        return averages(values, self.labels, self.labelled)
+    def averages(self, values: Array | float) -> Array:
+        return averages(np.asarray(values), self.labels, self.labelled)
 
     def columns(self, indices: Array) -> Array:
         """Where in the rows the given variables of a flat state are."""

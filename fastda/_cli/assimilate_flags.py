@@ -1,11 +1,10 @@
 """The flags of `fastda assimilate`."""
 
 import argparse
-from typing import Any
 
-from . import options as flags
+from . import flags
 
-_NAMES: dict[str, Any] = {"action": "extend", "type": flags.names, "metavar": "NAMES"}
+_NAMES: flags.Options = {"action": "extend", "type": flags.names, "metavar": "NAMES"}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

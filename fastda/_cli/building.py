@@ -3,26 +3,31 @@
 import functools
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .. import _checks
-from .._analysis.bounds import Range
-from .._files.ensembles import read_npy
+from .._analysis.steps.bounds import Range
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter, own_options
 from .._filters.inflation import AdaptiveInflation
+from .._formats.npy import read_npy
 from .._models.base import Model
-from .._models.custom import declared_step, stepping_function
+from .._models.custom import AnyModel, declared_step, stepping_function
 from .._models.kuramoto import KuramotoSivashinsky
 from .._models.lorenz96 import Lorenz96
+from .._noise import Sampler
 from .._smoothing import SpectrumSmoothing
+from .._states.rules import OTHERS
 from .._system.signatures import takes_any_keyword
-from . import timing
-from .options import METHODS, Options, literal, names, number_or_text, pick
+from . import clock_flags
+from .flags import METHODS, Options, literal, names, number_or_text, pick
 
-_MODELS = {"lorenz96": Lorenz96, "ks": KuramotoSivashinsky}
+_MODELS: dict[str, type[Lorenz96 | KuramotoSivashinsky]] = {
+    "lorenz96": Lorenz96,
+    "ks": KuramotoSivashinsky,
+}
 _MODEL_OPTIONS = {"lorenz96": ("size", "forcing", "dt"), "ks": ("size", "length", "dt")}
 _PLAIN_FILTER_OPTIONS = "additive_inflation", "relaxation", "rotate", "outlier_threshold", "passes"
 METHOD_OPTIONS = (
@@ -43,20 +48,35 @@ _TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dt
 class _Stepped:
     """The user's model, with a time step."""
 
-    def __init__(self, model: Any, dt: float) -> None:
+    def __init__(self, model: AnyModel, dt: float) -> None:
         self.advance, self.dt = stepping_function(model), dt
 
 
-def build_model(options: Options, folder: str = ".") -> Any:
-    """`folder` is where the user's module or file is looked for first."""
+def kind_of(name: str) -> type[Lorenz96 | KuramotoSivashinsky]:
+    if name.lower() not in _MODELS:
+        raise ValueError(f"--model must be {', '.join(_MODELS)} or module:name, got {name!r}")
+    return _MODELS[name.lower()]
+
+
+def builtin(options: Options) -> Callable[[], Lorenz96 | KuramotoSivashinsky] | None:
+    """What makes the model, if it is one of ours."""
     name = options.get("model", "lorenz96")
-    if timing.own_step(options) is None:
+    if clock_flags.own_step(options) is None:
         options = {key: value for key, value in options.items() if key != "dt"}
-    builtin = name.lower() in _MODELS
-    own = _MODEL_OPTIONS[name.lower()] if builtin else ()
-    for option in pick(options, "size", "forcing", "length", "dt").keys() - set(own):
+    own = _MODEL_OPTIONS.get(name.lower(), ())
+    for option in pick(options, "size", "forcing", "length", "dt").keys() - set(own) if own else ():
         raise ValueError(f"--{option} does not apply to the model {name}")
-    return _MODELS[name.lower()](**pick(options, *own)) if builtin else load("model", name, folder)
+    return None if ":" in name else functools.partial(kind_of(name), **pick(options, *own))
+
+
+def build_model(options: Options, folder: str = ".") -> AnyModel:
+    """`folder` is where the user's module or file is looked for first."""
+    if make := builtin(options):
+        return make()
+    given = ["size", "forcing", "length", *["dt"] * (clock_flags.own_step(options) is not None)]
+    for option in pick(options, *given):
+        raise ValueError(f"--{option} does not apply to the model {options['model']}")
+    return load("model", options["model"], folder)
 
 
 def load(flag: str, reference: str, folder: str) -> Any:
@@ -88,36 +108,21 @@ def ranges(options: Options) -> dict[str, Range]:
     return found
 
 
-def _named_bounds(options: Options) -> Any:
+def _bounds(options: Options, named: bool) -> Range | dict[str, Range]:
     given = ranges(options)
-    if "" in given and len(given) > 1:
-        raise ValueError("--bounds must be one range for all the variables, or else name each")
-    return given.get("", given)
+    for name in () if named else given.keys() - {""}:
+        raise ValueError(f"--bounds names {name!r}, but the variables are unnamed")
+    return (
+        given[""] if given.keys() == {""} else {name or OTHERS: own for name, own in given.items()}
+    )
 
 
-def _bounds(options: Options, variables: Sequence[str]) -> Any:
-    given = ranges(options)
-    common = given.pop("", None)
-    numbers = [str(number) for number in range(len(variables))]
-    for name in given.keys() - {*variables, *numbers}:
-        raise ValueError(
-            f"--bounds names {name!r}, but the variables are {', '.join(variables) or 'unnamed'}"
-        )
-    if not given:
-        return common
-    return [given.get(name, given.get(number, common)) for name, number in zip(variables, numbers)]
-
-
-def build_method(
-    options: Options, folder: str = ".", variables: Sequence[str] | None = ()
-) -> Method:
-    """`variables` are the names that --bounds may use; None for a Dataset, which checks them."""
+def build_method(options: Options, folder: str = ".", named: bool = False) -> Method:
+    """`named` is whether the state's variables have names, which --bounds may then use."""
     name = options["method"]
     chosen = pick(options, "halfwidth", "vertical_halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
     if "bounds" in options:
-        chosen["bounds"] = (
-            _named_bounds(options) if variables is None else _bounds(options, variables)
-        )
+        chosen["bounds"] = _bounds(options, named)
     if "=" in str(chosen.get("halfwidth")):
         pairs = (part.partition("=") for part in chosen["halfwidth"].split(","))
         chosen["halfwidth"] = {kind.strip(): number_or_text(text) for kind, _, text in pairs}
@@ -172,7 +177,7 @@ def own_code(options: Options) -> list[str]:
     return model + (list(METHOD_OPTIONS) if ":" in options.get("method", "") else [])
 
 
-def load_sampler(options: Options, folder: str) -> Any:
+def load_sampler(options: Options, folder: str) -> Sampler | None:
     return (
         load("noise-sampler", options["noise_sampler"], folder)
         if "noise_sampler" in options
@@ -180,16 +185,18 @@ def load_sampler(options: Options, folder: str) -> Any:
     )
 
 
-def cycle_options(options: Options, model: Any) -> Options:
-    return timing.timing(options, model) | timing.noise(options, load_sampler(options, "."))
+def cycle_options(options: Options, model: AnyModel) -> Options:
+    return clock_flags.timing(options, model) | clock_flags.noise(
+        options, load_sampler(options, ".")
+    )
 
 
-def with_own_step(options: Options, folder: str) -> Any:
+def with_own_step(options: Options, folder: str) -> AnyModel:
     """The model, with the time step that the flags give to one that has none."""
     if ":" not in options["model"]:
         return build_model(options, folder)
     model = build_model({k: v for k, v in options.items() if k != "dt"}, folder)
-    dt = timing.own_step(options)
+    dt = clock_flags.own_step(options)
     if dt is not None and isinstance(model, Model):
         raise ValueError(f"--dt does not apply to {options['model']}, which has its own")
     if dt is None and ("time_unit" not in options or declared_step(model) is not None):
@@ -197,7 +204,7 @@ def with_own_step(options: Options, folder: str) -> Any:
     return _Stepped(model, dt or 1.0)
 
 
-def build_twin(given: Options) -> tuple[Any, Method, Options]:
+def build_twin(given: Options) -> tuple[AnyModel, Method, Options]:
     """The model, the filter and the twin's options; the defaults are a case from the paper."""
     options: Options = {"method": "etkf", "obs_every": 2} | given
     if options.get("model", "").lower() == "ks":

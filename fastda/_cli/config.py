@@ -7,13 +7,20 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .._errors import suggestion
-from .._files.text import read_text
+from .._formats.tables.encodings import read_text
+from .flags import Options
 
 
 class _Once(argparse.Action):
     """A later value overrides an earlier, as scripts expect, but with a warning; a file cannot."""
 
-    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        value: object,
+        flag: str | None = None,
+    ) -> None:
         earlier = getattr(namespace, self.dest, None)
         if earlier not in (None, value):
             if self.metavar in ("FILE", "FILE.npy", "DIR"):
@@ -42,7 +49,7 @@ class Parser(argparse.ArgumentParser):
 _OTHER_NAMES = {"smoothing": "sigma", "rho": "inflation", "c": "halfwidth", "radius": "halfwidth"}
 
 
-def read_config(name: str, command: str, parsers: dict[str, Parser]) -> dict[str, Any]:
+def read_config(name: str, command: str, parsers: dict[str, Parser]) -> Options:
     """Top-level keys, then those of the table named after the command."""
     try:
         table = tomllib.loads(read_text(Path(name)))
@@ -68,7 +75,7 @@ def read_config(name: str, command: str, parsers: dict[str, Parser]) -> dict[str
     return options
 
 
-def _as_flags(action: argparse.Action, value: Any) -> list[str]:
+def _as_flags(action: argparse.Action, value: object) -> list[str]:
     if not action.option_strings:
         return ["--", str(value)]
     flag = action.option_strings[0]
@@ -83,5 +90,5 @@ def _as_flags(action: argparse.Action, value: Any) -> list[str]:
     return [f"{flag}={_as_text(value)}"]
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)

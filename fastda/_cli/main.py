@@ -5,7 +5,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import FrameType
 
 from .._errors import DivergenceError
 from .._system import compiling
@@ -42,11 +42,11 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     return top, parsers
 
 
-def _show_warning(message: Any, *details: Any) -> None:
+def _show_warning(message: object, *details: object) -> None:
     say(f"warning: {message}")
 
 
-def _terminated(number: int, frame: Any) -> None:
+def _terminated(number: int, frame: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 

@@ -1,16 +1,16 @@
 """What the commands print. Results go to stdout, and everything else to stderr."""
 
-import dataclasses
 import json
 import math
 import statistics
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+from .._analysis.report import Report
 from .._errors import DivergenceError
 from .._runs.result import Result
+from .flags import Options
 
 DONE, FAILED, BAD_INPUT, BLEW_UP = 0, 1, 2, 3
 _RADII = "halfwidth", "vertical_halfwidth"
@@ -21,7 +21,7 @@ def say(message: str) -> None:
     print(f"fastda: {message}", file=sys.stderr, flush=True)
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if isinstance(value, dict):
         return {name: _strict(item) for name, item in value.items()}
     if isinstance(value, list):
@@ -29,12 +29,12 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(report: dict[str, Any]) -> None:
+def print_json(report: Report) -> None:
     """Strict JSON: what is not finite is null."""
     print(json.dumps(_strict(report), allow_nan=False, default=str))
 
 
-def _chosen(report: dict[str, Any]) -> str:
+def _chosen(report: Report) -> str:
     """The half-widths that the filter chose, as the flags that would fix them."""
     flags = [
         f"--{name.replace('_', '-')} "
@@ -45,9 +45,9 @@ def _chosen(report: dict[str, Any]) -> str:
     return f"; chose {' '.join(flags)}" if flags else ""
 
 
-def _where_they_apply(result: Result) -> dict[str, Any]:
+def _where_they_apply(result: Result) -> Report:
     """What only some runs have."""
-    figures: dict[str, Any] = {"before_start": result.before_start, "after_end": result.after_end}
+    figures: Report = {"before_start": result.before_start, "after_end": result.after_end}
     figures |= {name: own for name in _RADII if (own := getattr(result, name))}
     if result.mean_smoothed_spread is not None:
         figures["smoothed_rmse"] = result.mean_smoothed_rmse
@@ -57,7 +57,7 @@ def _where_they_apply(result: Result) -> dict[str, Any]:
     return figures
 
 
-def summary(result: Result | None, blew_up: bool = False) -> dict[str, Any]:
+def summary(result: Result | None, blew_up: bool = False) -> Report:
     return {
         "rmse": result and result.mean_rmse,
         "spread": result and result.mean_spread,
@@ -71,7 +71,7 @@ def summary(result: Result | None, blew_up: bool = False) -> dict[str, Any]:
     } | (_where_they_apply(result) if result else {})
 
 
-def verdict(report: dict[str, Any]) -> str:
+def verdict(report: Report) -> str:
     if report["blew_up"]:
         return f"blew up in cycle {report['cycles'] + 1}"
     error = "" if report["rmse"] is None else f"RMSE {report['rmse']:.3g}, "
@@ -89,7 +89,7 @@ def verdict(report: dict[str, Any]) -> str:
     )
 
 
-def report_run(run: Callable[[], Result], options: dict[str, Any], directory: Any) -> int:
+def report_run(run: Callable[[], Result], options: Options, directory: str | None) -> int:
     """Do a run, print its summary, and return the exit status."""
     try:
         result = run()
@@ -111,16 +111,22 @@ def report_run(run: Callable[[], Result], options: dict[str, Any], directory: An
     return BLEW_UP if report["blew_up"] else DONE
 
 
-def with_clipped(result: Result, more: int) -> Result:
-    return dataclasses.replace(result, clipped=result.clipped + more)
-
-
-def _counts(figures: dict[str, Any]) -> str:
+def _counts(figures: Report) -> str:
     ratio = f", innovation ratio {figures['innovation_ratio']:.3g}" if figures["used"] else ""
     return f"{figures['used']} used, {figures['rejected']} rejected{ratio}"
 
 
-def report_analysis(report: dict[str, Any], options: dict[str, Any], target: Any) -> int:
+def tell_of_losses(report: Report) -> None:
+    counted = "used", "rejected as an outlier"
+    if aside := [f"{n} {why}" for why, n in report.get("status", {}).items() if why not in counted]:
+        say(f"observations set aside: {', '.join(aside)}")
+    if report.get("partly_missing"):
+        say(f"{report['partly_missing']} values are missing in some members, and left alone")
+    if report.get("dropped_members"):
+        say(f"members left out, counted from 0: {report['dropped_members']}")
+
+
+def report_analysis(report: Report, options: Options) -> int:
     """Print what `analyze` reported, with its variables by name, and return the exit status."""
     variables = report["variables"]
     if report["clipped"]:
@@ -137,6 +143,8 @@ def report_analysis(report: dict[str, Any], options: dict[str, Any], target: Any
             name: math.sqrt(statistics.fmean(own[name] ** 2 for own in variables.values()))
             for name in ("spread", "prior_spread")
         }
+        if report.pop("feedback", None) is not None:
+            report["summary"] = report["summary"].to_dict("index")
         print_json({"rmse": None, "cycles": 1, "observations": count} | pooled | report)
         return DONE
     spreads = {
@@ -144,7 +152,8 @@ def report_analysis(report: dict[str, Any], options: dict[str, Any], target: Any
         for name, own in variables.items()
     }
     only = f"; {next(iter(spreads.values()))}" if len(variables) == 1 else ""
-    print(f"{count} observations, {_counts(report)}{only}{_chosen(report)}; wrote {target}")
+    done = f"{count} observations, {_counts(report)}{only}{_chosen(report)}"
+    print(f"{done}; wrote {options['analysis']}")
     for name, own in {} if only else variables.items():
         print(f"  {name}: {_counts(own)}; {spreads[name]}")
     return DONE

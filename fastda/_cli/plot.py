@@ -2,8 +2,8 @@
 
 import argparse
 
-from .._studies.plots import plot_run
-from . import options as flags
+from .._plots.stored_run import plot_run
+from . import flags
 from .output import DONE, print_json
 
 

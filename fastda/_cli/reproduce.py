@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._studies.paper.cells import Cell
 from .._studies.paper.reproduce import reproduce
-from . import options as flags
+from . import flags
 from .output import DONE, print_json, say
 
 

@@ -1,20 +1,13 @@
 """Go on with a stored run from its last good checkpoint."""
 
 import argparse
-from pathlib import Path
-from typing import Any
+import functools
 
-from .._files.frame import Frame
-from .._runs.options import Audience
-from .._runs.result import Result
-from .._runs.resuming import resume_run
-from .._storage import labels
-from .._storage.describe import rebuild
-from .._storage.directory import Directory
-from . import building, timing
-from . import options as flags
-from .assimilate import load_problem, open_ensemble
-from .output import report_run, with_clipped
+from .._from_files.api import resume_files
+from .._runs.api import resume
+from .._storage.directory import Directory, file_notes
+from . import building, flags
+from .output import report_run
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -36,52 +29,29 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def execute(options: flags.Options) -> int:
     directory = flags.directory(options)
     manifest = Directory(directory).read_manifest()
-    notes = manifest["notes"]
-    notes = notes["fastda"] if isinstance(notes, dict) and "fastda" in notes else {}
+    notes = file_notes(manifest)
     command, folder = notes.get("command", {}), notes.get("folder", ".")
-    needs: dict[str, Any] = {}
-    if "model" in options:
-        needs["model"] = building.build_model(flags.pick(options, "model"))
-        command |= flags.pick(options, "model")
-    if "observations" in options:
-        if "observations" not in command:
-            raise ValueError("--observations is only for a run that fastda assimilate started")
-        command["observations"] = [str(Path(name).absolute()) for name in options["observations"]]
-    named = manifest["grid"]["type"] == labels.TYPE
-    if named and "observations" in command:
-        from . import labelled
-
-        paths = [Path(folder, name) for name in command["observations"]]
-        needs = {
-            "model": building.with_own_step(command, folder),
-            "observations": paths,
-            "reading": timing.reading(command),
-        }
-    elif "observations" in command:
-        frame = Frame.rebuilt(rebuild(manifest["grid"]), notes.get("frame"))
-        model, observations = load_problem(
-            flags.pick(options, "time_unit") | command, frame, folder
-        )
-        needs = {"model": model, "observations": observations}
-    elif "model" in command and not needs:
-        needs["model"] = building.build_model(command, folder)
+    of_files = "observations" in command
+    if "observations" in options and not of_files:
+        raise ValueError("--observations is only for a run that fastda assimilate started")
+    keywords: flags.Options = {"progress": not options.get("quiet")} | flags.pick(options, "cycles")
+    command |= flags.pick(options, "model", "method")
+    model_folder, method_folder = (
+        "." if name in options else folder for name in ("model", "method")
+    )
+    if ":" in command.get("model", ""):
+        build = building.with_own_step if of_files else building.build_model
+        keywords["model"] = build(flags.pick(options, "time_unit") | command, model_folder)
+    elif (
+        "model" in options
+        and building.kind_of(options["model"]).__name__ != manifest["model"]["type"]
+    ):
+        raise ValueError(f"--model must be the run's own, and not {options['model']}")
     if "noise_sampler" in command:
-        needs["model_noise"] = building.load_sampler(command, folder)
-    if "method" in options:
-        needs["method"] = building.build_method(
-            command | flags.pick(options, "method"), variables=None
-        )
-    elif "method" in command:
-        needs["method"] = building.build_method(command, folder, variables=None)
-
-    def run() -> Result:
-        cycles, progress = options.get("cycles"), not options.get("quiet")
-        result = resume_run(Directory(directory), Audience(progress), cycles=cycles, **needs)
-        if named and "analysis" in command:
-            return labelled.write_last(command, folder, result)
-        if "analysis" in command:
-            file, target = open_ensemble(command, folder), Path(folder, command["analysis"])
-            return with_clipped(result, file.write_like(target, result.ensemble))
-        return result
-
-    return report_run(run, options, directory)
+        keywords["model_noise"] = building.load_sampler(command, folder)
+    if "method" in command:
+        keywords["method"] = building.build_method(command, method_folder, named=True)
+    if of_files:
+        keywords |= flags.pick(options, "observations", "time_unit")
+    go = resume_files if of_files else resume
+    return report_run(functools.partial(go, directory, **keywords), options, directory)

@@ -6,9 +6,9 @@ import warnings
 
 from .._errors import DivergenceError, LostTrackWarning
 from .._filters.base import Filter
+from .._models.lorenz96 import Lorenz96
 from .._runs.api import twin_experiment
-from . import building
-from . import options as flags
+from . import building, flags
 from .output import DONE, report_run, summary, verdict
 
 
@@ -34,7 +34,7 @@ def execute(options: flags.Options) -> int:
 
 def _demonstrate() -> int:
     model, method, twin = building.build_twin({})
-    assert isinstance(method, Filter)
+    assert isinstance(method, Filter) and isinstance(model, Lorenz96)
     smoothed = summary(twin_experiment(model, method, **twin, progress=True))
     with warnings.catch_warnings(action="ignore", category=LostTrackWarning):
         try:

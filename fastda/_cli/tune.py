@@ -3,11 +3,9 @@
 import argparse
 import time
 from decimal import Decimal, InvalidOperation
-from typing import Any
 
 from .._studies.tuning import tune
-from . import building
-from . import options as flags
+from . import building, flags
 from .output import DONE, print_json
 
 
@@ -31,7 +29,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     flags.add_workers(parser)
 
 
-def _axis(text: str) -> tuple[str, list[Any]]:
+def _axis(text: str) -> tuple[str, list[object]]:
     name, equals, values = text.partition("=")
     name = name.strip().replace("-", "_")
     items = values.split(",")
@@ -53,7 +51,7 @@ def execute(options: flags.Options) -> int:
                 f"the paper's search sets --{name}; to fix it, give the rest as --grid"
             )
     model, method, twin = building.build_twin(options)
-    space: dict[str, list[Any]] | None = None
+    space: dict[str, list[object]] | None = None
     if "grid" in options:
         space = {}
         for name, values in options["grid"]:

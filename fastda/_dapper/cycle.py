@@ -1,6 +1,7 @@
 """DAPPER's own cycle, with its model, noise and statistics, around fastda's analysis."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fastda_kernels.jit import Array
 from .._filters.base import Filter
 from .._grid import Grid, ring
 from .._observations import Observations
+from .._smoothing import SpectrumSmoothing
 from . import geometry
 
 try:
@@ -30,7 +32,7 @@ def declare(method: type) -> Any:
         infl: float = 1.0
         rot: bool = False
         fnoise_treatm: str = "Stoch"
-        smoothing: Any = None
+        smoothing: float | SpectrumSmoothing | None = None
 
     if not isinstance(da_method, type):  # 1.7 has a decorator, and 1.8 a base class
         return da_method(Shared)(method)
@@ -79,7 +81,9 @@ class _Observer:
         return Observations(values[order], operator=observe, **where, **errors)
 
 
-def run_cycles(method: Any, kind: type[Filter], hmm: Any, yy: Any, shuffle: bool) -> None:
+def run_cycles(
+    method: Any, kind: type[Filter], hmm: Any, yy: Sequence[Array], shuffle: bool
+) -> None:
     ours = kind(halfwidth=geometry.halfwidth(method), smoothing=method.smoothing)
     ensemble, observer = hmm.X0.sample(method.N), None
     method.stats.assess(0, E=ensemble)

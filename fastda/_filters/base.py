@@ -1,35 +1,48 @@
 """The options that all filters share, and the single analysis."""
 
+import dataclasses
 import functools
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.analysis import Analysis
-from .._analysis.bounds import checked_bounds, checked_range, clip_each, limits
-from .._analysis.context import Context
+from .._analysis.context import Context, Memory
 from .._analysis.recipe import Recipe
-from .._analysis.report import counts, spreads, summary
-from .._analysis.streaming import Digest, Part, Strip, can_stream, digest, stream
+from .._analysis.report import Report, counts, spreads, summary
+from .._analysis.scheme import Scheme
+from .._analysis.steps.bounds import Bounds, Range, checked_bounds, checked_range, clip_each, limits
 from .._analysis.suspects import screened
+from .._analysis.tile_by_tile import Part, Strip, TileUpdate, can_stream, digest, stream
 from .._analysis.view import Sight, View
 from .._geometry import placement
+from .._geometry.distances import is_auto
 from .._geometry.mesh import Geometry
 from .._geometry.network import Network
 from .._grid import Grid, checked_ensemble, flat, member_axis, with_members_first
-from .._observations import checked_observations
+from .._observations import Observations, checked_observations
 from .._smoothing import SpectrumSmoothing
+from .._states.layout import Layout, checked_layout
 from .._system import cache
 from .inflation import AdaptiveInflation
-from .reach import by_name, checked_distance, checked_names, checked_vertical, is_auto
+from .reach import by_name, checked_distance, checked_vertical
 
+if TYPE_CHECKING:
+    import xarray
+
+    from .._placing.observing import Observed
+    from .._tables.sources import Sources
+
+_Ends: TypeAlias = Sequence[float | None]
+GivenBounds: TypeAlias = _Ends | Sequence[_Ends | None] | Mapping[str, _Ends | None]
 # An option that the first release lacked. Unless it is set, stored runs and journals leave it out.
 LATER = {"later": True}
 # From these on, a single analysis is faster a block at a time, though it then searches every time.
@@ -69,7 +82,7 @@ class Filter:
         Reject an observation whose innovation is over this many times its expected size.
     bounds
         ``(lowest, highest)``, with None for an open end; or one such for each variable, by name
-        for a Dataset. The posterior is clipped to them.
+        for a Dataset, where ``"*"`` stands for the others. The posterior is clipped to them.
     """
 
     halfwidth: float | str | Mapping[str, float | str] | None = None
@@ -79,15 +92,13 @@ class Filter:
     relaxation: float = 0.0
     rotate: bool = False
     outlier_threshold: float | None = None
-    bounds: Any = field(default=None, metadata=LATER)
+    bounds: GivenBounds | None = field(default=None, metadata=LATER)
     vertical_halfwidth: float | str | None = field(default=None, metadata=LATER)
-    updates: Mapping[str, Any] | None = field(default=None, metadata=LATER)
+    updates: Mapping[str, str | Sequence[str]] | None = field(default=None, metadata=LATER)
 
     _is_local, _solves_jointly, _is_serial = True, False, False
     _vertical_follows = False  # whether an automatic halfwidth implies a vertical one
-    _tiles: ClassVar[Any] = None  # makes its `TileUpdate`, if it can go a block at a time
-    # The layer that takes the labels off stands above this one, and puts itself here.
-    _analyze_labelled: ClassVar[Callable[..., Any]]
+    _tiles: ClassVar[type[TileUpdate] | None] = None  # if it can go a block at a time
 
     def __post_init__(self) -> None:
         self._check_halfwidth()
@@ -131,12 +142,11 @@ class Filter:
                 raise TypeError(
                     f"updates must map kinds of observation to variables, got {self.updates!r}"
                 )
-            _checks.settle(self, updates=by_name("updates", self.updates, checked_names))
-        named = isinstance(self.bounds, Mapping)
+            _checks.settle(self, updates=by_name("updates", self.updates, _checks.names))
         _checks.settle(
             self,
             bounds=by_name("bounds", self.bounds, checked_range)
-            if named
+            if isinstance(self.bounds, Mapping)
             else checked_bounds(self.bounds),
         )
 
@@ -156,10 +166,13 @@ class Filter:
 
     def _recipe(self) -> Recipe:
         self._refuse_labels()
+        return dataclasses.replace(self._scheme().recipe, bounds=cast(Bounds | None, self.bounds))
+
+    def _scheme(self) -> Scheme:
         inflation, smoothing = self.inflation, self.smoothing
         if not isinstance(smoothing, SpectrumSmoothing | None):
             smoothing = SpectrumSmoothing(smoothing)
-        return Recipe(
+        recipe = Recipe(
             halfwidth=self.halfwidth if isinstance(self.halfwidth, float) else None,
             own_halfwidth=is_auto(self.halfwidth),
             own_vertical=is_auto(self.vertical_halfwidth),
@@ -170,17 +183,69 @@ class Filter:
             relaxation=self.relaxation,
             rotate=self.rotate,
             outlier_threshold=self.outlier_threshold,
-            bounds=self.bounds,
             serial=self._is_serial,
             local=self._is_local,
         )
+        return Scheme(
+            name=type(self).__name__,
+            recipe=recipe,
+            halfwidth=self.halfwidth,
+            vertical_halfwidth=self.vertical_halfwidth,
+            updates=self.updates,
+            bounds=cast(Bounds | Mapping[str, Range] | None, self.bounds),
+            solves_jointly=self._solves_jointly,
+            vertical_follows=self._vertical_follows,
+            bind=self._bind,
+            tiles=self._tiles,
+        )
 
-    def _analysis(self, members: int, grid: Geometry, dtype: Any, context: Context) -> Analysis:
+    def _analysis(
+        self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context
+    ) -> Analysis:
         return Analysis(self._recipe(), self._bind, members, grid, dtype, context)
 
-    def _bind(self, view: View, context: Context) -> Callable[[], Any]:
+    def _bind(self, view: View, context: Context) -> Callable[[], object]:
         """The call that turns the prior in the view's workspace into the posterior."""
         raise NotImplementedError
+
+    @overload
+    def analyze(
+        self,
+        ensemble: "xarray.Dataset",
+        observations: "Sources",
+        *,
+        seed: int | np.random.Generator | None = None,
+        memory: Memory | None = None,
+        report: Report | None = None,
+        layout: Layout | None = None,
+        observed: "Observed | None" = None,
+    ) -> "xarray.Dataset": ...
+
+    @overload
+    def analyze(
+        self,
+        ensemble: "xarray.DataArray",
+        observations: "Sources",
+        *,
+        seed: int | np.random.Generator | None = None,
+        memory: Memory | None = None,
+        report: Report | None = None,
+        layout: Layout | None = None,
+        observed: "Observed | None" = None,
+    ) -> "xarray.DataArray": ...
+
+    @overload
+    def analyze(
+        self,
+        ensemble: ArrayLike,
+        observations: Observations,
+        *,
+        grid: Grid | None = None,
+        seed: int | np.random.Generator | None = None,
+        memory: Memory | None = None,
+        out: Array | None = None,
+        report: Report | None = None,
+    ) -> Array: ...
 
     def analyze(
         self,
@@ -189,12 +254,12 @@ class Filter:
         *,
         grid: Grid | None = None,
         seed: int | np.random.Generator | None = None,
-        memory: MutableMapping[str, Array] | None = None,
+        memory: Memory | None = None,
         out: Array | None = None,
-        report: MutableMapping[str, Any] | None = None,
-        layout: Any = None,
-        observed: Any = None,
-    ) -> Any:
+        report: Report | None = None,
+        layout: Layout | None = None,
+        observed: "Observed | None" = None,
+    ) -> "Array | xarray.Dataset | xarray.DataArray":
         """Assimilate the observations of one time, and return the posterior ensemble.
 
         With no usable observation, the result equals the forecast.
@@ -231,15 +296,16 @@ class Filter:
                 raise ValueError(
                     "grid and out are for arrays; a Dataset has coordinates, and may have a layout"
                 )
-            return Filter._analyze_labelled(
-                self,
-                ensemble,
-                observations,
-                layout,
-                observed,
-                Context(seed, self._checked(memory)),
-                report,
+            from .._blocks import single  # xarray is loaded by now
+
+            problem = ensemble, observations, checked_layout(layout), observed
+            context = Context(seed, self._checked(memory))
+            posterior, figures = single.analyze(
+                self._scheme(), *problem, context, report is not None
             )
+            if report is not None:
+                report.update(figures)
+            return posterior
         if layout is not None or observed is not None:
             raise ValueError("layout and observed are for a Dataset; see Observations for an array")
         if axis := member_axis(ensemble):
@@ -286,7 +352,7 @@ class Filter:
             report.update(summary(counts(view, grid.variables), before, after, clipped) | chosen)
         return _checks.deliver(result, out)
 
-    def _checked(self, memory: Any) -> Any:
+    def _checked(self, memory: Memory | None) -> Memory | None:
         if memory is None and isinstance(self.inflation, AdaptiveInflation):
             raise ValueError(
                 "adaptive inflation learns from cycle to cycle: pass memory={} and keep that dict"
@@ -304,15 +370,11 @@ class Filter:
         fixed = linear and not self._sets_its_radius
         return bool(type(self)._tiles and fixed and can_stream(self._recipe()))
 
-    def _digest(
-        self, domain: Grid | Array, sight: Sight, observed: Iterable[Array], values: Array
-    ) -> Digest | None:
-        return digest(self._recipe(), type(self)._tiles, domain, sight, observed, values)
-
     def _stream(
         self, grid: Grid, forecast: Array, out: Array, network: Network, values: Array
     ) -> tuple[Sight, int]:
-        ends = limits(self.bounds or (None, None), grid.variables)
+        recipe = self._recipe()
+        ends = limits(recipe.bounds or (None, None), grid.variables)
         points = grid.size // grid.variables
         offsets = (
             grid.size * np.arange(len(forecast)),
@@ -324,14 +386,15 @@ class Filter:
         )
         observed = placement.predict(network, grid, forecast, values)
         sight = Sight(len(forecast), grid, network, self.outlier_threshold)
-        if digested := self._digest(grid, sight, observed, values):
-            stream(self._recipe(), grid, digested, [Part(0, [strip])])
+        assert self._tiles
+        if digested := digest(recipe, self._tiles, grid, sight, observed, values):
+            stream(recipe, grid, digested, [Part(0, [strip])])
         else:
             out[...] = forecast
         return sight, clip_each(out, grid, ends)
 
 
-def is_labelled(ensemble: Any, observations: Any) -> bool:
+def is_labelled(ensemble: object, observations: object) -> bool:
     """A DataArray with `Observations` is just an array."""
     xarray = sys.modules.get("xarray")
     if xarray is None or isinstance(ensemble, xarray.Dataset):

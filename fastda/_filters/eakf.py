@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._analysis.context import Context
-from .._analysis.serial import SerialTiles, SerialUpdate
+from .._analysis.updates.serial import SerialTiles, SerialUpdate
 from .._analysis.view import View
 from .base import Filter
 

@@ -9,8 +9,8 @@ import numpy as np
 from fastda_kernels.innovations import USED
 
 from .._analysis.context import Context
-from .._analysis.gain import LocalizedGain
-from .._analysis.subspace import Subspace
+from .._analysis.updates.gain import LocalizedGain
+from .._analysis.updates.subspace import Subspace
 from .._analysis.view import View
 from .._system import buffers
 from .base import Filter

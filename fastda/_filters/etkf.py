@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._analysis.context import Context
-from .._analysis.transform import bind_transform
+from .._analysis.updates.transform import bind_transform
 from .._analysis.view import View
 from .base import Filter
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeAlias
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +28,7 @@ Method: TypeAlias = Filter | Callable[..., ArrayLike]
 _SUPPLIED = "rng", "memory"
 
 
-def as_filter(method: Any) -> Filter:
+def as_filter(method: object) -> Filter:
     if isinstance(method, Filter):
         return method
     if isinstance(method, type) or not callable(method):
@@ -39,7 +39,7 @@ def as_filter(method: Any) -> Filter:
     return FunctionFilter(function=method)
 
 
-def own_options(function: Callable[..., Any]) -> list[str]:
+def own_options(function: Callable[..., ArrayLike]) -> list[str]:
     """The keywords of a method that are the user's to set."""
     return [name for name in keywords(function, after=2) if name not in _SUPPLIED]
 
@@ -53,7 +53,9 @@ class FunctionFilter(Filter):
     def __hash__(self) -> int:
         return id(self.function)  # a callable object need not be hashable
 
-    def _analysis(self, members: int, grid: Geometry, dtype: Any, context: Context) -> Analysis:
+    def _analysis(
+        self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context
+    ) -> Analysis:
         return _FunctionAnalysis(self.function, members, grid, dtype, context)
 
 
@@ -62,10 +64,10 @@ class _FunctionAnalysis(Analysis):
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., ArrayLike],
         members: int,
         grid: Geometry,
-        dtype: Any,
+        dtype: np.dtype[np.floating],
         context: Context,
     ) -> None:
         super().__init__(Recipe(), lambda view, context: function, members, grid, dtype, context)
@@ -110,7 +112,7 @@ class _FunctionAnalysis(Analysis):
             )
         self._measure(out)
 
-    def _checked(self, returned: Any) -> Array:
+    def _checked(self, returned: object) -> Array:
         if returned is None:
             raise MethodError(f"{self._name} returned None; it must return the new ensemble")
         try:

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NoReturn
 
-from fastda_kernels.jit import Array
+import numpy as np
 
 from .. import _checks
 from .._analysis.analysis import Analysis
 from .._analysis.context import Context
-from .._analysis.window import WindowAnalysis
+from .._analysis.iterative.window import WindowAnalysis
 from .._geometry.mesh import Geometry
 from .base import Filter
 from .inflation import AdaptiveInflation
@@ -48,10 +48,12 @@ class IterativeEAKF(Filter):
         super().__post_init__()
         _checks.settle(self, passes=_checks.integer("passes", self.passes, 1))
 
-    def _analysis(self, members: int, grid: Geometry, dtype: Any, context: Context) -> Analysis:
+    def _analysis(
+        self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context
+    ) -> Analysis:
         return WindowAnalysis(self._recipe(), members, grid, dtype, context, passes=self.passes)
 
-    def analyze(self, *arguments: Any, **options: Any) -> Array:
+    def analyze(self, *arguments: object, **options: object) -> NoReturn:
         """Not available: a single analysis has no model to iterate with."""
         raise TypeError(
             "IterativeEAKF runs the model again, so it needs fastda.assimilate or "

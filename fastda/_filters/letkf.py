@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._analysis.context import Context
-from .._analysis.local import LocalTiles, bind_local
-from .._analysis.transform import bind_transform
+from .._analysis.updates.local import LocalTiles, bind_local
+from .._analysis.updates.transform import bind_transform
 from .._analysis.view import View
 from .base import Filter
 

@@ -1,18 +1,21 @@
 """Random fields with a Gaussian correlation at any points, from white noise on a lattice."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fastda_kernels.jit import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # In correlation lengths. Together they leave the correlation within about 0.003.
 _SPACING, _REACH = 0.8, 2.6
 _AT_ONCE = 2**21  # weights
 
 
-def blurring(places: Array, periods: Array, length: float) -> Any:
+def blurring(places: Array, periods: Array, length: float) -> "csr_array":
     """A sparse F, with F Fᵀ = exp(-r² / 2 length²) among the (3, count) places.
 
     A Gaussian is the convolution of two narrower ones, so each row is one of those, sampled.

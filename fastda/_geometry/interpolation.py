@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -124,7 +124,7 @@ class Scattered:
         distance, nearest = (found[:, 0] for found in self._near(places, 1))
         corners, weights = np.tile(nearest[:, None], 3), np.tile([1.0, 0, 0], (len(places), 1))
         inside = distance <= 2 * _SLACK * (np.pi if self._spherical else np.abs(places).max(axis=1))
-        counts: list[Any] = [None, 7, 16] if len(self._shape) == 2 else [4, 7, 16, 48]
+        counts: list[int | None] = [None, 7, 16] if len(self._shape) == 2 else [4, 7, 16, 48]
         todo = np.flatnonzero(~inside)
         if len(self._shape) != 2:  # far from a point, for its spacing, is in a hole of the mesh
             todo = todo[distance[todo] <= 2 * self._near(self._space[nearest[todo]], 7)[0][:, -1]]

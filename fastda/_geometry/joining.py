@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def _variables(network: Network, indices: Array | None, grid: Grid) -> Array:
     return placement.variables_of(network, grid)
 
 
-def _correlation(networks: list[Network]) -> Any:
+def _correlation(networks: list[Network]) -> Array | None:
     if all(network.correlation is None for network in networks):
         return None
     from scipy.linalg import block_diag

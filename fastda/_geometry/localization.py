@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,7 @@ _MOST_CELLS = 2**22
 _NEGLIGIBLE = 0.01
 
 
-def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Any:
+def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Array:
     """The taper of Gaspari and Cohn (1999): 1 at distance 0, and 0 from twice `halfwidth` on."""
     halfwidth = _checks.positive("halfwidth", halfwidth)
     distances = _checks.doubles("distance", distance)

@@ -45,7 +45,7 @@ class Network:
     layout: tuple[Any, ...]
     window: Window | None = field(default=None, kw_only=True)
 
-    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+    def __setstate__(self, state: tuple[None, dict[str, object]]) -> None:
         """A released pickle has no window, and a slot has no default on its class."""
         for name, value in ({"window": None} | state[1]).items():
             setattr(self, name, value)
@@ -57,7 +57,7 @@ class Network:
         return self
 
 
-def checked_predictions(name: str, predicted: Any, members: int | None, values: Array) -> Array:
+def checked_predictions(name: str, predicted: object, members: int | None, values: Array) -> Array:
     """An observed ensemble, with zeros where the value is missing and so anything may stand."""
     array = _checks.doubles(name, members_first(predicted))
     if array.ndim != 2 or array.shape != (members or len(array), len(values)):

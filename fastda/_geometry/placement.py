@@ -2,14 +2,19 @@
 
 import itertools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
 from .._grid import Grid
+from .mesh import Geometry
 from .network import Network, checked_predictions
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def flat_indices(network: Network, grid: Grid) -> Array | None:
@@ -85,7 +90,7 @@ def variables_of(network: Network, grid: Grid) -> Array:
     return variable
 
 
-def interpolation(network: Network, grid: Grid) -> Any:
+def interpolation(network: Network, grid: Grid) -> "csr_array":
     """The sparse matrix that interpolates a flat state linearly along each axis."""
     from scipy.sparse import csr_array
 
@@ -136,7 +141,7 @@ def distances(one: Array, other: Array, grid: Grid) -> Array:
     return np.sqrt((gaps * gaps).sum(axis=-1))
 
 
-def compressed(operator: Any, size: int) -> tuple[Any, Array]:
+def compressed(operator: "Array | csr_array", size: int) -> "tuple[Array | csr_array, Array]":
     """A matrix without the columns that a sparse one never reads, and those that it does."""
     if operator.shape[1] != size:
         raise ValueError(
@@ -150,7 +155,7 @@ def compressed(operator: Any, size: int) -> tuple[Any, Array]:
     ), read
 
 
-def call_operator(operator: Any, members: Array, values: Array) -> Array:
+def call_operator(operator: Callable[[Array], object], members: Array, values: Array) -> Array:
     return checked_predictions("the operator's result", operator(members), len(members), values)
 
 
@@ -164,12 +169,13 @@ def predict(network: Network, grid: Grid, members: Array, values: Array) -> Arra
     return predicted + network.window.offsets
 
 
-def read(network: Network, grid: Any, members: Array, values: Array) -> Array:
+def read(network: Network, grid: Geometry, members: Array, values: Array) -> Array:
     """The same, as if all were of the time that the members are."""
     if network.observed is not None:
         return checked_predictions("observed", network.observed, len(members), values)
     if callable(network.operator):
         return call_operator(network.operator, members.reshape(-1, *grid.shape), values)
+    grid = cast(Grid, grid)  # on a mesh, a network always has its operator
     if (indices := flat_indices(network, grid)) is not None:
         return members.take(indices, axis=1).astype(float)
     matrix = interpolation(network, grid) if network.operator is None else network.operator

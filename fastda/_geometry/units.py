@@ -2,7 +2,9 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+GRID_POINTS = "grid points"  # as the unit of a position
 
 
 class Unit(NamedTuple):
@@ -54,14 +56,14 @@ _KNOWN = {
 }
 
 
-def unit(text: Any) -> Unit | None:
+def unit(text: object) -> Unit | None:
     """None for no unit, or one that is not known here."""
     word = re.sub(r"[\s_]", "", str(text or "").lower())
     word = re.sub(r"^degrees?(?=.)", "deg", word) if word not in _KNOWN else word
     return _KNOWN.get(re.sub(r"^deg(north|east)$", "deg", word))
 
 
-def factor(given: Any, wanted: Any, what: str) -> float:
+def factor(given: object, wanted: object, what: str) -> float:
     """What turns a position in one unit into the other: 1 unless both are known."""
     one, other = unit(given), unit(wanted)
     if one is None or other is None:
@@ -71,9 +73,13 @@ def factor(given: Any, wanted: Any, what: str) -> float:
     return one.size / other.size
 
 
-def differ(one: Any, other: Any, as_differences: bool = False) -> bool:
+def differ(one: object, other: object, as_differences: bool = False) -> bool:
     """Whether two units are both known, and not the same."""
     first, second = unit(one), unit(other)
     if first is None or second is None:
         return False
     return first[:2] != second[:2] if as_differences else first != second
+
+
+def mismatch(what: str, given: object, other: str, wanted: object) -> ValueError:
+    return ValueError(f"{what} is in {given}, but {other} in {wanted}; convert one")

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,7 +33,7 @@ class Model:
         """Which of ``time`` and ``rng`` it wants."""
         return frozenset()
 
-    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
+    def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper:
         """A stepper for one thread's use, which may own scratch space."""
         raise NotImplementedError
 

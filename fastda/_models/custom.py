@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 from numba.extending import is_jitted
@@ -15,6 +15,7 @@ from .. import _checks
 from .._analysis.forecast import Moment, Stepper
 from .._analysis.suspects import screened
 from .._errors import note_origin
+from .._geometry.mesh import Geometry
 from .._grid import Grid, checked_grid, members_first, ring
 from .._system.signatures import unbound
 from .._system.threads import ranged
@@ -22,10 +23,18 @@ from .._time import durations
 from .._time.clock import Clock
 from .base import Model
 
+
+class Advancing(Protocol):
+    @property
+    def advance(self) -> Callable[..., object]: ...
+
+
+# One of ours, a function (ensemble, steps) -> ensemble, or an object with such an `advance`.
+AnyModel: TypeAlias = Advancing | Callable[..., Any]
 _OFFERED = frozenset({"time", "rng"})
 
 
-def asks_for(model: Any) -> frozenset[str]:
+def asks_for(model: object) -> frozenset[str]:
     """Which of ``time`` and ``rng`` any kind of model has a parameter for."""
     function = stepping_function(model)
     owner = getattr(function, "__self__", None)
@@ -34,7 +43,7 @@ def asks_for(model: Any) -> frozenset[str]:
     return frozenset(unbound(function, _OFFERED, after=2))
 
 
-def _tendency_call(tendency: Callable[..., Any]) -> tuple[str, ...]:
+def _tendency_call(tendency: Callable[..., object]) -> tuple[str, ...]:
     """For each parameter that gets something: which of x, out, time and rng, as Python source."""
     first, *others = inspect.signature(tendency).parameters.values()
     required = [p.name for p in others if p.default is p.empty and p.name not in _OFFERED]
@@ -71,11 +80,11 @@ class RK4Model(Model):
         The time step.
     """
 
-    tendency: Callable[..., Any]
+    tendency: Callable[..., object]
     grid: Grid
     dt: float
 
-    def __init__(self, tendency: Callable[..., Any], grid: Grid | int, *, dt: float) -> None:
+    def __init__(self, tendency: Callable[..., object], grid: Grid | int, *, dt: float) -> None:
         if not is_jitted(tendency):
             raise TypeError(f"tendency must be compiled with numba.njit, got {tendency!r}")
         if not inspect.signature(tendency).parameters:
@@ -88,7 +97,7 @@ class RK4Model(Model):
     def _asks(self) -> frozenset[str]:
         return frozenset(unbound(self.tendency, _OFFERED, after=1))
 
-    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
+    def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper:
         random = "rng" in self._asks
         advance = ranged(
             integrator(self.tendency, _tendency_call(self.tendency)),
@@ -107,7 +116,7 @@ class FunctionModel(Model):
 
     _dated: Clock | None = None
 
-    def __init__(self, model: Any, grid: Grid, dt: float, clock: Clock | None = None) -> None:
+    def __init__(self, model: object, grid: Grid, dt: float, clock: Clock | None = None) -> None:
         """With no time step of its own, a model is told the `clock`'s dates."""
         self.function, self.grid, self.dt = stepping_function(model), grid, dt
         if clock and clock.start is not None and time_step(model) is None:
@@ -118,7 +127,7 @@ class FunctionModel(Model):
     def _asks(self) -> frozenset[str]:
         return self._wanted
 
-    def _call(self, ensemble: Array, steps: int, moment: Moment) -> Any:
+    def _call(self, ensemble: object, steps: int, moment: Moment) -> object:
         offered = {name: getattr(moment, name) for name in self._wanted}
         if self._dated and "time" in offered:
             offered["time"] = self._dated.date(round(moment.time / self.dt))
@@ -128,7 +137,7 @@ class FunctionModel(Model):
             note_origin(error, "the model")
             raise
 
-    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
+    def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper:
         shape = members, *self.grid.shape
 
         def step(states: Array, out: Array, steps: int) -> int:
@@ -147,16 +156,16 @@ class FunctionModel(Model):
         return step
 
 
-def own_grid(model: Any, grid: Grid | None) -> Grid | None:
+def own_grid(model: object, grid: Grid | None) -> Grid | None:
     """The grid given, or else the model's, if it says."""
     if grid is not None:
         return checked_grid(grid)
-    if isinstance(getattr(model, "grid", None), Grid):
-        return model.grid
-    return ring(model.size) if isinstance(getattr(model, "size", None), int) else None
+    if isinstance(own := getattr(model, "grid", None), Grid):
+        return own
+    return ring(size) if isinstance(size := getattr(model, "size", None), int) else None
 
 
-def stepping_function(model: Any) -> Callable[..., Any]:
+def stepping_function(model: object) -> Callable[..., Any]:
     function = getattr(model, "advance", model)
     if isinstance(model, type) or not callable(function):
         raise TypeError(
@@ -166,7 +175,7 @@ def stepping_function(model: Any) -> Callable[..., Any]:
     return function
 
 
-def as_model(model: Any, grid: Any, clock: Clock) -> Model:
+def as_model(model: object, grid: Geometry, clock: Clock) -> Model:
     """Whatever the user gave as a model."""
     if isinstance(model, Model):
         if model.grid.size != grid.size:
@@ -176,16 +185,16 @@ def as_model(model: Any, grid: Any, clock: Clock) -> Model:
         if type(model).advance is Model.advance:
             return model
         grid = model.grid  # a subclass with its own advance
-    return FunctionModel(model, grid, clock.dt, clock)
+    return FunctionModel(model, cast(Grid, grid), clock.dt, clock)
 
 
-def declared_step(model: Any) -> Any:
+def declared_step(model: object) -> object:
     # The time that an `advance` is told must be in its own model's units.
     owner = getattr(model, "__self__", model) if "time" in asks_for(model) else model
     return getattr(owner, "dt", None)
 
 
-def time_step(model: Any) -> float | None:
+def time_step(model: object) -> float | None:
     """Its own `dt`, if that is a number."""
     own = declared_step(model)
     return None if own is None or durations.is_duration(own) else _checks.positive("model.dt", own)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
 
 from .. import _checks
-from .._analysis.fft import Spectra
 from .._analysis.forecast import Moment, Stepper
+from .._analysis.steps.fft import Spectra
 from .._grid import ring
 from .._system import buffers
 from .base import BuiltinModel
@@ -70,7 +69,7 @@ class KuramotoSivashinsky(BuiltinModel):
         nonlinear = [weight.mean(axis=1).real * advection for weight in weights]
         return np.array([np.exp(linear), np.exp(linear / 2), *nonlinear])
 
-    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
+    def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper:
         fields = buffers.aligned(members, buffers.padded(self.size))
         state = fields[:, : self.size]
         spectra = Spectra(state[:, None], self.grid)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +27,7 @@ _BATCH_BYTES = 30 << 10  # what takes turns should fit in the first-level cache
 _STEP_OVERHEAD = 10  # filling the pipeline and the halo costs about as much as this many cells
 
 
-def _scratch(rows: int, longest: int, dtype: Any) -> tuple[Array, Array]:
+def _scratch(rows: int, longest: int, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
     """The kernels' `lines`, and their `spare` for a stretch of that many rows."""
     lanes = VECTOR_BYTES // dtype.itemsize
     lines = buffers.aligned(rows, lanes, dtype=dtype)
@@ -77,7 +76,7 @@ class Lorenz96(BuiltinModel):
     def _miniature(self) -> "Lorenz96":
         return dataclasses.replace(self, size=min(self.size, 1024))
 
-    def _stepper(self, members: int, dtype: Any, moment: Moment) -> Stepper:
+    def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper:
         lanes = VECTOR_BYTES // dtype.itemsize
         if self.size > _LONGEST_RING:
             return functools.partial(self._advance_strips, lanes)
@@ -93,7 +92,9 @@ class Lorenz96(BuiltinModel):
         pieces, scratch = self._rings(1, _checks.FLOAT64)
         return functools.partial(kernels.trajectory, *scratch(), pieces, self.forcing, self.dt)
 
-    def _rings(self, members: int, dtype: Any) -> tuple[int, Callable[[], tuple[Array, Array]]]:
+    def _rings(
+        self, members: int, dtype: np.dtype[np.floating]
+    ) -> tuple[int, Callable[[], tuple[Array, Array]]]:
         """Into how many pieces to cut each ring, and a maker of scratch space for that."""
         lanes = VECTOR_BYTES // dtype.itemsize
 

@@ -1,40 +1,40 @@
 """The public ways to start and resume a run."""
 
-from collections.abc import Callable, Iterable, MutableMapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Literal, cast
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._analysis.report import Report
 from .._analysis.suspects import screened
-from .._filters.base import Filter, is_labelled
+from .._filters.base import is_labelled
 from .._filters.function import Method
 from .._grid import Grid, checked_ensemble, flat
-from .._labelled.layout import Layout
-from .._models.custom import own_grid
+from .._models.custom import AnyModel, own_grid
+from .._noise import AnyNoise, Sampler
+from .._observations import Observations
+from .._states.layout import Layout
 from .._storage.directory import Directory
 from .._storage.opening import open_run as open_run  # released pickles look for it here
 from .._system import compiling
+from .._tables.sources import Sources
+from .._time.dates import DateLike
+from .._time.durations import Duration
 from .._time.spelling import Spelling
 from . import footprint
+from .feeding.run_clock import calendar_of, checked_clock
 from .options import Audience, Callback, Cycling, Folder, Output, TwinOptions
 from .plan import Plan, raw_settings, start_labelled
 from .result import Result
 from .resuming import resume_run
-from .timing import calendar_of, checked_clock
 from .twin import plan_twin
 
-
-def _analyze_labelled(*arguments: Any) -> Any:
-    from .single import analyze  # xarray is loaded by now
-
-    return analyze(*arguments)
-
-
-Filter._analyze_labelled = _analyze_labelled
+if TYPE_CHECKING:
+    import xarray
 
 
 def twin_experiment(
-    model: Any,
+    model: AnyModel,
     method: Method,
     *,
     members: int = 20,
@@ -50,11 +50,11 @@ def twin_experiment(
     initial_ensemble: ArrayLike | Literal["climatology"] | None = None,
     dtype: DTypeLike = "float64",
     grid: Grid | None = None,
-    model_noise: Any = None,
-    analyze_every: Any = None,
+    model_noise: AnyNoise | None = None,
+    analyze_every: int | Duration | None = None,
     lag: int | None = None,
-    dt: Any = None,
-    start: Any = None,
+    dt: float | Duration | None = None,
+    start: DateLike | None = None,
     calendar: str | None = None,
     scores: bool = False,
     save: str | Sequence[str] | None = None,
@@ -64,7 +64,7 @@ def twin_experiment(
     checkpoint_every: int | None = None,
     progress: bool = False,
     callback: Callback | None = None,
-    notes: Any = None,
+    notes: object = None,
 ) -> Result:
     """Run a filter on noisy observations of a free run of the model.
 
@@ -124,25 +124,25 @@ def twin_experiment(
 
 
 def assimilate(
-    model: Any,
+    model: AnyModel,
     method: Method,
-    ensemble: Any,
-    observations: Any,
+    ensemble: "ArrayLike | xarray.Dataset | xarray.DataArray",
+    observations: "Iterable[Observations | None] | Sources",
     *,
     steps: int | None = None,
     cycles: int | None = None,
     seed: int | None = 0,
     window: int = 350,
-    truth: Iterable[Any] | None = None,
+    truth: "Iterable[ArrayLike | xarray.Dataset] | None" = None,
     grid: Grid | None = None,
     layout: Layout | None = None,
-    observed: Callable[..., Any] | None = None,
-    report: MutableMapping[str, Any] | None = None,
-    model_noise: Any = None,
-    analyze_every: Any = None,
+    observed: Callable[..., ArrayLike] | None = None,
+    report: Report | None = None,
+    model_noise: AnyNoise | None = None,
+    analyze_every: int | Duration | None = None,
     lag: int | None = None,
-    dt: Any = None,
-    start: Any = None,
+    dt: float | Duration | None = None,
+    start: DateLike | None = None,
     calendar: str | None = None,
     scores: bool = False,
     save: str | Sequence[str] | None = None,
@@ -152,7 +152,7 @@ def assimilate(
     checkpoint_every: int | None = None,
     progress: bool = False,
     callback: Callback | None = None,
-    notes: Any = None,
+    notes: object = None,
 ) -> Result:
     """Forecast and analyse, once for each of the observations.
 
@@ -244,9 +244,10 @@ def assimilate(
                 "grid is for an array; a Dataset has coordinates, and may have a layout"
             )
         with compiling.announced(progress):
-            from .labelled import LabelledRun
+            from .on_a_dataset import LabelledRun
 
-            run = LabelledRun(ensemble, layout, model, method, observations, observed, cycling)
+            first, table = cast("xarray.Dataset", ensemble), cast("Sources", observations)
+            run = LabelledRun(first, layout, model, method, table, observed, cycling)
             return start_labelled(run, cycling, output, audience, truth, report)
     if not (layout is observed is report is None):
         raise ValueError("layout, observed and report are for a run on a Dataset")
@@ -265,12 +266,12 @@ def resume(
     directory: Folder,
     *,
     cycles: int | None = None,
-    model: Any = None,
+    model: AnyModel | None = None,
     method: Method | None = None,
-    observations: Any = None,
-    observed: Callable[..., Any] | None = None,
-    truth: Iterable[Any] | None = None,
-    model_noise: Callable[..., Any] | None = None,
+    observations: "Iterable[Observations | None] | Sources | None" = None,
+    observed: Callable[..., ArrayLike] | None = None,
+    truth: "Iterable[ArrayLike | xarray.Dataset] | None" = None,
+    model_noise: Sampler | None = None,
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:

@@ -1,7 +1,6 @@
 """The cycle loop: the only one, beneath twins, real observations, stored runs and sweeps."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +11,11 @@ from .._analysis.context import Context
 from .._analysis.forecast import Forecast
 from .._analysis.noise import Noise
 from .._filters.base import Filter
+from .._formats.npz import Stored
 from .._geometry.mesh import Geometry
 from .._models.base import Model
+from .feeding.sources import Source, Twin
 from .randomness import first_moment, stream
-from .sources import Source, Twin
 
 # "worst" is for a state of several variables: how near the worst of them is to counting as lost.
 # The smoothed figures are those of the cycle `lag` before.
@@ -93,7 +93,7 @@ class Loop:
             self._elapsed = elapsed
             self.cycle += done
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Stored:
         """Everything needed to go on, as arrays and as values that JSON can hold."""
         memory = self.analysis.context.memory
         return {
@@ -107,7 +107,7 @@ class Loop:
             **self.source.state(),
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: Stored) -> None:
         """Go on from `state`; the loop must have been made with its ensemble."""
         self.cycle, self._elapsed = state["cycle"], state["elapsed_steps"]
         self._forecast.steps, self.analysis.clipped = state["model_steps"], state.get("clipped", 0)

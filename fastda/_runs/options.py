@@ -7,13 +7,14 @@ from typing import Any, Literal, TypeAlias
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from fastda_kernels.jit import Array
-
 from .._filters.base import LATER
 from .._grid import Grid
+from .._noise import AnyNoise
+from .._time.dates import DateLike
+from .._time.durations import Duration
 
 Folder: TypeAlias = str | os.PathLike[str]
-Callback: TypeAlias = Callable[[int, Array], object]
+Callback: TypeAlias = Callable[[int, Any], object]  # of an array, or of a Dataset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,11 +25,11 @@ class Cycling:
     cycles: int | None
     seed: int | None = 0
     window: int = 350
-    model_noise: Any = None
-    analyze_every: Any = field(default=None, metadata=LATER)
+    model_noise: AnyNoise | None = None
+    analyze_every: int | Duration | None = field(default=None, metadata=LATER)
     lag: int | None = field(default=None, metadata=LATER)
-    dt: Any = field(default=None, metadata=LATER)
-    start: Any = field(default=None, metadata=LATER)
+    dt: float | Duration | None = field(default=None, metadata=LATER)
+    start: DateLike | None = field(default=None, metadata=LATER)
     calendar: str | None = field(default=None, metadata=LATER)
 
 
@@ -59,7 +60,7 @@ class Output:
     out: Folder | None = None
     overwrite: bool = False
     checkpoint_every: int | None = None
-    notes: Any = None
+    notes: object = None
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,28 +11,30 @@ from numpy.typing import DTypeLike
 from fastda_kernels.jit import Array
 
 from .. import _checks
+from .._analysis.report import Report
 from .._filters.function import Method, as_filter
+from .._formats import npz
+from .._formats.npz import Stored
 from .._geometry.mesh import Geometry
 from .._grid import Grid
-from .._models.custom import as_model, time_step
+from .._models.custom import AnyModel, as_model, time_step
 from .._noise import ModelNoise, bound_noise
-from .._storage import checkpoint
 from .._storage.describe import describe, describe_method
 from .._storage.directory import NEWEST_FORMAT, Directory, versions
 from .._storage.settings import Settings
 from .._system import atomic
 from .._time.clock import Clock
+from .feeding.listed_cycles import Schedule
+from .feeding.run_clock import steps_between
+from .feeding.sources import Feed, Source, Twin
 from .loop import Loop
 from .options import Audience, Cycling, Output
 from .result import Result
-from .schedule import Schedule
 from .session import Session
-from .sources import Feed, Source, Twin
 from .stored import StoredSession
-from .timing import steps_between
 
 if TYPE_CHECKING:
-    from .labelled import LabelledRun
+    from .on_a_dataset import LabelledRun
 
 
 def raw_settings(
@@ -64,7 +67,7 @@ def raw_settings(
 class Plan:
     """A checked run that has not started. `given` and `method` are as the user gave them."""
 
-    given: Any
+    given: AnyModel
     method: Method
     grid: Any  # a Grid, or the Mesh of a Dataset
     settings: Settings
@@ -72,7 +75,7 @@ class Plan:
 
     @classmethod
     def checked(
-        cls, model: Any, method: Method, grid: Geometry, settings: Settings, output: Output
+        cls, model: AnyModel, method: Method, grid: Geometry, settings: Settings, output: Output
     ) -> "Plan":
         """For a new run, whose settings are still as the user gave them."""
         return cls(model, method, grid, settings.check(grid, stored=output.out is not None), output)
@@ -95,14 +98,14 @@ class Plan:
         network = settings.twin_network(self.grid, settings.obs_std)
         return Twin(self.model, self.grid, truth, network, self.noise, settings)
 
-    def feed(self, observations: Any, truth: Any) -> Feed:
+    def feed(self, observations: object, truth: Iterable[object] | None) -> Feed:
         # A Dataset's table comes in windows already.
         every = self.settings.analyze_every if isinstance(self.grid, Grid) else None
         return Feed(
             Schedule(observations, self.grid, self.settings.steps, every, self.clock), truth
         )
 
-    def _described(self) -> dict[str, Any]:
+    def _described(self) -> Stored:
         return {
             "model": describe(self.given),
             "method": describe_method(self.method),
@@ -114,7 +117,7 @@ class Plan:
         if labelled:
             labelled.store(directory)
         if isinstance(noise := self.settings.model_noise, ModelNoise) and noise.root is not None:
-            checkpoint.write(directory.noise, {"factor": noise.root})
+            npz.write(directory.noise, {"factor": noise.root})
 
     def run(self, loop: Loop, audience: Audience, labelled: "LabelledRun | None" = None) -> Result:
         if self.directory is None:
@@ -142,7 +145,7 @@ class Plan:
                 raise
 
 
-def _checked_notes(notes: Any) -> Any:
+def _checked_notes(notes: object) -> object:
     try:
         return json.loads(json.dumps(notes, allow_nan=False))
     except (TypeError, ValueError) as error:
@@ -154,8 +157,8 @@ def start_labelled(
     cycling: Cycling,
     output: Output,
     audience: Audience,
-    truth: Any,
-    report: Any,
+    truth: Iterable[object] | None,
+    report: Report | None,
 ) -> Result:
     first = run.state.pack(run.state.sources())
     cycling = dataclasses.replace(cycling, model_noise=run.noise(cycling.model_noise))

@@ -1,24 +1,31 @@
 """Going on with a stored run."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._files.reading import Reading
 from .._filters.function import Method
+from .._formats import npz
+from .._formats.npz import Stored
 from .._grid import checked_ensemble, ring
-from .._models.custom import time_step
-from .._noise import ModelNoise
-from .._storage import checkpoint, labels
+from .._models.custom import AnyModel, time_step
+from .._noise import AnyNoise, ModelNoise, Sampler
+from .._storage import labels
 from .._storage.checkpoint import last_good_state
 from .._storage.describe import describe_method, is_custom, rebuild
 from .._storage.directory import Directory
 from .._storage.settings import Settings
 from .._system import atomic
+from .._tables.reading import Reading
 from .options import Audience, Cycling
 from .plan import Plan
 from .result import Result
 from .stored import StoredSession
+
+_Part = TypeVar("_Part")
 
 
 def resume_run(
@@ -26,19 +33,19 @@ def resume_run(
     audience: Audience,
     *,
     cycles: int | None,
-    model: Any = None,
+    model: AnyModel | None = None,
     method: Method | None = None,
     observations: Any = None,
-    truth: Any = None,
-    observed: Any = None,
-    model_noise: Any = None,
+    truth: Iterable[object] | None = None,
+    observed: Callable[..., ArrayLike] | None = None,
+    model_noise: Sampler | None = None,
     reading: Reading | None = None,
 ) -> Result:
     directory.read_manifest()  # before the lock, which would leave a file in any directory
     with atomic.sole_writer(directory.path):
         manifest = directory.read_manifest()
         settings = Settings(**manifest["settings"])
-        model = _resumed("model", manifest["model"], model)
+        model = resumed_part("model", manifest["model"], model)
         method = _resumed_method(manifest["method"], method)
         settings.model_noise = _resumed_noise(directory, settings.model_noise, model_noise)
         if settings.start and (observations is not None or truth is not None):
@@ -53,7 +60,7 @@ def resume_run(
             raise ValueError("observed must be given if, and only if, the run had it")
         run = None
         if manifest["grid"]["type"] == labels.TYPE:
-            from .labelled import LabelledRun, Resumed
+            from .on_a_dataset import LabelledRun, Resumed
 
             first, _, orders = labels.read(directory)
             with first:
@@ -69,7 +76,8 @@ def resume_run(
                 steps=settings.steps, cycles=None, analyze_every=settings.analyze_every
             )
             whole_columns = not manifest["grid"].get("automatic_levels")
-            resumed = Resumed(settings.clock(time_step(model)), orders, whole_columns)
+            most_axes = 3 if manifest["grid"].get("plain") else 0
+            resumed = Resumed(settings.clock(time_step(model)), orders, whole_columns, most_axes)
             run = LabelledRun(*given, cycling, reading, resumed)
             if callable(settings.model_noise):
                 settings.model_noise = run.noise(settings.model_noise)
@@ -99,7 +107,7 @@ def resume_run(
         return run.run(stored.loop, finish, None) if run else finish()
 
 
-def _resumed(name: str, description: dict[str, Any], given: Any) -> Any:
+def resumed_part(name: str, description: Stored, given: _Part | None) -> _Part:
     """The run's model or method: rebuilt if it is one of ours, and else as given."""
     if is_custom(description):
         if given is None:
@@ -114,19 +122,21 @@ def _resumed(name: str, description: dict[str, Any], given: Any) -> Any:
     return own
 
 
-def _resumed_noise(directory: Directory, stored: Any, given: Any) -> Any:
+def _resumed_noise(
+    directory: Directory, stored: AnyNoise | Stored | None, given: Sampler | None
+) -> AnyNoise | None:
     if isinstance(stored, dict) and is_custom(stored):
-        return _resumed("model_noise", stored, given)
+        return resumed_part("model_noise", stored, given)
     if given is not None:
         raise ValueError("model_noise is only for a run whose noise came from a function of yours")
     if not isinstance(stored, dict):
         return stored
     if stored["std"] is None:
-        return ModelNoise(factor=checkpoint.read(directory.noise)["factor"])
+        return ModelNoise(factor=npz.read(directory.noise)["factor"])
     return ModelNoise(std=stored["std"], length=stored["length"])
 
 
-def _resumed_method(description: dict[str, Any], method: Any) -> Any:
+def _resumed_method(description: Stored, method: Method | None) -> Method:
     """Code may have been mended or moved since, but the same function keeps its keywords."""
     if is_custom(description) and method is not None:
         given = describe_method(method)
@@ -135,4 +145,4 @@ def _resumed_method(description: dict[str, Any], method: Any) -> Any:
                 f"method must have the run's keywords, {description.get('keywords', {})}; "
                 f"got {given.get('keywords', {})}"
             )
-    return _resumed("method", description, method)
+    return resumed_part("method", description, method)

@@ -2,24 +2,24 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
 from .._errors import DivergenceError, MethodError
+from .._formats.npz import Stored
 from .._storage.settings import Settings
 from .._system import compiling
 from .._system.progress import Progress
-from . import health
-from .history import History
 from .loop import COLUMNS, LATER_COLUMNS, Loop
-from .observers import Scores, Snapshots
 from .options import Audience, Callback
 from .result import Result
-from .smoothed import FIGURES, Smoothed
-from .watch import Watch
+from .watching import health
+from .watching.history import History
+from .watching.observers import Scores, Snapshots
+from .watching.smoothed import FIGURES, Smoothed
+from .watching.watch import Watch
 
 # A block is long enough to hide the work between blocks, and short enough to stay in cache and to
 # answer a signal soon.
@@ -189,7 +189,7 @@ class Session:
             _clock=self.clock,
         )
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Stored:
         ranks = {"ranks": self._scores.ranks} if self._scores else {}
         # The later columns are stored apart, since a checkpoint may lack them.
         recent, later = np.hsplit(self.recent(), [-len(LATER_COLUMNS)])
@@ -197,7 +197,7 @@ class Session:
         past = self._smoothed.state() if self._smoothed else {}
         return self.loop.state() | ranks | {"recent": recent} | columns | past | self._watch.state()
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: Stored) -> None:
         self.loop.restore(state)
         self._watch.restore(state, self.loop.cycle)
         later = [state.get(name, np.full(len(state["recent"]), np.nan)) for name in LATER_COLUMNS]

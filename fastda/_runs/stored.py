@@ -5,13 +5,14 @@ import functools
 import importlib
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._storage import checkpoint, segments
+from .._formats import npz
+from .._formats.npz import Stored
+from .._storage import segments
 from .._storage.directory import Directory
 from .._storage.settings import Settings
 from .._system.signals import DeferredSignals, Stop
@@ -32,7 +33,7 @@ class StoredSession(Session):
     """A commit writes a segment and then a checkpoint, so none is ahead of the output."""
 
     def __init__(
-        self, loop: Loop, settings: Settings, directory: Directory, manifest: dict[str, Any]
+        self, loop: Loop, settings: Settings, directory: Directory, manifest: Stored
     ) -> None:
         super().__init__(loop, settings)
         self._directory, self._manifest = directory, manifest
@@ -46,10 +47,10 @@ class StoredSession(Session):
         """Make the directory hold this run at cycle 0. The manifest, which says so, comes last."""
         self._directory.clear()
         add_files(self._directory)
-        checkpoint.write(self._directory.checkpoint_path(0), self.state())
+        npz.write(self._directory.checkpoint_path(0), self.state())
         self._directory.write_manifest(self._manifest)
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: Stored) -> None:
         super().restore(state)
         self._written = self.loop.cycle
         self._directory.cut_after(self._written)
@@ -83,7 +84,7 @@ class StoredSession(Session):
         try:
             if not self._write_segment():
                 return
-            checkpoint.write(self._directory.checkpoint_path(self.loop.cycle), self.state())
+            npz.write(self._directory.checkpoint_path(self.loop.cycle), self.state())
         except OSError as error:
             raise OSError(
                 error.errno,

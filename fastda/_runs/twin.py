@@ -2,35 +2,38 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.forecast import Forecast
-from .._analysis.repeating import has_own_noise
+from .._analysis.iterative.repeating import has_own_noise
 from .._analysis.suspects import screened
 from .._errors import DivergenceError
 from .._filters.function import Method
 from .._geometry import placement
 from .._grid import Grid, checked_ensemble, flat, ring
 from .._models.base import BuiltinModel, free_run_std
-from .._models.custom import own_grid, stepping_function
+from .._models.custom import AnyModel, own_grid, stepping_function
 from .._time.spelling import Spelling
 from . import footprint
+from .feeding.run_clock import checked_clock, steps_between
 from .loop import Loop
 from .options import Output, TwinOptions
 from .plan import Plan, raw_settings
 from .randomness import first_moment, stream
-from .timing import checked_clock, steps_between
 
 # The cycles of a free run that measures the climate of the user's model, or forgets a start.
 _FREE_RUN = 200
 
 
-def plan_twin(model: Any, method: Method, twin: TwinOptions, output: Output) -> tuple[Plan, Loop]:
+def plan_twin(
+    model: AnyModel, method: Method, twin: TwinOptions, output: Output
+) -> tuple[Plan, Loop]:
     grid, truth = _grid_and_truth(model, twin.grid, twin.truth)
     spread = _checks.non_negative("initial_spread", twin.initial_spread)
     first, members = twin.initial_ensemble, twin.members
@@ -61,7 +64,9 @@ def plan_twin(model: Any, method: Method, twin: TwinOptions, output: Output) -> 
     return plan, _start(plan, truth, spread, first)
 
 
-def _grid_and_truth(model: Any, grid: Grid | None, truth: Any) -> tuple[Grid, Array | None]:
+def _grid_and_truth(
+    model: AnyModel, grid: Grid | None, truth: ArrayLike | None
+) -> tuple[Grid, Array | None]:
     """The grid, and the checked first truth if one is given."""
     stepping_function(model)
     grid = own_grid(model, grid)
@@ -78,7 +83,7 @@ def _grid_and_truth(model: Any, grid: Grid | None, truth: Any) -> tuple[Grid, Ar
     return grid, state
 
 
-def _start(plan: Plan, truth: Array | None, spread: float, first: Any) -> Loop:
+def _start(plan: Plan, truth: Array | None, spread: float, first: ArrayLike | None) -> Loop:
     """Check the network, spin up the truth, and draw the first ensemble around it."""
     settings, grid = plan.settings, plan.grid
     if settings.obs_indices is None:
@@ -100,7 +105,7 @@ def _start(plan: Plan, truth: Array | None, spread: float, first: Any) -> Loop:
 
     try:
         if truth is None:
-            state = plan.given.initial_state(stream(settings.seed, "truth"))
+            state = cast(BuiltinModel, plan.given).initial_state(stream(settings.seed, "truth"))
             truth = _grid_and_truth(plan.given, grid, state)[1]
         assert truth is not None
         if not plan.model._is_ours:
@@ -110,7 +115,7 @@ def _start(plan: Plan, truth: Array | None, spread: float, first: Any) -> Loop:
         if first is None or isinstance(first, str):
             first = _draw_ensemble(plan, truth, spread, climatology=first is not None)
         else:
-            first = flat(first).astype(settings.dtype)
+            first = flat(np.asarray(first)).astype(settings.dtype)
     except DivergenceError:
         raise DivergenceError(
             "the state blew up before cycle 1, in a free run of the model; try a shorter time step",

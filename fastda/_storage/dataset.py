@@ -2,6 +2,7 @@
 
 import warnings
 from bisect import bisect
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from xarray.core import indexing
 
 from fastda_kernels.jit import Array
 
+from .._formats.npz import Stored
 from .._grid import Grid
 from .._time.dates import Dates
 from . import labels, segments
@@ -56,11 +58,11 @@ class _Joined(BackendArray):
         self.shape = (int(self._starts[-1]), *variable.shape)
         self.dtype = np.dtype(variable.dtype)
 
-    def __getitem__(self, key: Any) -> Array:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> Array:
+    def _read(self, key: tuple[int | slice, ...]) -> Array:
         wanted = range(self.shape[0])[key[0]]
         rows = np.array([wanted]) if isinstance(wanted, int) else np.array(wanted, int)
         step = 1 if isinstance(wanted, int) else wanted.step
@@ -82,18 +84,18 @@ class _Named(BackendArray):
         self._joined, self._index = joined, index
         self.shape, self.dtype = (*joined.shape[:-1], *index.shape), joined.dtype
 
-    def __getitem__(self, key: Any) -> Array:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> Array:
+    def _read(self, key: tuple[int | slice, ...]) -> Array:
         leading = len(self._joined.shape) - 1
         flat = self._joined._read((*key[:leading], slice(None)))
         return labels.picked(flat, self._index[key[leading:]])
 
 
 def _lazy(
-    dimensions: tuple[Any, ...], values: BackendArray, attributes: dict[Any, Any]
+    dimensions: tuple[Hashable, ...], values: BackendArray, attributes: Mapping[str, object]
 ) -> xarray.Variable:
     indexed: Any = indexing.LazilyIndexedArray(values)
     return xarray.Variable(
@@ -114,7 +116,7 @@ def open_directory(directory: Directory) -> xarray.Dataset:
         "cycle": [np.arange(part.first, part.last + 1) for part in parts],
         "saved_cycle": [settings.saved_cycles(part.first, part.last) for part in parts],
     }
-    data: dict[str, Any] = {}
+    data: Stored = {}
     named = manifest["grid"]["type"] == labels.TYPE
     fields, grid = {}, Grid(manifest["grid"]["size"]) if named else rebuild(manifest["grid"])
     for variable in segments.variables(settings, grid):

@@ -14,11 +14,12 @@ from .._filters.inflation import AdaptiveInflation
 from .._filters.iterative import IterativeEAKF
 from .._filters.letkf import LETKF
 from .._filters.reach import ByName
+from .._formats.npz import Stored
 from .._grid import Grid
-from .._labelled.layout import Layout
 from .._models.kuramoto import KuramotoSivashinsky
 from .._models.lorenz96 import Lorenz96
 from .._smoothing import SpectrumSmoothing
+from .._states.layout import Layout
 from .._system.signatures import name_of
 
 CUSTOM = "custom"
@@ -31,7 +32,7 @@ _TYPES = {
 }
 
 
-def describe(thing: Any) -> Any:
+def describe(thing: object) -> Any:
     """One of our own objects in full; of anything else, only the name."""
     if isinstance(thing, tuple):
         return list(thing)
@@ -39,7 +40,7 @@ def describe(thing: Any) -> Any:
         return {"type": "by name", "items": json.loads(json.dumps(thing))}
     if isinstance(thing, str | int | float | None):
         return thing
-    if type(thing) in _TYPES.values():
+    if type(thing) in _TYPES.values() and dataclasses.is_dataclass(thing):
         fields = {
             f.name: describe(getattr(thing, f.name))
             for f in dataclasses.fields(thing)
@@ -50,7 +51,7 @@ def describe(thing: Any) -> Any:
     return {"type": CUSTOM, "name": f"{named.__module__}:{named.__qualname__}"}
 
 
-def describe_method(method: Any) -> dict[str, Any]:
+def describe_method(method: object) -> Stored:
     """Of a function also the keywords that `functools.partial` has bound, as `tune` binds them."""
     if not isinstance(method, functools.partial):
         return describe(method)
@@ -62,11 +63,11 @@ def describe_method(method: Any) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     return value.item() if isinstance(value, np.number | np.bool_) else describe(value)
 
 
-def is_custom(description: dict[str, Any]) -> bool:
+def is_custom(description: Stored) -> bool:
     return description["type"] == CUSTOM
 
 

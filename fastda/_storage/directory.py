@@ -6,8 +6,10 @@ import platform
 import re
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._checks import PathLike
+from .._formats.npz import Stored
 from .._system import atomic
 from .._version import __version__
 
@@ -27,7 +29,7 @@ def versions() -> dict[str, str]:
 
 
 class Directory:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: PathLike) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"the run's directory must be a path, got {path!r}")
         self.path = Path(path).absolute()  # the user's model may change the working directory
@@ -38,7 +40,7 @@ class Directory:
             self.path / "labels" / name for name in ("first.nc", "places.npz")
         )
 
-    def read_manifest(self) -> dict[str, Any]:
+    def read_manifest(self) -> Stored:
         try:
             manifest = json.loads(self._manifest.read_bytes())
             version = manifest["format_version"]
@@ -57,7 +59,7 @@ class Directory:
             )
         return manifest
 
-    def write_manifest(self, manifest: dict[str, Any]) -> None:
+    def write_manifest(self, manifest: Stored) -> None:
         with atomic.replacing(self._manifest) as stream:
             stream.write(json.dumps(manifest, indent=1).encode() + b"\n")
 
@@ -104,3 +106,9 @@ def _numbered(folder: Path, pattern: str) -> list[tuple[tuple[int, ...], Path]]:
     names = os.listdir(folder) if folder.is_dir() else []
     matches = filter(None, (re.fullmatch(pattern, name) for name in names))
     return sorted((tuple(map(int, match.groups())), folder / match[0]) for match in matches)
+
+
+def file_notes(manifest: Stored) -> Stored:
+    """What a run has noted of its files and of the command that started it."""
+    notes = manifest["notes"]
+    return notes["fastda"] if isinstance(notes, dict) and "fastda" in notes else {}

@@ -1,14 +1,14 @@
 """The names and coordinates of a stored run on a Dataset, whose segments hold flat states."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._formats import npz
 from .._system import atomic
-from . import checkpoint
 from .directory import Directory
 
 if TYPE_CHECKING:
@@ -28,14 +28,14 @@ def write(
         first.to_netcdf(staged)
     arrays = {f"index.{i}": index for i, index in enumerate(indices.values())}
     arrays |= {f"order.{i}": order for i, order in enumerate(orders)}
-    checkpoint.write(directory.places, arrays | {"names": list(indices), "groups": len(orders)})
+    npz.write(directory.places, arrays | {"names": list(indices), "groups": len(orders)})
 
 
 def read(directory: Directory) -> tuple["xarray.Dataset", dict[str, Array], list[Array]]:
     """What `write` was given. The Dataset is lazy, and holds its file open."""
     import xarray
 
-    places = checkpoint.read(directory.places)
+    places = npz.read(directory.places)
     indices = {name: np.asarray(places[f"index.{i}"]) for i, name in enumerate(places["names"])}
     try:
         first = xarray.open_dataset(directory.first_dataset, engine="netcdf4")
@@ -51,12 +51,14 @@ def picked(flat: Array, index: Array) -> Array:
 
 def dimensions(
     first: "xarray.Dataset", name: str, member: str, with_members: bool
-) -> tuple[Any, ...]:
+) -> tuple[Hashable, ...]:
     own = [dimension for dimension in first[name].dims if dimension != member]
     return ("saved_cycle", member, *own) if with_members else ("saved_cycle", *own)
 
 
-def coordinates(first: "xarray.Dataset", member: str, with_members: bool) -> dict[Any, Any]:
+def coordinates(
+    first: "xarray.Dataset", member: str, with_members: bool
+) -> "dict[Hashable, xarray.Variable]":
     return {
         name: own.variable
         for name, own in first.coords.items()

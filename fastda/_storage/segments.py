@@ -4,17 +4,21 @@ import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._formats.npz import Stored
 from .._geometry.mesh import Geometry
 from .._grid import Grid
-from .._system import netcdf
+from .._system import netcdf_lock
 from .directory import Directory
 from .settings import Settings, field_shape
+
+if TYPE_CHECKING:
+    import netCDF4
 
 _SERIES = {
     "time": "model time since the start of the run",
@@ -81,7 +85,7 @@ def variables(settings: Settings, grid: Geometry) -> Iterator[Variable]:
         yield Variable(name, source, (*leading, *state_dimensions(grid)), shape, dtype, title)
 
 
-def attributes(manifest: dict[str, Any]) -> dict[str, Any]:
+def attributes(manifest: Stored) -> Stored:
     return {
         "format_version": manifest["format_version"],
         "seed": manifest["settings"]["seed"],
@@ -90,8 +94,8 @@ def attributes(manifest: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def write(path: Path, manifest: dict[str, Any], contents: list[tuple[Variable, Array]]) -> None:
-    with netcdf.writing(path) as file:
+def write(path: Path, manifest: Stored, contents: list[tuple[Variable, Array]]) -> None:
+    with netcdf_lock.writing(path) as file:
         file.setncatts(attributes(manifest))
         for variable, values in contents:
             first, *others = variable.dimensions
@@ -111,16 +115,16 @@ def write(path: Path, manifest: dict[str, Any], contents: list[tuple[Variable, A
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator["netCDF4.Dataset"]:
     try:
-        with netcdf.opening(path) as file:
+        with netcdf_lock.opening(path) as file:
             file.set_auto_mask(False)
             yield file
     except (OSError, RuntimeError, IndexError) as error:
         raise ValueError(f"segment {path} cannot be read ({error})") from None
 
 
-def read(path: Path, name: str, key: Any = slice(None)) -> Array:
+def read(path: Path, name: str, key: slice | tuple[int | slice, ...] = slice(None)) -> Array:
     with _opened(path) as file:
         return np.asarray(file[name][key])
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.noise import checked_std
+from .._formats.npz import Stored
 from .._geometry.mesh import Geometry
 from .._grid import Grid
 from .._noise import ModelNoise
@@ -32,7 +34,7 @@ def field_shape(name: str, members: int, state: tuple[int, ...]) -> tuple[int, .
     return (members, *state) if name == "ensemble" else state
 
 
-def _checked_seed(seed: Any) -> int:
+def _checked_seed(seed: object) -> int:
     """The seed given, or a fresh one for None, so that every run can be repeated."""
     if seed is None:
         return int(np.random.default_rng().integers(2**63))
@@ -114,7 +116,7 @@ class Settings:
     def fits_format_1(self) -> bool:
         return not self._has_own_noise and all(getattr(self, name) is None for name in _LATER)
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Stored:
         """For the manifest."""
         own = {k: v for k, v in vars(self).items() if v is not None or k not in _LATER}
         if isinstance(noise := self.model_noise, ModelNoise):
@@ -150,7 +152,7 @@ class Settings:
         opening = np.arange(first, min(last, self.save_first) + 1)
         return np.concatenate([opening, np.arange(later, last + 1, self.save_every)])
 
-    def twin_network(self, grid: Grid, std: Any) -> Observations:
+    def twin_network(self, grid: Grid, std: ArrayLike | None) -> Observations:
         """What a twin observes, with zeros for values."""
         indices = self.obs_indices
         if indices is None:

@@ -5,13 +5,20 @@ import os
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 from .. import _checks
+from .._system.cluster import open_client
 from .._system.threads import available_cpus
 
+if TYPE_CHECKING:
+    import distributed
+
+_Result = TypeVar("_Result")
+# The address or the Client of a Dask cluster, or any Executor.
+Scheduler: TypeAlias = Union[str, Executor, "distributed.Client"]
 # The workers fill the cores between them, so each keeps to one.
 _ONE_THREAD = dict.fromkeys(
     ("FASTDA_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
@@ -36,7 +43,9 @@ class _Borrowed(Executor):
         self._executor = executor
         self._jobs: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
 
-    def submit(self, function: Any, /, *arguments: Any, **keywords: Any) -> Future[Any]:
+    def submit(
+        self, function: Callable[..., _Result], /, *arguments: object, **keywords: object
+    ) -> Future[_Result]:
         self._jobs.add(job := self._executor.submit(function, *arguments, **keywords))
         return job
 
@@ -45,22 +54,12 @@ class _Borrowed(Executor):
             job.cancel()
 
 
-def open_client(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError(
-            "scheduler needs Dask's distributed: install fastda's 'dask' extra"
-        ) from None
-    return Client(address, set_as_default=False)
-
-
 def worker_count(workers: int | None) -> int:
     return available_cpus() if workers is None else _checks.integer("workers", workers, 1)
 
 
 @contextlib.contextmanager
-def open_executor(workers: int | None, scheduler: Any) -> Iterator[Executor | None]:
+def open_executor(workers: int | None, scheduler: Scheduler | None) -> Iterator[Executor | None]:
     """None means this process. What the user opened is left open."""
     if scheduler is None:
         if worker_count(workers) == 1:

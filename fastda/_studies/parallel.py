@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from typing import Any
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._errors import members_named
 from .._grid import member_axis, with_members_first
-from .._models.custom import asks_for, stepping_function
-from .executors import open_executor, worker_count
+from .._models.custom import AnyModel, asks_for, stepping_function
+from .executors import Scheduler, open_executor, worker_count
 
 
 class ParallelModel:
@@ -34,10 +34,10 @@ class ParallelModel:
 
     def __init__(
         self,
-        model: Any,
+        model: AnyModel,
         *,
         workers: int | None = None,
-        scheduler: Any = None,
+        scheduler: Scheduler | None = None,
         batches: int | None = None,
     ) -> None:
         stepping_function(model)
@@ -45,21 +45,21 @@ class ParallelModel:
         if batches is None and scheduler is None:
             batches = worker_count(workers)
         self._batches = None if batches is None else _checks.integer("batches", batches, 1)
-        self._executor: Any = None
+        self._executor: Executor | None = None
 
     def __enter__(self) -> "ParallelModel":
         self._opened = contextlib.ExitStack()
         self._executor = self._opened.enter_context(open_executor(*self._where))
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         self._executor = None
         self._opened.close()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return functools.partial(ParallelModel, workers=1), (self._model,)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name in ("grid", "size", "dt", "initial_state", "climatological_std"):
             return getattr(self._model, name)
         raise AttributeError(f"ParallelModel has no attribute {name!r}")
@@ -109,7 +109,7 @@ class _Batch:
 
     def __init__(
         self,
-        model: Any,
+        model: AnyModel,
         members: Array,
         steps: int,
         keywords: dict[str, float],

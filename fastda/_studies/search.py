@@ -6,13 +6,14 @@ import itertools
 import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from .._errors import suggestion
 from .._filters.base import Filter
 from .._filters.function import Method, own_options
+from .._models.custom import AnyModel
 from .._runs.options import TwinOptions
 from .._smoothing import SpectrumSmoothing
 from .._system.signatures import takes_any_keyword
@@ -35,11 +36,11 @@ def seeds(base: int, count: int, fresh: bool) -> list[int]:
     return [2 * (1000 * (base + 1000) + i) + (not fresh) for i in range(count)]
 
 
-def product(space: Mapping[str, Iterable[Any]]) -> list[Candidate]:
+def product(space: Mapping[str, Iterable[object]]) -> list[Candidate]:
     return [dict(zip(space, values)) for values in itertools.product(*space.values())]
 
 
-def _fields(thing: Any) -> list[str]:
+def _fields(thing: object) -> list[str]:
     return [f.name for f in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
 
 
@@ -56,13 +57,13 @@ class Search:
     """One twin set-up with its candidates so far. `rows` has a line for every run."""
 
     def __init__(
-        self, sweep: Sweep, model: Any, method: Method, twin: TwinOptions, tuning: list[int]
+        self, sweep: Sweep, model: AnyModel, method: Method, twin: TwinOptions, tuning: list[int]
     ) -> None:
         self._sweep, self._model, self._method, self._twin = sweep, model, method, twin
         self._seeds = tuning
-        self.rows: list[dict[str, Any]] = []
+        self.rows: list[Candidate] = []
 
-    def configure(self, candidate: Candidate) -> tuple[Any, Method, TwinOptions]:
+    def configure(self, candidate: Candidate) -> tuple[AnyModel, Method, TwinOptions]:
         """The model, method and twin that a candidate stands for."""
         others = [*_fields(self._model), *TWIN_OPTIONS]
         if isinstance(self._method, Filter):
@@ -79,7 +80,7 @@ class Search:
             for names in (own, _fields(self._model), TWIN_OPTIONS)
         )
         return (
-            dataclasses.replace(self._model, **model) if model else self._model,
+            dataclasses.replace(cast(Any, self._model), **model) if model else self._model,
             _with_options(self._method, method),
             dataclasses.replace(self._twin, **twin),
         )

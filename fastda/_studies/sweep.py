@@ -6,11 +6,12 @@ import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, as_completed
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
+from .._checks import PathLike
 from .._system import atomic
 from .._system.progress import Progress
-from .executors import open_executor
+from .executors import Scheduler, open_executor
 from .trial import Score, Trial
 
 JOURNAL = "trials.jsonl"
@@ -66,7 +67,9 @@ class Sweep:
 
 
 @contextlib.contextmanager
-def open_sweep(workers: int | None, scheduler: Any, out: Any, progress: bool) -> Iterator[Sweep]:
+def open_sweep(
+    workers: int | None, scheduler: Scheduler | None, out: PathLike | None, progress: bool
+) -> Iterator[Sweep]:
     with contextlib.ExitStack() as stack:
         executor = stack.enter_context(open_executor(workers, scheduler))
         journal = None

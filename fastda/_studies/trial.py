@@ -7,16 +7,18 @@ import hashlib
 import inspect
 import math
 import re
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .._errors import DivergenceError
 from .._filters.function import Method
-from .._runs import health
+from .._models.custom import AnyModel
 from .._runs.options import Audience, Output, TwinOptions
 from .._runs.session import Session
 from .._runs.twin import plan_twin
+from .._runs.watching import health
 from .._storage.describe import describe, is_custom
 from .._version import __version__
 
@@ -40,7 +42,9 @@ class Score(NamedTuple):
 class Trial:
     """Call it for its `Score`. One that stopped early is scored on its last stretch."""
 
-    def __init__(self, model: Any, method: Method, twin: TwinOptions, stop_early: bool) -> None:
+    def __init__(
+        self, model: AnyModel, method: Method, twin: TwinOptions, stop_early: bool
+    ) -> None:
         self._model, self._method, self._twin, self._stop_early = model, method, twin, stop_early
 
     def __call__(self) -> Score:
@@ -71,7 +75,7 @@ class Trial:
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
 
 
-def _identify(thing: Any, depth: int) -> Any:
+def _identify(thing: object, depth: int) -> object:
     """What tells one value from another. Of the user's model: its source and what it holds."""
     if isinstance(thing, str | int | float | None):
         return thing
@@ -91,7 +95,7 @@ def _identify(thing: Any, depth: int) -> Any:
     return description, _identify(_contents(thing), depth - 1)
 
 
-def _contents(thing: Any) -> Any:
+def _contents(thing: object) -> object:
     thing = getattr(thing, "py_func", thing)
     if isinstance(thing, functools.partial):
         return thing.func, thing.args, thing.keywords
@@ -103,7 +107,7 @@ def _contents(thing: Any) -> Any:
         return _source(thing) or thing.__code__.co_code.hex(), *held
     with contextlib.suppress(Exception):  # whatever a copy would be made from
         shown = re.sub(r"0x\w+", "", repr(thing)) if dataclasses.is_dataclass(thing) else ""
-        return shown, _source(thing.__class__), thing.__reduce_ex__(4)[1:3]
+        return shown, _source(cast(Hashable, thing.__class__)), thing.__reduce_ex__(4)[1:3]
     return None
 
 

@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING, Any
 from .. import _checks
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter, own_options
+from .._models.custom import AnyModel
+from .._plots.heatmaps import draw_sensitivity
 from .._runs.options import TwinOptions
 from .._system import atomic
 from . import search as searching
-from .heatmaps import draw_sensitivity
+from .executors import Scheduler
+from .search import Candidate
 from .sweep import open_sweep
 from .trial import TWIN_OPTIONS
 
@@ -36,7 +39,7 @@ class Tuning:
         of a blow-up is infinite, and a run that stopped early shows fewer cycles.
     """
 
-    best: dict[str, Any]
+    best: Candidate
     method: Method
     rmse: float
     lost: int
@@ -49,15 +52,15 @@ class Tuning:
 
 
 def tune(
-    model: Any,
+    model: AnyModel,
     method: Method,
-    space: Mapping[str, Iterable[Any]] | None = None,
+    space: Mapping[str, Iterable[object]] | None = None,
     *,
     seeds: int = 5,
     fresh_seeds: int = 5,
     seed: int = 0,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
     **options: Any,
@@ -128,7 +131,7 @@ def tune(
     return result
 
 
-def _checked_space(space: Any) -> dict[str, list[Any]]:
+def _checked_space(space: object) -> dict[str, list[object]]:
     if not isinstance(space, Mapping) or not space:
         raise TypeError(f"space must map option names to lists of values, got {space!r}")
     lists = {}

@@ -1,9 +1,9 @@
 """Arrays laid out for the SIMD kernels."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastda_kernels.ensemble import address
 from fastda_kernels.jit import Array
@@ -12,7 +12,7 @@ from fastda_kernels.simd import LANES
 _CACHE_LINE = 64
 
 
-def aligned(*shape: int, dtype: Any = np.float64, zeroed: bool = True) -> Array:
+def aligned(*shape: int, dtype: DTypeLike = np.float64, zeroed: bool = True) -> Array:
     """An array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zeroed else np.empty)(size + _CACHE_LINE, np.uint8)

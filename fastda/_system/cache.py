@@ -8,7 +8,7 @@ MOST_ENTRIES = 32
 MOST_BYTES = 512 << 20
 
 # Oldest first. Every access is one atomic dict operation, so there is no lock for a fork to catch.
-_idle: dict[tuple[int, Hashable], tuple[Any, int]] = {}
+_idle: dict[tuple[int, Hashable], tuple[object, int]] = {}
 
 
 def take(key: Hashable) -> Any:
@@ -17,7 +17,7 @@ def take(key: Hashable) -> Any:
     return entry and entry[0]
 
 
-def keep(key: Hashable, item: Any, size: int) -> None:
+def keep(key: Hashable, item: object, size: int) -> None:
     """Offer an object of about `size` bytes for reuse. One that failed is simply not offered."""
     _idle[get_ident(), key] = item, size
     if len(_idle) > MOST_ENTRIES or size > MOST_BYTES // MOST_ENTRIES:

@@ -18,12 +18,12 @@ class _Stopwatch(event.Listener):
         self._holders: list[None] = []
         self._since, self.stopped = 0.0, 0.0
 
-    def on_start(self, _: Any) -> None:
+    def on_start(self, _: object) -> None:
         if not self._holders:
             self._since = time.perf_counter()
         self._holders.append(None)
 
-    def on_end(self, _: Any) -> None:
+    def on_end(self, _: object) -> None:
         if len(self._holders) == 1:
             self.stopped += time.perf_counter() - self._since
         del self._holders[-1:]
@@ -55,7 +55,7 @@ class _Announcer(event.Listener):
             _Announcer.said = True
             print(_NOTICE, file=sys.stderr, flush=True)
 
-    def on_end(self, _: Any) -> None:
+    def on_end(self, _: object) -> None:
         pass
 
 

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from types import FrameType, TracebackType
 from typing import Any
 
 
@@ -25,14 +26,19 @@ class DeferredSignals:
                     self._previous[number] = signal.signal(number, self._note)
         return self
 
-    def _note(self, number: int, frame: Any) -> None:
+    def _note(self, number: int, frame: FrameType | None) -> None:
         # Some schedulers and shells deliver SIGTERM twice, and that is not impatience.
         if self.received is None:
             self.received = number
         elif number == signal.SIGINT:
             raise KeyboardInterrupt
 
-    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
         if self.received is not None and kind in (None, Stop):

@@ -3,10 +3,9 @@
 import functools
 import inspect
 from collections.abc import Callable, Collection
-from typing import Any
 
 
-def name_of(thing: Any) -> str:
+def name_of(thing: object) -> str:
     """``module:name`` of a function, or of an object's class."""
     while isinstance(thing, functools.partial):
         thing = thing.func
@@ -14,14 +13,14 @@ def name_of(thing: Any) -> str:
     return f"{named.__module__}:{named.__qualname__}"
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
     try:
         return list(inspect.signature(function).parameters.values())
     except (ValueError, TypeError):  # compiled code may not say
         return []
 
 
-def keywords(function: Callable[..., Any], after: int) -> list[str]:
+def keywords(function: Callable[..., object], after: int) -> list[str]:
     """The parameters that can be given by name, once the first `after` are given by position."""
     return [
         parameter.name
@@ -31,11 +30,11 @@ def keywords(function: Callable[..., Any], after: int) -> list[str]:
     ]
 
 
-def unbound(function: Callable[..., Any], names: Collection[str], after: int) -> list[str]:
+def unbound(function: Callable[..., object], names: Collection[str], after: int) -> list[str]:
     """Those of the names that it has keywords for, and that no `functools.partial` has set."""
     bound = function.keywords if isinstance(function, functools.partial) else {}
     return [name for name in keywords(function, after) if name in names and name not in bound]
 
 
-def takes_any_keyword(function: Callable[..., Any]) -> bool:
+def takes_any_keyword(function: Callable[..., object]) -> bool:
     return any(parameter.kind is parameter.VAR_KEYWORD for parameter in _parameters(function))

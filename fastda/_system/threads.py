@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 from .. import _checks
 
@@ -95,7 +95,10 @@ def _helpers(count: int) -> ThreadPoolExecutor:
 
 
 def _share(
-    kernel: Callable[..., Any], count: int, scratch: Callable[[], tuple[Any, ...]], *arguments: Any
+    kernel: Callable[..., Any],
+    count: int,
+    scratch: Callable[[], tuple[object, ...]],
+    *arguments: object,
 ) -> int:
     threads = 1 if getattr(_this_thread, "alone", False) else min(get_threads(), count)
     pieces = 1 if threads == 1 else min(count, threads * _PIECES_PER_THREAD)
@@ -117,9 +120,9 @@ def ranged(
     kernel: Callable[..., Any],
     count: int,
     cost: float,
-    *arguments: Any,
-    scratch: Callable[[], tuple[Any, ...]] = tuple,
-) -> Callable[..., Any]:
+    *arguments: object,
+    scratch: Callable[[], tuple[object, ...]] = tuple,
+) -> Callable[..., int]:
     """Bind ``kernel(first, last, *scratch(), *arguments, ...)`` to work items 0 to `count`.
 
     `cost` is a rough time for them all, in nanoseconds. The call returns the sum of the kernel's
@@ -130,7 +133,13 @@ def ranged(
     return functools.partial(_share, kernel, count, scratch, *arguments)
 
 
-def mapped(function: Callable[[Any], Any], items: Sequence[Any], cost: float) -> list[Any]:
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def mapped(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], cost: float
+) -> list[_Result]:
     """A function of each item, on threads if it is worth it. It should release the GIL."""
     results: list[Any] = [None] * len(items)
 

@@ -2,7 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from . import durations
-from .dates import REAL, Dates, is_date, one_date
+from .dates import REAL, Date, Dates, is_date, one_date
 from .spelling import Spelling, looks_like_a_date
 
 
@@ -23,7 +23,7 @@ class Times(NamedTuple):
     calendar: str = REAL
 
     @classmethod
-    def of(cls, time: Any) -> "Times":
+    def of(cls, time: float | datetime.timedelta | Date) -> "Times":
         """One that `checked_time` has passed."""
         if isinstance(time, float):
             return cls("time", np.array([time]))
@@ -31,7 +31,7 @@ class Times(NamedTuple):
             return cls("duration", np.array([time.total_seconds()]))
         return cls("date", *Dates.from_objects(np.array([time])))
 
-    def one(self, value: float) -> Any:
+    def one(self, value: float) -> float | datetime.timedelta | Date:
         """As `Observations` holds it."""
         if self.kind == "date":
             return one_date(value, self.calendar)
@@ -41,10 +41,10 @@ class Times(NamedTuple):
         return f"{value:g}" if isinstance(own := self.one(value), float) else str(own)
 
 
-def checked_time(given: Any) -> Any:
+def checked_time(given: object) -> float | datetime.timedelta | Date:
     """A float, a timedelta, or a date as `one_date` gives it."""
-    text = isinstance(given, str)
-    if isinstance(given, np.datetime64) or is_date(given) or (text and looks_like_a_date(given)):
+    written = isinstance(given, str) and looks_like_a_date(given)
+    if isinstance(given, np.datetime64) or is_date(given) or written:
         dates = Spelling().one("time", given)
         return one_date(float(dates.seconds[0]), dates.calendar)
     if not durations.is_duration(given):
@@ -96,7 +96,7 @@ class Clock:
                 raise ValueError(f"time {times.shown(value)} {fault}; see analyze_every")
         return steps
 
-    def count(self, name: str, given: Any) -> int:
+    def count(self, name: str, given: object) -> int:
         """A number of steps, or a duration as such."""
         if not durations.is_duration(given):
             return _checks.integer(name, given, 1)
@@ -115,6 +115,6 @@ class Clock:
     def dates(self, time: Array) -> Array:
         return Dates(self.start + self.seconds(time), self.calendar).values()
 
-    def date(self, steps: int) -> Any:
+    def date(self, steps: int) -> Date:
         assert self.start is not None and self.step is not None
         return one_date(self.start + steps * self.step, self.calendar)

@@ -1,8 +1,8 @@
 """Dates in any of CF's calendars, held as the seconds since 1970 in that calendar, in UTC."""
 
 import datetime
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -18,9 +18,11 @@ _CALENDARS = {
     **dict.fromkeys(("all_leap", "366_day"), "all_leap"),
     **{name: name for name in ("360_day", "julian")},
 }
+Date: TypeAlias = datetime.datetime  # in another calendar than ours, cftime's class of that name
+DateLike: TypeAlias = str | datetime.date | np.datetime64
 
 
-def checked_calendar(name: Any) -> str:
+def checked_calendar(name: object) -> str:
     if (known := _CALENDARS.get(str(name).strip().lower())) is None:
         raise ValueError(f"calendar must be one of {', '.join(_CALENDARS)}; got {name!r}")
     return known
@@ -77,13 +79,14 @@ class Dates(NamedTuple):
         first = next((value for value in values.flat if is_date(value)), None)
         calendar = checked_calendar(getattr(first, "calendar", None) or REAL)
 
-        def seconds(value: Any) -> float:
+        def seconds(value: object) -> float:
             if not is_date(value):
                 return np.nan
             offset = value.utcoffset() if isinstance(value, datetime.datetime) else None
             sizes = {"hour": 3600, "minute": 60, "second": 1, "microsecond": 1e-6}
             within = sum(getattr(value, name, 0) * size for name, size in sizes.items())
-            day = midnight(value.year, value.month, value.day, calendar)
+            date = cast(Date, value)
+            day = midnight(date.year, date.month, date.day, calendar)
             return day + within - (offset.total_seconds() if offset else 0)
 
         return cls(each_distinct(seconds, values.ravel()).reshape(values.shape), calendar)
@@ -107,12 +110,12 @@ class Dates(NamedTuple):
         return np.array([one_date(own, self.calendar) for own in self.seconds.tolist()], object)
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     own = isinstance(value, datetime.date) or type(value).__module__.startswith("cftime")
     return own and value == value  # pandas' NaT is a datetime
 
 
-def one_date(seconds: float, calendar: str) -> Any:
+def one_date(seconds: float, calendar: str) -> Date:
     """A datetime with no zone, or one of cftime's."""
     if calendar == REAL:
         return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
@@ -121,9 +124,11 @@ def one_date(seconds: float, calendar: str) -> Any:
     return cftime.num2date(seconds, EPOCH, calendar)
 
 
-def is_dated(attributes: Mapping[Any, Any]) -> bool:
+def is_dated(attributes: Mapping[Hashable, object]) -> bool:
     return " since " in str(attributes.get("units"))
 
 
-def dates_of(numbers: Array, attributes: Mapping[Any, Any]) -> Dates:
-    return Dates.from_cf(numbers, str(attributes["units"]), attributes.get("calendar"))
+def dates_of(numbers: Array, attributes: Mapping[Hashable, object]) -> Dates:
+    return Dates.from_cf(
+        numbers, str(attributes["units"]), cast(str | None, attributes.get("calendar"))
+    )

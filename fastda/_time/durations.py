@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ _PART = r"(\d+\.?\d*|\.\d+)\s*([a-zµ]+)[\s,]*"
 _CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d*)?))?"
 _ISO = r"p(?:([\d.]+)d)?(?:t(?:([\d.]+)h)?(?:([\d.]+)m)?(?:([\d.]+)s)?)?"
 _WEEK = 604_800
+Duration: TypeAlias = str | datetime.timedelta | np.timedelta64
 
 
 def unit_seconds(name: str) -> float | None:
@@ -39,21 +40,21 @@ def from_text(text: str) -> float | None:
     return sign * sum(n * (size or 0) for n, size in parts) + clock * (1 if found["plus"] else sign)
 
 
-def is_duration(value: Any) -> bool:
+def is_duration(value: object) -> bool:
     return isinstance(value, str | datetime.timedelta | np.timedelta64)
 
 
-def signed_seconds(value: Any) -> float | None:
+def signed_seconds(value: object) -> float | None:
     """None for a duration of no one length, such as a month."""
     if isinstance(value, str):
         return from_text(value)
     if not isinstance(value, np.timedelta64):
-        return float(value.total_seconds())
+        return cast(datetime.timedelta, value).total_seconds()
     unknown = np.isnat(value) or np.datetime_data(value.dtype)[0] in ("Y", "M", "generic")
     return None if unknown else float(value / np.timedelta64(1, "s"))
 
 
-def seconds(name: str, value: Any) -> float:
+def seconds(name: str, value: object) -> float:
     """Of a positive duration."""
     found = signed_seconds(value)
     if found is None or not found > 0:

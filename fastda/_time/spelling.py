@@ -1,5 +1,6 @@
 """Dates as people write them. pandas would guess between day and month, and knows one calendar."""
 
+import datetime
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -90,7 +91,7 @@ class Spelling:
         seconds[local] = self._in_utc(seconds[local], calendar)
         return Dates((seconds - np.nan_to_num(offsets))[codes], calendar)
 
-    def _day_is_first(self, fields: dict[str, dict[str, Any]]) -> bool:
+    def _day_is_first(self, fields: dict[str, dict[str, str]]) -> bool:
         pairs = {text: (int(own["a"]), int(own["b"])) for text, own in fields.items() if "a" in own}
         if self.dayfirst is not None:
             return self.dayfirst
@@ -131,7 +132,7 @@ class Spelling:
             )
         return Dates.from_objects(zoned.tz_convert(None).to_numpy()).seconds
 
-    def one(self, name: str, given: Any) -> Dates:
+    def one(self, name: str, given: object) -> Dates:
         """A single date that the user gave, as text or as an object."""
         if not (isinstance(given, str | np.datetime64) or is_date(given)):
             raise TypeError(f"{name} must be a date, such as '2024-03-01T06:00'; got {given!r}")
@@ -148,22 +149,22 @@ class Spelling:
         return dates
 
 
-def has_offset(given: Any) -> bool:
+def has_offset(given: object) -> bool:
     """Whether a date says that it is in another zone than UTC."""
     if isinstance(given, str) and (day := _DAY.match(text := given.strip().lower())):
         return bool(_CLOCK.fullmatch(rest := text[day.end() :]) and np.nan_to_num(_clock(rest)[1]))
-    return bool(getattr(given, "tzinfo", None) and given.utcoffset())
+    return isinstance(given, datetime.datetime) and bool(given.utcoffset())
 
 
-def _fields(day: str) -> dict[str, Any]:
+def _fields(day: str) -> dict[str, str]:
     return next(filter(None, (re.fullmatch(pattern, day) for pattern in _DAYS))).groupdict()
 
 
-def _midnight(own: dict[str, Any], dayfirst: bool, calendar: str) -> float:
+def _midnight(own: dict[str, str], dayfirst: bool, calendar: str) -> float:
     if "name" in own:
         if own["name"][:3] not in _MONTHS:
             raise ValueError(f"{own['name']!r} is no month")
-        own = own | {"m": _MONTHS.index(own["name"][:3]) + 1}
+        own = own | {"m": str(_MONTHS.index(own["name"][:3]) + 1)}
     elif "a" in own:
         own = own | dict(zip("dm" if dayfirst else "md", (own["a"], own["b"])))
     return midnight(int(own["y"]), int(own["m"]), int(own["d"]), calendar)

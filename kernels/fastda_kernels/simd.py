@@ -9,14 +9,16 @@ vector lies along a row; a one-dimensional array is a single row.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.core.codegen import get_host_cpu_features
-from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.core.datamodel import DataModelManager
+from numba.core.typing.templates import AbstractTemplate, Signature, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 Vec: TypeAlias = Any
@@ -32,7 +34,7 @@ _INT32 = ir.IntType(32)
 class Vector(types.Type):
     """The Numba type of one register full of floats."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
         super().__init__(f"Vector({dtype}x{self.lanes})")
@@ -40,7 +42,7 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
@@ -51,18 +53,24 @@ DOUBLES = Vector(types.float64)
 class Emitter:
     """Writes the IR of one operation. Operands are named by their place among its arguments."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def __init__(
+        self,
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         self.context, self.builder, self.values = context, builder, values
         self.types, self.result = signature.args, signature.return_type
 
-    def integer(self, place: int) -> Any:
+    def integer(self, place: int) -> ir.Value:
         return self.context.cast(self.builder, self.values[place], self.types[place], types.intp)
 
-    def array(self, place: int) -> Any:
+    def array(self, place: int) -> cgutils.Structure:
         make = self.context.make_array(self.types[place])
         return make(self.context, self.builder, self.values[place])
 
-    def address(self, row: Any = None, column: Any = None) -> Any:
+    def address(self, row: ir.Value | None = None, column: ir.Value | None = None) -> ir.Value:
         """Point into operand 0; the row and column default to operands 1 and 2."""
         array = self.array(0)
         row = self.integer(1) if row is None else row
@@ -72,28 +80,28 @@ class Emitter:
         start = self.builder.mul(row, self.builder.extract_value(array.shape, 1))
         return self.builder.gep(array.data, [self.builder.add(start, column)])
 
-    def read(self, address: Any, element: Any, lanes: int) -> Any:
+    def read(self, address: ir.Value, element: ir.Type, lanes: int) -> ir.Value:
         vector = ir.VectorType(self.context.get_value_type(element), lanes)
         return self.builder.load(self.builder.bitcast(address, vector.as_pointer()), align=1)
 
-    def write(self, address: Any, value: Any) -> None:
+    def write(self, address: ir.Value, value: ir.Value) -> None:
         self.builder.store(value, self.builder.bitcast(address, value.type.as_pointer()), align=1)
 
-    def shuffle(self, left: Any, right: Any, lanes: list[int]) -> Any:
+    def shuffle(self, left: ir.Value, right: ir.Value, lanes: list[int]) -> ir.Value:
         mask = ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes)
         return self.builder.shuffle_vector(left, right, mask)
 
-    def pack(self, scalars: list[Any]) -> Any:
+    def pack(self, scalars: list[ir.Value]) -> ir.Value:
         vector = ir.Constant(ir.VectorType(scalars[0].type, len(scalars)), ir.Undefined)
         for lane, scalar in enumerate(scalars):
             vector = self.builder.insert_element(vector, scalar, _INT32(lane))
         return vector
 
-    def broadcast(self, scalar: Any, lanes: int) -> Any:
+    def broadcast(self, scalar: ir.Value, lanes: int) -> ir.Value:
         single = self.pack([scalar])
         return self.shuffle(single, single, [0] * lanes)
 
-    def vector(self, place: int) -> Any:
+    def vector(self, place: int) -> ir.Value:
         """Give an operand as a vector of the result's type, repeating it if it is a scalar."""
         value, kind = self.values[place], self.types[place]
         if isinstance(kind, Vector):
@@ -101,7 +109,7 @@ class Emitter:
         scalar = self.context.cast(self.builder, value, kind, self.result.dtype)
         return self.broadcast(scalar, self.result.lanes)
 
-    def call(self, name: str, *vectors: Any) -> Any:
+    def call(self, name: str, *vectors: ir.Value) -> ir.Value:
         kind = vectors[0].type
         bits = 64 if isinstance(kind.element, ir.DoubleType) else 32
         signature = ir.FunctionType(kind, [kind] * len(vectors))
@@ -111,13 +119,20 @@ class Emitter:
         return self.builder.call(function, vectors)
 
 
-def _register(key: Any, result: Any, emit: Callable[[Emitter], Any], *patterns: Any) -> None:
+def _register(
+    key: object, result: Any, emit: Callable[[Emitter], ir.Value], *patterns: Sequence[object]
+) -> None:
     class Template(AbstractTemplate):
-        def generic(self, arguments: Any, keywords: Any) -> Any:
+        def generic(self, arguments: Sequence[types.Type], keywords: object) -> Signature | None:
             kind = result if isinstance(result, types.Type) else result(arguments)
             return None if kind is None else kind(*arguments)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         value = emit(Emitter(context, builder, signature, values))
         return context.get_dummy_value() if value is None else value
 
@@ -127,29 +142,29 @@ def _register(key: Any, result: Any, emit: Callable[[Emitter], Any], *patterns: 
         lower_builtin(key, *pattern)(lower)
 
 
-def operation(result: Any) -> Callable[[Callable[[Emitter], Any]], Callable[..., Any]]:
+def operation(result: Any) -> Callable[[Callable[[Emitter], ir.Value]], Callable[..., Any]]:
     """Turn an IR emitter into a function for kernels.
 
     `result` is its Numba type, or a function that finds that from the arguments' types.
     """
 
-    def decorate(emit: Callable[[Emitter], Any]) -> Callable[..., Any]:
+    def decorate(emit: Callable[[Emitter], ir.Value]) -> Callable[..., Any]:
         _register(emit, result, emit, [types.VarArg(types.Any)])
         return emit
 
     return decorate
 
 
-def _like_array(arguments: Any) -> Vector:
+def _like_array(arguments: Sequence[types.Type]) -> Vector:
     return Vector(arguments[0].dtype)
 
 
-def _like_vector(arguments: Any) -> Vector | None:
+def _like_vector(arguments: Sequence[types.Type]) -> Vector | None:
     return next((kind for kind in arguments if isinstance(kind, Vector)), None)
 
 
-def _arithmetic(instruction: str, *symbols: Any) -> None:
-    def emit(code: Emitter) -> Any:
+def _arithmetic(instruction: str, *symbols: object) -> None:
+    def emit(code: Emitter) -> ir.Value:
         return getattr(code.builder, instruction)(code.vector(0), code.vector(1))
 
     for symbol in symbols:
@@ -164,7 +179,7 @@ _arithmetic("fdiv", operator.truediv, operator.itruediv)
 
 
 @operation(_like_array)
-def load(code: Emitter) -> Any:
+def load(code: Emitter) -> ir.Value:
     """load(array, row, column): the vector that starts there."""
     return code.read(code.address(), code.result.dtype, code.result.lanes)
 
@@ -175,7 +190,7 @@ def store(code: Emitter) -> None:
     code.write(code.address(), code.values[3])
 
 
-def _line(code: Emitter, place: int = 1) -> Any:
+def _line(code: Emitter, place: int = 1) -> ir.Value:
     data = code.values[0] if isinstance(code.types[0], types.CPointer) else code.array(0).data
     line = code.context.get_value_type(_like_array(code.types))
     lines = code.builder.bitcast(data, line.as_pointer())
@@ -183,7 +198,7 @@ def _line(code: Emitter, place: int = 1) -> Any:
 
 
 @operation(_like_array)
-def load_line(code: Emitter) -> Any:
+def load_line(code: Emitter) -> ir.Value:
     """load_line(array, row): `load` for `Lines`, or an array one vector wide."""
     return code.read(_line(code), code.result.dtype, code.result.lanes)
 
@@ -195,7 +210,7 @@ def store_line(code: Emitter) -> None:
 
 
 @operation(lambda arguments: arguments[0])
-def lines_from(code: Emitter) -> Any:
+def lines_from(code: Emitter) -> ir.Value:
     """lines_from(array, row): a view for the line operations, in which that row is row 0."""
     view = code.array(0)
     view.data = _line(code)
@@ -203,7 +218,7 @@ def lines_from(code: Emitter) -> Any:
 
 
 @operation(types.CPointer(types.float64))
-def lines_at(code: Emitter) -> Any:
+def lines_at(code: Emitter) -> ir.Value:
     """lines_at(array, row): as `lines_from`, but bare `Lines`, which cost nothing to pass."""
     return _line(code)
 
@@ -219,14 +234,14 @@ def prefetch(code: Emitter) -> None:
 
 
 @operation(types.intp)
-def opaque(code: Emitter) -> Any:
+def opaque(code: Emitter) -> ir.Value:
     """opaque(integer): the same number, hidden from the optimizer."""
     value = code.integer(0)
     return code.builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], True)
 
 
 @operation(DOUBLES)
-def load_doubles(code: Emitter) -> Any:
+def load_doubles(code: Emitter) -> ir.Value:
     """load_doubles(array, row, column): one tile of a float32 or float64 array, as float64."""
     value = code.read(code.address(), code.types[0].dtype, LANES)
     return code.builder.fpext(value, code.context.get_value_type(DOUBLES))
@@ -240,7 +255,7 @@ def store_doubles(code: Emitter) -> None:
 
 
 @operation(_like_array)
-def gather(code: Emitter) -> Any:
+def gather(code: Emitter) -> ir.Value:
     """gather(array, row, columns, first): array[row, columns[first : first + lanes]]."""
     builder, first = code.builder, code.integer(3)
     start = builder.gep(code.array(2).data, [first])
@@ -249,56 +264,56 @@ def gather(code: Emitter) -> Any:
 
 
 @operation(lambda arguments: arguments[0].dtype)
-def element(code: Emitter) -> Any:
+def element(code: Emitter) -> ir.Value:
     """element(array, row, columns, i): array[row, columns[i]], never counted from the end."""
     column = code.builder.load(code.builder.gep(code.array(2).data, [code.integer(3)]))
     return code.builder.load(code.address(column=column))
 
 
 @operation(DOUBLES)
-def splat(code: Emitter) -> Any:
+def splat(code: Emitter) -> ir.Value:
     """splat(scalar): a float64 vector with that value in every lane."""
     return code.vector(0)
 
 
 @operation(_like_array)
-def splat_like(code: Emitter) -> Any:
+def splat_like(code: Emitter) -> ir.Value:
     """splat_like(array, scalar): as `splat`, in the array's precision."""
     return code.vector(1)
 
 
 @operation(types.intp)
-def lanes_of(code: Emitter) -> Any:
+def lanes_of(code: Emitter) -> ir.Value:
     """lanes_of(array): how many of its elements fill a vector, as a compile-time constant."""
     return code.context.get_constant(types.intp, _like_array(code.types).lanes)
 
 
 @operation(_like_vector)
-def fma(code: Emitter) -> Any:
+def fma(code: Emitter) -> ir.Value:
     """fma(a, b, c): a * b + c, in one instruction where the CPU has it."""
     return code.call("fmuladd", code.vector(0), code.vector(1), code.vector(2))
 
 
 @operation(_like_vector)
-def sqrt(code: Emitter) -> Any:
+def sqrt(code: Emitter) -> ir.Value:
     """sqrt(vector)"""
     return code.call("sqrt", code.vector(0))
 
 
 @operation(_like_vector)
-def absolute(code: Emitter) -> Any:
+def absolute(code: Emitter) -> ir.Value:
     """absolute(vector)"""
     return code.call("fabs", code.vector(0))
 
 
 @operation(_like_vector)
-def if_less(code: Emitter) -> Any:
+def if_less(code: Emitter) -> ir.Value:
     """if_less(a, b, yes, no): `yes` in the lanes where a < b, and `no` elsewhere and for NaN."""
     less = code.builder.fcmp_ordered("<", code.vector(0), code.vector(1))
     return code.builder.select(less, code.vector(2), code.vector(3))
 
 
-def _fold(code: Emitter, combine: Callable[[Any, Any], Any]) -> Any:
+def _fold(code: Emitter, combine: Callable[[ir.Value, ir.Value], ir.Value]) -> ir.Value:
     value, lanes = code.values[0], code.types[0].lanes
     while lanes > 1:
         lanes //= 2
@@ -308,13 +323,13 @@ def _fold(code: Emitter, combine: Callable[[Any, Any], Any]) -> Any:
 
 
 @operation(lambda arguments: arguments[0].dtype)
-def total(code: Emitter) -> Any:
+def total(code: Emitter) -> ir.Value:
     """total(vector): the sum of its lanes."""
     return _fold(code, code.builder.fadd)
 
 
 @operation(lambda arguments: arguments[0].dtype)
-def largest(code: Emitter) -> Any:
+def largest(code: Emitter) -> ir.Value:
     """largest(vector): the maximum of its lanes."""
     builder = code.builder
     return _fold(code, lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

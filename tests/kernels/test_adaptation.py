@@ -5,8 +5,8 @@ import pytest
 
 import fastda
 import reference
+from fastda._analysis.adaptation.radius import Radius
 from fastda._analysis.context import Context
-from fastda._analysis.radius import Radius
 from fastda._analysis.recipe import Recipe
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace

@@ -6,7 +6,7 @@ import pytest
 import fastda
 import reference
 from fastda._analysis.context import Context
-from fastda._analysis.nonlinearity import Nonlinearity
+from fastda._analysis.iterative.nonlinearity import Nonlinearity
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Localizer

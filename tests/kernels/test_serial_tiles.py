@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fastda._analysis.serial import SerialTiles
+from fastda._analysis.updates.serial import SerialTiles
 from fastda._geometry.localization import Taper
 from fastda._system import buffers
 from fastda_kernels.simd import LANES

@@ -5,7 +5,7 @@ import pytest
 
 import fastda
 import reference
-from fastda._analysis.validation import Validation
+from fastda._analysis.adaptation.validation import Validation
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Taper

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import fastda
-from fastda._storage import checkpoint
+from fastda._formats import npz
 from helpers import close, same
 from releases import record_datasets as record
 
@@ -62,7 +62,7 @@ def test_an_inflation_state_goes_on_with_its_config_file(folder, cli):
     cli("assimilate --config options.toml --analysis afresh.nc")
     shutil.copy(folder / "inflation.npz", ".")
     cli("assimilate --config options.toml --analysis continued.nc")
-    old, new = (checkpoint.read(path / "inflation.npz") for path in (folder, Path()))
+    old, new = (npz.read(path / "inflation.npz") for path in (folder, Path()))
     assert old["log_inflation"].any()
     close(new["log_inflation"], old["log_inflation"], 0.5 * abs(old["log_inflation"]).max())
     assert (new["first_variance"] >= old["climate"][3]).all()

@@ -48,7 +48,7 @@ def shipped_parameters() -> dict[tuple[Cell, str], dict[str, float]]:
     return {(cell, row["method"]): {k: float(row[k]) for k in OPTIONS} for cell, row in rows}
 
 
-def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *rows])
     with atomic.replacing(path) as stream:

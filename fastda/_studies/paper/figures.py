@@ -1,17 +1,21 @@
 """The paper's five figures. Where it gives no settings, the titles give ours."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
 from ..._filters.etkf import ETKF
+from ..._plots import canvas
 from ..._runs.api import twin_experiment
 from ..._smoothing import mean_power_spectrum, smooth_spectrum
-from .. import canvas
 from .cells import Cell
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FORCINGS = 4, 8, 16
 _FREE_STEPS = 4880  # to t = 48.8
@@ -37,14 +41,14 @@ def _free_ensemble(forcing: int, seed: int) -> Array:
     return model.advance(start, _FREE_STEPS)
 
 
-def _draw_spectrum(axes: Any, ensemble: Array, **style: Any) -> None:
+def _draw_spectrum(axes: "Axes", ensemble: Array, **style: Any) -> None:
     power = mean_power_spectrum(ensemble)
     axes.semilogy(np.arange(1, len(power)), power[1:], **style)  # the mean would dwarf the rest
     axes.set(xlabel="wavenumber", ylabel="mean power")
     axes.legend()
 
 
-def _spectra_by_members(seed: int) -> Any:
+def _spectra_by_members(seed: int) -> "Figure":
     ensemble = _free_ensemble(8, seed)
     figure, (raw, smoothed) = canvas.panels(1, 2, 5.5, 3.8, sharey=True)
     for members in (10, 20, 40):
@@ -58,7 +62,7 @@ def _spectra_by_members(seed: int) -> Any:
     return figure
 
 
-def _free_runs(seed: int) -> Any:
+def _free_runs(seed: int) -> "Figure":
     figure, panels = canvas.panels(1, 3, 4, 4, sharey=True)
     for axes, forcing in zip(panels, _FORCINGS):
         model = Cell(forcing, 1, 1).model
@@ -72,7 +76,7 @@ def _free_runs(seed: int) -> Any:
     return figure
 
 
-def _spectra_by_forcing(seed: int) -> Any:
+def _spectra_by_forcing(seed: int) -> "Figure":
     figure, (axes,) = canvas.panels(1, 1, 6.5, 3.8)
     for forcing in _FORCINGS:
         _draw_spectrum(axes, _free_ensemble(forcing, seed), label=f"F = {forcing}")
@@ -80,7 +84,7 @@ def _spectra_by_forcing(seed: int) -> Any:
     return figure
 
 
-def _ratios(seed: int) -> tuple[Any, Any]:
+def _ratios(seed: int) -> "tuple[Figure, Figure]":
     cell, sigma, steps = Cell(8, 2, 20), 0.3, 15
     method = ETKF(halfwidth=7, inflation=1.15, smoothing=sigma)
     cycles = [round(time / (steps * cell.model.dt)) for time in _RATIO_TIMES]

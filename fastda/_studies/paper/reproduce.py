@@ -3,7 +3,6 @@
 import dataclasses
 import statistics
 from pathlib import Path
-from typing import Any
 
 from ... import _checks
 from ..._filters.base import Filter
@@ -13,6 +12,8 @@ from ..._runs.options import TwinOptions
 from ..._smoothing import SpectrumSmoothing
 from ..._system import atomic
 from .. import search as searching
+from ..executors import Scheduler
+from ..search import Candidate
 from ..sweep import Sweep, open_sweep
 from ..trial import Score, Trial
 from . import figures, report
@@ -35,7 +36,7 @@ def _retune(sweep: Sweep, cells: list[Cell], seed: int) -> dict[tuple[Cell, str]
     return parameters
 
 
-def _methods(cell: Cell, parameters: dict[tuple[Cell, str], dict[str, Any]]) -> dict[str, Filter]:
+def _methods(cell: Cell, parameters: dict[tuple[Cell, str], Candidate]) -> dict[str, Filter]:
     smoothed = parameters[cell, "smoothing"]
     literal = SpectrumSmoothing(smoothed["smoothing"], variant="literal")
     return {
@@ -54,7 +55,7 @@ def reproduce(
     retune: bool = False,
     only: dict[str, list[int]] | None = None,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
     progress: bool = False,
 ) -> str:
     """Write the tables and figures to `out`, and return the tables as Markdown.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastda
-from fastda._analysis import nonlinearity
+from fastda._analysis.iterative import nonlinearity
 from helpers import close, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastda.LostTrackWarning")

@@ -79,19 +79,21 @@ def test_a_single_analysis_keeps_the_layout_of_a_netcdf_file(cli, rng):
         (f"{FILES} --analysis out.txt", "must end in"),
         (f"{FILES} --obs-std 1 --model lorenz96 --dt 0.03", "obs.csv, line"),
         (f"{FILES} --obs-std 1 --model lorenz96 --bounded x", "on a ring"),
-        ("--ensemble obs.csv --observations obs.csv", "cannot be read as a .npy"),
-        ("--ensemble absent.npy --observations obs.csv", "absent.npy"),
+        ("--ensemble obs.csv --observations obs.csv --analysis a.nc", "cannot be read as a .npy"),
+        ("--ensemble absent.npy --observations obs.csv --analysis a.nc", "absent.npy"),
     ],
 )
 def test_bad_input(cli, ring, flags, message):
     assert message in cli(f"assimilate {flags}", 2)
 
 
-def test_a_fill_value_in_the_ensemble_is_an_error(cli, ring):
+def test_a_fill_value_is_an_error_for_a_model_of_arrays(cli, ring):
     ring[0][2, 3] = np.nan
     data = xarray.Dataset({"state": (("member", "x"), ring[0])})
     data.to_netcdf("first.nc", encoding={"state": {"_FillValue": -999}})
-    assert "index (2, 3)" in cli("assimilate --ensemble first.nc --observations obs.csv", 2)
+    assert "index (2, 3)" in cli(
+        "assimilate --ensemble first.nc --observations obs.csv --model lorenz96", 2
+    )
 
 
 def test_an_error_in_ones_own_model_says_where(cli, ring):

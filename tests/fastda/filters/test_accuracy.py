@@ -7,7 +7,7 @@ import pytest
 import fastda
 import linear
 import reference
-from fastda._analysis import tempering
+from fastda._analysis.iterative import tempering
 from helpers import FILTERS, close, problem
 
 SEEDS = 7001, 7002, 7003

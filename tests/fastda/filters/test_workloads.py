@@ -6,8 +6,8 @@ from scipy.ndimage import gaussian_filter
 
 import fastda
 import reference
-from fastda._analysis import ladders, serial
-from fastda._geometry import pieces
+from fastda._analysis.updates import ladders, serial
+from fastda._geometry import taper_pieces
 from fastda._system import buffers, threads
 from helpers import close, random_ensemble, same
 
@@ -99,8 +99,8 @@ def test_threads_and_pieces_change_no_bit(rng, monkeypatch, kind, error):
     given = workload(rng, 9, 11, 300, error, points=(25, 31))[0]
     fastda.set_threads(1)
     wanted = analysis(kind(halfwidth=1.6), *given)
-    monkeypatch.setattr(pieces, "_ENTRIES", 50)
-    monkeypatch.setattr(pieces, "_ALWAYS_KEPT", 0)
+    monkeypatch.setattr(taper_pieces, "_ENTRIES", 50)
+    monkeypatch.setattr(taper_pieces, "_ALWAYS_KEPT", 0)
     for count in (2, 3, 3):
         fastda.set_threads(count)
         same(analysis(kind(halfwidth=1.6, outlier_threshold=1e9), *given), wanted)

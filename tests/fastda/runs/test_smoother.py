@@ -11,7 +11,7 @@ import fastda
 import oceans
 import reference
 from fastda._analysis.context import Context
-from fastda._analysis.past import Past
+from fastda._analysis.steps.past import Past
 from fastda._analysis.workspace import Workspace
 from gaussian import Problem
 from helpers import close, same

@@ -1,0 +1,1 @@
+"""Inflation and half-widths that set themselves."""

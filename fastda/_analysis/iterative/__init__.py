@@ -1,0 +1,1 @@
+"""The iterative filter's passes over a forecast window."""

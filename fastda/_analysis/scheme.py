@@ -1,0 +1,31 @@
+"""A filter as it is handed down to those who know a Dataset's names and units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from .analysis import Binder
+from .recipe import Recipe
+from .steps.bounds import Bounds, Range
+from .tile_by_tile import TileUpdate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    """The options that a state gives their meaning are as the user gave them; see `Filter`."""
+
+    name: str = ""
+    recipe: Recipe = field(default_factory=Recipe)  # the other options
+    halfwidth: float | str | Mapping[str, float | str] | None = None
+    vertical_halfwidth: float | str | None = None
+    updates: Mapping[str, Sequence[str]] | None = None
+    bounds: Bounds | Mapping[str, Range] | None = None
+    solves_jointly: bool = False
+    vertical_follows: bool = False  # whether an automatic halfwidth implies a vertical one
+    bind: Binder | None = None
+    tiles: type[TileUpdate] | None = None  # if it can go a block at a time
+
+    @property
+    def counts_points(self) -> bool:
+        """Whether its distances suit a plain grid."""
+        bare = self.halfwidth == "auto" or not isinstance(self.halfwidth, str | Mapping)
+        return bare and self.vertical_halfwidth is None

@@ -1,0 +1,1 @@
+"""What any filter may do before or after its update."""

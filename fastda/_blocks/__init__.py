@@ -1,0 +1,1 @@
+"""One analysis of a Dataset, over blocks: in memory, on Dask, or on disk."""

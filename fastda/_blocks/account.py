@@ -1,0 +1,56 @@
+"""The report of one analysis, put together from what its blocks found."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._analysis.report import Report, counts
+from .._analysis.view import Sight
+from .._placing.batch import Batch
+from .._placing.feedback import Feedback, figures_of, moments
+from .jobs import Outcome
+from .survey import Probes, Survey
+
+
+class Account:
+    def __init__(self, survey: Survey) -> None:
+        self._survey, self._feedback = survey, Feedback(survey.located)
+        self.located = survey.located
+        self._rows = {label: own.rows for label, own in survey.located.probes.items()}
+        self._counted, self._figures = counts(None, len(survey.outline.names)), Report()
+        self.chosen: dict[str, float | str] = {}  # the half-widths that set themselves
+
+    def note_observed(self, stage: str, observed: Array) -> None:
+        """Of the "forecast" or the "analysis", at all the rows."""
+        self._feedback.note(stage, np.arange(observed.shape[1]), moments(observed))
+
+    def note_innovations(self, batch: Batch, sight: Sight) -> None:
+        self._feedback.note_rejections(batch, sight)
+        self._counted = counts(sight, len(self._survey.outline.names))
+
+    def note_blocks(self, probes: Probes, found: list[Iterable[Outcome]]) -> None:
+        outline, clipped = (
+            self._survey.outline,
+            sum(block.clipped for own in found for block in own),
+        )
+        variances = np.zeros((2, len(outline.names), 2))
+        straddling, sums = [np.empty(0, int)], [np.empty((len(outline.members), 0))]
+        changes = ((block.changes for block in own) for own in found)
+        for label, probe, changed in self._survey.each(probes, changes):
+            variances[:, label] += changed.before, changed.after
+            if probe:
+                rows, alone = self._rows[label][probe.rows], probe.alone
+                self._feedback.note("analysis", rows[alone], changed.moments)
+                straddling.append(rows[~alone])
+                sums.append(changed.sums)
+        rows, places = np.unique(np.concatenate(straddling), return_inverse=True)
+        whole = np.array(
+            [np.bincount(places, np.concatenate(own), len(rows)) for own in zip(*sums)]
+        )
+        self._feedback.note("analysis", rows, moments(whole))
+        self._figures = figures_of(self.located, self._counted, variances[0], variances[1], clipped)
+
+    def report(self) -> Report:
+        return self._figures | self._feedback.report(self._survey.partly_missing) | self.chosen

@@ -1,0 +1,95 @@
+"""Files for code that takes plain arrays: a model, or a method of the user's own.
+
+Only the form in which that code gets the state is decided here. What it means is the `Outline`'s.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .. import _checks
+from .._analysis.scheme import Scheme
+from .._analysis.steps.bounds import clip
+from .._formats.staging import Staging, changes
+from .._states.coordinates import grid_dimensions, is_time, member_dimension
+from .._states.layout import Layout
+from .._states.outline import Outline
+from .._tables import sources
+from .._tables.table import kinds_of, names_in
+from .file_state import FileState
+
+_PLAIN_OPTIONS = "variables", "dimensions", "bounded", "dayfirst", "timezone"
+
+
+def plain_layout(state: FileState, scheme: Scheme, observations: sources.Sources) -> Layout | None:
+    """If neither the options nor the files call for a Dataset. It names the grid's dimensions."""
+    files, dataset, layout = state.files, state.numbered.dataset, state.numbered.layout
+    if layout != Layout(**{name: getattr(layout, name) for name in _PLAIN_OPTIONS}):
+        return None
+    stores = [*files.paths, state.analysis or files.paths[0]]
+    if (
+        not scheme.counts_points
+        or scheme.updates
+        or any(p.is_dir() or p.suffix == ".zarr" for p in stores)
+    ):
+        return None
+    member = member_dimension(dataset, layout)
+    along = [str(n) for n, own in dataset.data_vars.items() if member in own.dims and own.ndim > 1]
+    names = layout.variables or [name for name in along if dataset[name].dtype.kind == "f"]
+    shapes = {frozenset(dataset[name].dims) - {member} for name in names if name in along}
+    if len(shapes) != 1 or (not files.is_array and _has_labels(observations, state)):
+        return None
+    spatial = [str(name) for name in shapes.pop() if dataset.sizes[name] > 1]
+    dimensions = layout.dimensions or grid_dimensions(spatial)
+    if not dimensions or (not layout.dimensions and is_time(dataset, dimensions[0])):
+        return None
+    if any(dataset[name].isnull().all(member).any() for name in names if name in along):  # land
+        return None
+    return dataclasses.replace(layout, variables=names, dimensions=dimensions)
+
+
+def _has_labels(observations: sources.Sources, state: FileState) -> bool:
+    """Whether a table names its variables, or has a place that a plain grid does not."""
+    for columns in sources.opened(observations, names_in(state.numbered.dataset), placed=False):
+        kinds = kinds_of(columns)
+        if kinds is not None and any(kind[:1].isalpha() and kind != "nan" for kind in set(kinds)):
+            return True
+        if columns.data.keys() & {"lat", "lon"} and not columns.data.keys() & {"index", "x"}:
+            return True
+    return False
+
+
+class PlainState:
+    """`values` is (members, *grid.shape)."""
+
+    def __init__(self, state: FileState, layout: Layout) -> None:
+        self._state, dataset, state.array_layout = state, state.numbered.dataset, layout
+        self.outline = outline = Outline(dataset, layout, Scheme(), ())
+        assert outline.frame
+        self.frame, self._order = outline.frame, (..., outline.member, *outline.frame.dimensions)
+        self.valid = {own.name: own.missing.valid for own in outline.variables}
+        layers = []
+        for own in outline.variables:
+            values = dataset[own.name].variable.transpose(*self._order).values
+            values = _checks.floats(own.name, values.reshape(-1, *self.frame.grid.points))
+            named = f"{state.files.paths[0]}: {own.name} (a missing value is NaN)"
+            layers.append(_checks.finite_members(named, own.missing.blanked(values)))
+        self.values = np.stack(layers, axis=1).reshape(-1, *self.frame.grid.shape)
+
+    def write(self, ensemble: Array) -> int:
+        """Returns how many values had to be clipped to their valid range."""
+        assert self._state.analysis
+        old, clipped, new = self.outline.dataset, 0, {}
+        layers = (
+            ensemble.reshape(len(ensemble), self.frame.grid.variables, -1).swapaxes(0, 1).copy()
+        )
+        for own, layer in zip(self.outline.variables, layers):
+            clipped += clip(layer, *own.missing.valid)
+            arranged = old[own.name].variable.transpose(*self._order)
+            values = arranged.copy(data=layer.reshape(arranged.shape)).transpose(*own.sizes)
+            new[own.name] = changes(values, old[own.name].variable)
+        staging = Staging(self._state.files, self._state.analysis)
+        with staging.open():
+            return clipped + self._state.write(staging, new)

@@ -1,0 +1,31 @@
+"""Where a state's values are, and who works on them. That changes the cost, never the answer."""
+
+from collections.abc import Iterable, Sequence
+from typing import Protocol
+
+from .._formats.slabs import Chunks
+from .._states.fields import Field
+from .._states.sites import Site
+from .._states.variables import Variable
+from .jobs import Findings, Job, Outcome, Update
+from .partition import Partition
+
+
+class Engine(Protocol):
+    def chunks(self, site: Site, variables: list[Variable]) -> Chunks: ...
+
+    def run(
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]]
+    ) -> list[Iterable[Findings]]:
+        """The findings of a job for each block of each partition, to be read as often as needed."""
+
+    def update(
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Update]], reports: bool
+    ) -> list[Iterable[Outcome]]:
+        """The same, and it keeps the new arrays. Unless it `reports`, it may put the work off."""
+
+    def whole_state(self, why: str) -> list[Field]:
+        """Or an error, which says that `why` needs it."""
+
+    def tidy(self) -> None:
+        """Much has been freed: give it back to the system, if memory is tight."""

@@ -1,0 +1,119 @@
+"""An ensemble's files, opened as a state; and copies of them with new values."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray
+
+from fastda_kernels.jit import Array
+
+from .. import _checks
+from .._analysis.scheme import Scheme
+from .._formats.member_files import ModelFiles
+from .._formats.slabs import Index
+from .._formats.staging import Changes, Runner, Staging, in_turn
+from .._states.coordinates import member_dimension
+from .._states.layout import Layout
+from .._states.numbered import Numbered
+from .._states.outline import Outline
+
+
+class FileState:
+    """`analysis` is where the copies will go."""
+
+    def __init__(self, files: ModelFiles, layout: Layout, analysis: Path | None) -> None:
+        self.files, self.analysis, dataset = files, analysis, files.dataset
+        layout = dataclasses.replace(layout, member=files.member)
+        if files.is_array:
+            if layout.variables or layout.dimensions:
+                raise ValueError(
+                    f"{files.paths[0]} has no names, for --variables or --dimensions to choose"
+                )
+            layout = dataclasses.replace(layout, dimensions=list(map(str, dataset["0"].dims[1:])))
+        elif analysis is None or analysis.suffix.lower() == ".npy":
+            dataset = _as_floats(dataset, layout)
+        self.numbered = Numbered(dataset, layout)
+        self.array_layout = self.numbered.layout  # of what a .npy file would hold
+
+    def check_targets(
+        self, others: Sequence[Path], inputs: Sequence[Path], overwrite: bool
+    ) -> None:
+        """Before any work is done. `others` are further outputs, and `inputs` the tables."""
+        for path in [*(self.files.targets(self.analysis) if self.analysis else []), *others]:
+            given = [*inputs, *(self.files.paths if path != self.analysis else [])]
+            if path.resolve() in map(Path.resolve, given):
+                raise ValueError(f"{path} is an input; choose another name for the output")
+            if path.exists() and not _checks.flag("overwrite", overwrite):
+                raise ValueError(f"{path} exists; pass --overwrite to replace it")
+        for path in others:
+            if not path.parent.is_dir():
+                raise ValueError(f"--feedback: there is no directory {path.parent}")
+
+    def write(self, staging: Staging, changes: Mapping[str, Changes], run: Runner = in_turn) -> int:
+        """Returns how many values the packing clipped."""
+        if staging.is_array:
+            outline = Outline(self.numbered.dataset, self.array_layout, Scheme(), ())
+            count = outline.dataset.sizes[outline.member]
+            staging.write_array(count, (_member(outline, changes, k) for k in range(count)))
+            return 0
+        changes, dataset = dict(changes), self.files.dataset
+        for name, parts in self.numbered.parts.items():
+            each = [changes.pop(part) for part in parts]
+            changes[name] = functools.partial(_stacked, self.numbered.dimension, each)
+        return staging.write({n: (dataset[n].dims, own) for n, own in changes.items()}, run)
+
+
+@contextlib.contextmanager
+def opened(
+    ensemble: _checks.Paths,
+    layout: Layout,
+    layered: bool,
+    codes: Sequence[float],
+    analysis: _checks.PathLike | None,
+) -> Iterator[FileState]:
+    paths = _checks.distinct_paths(ensemble)
+    with contextlib.closing(ModelFiles(paths, layout.member, layered, codes)) as files:
+        try:
+            yield FileState(files, layout, None if analysis is None else Path(analysis))
+        except ValueError as error:
+            if len(paths) > 1 and "counted from 0" in str(error):
+                error.add_note(
+                    f"the members are counted in this order: {', '.join(map(str, paths))}"
+                )
+            raise
+
+
+def _as_floats(dataset: xarray.Dataset, layout: Layout) -> xarray.Dataset:
+    """Whole numbers can be a state, if the analysis need not be stored as such."""
+    member = member_dimension(dataset, layout)
+    along = {
+        str(n): own for n, own in dataset.data_vars.items() if member in own.dims and own.ndim > 1
+    }
+    names = layout.variables or (list(along) if len(along) == 1 else [])
+    return dataset.assign(
+        {n: along[n].astype(float) for n in names if n in along and along[n].dtype.kind in "iu"}
+    )
+
+
+def _stacked(dimension: Hashable, parts: list[Changes], index: Index) -> xarray.Variable:
+    rest = {name: own for name, own in index.items() if name != dimension}
+    return xarray.Variable.concat([part(rest) for part in parts[index[dimension]]], dimension)
+
+
+def _member(outline: Outline, changes: Mapping[str, Changes], k: int) -> Array:
+    """(variables, *points)"""
+    layers, index = [], Index({outline.member: slice(k, k + 1)})
+    for own in (own for own in outline.variables if own.site):
+        assert own.site
+        order = *own.upright, *own.site.dimensions
+        values = changes[own.name](index).fillna(outline.dataset[own.name].variable.isel(index))
+        layers.append(values.transpose(..., *order).values.reshape([own.sizes[d] for d in order]))
+    if len({layer.shape for layer in layers}) != 1 or not 1 <= layers[0].ndim <= 3:
+        raise ValueError(
+            "an array cannot hold variables of several shapes; let --analysis end in .nc"
+        )
+    return np.stack(layers)

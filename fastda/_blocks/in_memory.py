@@ -1,0 +1,43 @@
+"""The smallest `Engine`: each set of points is one block, which has all the threads."""
+
+from collections.abc import Iterable, Sequence
+
+from fastda_kernels.jit import Array
+
+from .._formats.slabs import Chunks
+from .._states.fields import Field
+from .._states.outline import Outline
+from .._states.sites import Site
+from .._states.variables import Variable
+from .jobs import Findings, Job, Outcome, Update
+from .partition import Partition
+
+
+class InMemory:
+    def __init__(self, outline: Outline) -> None:
+        self._fields = [Field(own, outline.dataset[own.name]) for own in outline.variables]
+        self.arrays: dict[str, Array] = {}
+
+    def chunks(self, site: Site, variables: list[Variable]) -> Chunks:
+        return [(length,) for length in site.shape]
+
+    def run(
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]]
+    ) -> list[Iterable[Findings]]:
+        found: list[Iterable[Findings]] = []
+        for partition, [job] in zip(partitions, jobs):
+            made, findings = job.on_fields([self._fields[label] for label in partition.labels])
+            self.arrays |= {own.name: new for own, new in zip(partition.variables, made)}
+            found.append([findings])
+        return found
+
+    def update(
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Update]], reports: bool
+    ) -> list[Iterable[Outcome]]:
+        return self.run(partitions, jobs)
+
+    def whole_state(self, why: str) -> list[Field]:
+        return self._fields
+
+    def tidy(self) -> None:
+        pass

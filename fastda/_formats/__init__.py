@@ -1,0 +1,1 @@
+"""Bytes to arrays, Datasets and columns, and back. Here it is decided what is missing."""

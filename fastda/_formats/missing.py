@@ -1,0 +1,137 @@
+"""What is missing, and what may be written: the one rule, for states and tables on every road."""
+
+import contextlib
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+Attributes: TypeAlias = Mapping[Any, Any]  # a file may say anything
+
+_DECLARES_MISSING = re.compile(r"(?i)_?(missing|fill|no_?data|bad)[ _-]?(values?|flag|data)?")
+_NEVER_WRITTEN = 9.969209968386869e36  # netCDF's mark, in floats
+# The same in integers that declare no other. Bytes have none.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
+_DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2}
+EVERYTHING = -np.inf, np.inf
+
+
+def declares_missing(name: str) -> bool:
+    """Whether an attribute or a remark of this name gives the code for a missing value."""
+    return bool(_DECLARES_MISSING.fullmatch(name))
+
+
+class Missing(NamedTuple):
+    """In the units of the unpacked values. `step` is that of their packing, if any."""
+
+    codes: tuple[float, ...] = ()
+    valid: tuple[float, float] = EVERYTHING
+    step: float = 0.0
+
+    @classmethod
+    def declared(cls, own: Attributes, packing: Attributes, shared: Attributes) -> "Missing":
+        """From a variable's attributes, its encoding, and the attributes of its file."""
+        # xarray has applied the encoding's codes, but misses one that is not of the values' type.
+        applied = {"missing_value": packing.get("missing_value")}
+        codes = [_NEVER_WRITTEN, *_unpacked(_default_fill(packing), packing)]
+        for stated in _stated_codes(own, applied, shared):
+            with contextlib.suppress(ValueError, TypeError):
+                codes += _unpacked(stated.astype(float), packing)
+                codes += [] if stated.dtype.kind in "iu" else stated.astype(float).tolist()
+        step = abs(float(packing.get("scale_factor", 1))) * (_stored(packing).kind in "iu")
+        return cls(tuple(filter(np.isfinite, codes)), valid_range(own, packing), step)
+
+    def _spans(self) -> Iterator[tuple[float, float]]:
+        """A file may hold a code in single precision, or in fewer digits than it declares."""
+        for code in self.codes:
+            slack = max(abs(code) * (1e-7 if abs(code) < 1e15 else 1e-5), 0.25 * self.step)
+            yield code - slack, code + slack
+        low, high = self.valid
+        if low > -np.inf:
+            yield -np.inf, np.nextafter(low - 1e-6 * abs(low), -np.inf)
+        if high < np.inf:
+            yield np.nextafter(high + 1e-6 * abs(high), np.inf), np.inf
+
+    def blanked(self, values: Array, extremes: Array | None = None) -> Array:
+        """With NaN for each missing value; the same array if that changes nothing."""
+        if not values.size:
+            return values
+        least, most = map(float, extremes_of(values) if extremes is None else extremes)
+        for low, high in np.array(list(self._spans())):
+            if low <= most and least <= high and (hit := (values >= low) & (values <= high)).any():
+                values = np.where(hit, np.nan, values)
+        return values
+
+
+def extremes_of(values: Array) -> Array:
+    return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
+
+
+def with_codes(values: Array, codes: Iterable[float]) -> Array:
+    """With NaN for the codes that the user or a remark gives."""
+    return Missing(codes).blanked(values) if (codes := tuple(codes)) else values
+
+
+def of_a_coordinate(values: Array) -> Array:
+    """No place is so far away, so it is a fill value, declared or not."""
+    return np.where(np.abs(values) < 1e19, values, np.nan)
+
+
+def _stated_codes(*declared: Attributes) -> Iterator[Array]:
+    for own in declared:
+        yield from (np.ravel(value) for name, value in own.items() if declares_missing(str(name)))
+
+
+def _stored(packing: Attributes) -> np.dtype[np.generic]:
+    stored = np.dtype(packing.get("dtype", float))
+    unsigned = stored.kind == "i" and str(packing.get("_Unsigned")).lower() == "true"
+    return np.dtype(f"u{stored.itemsize}") if unsigned else stored
+
+
+def _default_fill(packing: Attributes) -> Array:
+    fill = _DEFAULT_FILLS.get(np.dtype(packing.get("dtype", float)).str[1:])
+    return np.array([fill] if fill and packing.get("_FillValue") is None else [], float)
+
+
+def _as_stored(numbers: Array, packing: Attributes) -> Array:
+    """The attributes of an `_Unsigned` variable are signed."""
+    if _stored(packing).kind == np.dtype(packing.get("dtype", float)).kind:
+        return numbers
+    return np.where(numbers < 0, numbers + 256.0 ** _stored(packing).itemsize, numbers)
+
+
+def _unpacked(numbers: Array, packing: Attributes) -> list[float]:
+    scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
+    return list(_as_stored(numbers, packing) * scale + offset)
+
+
+def valid_range(own: Attributes, packing: Attributes) -> tuple[float, float]:
+    """What a variable's attributes declare valid. Integers are in the units of its packing."""
+    stated = [np.asarray(own[n]) for n in ("valid_range", "valid_min", "valid_max") if n in own]
+    ends = own.get("valid_range", [own.get("valid_min", -np.inf), own.get("valid_max", np.inf)])
+    try:
+        low, high = ends = np.ravel(ends).astype(float)
+    except ValueError:
+        return EVERYTHING
+    if all(end.dtype.kind in "iu" for end in stated):
+        low, high = sorted(_unpacked(ends, packing))
+    return float(low), float(high)
+
+
+def packable_range(packing: Attributes) -> tuple[float, float]:
+    """What the integers of a packed variable can hold, short of its fill value."""
+    if _stored(packing).kind not in "iu":
+        return EVERYTHING
+    ends = np.iinfo(_stored(packing).str)
+    low, high = float(ends.min), float(ends.max)
+    stated = [packing[n] for n in ("_FillValue", "missing_value") if packing.get(n) is not None]
+    for code in _as_stored(np.hstack([_default_fill(packing), *stated]).astype(float), packing):
+        if low <= code <= low + 1:
+            low = code + 1
+        elif code == high:
+            high = code - 1
+    low, high = sorted(_unpacked(np.array([low, high]), packing))
+    return float(low), float(high)

@@ -1,0 +1,135 @@
+"""An analysis in copies of the model's own files. None has its name before all are whole."""
+
+import contextlib
+import functools
+import os
+import shutil
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol, TypeAlias, TypeVar
+
+import numpy as np
+import xarray
+
+from fastda_kernels.jit import Array
+
+from .._system import atomic
+from . import npy, stores
+from .member_files import ModelFiles
+from .slabs import SLAB, Index, merged, slices
+from .stores import is_zarr
+
+T = TypeVar("T")
+# The new values of a variable at some slices, with NaN for those that stay.
+Changes: TypeAlias = Callable[[Index], xarray.Variable]
+
+
+class Runner(Protocol):
+    def __call__(self, jobs: Sequence[Callable[[], T]], what: str) -> list[T]: ...
+
+
+def in_turn(jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
+    return [job() for job in jobs]
+
+
+def changes(new: xarray.Variable, old: xarray.Variable) -> Changes:
+    def between(index: Index) -> xarray.Variable:
+        after, before = new.isel(index), old.isel(index)
+        return after.where(after != before)
+
+    return between
+
+
+@dataclass
+class _Copy:
+    """Each of its jobs can be done again, as a cluster does when it loses a worker."""
+
+    source: Path
+    path: Path
+    as_zarr: bool
+    member: Index
+    variables: Mapping[str, tuple[tuple[Hashable, ...], Changes]]
+
+    def begin(self) -> tuple[int, list[Callable[[], int]]]:
+        """The count of clipped values, and the jobs that remain. netCDF allows only one writer."""
+        stores.copy(self.source, self.path, self.as_zarr)
+        jobs: list[Callable[[], int]] = [
+            functools.partial(self._fill, own, slab)
+            for own in stores.stored(self.path, self.variables)
+            for slab in slices(merged(own.shape, list(own.chunks.values()), SLAB))
+        ]
+        return (0, jobs) if self.as_zarr else (sum(job() for job in jobs), [])
+
+    def _fill(self, stored: stores.Stored, slab: tuple[slice, ...]) -> int:
+        dimensions, changed = self.variables[stored.name]
+        index = dict(zip(stored.chunks, slab)) | self.member
+        values = changed({name: own for name, own in index.items() if name in dimensions})
+        values = values.transpose(..., *stored.chunks, missing_dims="ignore")
+        return stored.put(
+            slab, np.array(values.values, copy=None).reshape([own.stop - own.start for own in slab])
+        )
+
+
+class Staging:
+    """`scratch` is a hidden directory beside the output, for its `paths` and whatever else."""
+
+    def __init__(self, files: ModelFiles, out: Path) -> None:
+        self._files, self._out, self._targets = files, out, files.targets(out)
+        self._single = self._targets == [out]
+        self._into = out.is_dir() and not self._single
+        scratch = (
+            out / f".fastda{atomic.PARTIAL}"
+            if self._into
+            else out.with_name(f".{out.name}{atomic.PARTIAL}")
+        )
+        self.scratch = scratch.absolute()
+        self._result = self.scratch / "result" / out.name
+        self.paths = [self._result / target.relative_to(out) for target in self._targets]
+        self.is_array = files.is_array or self.paths[0].suffix.lower() == ".npy"
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[None]:
+        """What has been written gets its name at the end, unless there is an error."""
+        self.scratch.mkdir(parents=True, exist_ok=True)
+        with atomic.sole_writer(self.scratch):
+            try:
+                for left in filter(Path.is_dir, self.scratch.iterdir()):
+                    shutil.rmtree(left)  # of a command that was killed
+                yield
+                for folder, _, names in os.walk(self._result.parent):
+                    for name in names:
+                        atomic.sync(Path(folder, name))
+                self._commit()
+            except OSError as error:
+                reason = f"cannot write {self._out}: {error.strerror or error}"
+                raise OSError(error.errno, reason) from None
+            finally:
+                shutil.rmtree(self.scratch, ignore_errors=True)
+
+    def write(
+        self, variables: Mapping[str, tuple[tuple[Hashable, ...], Changes]], run: Runner = in_turn
+    ) -> int:
+        """Each variable comes with its dimensions. Returns how many values the packing clipped."""
+        copies = []
+        for k, (source, path) in enumerate(zip(self._files.paths, self.paths)):
+            as_zarr = path.suffix.lower() == ".zarr" if self._single else is_zarr(source)
+            member: Index = {"member": slice(k, k + 1)} if len(self.paths) > 1 else {}
+            copies.append(_Copy(source.absolute(), path, as_zarr, member, variables))
+        begun = run([own.begin for own in copies], "files copied or written")
+        rest = [job for _, jobs in begun for job in jobs]
+        return sum(own[0] for own in begun) + sum(run(rest, "slabs written"))
+
+    def write_array(self, count: int, members: Iterable[Array]) -> None:
+        """Where there is no file to copy: see `is_array`."""
+        self.paths[0].parent.mkdir(parents=True, exist_ok=True)
+        npy.write(self.paths[0], count, members)
+
+    def _commit(self) -> None:
+        moves = zip(self.paths, self._targets) if self._into else [(self._result, self._out)]
+        for number, (path, target) in enumerate(moves):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if target.is_dir():  # a store, which a rename cannot replace
+                target.rename(self.scratch / f"replaced-{number}")
+            path.replace(target)
+        atomic.sync_directory(self._out if self._into else self._out.parent)

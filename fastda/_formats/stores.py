@@ -1,0 +1,177 @@
+"""netCDF files and Zarr stores alike: opening one, copying it, and changing a slab of the copy."""
+
+import contextlib
+import errno
+import shutil
+import warnings
+from collections.abc import Hashable, Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import xarray
+
+from fastda_kernels.jit import Array
+
+from .._analysis.steps.bounds import clip
+from .._system import netcdf_lock
+from .missing import Attributes, packable_range, valid_range
+from .netcdf import changed_copy, is_netcdf, refuse_if_cut_short
+from .slabs import SLAB, merged
+
+if TYPE_CHECKING:
+    import netCDF4
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def open_lazily(path: Path, decode: bool = True) -> xarray.Dataset:
+    """Times stay the numbers that they are stored as."""
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+    if is_zarr(path):
+        options |= {"engine": "zarr", "consolidated": False}
+    elif path.is_dir() or not is_netcdf(path):
+        raise ValueError(f"{path} is neither netCDF nor Zarr")
+    else:
+        refuse_if_cut_short(path)
+        options["engine"] = "netcdf4"
+    try:
+        with netcdf_lock.library:
+            return xarray.open_dataset(path.absolute(), decode_cf=decode, **options)
+    except (OSError, RuntimeError, KeyError, ValueError) as error:
+        kind = "Zarr" if is_zarr(path) else "netCDF"
+        raise ValueError(f"{path} cannot be read as {kind}: {error}") from None
+
+
+_open: dict["Source", xarray.Dataset] = {}
+
+
+class Source(NamedTuple):
+    """An input that each process opens once, when it first reads it.
+
+    xarray's own handles close when they are collected, on any thread and without the lock.
+    """
+
+    path: Path
+    command: str  # since a cluster outlives the command, and the file may then change
+    is_zarr: bool
+
+    @property
+    def dataset(self) -> xarray.Dataset:
+        with netcdf_lock.library:
+            if self not in _open:
+                _open[self] = open_lazily(self.path)
+            return _open[self]
+
+    def read(self, name: Hashable, index: dict[Hashable, int | slice]) -> xarray.Variable:
+        """A dimension that the index lacks has length one."""
+        own = self.dataset.variables[name]
+        try:
+            with contextlib.nullcontext() if self.is_zarr else netcdf_lock.library:
+                return own.isel(dict.fromkeys(own.dims, 0) | index).load()
+        except (OSError, RuntimeError) as error:
+            raise ValueError(f"{self.path} cannot be read: {error}") from None
+
+    def close(self) -> None:
+        with netcdf_lock.library:
+            if self in _open:
+                _open.pop(self).close()
+
+
+def close_sources() -> None:
+    """For a cluster's workers, so that they keep no hold on the user's files."""
+    for source in list(_open):
+        source.close()
+
+
+def chunk_lengths(variable: xarray.Variable) -> dict[Hashable, int]:
+    """Of what is read or written whole: 1 where the variable is not stored in chunks."""
+    own = variable.encoding.get("preferred_chunks", {})
+    if shards := variable.encoding.get("shards"):
+        own = dict(zip(own, shards))
+    return {name: own.get(name, 1) for name in variable.dims}
+
+
+def copy(source: Path, target: Path, as_zarr: bool) -> None:
+    """It replaces whatever an earlier try has left."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if target.is_dir():
+        shutil.rmtree(target)
+    target.unlink(missing_ok=True)
+    if as_zarr != is_zarr(source):
+        _convert(source, target, as_zarr)
+    elif as_zarr:
+        shutil.copytree(source, target, copy_function=shutil.copyfile)
+    else:
+        with changed_copy(source, target):
+            pass
+
+
+def _convert(source: Path, target: Path, as_zarr: bool) -> None:
+    with (
+        netcdf_lock.library,
+        open_lazily(source, decode=False) as raw,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        chunked = raw.drop_encoding().chunk({})
+        for name, own in raw.data_vars.items():
+            if own.dtype.kind in "fiu" and own.ndim:
+                chunks = merged(own.shape, list(chunk_lengths(own.variable).values()), SLAB)
+                chunked[name] = own.drop_encoding().chunk(dict(zip(own.dims, chunks)))
+        for variable in chunked.variables.values():
+            variable.encoding = {"_FillValue": variable.attrs.pop("_FillValue", None)}
+        writing: Any = chunked.to_zarr if as_zarr else chunked.to_netcdf
+        try:
+            writing(target, compute=False).compute(scheduler="synchronous")
+        except RuntimeError as error:
+            raise OSError(errno.EIO, str(error)) from None
+
+
+def stored(path: Path, names: Iterable[str]) -> list["Stored"]:
+    with netcdf_lock.library, open_lazily(path, decode=False) as raw:
+        return [
+            Stored(path, name, chunk_lengths(own), own.shape, own.attrs | {"dtype": own.dtype})
+            for name, own in ((name, raw.variables[name]) for name in names)
+        ]
+
+
+class Stored(NamedTuple):
+    """A variable in a store, as it is packed there."""
+
+    path: Path
+    name: str
+    chunks: dict[Hashable, int]  # by dimension, in order
+    shape: tuple[int, ...]
+    packing: Attributes
+
+    @contextlib.contextmanager
+    def _array(self) -> Iterator["netCDF4.Variable"]:
+        if is_zarr(self.path):
+            import zarr
+
+            yield zarr.open_array(str(self.path / self.name), mode="r+")
+            return
+        with netcdf_lock.opening(self.path, "r+") as file:
+            file[self.name].set_auto_maskandscale(False)
+            yield file[self.name]
+
+    def put(self, slab: tuple[slice, ...], values: Array) -> int:
+        """Where `values` is NaN, the stored bits stay. Returns how many the packing clipped."""
+        own, changed = self.packing, ~np.isnan(values)
+        if not changed.any():
+            return 0
+        lows, highs = zip(valid_range(own, own), packable_range(own))
+        packed = own["dtype"].kind != "f" or {"scale_factor", "add_offset"} & own.keys()
+        values = values.astype(float if packed else own["dtype"], copy=False)
+        clipped = clip(values, max(lows), min(highs))
+        if packed:
+            values = (np.nan_to_num(values) - own.get("add_offset", 0)) / own.get("scale_factor", 1)
+        if own["dtype"].kind != "f":
+            values = np.rint(values).astype(np.int64)
+        with self._array() as array:
+            raw = np.array(array[slab or ...])
+            np.copyto(raw, values, casting="unsafe", where=changed)
+            array[slab or ...] = raw
+        return clipped

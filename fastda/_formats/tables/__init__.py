@@ -1,0 +1,1 @@
+"""A table's columns, from any format."""

@@ -1,0 +1,120 @@
+"""The columns of an observation file, whatever its format."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._geometry.units import differ
+from ..._grid import AXES
+from ..._time.dates import Dates
+
+if TYPE_CHECKING:
+    import pandas
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}  # as a cell's text
+TIMES = ("time", "step", "cycle")
+_NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "std")} | {
+    "position": "x",
+    "values": "value",
+    "observation": "value",
+    "indices": "index",
+    "obs_std": "std",
+}
+# What only the table of a Dataset has.
+PLACES = {
+    "lat": "lat",
+    "latitude": "lat",
+    "lon": "lon",
+    "long": "lon",
+    "lng": "lon",
+    "longitude": "lon",
+    "depth": "depth",
+}
+_OTHER_TIMES = re.compile(
+    r"(.*_)?(dates?|times?|datetime|timestamp|year|month|day|hour|minute|doy)(_.*)?|second"
+    r"|t|yr|jd|juld|mjd|utc|epoch|steps|cycles|timestep|days|hours|minutes|seconds|yyyymmdd(hh)?"
+)
+_BRACKETS = re.compile(r"[(\[](.*)[)\]]\s*$")
+
+Recognizer: TypeAlias = Callable[[str], str | None]
+
+
+@dataclass
+class Columns:
+    """Equally long float arrays by name, with NaN for empty cells, and a way to name a row."""
+
+    path: Path | str
+    data: dict[str, Array]
+    where: Callable[[int], str]
+    units: dict[str, str]
+    other_times: list[str]  # what else tells the rows' times apart
+    # Those columns and any like them, by heading: text, numbers, dates or durations.
+    stamps: dict[str, Array | Dates] = field(default_factory=dict)
+    calendar: str | None = None  # of a time with a unit such as 'hours since ...'
+    frame: "pandas.DataFrame | None" = None  # if asked for: all, under their own headings
+
+    def refuse(self, bad: Array, name: str, problem: str) -> None:
+        if bad.any():
+            row = int(np.argmax(bad))
+            value = self.data[name][row]
+            shown = "is empty" if np.isnan(value) else f"{value:.10g} {problem}"
+            raise ValueError(f"{self.where(row)}: {name} {shown}")
+
+    def refuse_errors_in_another_unit(self) -> None:
+        own, error = self.units.get("value"), self.units.get("std")
+        if differ(own, error, as_differences=True):
+            raise ValueError(f"{self.path}: value is in {own}, but std in {error}; convert one")
+
+
+def bare(heading: str) -> str:
+    """Without case, spacing, quotes and a unit in brackets."""
+    text = _BRACKETS.sub("", heading.strip().strip("#'\"")).strip().lower()
+    return re.sub(r"[\s-]+", "_", text)
+
+
+def unit_in(heading: str) -> str:
+    return found[1].strip() if (found := _BRACKETS.search(heading.strip().strip("'\""))) else ""
+
+
+def with_unit(heading: str, unit: str | None) -> str:
+    return f"{heading} ({unit})" if unit and not unit_in(heading) else heading
+
+
+def recognize(heading: str) -> str | None:
+    """Our name for a heading."""
+    return _NAMES.get(bare(heading))
+
+
+def tells_time(heading: str) -> bool:
+    return bare(heading) in TIMES or bool(_OTHER_TIMES.fullmatch(bare(heading)))
+
+
+def locate(
+    headings: Iterable[str], where: str, recognize: Recognizer = recognize
+) -> dict[str, int]:
+    """The place of each heading that we know. Others are the user's own business."""
+    places: dict[str, int] = {}
+    for place, heading in enumerate(headings):
+        if (name := recognize(heading)) and places.setdefault(name, place) != place:
+            raise ValueError(f"{where}: {name} is given twice")
+    return places
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text = str(value).strip()
+    return "" if text.lower() in {*MISSING, "nat", "<na>"} else text
+
+
+def texts(values: Array) -> Array:
+    import pandas
+
+    codes, distinct = pandas.factorize(values)
+    return np.array([*map(as_text, distinct.tolist()), ""], object)[codes]

@@ -1,0 +1,115 @@
+"""Observations in a netCDF file: every variable is spread over the dimensions of `value`."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import netCDF4
+import numpy as np
+import pandas
+
+from fastda_kernels.jit import Array
+
+from ..._geometry.units import GRID_POINTS
+from ..._grid import AXES
+from ..._time.dates import Dates, dates_of, is_dated
+from ..missing import Attributes, Missing
+from ..netcdf import opened
+from .columns import Columns, Recognizer, bare, locate, tells_time
+from .dataframe import columns_of
+
+_TIME_NAMES = "time", "forecast_period"
+
+
+class _Variable(NamedTuple):
+    dimensions: tuple[str, ...]  # those of a length over one
+    values: Array
+    attributes: Attributes
+
+    def spread(self, sizes: dict[str, int]) -> Array:
+        order = np.argsort([list(sizes).index(name) for name in self.dimensions])
+        shape = [size if name in self.dimensions else 1 for name, size in sizes.items()]
+        arranged = self.values.transpose(order).reshape(shape)
+        return np.broadcast_to(arranged, tuple(sizes.values())).ravel()
+
+
+def _read(
+    variable: netCDF4.Variable, sizes: dict[str, int], shared: Attributes
+) -> _Variable | None:
+    """None if it does not lie along these dimensions."""
+    own, lengths = dict(variable.__dict__), dict(zip(variable.dimensions, variable.shape))
+    letters = variable.dtype == "S1" and variable.ndim and variable.dimensions[-1] not in sizes
+    if letters:
+        lengths.popitem()
+    lengths = {name: size for name, size in lengths.items() if size != 1}
+    if lengths.keys() - sizes.keys():
+        return None
+    variable.set_auto_mask(False)
+    variable.set_auto_chartostring(False)
+    values = np.asarray(variable[...])
+    if letters:
+        values = np.ascontiguousarray(values).view(f"S{max(values.shape[-1], 1)}")
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, own.get("_Encoding", "utf-8"), "replace")
+    elif values.dtype.kind in "fiu":
+        values = Missing.declared(own, own | {"dtype": variable.dtype}, shared).blanked(values)
+    return _Variable(tuple(lengths), values.reshape(tuple(lengths.values())), own)
+
+
+def _is_time(name: str, own: Attributes) -> bool:
+    declared = own.get("axis") == "T" or str(own.get("standard_name")) in _TIME_NAMES
+    return tells_time(name) or declared or is_dated(own)
+
+
+def read_columns(path: Path, recognize: Recognizer, placed: bool) -> Columns:
+    """With `placed`, values that differ in nothing that we read are an error."""
+    with opened(path) as file:
+        names = list(file.variables)
+        known = {own: names[place] for own, place in locate(names, str(path), recognize).items()}
+        if "value" not in known:
+            raise ValueError(f"{path} must have a variable 'value', but has {', '.join(names)}")
+        sizes = dict(zip(file[known["value"]].dimensions, file[known["value"]].shape))
+        kept = {n: own for n in names if (own := _read(file[n], sizes, file.__dict__))}
+    for role, name in known.items():
+        if name not in kept and role in (*AXES, "index", "std", "time", "step", "cycle"):
+            raise ValueError(
+                f"{path}: {name} has dimensions that are not among those of value, {tuple(sizes)}"
+            )
+    if not known.keys() & {"index", "lat", "lon"}:  # a field on the grid may have no coordinates
+        for name in [d for d in sizes if bare(d) in (*AXES, "variable") and bare(d) not in known]:
+            kept.setdefault(
+                name, _Variable((name,), np.arange(sizes[name]), {"units": GRID_POINTS})
+            )
+
+    def name_row(row: int) -> str:
+        places = np.unravel_index(row, tuple(sizes.values()))
+        return "at " + ", ".join(f"{name}={place}" for name, place in zip(sizes, places))
+
+    frame = pandas.DataFrame({name: own.spread(sizes) for name, own in kept.items()})
+    units = {
+        n: str(v.attributes.get("units", v.attributes.get("unit", ""))) for n, v in kept.items()
+    }
+    columns = columns_of(frame, path, recognize, units, name_row)
+    for name, (_, _, stated) in kept.items():
+        if recognize(name) == "time":
+            columns.calendar = stated.get("calendar", "standard")
+        elif is_dated(stated):
+            columns.stamps[name] = dates_of(frame[name].to_numpy(float), stated)
+        if not recognize(name) and _is_time(name, stated) and frame[name].nunique() > 1:
+            columns.other_times.append(name)
+    if not any(isinstance(stamp, Dates) for stamp in columns.stamps.values()):
+        columns.other_times += [d for d, size in sizes.items() if size > 1 and tells_time(d)]
+    told = [
+        own.dimensions
+        for name, own in kept.items()
+        if recognize(name) not in (None, "value", "std")
+        or bare(name) == "variable"
+        or name in columns.stamps
+    ]
+    for name, size in sizes.items() if placed and told else ():
+        repeats = len(sizes) == 1 and not tells_time(name)  # a list, of one place and time
+        if size > 1 and not repeats and not any(name in own for own in told):
+            raise ValueError(
+                f"{path}: nothing says where or when the values along {name!r} are; give a "
+                "place or a time along it, or select one"
+            )
+    return columns

@@ -1,0 +1,1 @@
+"""What the command does, for Python too: analyses and runs from files to files."""

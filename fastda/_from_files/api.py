@@ -1,0 +1,150 @@
+"""The public functions. They load xarray only when they are called."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._analysis.report import Report
+from .._checks import PathLike, Paths
+from .._filters.function import Method
+from .._models.custom import AnyModel
+from .._noise import Sampler
+from .._runs.result import Result
+from .._states.layout import Layout, checked_layout
+from .._system import compiling
+from .._tables.reading import Reading
+from .._time.spelling import Spelling
+from .options import Files, Resources
+
+if TYPE_CHECKING:
+    from .._tables.sources import Sources
+
+
+def analyze_files(
+    method: Method,
+    ensemble: Paths,
+    observations: "Sources",
+    analysis: PathLike,
+    *,
+    layout: Layout | None = None,
+    layered: bool = False,
+    obs_std: float | None = None,
+    missing: float | Sequence[float] | None = None,
+    calendar: str | None = None,
+    seed: int | np.random.Generator | None = None,
+    inflation_state: PathLike | None = None,
+    feedback: PathLike | None = None,
+    maps: PathLike | None = None,
+    overwrite: bool = False,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Report:
+    """Analyse an ensemble's files, write copies of them with the analysis, and return the report.
+
+    No output gets its name before all are whole. The report is that of a filter's `analyze`, with
+    the `seconds` that it took.
+
+    Parameters
+    ----------
+    ensemble
+        One netCDF file, Zarr store or .npy file with all the members; or one for each.
+    observations
+        A DataFrame or the path of a table; or a list of either.
+    analysis
+        A directory, in which the files keep their names; or for one file, its new name.
+    layout, layered
+        What the files do not say; and whether a .npy file's second axis counts variables.
+    obs_std, missing, calendar
+        The error where the table gives none, codes that stand for a missing value, and the
+        calendar of the table's dates if the ensemble has none.
+    inflation_state
+        A file that keeps what `AdaptiveInflation` and ``"auto"`` have learnt, from call to call.
+    feedback, maps
+        A CSV file for the report's feedback, and a directory for `plot_analysis`.
+    memory, scheduler
+        The most to use, such as ``"4GB"``; and the address of a Dask cluster. With either, or if
+        the state would not fit, it goes a block at a time. That changes only the round-off.
+    """
+    from . import one_analysis
+
+    layout = checked_layout(layout)
+    reading = Reading(
+        obs_std, missing=missing, spelling=Spelling(layout.dayfirst, layout.timezone, calendar)
+    )
+    files = Files(ensemble, observations, analysis, feedback, layout, layered, reading, overwrite)
+    learnt = None if inflation_state is None else Path(inflation_state)
+    with compiling.announced(progress):
+        return one_analysis.analyze(
+            method, files, seed, learnt, maps, Resources(memory, scheduler, progress)
+        )
+
+
+def assimilate_files(
+    model: AnyModel,
+    method: Method,
+    ensemble: Paths,
+    observations: Paths,
+    *,
+    analysis: PathLike | None = None,
+    layout: Layout | None = None,
+    layered: bool = False,
+    obs_std: float | None = None,
+    missing: float | Sequence[float] | None = None,
+    time_unit: str | None = None,
+    feedback: PathLike | None = None,
+    report: Report | None = None,
+    **options: Any,
+) -> Result:
+    """Run the cycles of `assimilate` on files, and write the last posterior to copies of them.
+
+    On a plain grid the model takes and returns arrays, and otherwise a Dataset; see docs/files.md.
+
+    Parameters
+    ----------
+    model
+        As for `assimilate`. Or the class of one of fastda's, or a ``functools.partial`` of that,
+        which is then made at the state's size.
+    time_unit
+        That of the model's time, such as ``"hours"``.
+    options
+        Those of `assimilate`, but for `truth`, `grid` and `observed`.
+    """
+    from . import cycles
+
+    layout = checked_layout(layout)
+    spelling = Spelling(layout.dayfirst, layout.timezone, options.get("calendar"))
+    reading = Reading(obs_std, missing=missing, time_unit=time_unit, spelling=spelling)
+    overwrite = options.get("overwrite", False)
+    files = Files(ensemble, observations, analysis, feedback, layout, layered, reading, overwrite)
+    with compiling.announced(options.get("progress", False)):
+        return cycles.start(model, method, files, report, options)
+
+
+def resume_files(
+    directory: PathLike,
+    *,
+    cycles: int | None = None,
+    model: AnyModel | None = None,
+    method: Method | None = None,
+    model_noise: Sampler | None = None,
+    observations: Paths | None = None,
+    time_unit: str | None = None,
+    progress: bool = False,
+) -> Result:
+    """As `resume`, for a run of `assimilate_files`, which finds its files again.
+
+    Parameters
+    ----------
+    observations
+        Where they are now, if they have moved.
+    time_unit
+        That of the model's time, if the run was not told.
+    """
+    from .cycles import resume
+
+    own = {"model": model, "method": method, "model_noise": model_noise}
+    with compiling.announced(progress):
+        return resume(Path(directory), cycles, own, observations, time_unit, progress)

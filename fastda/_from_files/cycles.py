@@ -1,0 +1,210 @@
+"""A run whose ensemble and observations are files."""
+
+import contextlib
+import dataclasses
+import functools
+from pathlib import Path
+
+import xarray
+
+from .._analysis.report import Report
+from .._analysis.scheme import Scheme
+from .._blocks.as_arrays import PlainState, plain_layout
+from .._blocks.file_state import FileState
+from .._checks import Paths, distinct_paths
+from .._errors import warn
+from .._filters.function import Method
+from .._filters.plain_method import for_arrays, scheme_of
+from .._formats.npz import Stored
+from .._formats.staging import Staging, changes
+from .._formats.tables.feedback_csv import write_feedback
+from .._grid import Grid
+from .._models.base import BuiltinModel
+from .._models.custom import AnyModel, own_grid, time_step
+from .._observations import Observations
+from .._runs.api import assimilate
+from .._runs.feeding.run_clock import checked_clock, in_unit, reading_for
+from .._runs.on_a_dataset import LabelledRun
+from .._runs.options import Audience, Cycling, Output
+from .._runs.plan import start_labelled
+from .._runs.result import Result
+from .._runs.resuming import resume_run, resumed_part
+from .._states.coordinates import member_dimension
+from .._states.layout import Layout
+from .._states.plain_grid import Frame
+from .._states.state_time import Timeline
+from .._storage import labels
+from .._storage.describe import rebuild
+from .._storage.directory import Directory, file_notes
+from .._storage.settings import Settings
+from .._system import atomic
+from .._tables.on_a_grid import read_in_frame
+from .._time.clock import Clock
+from .._time.dates import Dates
+from .one_analysis import open_state
+from .options import Files
+
+
+def start(
+    model: AnyModel, method: Method, files: Files, report: Report | None, options: Stored
+) -> Result:
+    """`options` are keywords of `assimilate`."""
+    for name in options.keys() - {
+        f.name for kind in (Cycling, Output, Audience) for f in dataclasses.fields(kind)
+    }:
+        raise TypeError(f"assimilate_files has no option {name!r}")
+    notes = options.get("notes") or {}
+    notes = notes if isinstance(notes, dict) else {"notes": notes}
+    command = notes.get("fastda", {}).get("command", {}) | files.described()
+    own = {"command": command, "folder": str(Path.cwd())}
+    options = options | {"notes": notes | {"fastda": own}}
+    feedback = [] if files.feedback is None else [Path(files.feedback)]
+    with open_state(files) as state:
+        state.check_targets(feedback, files.tables, files.overwrite)
+        layout = None if feedback else plain_layout(state, scheme_of(method), files.observations)
+        if layout:
+            return _on_arrays(model, method, state, layout, files, options)
+        report = Report() if report is None and feedback else report
+        result = _on_a_dataset(_made(model, None), method, state, files, report, options)
+        with contextlib.ExitStack() as outputs:
+            for path in feedback:
+                assert report
+                write_feedback(outputs.enter_context(atomic.staging(path)), report["feedback"])
+            return _with_clipped(result, _write_dataset(state, result))
+
+
+def _is_unmade(model: object) -> bool:
+    kind = model.func if isinstance(model, functools.partial) else model
+    return isinstance(kind, type) and issubclass(kind, BuiltinModel)
+
+
+def _made(model: AnyModel, grid: Grid | None) -> AnyModel:
+    if not (callable(model) and _is_unmade(model)):
+        return model
+    made = model(size=grid.size) if grid else model()
+    if grid and made.grid != grid:
+        raise ValueError(f"{type(made).__name__} needs one variable on a ring, but got {grid}")
+    return made
+
+
+def _split(model: AnyModel, files: Files, options: Stored) -> tuple[Cycling, Output, Audience]:
+    def of(kind: type) -> Stored:
+        return {f.name: options[f.name] for f in dataclasses.fields(kind) if f.name in options}
+
+    cycling: Stored = {"steps": None, "cycles": None} | of(Cycling)
+    if files.reading.time_unit and cycling.get("dt") is None:
+        cycling["dt"] = in_unit(model, files.reading.time_unit)
+    return Cycling(**cycling), Output(**of(Output)), Audience(**of(Audience))
+
+
+def _with_clipped(result: Result, more: int) -> Result:
+    return dataclasses.replace(result, clipped=result.clipped + more)
+
+
+def _observations(
+    model: AnyModel, files: Files, frame: Frame, cycling: Cycling, clock: Clock
+) -> list[Observations]:
+    reading = reading_for(model, cycling, clock, files.reading.spelling, files.reading)
+    return read_in_frame(files.observations, frame, reading)
+
+
+def _on_arrays(
+    model: AnyModel, method: Method, state: FileState, layout: Layout, files: Files, options: Stored
+) -> Result:
+    grid = None if _is_unmade(model) else own_grid(model, None)
+    if layout.bounded is None and (_is_unmade(model) or (grid and all(grid.periodic))):
+        layout = dataclasses.replace(layout, bounded=())  # the model knows that it wraps
+    plain = PlainState(state, layout)
+    model = _made(model, plain.frame.grid)
+    cycling, *_ = _split(model, files, options)
+    clock = checked_clock(model, cycling, files.reading.spelling)
+    observations = _observations(model, files, plain.frame, cycling, clock)
+    if any(one.steps is None and one.time is None for one in observations):
+        raise ValueError(
+            f"--steps is required: {', '.join(map(str, files.tables))} gives no time or step"
+        )
+    options["notes"]["fastda"]["frame"] = plain.frame.described()
+    options["dt"] = cycling.dt
+    given = model, for_arrays(method, plain.valid), plain.values, observations
+    result = assimilate(*given, grid=plain.frame.grid, **options)
+    return _with_clipped(result, plain.write(result.ensemble) if state.analysis else 0)
+
+
+def _on_a_dataset(
+    model: AnyModel,
+    method: Method,
+    state: FileState,
+    files: Files,
+    report: Report | None,
+    options: Stored,
+) -> Result:
+    dataset, layout = state.numbered.dataset, state.numbered.layout
+    if layout.drop_missing_members and state.analysis:
+        raise ValueError("--drop-missing-members with --analysis is for a single analysis")
+    cycling, output, audience = _split(model, files, options)
+    run = LabelledRun(
+        dataset.load(), layout, model, method, files.observations, None, cycling, files.reading
+    )
+    return start_labelled(run, cycling, output, audience, None, report)
+
+
+def _write_dataset(state: FileState, result: Result) -> int:
+    """The last posterior, and its date if the files have one."""
+    if not state.analysis:
+        return 0
+    new, old = result.ensemble, state.numbered.dataset
+    assert isinstance(new, xarray.Dataset)
+    names = [
+        str(n) for n, own in old.data_vars.items() if own.dtype.kind == new[n].dtype.kind == "f"
+    ]
+    layout = state.numbered.layout
+    timeline = Timeline.of(old, layout, member_dimension(old, layout))
+    if timeline and timeline.calendar and (dates := result.date) is not None:
+        new, name = timeline.at(new, Dates.from_objects(dates[-1:])), timeline.name
+        if old[name].dtype.kind == "f" or not (new[name].values % 1).any():
+            names.append(name)
+        else:
+            warn(f"the last date is no whole number in {name}, which keeps the first")
+    staging = Staging(state.files, state.analysis)
+    with staging.open():
+        return state.write(staging, {n: changes(new[n].variable, old[n].variable) for n in names})
+
+
+def resume(
+    path: Path,
+    cycles: int | None,
+    own: Stored,
+    moved: Paths | None,
+    time_unit: str | None,
+    progress: bool,
+) -> Result:
+    """`own` has the user's code, under the keywords of `fastda.resume`."""
+    directory = Directory(path)
+    manifest = directory.read_manifest()
+    notes = file_notes(manifest)
+    if "observations" not in notes.get("command", {}):
+        raise ValueError(f"{path} is no run on files; go on with fastda.resume")
+    files = Files.rebuilt({"time_unit": time_unit} | notes["command"], notes.get("folder", "."))
+    files = dataclasses.replace(files, observations=distinct_paths(moved)) if moved else files
+    go = functools.partial(resume_run, directory, Audience(progress), cycles=cycles, **own)
+    if manifest["grid"]["type"] == labels.TYPE:
+        result = go(observations=files.observations, reading=files.reading)
+        with open_state(files) if files.analysis else contextlib.nullcontext() as state:
+            return _with_clipped(result, _write_dataset(state, result) if state else 0)
+    frame = Frame.rebuilt(rebuild(manifest["grid"]), notes.get("frame"))
+    model, settings = (
+        resumed_part("model", manifest["model"], own["model"]),
+        Settings(**manifest["settings"]),
+    )
+    cycling = Cycling(steps=settings.steps, cycles=None, analyze_every=settings.analyze_every)
+    result = go(
+        observations=_observations(model, files, frame, cycling, settings.clock(time_step(model)))
+    )
+    if not files.analysis:
+        return result
+    with open_state(files) as state:
+        if not (layout := plain_layout(state, Scheme(), files.observations)):
+            raise ValueError(
+                f"{files.ensemble} no longer holds a plain grid to write the analysis like"
+            )
+        return _with_clipped(result, PlainState(state, layout).write(result.ensemble))

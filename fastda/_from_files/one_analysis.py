@@ -1,0 +1,158 @@
+"""One analysis from files to files: open, understand, place, analyse, write."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from .._analysis.context import Context
+from .._analysis.report import Report
+from .._blocks import file_state, single, steps
+from .._blocks.as_arrays import PlainState, plain_layout
+from .._blocks.budget import Budget
+from .._blocks.file_state import FileState
+from .._blocks.in_memory import InMemory
+from .._blocks.learnt_state import LearntState
+from .._blocks.on_disk import OnDisk
+from .._blocks.runners import open_runner
+from .._checks import PathLike
+from .._filters.function import FunctionFilter, Method, as_filter
+from .._filters.inflation import AdaptiveInflation
+from .._filters.iterative import IterativeEAKF
+from .._filters.plain_method import for_arrays, scheme_of
+from .._formats.staging import Staging, changes
+from .._formats.tables.feedback_csv import write_feedback
+from .._plots.maps import plot_analysis
+from .._states.layout import Layout
+from .._states.outline import Outline
+from .._system import atomic, compiling
+from .._system.memory import give_back
+from .._tables.on_a_grid import read_in_frame
+from .._tables.table import Table
+from .options import Files, Resources
+
+
+def analyze(
+    method: Method,
+    files: Files,
+    seed: int | np.random.Generator | None,
+    learnt_path: Path | None,
+    maps: PathLike | None,
+    resources: Resources,
+) -> Report:
+    _check_method(method, learnt_path)
+    feedback = [] if files.feedback is None else [Path(files.feedback)]
+    with open_state(files) as state:
+        state.check_targets(feedback, files.tables, files.overwrite)
+        started, learnt = compiling.clock(), None
+        asks_more = bool(feedback or maps or resources.memory or resources.scheduler)
+
+        def plain() -> Layout | None:
+            return None if asks_more else plain_layout(state, scheme_of(method), files.observations)
+
+        if learnt_path:
+            learnt = LearntState(learnt_path, was_plain=lambda: plain() is not None)
+        context = Context(seed, learnt.memory if learnt else None)
+        if isinstance(as_filter(method), FunctionFilter):
+            report = _by_a_function(method, state, plain(), files, context)
+        else:
+            most_axes = learnt.most_axes if learnt else 3
+            problem = single.understand(
+                scheme_of(method),
+                state.numbered,
+                files.observations,
+                files.reading,
+                False,
+                most_axes,
+            )
+            assert state.analysis
+            staging = Staging(state.files, state.analysis)
+            with staging.open(), contextlib.ExitStack() as outputs:
+                report = _in_copies(state, staging, *problem, context, resources)
+                if maps is not None:
+                    _draw(state, staging, problem[0], report, maps)
+                for path in feedback:
+                    write_feedback(outputs.enter_context(atomic.staging(path)), report["feedback"])
+    if learnt:
+        learnt.keep()
+    return report | {"seconds": compiling.clock() - started}
+
+
+def open_state(files: Files) -> contextlib.AbstractContextManager[FileState]:
+    codes = files.reading.codes
+    return file_state.opened(files.ensemble, files.layout, files.layered, codes, files.analysis)
+
+
+def _check_method(method: Method, learnt: Path | None) -> None:
+    if isinstance(method, IterativeEAKF):
+        raise ValueError("the iterative method runs the model again, so it needs --model")
+    options = getattr(method, "keywords", None) or vars(as_filter(method))
+    automatic = "auto" in (options.get("halfwidth"), options.get("vertical_halfwidth"))
+    if (automatic or isinstance(options.get("inflation"), AdaptiveInflation)) != bool(learnt):
+        raise ValueError(
+            "in a single analysis, adaptive inflation and --inflation-state FILE go together; a "
+            "half-width of auto needs that file too"
+        )
+
+
+def _in_copies(
+    state: FileState,
+    staging: Staging,
+    outline: Outline,
+    table: Table,
+    context: Context,
+    resources: Resources,
+) -> Report:
+    budget = Budget(outline, table, resources.memory, outline.dataset.nbytes * state.files.is_array)
+    if budget.needs_blocks(on_a_cluster=bool(resources.scheduler)):
+        block, threads = budget.blocks()
+        with open_runner(resources.scheduler, threads, resources.progress) as run:
+            on_disk = OnDisk(outline, staging.scratch, run, block)
+            report = steps.analyze(outline, table, None, context, on_disk, reports=True).report()
+            give_back()
+            clipped = state.write(staging, {n: own.isel for n, own in on_disk.results.items()}, run)
+    else:
+        old = {name: outline.dataset[name].variable.load() for name in outline.names}
+        in_memory = InMemory(outline)
+        report = steps.analyze(outline, table, None, context, in_memory, reports=True).report()
+        new = outline.replaced(in_memory.arrays[name] for name in old)
+        clipped = state.write(staging, {n: changes(new[n].variable, old[n]) for n in old})
+    return report | {"clipped": report["clipped"] + clipped}
+
+
+def _draw(
+    state: FileState, staging: Staging, outline: Outline, report: Report, maps: PathLike
+) -> None:
+    if staging.is_array:
+        raise ValueError("--maps needs netCDF or Zarr, for the ensemble and for the analysis")
+    with file_state.opened(staging.paths, outline.layout, False, (), staging.paths[0]) as new:
+        given = outline.dataset, new.numbered.dataset, maps
+        plot_analysis(*given, feedback=report["feedback"], layout=outline.layout)
+
+
+def _by_a_function(
+    method: Method, state: FileState, layout: Layout | None, files: Files, context: Context
+) -> Report:
+    if layout is None:
+        raise ValueError(
+            "a single analysis of a Dataset takes one of fastda's filters; call yours yourself"
+        )
+    plain, report = PlainState(state, layout), Report()
+    # It only matters whether the times differ, in whatever unit.
+    times = read_in_frame(
+        files.observations, plain.frame, dataclasses.replace(files.reading, time_unit="s")
+    )
+    observations, *later = [one for one in times if len(one)] or times[:1]
+    if later:
+        raise single.several_times(1 + len(later))
+    posterior = as_filter(for_arrays(method, plain.valid)).analyze(
+        plain.values,
+        observations,
+        grid=plain.frame.grid,
+        seed=context.rng,
+        memory=context.memory,
+        report=report,
+    )
+    variables = dict(zip(plain.valid, report["variables"]))
+    return report | {"variables": variables, "clipped": report["clipped"] + plain.write(posterior)}

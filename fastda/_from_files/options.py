@@ -1,0 +1,88 @@
+"""The arguments of the public functions, on their way down; and in a stored run's notes."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._checks import PathLike, Paths, distinct_paths
+from .._formats.npz import Stored
+from .._states.layout import Layout
+from .._tables.reading import Reading
+from .._time.spelling import Spelling
+
+if TYPE_CHECKING:
+    from .._tables.sources import Sources
+
+
+class Resources(NamedTuple):
+    memory: str | int | None
+    scheduler: str | None
+    progress: bool
+
+
+@dataclass(frozen=True)
+class Files:
+    ensemble: Paths
+    observations: "Sources"
+    analysis: PathLike | None
+    feedback: PathLike | None
+    layout: Layout
+    layered: bool
+    reading: Reading
+    overwrite: bool
+
+    @property
+    def tables(self) -> list[Path]:
+        """Those that are files."""
+        given = (
+            self.observations
+            if isinstance(self.observations, list | tuple)
+            else [self.observations]
+        )
+        return [Path(one) for one in given if isinstance(one, str | os.PathLike)]
+
+    def described(self) -> Stored:
+        """Under the names of the command's flags."""
+        reading, layout = self.reading, dataclasses.asdict(self.layout)
+        own = {
+            "ensemble": list(map(str, distinct_paths(self.ensemble))),
+            "observations": list(map(str, self.tables)),
+            "analysis": self.analysis and str(self.analysis),
+            "layered": self.layered or None,
+            "obs_std": reading.std and float(reading.std),
+            "missing": reading.codes or None,
+            "time_unit": reading.time_unit,
+            "calendar": reading.spelling.calendar,
+        }
+        return {name: value for name, value in (layout | own).items() if value is not None}
+
+    @classmethod
+    def rebuilt(cls, own: Stored, folder: str) -> "Files":
+        """The first release noted a single path where there is now a list."""
+        layout = Layout(
+            **{f.name: own[f.name] for f in dataclasses.fields(Layout) if f.name in own}
+        )
+        spelling = Spelling(layout.dayfirst, layout.timezone, own.get("calendar"))
+        ensemble, tables = (
+            [Path(folder, p) for p in np.ravel(own.get(n, []))]
+            for n in ("ensemble", "observations")
+        )
+        return cls(
+            ensemble,
+            tables,
+            Path(folder, own["analysis"]) if "analysis" in own else None,
+            None,
+            layout,
+            own.get("layered", False),
+            Reading(
+                own.get("obs_std"),
+                missing=own.get("missing"),
+                time_unit=own.get("time_unit"),
+                spelling=spelling,
+            ),
+            overwrite=True,
+        )

@@ -1,1 +1,0 @@
-"""A Dataset and a table to plain arrays, and back. Nothing below this knows of xarray."""

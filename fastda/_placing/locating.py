@@ -1,0 +1,274 @@
+"""Where a table's observations fall in a state, and which of them cannot be used."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas
+
+from fastda_kernels.jit import Array
+
+from .._geometry import interpolation, units
+from .._grid import AXES
+from .._states.coordinates import Vertical
+from .._states.layout import option
+from .._states.outline import Outline
+from .._states.rules import by_number
+from .._states.sites import Axis, Site
+from .._states.variables import Variable
+from .._tables.table import Table
+
+STATUSES = np.array(
+    [
+        "used",
+        "missing value",
+        "impossible position",
+        "outside the domain",
+        "on land",
+        "before the start",
+        "after the end",
+        "rejected as an outlier",
+    ],
+    object,
+)
+USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED = range(len(STATUSES))
+_NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and --dimensions"
+_AT_ONCE = 2**15  # rows
+_LEAST_WEIGHT = 1e-13  # of the nearest corner, for a position on an edge between dry ones
+
+
+class Probe(NamedTuple):
+    """How some rows of the table read a field: by (rows, count) corners and their weights."""
+
+    rows: Array
+    corners: Array
+    weights: Array
+    nearest: Array  # a column of those
+
+    def subset(self, rows: Array) -> "Probe":
+        return Probe(*(part[rows] for part in self))
+
+
+class Located:
+    """With `own_operator` nothing is interpolated, and a kind need not be a variable.
+
+    Which corners are wet takes the values to know: see `settle`.
+    """
+
+    def __init__(self, outline: Outline, table: Table, own_operator: bool) -> None:
+        self.outline, self.table, count = outline, table, len(table.values)
+        self.status = np.where(np.isnan(table.values), MISSING, USED).astype(np.int8)
+        self._index = table.numbers.get("index")
+        self.kind_names, self.kinds = self._kinds(own_operator)
+        names = outline.names
+        labels = [names.index(kind) if kind in names else len(names) for kind in self.kind_names]
+        self.labels = np.array(labels)[self.kinds]
+        self.places, self.levels = np.zeros((count, 3)), np.full(count, np.nan)
+        # A corner; or for an own operator, a point of the mesh.
+        self.nearest = np.zeros(count, np.int64)
+        self.moments = self._moments()
+        self.probes: dict[int, Probe] = {}
+        for kind, label in enumerate(labels):
+            rows = np.flatnonzero((self.kinds == kind) & (self.status == USED))
+            own = outline.variables[label] if label < len(names) else None
+            if len(rows):
+                self._locate(rows, self.kind_names[kind], own, None if own_operator else label)
+        self.stretch, self.allowed = outline.rules.for_kinds(self.kind_names)
+
+    def _moments(self) -> Array:
+        """Which of the forecast's times is each row's."""
+        timeline = self.outline.timeline
+        if not timeline or not timeline.dimension:
+            return np.zeros(len(self.status), np.int8)
+        moments = timeline.nearest(self.table.times)
+        self.set_aside(moments < 0, EARLY)
+        self.set_aside(moments == timeline.variable.size, LATE)
+        return moments
+
+    def set_aside(self, where: Array, why: int) -> None:
+        self.status[where & (self.status == USED)] = why
+
+    def settle(self, label: int, wet: Array) -> Array:
+        """Share the weight of dry corners among the `wet`. Returns what those had, or NaN."""
+        probe = self.probes[label]
+        nearest = np.arange(len(wet)), probe.nearest
+        weights = np.where(wet, probe.weights, 0)
+        added = weights.sum(axis=1)
+        used = wet[nearest] & (added > 0.5 * probe.weights[nearest])
+        self.status[probe.rows[~used]], added[~used] = DRY, np.nan
+        self.nearest[probe.rows] = probe.corners[nearest]
+        self.probes[label] = probe._replace(weights=weights / added[:, None]).subset(used)
+        return added
+
+    def refuse_if_none_is_left(self) -> None:
+        if (self.status != MISSING).any() and not (self.status == USED).any():
+            counts = ", ".join(f"{n} {name}" for name, n in self.counts(self.status).items())
+            raise ValueError(
+                f"no observation can be used: {counts}{self._an_outsider()}. Check the columns and "
+                "units of their positions and times"
+            )
+
+    def _an_outsider(self) -> str:
+        site, rows = self.outline.rules.site, np.flatnonzero(self.status == OUTSIDE)[:1]
+        for axis in site.axes if self.outline.frame else ():
+            given = self.column(axis.columns, axis, rows)
+            if given is not None and np.isnan(axis.grid_points(given)).any():
+                return f" ({axis.columns[0]} {given[0]:.10g} is outside {axis.extent})"
+        return ""
+
+    @staticmethod
+    def counts(status: Array) -> dict[str, int]:
+        return {name: int(n) for name, n in zip(STATUSES, np.bincount(status)) if n}
+
+    def _kinds(self, own_operator: bool) -> tuple[list[str], Array]:
+        fields = [own.name for own in self.outline.variables if own.site]
+        frame, kinds, index = self.outline.frame, self.table.kinds, self._index
+        if kinds is None and frame and len(fields) > 1 and index is not None:  # in the flat state
+            points = frame.grid.size // len(fields)
+            codes = np.nan_to_num(index // points).clip(0, len(fields) - 1).astype(np.int64)
+            self._index = index - points * codes
+            return fields, codes
+        if kinds is None:
+            if len(fields) != 1 and not own_operator:
+                raise ValueError(
+                    f"the table needs a column 'variable', to choose among {', '.join(fields)}"
+                )
+            return ["observed" if own_operator else fields[0]], np.zeros(len(self.status), np.int64)
+        codes, names = pandas.factorize(kinds)
+        if frame and not own_operator:
+            merged, names = pandas.factorize(
+                np.array([by_number(n, fields) for n in names], object)
+            )
+            codes = merged[codes]
+        for name in [] if own_operator else names[np.unique(codes[self.status == USED])]:
+            if name not in fields:
+                raise ValueError(
+                    f"the table's variable {name!r} is none of the state's fields, "
+                    f"{', '.join(fields)}; rename it, drop those rows, or give observed= for an "
+                    "operator of your own" + _NUMBERED * name.isdecimal()
+                )
+        return list(names), codes.astype(np.int64)
+
+    def column(self, names: Iterable[str], along: Axis | Vertical, rows: Array) -> Array | None:
+        """The first of these columns that the table has, in the unit of that coordinate."""
+        name = next((name for name in names if name in self.table.numbers), None)
+        if name is None:
+            return None
+        values, declared = self.table.numbers[name][rows], self.table.units[name][rows]
+        for given in set(declared) - {""}:
+            own = declared == given
+            values[own] = along.from_table(values[own], given, f"the table's {name}")
+        return values
+
+    def positions(self, rows: Array, kind: str, site: Site) -> Array:
+        """By their columns; or else by their index, which counts the site's points."""
+        positions, index = np.empty((len(rows), len(site.axes))), self._index
+        columns = [self.column(axis.columns, axis, rows) for axis in site.axes]
+        by_index = np.full(len(rows), index is not None)
+        for given in columns:
+            by_index &= given is None or np.isnan(given)
+        for place, (axis, given) in enumerate(zip(site.axes, columns)):
+            if given is None and len(axis.values) > 1 and not by_index.all():
+                needed = ", ".join(own.columns[0] for own in site.axes)
+                raise ValueError(
+                    f"the table needs a column {axis.columns[0]!r}: its {kind} is placed by "
+                    f"either 'index' or {needed}"
+                )
+            positions[:, place] = axis.values[0] if given is None else given
+        # Beside latitudes, a column of that name is more likely what pandas has left there.
+        if index is not None and (self.outline.frame or all(own is None for own in columns)):
+            index = index[rows[by_index]]
+            known = (index >= 0) & (index < site.count) & (index == np.floor(index))
+            points = site.points[np.where(known, index, 0).astype(int)]
+            positions[by_index] = np.where(known[:, None], points, np.nan)
+        self._refuse_other_axes(rows, site)
+        return positions
+
+    def _refuse_other_axes(self, rows: Array, site: Site) -> None:
+        own = [axis.columns[0] for axis in site.axes]
+        for name in (
+            (self.table.numbers.keys() & set(AXES)) - set(own) if self.outline.frame else ()
+        ):
+            given = self.table.numbers[name][rows]
+            if len(np.unique(given[~np.isnan(given)])) > 1:
+                raise ValueError(
+                    f"the table's rows differ in {name}, but the state has only {', '.join(own)}"
+                )
+
+    def _locate(self, rows: Array, kind: str, own: Variable | None, label: int | None) -> None:
+        rules = self.outline.rules
+        site = (own and own.site) or rules.site
+        positions = self.positions(rows, kind, site)
+        possible = np.isfinite(positions).all(axis=1)
+        if site.spherical:
+            possible &= (np.abs(positions) <= (90 + 1e-5, 360 + 1e-4)).all(axis=1)
+        verticals = [
+            field.vertical for field in (own, *self.outline.variables) if field and field.vertical
+        ]
+        names = [name for vertical in verticals for name in vertical.columns]
+        heights = self.column(names, verticals[0], rows) if verticals else None
+        if own and own.vertical and label is not None and own.levels > 1:
+            if heights is None:
+                raise ValueError(
+                    f"the table needs a column {own.vertical.name!r} or 'z', for the level of "
+                    f"its {kind}"
+                )
+            possible &= np.isfinite(heights)
+        self.status[rows[~possible]] = IMPOSSIBLE
+        rows, positions = rows[possible], positions[possible]
+        self.places[rows] = rules.metric.places(positions)
+        if heights is not None:
+            heights = heights[possible]
+            self.levels[rows] = rules.levels(verticals[0], heights)
+        if own and label is not None and len(rows):
+            self._check_units(rows, own)
+            parts = [slice(first, first + _AT_ONCE) for first in range(0, len(rows), _AT_ONCE)]
+            probes = [
+                self._probe(
+                    rows[p], own, site, positions[p], None if heights is None else heights[p]
+                )
+                for p in parts
+            ]
+            self.probes[label] = Probe(*map(np.concatenate, zip(*probes)))
+
+    def _check_units(self, rows: Array, own: Variable) -> None:
+        for given in set(self.table.units["value"][rows]):
+            if units.differ(given, own.unit):
+                raise units.mismatch("the table's value", given, own.name, own.unit)
+
+    def _probe(
+        self, rows: Array, own: Variable, site: Site, positions: Array, heights: Array | None
+    ) -> Probe:
+        points, weights, nearest, inside = site.stencil(positions)
+        layers, each = np.zeros_like(points), np.arange(len(rows))
+        if own.vertical and heights is not None and own.levels > 1:
+            layers, shares, closer, within = _among_levels(own.vertical, points, heights)
+            inside = inside & within[each, nearest]
+            weights = ((weights * within)[:, :, None] * shares).reshape(len(rows), -1)
+            nearest = 2 * nearest + closer[each, nearest]
+            points, layers = points.repeat(2, axis=1), layers.reshape(len(rows), -1)
+        if own.times > 1:
+            layers = layers + own.levels * self.moments[rows, None]
+        weights[each, nearest] = np.maximum(weights[each, nearest], _LEAST_WEIGHT)
+        self.status[rows[~inside]] = OUTSIDE
+        return Probe(rows, layers * site.count + points, weights, nearest.astype(np.int8)).subset(
+            inside
+        )
+
+
+def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Array, ...]:
+    """A stencil in the column of each corner, each part (count, corners, ...)."""
+    shared = vertical.values.shape[1] == 1
+    if shared:
+        levels = np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values)))
+    else:
+        levels, heights = vertical.values.T[points.ravel()], heights.repeat(points.shape[1])
+    if vertical.downwards:  # the first level stands for all up to the surface
+        top = np.fmin.reduce(levels, axis=1)
+        heights = np.where((heights >= 0) & (heights < top), top, heights)
+    parts = interpolation.among_levels(heights, levels)
+    if shared:
+        return tuple(
+            np.broadcast_to(part[:, None], (*points.shape, *part.shape[1:])) for part in parts
+        )
+    return tuple(part.reshape(*points.shape, *part.shape[1:]) for part in parts)

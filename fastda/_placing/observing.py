@@ -1,0 +1,97 @@
+"""A table's rows against a state that is in memory."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import pandas
+import xarray
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from fastda_kernels.jit import Array
+
+from .._geometry.mesh import Sites
+from .._geometry.network import checked_predictions
+from .._grid import members_first
+from .._states.packing import State
+from .._tables.table import Table
+from .batch import Batch
+from .locating import USED, Located
+
+# The values that the members predict, or a function of the Dataset and the table that gives them.
+Observed: TypeAlias = ArrayLike | Callable[[xarray.Dataset, pandas.DataFrame], ArrayLike]
+
+
+def own_observed(
+    located: Located, rows: Array, observed: Observed, dataset: xarray.Dataset
+) -> Array:
+    """The user's observed ensemble of these rows, as (members, rows); NaN if set aside."""
+    outline = located.outline
+    given = observed(dataset, located.table.frame.iloc[rows]) if callable(observed) else observed
+    if isinstance(given, xarray.DataArray) and outline.member in given.dims:
+        given = given.transpose(outline.member, ...)
+    given = np.asarray(members_first(given))
+    if given.ndim == 2 and len(given) == outline.dataset.sizes[outline.member]:
+        given = given[outline.members]
+    wanted = np.where(located.status[rows] == USED, 0, np.nan)
+    return checked_predictions("observed", given, len(outline.members), wanted) + wanted
+
+
+class Observing:
+    """`observed` is the user's own operator or observed ensemble, if any."""
+
+    def __init__(self, state: State, located: Located, observed: Observed | None) -> None:
+        """`located` is settled."""
+        self.state, self.located, self._observed = state, located, observed
+        if observed is not None:
+            tree = KDTree(state.mesh.places.T)
+            located.nearest = tree.query(located.places / state.arrangement.unit)[1]
+        self._flat: tuple[csr_array, Array] | None = None
+
+    @classmethod
+    def of(cls, state: State, table: Table, observed: Observed | None) -> "Observing":
+        located = Located(state.outline, table, observed is not None)
+        for label, probe in located.probes.items():
+            located.settle(label, state.fields[label].wet.ravel()[probe.corners])
+        located.refuse_if_none_is_left()
+        return cls(state, located, observed)
+
+    def _in_a_flat_state(self) -> tuple[csr_array, Array]:
+        """The interpolation as a matrix, and a value of the mesh near each row."""
+        if self._flat is None:
+            located, mesh = self.located, self.state.mesh
+            entries, cells = [(np.empty(0), *np.empty((2, 0), int))], located.nearest.copy()
+            for label, (rows, corners, weights, _) in located.probes.items():
+                flat, kept = self.state.arrangement.indices(label).ravel(), weights != 0
+                entries.append((weights[kept], rows.repeat(kept.sum(axis=1)), flat[corners[kept]]))
+                cells[rows] = flat[cells[rows]]
+            weights, *places = map(np.concatenate, zip(*entries))
+            self._flat = csr_array((weights, places), (len(cells), mesh.size)), cells
+        return self._flat
+
+    def read(self, rows: Array, flat: Array) -> Array:
+        """What a flat ensemble shows at these rows."""
+        if self._observed is None:
+            return (self._in_a_flat_state()[0][rows] @ flat.T).T
+        dataset = self.state.outline.replaced(self.state.unpack(flat))
+        return own_observed(self.located, rows, self._observed, dataset)
+
+    def operator(
+        self, batch: Batch, groups: Array | slice = slice(None)
+    ) -> csr_array | Callable[[Array], Array]:
+        """A matrix or a function, from a flat ensemble to these of the batch's observations."""
+        averaging = batch.averaging[groups]
+        read = np.unique(averaging.indices)
+        averaging, rows = averaging[:, read], batch.rows[read]
+        if self._observed is None:
+            return averaging @ self._in_a_flat_state()[0][rows]
+        return lambda flat: (averaging @ self.read(rows, flat).T).T
+
+    def sites(self, batch: Batch) -> Sites:
+        """With all that a filter needs which holds the whole state."""
+        sites = batch.sites(self.state.arrangement.unit)
+        sites.nearest = self._in_a_flat_state()[1][batch.first]
+        sites.cells = sites.nearest % self.state.mesh.points[0]
+        return sites

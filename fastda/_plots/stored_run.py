@@ -1,0 +1,141 @@
+"""Pictures of a stored run."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._grid import Grid
+from .._smoothing import mean_power_spectrum
+from .._storage import labels
+from .._storage.describe import rebuild
+from .._storage.directory import Directory
+from .._storage.opening import open_run
+from . import canvas
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+_MOST_POINTS_IN_TIME, _MOST_ROWS, _MOST_COLUMNS = 2000, 200, 512
+_SPECTRUM_VALUES = 2**22
+
+
+def plot_run(
+    directory: str | os.PathLike[str], *, out: str | os.PathLike[str] | None = None
+) -> list[Path]:
+    """Draw what a stored run holds, into `out` or its own ``plots`` folder; return the files.
+
+    They show the error and spread in time, the fields in space and time, their spectra, and the
+    rank histogram. Of a grid, the pictures show the first variable along the last axis. Of a
+    run on a Dataset they show no fields: see `plot_analysis`.
+    """
+    run = open_run(directory)
+    if not run.sizes["cycle"]:
+        raise ValueError(f"{directory} has no finished cycle to plot yet")
+    folder = Path(directory, "plots") if out is None else Path(out)
+    folder.mkdir(parents=True, exist_ok=True)
+    figures = {"errors": _errors(run)}
+    described = Directory(directory).read_manifest()["grid"]
+    shown = {"state_mean", "state_smoothed_mean", "truth", "ensemble"} & set(run)
+    if run.sizes["saved_cycle"] and shown and described["type"] != labels.TYPE:
+        grid = rebuild(described)
+        figures |= {"fields": _fields(run, grid), "spectra": _spectra(run, grid)}
+    if "rank_histogram" in run:
+        figures["ranks"] = _ranks(run.rank_histogram.values)
+    return [canvas.save(figure, folder / f"{name}.png") for name, figure in figures.items()]
+
+
+def _errors(run: "xarray.Dataset") -> "Figure":
+    figure, (top, bottom) = canvas.panels(2, 1, 9, 2.8, sharex=True)
+    span = -(-run.sizes["cycle"] // _MOST_POINTS_IN_TIME)
+    groups = {
+        top: {"rmse": "RMSE", "spread": "spread"}
+        | {"smoothed_rmse": "smoothed RMSE", "smoothed_spread": "smoothed spread"},
+        bottom: {"innovation": "innovation", "expected_innovation": "expected"},
+    }
+    for axes, series in groups.items():
+        for name, label in series.items():
+            if name in run:
+                means = run[name].reset_coords(drop=True).coarsen(cycle=span, boundary="pad").mean()
+                known = means.dropna("cycle")
+                axes.plot(known.cycle, known, label=label, lw=0.8, marker="." * (len(known) < 50))
+        if any((line.get_ydata() > 0).any() for line in axes.lines):
+            axes.set_yscale("log")
+        axes.legend(loc="upper right")
+    top.set(ylabel="posterior", title=f"Means over {span} cycles" if span > 1 else "")
+    span_of = f", from {run.date.values[0]} to {run.date.values[-1]}" if "date" in run else ""
+    bottom.set(
+        xlabel="cycle" + span_of.replace(".000000", "").replace("T", " "),
+        ylabel="in observation errors",
+    )
+    return figure
+
+
+def _read(run: "xarray.Dataset", grid: Grid, rows: slice, **where: int | slice) -> dict[str, Array]:
+    """The truth, estimate and error, as far as they were saved."""
+    part = run.isel({"saved_cycle": rows} | where | ({"variable": 0} if grid.variables > 1 else {}))
+    fields = {"truth": part.truth.values} if "truth" in part else {}
+    if "state_mean" in part:
+        fields["estimate"] = part.state_mean.values
+    elif "ensemble" in part:
+        fields["estimate"] = part.ensemble.values.mean(axis=1)
+    if len(fields) == 2:
+        fields["error"] = fields["estimate"] - fields["truth"]
+    elif "state_spread" in part:
+        fields["spread"] = part.state_spread.values
+    if "state_smoothed_mean" in part:
+        smoothed = part.state_smoothed_mean.values
+        if "truth" in fields:
+            fields["smoothed error"] = smoothed - fields["truth"]
+        else:
+            fields["smoothed estimate"] = smoothed
+    if "state_smoothed_spread" in part and "truth" not in fields:
+        fields["smoothed spread"] = part.state_smoothed_spread.values
+    return fields
+
+
+def _fields(run: "xarray.Dataset", grid: Grid) -> "Figure":
+    cycles = run.saved_cycle.values
+    gaps = np.diff(cycles)
+    even = 1 + np.argmax(np.append(gaps != gaps[:1], True))  # the evenly spaced opening
+    rows = slice(max(0, even - _MOST_ROWS), even)
+    middle = {axis: n // 2 for axis, n in zip("yz", grid.points[-2::-1])}
+    fields = _read(run, grid, rows, x=slice(_MOST_COLUMNS), **middle)
+    figure, panels = canvas.panels(1, len(fields), 4, 5, sharey=True)
+    state = next(iter(fields.values()))
+    for axes, (name, values) in zip(panels, fields.items()):
+        kind = name.removeprefix("smoothed ")
+        like = state if kind in ("truth", "estimate") else fields.get(kind, values)
+        figure.colorbar(canvas.space_time(axes, values, cycles[rows], like, kind == "error"))
+        axes.set_title(name)
+    panels[0].set_ylabel("cycle")
+    return figure
+
+
+def _spectra(run: "xarray.Dataset", grid: Grid) -> "Figure":
+    saved = run.sizes["saved_cycle"]
+    count = max(1, min(_MOST_ROWS, saved // 2, _SPECTRUM_VALUES // grid.size))
+    line = Grid(grid.points[-1], periodic=grid.periodic[-1])
+    figure, (axes,) = canvas.panels(1, 1, 7, 4)
+    for name, values in _read(run, grid, slice(saved - count, saved)).items():
+        if not name.endswith("spread"):
+            power = mean_power_spectrum(values.reshape(-1, line.size), grid=line)
+            axes.semilogy(
+                power + np.finfo(float).tiny, "--" if name == "estimate" else "-", label=name
+            )
+    axes.set(xlabel="wavenumber", ylabel="power", title=f"Mean of the last {count} saved cycles")
+    axes.legend()
+    return figure
+
+
+def _ranks(counts: Array) -> "Figure":
+    figure, (axes,) = canvas.panels(1, 1, 6, 3.5)
+    axes.bar(np.arange(len(counts)), counts / counts.sum())
+    axes.axhline(1 / len(counts), color="black", lw=0.8, label="reliable ensemble")
+    axes.set(xlabel="members below the truth", ylabel="frequency")
+    axes.legend()
+    return figure

@@ -1,0 +1,1 @@
+"""What each cycle gets, and when."""

@@ -1,0 +1,307 @@
+"""A Dataset and a table through the cycle loop."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray
+from numpy.typing import ArrayLike
+
+from fastda_kernels.ensemble import all_finite
+from fastda_kernels.jit import Array
+
+from .. import _checks
+from .._analysis.forecast import Moment, Stepper
+from .._analysis.report import Report
+from .._errors import DivergenceError, MethodError, warn
+from .._filters.function import FunctionFilter, Method, as_filter
+from .._formats.npz import Stored
+from .._models.base import Model
+from .._models.custom import AnyModel, FunctionModel
+from .._noise import AnyNoise, ModelNoise
+from .._observations import Observations
+from .._placing.feedback import warn_of_losses
+from .._placing.locating import EARLY
+from .._placing.observing import Observed, Observing
+from .._states.coordinates import member_dimension
+from .._states.layout import Layout, checked_layout
+from .._states.outline import Outline, as_dataset, as_given
+from .._states.packing import State
+from .._states.state_time import Timeline
+from .._storage import labels
+from .._storage.describe import describe, describe_method
+from .._storage.directory import Directory
+from .._system import memory
+from .._tables.reading import Reading
+from .._tables.sources import Sources
+from .._tables.table import Table, read_table
+from .._time.clock import Clock, Times
+from .._time.dates import REAL, Dates
+from .._time.spelling import Spelling
+from .feeding.run_clock import checked_clock, has_real_time, reading_for, steps_between
+from .feeding.table_cycles import Timetable
+from .loop import Loop
+from .options import Audience, Cycling
+from .result import Result
+
+
+class Resumed(NamedTuple):
+    """What a stored run had settled."""
+
+    clock: Clock
+    orders: Sequence[Array]
+    whole_columns: bool
+    most_axes: int
+
+
+class _DatasetModel(FunctionModel):
+    def __init__(self, model: AnyModel, run: "LabelledRun") -> None:
+        if isinstance(model, Model) and type(model).advance is Model.advance:
+            raise TypeError(
+                "with a Dataset, the model must take and return one; wrap this model in a function"
+            )
+        super().__init__(model, run.mesh, run.clock.dt, run.clock)  # type: ignore[arg-type]
+        self._run = run
+
+    def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper:
+        run = self._run
+
+        def step(states: Array, out: Array, steps: int) -> int:
+            out[...], run.elapsed = states, moment.elapsed
+            if steps:
+                returned = self._call(run.labelled(states), steps, moment)
+                run.state.pack(run.state.sources(returned, "the model's result"), out)
+            run.elapsed += steps
+            return not all_finite(out)
+
+        return step
+
+
+class LabelledRun:
+    """What the loop needs in the place of each of the user's things, and the way back."""
+
+    def __init__(
+        self,
+        ensemble: xarray.Dataset | xarray.DataArray,
+        layout: Layout | None,
+        model: AnyModel,
+        method: Method,
+        observations: Sources,
+        observed: Observed | None,
+        cycling: Cycling,
+        reading: Reading | None = None,
+        resumed: Resumed | None = None,
+    ) -> None:
+        self._given, self._model, self._method, self._observed = ensemble, model, method, observed
+        dataset, layout, ours = as_dataset(ensemble), checked_layout(layout), as_filter(method)
+        if not (observed is None or callable(observed)):
+            raise ValueError(
+                "an observed ensemble cannot be known before the forecast; give a function "
+                "(dataset, table)"
+            )
+        table = self._read(dataset, layout, observations, cycling, reading or Reading(), resumed)
+        settled = (resumed.most_axes, resumed.whole_columns) if resumed else (3, False)
+        rest = layout, ours._scheme(), table.numbers, *settled
+        outline = Outline(dataset, *rest)
+        orders = resumed.orders if resumed else None
+        if outline.is_lazy:
+            memory.require(6 * dataset.nbytes, "a run", "only a single analysis works in blocks")
+            outline.dataset = dataset = dataset.compute()
+        self.state = State(outline, orders=orders)
+        if len(outline.dropped):  # no model should have to run it
+            kept = dataset.isel({outline.member: outline.members})
+            self.state = State(Outline(kept, *rest), orders=orders)
+            self.state.outline.dropped = outline.dropped
+        self.mesh = self.state.banded()
+        self._every, times = steps_between(cycling, self.clock), table.times
+        if (
+            times.kind is None
+            and isinstance(observations, list | tuple)
+            and hasattr(observations[0], "columns")
+        ):
+            times = Times(
+                "cycle", np.arange(1.0, len(observations) + 1).repeat(list(map(len, observations)))
+            )
+        observing = Observing.of(self.state, table, observed)
+        self._located, self._indices = observing.located, self.state.indices()
+        self.timetable = Timetable(observing, times, self.clock, cycling.steps, self._every)
+        self.model, self.elapsed = _DatasetModel(model, self), 0
+        resolved = outline.rules.resolved(self.state.arrangement.unit, self.mesh.spacing.extent)
+        self.method: Method = (
+            self._adapted(ours.function)
+            if isinstance(ours, FunctionFilter)
+            else dataclasses.replace(ours, **resolved)
+        )
+
+    def _read(
+        self,
+        dataset: xarray.Dataset,
+        layout: Layout,
+        observations: Sources,
+        cycling: Cycling,
+        reading: Reading,
+        resumed: Resumed | None,
+    ) -> Table:
+        """Also sets the `clock`, which may take its calendar from the table."""
+        timeline = Timeline.of(dataset, layout, member_dimension(dataset, layout))
+        if timeline and timeline.dimension:
+            raise ValueError(
+                f"a run starts from one time, but the ensemble has several along "
+                f"{timeline.dimension}; select one"
+            )
+        real = resumed.clock.step if resumed else has_real_time(self._model, cycling)
+        valid = timeline.date if timeline and real else None
+        self._timeline, spelling = valid and timeline, Spelling(layout.dayfirst, layout.timezone)
+        clock = resumed.clock if resumed else checked_clock(self._model, cycling, spelling, valid)
+        table = read_table(
+            observations,
+            dataset,
+            reading_for(self._model, cycling, clock, spelling, reading),
+            self._observed is not None,
+        )
+        if table.times.calendar != REAL and not resumed:
+            clock = checked_clock(self._model, cycling, spelling, valid, table.times.calendar)
+        self.clock = clock
+        return table
+
+    def labelled(
+        self, flat: Array, elapsed: int | None = None
+    ) -> xarray.Dataset | xarray.DataArray:
+        """By default, of the time that the model has reached."""
+        dataset, clock = self.state.outline.replaced(self.state.unpack(flat)), self.clock
+        if self._timeline and clock.start is not None and clock.step:
+            seconds = clock.start + clock.step * (self.elapsed if elapsed is None else elapsed)
+            dataset = self._timeline.at(dataset, Dates(np.array([seconds]), clock.calendar))
+        return as_given(dataset, self._given)
+
+    def _adapted(self, function: Callable[..., object]) -> Callable[..., Array]:
+        """The user's method gets the Dataset, and the rows of this cycle that can be used."""
+        if self._every:
+            raise ValueError(
+                "on a Dataset, analyze_every needs one of fastda's filters: a function would get "
+                "the members of one time, and the rows of many"
+            )
+
+        @functools.wraps(function)
+        def method(flat: Array, observations: Observations, **supplied: object) -> Array:
+            rows = self._located.table.frame.iloc[self.timetable.batch.rows]
+            returned = function(self.labelled(flat), rows, **supplied)
+            try:
+                return self.state.pack(self.state.sources(returned, "the method's result"))
+            except (ValueError, TypeError) as error:
+                raise MethodError(str(error)) from None
+
+        return method
+
+    def truth(self, given: Iterable[object] | None) -> Iterator[Array] | None:
+        if isinstance(given, xarray.Dataset):
+            raise TypeError("truth must be an iterable of Datasets, one for each cycle")
+        if given is None:
+            return None
+        return (self.state.pack_truth(one, self._indices) for one in given)
+
+    def noise(self, given: AnyNoise | None) -> AnyNoise | None:
+        """In the terms of the mesh."""
+        state = self.state
+        if callable(given):
+
+            @functools.wraps(given)
+            def sampler(flat: Array, steps: int, rng: np.random.Generator) -> Array:
+                drawn = given(self.labelled(flat), steps, rng)
+                return state.pack(state.sources(drawn, "the result of model_noise"))
+
+            return sampler
+        if not isinstance(given, ModelNoise):
+            return self._deviations(given)
+        if given.root is not None:
+            raise ValueError(
+                "a Dataset's values have no one order for a covariance or a factor; give std and "
+                "length, or a function (dataset, steps, rng) that returns the noise as a Dataset"
+            )
+        length = given.length and state.outline.rules.metric.measure("length", given.length)
+        return ModelNoise(
+            std=self._deviations(given.std),
+            length=float(length) / state.arrangement.unit if length else None,
+        )
+
+    def _deviations(self, given: ArrayLike | Mapping[str, float] | None) -> ArrayLike | None:
+        names = self.state.outline.names
+        if not isinstance(given, Mapping):
+            return given
+        for name in sorted(given.keys() - set(names)):
+            raise ValueError(
+                f"model_noise names {name!r}, but the state's variables are {', '.join(names)}"
+            )
+        return [_checks.non_negative("model_noise", given.get(name, 0)) for name in names]
+
+    def audience(self, given: Audience) -> Audience:
+        if (callback := given.callback) is None:
+            return given
+        return Audience(
+            given.progress, lambda cycle, flat: callback(cycle, self.labelled(flat.copy()))
+        )
+
+    def described(self) -> Stored:
+        """What the manifest says in the place of the loop's own model, method and grid."""
+        grid = {
+            "type": labels.TYPE,
+            "layout": describe(self.state.outline.layout),
+            "size": self.state.mesh.size,
+            "member": self.state.member,
+            "observed": self._observed is not None,
+            "plain": self.state.outline.frame is not None,
+            "automatic_levels": self.state.outline.rules.own_vertical,
+        }
+        return {
+            "model": describe(self._model),
+            "method": describe_method(self._method),
+            "grid": grid,
+        }
+
+    def store(self, directory: Directory) -> None:
+        orders = [group.order for group in self.state.arrangement.groups]
+        labels.write(directory, self.state.dataset, self._indices, orders)
+
+    def run(self, loop: Loop, go: Callable[[], Result], report: Report | None) -> Result:
+        if report is None:
+            warn_of_losses(self._located, self.state.partly_missing)
+        else:
+            self.timetable.follow(loop)
+        try:
+            result = self._dressed(go(), loop)
+        except (DivergenceError, MethodError) as error:
+            error.result = error.result and self._dressed(error.result, loop)
+            raise
+        finally:
+            if report is not None:
+                self.timetable.feedback.note_the_end(self.timetable.after(loop.cycle))
+                report.update(self.timetable.feedback.report(self.state.partly_missing))
+        if self._every and result.after_end and report is None:
+            warn(f"observations not used: {result.after_end} after the end")
+        return result
+
+    def _dressed(self, result: Result, loop: Loop) -> Result:
+        template, member = self.state.dataset, self.state.member
+        if self._timeline:
+            template = template.drop_vars(self._timeline.name)
+        coordinates: Stored = {"saved_cycle": result.saved_cycles}
+        if result.saved and (dates := result.date) is not None:
+            coordinates["saved_date"] = "saved_cycle", dates[result.saved_cycles - 1]
+        saved = {
+            name: labels.unpacked(values, template, member, self._indices).assign_coords(
+                coordinates
+            )
+            for name, values in result.saved.items()
+        }
+        chosen = self.state.as_options(loop.analysis.chosen_halfwidths)
+        return dataclasses.replace(
+            result,
+            halfwidth=chosen.get("halfwidth"),
+            vertical_halfwidth=chosen.get("vertical_halfwidth"),
+            ensemble=self.labelled(result.ensemble, loop.elapsed),
+            saved=saved,
+            before_start=int(np.count_nonzero(self._located.status == EARLY)),
+            after_end=len(self.timetable.after(loop.cycle)),
+        )

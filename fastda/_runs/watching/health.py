@@ -1,0 +1,92 @@
+"""Whether a filter still follows the truth, judged from rows of the loop's table."""
+
+import math
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._analysis.analysis import Analysis
+from ..._analysis.report import TOO_LARGE, Tally
+from ..._geometry.mesh import Mesh
+from ..loop import COLUMNS
+
+OF_THE_TRUTH = 1 / 3
+WORST = COLUMNS.index("worst")
+
+
+def column(table: Array, name: str) -> Array:
+    return table[:, COLUMNS.index(name)]
+
+
+def average(values: Array) -> float:
+    return float(values.mean()) if len(values) else math.nan
+
+
+def too_wide(variance: Array, misfit: Array, count: Array) -> Array:
+    """Whether the spread is over twice the innovations, from sums in squared errors.
+
+    A few are often all small by chance. If they are even under half the errors, those are at fault.
+    """
+    return (variance > 4 * misfit * (1 + 3 / np.maximum(count, 1))) & (4 * misfit > count)
+
+
+def misfits(table: Array) -> Array:
+    """Two flags for each cycle that had observations: innovations too large, and spread too wide.
+
+    One that rejected most of them counts as the first.
+    """
+    used, rejected = column(table, "used"), column(table, "rejected")
+    innovation, expected = column(table, "innovation"), column(table, "expected_innovation")
+    large = (innovation > TOO_LARGE * expected) | (rejected > used)
+    wide = too_wide(used * (expected**2 - 1), used * innovation**2, used)
+    return np.array([large, wide])[:, used + rejected > 0]
+
+
+def lost_by_innovations(table: Array) -> bool:
+    observed = table[column(table, "used") + column(table, "rejected") > 0]
+    return average(misfits(observed)[0] | (column(observed, "worst") > 1)) > 0.5
+
+
+def _tolerated(deviation: Array | float, noise: Array | float, share: float) -> Array:
+    """The larger of that share of the truth's variability, and twice the observations' error."""
+    return np.maximum(share * deviation, 2 * noise)
+
+
+def lost_by_error(table: Array, noise: float, share: float = OF_THE_TRUTH) -> bool:
+    worst = column(table, "worst")
+    if not np.isnan(worst).all():
+        return bool(np.nanmean(worst) > share / OF_THE_TRUTH)
+    deviation = average(column(table, "truth_std"))
+    if deviation == 0:  # a uniform truth sets no scale
+        deviation = 3 * average(column(table, "spread")) / OF_THE_TRUTH
+    return bool(average(column(table, "rmse")) > _tolerated(deviation, noise, share))
+
+
+class EachVariable:
+    """Judges a state of several variables, whose units may differ, by the worst of them."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
+        view, work = self._analysis.view, self._analysis.work
+        tally = Tally.of(view, work.labelled)
+        if isinstance(work.grid, Mesh):
+            row[:2] *= work.grid.undiluted
+        if truth is None:
+            row[WORST] = tally.trouble.max()
+            return
+        truth = truth.reshape(work.mean.shape)
+        centres = np.append(work.averages(truth), 0)
+        squares = (
+            np.square(truth - work.mean),
+            np.square(truth - centres[work.labels]),
+            work.variance,
+        )
+        error, deviation, spread = np.sqrt([work.averages(own) for own in squares])
+        uniform = deviation <= 1e-9 * np.abs(centres[:-1])
+        deviation[uniform] = 3 * spread[uniform] / OF_THE_TRUTH
+        tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), OF_THE_TRUTH)
+        with np.errstate(all="ignore"):  # one wild cycle must not outweigh all the others
+            row[WORST] = np.where(error > 0, np.minimum(error / tolerated, 10), 0).max()

@@ -1,0 +1,171 @@
+"""The warnings of a run that is going wrong: what, where, and what to do about it."""
+
+import warnings
+
+import numpy as np
+
+from fastda_kernels.innovations import MISFIT, PRECISION, REJECTED, USED, VARIANCE
+from fastda_kernels.jit import Array
+
+from ..._analysis.analysis import Analysis
+from ..._analysis.report import Tally
+from ..._errors import LostTrackWarning
+from ..._geometry.mesh import Bands, Mesh
+from . import health
+from .spreads import Spreads
+
+_SPAN, _ALARM = 50, 30  # warn when this many of a span of cycles are too large
+_AT_THE_END = 10  # or this many in a row, when no more will come
+_IF_HARMLESS = 1.5  # times the limit on the innovations
+_BETWEEN_LOOKS = 10  # cycles, at least, with one band
+_MOST_NAMED = 3
+
+_LOST = (
+    "the filter had lost track by cycle {cycle}: its innovations{of} are far larger than its "
+    "spread and the observation errors explain. Try more inflation, a smaller halfwidth, more "
+    "members or IterativeEAKF(), and check the errors"
+)
+_WIDE = (
+    "by cycle {cycle} the spread{of} had long been over twice the innovations, so the filter "
+    "follows their noise. Try less inflation, relaxation or model noise, or AdaptiveInflation()"
+)
+_GROWN = (
+    "by cycle {cycle} the spread{of} had grown out of hand: {story}. If the observations do not "
+    "constrain it, inflate less, or use AdaptiveInflation() or relaxation, which leave it alone. "
+    "Or else try a smaller halfwidth and vertical_halfwidth, and see that the model is stable there"
+)
+
+
+class Watch:
+    """Warns once a run of each kind of trouble.
+
+    With several bands it is an observer of the loop. With one, where a cycle may take only
+    microseconds, the loop's table says enough of the innovations, and a look at the spread
+    between blocks is enough.
+    """
+
+    def __init__(self, analysis: Analysis, ensemble: Array, warn: bool) -> None:
+        self._analysis, grid = analysis, analysis.work.grid
+        self._bands = bands = Bands.of(grid)
+        self.observes = isinstance(grid, Mesh) or grid.variables > 1
+        self._spreads = Spreads(bands, ensemble) if warn or self.observes else None
+        # A variable that is observed sparsely at each level may still tell as a whole.
+        self._names = (*bands.names, *bands.variables)
+        # Running shares of the cycles that were too large and too wide; the streak of the first.
+        self._misfits = np.zeros((4, len(self._names)))
+        self._large, self._wide, self._streak, self._observed = self._misfits
+        self._flags, self._looked = np.zeros((2, _SPAN - 1)), 0
+        self._found: dict[str, str] = {}
+        self._told = set() if warn else {_LOST, _WIDE, _GROWN}
+
+    def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
+        self._note_innovations()
+        large, wide = (own > _ALARM / _SPAN for own in (self._large, self._wide))
+        for kind, ailing, shares in ((_LOST, large, self._large), (_WIDE, wide, self._wide)):
+            if ailing.any():
+                self._find(kind, cycle, [n for n in np.argsort(-shares).tolist() if ailing[n]])
+        if (self._look(cycle) or large.any()) and truth is None:
+            row[health.WORST] = max(row[health.WORST], 2)
+
+    def _note_innovations(self) -> None:
+        view, bands, spreads = self._analysis.view, self._bands, self._spreads
+        if view is None or view.variables is None or spreads is None:
+            return
+        each = view.bands(bands.of_values)
+        rows = [view.row(name) for name in (USED, REJECTED, MISFIT, VARIANCE)]
+        rows.append(
+            rows[0] * np.square(view.row(PRECISION) * spreads.usual.take(each, mode="clip"))
+        )
+        both = (each, len(bands.names)), (view.variables, len(bands.variables))
+        sums = [[np.bincount(kinds, row, n)[:n] for kinds, n in both] for row in rows]
+        used, rejected, misfit, variance, usual = map(np.concatenate, sums)
+        seen, trouble = used + rejected > 0, Tally(used, rejected, misfit, variance, used).trouble
+        # The best of tunings may be a little too sure, where its errors are small.
+        harmful = misfit - used > health.OF_THE_TRUTH**2 * usual
+        large = trouble > np.where(harmful, 1, _IF_HARMLESS)
+        self._large += seen * (large - self._large) / _ALARM
+        self._wide += seen * (health.too_wide(variance, misfit, used) - self._wide) / _ALARM
+        self._streak[seen] = ((self._streak + 1) * large)[seen]
+        self._observed[seen] = 1
+
+    def _look(self, cycle: int) -> bool:
+        """At the spread, and say whether any is growing."""
+        spreads, work = self._spreads, self._analysis.work
+        if spreads is None:
+            return False
+        observed = self._observed[: len(self._bands.names)] > 0
+        spreads.look(cycle, self._looked, work.mean, work.variance, observed)
+        self._looked = cycle
+        if not (growing := spreads.growing).any():
+            return False
+        first, *others = spreads.in_turn(growing)
+        story = f"{'the first' if others else 'it'} {spreads.story(first)}"
+        self._find(_GROWN, cycle, [first, *others], story)
+        return True
+
+    def _listed(self, places: list[int]) -> str:
+        levels = [n for n in places if n < len(self._bands.names)]
+        names = list(dict.fromkeys(self._names[n] for n in levels or places))
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        return "; ".join(names[:_MOST_NAMED]) + more
+
+    def _find(self, kind: str, cycle: int, places: list[int], story: str = "") -> None:
+        if kind not in self._found:
+            of = f" of {self._listed(places)}" if places and self.observes else ""
+            self._found[kind] = kind.format(cycle=cycle, of=of, story=story)
+
+    def add(self, table: Array, cycle: int) -> None:
+        """After a block of cycles."""
+        if len(self._told) == 3:
+            return
+        if not (self.observes and self._observed.any()):
+            self._judge_the_whole(table, cycle)
+        if not self.observes and cycle - self._looked >= min(self._looked, _BETWEEN_LOOKS):
+            self._observed[:] = self._observed.any() or health.column(table, "used").any()
+            self._look(cycle)
+        self._tell()
+
+    def _judge_the_whole(self, table: Array, cycle: int) -> None:
+        """With one band; or with an operator of the user's, whose values are of none."""
+        flags = np.hstack([self._flags, health.misfits(table)])
+        self._flags = flags[:, 1 - _SPAN :]
+        for kind, own in zip((_LOST, _WIDE), flags):
+            if own.sum() >= _ALARM and np.convolve(own, np.ones(_SPAN)).max() >= _ALARM:
+                self._find(kind, cycle, [])
+
+    def finish(self, cycle: int) -> None:
+        lost = np.flatnonzero(self._streak >= _AT_THE_END).tolist()
+        if lost or self._flags[0, -_AT_THE_END:].all():
+            self._find(_LOST, cycle, lost)
+        self._tell()
+
+    def _tell(self) -> None:
+        for kind, message in self._found.items():
+            if kind not in self._told:
+                self._told.add(kind)
+                warnings.warn(message, LostTrackWarning, stacklevel=3)
+
+    def before_the_blow_up(self, wreck: Array) -> str:
+        """The end of its message. `wreck` is the ensemble that it left."""
+        if not self.observes or not (spreads := self._spreads):
+            return ""
+        everywhere = np.ones(len(self._bands.names), bool)
+        if raised := spreads.in_turn(everywhere):
+            name = self._names[raised[0]]
+            return f". The spread of {name} grew first: it {spreads.story(raised[0])}"
+        broken = self._bands.averages((~np.isfinite(wreck)).sum(axis=0)) > 0
+        which = self._listed(np.flatnonzero(broken).tolist())
+        only = f"; only {which} turned non-finite" if broken.any() and not broken.all() else ""
+        return f". No spread had grown before it{only}"
+
+    def state(self) -> dict[str, Array]:
+        """With one band the looks depend on the clock, so a checkpoint has none of them."""
+        if not self.observes or not (spreads := self._spreads):
+            return {}
+        own = {"misfits": self._misfits, "spreads": spreads.state, "origin": spreads.origin}
+        return {f"health.{name}": array for name, array in own.items()}
+
+    def restore(self, state: dict[str, Array], cycle: int) -> None:
+        for name, array in self.state().items():
+            if name in state:
+                array[...], self._looked = state[name], cycle

@@ -1,0 +1,103 @@
+"""One variable of the state, as a flat array with offsets, and which of its values count."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastda_kernels import blocks
+from fastda_kernels.jit import Array
+
+from .._formats.missing import extremes_of
+from .._system.threads import ranged
+from .variables import Variable
+
+
+def offsets(sizes: dict[str, int], dimensions: Sequence[str]) -> Array:
+    """In a C-ordered array of these sizes, of each combination along some of its dimensions."""
+    found, names = np.zeros(1, np.int64), list(sizes)
+    for dimension in dimensions:
+        stride = math.prod(list(sizes.values())[names.index(dimension) + 1 :])
+        found = (found[:, None] + stride * np.arange(sizes[dimension])).ravel()
+    return found
+
+
+def flat_values(variable: ArrayLike) -> Array:
+    """In a form that a kernel can take, with no copy if it already is."""
+    values = np.asarray(variable)
+    return np.require(
+        values, np.float32 if values.itemsize == 4 else np.float64, ["C", "A", "W"]
+    ).reshape(-1)
+
+
+class Field:
+    """Its value for member k, layer l and point p is at members[k] + layers[l] + points[p].
+
+    A *corner* counts the values of one member as an array of (layers, points) would.
+    """
+
+    def __init__(self, variable: Variable, values: ArrayLike) -> None:
+        self.variable, self.name, self.sizes = variable, variable.name, variable.sizes
+        self.site, self.vertical = variable.site, variable.vertical
+        self.source, self._across = flat_values(values), self.site.dimensions if self.site else ()
+        self.members, self.layers, self.points = (
+            offsets(self.sizes, own) for own in ([variable.member], variable.upright, self._across)
+        )
+        self._each = np.moveaxis(
+            self.source.reshape(tuple(self.sizes.values())),
+            list(self.sizes).index(variable.member),
+            0,
+        )
+        self._present = np.zeros(self._each.shape[1:], np.min_scalar_type(len(self.members)))
+        self.extremes = np.full((2, len(self.members)), np.nan)  # of each member that has values
+        for k in range(len(self.members)):
+            own = self._each[k, ...]
+            extremes = extremes_of(own)
+            blanked = variable.missing.blanked(own, extremes)
+            self._present += (there := np.isfinite(blanked))
+            if there.any():
+                self.extremes[:, k] = extremes if blanked is own else extremes_of(blanked)
+        self._kept = False
+
+    def single_offsets(self) -> Array:
+        """(layers, points), in the variable without its member dimension."""
+        sizes = {name: size for name, size in self.sizes.items() if name != self.variable.member}
+        return offsets(sizes, self.variable.upright)[:, None] + offsets(sizes, self._across)
+
+    def keep(self, members: Array) -> None:
+        """Settle which members take part, and with that which values do."""
+        if self._kept and len(members) == len(self.members):
+            return
+        self._kept = True
+        for dropped in np.setdiff1d(np.arange(len(self.members)), members):
+            self._present -= np.isfinite(self.variable.missing.blanked(self._each[dropped, ...]))
+        self.members = self.members[members]
+        present = self._present.ravel()[self.single_offsets()]
+        self.wet = present == len(members)
+        self.partly_missing = int(np.count_nonzero(present) - np.count_nonzero(self.wet))
+
+    def state_mask(self) -> Array:
+        """Which of `source` are values of the state."""
+        mask = np.zeros(self.source.size, bool)
+        wet = (self.layers[:, None] + self.points)[self.wet]
+        for member in self.members:
+            mask[member + wet] = True
+        return mask
+
+    def observe(self, values: Array, corners: Array, weights: Array) -> Array:
+        """The (members, rows) weighted sums, in an array like `source`."""
+        layer, point = np.divmod(corners, len(self.points))
+        found = np.empty((len(self.members), len(corners)))
+        ranged(blocks.interpolate, len(found), corners.size * len(found))(
+            values, self.members, self.layers[layer] + self.points[point], weights, found
+        )
+        return found
+
+    def variance(self, values: Array) -> Array:
+        """The sum of the variances in an array like `source`, and how many they are."""
+        each, own = np.empty(len(self.layers)), (self.members, self.layers, self.points)
+        ranged(blocks.squares, len(each), values.size, scratch=lambda: (np.empty((2, 1024)),))(
+            values, own, self.wet, each
+        )
+        return np.array([each.sum() / (len(self.members) - 1), np.count_nonzero(self.wet)])

@@ -1,0 +1,44 @@
+"""Variables that lie side by side along a dimension `variable`, as an array's layers do."""
+
+import dataclasses
+import itertools
+
+import xarray
+
+from .coordinates import member_dimension
+from .layout import Layout
+
+
+class Numbered:
+    """In `dataset` each is a variable of its own, named by its number. `parts` says which."""
+
+    def __init__(self, given: xarray.Dataset, layout: Layout) -> None:
+        sizes, numbers = given.sizes, map(str, itertools.count())
+        self.dimension = along = next((d for d in sizes if str(d).lower() == "variable"), "")
+        self.parts = {
+            str(name): list(itertools.islice(numbers, sizes[along]))
+            for name in layout.variables or given.data_vars
+            if name in given
+            and sizes.get(along, 0) > 1
+            and {along, member_dimension(given, layout)} <= set(given[name].dims)
+        }
+        self._given, self.dataset, self.layout = given, given, layout
+        for name, parts in self.parts.items():
+            each = {part: given[name].variable.isel({along: n}) for n, part in enumerate(parts)}
+            self.dataset = self.dataset.drop_vars(name).assign(each)
+        if layout.variables:
+            names = [part for name in layout.variables for part in self.parts.get(name, [name])]
+            self.layout = dataclasses.replace(layout, variables=names)
+
+    def joined(self, new: xarray.Dataset) -> xarray.Dataset:
+        """From a Dataset like `dataset` to one like that given."""
+        if not self.parts:
+            return new
+        whole = {}
+        for name, parts in self.parts.items():
+            own = self._given[name].variable
+            stacked = xarray.Variable.concat([new[part].variable for part in parts], self.dimension)
+            whole[name] = own.copy(data=stacked.transpose(*own.dims).data)
+        return self._given.assign(
+            {n: whole[n] if n in whole else new[n] for n in map(str, self._given.data_vars)}
+        )

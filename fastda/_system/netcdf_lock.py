@@ -1,0 +1,58 @@
+"""The one way into the netCDF library, which is not thread-safe."""
+
+import contextlib
+import errno
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from . import atomic
+from .threads import fork_safe_lock
+
+if TYPE_CHECKING:
+    import netCDF4
+
+# Also held around xarray's opening and closing of files, where it does not take its own.
+library = fork_safe_lock()
+
+
+@contextlib.contextmanager
+def _alone() -> Iterator[None]:
+    """xarray has a lock of its own on the same library, which its Dask threads take.
+
+    It is not re-entrant, so nothing in here may ask xarray to read or write.
+    """
+    backend = sys.modules.get("xarray.backends.netCDF4_")
+    with library, getattr(backend, "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()):
+        yield
+
+
+@contextlib.contextmanager
+def opening(path: Path, mode: Literal["r", "r+", "w"] = "r") -> Iterator["netCDF4.Dataset"]:
+    import netCDF4
+
+    try:
+        with _alone(), netCDF4.Dataset(path, mode) as file:
+            yield file
+    except RuntimeError as error:  # how the library reports a full disk, or a bad checksum
+        raise OSError(errno.EIO, str(error)) from None
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator["netCDF4.Dataset"]:
+    """Build a file in memory, then put it in place whole.
+
+    HDF5 survives neither a kill nor a full disk while it writes, so it never sees the disk.
+    The library cannot open such a file for writing again.
+    """
+    import netCDF4
+
+    with _alone():
+        file = netCDF4.Dataset(path.name, "w", memory=1 << 16)
+        try:
+            yield file
+        finally:
+            image = file.close()
+    with atomic.replacing(path) as stream:
+        stream.write(image)
