@@ -13,9 +13,9 @@ from .. import _checks
 from .._analysis.scheme import Scheme
 from .._analysis.steps.bounds import clip
 from .._formats.staging import Staging, changes
-from .._states.coordinates import grid_dimensions, is_time, member_dimension
 from .._states.layout import Layout
 from .._states.outline import Outline
+from .._states.roles import grid_dimensions, is_time, member_dimension
 from .._tables import sources
 from .._tables.table import kinds_of, names_in
 from .file_state import FileState

@@ -16,10 +16,10 @@ from .._analysis.scheme import Scheme
 from .._formats.member_files import ModelFiles
 from .._formats.slabs import Index
 from .._formats.staging import Changes, Runner, Staging, in_turn
-from .._states.coordinates import member_dimension
 from .._states.layout import Layout
 from .._states.numbered import Numbered
 from .._states.outline import Outline
+from .._states.roles import member_dimension
 
 
 class FileState:

@@ -11,10 +11,10 @@ from .._analysis.report import Report
 from .._analysis.scheme import Scheme
 from .._errors import warn
 from .._placing.observing import Observed, own_observed
-from .._states.coordinates import member_dimension
 from .._states.layout import Layout
 from .._states.numbered import Numbered
 from .._states.outline import Outline, as_dataset, as_given
+from .._states.roles import member_dimension
 from .._states.state_time import Timeline
 from .._tables.reading import Reading
 from .._tables.sources import Sources

@@ -29,9 +29,9 @@ from .._runs.options import Audience, Cycling, Output
 from .._runs.plan import start_labelled
 from .._runs.result import Result
 from .._runs.resuming import resume_run, resumed_part
-from .._states.coordinates import member_dimension
 from .._states.layout import Layout
 from .._states.plain_grid import Frame
+from .._states.roles import member_dimension
 from .._states.state_time import Timeline
 from .._storage import labels
 from .._storage.describe import rebuild

@@ -10,8 +10,8 @@ from fastda_kernels.jit import Array
 
 from .._geometry import interpolation, units
 from .._grid import AXES
-from .._states.coordinates import Vertical
 from .._states.layout import option
+from .._states.levels import Vertical
 from .._states.outline import Outline
 from .._states.rules import by_number
 from .._states.sites import Axis, Site

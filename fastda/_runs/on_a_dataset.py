@@ -25,10 +25,10 @@ from .._observations import Observations
 from .._placing.feedback import warn_of_losses
 from .._placing.locating import EARLY
 from .._placing.observing import Observed, Observing
-from .._states.coordinates import member_dimension
 from .._states.layout import Layout, checked_layout
 from .._states.outline import Outline, as_dataset, as_given
 from .._states.packing import State
+from .._states.roles import member_dimension
 from .._states.state_time import Timeline
 from .._storage import labels
 from .._storage.describe import describe, describe_method

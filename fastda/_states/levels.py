@@ -1,12 +1,34 @@
 """Vertical distance: by length, by the logarithm of pressure, or by counting levels."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fastda_kernels.jit import Array
 
 from .._geometry import units
 from .._geometry.distances import count_of_levels, metres, rounded, spelt_length
-from .coordinates import Vertical
+
+
+@dataclass(frozen=True, eq=False)
+class Vertical:
+    name: str
+    dimension: str
+    values: Array  # (levels, points), or (levels, 1) if every column has the same
+    unit: str
+    downwards: bool
+
+    @property
+    def columns(self) -> list[str]:
+        """What a table may call it."""
+        return [self.name.lower(), "z", *(["depth"] if self.downwards else [])]
+
+    def from_table(self, given: Array, unit: str, what: str) -> Array:
+        """Levels with their declared unit, in that of `values`."""
+        if unit == units.GRID_POINTS:
+            column = np.nanmean(self.values, axis=1)
+            return np.interp(given, np.arange(len(column)), column, np.nan, np.nan)
+        return given * units.factor(unit, self.unit, what)
 
 
 def measure_of(vertical: Vertical) -> str:

@@ -5,8 +5,8 @@ import itertools
 
 import xarray
 
-from .coordinates import member_dimension
 from .layout import Layout
+from .roles import member_dimension
 
 
 class Numbered:

@@ -10,8 +10,9 @@ from fastda_kernels.jit import Array
 from .._analysis.scheme import Scheme
 from .._analysis.suspects import warn_of_members
 from .._errors import members_named
-from .coordinates import Coordinates, member_dimension
+from .coordinates import Coordinates
 from .layout import Layout, option
+from .roles import Roles, member_dimension
 from .rules import Rules
 from .state_time import Timeline
 from .variables import Variable
@@ -51,8 +52,8 @@ class Outline:
         self.member = member = member_dimension(dataset, layout)
         self.timeline = Timeline.of(dataset, layout, member)
         time = self.timeline.dimension if self.timeline else None
-        coordinates = Coordinates(dataset, layout, member, time, hints)
-        self.names = coordinates.state_variables()
+        roles = Roles(dataset, layout, member, time, hints)
+        self.names, coordinates = roles.state_variables(), Coordinates(roles)
         self.frame = coordinates.frame(self.names, most_axes * scheme.counts_points)
         self.variables = [
             Variable(dataset[name], member, time, *coordinates.of(name), dataset.attrs)

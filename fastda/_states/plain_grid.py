@@ -1,6 +1,6 @@
 """A state whose dimensions are just the axes of a `Grid`, and what a table calls them."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +10,15 @@ from fastda_kernels.jit import Array
 from .._formats.npz import Stored
 from .._grid import AXES, Grid
 from .sites import Axis
+
+
+def axis_names(dimensions: Sequence[str], count: int) -> list[tuple[str, ...]]:
+    """What the axes can be called: the state's own x, y and z, or else the last of z, y, x."""
+    usual, own = AXES[-count:], tuple(name.lower() for name in dimensions)
+    if not own or not set(own) <= set(AXES) or sorted(own, reverse=True) != list(own):
+        return [usual]
+    clashes = any(name in own and name != mine for name, mine in zip(usual, own))
+    return [own] if clashes or own == usual else [own, usual]
 
 
 @dataclass(frozen=True)
@@ -33,18 +42,9 @@ class Frame:
         }
         return cls(grid, tuple(described["dimensions"]), coordinates, tuple(described["units"]))
 
-    def axis_names(self) -> list[tuple[str, ...]]:
-        """What the axes can be called: the file's own x, y and z, or else the last of z, y, x."""
-        usual = AXES[-len(self.grid.points) :]
-        own = tuple(name.lower() for name in self.dimensions)
-        if not own or not set(own) <= set(AXES) or sorted(own, reverse=True) != list(own):
-            return [usual]
-        clashes = any(name in own and name != mine for name, mine in zip(usual, own))
-        return [own] if clashes or own == usual else [own, usual]
-
     def axes(self, columns: Collection[str]) -> Iterator[Axis]:
         """For a table with these columns. One that is not named as a coordinate counts points."""
-        choices = self.axis_names()
+        choices = axis_names(self.dimensions, len(self.grid.points))
         names = next((names for names in choices if set(names) <= set(columns)), choices[0])
         each = zip(names, self.dimensions or names, self.grid.points, self.grid.periodic)
         for name, own, length, wraps in each:

@@ -14,8 +14,8 @@ from .._analysis.scheme import Scheme
 from .._analysis.steps.bounds import Bounds, Range, checked_bounds
 from .._geometry.distances import is_auto
 from . import levels
-from .coordinates import Vertical
 from .layout import option
+from .levels import Vertical
 from .metric import Metric
 from .sites import Site
 from .variables import Variable

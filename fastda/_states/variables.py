@@ -10,7 +10,7 @@ from fastda_kernels.jit import Array
 
 from .._analysis.steps.bounds import Range, representable
 from .._formats.missing import Attributes, Missing, packable_range
-from .coordinates import Vertical
+from .levels import Vertical
 from .sites import Site
 
 

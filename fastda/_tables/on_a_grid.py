@@ -14,7 +14,7 @@ from .._geometry import units
 from .._geometry.placement import within
 from .._grid import AXES, Grid, checked_grid, ring
 from .._observations import Observations
-from .._states.plain_grid import Frame
+from .._states.plain_grid import Frame, axis_names
 from .._states.sites import Axis
 from .._system.threads import mapped
 from .._time.clock import Times
@@ -113,11 +113,11 @@ def _places(columns: Columns, present: Array, frame: Frame) -> list[Array]:
     """The index in the flat state; or else the variable, then the position along each axis."""
     data, path, grid = columns.data, columns.path, frame.grid
     axes = tuple(axis for axis in AXES if axis in data)
-    by_index = "index" in data
-    if axes not in ([()] if by_index else frame.axis_names()):
+    by_index, choices = "index" in data, axis_names(frame.dimensions, len(grid.points))
+    if axes not in ([()] if by_index else choices):
         raise ValueError(
             f"{path} must say where the values are, with either 'index' or "
-            f"{', '.join(frame.axis_names()[0])}; it has {', '.join(data)}"
+            f"{', '.join(choices[0])}; it has {', '.join(data)}"
         )
 
     def counted(name: str, limit: int) -> Array:

@@ -65,7 +65,7 @@ def _gather(
                 for k in range(members):
                     near[found, k] = seen[k, j]
                 near[found, _INNOVATION] = seen[members + INNOVATION, j]
-                # This weight on the error gives the gain of a tapered regression (Nerger, 2012).
+                # This weight on the error gives the gain of a tapered regression.
                 strength = seen[members + VARIANCE, j] if serial else 0.0
                 lower = 1 + strength * (1 - weight * vertical)
                 near[found, _WEIGHT] = weight * vertical / lower

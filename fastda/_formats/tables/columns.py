@@ -1,8 +1,9 @@
 """The columns of an observation file, whatever its format."""
 
+import functools
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -13,6 +14,7 @@ from fastda_kernels.jit import Array
 from ..._geometry.units import differ
 from ..._grid import AXES
 from ..._time.dates import Dates
+from ..._time.spelling import looks_like_a_date
 
 if TYPE_CHECKING:
     import pandas
@@ -40,6 +42,7 @@ _OTHER_TIMES = re.compile(
     r"(.*_)?(dates?|times?|datetime|timestamp|year|month|day|hour|minute|doy)(_.*)?|second"
     r"|t|yr|jd|juld|mjd|utc|epoch|steps|cycles|timestep|days|hours|minutes|seconds|yyyymmdd(hh)?"
 )
+DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d")
 _BRACKETS = re.compile(r"[(\[](.*)[)\]]\s*$")
 
 Recognizer: TypeAlias = Callable[[str], str | None]
@@ -53,11 +56,19 @@ class Columns:
     data: dict[str, Array]
     where: Callable[[int], str]
     units: dict[str, str]
-    other_times: list[str]  # what else tells the rows' times apart
-    # Those columns and any like them, by heading: text, numbers, dates or durations.
-    stamps: dict[str, Array | Dates] = field(default_factory=dict)
+    # The other columns that hold times, by heading: text, numbers, dates or durations.
+    stamps: dict[str, Array | Dates]
     calendar: str | None = None  # of a time with a unit such as 'hours since ...'
     frame: "pandas.DataFrame | None" = None  # if asked for: all, under their own headings
+
+    @functools.cached_property
+    def other_times(self) -> list[str]:
+        """The stamps that tell the rows apart."""
+        each = {
+            name: own.seconds if isinstance(own, Dates) else own
+            for name, own in self.stamps.items()
+        }
+        return [name for name, own in each.items() if len(set(texts(own)) - {""}) > 1]
 
     def refuse(self, bad: Array, name: str, problem: str) -> None:
         if bad.any():
@@ -93,6 +104,12 @@ def recognize(heading: str) -> str | None:
 
 def tells_time(heading: str) -> bool:
     return bare(heading) in TIMES or bool(_OTHER_TIMES.fullmatch(bare(heading)))
+
+
+def holds_times(heading: str, unit: str, first: str) -> bool:
+    """By a column's heading, its unit, or the text of its first cell."""
+    written = DATE.match(first) or (not first[:8].isdigit() and looks_like_a_date(first))
+    return bool(tells_time(heading) or written or "since" in f"{unit_in(heading)} {unit}".split())
 
 
 def locate(

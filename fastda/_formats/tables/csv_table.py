@@ -12,13 +12,22 @@ from ..._system.threads import mapped
 from ..._time import durations
 from ..._time.spelling import looks_like_a_date
 from ..missing import declares_missing, with_codes
-from .columns import MISSING, TIMES, Columns, Recognizer, locate, tells_time, unit_in, with_unit
+from .columns import (
+    DATE,
+    MISSING,
+    TIMES,
+    Columns,
+    Recognizer,
+    holds_times,
+    locate,
+    unit_in,
+    with_unit,
+)
 from .csv_chunks import Block
 from .csv_rows import Header, Rows, first_cells
 from .encodings import read_utf8
 
 _DELIMITERS = ",;\t| "
-_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d")
 _REMARK = re.compile(
     r"([A-Za-z_]+(?: [Vv]alues?| [Dd]ata)?)(?:[:=,;\t ]|is)+(-?\d[\d.]*(?:[eE][-+]?\d+)?)\b"
 )
@@ -94,8 +103,11 @@ def read_columns(path: Path, recognize: Recognizer, keep_all: bool) -> Columns:
     skipped = above + 1 + bool(below and header.take_units(below[0]))
     if _is_written_out(header, [line.decode() for line in top[skipped:]]):
         del header.places["time"]
-    timed = [] if header.places.keys() & set(TIMES) else _like_times(header, below[-1:])
     unread = [place for place in range(len(headings)) if place not in header.places.values()]
+    under = dict(enumerate(cell.strip("()[]") for cell in header.units))
+    first = dict(enumerate(first_cells(below[-1:], delimiter)))
+    timed = [i for i in unread if holds_times(headings[i], under.get(i, ""), first.get(i, ""))]
+    timed = [] if header.places.keys() & set(TIMES) else timed
     header.texts = [place for place in unread if headings[place]] if keep_all else timed
     room, count = _count_lines(text), 0
     kinds = [float] * len(header.places) + [object] * len(header.texts)
@@ -111,12 +123,6 @@ def read_columns(path: Path, recognize: Recognizer, keep_all: bool) -> Columns:
     for name in data.keys() & {"value", "std"}:
         data[name][...] = with_codes(data[name], codes)
     texts = dict(zip(header.texts, columns[len(data) :]))
-    others = [
-        headings[place]
-        for place, words in texts.items()
-        if place in timed and len(set(words) - {""}) > 1
-    ]
-    under = dict(enumerate(cell.strip("()[]") for cell in header.units))
     units = {name: under.get(i) or unit_in(headings[i]) for name, i in header.places.items()}
     every = texts | dict(zip(header.places.values(), columns))
     frame = None
@@ -124,18 +130,9 @@ def read_columns(path: Path, recognize: Recognizer, keep_all: bool) -> Columns:
         import pandas
 
         frame = pandas.DataFrame({headings[place]: every[place] for place in sorted(every)})
+    stamps = {with_unit(headings[i], under.get(i)): texts[i] for i in timed if i in texts}
     return Columns(
-        path,
-        data,
-        lambda row: f"{path}, line {lines[row]}",
-        units,
-        others,
-        stamps={
-            with_unit(headings[place], under.get(place)): texts[place]
-            for place in timed
-            if place in texts
-        },
-        frame=frame,
+        path, data, lambda row: f"{path}, line {lines[row]}", units, dict(stamps), frame=frame
     )
 
 
@@ -146,30 +143,11 @@ def _is_written_out(header: Header, sample: list[str]) -> bool:
         cells = first_cells([line], header.delimiter)
         if not line.startswith("#") and place < len(cells) and cells[place].lower() not in MISSING:
             return not cells[place].replace(".", "", 1).isdigit() and bool(
-                _DATE.match(cells[place])
+                DATE.match(cells[place])
                 or looks_like_a_date(cells[place])
                 or durations.from_text(cells[place]) is not None
             )
     return False
-
-
-def _like_times(header: Header, sample: list[str]) -> list[int]:
-    """The columns that a heading, a unit or a date shows to be times."""
-    cells = first_cells(sample, header.delimiter)
-    shown = itertools.zip_longest(header.headings, header.units, cells, fillvalue="")
-    return [
-        place
-        for place, (heading, under, cell) in enumerate(
-            itertools.islice(shown, len(header.headings))
-        )
-        if place not in header.places.values()
-        and (
-            tells_time(heading)
-            or _DATE.match(cell)
-            or (not cell[:8].isdigit() and looks_like_a_date(cell))
-            or "since" in f"{unit_in(heading)} {under}".split()
-        )
-    ]
 
 
 def _declared_missing(remarks: str) -> list[float]:

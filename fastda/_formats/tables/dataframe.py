@@ -9,8 +9,7 @@ import pandas
 from fastda_kernels.jit import Array
 
 from ..._time.dates import Dates
-from ..._time.spelling import looks_like_a_date
-from .columns import Columns, Recognizer, locate, tells_time, texts, unit_in
+from .columns import Columns, Recognizer, as_text, holds_times, locate, unit_in
 
 
 def columns_of(
@@ -47,20 +46,16 @@ def columns_of(
             row = wrong[0] if len(wrong) else 0
             raise ValueError(f"{where(row)}: {name} {column.iloc[row]!r} is not a number")
         data[name] = numbers.to_numpy(float, copy=True, na_value=np.nan)
-    unread = [place for place in range(len(names)) if place not in places.values()]
-    dated += [p for p in unread if _holds_times(names[p], frame.iloc[:, p])]
-    others = [names[place] for place in dated if frame.iloc[:, place].nunique() > 1]
+    for place in (place for place in range(len(names)) if place not in places.values()):
+        column, heading = frame.iloc[:, place], names[place]
+        first = as_text(column.iloc[0]) if len(column) and column.dtype.kind == "O" else ""
+        if column.dtype.kind in "mM" or holds_times(heading, declared.get(heading, ""), first):
+            dated.append(place)
     stamps = {names[place]: _stamp(frame.iloc[:, place]) for place in dated}
-    return Columns(source, data, where, units, others, stamps, frame=given)
+    return Columns(source, data, where, units, stamps, frame=given)
 
 
 def _stamp(column: pandas.Series) -> Array | Dates:
     if isinstance(column.dtype, pandas.DatetimeTZDtype):
         return Dates.from_objects(column.dt.tz_convert(None).to_numpy())
     return column.to_numpy()
-
-
-def _holds_times(heading: str, column: pandas.Series) -> bool:
-    first = texts(column.iloc[:1].to_numpy(object)) if column.dtype.kind == "O" else ()
-    written = any(looks_like_a_date(text) and not text[:8].isdigit() for text in first)
-    return tells_time(heading) or column.dtype.kind in "mM" or written

@@ -55,11 +55,6 @@ def _read(
     return _Variable(tuple(lengths), values.reshape(tuple(lengths.values())), own)
 
 
-def _is_time(name: str, own: Attributes) -> bool:
-    declared = own.get("axis") == "T" or str(own.get("standard_name")) in _TIME_NAMES
-    return tells_time(name) or declared or is_dated(own)
-
-
 def read_columns(path: Path, recognize: Recognizer, placed: bool) -> Columns:
     """With `placed`, values that differ in nothing that we read are an error."""
     with opened(path) as file:
@@ -94,10 +89,11 @@ def read_columns(path: Path, recognize: Recognizer, placed: bool) -> Columns:
             columns.calendar = stated.get("calendar", "standard")
         elif is_dated(stated):
             columns.stamps[name] = dates_of(frame[name].to_numpy(float), stated)
-        if not recognize(name) and _is_time(name, stated) and frame[name].nunique() > 1:
-            columns.other_times.append(name)
+        elif stated.get("axis") == "T" or str(stated.get("standard_name")) in _TIME_NAMES:
+            columns.stamps[name] = frame[name].to_numpy()
     if not any(isinstance(stamp, Dates) for stamp in columns.stamps.values()):
-        columns.other_times += [d for d, size in sizes.items() if size > 1 and tells_time(d)]
+        for name in (name for name in sizes if tells_time(name) and name not in kept):
+            columns.stamps[name] = _Variable((name,), np.arange(sizes[name]), {}).spread(sizes)
     told = [
         own.dimensions
         for name, own in kept.items()
