@@ -1,0 +1,218 @@
+"""Which are the members, which variables are the state, and which coordinate is which."""
+
+import re
+from collections.abc import Collection
+
+import cf_xarray  # noqa: F401  (it adds Dataset.cf)
+import xarray
+
+from .._geometry import units
+from .._grid import AXES, MEMBER_NAMES
+from .layout import Layout, option
+from .rotated_pole import with_true_coordinates
+
+_USUAL = {
+    "latitude": r"(nav_|geo|[xtuvc])?lat(itude)?s?(cell|_\w+)?",
+    "longitude": r"(nav_|geo|[xtuvc])?(lon|lng|long|longitude)s?(cell|_\w+)?",
+    "y": r"y([tuvcgh]|_\w+)?|northing",
+    "x": r"x([tuvcgh]|_\w+)?|easting",
+    "level": r"(depth|height|isobaric)\w*|(nav_|p)?lev(el)?s?|altitude|pres(sure)?|z([tlwc]|_\w+)?",
+}
+_ENCODED = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+_CF_KEYS = {
+    "latitude": ["latitude"],
+    "longitude": ["longitude"],
+    "y": ["Y"],
+    "x": ["X"],
+    "level": ["vertical", "Z"],
+}
+
+
+def member_dimension(dataset: xarray.Dataset, layout: Layout) -> str:
+    if layout.member is not None:
+        found = [layout.member] if layout.member in dataset.sizes else []
+    else:
+        declared = [
+            d for d in dataset.sizes if dataset[d].attrs.get("standard_name") == "realization"
+        ]
+        found = [
+            str(d) for d in declared or dataset.sizes if declared or str(d).lower() in MEMBER_NAMES
+        ]
+    if len(found) != 1:
+        raise ValueError(
+            f"say which of the dimensions {', '.join(map(str, dataset.sizes))} counts the members, "
+            f"with {option('member')}"
+        )
+    return found[0]
+
+
+def grid_dimensions(dimensions: Collection[str]) -> tuple[str, ...] | None:
+    """In a grid's order, if they are named z, y and x, or are only one."""
+    named = tuple(name for axis in AXES for name in dimensions if name.lower() == axis)
+    if len(dimensions) == 1:
+        return tuple(dimensions)
+    return named if named and len(named) == len(dimensions) else None
+
+
+def is_time(dataset: xarray.Dataset, dimension: str) -> bool:
+    return dataset[dimension].dtype.kind in "MmO" or dimension.lower() == "time"
+
+
+def _has_latitudes(dataset: xarray.Dataset) -> bool:
+    usual = any(re.fullmatch(_USUAL["latitude"], str(name).lower()) for name in dataset.variables)
+    return usual or "latitude" in dataset.cf.coordinates
+
+
+class Roles:
+    """`hints` are the columns of the table, which decide between two ways to give a place."""
+
+    def __init__(
+        self,
+        dataset: xarray.Dataset,
+        layout: Layout,
+        member: str,
+        time: str | None,
+        hints: Collection[str],
+    ) -> None:
+        self.outer = [member] if time is None else [member, time]
+        if not (layout.latitude or _has_latitudes(dataset)):
+            dataset = with_true_coordinates(dataset)
+        self.dataset, self.layout, self.member, self.hints = dataset, layout, member, hints
+        # Joining files can give a coordinate the member dimension, and a file may not mark it.
+        fixed = [
+            name
+            for name, own in dataset.data_vars.items()
+            if member not in own.dims
+            or re.fullmatch(f"{_USUAL['latitude']}|{_USUAL['longitude']}", str(name).lower())
+        ]
+        marked = dataset.set_coords(fixed)
+        declared = marked.cf.coordinates | marked.cf.axes
+        self.named: dict[str, list[str]] = {}
+        for role, pattern in _USUAL.items():
+            usual = [
+                str(name) for name in marked.coords if re.fullmatch(pattern, str(name).lower())
+            ]
+            known = [str(name) for key in _CF_KEYS[role] for name in declared.get(key, [])]
+            if role == "level":  # CF knows a vertical coordinate by a unit of pressure alone
+                known += [str(name) for name in dataset.coords if self._is_pressure(str(name))]
+            for name in set(getattr(layout, role) or ()) - {*dataset.variables, *dataset.sizes}:
+                raise ValueError(f"{option(role)} names {name!r}, which the Dataset does not have")
+            self.named[role] = list(getattr(layout, role) or dict.fromkeys(known + usual))
+        if layout.x or layout.y:
+            self.hints = [hint for hint in hints if hint not in ("lat", "lon")] + ["x"]
+        for field, more in (("periodic", ()), ("dimensions", ()), ("bounded", AXES)):
+            for name in set(getattr(layout, field) or ()) - {*dataset.sizes, *more}:
+                raise ValueError(f"{option(field)} names {name!r}, which is no dimension")
+
+    def state_variables(self) -> list[str]:
+        dataset, member = self.dataset, self.member
+        others = {
+            own.attrs.get("bounds", own.encoding.get("bounds"))
+            for own in dataset.variables.values()
+        }
+        others |= {name for names in self.named.values() for name in names}
+        along = [str(name) for name, own in dataset.data_vars.items() if member in own.dims]
+        for name in self.layout.variables or along:
+            if name not in along:
+                raise ValueError(
+                    f"{option('variables')} names {name!r}, but along {member} there are only "
+                    f"{', '.join(along)}"
+                )
+            if _ENCODED & dataset[name].attrs.keys():
+                raise ValueError(
+                    f"{name} is still encoded; pass the Dataset through xarray.decode_cf"
+                )
+            if self.layout.variables and dataset[name].dtype.kind != "f":
+                raise ValueError(
+                    f"{name} holds {dataset[name].dtype}, and the state must be floating"
+                )
+        names = self.layout.variables or [
+            n for n in along if dataset[n].dtype.kind == "f" and n not in others
+        ]
+        if not names:
+            raise ValueError(f"the Dataset has no floating variable along {member}")
+        return list(dict.fromkeys(names))
+
+    def dimensions(self, name: str) -> list[str]:
+        """Those that tell its values apart, besides the members and the time."""
+        own = self.dataset[name]
+        return [str(d) for d in own.dims if d not in self.outer and own.sizes[d] > 1]
+
+    def unit(self, name: str) -> str:
+        return str(self.dataset[name].attrs.get("units", ""))
+
+    def _is_pressure(self, name: str) -> bool:
+        unit = units.unit(self.unit(name))
+        return unit is not None and unit.kind == "pressure"
+
+    def _one(self, role: str, variable: str, names: list[str]) -> str | None:
+        """The variable's own among several: the one that it names, or that a table does."""
+        own = self.dataset[variable]
+        listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+        for prefers in (
+            lambda name: bool(self.dimensions(name)),
+            lambda name: role == "level" and name.lower() in self.hints,
+            lambda name: role == "level" and units.unit(self.unit(name)) is not None,
+            lambda name: name in listed,
+        ):
+            names = [name for name in names if prefers(name)] or names
+        if len(names) > 1:
+            raise ValueError(
+                f"{' and '.join(names)} could each be the {role} of {variable}; choose with "
+                f"{option(role)}"
+            )
+        return names[0] if names else None
+
+    def _fitting(self, role: str, variable: str) -> list[str]:
+        dimensions = set(self.dimensions(variable))
+        return [name for name in self.named[role] if set(self.dimensions(name)) <= dimensions]
+
+    def plain_dimensions(self, fields: list[str]) -> tuple[str, ...] | None:
+        """Those of a state that says nothing which a `Grid` could not, and of its table too."""
+        shapes, hints = {frozenset(self.dimensions(name)) for name in fields}, set(self.hints)
+        named = self.named
+        own = grid_dimensions(shapes.pop()) if len(shapes) == 1 else None
+        on_globe = {*named["latitude"], *named["longitude"]}
+        planar = [name for name in (*named["x"], *named["y"]) if name not in on_globe]
+        if not own or self.layout.names_coordinates or (on_globe and hints & {"lat", "lon"}):
+            return None
+        if any(self.dataset[name].dims != (name,) or name.lower() not in AXES for name in planar):
+            return None
+        stated = [self.dataset[name].attrs for name in own]
+        if own[0].lower() == "z":  # levels, if anything says so
+            declared = stated[0].keys() & {"positive", "axis"} or set(named["level"]) - {own[0]}
+            return None if declared or any(attrs.get("units") for attrs in stated) else own
+        if own[0].lower() in AXES:
+            return own
+        by_name = hints & {own[0].lower(), "z", "depth"} or (on_globe and "x" not in hints)
+        return None if by_name or is_time(self.dataset, own[0]) else own
+
+    def horizontal(self, variable: str) -> dict[str, str | None]:
+        """The coordinate of each axis, by what a table calls it."""
+        planar = {axis: self._fitting(axis, variable) for axis in "yx"}
+        degrees = {role: self._fitting(role, variable) for role in ("latitude", "longitude")}
+        on_globe = {name for names in degrees.values() for name in names}
+        planar = {
+            axis: [name for name in names if name not in on_globe] for axis, names in planar.items()
+        }
+        varies = any(map(self.dimensions, on_globe)) or (on_globe and not self.dimensions(variable))
+        asked = "x" in self.hints and "lat" not in self.hints
+        if varies and not (asked and any(planar.values())):
+            return {role[:3]: self._one(role, variable, names) for role, names in degrees.items()}
+        return {axis: self._one(axis, variable, names) for axis, names in planar.items() if names}
+
+    def level(self, variable: str, free: list[str]) -> tuple[str | None, str | None]:
+        """The vertical coordinate, and which of the `free` dimensions it runs along."""
+        along = {
+            name: [
+                d
+                for d in self.dataset[name].dims
+                if d in free and (self.dataset.sizes[d] > 1 or self.dataset[name].ndim == 1)
+            ]
+            for name in self._fitting("level", variable)
+        }
+        if name := self._one(
+            "level", variable, [name for name, own in along.items() if len(own) == 1]
+        ):
+            return name, str(along[name][0])
+        return None, next((d for d in free if re.fullmatch(_USUAL["level"], d.lower())), None)
