@@ -9,21 +9,27 @@ from .innovations import EXTRA_ROWS, MISFIT, PRECISION, USED
 from .jit import Array, kernel
 
 _OF_MISFIT = 0.5
+_BY_CHANCE = 9.0  # three deviations
 
 
 @kernel
 def allow_misfit(seen: Array, kinds: Array, totals: Array, ceiling: Array) -> None:
-    """Set each kind's ceiling by its squared innovations beyond the errors. `totals` is scratch."""
+    """Set each kind's ceiling by its squared innovations beyond the errors. `totals` is scratch.
+
+    Errors that are stated too large must not hide those which no chance explains.
+    """
     members = seen.shape[0] - EXTRA_ROWS
     for kind in range(ceiling.size):
-        totals[0, kind] = ceiling[kind] = 0.0
+        totals[0, kind] = totals[1, kind] = ceiling[kind] = 0.0
     for j in range(kinds.size):
         if seen[members + USED, j]:
-            precision = seen[members + PRECISION, j]
-            ceiling[kinds[j]] += (seen[members + MISFIT, j] - 1) / (precision * precision)
+            misfit, weight = seen[members + MISFIT, j], seen[members + PRECISION, j] ** 2
+            ceiling[kinds[j]] += (misfit - 1) / weight
             totals[0, kinds[j]] += 1
+            totals[1, kinds[j]] += max(misfit - _BY_CHANCE, 0.0) / weight
     for kind in range(ceiling.size):
-        ceiling[kind] *= _OF_MISFIT / max(totals[0, kind], 1.0)
+        excess = max(ceiling[kind], totals[1, kind])
+        ceiling[kind] = excess * (_OF_MISFIT / max(totals[0, kind], 1.0))
 
 
 @kernel
