@@ -11,7 +11,7 @@ with _warnings.catch_warnings():  # some dependencies add warning filters as the
     from ._filters.inflation import AdaptiveInflation
     from ._filters.iterative import IterativeEAKF
     from ._filters.letkf import LETKF
-    from ._from_files.api import analyze_files, assimilate_files, resume_files
+    from ._from_files.api import analyze_files, assimilate_files, inspect, resume_files
     from ._geometry.localization import gaspari_cohn
     from ._grid import Grid
     from ._models.custom import RK4Model
@@ -59,6 +59,7 @@ __all__ = [
     "assimilate_files",
     "gaspari_cohn",
     "get_threads",
+    "inspect",
     "mean_power_spectrum",
     "open_run",
     "plot_analysis",

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -70,6 +70,16 @@ def names(given: str | Iterable[str]) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in each):
         raise TypeError(f"expected the names of variables, got {given!r}")
     return each
+
+
+def named_texts(name: str, given: object) -> tuple[tuple[str, str], ...]:
+    """A mapping as pairs, which can be hashed and stored."""
+    pairs = given.items() if isinstance(given, Mapping) else given
+    if not isinstance(pairs, Iterable) or not all(
+        isinstance(pair, list | tuple) and [*map(type, pair)] == [str, str] for pair in pairs
+    ):
+        raise TypeError(f"{name} must map names to text, got {given!r}")
+    return tuple((key, text) for key, text in pairs)
 
 
 def distinct_paths(given: Paths) -> list[Path]:

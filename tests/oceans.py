@@ -128,3 +128,20 @@ def icosahedron(divisions):
         (points / np.linalg.norm(points, axis=1, keepdims=True)).round(12) + 0.0, axis=0
     )
     return np.degrees(np.arcsin(points[:, 2])), np.degrees(np.arctan2(points[:, 1], points[:, 0]))
+
+
+def sloping(levels=None, name="depth", members=8, **stated):
+    """A field `f` that shows where it is read: its level, or else its longitude."""
+    axes = {"lat": np.arange(40.0, 45), "lon": np.arange(10.0, 16)}
+    mean = axes["lon"] if levels is None else np.array(levels, float)[:, None, None]
+    axes = axes if levels is None else {name: (name, np.array(levels, float), stated)} | axes
+    shape = np.broadcast_shapes(mean.shape, (5, 6))
+    noise = np.random.default_rng(0).standard_normal((members, *shape))
+    return xarray.Dataset({"f": (("member", *axes), mean + noise - noise.mean(axis=0))}, axes)
+
+
+def rows(**columns):
+    given = {"lat": 42.0, "lon": 12.0, "value": 1.0, "std": 1e3} | columns
+    return pandas.DataFrame(
+        dict(zip(given, np.broadcast_arrays(*map(np.atleast_1d, given.values()))))
+    )

@@ -20,7 +20,7 @@ from .._tables import sources
 from .._tables.table import kinds_of, names_in
 from .file_state import FileState
 
-_PLAIN_OPTIONS = "variables", "dimensions", "bounded", "dayfirst", "timezone"
+_PLAIN_OPTIONS = "variables", "dimensions", "bounded", "dayfirst", "timezone", "units", "encoding"
 
 
 def plain_layout(state: FileState, scheme: Scheme, observations: sources.Sources) -> Layout | None:
@@ -52,7 +52,8 @@ def plain_layout(state: FileState, scheme: Scheme, observations: sources.Sources
 
 def _has_labels(observations: sources.Sources, state: FileState) -> bool:
     """Whether a table names its variables, or has a place that a plain grid does not."""
-    for columns in sources.opened(observations, names_in(state.numbered.dataset), placed=False):
+    names, encoding = names_in(state.numbered.dataset), state.numbered.layout.encoding
+    for columns in sources.opened(observations, names, encoding, placed=False):
         kinds = kinds_of(columns)
         if kinds is not None and any(kind[:1].isalpha() and kind != "nan" for kind in set(kinds)):
             return True

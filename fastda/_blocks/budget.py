@@ -38,12 +38,19 @@ class Budget:
         self._before = self._beside + self._rows * (_AT_FIRST + observed)  # the blocks
         self._is_given = given is not None
 
-    def needs_blocks(self, on_a_cluster: bool) -> bool:
-        why, limit = needs_the_whole_state(self._outline), self._limit
-        whole = self._before + sum(
-            math.prod(own.sizes.values()) * (3 * own.dtype.itemsize + 16 * bool(why))
+    def _whole(self, all_at_once: bool) -> float:
+        return self._before + sum(
+            math.prod(own.sizes.values()) * (3 * own.dtype.itemsize + 16 * all_at_once)
             for own in self._outline.variables
         )
+
+    @property
+    def holds_the_state(self) -> bool:
+        return self._whole(False) <= self._limit
+
+    def needs_blocks(self, on_a_cluster: bool) -> bool:
+        why, limit = needs_the_whole_state(self._outline), self._limit
+        whole = self._whole(bool(why))
         if why and on_a_cluster:
             raise ValueError(
                 f"{why} needs the whole state in one place, so it cannot use --scheduler"

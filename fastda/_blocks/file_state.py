@@ -27,7 +27,7 @@ class FileState:
 
     def __init__(self, files: ModelFiles, layout: Layout, analysis: Path | None) -> None:
         self.files, self.analysis, dataset = files, analysis, files.dataset
-        layout = dataclasses.replace(layout, member=files.member)
+        self.given_layout, layout = layout, dataclasses.replace(layout, member=files.member)
         if files.is_array:
             if layout.variables or layout.dimensions:
                 raise ValueError(
@@ -36,35 +36,45 @@ class FileState:
             layout = dataclasses.replace(layout, dimensions=list(map(str, dataset["0"].dims[1:])))
         elif analysis is None or analysis.suffix.lower() == ".npy":
             dataset = _as_floats(dataset, layout)
-        self.numbered = Numbered(dataset, layout)
+        self.numbered = Numbered(dataset, layout, files.spare)
         self.array_layout = self.numbered.layout  # of what a .npy file would hold
 
     def check_targets(
-        self, others: Sequence[Path], inputs: Sequence[Path], overwrite: bool
+        self, others: Mapping[str, Path], inputs: Sequence[Path], overwrite: bool
     ) -> None:
-        """Before any work is done. `others` are further outputs, and `inputs` the tables."""
-        for path in [*(self.files.targets(self.analysis) if self.analysis else []), *others]:
-            given = [*inputs, *(self.files.paths if path != self.analysis else [])]
-            if path.resolve() in map(Path.resolve, given):
+        """Before any work is done. `others` are more outputs, by flag; `inputs` are the tables."""
+        copies = self.files.targets(self.analysis) if self.analysis else []
+        outputs = [*(("analysis", path) for path in copies), *others.items()]
+        places = [path.resolve() for _, path in outputs]
+        tables, members = ([p.resolve() for p in own] for own in (inputs, self.files.paths))
+        for (flag, path), place in zip(outputs, places):
+            if any(map(place.is_relative_to, tables + members * (path != self.analysis))):
                 raise ValueError(f"{path} is an input; choose another name for the output")
-            if path.exists() and not _checks.flag("overwrite", overwrite):
+            for (other, _), rival in zip(outputs, places) if flag != "analysis" else ():
+                if other not in (flag, "maps") and place.is_relative_to(rival):
+                    raise ValueError(f"--{flag} and --{other} would both write {path}")
+            if flag != "analysis" and path.exists() and path.is_dir() != (flag == "maps"):
+                raise ValueError(f"--{flag}: {path} is {'no' if flag == 'maps' else 'a'} directory")
+            replaced = flag in ("analysis", "feedback") and path.exists()
+            if replaced and not _checks.flag("overwrite", overwrite):
                 raise ValueError(f"{path} exists; pass --overwrite to replace it")
-        for path in others:
-            if not path.parent.is_dir():
-                raise ValueError(f"--feedback: there is no directory {path.parent}")
+            made = self.analysis and place.parent == self.analysis.resolve()
+            if flag not in ("analysis", "maps") and not (made or path.parent.is_dir()):
+                raise ValueError(f"--{flag}: there is no directory {path.parent}")
 
     def write(self, staging: Staging, changes: Mapping[str, Changes], run: Runner = in_turn) -> int:
         """Returns how many values the packing clipped."""
         if staging.is_array:
-            outline = Outline(self.numbered.dataset, self.array_layout, Scheme(), ())
+            layout = dataclasses.replace(self.array_layout, variables=list(changes))
+            outline = Outline(self.numbered.dataset, layout, Scheme(), ())
             count = outline.dataset.sizes[outline.member]
             staging.write_array(count, (_member(outline, changes, k) for k in range(count)))
             return 0
-        changes, dataset = dict(changes), self.files.dataset
+        changes = dict(changes)
         for name, parts in self.numbered.parts.items():
             each = [changes.pop(part) for part in parts]
             changes[name] = functools.partial(_stacked, self.numbered.dimension, each)
-        return staging.write({n: (dataset[n].dims, own) for n, own in changes.items()}, run)
+        return staging.write(changes, run)
 
 
 @contextlib.contextmanager

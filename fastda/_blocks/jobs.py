@@ -50,7 +50,7 @@ class Seen(NamedTuple):
 
     extremes: Array
     partly_missing: int
-    has_state: bool
+    whole: int  # the values that every member has
     wet: Array = np.empty(0)
     sums: Array = np.empty(0)
 
@@ -59,7 +59,7 @@ class Look(Job[list[Seen]]):
     def _work(self, fields: list[Field]) -> tuple[list[Array], list[Seen]]:
         found = []
         for field, probe in zip(fields, self.probes):
-            found.append(Seen(field.extremes, field.partly_missing, bool(field.wet.any())))
+            found.append(Seen(field.extremes, field.partly_missing, int(field.wet.sum())))
             if probe:
                 wet = field.wet.ravel()[probe.corners] & (probe.corners >= 0)
                 sums = field.observe(field.source, probe.corners, probe.weights * wet)
@@ -100,6 +100,8 @@ class Update(Job[Outcome]):
 
     def _work(self, fields: list[Field]) -> tuple[list[Array], Outcome]:
         targets, clipped = self._analysed(fields)
+        for field, target in zip(fields, targets):
+            field.clear_of_fills(target)
         shaped = [own.reshape(tuple(field.sizes.values())) for field, own in zip(fields, targets)]
         return shaped, Outcome(clipped, list(map(_changed, fields, targets, self.probes)))
 

@@ -9,6 +9,7 @@ from fastda_kernels.jit import Array
 
 from .._formats import npz
 from .._states.packing import State
+from . import relocating
 
 _OF_A_GRID = "in_the_order_of_a_grid"
 
@@ -21,8 +22,6 @@ class LearntState:
     """
 
     def __init__(self, path: Path, was_plain: Callable[[], bool]) -> None:
-        if not path.parent.is_dir():
-            raise ValueError(f"--inflation-state: there is no directory {path.parent}")
         stored: npz.Stored = npz.read(path) if path.exists() else {"arrays": [], "most_axes": 3}
         of_a_grid = "most_axes" not in stored and was_plain()
         self._path, self.most_axes = path, stored.get("most_axes", 3 if of_a_grid else 0)
@@ -36,7 +35,14 @@ class LearntState:
         npz.write(self._path, {"most_axes": self.most_axes, **self.memory})
 
 
-def onto_the_mesh(memory: MutableMapping[str, Array], state: State) -> None:
+def is_older(memory: MutableMapping[str, Array]) -> bool:
+    """Whether it is of a release that noted no places, and took every variable for the state."""
+    return bool(memory) and relocating.VARIABLES not in memory
+
+
+def onto_the_mesh(memory: MutableMapping[str, Array], state: State, flat: Array) -> None:
+    if not is_older(memory):
+        relocating.follow(memory, state, flat)
     if memory.pop(_OF_A_GRID, None) is None:
         return
     order, site = state.arrangement.groups[0].order, state.outline.rules.site

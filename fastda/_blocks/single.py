@@ -11,17 +11,17 @@ from .._analysis.report import Report
 from .._analysis.scheme import Scheme
 from .._errors import warn
 from .._placing.observing import Observed, own_observed
+from .._states import asking
 from .._states.layout import Layout
 from .._states.numbered import Numbered
 from .._states.outline import Outline, as_dataset, as_given
 from .._states.roles import member_dimension
-from .._states.state_time import Timeline
+from .._states.state_time import Timeline, check_members_times
 from .._tables.reading import Reading
 from .._tables.sources import Sources
 from .._tables.table import Table, read_table
 from .._time.dates import Dates, one_date
-from .._time.spelling import Spelling
-from . import steps
+from . import learnt_state, steps
 from .in_memory import InMemory
 
 if TYPE_CHECKING:
@@ -35,18 +35,25 @@ def understand(
     reading: Reading,
     own_operator: bool = False,
     most_axes: int = 3,
+    keeps_all: bool = False,
 ) -> tuple[Outline, Table]:
+    """With `keeps_all`, what is the same in all members stays in the state."""
     dataset, layout = state.dataset, state.layout
-    timeline = Timeline.of(dataset, layout, member_dimension(dataset, layout))
+    member = member_dimension(dataset.assign(state.spare), layout)
+    check_members_times(dataset, layout, member)
+    timeline = Timeline.of(dataset.assign(state.spare), layout, member)
     several = bool(timeline and timeline.dimension)
     calendar = (timeline and timeline.calendar) or reading.spelling.calendar
-    spelling = Spelling(layout.dayfirst, layout.timezone, calendar)
+    spelling = layout.spelling(calendar)
     # With one time, it only matters whether the table's differ, in whatever unit.
     reading = dataclasses.replace(reading, time_unit="s", spelling=spelling, dated=several)
     table = read_table(observations, dataset, reading, own_operator)
-    if not several:
-        _check_one_time(table, timeline)
-    return Outline(dataset, layout, scheme, table.numbers, most_axes), table
+    kinds = table.kind_names()
+    state.dataset = asking.with_asked(dataset, state.spare, asking.asked_for(scheme, kinds))
+    if member not in state.dataset.sizes:
+        raise ValueError("the members' files are all the same")
+    wanted = None if keeps_all else asking.wanted(scheme, kinds, table.numbers)
+    return Outline(state.dataset, layout, scheme, table.hints, most_axes, wanted=wanted), table
 
 
 def several_times(count: int) -> ValueError:
@@ -56,7 +63,9 @@ def several_times(count: int) -> ValueError:
     )
 
 
-def _check_one_time(table: Table, timeline: Timeline | None) -> None:
+def check_one_time(table: Table, timeline: Timeline | None) -> None:
+    if timeline and timeline.dimension:
+        return
     times = np.unique(table.times.values[~np.isnan(table.values)])
     if len(times) > 1:
         raise several_times(len(times))
@@ -75,7 +84,9 @@ def _check_one_time(table: Table, timeline: Timeline | None) -> None:
             )
 
 
-def _on_dask(outline: Outline) -> "OnDask":
+def engine_for(outline: Outline) -> "OnDask | InMemory":
+    if not outline.is_lazy:
+        return InMemory(outline)
     from .on_dask import OnDask
 
     return OnDask(outline.dataset)
@@ -91,8 +102,11 @@ def analyze(
     reports: bool,
 ) -> tuple[xarray.Dataset | xarray.DataArray, Report]:
     state = Numbered(as_dataset(ensemble), layout)
-    outline, table = understand(scheme, state, observations, Reading(), observed is not None)
-    engine = _on_dask(outline) if outline.is_lazy else InMemory(outline)
+    older = learnt_state.is_older(context.memory)
+    given = observations, Reading(), observed is not None
+    outline, table = understand(scheme, state, *given, keeps_all=older)
+    check_one_time(table, outline.timeline)
+    engine = engine_for(outline)
     account = steps.analyze(outline, table, observed, context, engine, reports)
     result = outline.replaced(engine.arrays[name] for name in outline.names)
     if reports and callable(observed):

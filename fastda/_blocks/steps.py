@@ -21,7 +21,7 @@ from .._states.layout import option
 from .._states.outline import Outline
 from .._states.packing import State
 from .._tables.table import Table
-from . import learnt_state
+from . import learnt_state, relocating
 from .account import Account
 from .engine import Engine
 from .jobs import LocalUpdate, Share, TakeOver, Update
@@ -61,6 +61,8 @@ def analyze(
     why = needs_the_whole_state(outline, observed)
     fields = engine.whole_state(why) if why else None
     survey = Survey(outline, table, observed, engine)
+    survey.located.refuse_if_none_is_left()
+    survey.located.warn_of_unused_columns()
     steps = _Steps(survey, engine, reports)
     jobs = steps.all_at_once(fields, observed, context) if fields else steps.block_by_block()
     # The jobs now have their own parts of these, and memory is at its tightest.
@@ -149,12 +151,13 @@ class _Steps:
             sites.operator = observing.operator(batch)
         else:
             sites.observed = np.array(list(batch.combined(forecast)))
-        learnt_state.onto_the_mesh(context.memory, state)
+        learnt_state.onto_the_mesh(context.memory, state, flat)
         recipe = outline.rules.recipe(state.arrangement.unit, state.mesh.spacing.extent)
         bind = outline.rules.scheme.bind
         assert bind
         analysis = Analysis(recipe, bind, len(flat), state.banded(), flat.dtype, context)
         analysis.run(flat, flat, sites, batch.values)
+        relocating.note_places(context.memory, state)
         if analysis.view:
             self.account.note_innovations(batch, analysis.view)
         self.account.chosen = state.as_options(analysis.chosen_halfwidths)

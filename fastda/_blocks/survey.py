@@ -38,7 +38,6 @@ class Survey:
                 Partition(site, labels, variables, engine.chunks(site, variables))
             )
         self._forecast = [self._first_pass(engine)]
-        self.located.refuse_if_none_is_left()
         engine.tidy()
         if observed is not None:
             rows = np.arange(len(table.values))
@@ -89,14 +88,14 @@ class Survey:
             found = look()
         wet = {label: np.zeros(own.corners.shape, bool) for label, own in located.probes.items()}
         sums = np.zeros((len(located.status), len(outline.members)))
-        self.partly_missing, has_state = 0, False
+        self.counts = np.zeros((2, len(outline.names)), int)  # whole values, and partly missing
         for label, probe, seen in self.each(probes, found):
-            self.partly_missing += seen.partly_missing
-            has_state |= seen.has_state
+            self.counts[:, label] += seen.whole, seen.partly_missing
             if probe:
                 wet[label][probe.rows] |= seen.wet
                 sums[located.probes[label].rows[probe.rows]] += seen.sums.T
-        if not has_state:
+        self.partly_missing = int(self.counts[1].sum())
+        if not self.counts[0].any():
             raise ValueError("the state has no value that is present in every member")
         added = np.full(len(sums), np.nan)
         for label, own in wet.items():

@@ -1,11 +1,8 @@
 """Assimilate observations from a file: in cycles with --model, or else in one analysis."""
 
-import dataclasses
-
 from .._analysis.report import Report
 from .._from_files.api import analyze_files, assimilate_files
 from .._runs.result import Result
-from .._states.layout import Layout
 from . import building, clock_flags, flags
 from .assimilate_flags import add_options as add_options
 from .output import report_analysis, report_run, tell_of_losses
@@ -21,8 +18,7 @@ _OF_ONE_ANALYSIS = "inflation_state", "maps", "memory", "scheduler"
 def execute(options: flags.Options) -> int:
     for name in sorted({"ensemble", "observations"} - options.keys()):
         raise ValueError(f"--{name} is required")
-    layout = Layout(**flags.pick(options, *(field.name for field in dataclasses.fields(Layout))))
-    keywords = {"layout": layout} | flags.pick(
+    keywords = {"layout": building.build_layout(options)} | flags.pick(
         options, "ensemble", "observations", "seed", *_OF_FILES
     )
     keywords |= flags.output_options(options)

@@ -40,6 +40,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="a value that means missing, such as -999",
     )
+    add("--encoding", metavar="NAME", help="the code page of a table that is not Unicode (cp1252)")
+    add(
+        "--units",
+        action="append",
+        metavar="NAME=UNIT",
+        help="where the ensemble lacks one, or errs",
+    )
     add("--variables", **_NAMES, help="the netCDF variables of the state")
     add("--dimensions", **_NAMES, help="the netCDF names of z, y, x")
     add("--layered", action=flags.SWITCH, help="a .npy file's second axis counts variables")

@@ -1,5 +1,6 @@
 """The models, methods and twins that the flags stand for."""
 
+import dataclasses
 import functools
 import importlib
 import sys
@@ -19,6 +20,7 @@ from .._models.kuramoto import KuramotoSivashinsky
 from .._models.lorenz96 import Lorenz96
 from .._noise import Sampler
 from .._smoothing import SpectrumSmoothing
+from .._states.layout import Layout
 from .._states.rules import OTHERS
 from .._system.signatures import takes_any_keyword
 from . import clock_flags
@@ -92,6 +94,16 @@ def load(flag: str, reference: str, folder: str) -> Any:
         return getattr(importlib.import_module(source), name)
     except (ImportError, AttributeError, SyntaxError) as error:
         raise ValueError(f"--{flag} {reference} cannot be loaded: {error}") from None
+
+
+def build_layout(options: Options) -> Layout:
+    chosen = pick(options, *(field.name for field in dataclasses.fields(Layout)))
+    if "units" in chosen:
+        pairs = [text.partition("=") for own in chosen["units"] for text in own.split(",")]
+        if not all(name and equals for name, equals, _ in pairs):
+            raise ValueError(f"--units must be NAME=UNIT, got {', '.join(chosen['units'])}")
+        chosen["units"] = {name.strip(): unit.strip() for name, _, unit in pairs}
+    return Layout(**chosen)
 
 
 def ranges(options: Options) -> dict[str, Range]:

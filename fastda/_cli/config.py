@@ -50,7 +50,7 @@ _OTHER_NAMES = {"smoothing": "sigma", "rho": "inflation", "c": "halfwidth", "rad
 
 
 def read_config(name: str, command: str, parsers: dict[str, Parser]) -> Options:
-    """Top-level keys, then those of the table named after the command."""
+    """Top-level keys, then those of the table named after the command, or the one it inspects."""
     try:
         table = tomllib.loads(read_text(Path(name)))
     except tomllib.TOMLDecodeError as error:
@@ -58,11 +58,12 @@ def read_config(name: str, command: str, parsers: dict[str, Parser]) -> Options:
     sections = {key: table.pop(key) for key in parsers if isinstance(table.get(key), dict)}
     parser, options = parsers[command], {}
     known = parser.options()
-    for part in (table, sections.get(command, {})):
+    mine = [sections.get(own, {}) for own in (*["assimilate"] * (command == "inspect"), command)]
+    for part in (table, *mine):
         for key in part:
             if "-" in key and key.replace("-", "_") in part:
                 raise ValueError(f"{name}: {key} is given twice, once with _")
-    for key, value in [*table.items(), *sections.get(command, {}).items()]:
+    for key, value in [*table.items(), *(pair for own in mine for pair in own.items())]:
         option = key.replace("-", "_")
         if option not in known:
             meant = _OTHER_NAMES.get(option, option)

@@ -11,13 +11,13 @@ from .._errors import DivergenceError
 from .._system import compiling
 from .._system.threads import set_threads
 from .._version import __version__
-from . import assimilate, plot, reproduce, resume, run, tune
+from . import assimilate, inspect, plot, reproduce, resume, run, tune
 from .config import Parser, read_config
 from .output import BAD_INPUT, BLEW_UP, FAILED, say
 
 _COMMANDS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (run, assimilate, resume, plot, tune, reproduce)
+    for module in (run, inspect, assimilate, resume, plot, tune, reproduce)
 }
 # These mean that the user named the wrong path, and not that the system failed.
 _WRONG_PATH = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError

@@ -13,11 +13,14 @@ from xarray.core import indexing
 
 from fastda_kernels.jit import Array
 
+from .._errors import warn
+from .._geometry import units
 from .._grid import MEMBER_NAMES
+from .._time import moments
 from . import npy
+from .comparing import differ
 from .missing import EVERYTHING, Missing
 from .netcdf import SUFFIXES, is_netcdf
-from .slabs import SLAB, merged, slices
 from .stores import Source, chunk_lengths, is_zarr
 
 _Key: TypeAlias = tuple[int | slice, ...]
@@ -57,14 +60,6 @@ class _Files(BackendArray):
         return own._replace(codes=own.codes + self._codes, valid=valid).blanked(values)
 
 
-def _differ(one: xarray.Variable, other: xarray.Variable) -> bool:
-    chunks = merged(one.shape, list(chunk_lengths(one).values()), SLAB) if one.size else []
-    indices = (dict(zip(one.dims, slab)) for slab in slices(chunks))
-    return any(
-        not one.isel(i).load().equals(other.isel(i).load().transpose(*one.dims)) for i in indices
-    )
-
-
 class ModelFiles:
     """One file with all the members, or one for each. `member` is their dimension, if known.
 
@@ -80,6 +75,8 @@ class ModelFiles:
     ) -> None:
         self.paths, self.member, self._codes = list(paths), member, codes
         self._sources: list[Source] = []
+        # What is the same in all the files, along the members, in case that is asked for.
+        self.spare: dict[str, xarray.Variable] = {}
         self.is_array = len(paths) == 1 and not paths[0].is_dir() and not is_netcdf(paths[0])
         if self.is_array:
             self.dataset = npy.as_dataset(paths[0], layered, codes)
@@ -118,29 +115,59 @@ class ModelFiles:
                 f"{self.paths[0]} holds several members; give one such file, or one file for "
                 "each member"
             )
-        self.member = "member"
+        by_time, self.member = self.member, "member"
         first, *others = (
             one.squeeze([d for d in own if one.sizes.get(d) == 1], drop=True).drop_vars(
                 "member", errors="ignore"
             )
             for one in self._opened
         )
-        joined = first.copy()
+        joined, varying = first.copy(), dict[str, xarray.Variable]()
+        bounds = {own.attrs.get("bounds") for own in first.variables.values()}
+        for path, other in zip(self.paths[1:], others):
+            if more := sorted(map(str, other.variables.keys() - first.variables.keys())):
+                warn(f"{', '.join(more)} of {path} passes through, since {self.paths[0]} lacks it")
+        agreed = True
         for name, variable in first.variables.items():
-            placing = name in first.coords and variable.size > 1
-            for path, other in zip(self.paths[1:], others):
-                fits = name in other.variables and other[name].sizes == variable.sizes
-                if not fits or (placing and _differ(variable, other[name].variable)):
-                    raise ValueError(
-                        f"the members are on different grids: {name} in {path} differs from that "
-                        f"in {self.paths[0]}; regrid them to one"
-                    )
-            floating = name in first.data_vars and variable.dtype.kind == "f"
-            if floating and any(_differ(variable, other[name].variable) for other in others):
-                joined[name] = _along_members(self._lazily(name, variable), variable)
-        if "member" not in joined.sizes:
-            raise ValueError(f"the members' files are all the same as {self.paths[0]}")
-        return joined
+            each = [
+                variable,
+                *(self._like(name, first, *pair) for pair in zip(others, self.paths[1:])),
+            ]
+            if moments.is_a_stamp(name, variable):
+                if agreed and moments.tells_time(name, variable) and not _names(by_time, first):
+                    agreed = moments.check_agreement(name, each, list(map(str, self.paths)))
+                continue
+            if name in first.coords and variable.size > 1:
+                for path, theirs in zip(self.paths[1:], each[1:]):
+                    if differ(variable, theirs):
+                        raise self._on_another_grid(name, path)
+            elif name in first.data_vars and variable.dtype.kind == "f":
+                along = _along_members(self._lazily(name, variable), variable)
+                varies = name not in bounds and any(differ(variable, other) for other in each[1:])
+                (varying if varies else self.spare)[str(name)] = along
+        if not varying and not self.spare:
+            raise ValueError(f"{self.paths[0]} has no floating variable")
+        return joined.assign(varying)
+
+    def _on_another_grid(self, name: Hashable, path: Path) -> ValueError:
+        return ValueError(
+            f"the members are on different grids: {name} in {path} differs from that in "
+            f"{self.paths[0]}; regrid them to one"
+        )
+
+    def _like(
+        self, name: Hashable, first: xarray.Dataset, other: xarray.Dataset, path: Path
+    ) -> xarray.Variable:
+        """Another member's variable, which must have the sizes and the unit of the first's."""
+        own = other.variables.get(name)
+        if own is None or own.sizes != first.variables[name].sizes:
+            raise self._on_another_grid(name, path)
+        given, wanted = (one.attrs.get("units") for one in (own, first.variables[name]))
+        if given != wanted and not moments.is_a_stamp(name, own):
+            what = f"{name} of {path}", f"that of {self.paths[0]}"
+            if units.conversion(given, wanted, *what) != (1, 0):
+                raise ValueError(f"{what[0]} is in {given}, but {what[1]} in {wanted}; convert it")
+        return own
 
     def targets(self, out: Path) -> list[Path]:
         """A file or a store; or a directory in which they get their own names."""
@@ -157,8 +184,10 @@ class ModelFiles:
         elif len({path.name for path in self.paths}) == len(self.paths):
             found = [out / path.name for path in self.paths]
         else:  # a folder for each member
-            top = os.path.commonpath([path.absolute().parent for path in self.paths])
-            found = [out / path.absolute().relative_to(top) for path in self.paths]
+            whole = [Path(os.path.abspath(path)) for path in self.paths]  # with no ".."
+            whole = whole if len(set(whole)) == len(whole) else [p.resolve() for p in self.paths]
+            top = os.path.commonpath([path.parent for path in whole])
+            found = [out / path.relative_to(top) for path in whole]
         for target in map(Path.resolve, found):
             for path in map(Path.resolve, self.paths):
                 if target.is_relative_to(path) or path.is_relative_to(target):
@@ -170,12 +199,22 @@ class ModelFiles:
         return found
 
 
+def _names(member: str | None, dataset: xarray.Dataset) -> bool:
+    """Whether the user has said that the members are told apart by their times."""
+    return member is not None and (
+        moments.has_a_usual_name(member)
+        or (member in dataset.variables and moments.tells_time(member, dataset.variables[member]))
+    )
+
+
 def _along_members(lazy: indexing.LazilyIndexedArray, first: xarray.Variable) -> xarray.Variable:
     """Each file may be packed in its own way, which is kept to when it is written."""
+    stored = np.dtype(first.encoding.get("dtype", float))
+    is_packed = stored.kind != "f" or first.encoding.keys() & {"scale_factor", "add_offset"}
     attrs = {
         name: value
         for name, value in first.attrs.items()
-        if not name.startswith("valid_") or np.asarray(value).dtype.kind == "f"
+        if not name.startswith("valid_") or not is_packed
     }
     kept = {k: v for k, v in first.encoding.items() if k == "coordinates"}
     kept["preferred_chunks"] = chunk_lengths(first)

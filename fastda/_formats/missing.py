@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,8 +14,8 @@ Attributes: TypeAlias = Mapping[Any, Any]  # a file may say anything
 _DECLARES_MISSING = re.compile(r"(?i)_?(missing|fill|no_?data|bad)[ _-]?(values?|flag|data)?")
 _NEVER_WRITTEN = 9.969209968386869e36  # netCDF's mark, in floats
 # The same in integers that declare no other. Bytes have none.
-_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
-_DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2}
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535}
+_DEFAULT_FILLS |= {"i4": -(2**31) + 1, "u4": 2**32 - 1, "i8": -(2**63) + 2, "u8": 2**64 - 2}
 EVERYTHING = -np.inf, np.inf
 
 
@@ -30,19 +30,23 @@ class Missing(NamedTuple):
     codes: tuple[float, ...] = ()
     valid: tuple[float, float] = EVERYTHING
     step: float = 0.0
+    fills: tuple[float, ...] = ()  # those that are NaN already, but must not be written
 
     @classmethod
     def declared(cls, own: Attributes, packing: Attributes, shared: Attributes) -> "Missing":
         """From a variable's attributes, its encoding, and the attributes of its file."""
         # xarray has applied the encoding's codes, but misses one that is not of the values' type.
         applied = {"missing_value": packing.get("missing_value")}
+        fill = np.ravel(packing.get("_FillValue", np.nan))
         codes = [_NEVER_WRITTEN, *_unpacked(_default_fill(packing), packing)]
         for stated in _stated_codes(own, applied, shared):
             with contextlib.suppress(ValueError, TypeError):
                 codes += _unpacked(stated.astype(float), packing)
                 codes += [] if stated.dtype.kind in "iu" else stated.astype(float).tolist()
         step = abs(float(packing.get("scale_factor", 1))) * (_stored(packing).kind in "iu")
-        return cls(tuple(filter(np.isfinite, codes)), valid_range(own, packing), step)
+        fills = _unpacked(fill.astype(float), packing)
+        finite = (tuple(filter(np.isfinite, each)) for each in (codes, fills))
+        return cls(next(finite), valid_range(own, packing), step, next(finite))
 
     def _spans(self) -> Iterator[tuple[float, float]]:
         """A file may hold a code in single precision, or in fewer digits than it declares."""
@@ -65,19 +69,34 @@ class Missing(NamedTuple):
                 values = np.where(hit, np.nan, values)
         return values
 
+    def step_aside(self, values: Array, changed: Callable[[], Array]) -> None:
+        """Move each of the `changed` values that would be stored as a code to its neighbour."""
+        for code in {*self.codes, *self.fills}:
+            reach = max(0.5001 * self.step, abs(code) * 3e-7, float(np.finfo("f4").tiny))
+            if abs(code) > 1e15 or not self.valid[0] <= code <= self.valid[1]:
+                continue
+            near = (values > np.float64(code - reach)) & (values < np.float64(code + reach))
+            if near.any() and (near := near & changed()).any():
+                up = (values[near] >= code) | (code - reach < self.valid[0])
+                up &= code + reach <= self.valid[1]
+                values[near] = code + np.where(up, 1, -1) * max(
+                    self.step, 2 * reach * (not self.step)
+                )
+
 
 def extremes_of(values: Array) -> Array:
     return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
 
 
 def with_codes(values: Array, codes: Iterable[float]) -> Array:
-    """With NaN for the codes that the user or a remark gives."""
-    return Missing(codes).blanked(values) if (codes := tuple(codes)) else values
+    """With NaN for netCDF's mark, and the codes that the user or a remark gives."""
+    return Missing((*codes, _NEVER_WRITTEN)).blanked(values)
 
 
-def of_a_coordinate(values: Array) -> Array:
-    """No place is so far away, so it is a fill value, declared or not."""
-    return np.where(np.abs(values) < 1e19, values, np.nan)
+def of_a_coordinate(values: Array, own: Attributes, packing: Attributes) -> Array:
+    """No place is 1e19 away, declared or not. A valid range may be of another convention."""
+    declared = Missing.declared(own, packing, {})._replace(valid=EVERYTHING)
+    return declared.blanked(np.where(np.abs(values) < 1e19, values, np.nan))
 
 
 def _stated_codes(*declared: Attributes) -> Iterator[Array]:
@@ -109,16 +128,29 @@ def _unpacked(numbers: Array, packing: Attributes) -> list[float]:
 
 
 def valid_range(own: Attributes, packing: Attributes) -> tuple[float, float]:
-    """What a variable's attributes declare valid. Integers are in the units of its packing."""
+    """What a variable's attributes declare valid. In the stored type, it is packed too."""
     stated = [np.asarray(own[n]) for n in ("valid_range", "valid_min", "valid_max") if n in own]
     ends = own.get("valid_range", [own.get("valid_min", -np.inf), own.get("valid_max", np.inf)])
     try:
         low, high = ends = np.ravel(ends).astype(float)
     except ValueError:
         return EVERYTHING
-    if all(end.dtype.kind in "iu" for end in stated):
+    stored = np.dtype(packing.get("dtype", float)).str[1:]
+    if all(end.dtype.kind in "iu" or end.dtype.str[1:] == stored for end in stated):
         low, high = sorted(_unpacked(ends, packing))
     return float(low), float(high)
+
+
+def packed(values: Array, packing: Attributes) -> Array:
+    """As a file with these attributes stores them. Rounding takes none out of the valid range."""
+    scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
+    if (scale, offset) != (1, 0):
+        values = (values - offset) / scale
+    if _stored(packing).kind == "f":
+        return values
+    low, high = sorted((np.array(valid_range(packing, packing)) - offset) / scale)
+    ends = np.ceil(low - 1e-3), np.floor(high + 1e-3)
+    return np.rint(np.nan_to_num(values)).clip(*ends).astype(np.int64)
 
 
 def packable_range(packing: Attributes) -> tuple[float, float]:

@@ -4,7 +4,8 @@ import contextlib
 import functools
 import os
 import shutil
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol, TypeAlias, TypeVar
@@ -15,13 +16,14 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._system import atomic
-from . import npy, stores
+from . import copying, npy, stores
 from .member_files import ModelFiles
 from .slabs import SLAB, Index, merged, slices
 from .stores import is_zarr
 
 T = TypeVar("T")
-# The new values of a variable at some slices, with NaN for those that stay.
+# The new values of a variable at some slices, with NaN for those that stay. It may lack
+# some of the dimensions.
 Changes: TypeAlias = Callable[[Index], xarray.Variable]
 
 
@@ -35,7 +37,7 @@ def in_turn(jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
 
 def changes(new: xarray.Variable, old: xarray.Variable) -> Changes:
     def between(index: Index) -> xarray.Variable:
-        after, before = new.isel(index), old.isel(index)
+        after, before = (own.isel(index, missing_dims="ignore") for own in (new, old))
         return after.where(after != before)
 
     return between
@@ -49,11 +51,11 @@ class _Copy:
     path: Path
     as_zarr: bool
     member: Index
-    variables: Mapping[str, tuple[tuple[Hashable, ...], Changes]]
+    variables: Mapping[str, Changes]
 
     def begin(self) -> tuple[int, list[Callable[[], int]]]:
         """The count of clipped values, and the jobs that remain. netCDF allows only one writer."""
-        stores.copy(self.source, self.path, self.as_zarr)
+        copying.copy(self.source, self.path, self.as_zarr)
         jobs: list[Callable[[], int]] = [
             functools.partial(self._fill, own, slab)
             for own in stores.stored(self.path, self.variables)
@@ -62,9 +64,7 @@ class _Copy:
         return (0, jobs) if self.as_zarr else (sum(job() for job in jobs), [])
 
     def _fill(self, stored: stores.Stored, slab: tuple[slice, ...]) -> int:
-        dimensions, changed = self.variables[stored.name]
-        index = dict(zip(stored.chunks, slab)) | self.member
-        values = changed({name: own for name, own in index.items() if name in dimensions})
+        values = self.variables[stored.name](dict(zip(stored.chunks, slab)) | self.member)
         values = values.transpose(..., *stored.chunks, missing_dims="ignore")
         return stored.put(
             slab, np.array(values.values, copy=None).reshape([own.stop - own.start for own in slab])
@@ -72,45 +72,54 @@ class _Copy:
 
 
 class Staging:
-    """`scratch` is a hidden directory beside the output, for its `paths` and whatever else."""
+    """`scratch` is a hidden directory beside the output, for its `paths` and whatever else.
+
+    It is this command's own: on a cluster, the jobs of a stopped one may still be writing.
+    """
 
     def __init__(self, files: ModelFiles, out: Path) -> None:
         self._files, self._out, self._targets = files, out, files.targets(out)
         self._single = self._targets == [out]
-        self._into = out.is_dir() and not self._single
-        scratch = (
+        into = out.is_dir() and not self._single
+        hidden = (
             out / f".fastda{atomic.PARTIAL}"
-            if self._into
+            if into
             else out.with_name(f".{out.name}{atomic.PARTIAL}")
         )
-        self.scratch = scratch.absolute()
+        self.scratch = hidden.absolute() / uuid.uuid4().hex
         self._result = self.scratch / "result" / out.name
         self.paths = [self._result / target.relative_to(out) for target in self._targets]
         self.is_array = files.is_array or self.paths[0].suffix.lower() == ".npy"
 
+    def beside(self, path: Path) -> Path:
+        """Where to write another output. One inside the analysis gets its name with that."""
+        own, out = path.resolve(), self._out.resolve()
+        return self._result / own.relative_to(out) if own.is_relative_to(out) else path
+
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
         """What has been written gets its name at the end, unless there is an error."""
-        self.scratch.mkdir(parents=True, exist_ok=True)
-        with atomic.sole_writer(self.scratch):
+        hidden = self.scratch.parent
+        hidden.mkdir(parents=True, exist_ok=True)
+        with atomic.sole_writer(hidden):
             try:
-                for left in filter(Path.is_dir, self.scratch.iterdir()):
-                    shutil.rmtree(left)  # of a command that was killed
+                for left in filter(Path.is_dir, hidden.iterdir()):
+                    shutil.rmtree(left, ignore_errors=True)  # of a command that was killed
+                self.scratch.mkdir()
                 yield
                 for folder, _, names in os.walk(self._result.parent):
                     for name in names:
                         atomic.sync(Path(folder, name))
-                self._commit()
+                self._move(self._result, self._out)
+                atomic.sync_directory(self._out.parent)
             except OSError as error:
                 reason = f"cannot write {self._out}: {error.strerror or error}"
                 raise OSError(error.errno, reason) from None
             finally:
-                shutil.rmtree(self.scratch, ignore_errors=True)
+                shutil.rmtree(hidden, ignore_errors=True)
 
-    def write(
-        self, variables: Mapping[str, tuple[tuple[Hashable, ...], Changes]], run: Runner = in_turn
-    ) -> int:
-        """Each variable comes with its dimensions. Returns how many values the packing clipped."""
+    def write(self, variables: Mapping[str, Changes], run: Runner = in_turn) -> int:
+        """Returns how many values the packing clipped."""
         copies = []
         for k, (source, path) in enumerate(zip(self._files.paths, self.paths)):
             as_zarr = path.suffix.lower() == ".zarr" if self._single else is_zarr(source)
@@ -125,11 +134,13 @@ class Staging:
         self.paths[0].parent.mkdir(parents=True, exist_ok=True)
         npy.write(self.paths[0], count, members)
 
-    def _commit(self) -> None:
-        moves = zip(self.paths, self._targets) if self._into else [(self._result, self._out)]
-        for number, (path, target) in enumerate(moves):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            if target.is_dir():  # a store, which a rename cannot replace
-                target.rename(self.scratch / f"replaced-{number}")
-            path.replace(target)
-        atomic.sync_directory(self._out if self._into else self._out.parent)
+    def _move(self, path: Path, target: Path) -> None:
+        """A directory that is there by now keeps what it holds. Only a store replaces a store."""
+        if target.is_dir() and path.is_dir() and path not in self.paths:
+            for own in sorted(path.iterdir()):
+                self._move(own, target / own.name)
+            atomic.sync_directory(target)
+            return
+        if is_zarr(target):  # which a rename cannot replace
+            target.rename(self.scratch / f"replaced-{uuid.uuid4().hex}")
+        path.replace(target)

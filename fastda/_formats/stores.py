@@ -1,9 +1,6 @@
 """netCDF files and Zarr stores alike: opening one, copying it, and changing a slab of the copy."""
 
 import contextlib
-import errno
-import shutil
-import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,9 +12,8 @@ from fastda_kernels.jit import Array
 
 from .._analysis.steps.bounds import clip
 from .._system import netcdf_lock
-from .missing import Attributes, packable_range, valid_range
-from .netcdf import changed_copy, is_netcdf, refuse_if_cut_short
-from .slabs import SLAB, merged
+from .missing import Attributes, Missing, packable_range, packed, valid_range
+from .netcdf import is_netcdf, refuse_if_cut_short
 
 if TYPE_CHECKING:
     import netCDF4
@@ -27,7 +23,7 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 
-def open_lazily(path: Path, decode: bool = True) -> xarray.Dataset:
+def open_lazily(path: Path, decode: bool = True, group: str | None = None) -> xarray.Dataset:
     """Times stay the numbers that they are stored as."""
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
     if is_zarr(path):
@@ -39,7 +35,7 @@ def open_lazily(path: Path, decode: bool = True) -> xarray.Dataset:
         options["engine"] = "netcdf4"
     try:
         with netcdf_lock.library:
-            return xarray.open_dataset(path.absolute(), decode_cf=decode, **options)
+            return xarray.open_dataset(path.absolute(), decode_cf=decode, group=group, **options)
     except (OSError, RuntimeError, KeyError, ValueError) as error:
         kind = "Zarr" if is_zarr(path) else "netCDF"
         raise ValueError(f"{path} cannot be read as {kind}: {error}") from None
@@ -94,41 +90,6 @@ def chunk_lengths(variable: xarray.Variable) -> dict[Hashable, int]:
     return {name: own.get(name, 1) for name in variable.dims}
 
 
-def copy(source: Path, target: Path, as_zarr: bool) -> None:
-    """It replaces whatever an earlier try has left."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    if target.is_dir():
-        shutil.rmtree(target)
-    target.unlink(missing_ok=True)
-    if as_zarr != is_zarr(source):
-        _convert(source, target, as_zarr)
-    elif as_zarr:
-        shutil.copytree(source, target, copy_function=shutil.copyfile)
-    else:
-        with changed_copy(source, target):
-            pass
-
-
-def _convert(source: Path, target: Path, as_zarr: bool) -> None:
-    with (
-        netcdf_lock.library,
-        open_lazily(source, decode=False) as raw,
-        warnings.catch_warnings(action="ignore"),
-    ):
-        chunked = raw.drop_encoding().chunk({})
-        for name, own in raw.data_vars.items():
-            if own.dtype.kind in "fiu" and own.ndim:
-                chunks = merged(own.shape, list(chunk_lengths(own.variable).values()), SLAB)
-                chunked[name] = own.drop_encoding().chunk(dict(zip(own.dims, chunks)))
-        for variable in chunked.variables.values():
-            variable.encoding = {"_FillValue": variable.attrs.pop("_FillValue", None)}
-        writing: Any = chunked.to_zarr if as_zarr else chunked.to_netcdf
-        try:
-            writing(target, compute=False).compute(scheduler="synchronous")
-        except RuntimeError as error:
-            raise OSError(errno.EIO, str(error)) from None
-
-
 def stored(path: Path, names: Iterable[str]) -> list["Stored"]:
     with netcdf_lock.library, open_lazily(path, decode=False) as raw:
         return [
@@ -163,13 +124,11 @@ class Stored(NamedTuple):
         if not changed.any():
             return 0
         lows, highs = zip(valid_range(own, own), packable_range(own))
-        packed = own["dtype"].kind != "f" or {"scale_factor", "add_offset"} & own.keys()
-        values = values.astype(float if packed else own["dtype"], copy=False)
+        plain = own["dtype"].kind == "f" and not {"scale_factor", "add_offset"} & own.keys()
+        values = values.astype(own["dtype"] if plain else float, copy=False)
         clipped = clip(values, max(lows), min(highs))
-        if packed:
-            values = (np.nan_to_num(values) - own.get("add_offset", 0)) / own.get("scale_factor", 1)
-        if own["dtype"].kind != "f":
-            values = np.rint(values).astype(np.int64)
+        Missing.declared(own, own, {}).step_aside(values, lambda: changed)
+        values = packed(values, own)
         with self._array() as array:
             raw = np.array(array[slab or ...])
             np.copyto(raw, values, casting="unsafe", where=changed)

@@ -7,18 +7,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._analysis.report import Report
+from .._analysis.scheme import Scheme
 from .._checks import PathLike, Paths
 from .._filters.function import Method
+from .._filters.plain_method import scheme_of
 from .._models.custom import AnyModel
 from .._noise import Sampler
 from .._runs.result import Result
 from .._states.layout import Layout, checked_layout
 from .._system import compiling
 from .._tables.reading import Reading
-from .._time.spelling import Spelling
+from .inspection import Inspection
 from .options import Files, Resources
 
 if TYPE_CHECKING:
+    import xarray
+
+    from .._placing.observing import Observed
     from .._tables.sources import Sources
 
 
@@ -71,14 +76,57 @@ def analyze_files(
     from . import one_analysis
 
     layout = checked_layout(layout)
-    reading = Reading(
-        obs_std, missing=missing, spelling=Spelling(layout.dayfirst, layout.timezone, calendar)
-    )
+    reading = Reading(obs_std, missing=missing, spelling=layout.spelling(calendar))
     files = Files(ensemble, observations, analysis, feedback, layout, layered, reading, overwrite)
     learnt = None if inflation_state is None else Path(inflation_state)
     with compiling.announced(progress):
         return one_analysis.analyze(
             method, files, seed, learnt, maps, Resources(memory, scheduler, progress)
+        )
+
+
+def inspect(
+    forecast: "xarray.Dataset | xarray.DataArray | Paths",
+    table: "Sources | None" = None,
+    *,
+    layout: Layout | None = None,
+    method: Method | None = None,
+    observed: "Observed | None" = None,
+    layered: bool = False,
+    obs_std: float | None = None,
+    missing: float | Sequence[float] | None = None,
+    calendar: str | None = None,
+    memory: str | int | None = None,
+    progress: bool = False,
+) -> Inspection:
+    """Say what an analysis would understand of its input, and why. Nothing is changed.
+
+    The result is a dict of plain values that prints as one screen. What cannot be understood is
+    the analysis's own error.
+
+    Parameters
+    ----------
+    forecast, table
+        A Dataset or the ensemble's files; and the observations, if they are to be inspected too.
+    method
+        A filter, whose half-widths, bounds and names are then held against the state.
+    layout, observed, layered, obs_std, missing, calendar, memory
+        As for a filter's `analyze`, and for `analyze_files`.
+    """
+    from . import inspecting
+
+    layout, scheme = checked_layout(layout), Scheme() if method is None else scheme_of(method)
+    reading = Reading(obs_std, missing=missing, spelling=layout.spelling(calendar))
+    with compiling.announced(progress):
+        return inspecting.inspect(
+            forecast,
+            table,
+            scheme,
+            layout,
+            layered,
+            reading,
+            observed,
+            Resources(memory, None, progress),
         )
 
 
@@ -115,7 +163,7 @@ def assimilate_files(
     from . import cycles
 
     layout = checked_layout(layout)
-    spelling = Spelling(layout.dayfirst, layout.timezone, options.get("calendar"))
+    spelling = layout.spelling(options.get("calendar"))
     reading = Reading(obs_std, missing=missing, time_unit=time_unit, spelling=spelling)
     overwrite = options.get("overwrite", False)
     files = Files(ensemble, observations, analysis, feedback, layout, layered, reading, overwrite)

@@ -29,6 +29,7 @@ from .._runs.options import Audience, Cycling, Output
 from .._runs.plan import start_labelled
 from .._runs.result import Result
 from .._runs.resuming import resume_run, resumed_part
+from .._states.asking import with_asked
 from .._states.layout import Layout
 from .._states.plain_grid import Frame
 from .._states.roles import member_dimension
@@ -60,7 +61,7 @@ def start(
     options = options | {"notes": notes | {"fastda": own}}
     feedback = [] if files.feedback is None else [Path(files.feedback)]
     with open_state(files) as state:
-        state.check_targets(feedback, files.tables, files.overwrite)
+        state.check_targets(dict(zip(["feedback"], feedback)), files.tables, files.overwrite)
         layout = None if feedback else plain_layout(state, scheme_of(method), files.observations)
         if layout:
             return _on_arrays(model, method, state, layout, files, options)
@@ -143,7 +144,15 @@ def _on_a_dataset(
         raise ValueError("--drop-missing-members with --analysis is for a single analysis")
     cycling, output, audience = _split(model, files, options)
     run = LabelledRun(
-        dataset.load(), layout, model, method, files.observations, None, cycling, files.reading
+        dataset.load(),
+        layout,
+        model,
+        method,
+        files.observations,
+        None,
+        cycling,
+        files.reading,
+        spare=state.files.spare,
     )
     return start_labelled(run, cycling, output, audience, None, report)
 
@@ -154,17 +163,22 @@ def _write_dataset(state: FileState, result: Result) -> int:
         return 0
     new, old = result.ensemble, state.numbered.dataset
     assert isinstance(new, xarray.Dataset)
+    old = with_asked(
+        old, state.files.spare, [n for n in state.files.spare if "member" in new[n].dims]
+    )
     names = [
         str(n) for n, own in old.data_vars.items() if own.dtype.kind == new[n].dtype.kind == "f"
     ]
     layout = state.numbered.layout
     timeline = Timeline.of(old, layout, member_dimension(old, layout))
     if timeline and timeline.calendar and (dates := result.date) is not None:
-        new, name = timeline.at(new, Dates.from_objects(dates[-1:])), timeline.name
-        if old[name].dtype.kind == "f" or not (new[name].values % 1).any():
-            names.append(name)
-        else:
-            warn(f"the last date is no whole number in {name}, which keeps the first")
+        moved = timeline.at(old, Dates.from_objects(dates[-1:]))
+        for name in timeline.names(old):
+            kind = old[name].dtype.kind
+            if kind == "f" or (kind in "iu" and not (moved[name].values % 1).any()):
+                new, names = new.assign({name: moved[name].variable}), [*names, name]
+            else:
+                warn(f"the last date is no whole number in {name}, which keeps the first")
     staging = Staging(state.files, state.analysis)
     with staging.open():
         return state.write(staging, {n: changes(new[n].variable, old[n].variable) for n in names})

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._blocks.as_arrays import PlainState, plain_layout
 from .._blocks.budget import Budget
 from .._blocks.file_state import FileState
 from .._blocks.in_memory import InMemory
-from .._blocks.learnt_state import LearntState
+from .._blocks.learnt_state import LearntState, is_older
 from .._blocks.on_disk import OnDisk
 from .._blocks.runners import open_runner
 from .._checks import PathLike
@@ -24,6 +25,7 @@ from .._filters.plain_method import for_arrays, scheme_of
 from .._formats.staging import Staging, changes
 from .._formats.tables.feedback_csv import write_feedback
 from .._plots.maps import plot_analysis
+from .._states.asking import with_asked
 from .._states.layout import Layout
 from .._states.outline import Outline
 from .._system import atomic, compiling
@@ -42,11 +44,12 @@ def analyze(
     resources: Resources,
 ) -> Report:
     _check_method(method, learnt_path)
-    feedback = [] if files.feedback is None else [Path(files.feedback)]
+    others = {"feedback": files.feedback, "maps": maps, "inflation-state": learnt_path}
     with open_state(files) as state:
-        state.check_targets(feedback, files.tables, files.overwrite)
+        outputs = {flag: Path(path) for flag, path in others.items() if path is not None}
+        state.check_targets(outputs, files.tables, files.overwrite)
         started, learnt = compiling.clock(), None
-        asks_more = bool(feedback or maps or resources.memory or resources.scheduler)
+        asks_more = bool(files.feedback or maps or resources.memory or resources.scheduler)
 
         def plain() -> Layout | None:
             return None if asks_more else plain_layout(state, scheme_of(method), files.observations)
@@ -65,15 +68,19 @@ def analyze(
                 files.reading,
                 False,
                 most_axes,
+                keeps_all=is_older(context.memory),
             )
+            single.check_one_time(problem[1], problem[0].timeline)
             assert state.analysis
             staging = Staging(state.files, state.analysis)
-            with staging.open(), contextlib.ExitStack() as outputs:
+            with contextlib.ExitStack() as later, staging.open():
                 report = _in_copies(state, staging, *problem, context, resources)
                 if maps is not None:
-                    _draw(state, staging, problem[0], report, maps)
-                for path in feedback:
-                    write_feedback(outputs.enter_context(atomic.staging(path)), report["feedback"])
+                    _draw(state, staging, problem[0], report, staging.beside(Path(maps)))
+                if path := outputs.get("feedback"):
+                    own = staging.beside(path)
+                    staged = later.enter_context(atomic.staging(own)) if own == path else own
+                    write_feedback(staged, report["feedback"])
     if learnt:
         learnt.keep()
     return report | {"seconds": compiling.clock() - started}
@@ -126,9 +133,18 @@ def _draw(
 ) -> None:
     if staging.is_array:
         raise ValueError("--maps needs netCDF or Zarr, for the ensemble and for the analysis")
-    with file_state.opened(staging.paths, outline.layout, False, (), staging.paths[0]) as new:
-        given = outline.dataset, new.numbered.dataset, maps
-        plot_analysis(*given, feedback=report["feedback"], layout=outline.layout)
+    # The user has heard what there is to say of these files.
+    layout = dataclasses.replace(outline.layout, variables=outline.names)
+    with (
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+        file_state.opened(staging.paths, state.given_layout, False, (), staging.paths[0]) as new,
+    ):
+        analysis = with_asked(new.numbered.dataset, new.files.spare, outline.names)
+        drawn = plot_analysis(
+            outline.dataset, analysis, maps, feedback=report["feedback"], layout=layout
+        )
+    if not drawn:
+        raise ValueError("--maps needs a field of one or two dimensions, besides its levels")
 
 
 def _by_a_function(

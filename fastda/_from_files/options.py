@@ -12,7 +12,6 @@ from .._checks import PathLike, Paths, distinct_paths
 from .._formats.npz import Stored
 from .._states.layout import Layout
 from .._tables.reading import Reading
-from .._time.spelling import Spelling
 
 if TYPE_CHECKING:
     from .._tables.sources import Sources
@@ -66,7 +65,7 @@ class Files:
         layout = Layout(
             **{f.name: own[f.name] for f in dataclasses.fields(Layout) if f.name in own}
         )
-        spelling = Spelling(layout.dayfirst, layout.timezone, own.get("calendar"))
+        spelling = layout.spelling(own.get("calendar"))
         ensemble, tables = (
             [Path(folder, p) for p in np.ravel(own.get(n, []))]
             for n in ("ensemble", "observations")

@@ -1,5 +1,6 @@
-"""The units that files commonly declare, however they are spelt."""
+"""What a unit is. UDUNITS says, but for the field's own spellings, which it lacks or misreads."""
 
+import functools
 import math
 import re
 from typing import NamedTuple
@@ -9,23 +10,30 @@ GRID_POINTS = "grid points"  # as the unit of a position
 
 class Unit(NamedTuple):
     kind: str
-    size: float  # in metres, seconds, pascals, degrees or kelvin
+    size: float  # in metres, seconds, pascals, degrees, kelvin, or else SI's unit
     origin: float = 0.0
+    of: str = ""  # the way that an angle counts, or what a share is of
 
 
-def _spellings(unit: Unit, short: str, long: str) -> dict[str, Unit]:
+def _spellings(unit: Unit, short: str, long: str = "") -> dict[str, Unit]:
     return dict.fromkeys(
         [*short.split(), *long.split(), *(f"{name}s" for name in long.split())], unit
     )
 
 
-_KNOWN = {
+def _towards(way: str, size: float, of: str) -> dict[str, Unit]:
+    return _spellings(Unit("angle", size, of=of), f"deg{way} deg{way[0]} °{way[0]} °{way}")
+
+
+# In lower case, without spaces. To UDUNITS, mb is a millibarn, C a coulomb and ms-1 a frequency.
+ALIASES = {
     **_spellings(Unit("length", 1e-3), "mm", "millimeter millimetre"),
     **_spellings(Unit("length", 1e-2), "cm", "centimeter centimetre"),
-    **_spellings(Unit("length", 1.0), "m gpm", "meter metre"),
+    **_spellings(Unit("length", 1.0), "m gpm masl", "meter metre"),
     **_spellings(Unit("length", 1e3), "km", "kilometer kilometre"),
-    **_spellings(Unit("length", 0.3048), "ft feet foot", ""),
+    **_spellings(Unit("length", 0.3048), "ft feet foot"),
     **_spellings(Unit("length", 1609.344), "mi", "mile"),
+    **_spellings(Unit("length", 1852.0), "nmi", "nauticalmile"),
     **_spellings(Unit("time", 1e-9), "ns", "nanosecond"),
     **_spellings(Unit("time", 1e-6), "us µs", "microsecond"),
     **_spellings(Unit("time", 1e-3), "ms", "millisecond"),
@@ -38,48 +46,142 @@ _KNOWN = {
     **_spellings(Unit("time", 31_556_925.975), "", "yr year"),
     **_spellings(Unit("pressure", 1.0), "pa", "pascal"),
     **_spellings(Unit("pressure", 100.0), "hpa mb mbar", "hectopascal millibar"),
-    **_spellings(Unit("pressure", 1e3), "kpa", ""),
-    **_spellings(Unit("pressure", 1e4), "dbar db", "decibar"),
+    **_spellings(Unit("pressure", 1e3), "kpa"),
+    **_spellings(Unit("pressure", 1e4), "db", "dbar decibar"),
     **_spellings(Unit("pressure", 1e5), "", "bar"),
-    **_spellings(Unit("angle", 1.0), "° deg degn dege °n °e", "degree"),
+    **_spellings(Unit("angle", 1.0), "° deg dd", "degree decimaldegree"),
+    **_towards("north", 1.0, "north"),
+    **_towards("south", -1.0, "north"),
+    **_towards("east", 1.0, "east"),
+    **_towards("west", -1.0, "east"),
     **_spellings(Unit("angle", 180 / math.pi), "rad", "radian"),
-    **_spellings(Unit("temperature", 1.0), "k degk °k", "kelvin"),
-    **_spellings(Unit("temperature", 1.0, 273.15), "c degc °c celsius degcelsius", ""),
-    **_spellings(Unit("temperature", 5 / 9, 255.372), "f degf °f fahrenheit", ""),
-    **_spellings(Unit("speed", 1.0), "m/s ms-1 m.s-1 ms^-1 ms**-1", ""),
-    **_spellings(Unit("speed", 1e-2), "cm/s cms-1", ""),
-    **_spellings(Unit("speed", 1 / 3.6), "km/h kmh-1", ""),
-    **_spellings(Unit("speed", 1852 / 3600), "kt kn", "knot"),
-    **_spellings(Unit("share", 1e-2), "% percent", ""),
-    **_spellings(Unit("share", 1e-3), "g/kg gkg-1", ""),
-    **_spellings(Unit("share", 1.0), "kg/kg kgkg-1 fraction", ""),
+    **_spellings(Unit("temperature", 1.0), "k degk °k degkelvin", "kelvin"),
+    **_spellings(Unit("temperature", 1.0, 273.15), "c degc °c ºc ℃ celsius degcelsius degcelcius"),
+    **_spellings(Unit("temperature", 5 / 9, 459.67 * 5 / 9), "f degf °f fahrenheit degfahrenheit"),
+    **_spellings(Unit("speed", 1.0), "m/s ms-1 m.s-1 ms^-1 ms**-1 mps"),
+    **_spellings(Unit("speed", 1e-2), "cm/s cms-1"),
+    **_spellings(Unit("speed", 1 / 3.6), "km/h kmh-1 kph"),
+    **_spellings(Unit("speed", 0.44704), "mph"),
+    **_spellings(Unit("speed", 1852 / 3600), "kt kts kn", "knot"),
+    **_spellings(Unit("m3.s-1", 1e6), "sv", "sverdrup"),
+    **_spellings(Unit("salinity", 1.0), "psu pss pss78 pss-78 ppt ‰", "practicalsalinityunit"),
+    **_spellings(Unit("share", 1e-2), "% percent"),
+    **_spellings(Unit("share", 1e-3, of="kg"), "g/kg gkg-1"),
+    **_spellings(Unit("share", 1.0, of="kg"), "kg/kg kgkg-1"),
+    **_spellings(Unit("share", 1e-6, of="mol"), "ppmv"),
+    **_spellings(Unit("share", 1e-9, of="mol"), "ppbv"),
+    **_spellings(Unit("share", 1e-3, of="number"), "1e-3 0.001"),
+    **_spellings(Unit("share", 1.0, of="number"), "1"),
+    **_spellings(
+        Unit("share", 1.0),
+        "fraction (0-1) 0-1 dimensionless nondimensional index sigma",
+        "level layer sigmalevel gridpoint cell count",
+    ),
+}
+_NONE = re.compile(r"[-?]*|none|n/?a|nil|unknown|unitless|nounits?|mtu|model(time)?(units?)?")
+_KINDS = {
+    "m": "length",
+    "s": "time",
+    "m-1.kg.s-2": "pressure",
+    "rad": "angle",
+    "K": "temperature",
+    "m.s-1": "speed",
+    "1": "share",
 }
 
 
-def unit(text: object) -> Unit | None:
-    """None for no unit, or one that is not known here."""
+def _word(text: object) -> str:
     word = re.sub(r"[\s_]", "", str(text or "").lower())
-    word = re.sub(r"^degrees?(?=.)", "deg", word) if word not in _KNOWN else word
-    return _KNOWN.get(re.sub(r"^deg(north|east)$", "deg", word))
+    return word if word in ALIASES else re.sub(r"^(degrees?|deg\.)(?=.)", "deg", word)
 
 
-def factor(given: object, wanted: object, what: str) -> float:
-    """What turns a position in one unit into the other: 1 unless both are known."""
-    one, other = unit(given), unit(wanted)
-    if one is None or other is None:
-        return 1.0
-    if one.kind != other.kind:
-        raise ValueError(f"{what} is in {given}, which does not fit {wanted}")
-    return one.size / other.size
+def is_declared(text: object) -> bool:
+    return not _NONE.fullmatch(_word(text))
 
 
-def differ(one: object, other: object, as_differences: bool = False) -> bool:
-    """Whether two units are both known, and not the same."""
-    first, second = unit(one), unit(other)
-    if first is None or second is None:
-        return False
-    return first[:2] != second[:2] if as_differences else first != second
+def unit(text: object) -> Unit | None:
+    """None for no unit, or one that is not known."""
+    given = str(text or "").strip()
+    if not is_declared(given) or re.search(r"\ssince\s|^nm$", given, re.IGNORECASE):
+        return None  # nm may be nautical miles
+    return (given != "Mm" and ALIASES.get(_word(given))) or by_udunits(given)
 
 
-def mismatch(what: str, given: object, other: str, wanted: object) -> ValueError:
-    return ValueError(f"{what} is in {given}, but {other} in {wanted}; convert one")
+def kind_of(text: object) -> str | None:
+    return own.kind if (own := unit(text)) else None
+
+
+@functools.lru_cache(256)
+def by_udunits(text: str) -> Unit | None:
+    try:
+        import cf_units
+    except ImportError:  # it has no wheel for Linux on Arm
+        return None
+    try:
+        with cf_units.suppress_errors():
+            own = cf_units.Unit(text)
+            if not own.is_udunits() or own.is_time_reference() or "(re " in own.definition:
+                return None
+            base = own.definition.partition(" @")[0].split()[-1]
+            zero, one = (own.convert(number, cf_units.Unit(base)) for number in (0.0, 1.0))
+    except ValueError:
+        return None
+    kind, first = _KINDS.get(base, base), re.match(r"[^\W\d]+", text)
+    part = kind == "share" and first and first[0] != text and by_udunits(first[0])
+    size = (one - zero) * (180 / math.pi if kind == "angle" else 1)
+    return Unit(kind, size, zero, part.kind if part else "")
+
+
+def _fit(one: Unit, other: Unit) -> bool:
+    """A share by mass is none by volume; and 1e-3 against 1 is most likely a salinity."""
+    if one.of == other.of == "number":
+        return one.size == other.size
+    return one.kind == other.kind and len({one.of, other.of} - {"", "number"}) < 2
+
+
+def _is_salinity(salt: Unit, share: Unit) -> bool:
+    """CF writes psu as 1 or as 1e-3."""
+    written = share.size == 1e-3 or (share.size == 1 and share.of != "kg")
+    return salt.kind == "salinity" and share.kind == "share" and written
+
+
+def conversion(given: object, wanted: object, what: str, other: str) -> tuple[float, float]:
+    """The factor, and then the offset. Where either has no unit, there is nothing to convert."""
+    if not is_declared(given) or not is_declared(wanted) or str(given).strip() == str(wanted):
+        return 1.0, 0.0
+    one, two = unit(given), unit(wanted)
+    if one and two:
+        if _is_salinity(one, two) or _is_salinity(two, one):
+            return 1.0, 0.0
+        if _fit(one, two):
+            factor = one.size / two.size
+            return 1.0 if abs(factor - 1) < 1e-12 else factor, (one.origin - two.origin) / two.size
+    elif _word(given) == _word(wanted):
+        return 1.0, 0.0
+    why = "they do not convert" if one and two else f"{wanted if one else given} is no known unit"
+    remedy = "" if other == "std" else ", the state's with Layout(units=...) or --units"
+    raise ValueError(
+        f"{what} is in {given}, but {other} in {wanted}, and {why}; correct one of them{remedy}"
+    )
+
+
+def of_a_position(given: object, wanted: object, what: str, coordinate: str) -> float:
+    """The factor. A position with a unit has no place along a coordinate with none."""
+    if is_declared(given) and not is_declared(wanted) and kind_of(given) != "share":
+        raise ValueError(
+            f"{what} is in {given}, but {coordinate} has no unit; give it one, with "
+            f"Layout(units=...) or --units {coordinate}=UNIT, or give bare positions"
+        )
+    if None not in (kinds := {kind_of(given), kind_of(wanted)}) and len(kinds) > 1:
+        raise ValueError(f"{what} is in {given}, which does not fit {wanted}, that of {coordinate}")
+    return conversion(given, wanted, what, coordinate)[0]
+
+
+def to_degrees(given: object, way: str, what: str) -> float:
+    """The factor to degrees "north" or "east"."""
+    if re.fullmatch("[nsew]|north|south|east|west", _word(given)):
+        given = f"deg{given}"
+    own = unit(given)
+    if is_declared(given) and not (own and own.kind == "angle" and own.of in ("", way)):
+        raise ValueError(f"{what} is in {given}, which does not fit degrees_{way}")
+    return own.size if own else 1.0

@@ -23,7 +23,10 @@ class Batch:
         self.groups = first = np.arange(len(rows))
         if average:
             cells = np.column_stack(
-                [own[rows] for own in (located.nearest, located.kinds, located.moments)]
+                [
+                    own[rows]
+                    for own in (located.nearest, located.layers, located.kinds, located.moments)
+                ]
             )
             _, first, groups = np.unique(cells, return_index=True, return_inverse=True, axis=0)
             self.groups, first = np.argsort(np.argsort(first))[groups.ravel()], np.sort(first)

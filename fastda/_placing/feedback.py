@@ -66,7 +66,10 @@ class Feedback:
     def report(self, partly_missing: int) -> Report:
         """The table with its new columns, a summary of that by kind, and the counts."""
         table, kinds = self._located.table, self._located.kinds
-        new = dict(zip(FIGURES, self._figures)) | {"status": STATUSES[self._status]}
+        shown = self._figures.copy() if self._located.conversions else self._figures
+        for rows_converted, factor, offset, _ in self._located.conversions:
+            shown[:, rows_converted] = (shown[:, rows_converted] - [[offset], [0]] * 2) / factor
+        new = dict(zip(FIGURES, shown)) | {"status": STATUSES[self._status]}
         frame = table.frame.rename(columns={name: f"given_{name}" for name in new})
         rows = {}
         for kind, name in enumerate(self._located.kind_names):
@@ -91,6 +94,7 @@ class Feedback:
             "summary": summary,
             "status": Located.counts(self._status),
             "partly_missing": partly_missing,
+            "unused_columns": self._located.unused_columns,
             "dropped_members": self._located.outline.dropped.tolist(),
         }
 

@@ -1,5 +1,7 @@
 """Where a table's observations fall in a state, and which of them cannot be used."""
 
+import dataclasses
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,14 +10,18 @@ import pandas
 
 from fastda_kernels.jit import Array
 
-from .._geometry import interpolation, units
+from .._formats.tables.columns import bare
+from .._geometry import interpolation
 from .._grid import AXES
 from .._states.layout import option
-from .._states.levels import Vertical
+from .._states.levels import Vertical, nearest_levels
 from .._states.outline import Outline
 from .._states.rules import by_number
 from .._states.sites import Axis, Site
 from .._states.variables import Variable
+from .._tables import lookalikes
+from .._tables.level_columns import level_columns
+from .._tables.reading import to_the_state
 from .._tables.table import Table
 
 STATUSES = np.array(
@@ -49,6 +55,15 @@ class Probe(NamedTuple):
         return Probe(*(part[rows] for part in self))
 
 
+class Conversion(NamedTuple):
+    """That of these rows' values, which the feedback undoes."""
+
+    rows: Array
+    factor: float
+    offset: float
+    said: str
+
+
 class Located:
     """With `own_operator` nothing is interpolated, and a kind need not be a variable.
 
@@ -66,8 +81,12 @@ class Located:
         self.places, self.levels = np.zeros((count, 3)), np.full(count, np.nan)
         # A corner; or for an own operator, a point of the mesh.
         self.nearest = np.zeros(count, np.int64)
+        self.layers = np.zeros(count, np.int32)  # for an own operator, the nearest level
         self.moments = self._moments()
         self.probes: dict[int, Probe] = {}
+        self.roles: dict[str, str] = {}  # what each column that was read is compared with
+        self.conversions: list[Conversion] = []
+        self._heights: dict[str, Array | None] = {}
         for kind, label in enumerate(labels):
             rows = np.flatnonzero((self.kinds == kind) & (self.status == USED))
             own = outline.variables[label] if label < len(names) else None
@@ -99,6 +118,9 @@ class Located:
         self.nearest[probe.rows] = probe.corners[nearest]
         self.probes[label] = probe._replace(weights=weights / added[:, None]).subset(used)
         return added
+
+    def warn_of_unused_columns(self) -> None:
+        lookalikes.warn_of(self.unused_columns)
 
     def refuse_if_none_is_left(self) -> None:
         if (self.status != MISSING).any() and not (self.status == USED).any():
@@ -135,10 +157,9 @@ class Located:
                 )
             return ["observed" if own_operator else fields[0]], np.zeros(len(self.status), np.int64)
         codes, names = pandas.factorize(kinds)
-        if frame and not own_operator:
-            merged, names = pandas.factorize(
-                np.array([by_number(n, fields) for n in names], object)
-            )
+        if not own_operator:
+            names = [_in_any_case(by_number(n, fields) if frame else n, fields) for n in names]
+            merged, names = pandas.factorize(np.array(names, object))
             codes = merged[codes]
         for name in [] if own_operator else names[np.unique(codes[self.status == USED])]:
             if name not in fields:
@@ -149,16 +170,39 @@ class Located:
                 )
         return list(names), codes.astype(np.int64)
 
-    def column(self, names: Iterable[str], along: Axis | Vertical, rows: Array) -> Array | None:
+    def column(self, names: Iterable[str], along: Axis, rows: Array) -> Array | None:
         """The first of these columns that the table has, in the unit of that coordinate."""
         name = next((name for name in names if name in self.table.numbers), None)
         if name is None:
             return None
         values, declared = self.table.numbers[name][rows], self.table.units[name][rows]
+        self.roles[name] = (along.name or along.dimension or name) + (
+            along.unit and f" (in {along.unit})"
+        )
         for given in set(declared) - {""}:
             own = declared == given
             values[own] = along.from_table(values[own], given, f"the table's {name}")
         return values
+
+    def heights(self, vertical: Vertical) -> Array | None:
+        """The level of every row, if the table has a column of a kind that fits."""
+        if vertical.name not in self._heights:
+            self._heights[vertical.name], headings = self.table.levels(vertical)
+            self.roles |= dict.fromkeys(map(bare, headings), str(vertical))
+        return self._heights[vertical.name]
+
+    def _no_level(self, vertical: Vertical, kind: str, needed: bool) -> None:
+        found = [str(own) for part in self.table.parts for own in level_columns(part, vertical)]
+        if found or needed:
+            raise ValueError(
+                f"the table needs a column {vertical.name!r} or 'z', for the level of its {kind}"
+                + (f": {found[0]} does not convert to {vertical}" if found else "")
+            )
+
+    @property
+    def unused_columns(self) -> list[str]:
+        each = (lookalikes.unused(part, self.roles) for part in self.table.parts if self.roles)
+        return list(dict.fromkeys(heading for own in each for heading in own))
 
     def positions(self, rows: Array, kind: str, site: Site) -> Array:
         """By their columns; or else by their index, which counts the site's points."""
@@ -177,7 +221,7 @@ class Located:
             positions[:, place] = axis.values[0] if given is None else given
         # Beside latitudes, a column of that name is more likely what pandas has left there.
         if index is not None and (self.outline.frame or all(own is None for own in columns)):
-            index = index[rows[by_index]]
+            index, self.roles["index"] = index[rows[by_index]], "the points, counted from 0"
             known = (index >= 0) & (index < site.count) & (index == np.floor(index))
             points = site.points[np.where(known, index, 0).astype(int)]
             positions[by_index] = np.where(known[:, None], points, np.nan)
@@ -205,23 +249,25 @@ class Located:
         verticals = [
             field.vertical for field in (own, *self.outline.variables) if field and field.vertical
         ]
-        names = [name for vertical in verticals for name in vertical.columns]
-        heights = self.column(names, verticals[0], rows) if verticals else None
+        verticals = verticals[:1] if own and own.vertical else verticals
+        vertical = next((one for one in verticals if self.heights(one) is not None), None)
+        heights = None if vertical is None else np.asarray(self.heights(vertical))[rows]
         if own and own.vertical and label is not None and own.levels > 1:
             if heights is None:
-                raise ValueError(
-                    f"the table needs a column {own.vertical.name!r} or 'z', for the level of "
-                    f"its {kind}"
-                )
-            possible &= np.isfinite(heights)
+                self._no_level(own.vertical, kind, needed=True)
+            possible &= np.isfinite(np.asarray(heights))
+        elif heights is None and label is None and verticals and rules.scheme.vertical_halfwidth:
+            self._no_level(verticals[0], kind, needed=False)
         self.status[rows[~possible]] = IMPOSSIBLE
         rows, positions = rows[possible], positions[possible]
         self.places[rows] = rules.metric.places(positions)
         if heights is not None:
             heights = heights[possible]
-            self.levels[rows] = rules.levels(verticals[0], heights)
+            self.levels[rows] = rules.levels(vertical, heights)
+            if vertical and label is None:
+                self.layers[rows] = nearest_levels(vertical, heights)
         if own and label is not None and len(rows):
-            self._check_units(rows, own)
+            self._convert(rows, own)
             parts = [slice(first, first + _AT_ONCE) for first in range(0, len(rows), _AT_ONCE)]
             probes = [
                 self._probe(
@@ -231,10 +277,24 @@ class Located:
             ]
             self.probes[label] = Probe(*map(np.concatenate, zip(*probes)))
 
-    def _check_units(self, rows: Array, own: Variable) -> None:
-        for given in set(self.table.units["value"][rows]):
-            if units.differ(given, own.unit):
-                raise units.mismatch("the table's value", given, own.name, own.unit)
+    def _convert(self, rows: Array, own: Variable) -> None:
+        """The values and the errors, to the variable's unit."""
+        declared = [self.table.units[name][rows] for name in ("value", "std")]
+        for given in itertools.product(*map(set, declared)) if own.unit else ():
+            if (
+                not any(given)
+                or not (hit := (declared[0] == given[0]) & (declared[1] == given[1])).any()
+            ):
+                continue
+            factor, offset, spread = to_the_state(
+                given[0], given[1], str(own.unit), "the table", own.name
+            )
+            if (factor, offset, spread) != (1, 0, 1):
+                values, std, some = self.table.values.copy(), self.table.std.copy(), rows[hit]
+                values[some], std[some] = values[some] * factor + offset, std[some] * spread
+                self.table = dataclasses.replace(self.table, values=values, std=std)
+                said = f"{own.name} from {given[0] or given[1]} to {own.unit}"
+                self.conversions.append(Conversion(some, factor, offset, said))
 
     def _probe(
         self, rows: Array, own: Variable, site: Site, positions: Array, heights: Array | None
@@ -256,6 +316,13 @@ class Located:
         )
 
 
+def _in_any_case(name: str, fields: list[str]) -> str:
+    alike = [own for own in fields if own.casefold() == name.casefold()]
+    if len(alike) > 1 and name not in alike:
+        raise ValueError(f"the table's variable {name!r} could be {' or '.join(alike)}")
+    return alike[0] if len(alike) == 1 else name
+
+
 def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Array, ...]:
     """A stencil in the column of each corner, each part (count, corners, ...)."""
     shared = vertical.values.shape[1] == 1
@@ -263,9 +330,13 @@ def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Ar
         levels = np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values)))
     else:
         levels, heights = vertical.values.T[points.ravel()], heights.repeat(points.shape[1])
-    if vertical.downwards:  # the first level stands for all up to the surface
-        top = np.fmin.reduce(levels, axis=1)
-        heights = np.where((heights >= 0) & (heights < top), top, heights)
+    if vertical.under_water:  # the first level stands for all up to the surface, and no more
+        down = 1 if vertical.kind == "depth" else -1
+        top = np.fmin.reduce(down * levels, axis=1)
+        above = (down * heights < top) & (top >= 0)
+        heights = np.where(
+            above, np.where(down * heights < -top - 0.5, np.nan, down * top), heights
+        )
     parts = interpolation.among_levels(heights, levels)
     if shared:
         return tuple(

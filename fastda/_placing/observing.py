@@ -1,6 +1,6 @@
 """A table's rows against a state that is in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ from fastda_kernels.jit import Array
 
 from .._geometry.mesh import Sites
 from .._geometry.network import checked_predictions
-from .._grid import members_first
+from .._grid import member_axis, members_first
 from .._states.packing import State
 from .._tables.table import Table
 from .batch import Batch
@@ -24,14 +24,42 @@ from .locating import USED, Located
 Observed: TypeAlias = ArrayLike | Callable[[xarray.Dataset, pandas.DataFrame], ArrayLike]
 
 
+def _by_label(
+    given: xarray.DataArray, dimension: Hashable, wanted: pandas.Index, what: str | None
+) -> xarray.DataArray:
+    """In the order of `wanted`, if it has those labels. Others are an error, if `what` is said."""
+    own = given.indexes.get(dimension)
+    if own is None or own.equals(wanted) or len(own) != len(wanted):
+        return given
+    if own.is_unique and wanted.is_unique and ((places := own.get_indexer(wanted)) >= 0).all():
+        # A plain count may be no label at all.
+        return given if _counts(own) and not what else given.isel({dimension: places})
+    if what and not _counts(own):
+        raise ValueError(
+            f"the {what} of observed are {list(own[:4])} and so on, but the ensemble's are "
+            f"{list(wanted[:4])}"
+        )
+    return given
+
+
+def _counts(labels: pandas.Index) -> bool:
+    return labels.equals(pandas.RangeIndex(len(labels)))
+
+
 def own_observed(
     located: Located, rows: Array, observed: Observed, dataset: xarray.Dataset
 ) -> Array:
     """The user's observed ensemble of these rows, as (members, rows); NaN if set aside."""
     outline = located.outline
     given = observed(dataset, located.table.frame.iloc[rows]) if callable(observed) else observed
-    if isinstance(given, xarray.DataArray) and outline.member in given.dims:
-        given = given.transpose(outline.member, ...)
+    if isinstance(given, pandas.DataFrame):
+        given = xarray.DataArray(given.rename_axis(index=None, columns=None))
+    if isinstance(given, xarray.DataArray) and given.ndim == 2:
+        along = outline.member if outline.member in given.dims else given.dims[member_axis(given)]
+        given = given.transpose(along, ...)
+        if (labels := dataset.indexes.get(outline.member)) is not None:
+            given = _by_label(given, along, labels, "members")
+        given = _by_label(given, given.dims[1], located.table.frame.index[rows], None)
     given = np.asarray(members_first(given))
     if given.ndim == 2 and len(given) == outline.dataset.sizes[outline.member]:
         given = given[outline.members]
@@ -56,6 +84,7 @@ class Observing:
         for label, probe in located.probes.items():
             located.settle(label, state.fields[label].wet.ravel()[probe.corners])
         located.refuse_if_none_is_left()
+        located.warn_of_unused_columns()
         return cls(state, located, observed)
 
     def _in_a_flat_state(self) -> tuple[csr_array, Array]:

@@ -25,6 +25,11 @@ def panels(
     return figure, figure.subplots(rows, columns, squeeze=False, **shared).ravel()
 
 
+def as_text(words: object) -> str:
+    """A user's, which matplotlib must not take for mathematics."""
+    return str(words).replace("$", r"\$")
+
+
 def save(figure: "Figure", path: Path) -> Path:
     with atomic.replacing(path) as stream:
         figure.savefig(stream, format=path.suffix[1:] or "png", dpi=100)

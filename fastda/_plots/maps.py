@@ -1,5 +1,6 @@
 """Maps of an analysis of a Dataset."""
 
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -12,7 +13,9 @@ from fastda_kernels.jit import Array
 from .._analysis.scheme import Scheme
 from .._formats.tables.columns import bare
 from .._geometry.interpolation import on_sphere
+from .._geometry.units import conversion
 from .._states.layout import Layout, checked_layout
+from .._states.levels import nearest_levels
 from . import canvas
 
 if TYPE_CHECKING:
@@ -41,6 +44,7 @@ def plot_analysis(
     and the observations that are nearest to it. Of several times they show the last.
     """
     from .._placing.locating import Located
+    from .._states import asking
     from .._states.numbered import Numbered
     from .._states.outline import Outline, as_dataset
     from .._tables.reading import Reading
@@ -49,16 +53,18 @@ def plot_analysis(
     states = [Numbered(as_dataset(own), checked_layout(layout)) for own in (forecast, analysis)]
     (forecast, analysis), layout = (own.dataset for own in states), states[0].layout
     hints = [] if feedback is None else [bare(str(name)) for name in feedback]
-    outline = Outline(forecast, layout, Scheme(), hints, most_axes=2)
+    named = feedback.get("variable", ()) if feedback is not None else ()
+    asked = asking.wanted(Scheme(), map(str, set(named)), hints)
+    outline = Outline(forecast, layout, Scheme(), hints, most_axes=2, wanted=asked)
     if outline.timeline and (time := outline.timeline.dimension):
         forecast, analysis = (own.isel({time: -1}) for own in (forecast, analysis))
-        outline = Outline(forecast, layout, Scheme(), hints, most_axes=2)
+        outline = Outline(forecast, layout, Scheme(), hints, most_axes=2, wanted=asked)
     located = None
     if feedback is not None:
         table = read_table(feedback, forecast, Reading(std=1, timeless=True))
         located = Located(outline, table, own_operator=True)
     Path(out).mkdir(parents=True, exist_ok=True)
-    files = []
+    files: list[Path] = []
     for own in outline.variables:
         if not own.site or not 1 <= len(own.site.axes) <= 2:
             continue
@@ -71,8 +77,11 @@ def plot_analysis(
             title += f", {own.vertical.name} {np.nanmean(own.vertical.values[layer]):.4g}"
         before, after = (_layer(dataset, own, layer) for dataset in (forecast, analysis))
         figure = _draw(own, before, after, _dots(located, own, layer) if located else None)
-        figure.suptitle(title.replace("$", r"\$"))
-        files.append(canvas.save(figure, Path(out, re.sub(r"[^\w.-]", "_", own.name) + ".png")))
+        figure.suptitle(canvas.as_text(title))
+        stem = re.sub(r"[^\w.-]", "_", own.name)
+        while stem.casefold() in {path.stem.casefold() for path in files}:
+            stem += "_"
+        files.append(canvas.save(figure, Path(out, f"{stem}.png")))
     return files
 
 
@@ -117,21 +126,25 @@ def _dots(located: "Located", field: "Variable", layer: int) -> dict[str, Array]
 
     table = located.table
     kinds = [by_number(kind, located.outline.names) for kind in located.kind_names]
-    own = np.isin(kinds, [field.name, "observed"])[located.kinds]
+    alike = [
+        kind.casefold() == field.name.casefold() and kind not in located.outline.names
+        for kind in kinds
+    ]
+    own = (np.isin(kinds, [field.name, "observed"]) | alike)[located.kinds]
     rows = np.flatnonzero(own & ~np.isnan(table.values))
-    heights = (
-        located.column(field.vertical.columns, field.vertical, rows) if field.vertical else None
-    )
-    if field.vertical and heights is not None:
-        rows = rows[
-            np.abs(heights[:, None] - np.nanmean(field.vertical.values, axis=1)).argmin(axis=1)
-            == layer
-        ]
-    frame = table.frame.iloc[rows]
+    if field.vertical and (heights := located.heights(field.vertical)) is not None:
+        rows = rows[nearest_levels(field.vertical, heights[rows]) == layer]
+    frame, values = table.frame.iloc[rows], table.values[rows]
+    innovations = values - frame["forecast_mean"].to_numpy(float)
+    for unit in set(declared := table.units["value"][rows]):  # the feedback is in the table's
+        with contextlib.suppress(ValueError):  # with an operator of the user's own
+            factor, offset = conversion(unit, field.unit, "value", field.name)
+            values = np.where(declared == unit, values * factor + offset, values)
+            innovations = np.where(declared == unit, innovations * factor, innovations)
     return {
         "positions": located.positions(rows, field.name, field.site),
-        "values": table.values[rows],
-        "innovations": table.values[rows] - frame["forecast_mean"].to_numpy(float),
+        "values": values,
+        "innovations": innovations,
         "used": (frame["status"] == "used").to_numpy(),
     }
 
@@ -184,8 +197,8 @@ def _draw(
             y, x = (axis.values for axis in site.axes)
             order = np.argsort(x)
             image = axes.pcolormesh(x[order], y, values.reshape(site.shape)[:, order], **colours)
-        axes.set(facecolor="0.8", ylabel=site.axes[0].columns[0])
-        figure.colorbar(image, ax=axes, label=str(field.unit or "").replace("$", r"\$"), pad=0.01)
+        axes.set(facecolor="0.8", ylabel=canvas.as_text(site.axes[0].columns[0]))
+        figure.colorbar(image, ax=axes, label=canvas.as_text(field.unit or ""), pad=0.01)
         if dots:
             used, size = dots["used"], float(np.clip(6000 / max(len(positions), 1), 1, 22))
             fill = (
@@ -197,5 +210,7 @@ def _draw(
             axes.scatter(*positions[used].T, edgecolors="k", lw=0.4, **fill)
             axes.scatter(*positions[~used].T, c="k", marker="x", s=size, lw=0.8)
             axes.axis(limits)
-    panels[-1].set_xlabel(site.axes[-1 - (flat and int(extent.argmax()))].columns[0])
+    panels[-1].set_xlabel(
+        canvas.as_text(site.axes[-1 - (flat and int(extent.argmax()))].columns[0])
+    )
     return figure

@@ -25,11 +25,12 @@ from .._observations import Observations
 from .._placing.feedback import warn_of_losses
 from .._placing.locating import EARLY
 from .._placing.observing import Observed, Observing
+from .._states.asking import asked_for, with_asked
 from .._states.layout import Layout, checked_layout
 from .._states.outline import Outline, as_dataset, as_given
 from .._states.packing import State
 from .._states.roles import member_dimension
-from .._states.state_time import Timeline
+from .._states.state_time import Timeline, check_members_times
 from .._storage import labels
 from .._storage.describe import describe, describe_method
 from .._storage.directory import Directory
@@ -39,7 +40,6 @@ from .._tables.sources import Sources
 from .._tables.table import Table, read_table
 from .._time.clock import Clock, Times
 from .._time.dates import REAL, Dates
-from .._time.spelling import Spelling
 from .feeding.run_clock import checked_clock, has_real_time, reading_for, steps_between
 from .feeding.table_cycles import Timetable
 from .loop import Loop
@@ -93,6 +93,7 @@ class LabelledRun:
         cycling: Cycling,
         reading: Reading | None = None,
         resumed: Resumed | None = None,
+        spare: Mapping[str, xarray.Variable] | None = None,
     ) -> None:
         self._given, self._model, self._method, self._observed = ensemble, model, method, observed
         dataset, layout, ours = as_dataset(ensemble), checked_layout(layout), as_filter(method)
@@ -102,8 +103,12 @@ class LabelledRun:
                 "(dataset, table)"
             )
         table = self._read(dataset, layout, observations, cycling, reading or Reading(), resumed)
+        if spare:
+            dataset = with_asked(
+                dataset, spare, asked_for(ours._scheme(), table.kind_names())
+            ).load()
         settled = (resumed.most_axes, resumed.whole_columns) if resumed else (3, False)
-        rest = layout, ours._scheme(), table.numbers, *settled
+        rest = layout, ours._scheme(), table.hints, *settled
         outline = Outline(dataset, *rest)
         orders = resumed.orders if resumed else None
         if outline.is_lazy:
@@ -145,7 +150,8 @@ class LabelledRun:
         resumed: Resumed | None,
     ) -> Table:
         """Also sets the `clock`, which may take its calendar from the table."""
-        timeline = Timeline.of(dataset, layout, member_dimension(dataset, layout))
+        check_members_times(dataset, layout, member := member_dimension(dataset, layout))
+        timeline = Timeline.of(dataset, layout, member)
         if timeline and timeline.dimension:
             raise ValueError(
                 f"a run starts from one time, but the ensemble has several along "
@@ -153,7 +159,7 @@ class LabelledRun:
             )
         real = resumed.clock.step if resumed else has_real_time(self._model, cycling)
         valid = timeline.date if timeline and real else None
-        self._timeline, spelling = valid and timeline, Spelling(layout.dayfirst, layout.timezone)
+        self._timeline, spelling = valid and timeline, layout.spelling()
         clock = resumed.clock if resumed else checked_clock(self._model, cycling, spelling, valid)
         table = read_table(
             observations,
@@ -167,10 +173,13 @@ class LabelledRun:
         return table
 
     def labelled(
-        self, flat: Array, elapsed: int | None = None
+        self, flat: Array, elapsed: int | None = None, to_keep: bool = False
     ) -> xarray.Dataset | xarray.DataArray:
         """By default, of the time that the model has reached."""
-        dataset, clock = self.state.outline.replaced(self.state.unpack(flat)), self.clock
+        arrays, clock = self.state.unpack(flat), self.clock
+        for field, own in zip(self.state.fields, arrays) if to_keep else ():
+            field.clear_of_fills(own)
+        dataset = self.state.outline.replaced(arrays)
         if self._timeline and clock.start is not None and clock.step:
             seconds = clock.start + clock.step * (self.elapsed if elapsed is None else elapsed)
             dataset = self._timeline.at(dataset, Dates(np.array([seconds]), clock.calendar))
@@ -285,7 +294,7 @@ class LabelledRun:
     def _dressed(self, result: Result, loop: Loop) -> Result:
         template, member = self.state.dataset, self.state.member
         if self._timeline:
-            template = template.drop_vars(self._timeline.name)
+            template = template.drop_vars(self._timeline.names(template))
         coordinates: Stored = {"saved_cycle": result.saved_cycles}
         if result.saved and (dates := result.date) is not None:
             coordinates["saved_date"] = "saved_cycle", dates[result.saved_cycles - 1]
@@ -300,7 +309,7 @@ class LabelledRun:
             result,
             halfwidth=chosen.get("halfwidth"),
             vertical_halfwidth=chosen.get("vertical_halfwidth"),
-            ensemble=self.labelled(result.ensemble, loop.elapsed),
+            ensemble=self.labelled(result.ensemble, loop.elapsed, to_keep=True),
             saved=saved,
             before_start=int(np.count_nonzero(self._located.status == EARLY)),
             after_end=len(self.timetable.after(loop.cycle)),

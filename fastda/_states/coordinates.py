@@ -1,9 +1,12 @@
 """Where each variable's values lie, from the coordinates that have those roles; and what wraps."""
 
+import re
+
 import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._errors import warn
 from .._formats import missing
 from .._geometry import units
 from .._grid import AXES, Grid
@@ -11,7 +14,9 @@ from .layout import option
 from .levels import Vertical
 from .plain_grid import Frame, axis_names
 from .roles import Roles, is_time
-from .sites import Axis, Site, spans_the_globe
+from .sites import WAYS, Axis, Site, spans_the_globe
+
+_OF_LEVELS = "positive", "standard_name"
 
 
 class Coordinates:
@@ -61,6 +66,16 @@ class Coordinates:
             variable, [d for d in own if d not in {*across, *self._roles.outer}]
         )
         rest = [d for d in dimensions if d not in across and d != upright]
+        for dimension in (d for d in across if is_time(self._dataset, d, by_name=True)):
+            raise ValueError(
+                f"{variable} has several times along {dimension!r}, and nothing says which they "
+                f"are; select one, or name their coordinate with {option('time')}"
+            )
+        for dimension in (d for d in rest if d.lower() in WAYS and self._roles.unit(d)):
+            raise ValueError(
+                f"{dimension} is in {self._roles.unit(dimension)}, which does not fit its name; "
+                f"correct that with {option('units')}, or rename it"
+            )
         spherical = "lat" in found
         if rest and (
             spherical
@@ -98,35 +113,68 @@ class Coordinates:
         own = own.squeeze([d for d in own.dims if d not in dimensions])
         spread = own.set_dims({d: self._dataset.sizes[d] for d in dimensions})
         values = spread.transpose(*dimensions).values.astype(float).ravel()
-        return missing.of_a_coordinate(values)
+        stated = self._dataset[name].attrs, self._dataset[name].encoding
+        return missing.of_a_coordinate(values, *stated)
 
     def _vertical(self, name: str | None, dimension: str, site: Site) -> Vertical:
         count = self._dataset.sizes[dimension]
         if name is None:
-            return Vertical(dimension, dimension, np.arange(float(count))[:, None], "", False)
+            return Vertical(dimension, dimension, np.arange(float(count))[:, None], "")
         across = list(site.dimensions) if set(self._roles.dimensions(name)) - {dimension} else []
         values = self._values(name, [dimension, *across], may_differ=True).reshape(count, -1)
-        positive = str(
-            self._dataset[name].attrs.get("positive", "down" if "depth" in name.lower() else "")
-        )
-        return Vertical(name, dimension, values, self._roles.unit(name), positive.lower() == "down")
+        way, standard = (str(self._dataset[name].attrs.get(key, "")) for key in _OF_LEVELS)
+        if way.lower() not in ("", "up", "down"):
+            raise ValueError(f"{name} is positive {way!r}, which must be 'up' or 'down'")
+        return Vertical(name, dimension, values, self._roles.unit(name), way.lower(), standard)
+
+    def _are_radians(self, found: dict[str, str | None]) -> bool:
+        """Of a latitude and a longitude with no unit. MPAS's are; others are taken for degrees."""
+        lat, lon = found.get("lat"), found.get("lon")
+        if not lat or not lon or any(units.is_declared(self._roles.unit(n)) for n in (lat, lon)):
+            return False
+        north, east = (self._values(n, self._roles.dimensions(n)) for n in (lat, lon))
+        if not (np.nanmax(abs(north)) < 1.571 and np.nanmax(abs(east)) < 6.284):
+            return False
+        if re.fullmatch("lat(Cell|Edge|Vertex)", lat):
+            self._roles.reasons[lat] = self._roles.reasons[lon] = "named as by MPAS, so in radians"
+            return True
+        doubt = f"{lat} and {lon} have no unit, and may be radians; say with {option('units')}"
+        if np.allclose(1e3 * north, np.rint(1e3 * north), rtol=0, atol=1e-3, equal_nan=True):
+            return False
+        if np.nanmax(north) - np.nanmin(north) > 2 and np.nanmax(east) - np.nanmin(east) > 5:
+            raise ValueError(doubt)
+        warn(f"{doubt}. They are taken for degrees")
+        return False
 
     def _wraps(self, dimension: str, *aliases: str, unit: str | None = None) -> bool:
-        """As the layout says; or else if it has no unit, or is a longitude that spans the globe."""
-        layout, counted = self._roles.layout, unit is None  # and so no `Site` sees its longitudes
+        wraps, self._roles.wrapping[dimension] = self._wrapping(dimension, aliases, unit)
+        return wraps
+
+    def _wrapping(
+        self, dimension: str, aliases: tuple[str, ...], unit: str | None
+    ) -> tuple[bool, str]:
+        """And why. With no `unit` it is a plain grid's, so no `Site` will see its longitudes."""
+        layout, named, counted = self._roles.layout, self._roles.named, unit is None
         unit = self._roles.unit(dimension) if unit is None else unit
         if layout.periodic is not None:
-            return dimension in layout.periodic
+            return dimension in layout.periodic, "as given"
         if {dimension, *aliases} & set(layout.bounded or ()):
-            return False
-        if counted and unit and dimension in self._roles.named["longitude"]:
-            return spans_the_globe(self._values(dimension, [dimension]))
-        return not unit or (layout.bounded is not None and "degrees" not in unit)
+            return False, "as given"
+        if counted and dimension in named["latitude"]:
+            return False, "a latitude"
+        if counted and dimension in named["longitude"] and dimension in self._dataset:
+            factor = units.to_degrees(unit, "east", dimension)
+            return spans_the_globe(factor * self._values(dimension, [dimension])), "by its span"
+        if "degrees" in unit:
+            return False, "by its span"
+        if layout.bounded is not None:
+            return True, "as given"
+        return not unit, f"it has {'a' if unit else 'no'} unit"
 
     def _site(
         self, variable: str, found: dict[str, str | None], dimensions: list[str], rest: list[str]
     ) -> Site:
-        axes = []
+        axes, radians = [], self._are_radians(found)
         for column, name in found.items():
             own, unit = (self._roles.dimensions(name), self._roles.unit(name)) if name else ([], "")
             alone = len(own) <= 1 and all(
@@ -136,10 +184,13 @@ class Coordinates:
             )
             values = self._values(name, own if alone else dimensions) if name else np.zeros(1)
             if column in ("lat", "lon"):
-                values, unit = values * units.factor(unit, "degrees", str(name)), "degrees"
+                factor = units.to_degrees("rad" if radians else unit, WAYS[column], str(name))
+                values, unit = values * factor, "degrees"
             dimension = own[0] if alone and own else None
             wraps = dimension is not None and self._wraps(dimension, column, unit=unit)
-            axes.append(Axis((column, str(name).lower()), values, unit, dimension, wraps))
+            axes.append(
+                Axis((column, str(name).lower()), values, unit, dimension, wraps, name or "")
+            )
         if len(axes) + len(rest) > 3 or any(is_time(self._dataset, d) for d in rest):
             raise ValueError(
                 f"{variable} has dimensions {', '.join(rest)} that are no place; select one of "

@@ -77,6 +77,10 @@ class Field:
         self.wet = present == len(members)
         self.partly_missing = int(np.count_nonzero(present) - np.count_nonzero(self.wet))
 
+    def clear_of_fills(self, values: Array) -> None:
+        """So that an array like `source` can be stored as that was, with none of it lost."""
+        self.variable.missing.step_aside(values, lambda: values != self.source)
+
     def state_mask(self) -> Array:
         """Which of `source` are values of the state."""
         mask = np.zeros(self.source.size, bool)

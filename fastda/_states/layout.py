@@ -1,6 +1,6 @@
 """What the user says of a Dataset and its table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from .. import _checks
@@ -30,6 +30,10 @@ class Layout:
         Or else those that do not, by their names or as z, y and x. All the other axes wrap.
     dimensions
         Take the state for a plain grid, with these dimensions as its z, y and x.
+    units
+        Those of variables and coordinates that declare none, or a wrong one: ``{"x": "km"}``.
+    encoding
+        The code page of a table that is not Unicode, such as ``"cp1251"``; by default cp1252.
     drop_missing_members
         Whether to go on without a member that is missing altogether.
     average
@@ -53,6 +57,10 @@ class Layout:
     timezone: str | None = None
     bounded: Sequence[str] | None = field(default=None, metadata={"later": True})
     dimensions: Sequence[str] | None = field(default=None, metadata={"later": True})
+    units: Mapping[str, str] | Sequence[Sequence[str]] | None = field(
+        default=None, metadata={"later": True}
+    )
+    encoding: str | None = field(default=None, metadata={"later": True})
 
     def __post_init__(self) -> None:
         for name in ("variables", *ROLES, "periodic", "bounded", "dimensions"):
@@ -60,13 +68,21 @@ class Layout:
                 _checks.settle(self, **{name: _checks.names(names)})
         for name in ("drop_missing_members", "average"):
             _checks.settle(self, **{name: _checks.flag(name, getattr(self, name))})
-        Spelling(self.dayfirst, self.timezone)
+        Spelling(self.dayfirst, self.timezone, encoding=self.encoding)
+        if self.units is not None:
+            _checks.settle(self, units=_checks.named_texts("units", self.units))
         if self.bounded is not None and self.periodic is not None:
             raise ValueError(f"give either {option('bounded')} or {option('periodic')}")
         if self.dimensions is not None and self.names_coordinates:
             raise ValueError(
                 f"{option('dimensions')} is for a plain grid, which names no coordinates"
             )
+
+    def spelling(self, calendar: str | None = None) -> Spelling:
+        return Spelling(self.dayfirst, self.timezone, calendar, encoding=self.encoding)
+
+    def units_by_name(self) -> dict[str, str]:
+        return dict(_checks.named_texts("units", self.units or ()))
 
     @property
     def names_coordinates(self) -> bool:

@@ -1,5 +1,7 @@
 """Vertical distance: by length, by the logarithm of pressure, or by counting levels."""
 
+import functools
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +11,9 @@ from fastda_kernels.jit import Array
 from .._geometry import units
 from .._geometry.distances import count_of_levels, metres, rounded, spelt_length
 
+_NAMES = {"depth": "depth|nav_lev", "height": "height|altitude", "pressure": "pres|plev|isobaric"}
+_LENGTHS = "depth", "height"
+
 
 @dataclass(frozen=True, eq=False)
 class Vertical:
@@ -16,19 +21,43 @@ class Vertical:
     dimension: str
     values: Array  # (levels, points), or (levels, 1) if every column has the same
     unit: str
-    downwards: bool
+    way: str = ""  # its attribute `positive`
+    standard_name: str = ""
+
+    @functools.cached_property
+    def _named(self) -> str | None:
+        names = f"{self.name} {self.standard_name}".lower()
+        return next((kind for kind, usual in _NAMES.items() if re.search(usual, names)), None)
+
+    @functools.cached_property
+    def kind(self) -> str:
+        """ "pressure", "depth", "height", a "length" that does not say which way, or "other"."""
+        declared = units.is_declared(self.unit)
+        kind = units.kind_of(self.unit) if declared else self._named
+        if kind == "pressure":
+            return kind
+        by_its_way = not declared and self.way and np.nanmax(abs(self.values)) > 1
+        parametric = not declared and self.standard_name.endswith(("_coordinate", "_number"))
+        if parametric or not (kind in ("length", "depth", "height") or by_its_way):
+            return "other"
+        if self.way in ("up", "down"):
+            return "depth" if self.way == "down" else "height"
+        if self._named == "depth":
+            return "depth" if np.nanmax(self.values) > 0 or not self.values.any() else "height"
+        return "height" if self._named == "height" else "length"
 
     @property
-    def columns(self) -> list[str]:
-        """What a table may call it."""
-        return [self.name.lower(), "z", *(["depth"] if self.downwards else [])]
+    def in_metres_by_name(self) -> bool:
+        return not units.is_declared(self.unit) and self.kind != "other" and self._named in _LENGTHS
 
-    def from_table(self, given: Array, unit: str, what: str) -> Array:
-        """Levels with their declared unit, in that of `values`."""
-        if unit == units.GRID_POINTS:
-            column = np.nanmean(self.values, axis=1)
-            return np.interp(given, np.arange(len(column)), column, np.nan, np.nan)
-        return given * units.factor(unit, self.unit, what)
+    @functools.cached_property
+    def under_water(self) -> bool:
+        below = self.kind in ("height", "length") and np.nanmedian(self.values) < 0
+        return self.kind == "depth" or bool(below)
+
+    def __str__(self) -> str:
+        kind = "dimensionless" if self.kind == "other" and not units.unit(self.unit) else self.kind
+        return f"{self.name} ({kind}{self.unit and f' in {self.unit}'})"
 
 
 def measure_of(vertical: Vertical) -> str:
@@ -45,12 +74,37 @@ def measured(vertical: Vertical, values: Array, measure: str) -> Array:
     assert unit
     if measure == "pressure":
         return np.log(np.maximum(values * unit.size, 1e-3))
-    return values * (-unit.size if vertical.downwards else unit.size)
+    return values * (-unit.size if vertical.kind == "depth" else unit.size)
+
+
+def _mean_column(vertical: Vertical) -> Array:
+    return np.ma.masked_invalid(vertical.values).mean(axis=1).compressed()
+
+
+def in_any_unit(vertical: Vertical) -> Array:
+    """The mean column, such that it stays the same if its unit or its sign is changed."""
+    column = np.ma.masked_invalid(vertical.values).mean(axis=1).filled(np.nan)
+    measure = measure_of(vertical)
+    return column if measure == "count" else measured(vertical, column, measure)
+
+
+def nearest_levels(vertical: Vertical, values: Array) -> Array:
+    """In the mean column; -1 for NaN."""
+    column = np.ma.masked_invalid(vertical.values).mean(axis=1).filled(np.inf)
+    order = np.argsort(column)
+    found = order[np.searchsorted((column[order][1:] + column[order][:-1]) / 2, values)]
+    return np.where(np.isnan(values), -1, found)
+
+
+def in_stored_order(vertical: Vertical, counted: Array, unit: float) -> Array:
+    """Levels of several kinds have only that order in common. `unit` is one level."""
+    column = _mean_column(vertical)
+    return (len(column) - 1) * unit - counted if column[0] > column[-1] else counted
 
 
 def _counted(vertical: Vertical, values: Array) -> Array:
     """Along the mean column, whose ends go on by their last steps."""
-    column = np.unique(np.ma.masked_invalid(vertical.values).mean(axis=1).compressed())
+    column = np.unique(_mean_column(vertical))
     if len(column) < 2:
         return 0 * values
     below = (np.searchsorted(column, values) - 1).clip(0, len(column) - 2)

@@ -2,17 +2,29 @@
 
 import dataclasses
 import itertools
+from collections.abc import Mapping
 
 import xarray
 
+from .asking import with_asked
 from .layout import Layout
 from .roles import member_dimension
 
 
 class Numbered:
-    """In `dataset` each is a variable of its own, named by its number. `parts` says which."""
+    """In `dataset` each is a variable of its own, named by its number. `parts` says which.
 
-    def __init__(self, given: xarray.Dataset, layout: Layout) -> None:
+    `spare` are those that member files have alike, as they would be along the members.
+    """
+
+    def __init__(
+        self,
+        given: xarray.Dataset,
+        layout: Layout,
+        spare: Mapping[str, xarray.Variable] | None = None,
+    ) -> None:
+        self.spare = spare or {}
+        given = with_asked(given, self.spare, layout.variables or ())
         sizes, numbers = given.sizes, map(str, itertools.count())
         self.dimension = along = next((d for d in sizes if str(d).lower() == "variable"), "")
         self.parts = {

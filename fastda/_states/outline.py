@@ -32,11 +32,22 @@ def as_given(
     return dataset["state" if given.name is None else given.name].rename(given.name)
 
 
+def with_units(dataset: xarray.Dataset, layout: Layout) -> xarray.Dataset:
+    """As the layout has them."""
+    stated = layout.units_by_name()
+    dataset = dataset.copy() if stated else dataset
+    for name, unit in stated.items():
+        if name not in dataset.variables:
+            raise ValueError(f"{option('units')} names {name!r}, which the Dataset does not have")
+        dataset.variables[name].attrs["units"] = unit
+    return dataset
+
+
 class Outline:
     """The one description of a state. `members` are those that take part.
 
     `hints` are the columns of the table. A plain grid that the layout does not name has at most
-    `most_axes`. For `whole_columns`, see `Rules`.
+    `most_axes`. For `whole_columns`, see `Rules`; and for `wanted`, `Roles.state_variables`.
     """
 
     def __init__(
@@ -47,13 +58,15 @@ class Outline:
         hints: Collection[str],
         most_axes: int = 3,
         whole_columns: bool = False,
+        wanted: Collection[str] | None = None,
     ) -> None:
         self.dataset, self.layout = dataset, layout
         self.member = member = member_dimension(dataset, layout)
+        dataset = with_units(dataset, layout)
         self.timeline = Timeline.of(dataset, layout, member)
         time = self.timeline.dimension if self.timeline else None
-        roles = Roles(dataset, layout, member, time, hints)
-        self.names, coordinates = roles.state_variables(), Coordinates(roles)
+        self.roles = roles = Roles(dataset, layout, member, time, hints)
+        self.names, coordinates = roles.state_variables(wanted), Coordinates(roles)
         self.frame = coordinates.frame(self.names, most_axes * scheme.counts_points)
         self.variables = [
             Variable(dataset[name], member, time, *coordinates.of(name), dataset.attrs)

@@ -55,6 +55,9 @@ class State:
             got = dict(dataset[variable].sizes) if variable in dataset else "none"
             raise ValueError(f"{name} must have {variable} with sizes {sizes}, got {got}")
         own, first = dataset[variable], self.dataset
+        labels, ours = own.indexes.get(self.member), first.indexes.get(self.member)
+        if labels is not None and ours is not None and labels.is_unique and not labels.equals(ours):
+            own = own.sel({self.member: ours}) if set(labels) == set(ours) else own
         for d in sizes:
             if (
                 sizes[d] > 1

@@ -6,8 +6,11 @@ from collections.abc import Collection
 import cf_xarray  # noqa: F401  (it adds Dataset.cf)
 import xarray
 
+from .._formats.comparing import is_the_same_along
 from .._geometry import units
 from .._grid import AXES, MEMBER_NAMES
+from .._time import moments
+from .._time.dates import is_dated
 from .layout import Layout, option
 from .rotated_pole import with_true_coordinates
 
@@ -18,6 +21,10 @@ _USUAL = {
     "x": r"x([tuvcgh]|_\w+)?|easting",
     "level": r"(depth|height|isobaric)\w*|(nav_|p)?lev(el)?s?|altitude|pres(sure)?|z([tlwc]|_\w+)?",
 }
+# The kinds of unit that each role allows, and the `axis`.
+_KINDS = {"latitude": ["angle"], "longitude": ["angle"], "y": ["angle", "length", "share"]}
+_KINDS |= {"x": _KINDS["y"], "level": ["length", "pressure", "share"]}
+_AXES = {"latitude": "Y", "longitude": "X", "y": "Y", "x": "X", "level": "Z"}
 _ENCODED = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 _CF_KEYS = {
     "latitude": ["latitude"],
@@ -30,7 +37,9 @@ _CF_KEYS = {
 
 def member_dimension(dataset: xarray.Dataset, layout: Layout) -> str:
     if layout.member is not None:
+        own = dataset.variables.get(layout.member)
         found = [layout.member] if layout.member in dataset.sizes else []
+        found = found or ([str(own.dims[0])] if own is not None and own.ndim == 1 else [])
     else:
         declared = [
             d for d in dataset.sizes if dataset[d].attrs.get("standard_name") == "realization"
@@ -54,8 +63,38 @@ def grid_dimensions(dimensions: Collection[str]) -> tuple[str, ...] | None:
     return named if named and len(named) == len(dimensions) else None
 
 
-def is_time(dataset: xarray.Dataset, dimension: str) -> bool:
-    return dataset[dimension].dtype.kind in "MmO" or dimension.lower() == "time"
+def is_time(dataset: xarray.Dataset, dimension: str, by_name: bool = False) -> bool:
+    named = moments.has_a_usual_name(dimension)
+    return named or (not by_name and dataset[dimension].dtype.kind in "MmO")
+
+
+def _allows(role: str, name: str, own: xarray.Variable) -> bool:
+    """Whether its attributes leave room for the role."""
+    unit, stated = own.attrs.get("units"), str(own.attrs.get("axis", _AXES[role]))
+    if is_dated(own.attrs) or (stated.upper() != _AXES[role] and own.dims == (name,)):
+        return False
+    if (known := units.unit(unit)) is None or (role == "level" and own.dims == (name,)):
+        return True
+    way = {"Y": "north", "X": "east"}.get(_AXES[role])
+    return known.kind in _KINDS[role] and (known.kind != "angle" or known.of in ("", way))
+
+
+def _by_name(role: str, name: str, own: xarray.Variable) -> bool:
+    return bool(re.fullmatch(_USUAL[role], name.lower())) and _allows(role, name, own)
+
+
+def _by_unit(role: str, own: xarray.Variable) -> bool:
+    """CF knows these by their units alone."""
+    unit = units.unit(own.attrs.get("units"))
+    said = unit and (unit.of if unit.kind == "angle" else unit.kind)
+    return said == {"latitude": "north", "longitude": "east", "level": "pressure"}.get(role, role)
+
+
+def _is_a_joined_coordinate(name: str, own: xarray.Variable, member: str) -> bool:
+    """Joining files can give a coordinate the member dimension, and a file may not mark it."""
+    roles = [role for role in ("latitude", "longitude") if _by_name(role, name, own)]
+    certain = "_" not in name or any(_by_unit(role, own) for role in roles)
+    return bool(roles) and (certain or is_the_same_along(own, member))
 
 
 def _has_latitudes(dataset: xarray.Dataset) -> bool:
@@ -78,33 +117,39 @@ class Roles:
         if not (layout.latitude or _has_latitudes(dataset)):
             dataset = with_true_coordinates(dataset)
         self.dataset, self.layout, self.member, self.hints = dataset, layout, member, hints
-        # Joining files can give a coordinate the member dimension, and a file may not mark it.
         fixed = [
             name
-            for name, own in dataset.data_vars.items()
-            if member not in own.dims
-            or re.fullmatch(f"{_USUAL['latitude']}|{_USUAL['longitude']}", str(name).lower())
+            for name, own in dataset.data_vars.variables.items()
+            if member not in own.dims or _is_a_joined_coordinate(str(name), own, member)
         ]
         marked = dataset.set_coords(fixed)
         declared = marked.cf.coordinates | marked.cf.axes
+        candidates = {str(name): own for name, own in marked.coords.variables.items()}
         self.named: dict[str, list[str]] = {}
-        for role, pattern in _USUAL.items():
-            usual = [
-                str(name) for name in marked.coords if re.fullmatch(pattern, str(name).lower())
-            ]
+        self.reasons: dict[str, str] = {}  # for a role, or for passing through
+        self.wrapping: dict[str, str] = {}  # why a dimension does or does not
+        self._declared: dict[str, list[str]] = {}
+        for role in _USUAL:
             known = [str(name) for key in _CF_KEYS[role] for name in declared.get(key, [])]
-            if role == "level":  # CF knows a vertical coordinate by a unit of pressure alone
-                known += [str(name) for name in dataset.coords if self._is_pressure(str(name))]
-            for name in set(getattr(layout, role) or ()) - {*dataset.variables, *dataset.sizes}:
+            among = dataset.coords if role == "level" else candidates
+            known += [str(name) for name in among if _by_unit(role, candidates[str(name)])]
+            self._declared[role] = known
+            usual = [name for name, own in candidates.items() if _by_name(role, name, own)]
+            given = getattr(layout, role) or ()
+            for name in set(given) - {*dataset.variables, *dataset.sizes}:
                 raise ValueError(f"{option(role)} names {name!r}, which the Dataset does not have")
-            self.named[role] = list(getattr(layout, role) or dict.fromkeys(known + usual))
+            self.named[role] = list(given or dict.fromkeys(known + usual))
+            for name in self.named[role]:
+                why = "as given" if given else f"by its {'attributes' if name in known else 'name'}"
+                self.reasons.setdefault(name, why)
         if layout.x or layout.y:
             self.hints = [hint for hint in hints if hint not in ("lat", "lon")] + ["x"]
         for field, more in (("periodic", ()), ("dimensions", ()), ("bounded", AXES)):
             for name in set(getattr(layout, field) or ()) - {*dataset.sizes, *more}:
                 raise ValueError(f"{option(field)} names {name!r}, which is no dimension")
 
-    def state_variables(self) -> list[str]:
+    def state_variables(self, wanted: Collection[str] | None) -> list[str]:
+        """Of those that are the same in all members only the `wanted`; or with None, all."""
         dataset, member = self.dataset, self.member
         others = {
             own.attrs.get("bounds", own.encoding.get("bounds"))
@@ -112,6 +157,9 @@ class Roles:
         }
         others |= {name for names in self.named.values() for name in names}
         along = [str(name) for name, own in dataset.data_vars.items() if member in own.dims]
+        times = [name for name in along if moments.is_a_stamp(name, dataset[name].variable)]
+        others |= set(times)
+        self.reasons |= dict.fromkeys(times, "a time")
         for name in self.layout.variables or along:
             if name not in along:
                 raise ValueError(
@@ -131,6 +179,15 @@ class Roles:
         ]
         if not names:
             raise ValueError(f"the Dataset has no floating variable along {member}")
+        if wanted is not None and not self.layout.variables and len(names) > 1:
+            fixed = [
+                name
+                for name in names
+                if name.casefold() not in wanted
+                and is_the_same_along(dataset[name].variable, member)
+            ]
+            self.reasons |= dict.fromkeys(fixed, "the same in all members")
+            names = [name for name in names if name not in fixed] or names
         return list(dict.fromkeys(names))
 
     def dimensions(self, name: str) -> list[str]:
@@ -141,9 +198,8 @@ class Roles:
     def unit(self, name: str) -> str:
         return str(self.dataset[name].attrs.get("units", ""))
 
-    def _is_pressure(self, name: str) -> bool:
-        unit = units.unit(self.unit(name))
-        return unit is not None and unit.kind == "pressure"
+    def _kind_of_level(self, name: str) -> str | None:
+        return "pressure" if units.kind_of(self.unit(name)) == "pressure" else None
 
     def _one(self, role: str, variable: str, names: list[str]) -> str | None:
         """The variable's own among several: the one that it names, or that a table does."""
@@ -152,8 +208,10 @@ class Roles:
         for prefers in (
             lambda name: bool(self.dimensions(name)),
             lambda name: role == "level" and name.lower() in self.hints,
+            lambda name: role == "level" and self._kind_of_level(name) in self.hints,
             lambda name: role == "level" and units.unit(self.unit(name)) is not None,
             lambda name: name in listed,
+            lambda name: name in self._declared[role],
         ):
             names = [name for name in names if prefers(name)] or names
         if len(names) > 1:

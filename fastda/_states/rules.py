@@ -12,7 +12,7 @@ from fastda_kernels.jit import Array
 from .._analysis.recipe import Recipe
 from .._analysis.scheme import Scheme
 from .._analysis.steps.bounds import Bounds, Range, checked_bounds
-from .._geometry.distances import is_auto
+from .._geometry.distances import count_of_levels, is_auto
 from . import levels
 from .layout import option
 from .levels import Vertical
@@ -77,12 +77,25 @@ class Rules:
             raise ValueError(
                 f"vertical_halfwidth needs levels, and the state has none; see {option('level')}"
             )
+        self._layered = self._comparable([own.vertical for own in fields if own.vertical])
         _known("updates", [name for names in self._updates.values() for name in names], self._names)
         self.ends = [own.ends(bounds) for own, bounds in zip(fields, self._ranges(method.bounds))]
         # Variables that the same kinds may update are of one class. The last is of no variable.
         allowed = [tuple(name in names for names in self._updates.values()) for name in self._names]
         self._classes = [*dict.fromkeys(allowed), (True,) * len(self._updates)]
         self.classes = np.array([*map(self._classes.index, allowed), len(self._classes) - 1])
+
+    def _comparable(self, verticals: list[Vertical]) -> dict[str, Vertical]:
+        """One of each kind of levels. Only counts can span several kinds."""
+        layered = [own for own in verticals if len(own.values) > 1] or verticals[:1]
+        kinds = {levels.measure_of(own): own for own in layered}
+        if len(kinds) > 1 and self._vertical is not None and not count_of_levels(self._vertical):
+            one, other, *_ = kinds.values()
+            raise ValueError(
+                f"one vertical_halfwidth cannot measure both {one} and {other}; give it as a "
+                f"count, such as '3 levels', or choose levels of one kind with {option('level')}"
+            )
+        return kinds
 
     def _automatic_measure(self, fields: list[Variable], whole_columns: bool) -> str | None:
         """Of the levels, if their half-width is to set itself."""
@@ -165,11 +178,16 @@ class Rules:
 
     def levels(self, vertical: Vertical | None, values: Array) -> Array:
         """Values of a vertical coordinate, as a `Mesh` has them."""
-        if vertical and self._vertical is not None:
-            return levels.in_halfwidths(vertical, values, self._vertical)
-        if vertical and self._measure and len(vertical.values) > 1:
-            return levels.measured(vertical, values, self._measure)
-        return np.full(values.shape, np.nan)
+        single = vertical is None or len(vertical.values) == 1
+        count = count_of_levels(self._vertical)
+        if vertical and self._vertical is not None and levels.measure_of(vertical) in self._layered:
+            found = levels.in_halfwidths(vertical, values, self._vertical)
+        elif vertical and self._measure and not single:
+            found = levels.measured(vertical, values, self._measure)
+        else:
+            return np.full(values.shape, np.nan)
+        mixed = len(self._layered) > 1
+        return levels.in_stored_order(vertical, found, 1 / (count or 1)) if mixed else found
 
     def spelt(self, vertical_halfwidth: float) -> float | str:
         assert self._measure

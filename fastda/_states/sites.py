@@ -11,6 +11,8 @@ from fastda_kernels.jit import Array
 from .._geometry import interpolation, units
 from .._geometry.interpolation import Stencil
 
+WAYS = {"lat": "north", "lon": "east"}
+
 
 @dataclass(eq=False)
 class Axis:
@@ -19,12 +21,15 @@ class Axis:
     unit: str
     dimension: str | None
     wraps: bool
+    name: str = ""  # of its coordinate
     order: Array | None = None  # in which its values rise, if they neither rise nor fall
 
     @functools.cached_property
     def counts(self) -> bool:
         """Whether its values are just the grid points' numbers."""
-        return not self.unit.strip() and np.array_equal(self.values, np.arange(len(self.values)))
+        return not units.is_declared(self.unit) and np.array_equal(
+            self.values, np.arange(len(self.values))
+        )
 
     @property
     def extent(self) -> str:
@@ -38,12 +43,15 @@ class Axis:
         """Positions with their declared unit, in the terms of `values`."""
         if unit == units.GRID_POINTS and not self.counts:
             return np.interp(given, np.arange(len(self.values)), self.values, np.nan, np.nan)
-        if units.unit(unit) and self.counts:
+        if self.counts and units.is_declared(unit) and units.kind_of(unit) != "share":
             raise ValueError(
                 f"{what} is in {unit}, but the state has no coordinate to compare it with, and "
                 "only counts grid points; give the positions in those, with no unit"
             )
-        factor = units.factor(unit, self.unit, what)
+        if way := WAYS.get(self.columns[0]):
+            factor = units.to_degrees(unit, way, what)
+        else:
+            factor = units.of_a_position(unit, self.unit, what, self.columns[-1])
         return given if factor == 1 else given * factor
 
     def grid_points(self, positions: Array, clip: bool = False) -> Array:

@@ -1,7 +1,7 @@
 """The time of a Dataset: one date, or a dimension of the times of a forecast."""
 
 import contextlib
-import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,29 +9,36 @@ import xarray
 
 from fastda_kernels.jit import Array
 
-from .._time import durations
+from .._time import durations, moments
 from .._time.clock import Times
-from .._time.dates import Dates, dates_of, is_date, is_dated
+from .._time.dates import Dates, is_dated
+from .._time.moments import holds_dates, is_text, times_of
 from .layout import Layout, option
 
-_USUAL = re.compile(r"(valid_|ocean_)?time(_counter)?|t|date", re.IGNORECASE)
+
+def check_members_times(dataset: xarray.Dataset, layout: Layout, member: str) -> None:
+    for name, own in dataset.variables.items():
+        if _is_each_members(name, own, layout, member):
+            each = [own.isel({member: k}) for k in range(own.sizes[member])]
+            who = [f"member {k} (counted from 0)" for k in range(len(each))]
+            if not moments.check_agreement(name, each, who):
+                return
 
 
-def _times(own: xarray.Variable) -> Times:
-    values = np.ravel(own.values)
-    if is_dated(own.attrs):
-        return Times("date", *dates_of(values, own.attrs))
-    if values.dtype.kind in "MO":
-        return Times("date", *Dates.from_objects(values))
-    if values.dtype.kind == "m":
-        return Times("duration", values / np.timedelta64(1, "s"))
-    size = durations.unit_seconds(own.attrs.get("units", ""))
-    return Times("duration" if size else "time", values * (size or 1.0))
+def _is_each_members(name: Hashable, own: xarray.Variable, layout: Layout, member: str) -> bool:
+    along = member in own.dims and own.ndim <= 2 and layout.member != name != member
+    return along and moments.tells_time(name, own) and (own.ndim == 1 or _is_dated(own))
 
 
-def _holds_dates(own: xarray.Variable) -> bool:
-    objects = own.dtype.kind == "O" and own.size and is_date(np.ravel(own.values)[0])
-    return bool(objects or own.dtype.kind == "M" or is_dated(own.attrs))
+def _is_dated(own: xarray.Variable) -> bool:
+    return holds_dates(own) or is_text(own)
+
+
+def _moved(own: xarray.Variable, values: Array) -> xarray.Variable:
+    moved = xarray.Variable(own.dims, values, own.attrs)
+    # Its unit may be too coarse now, and xarray finds another if it is not told one.
+    moved.encoding = {k: v for k, v in own.encoding.items() if k not in ("dtype", "units")}
+    return moved
 
 
 @dataclass(frozen=True)
@@ -43,63 +50,89 @@ class Timeline:
     @classmethod
     def of(cls, dataset: xarray.Dataset, layout: Layout, member: str) -> "Timeline | None":
         state = {d for own in dataset.data_vars.values() if member in own.dims for d in own.dims}
-        fitting = {
-            str(name): own
-            for name, own in dataset.variables.items()
-            if own.ndim <= 1
-            and set(own.dims) <= state - {member, *(layout.dimensions or ())}
-            and own.dtype.kind in "MmOfiu"
-        }
+        fitting = {}
+        for name, own in dataset.variables.items():
+            if _is_each_members(name, own, layout, member) and _is_dated(own):
+                first = own.isel({member: 0})
+                own = first if own.broadcast_equals(first) else own
+            if own.ndim <= 1 and set(own.dims) <= state - {member, *(layout.dimensions or ())}:
+                fitting[str(name)] = own
         if layout.time is not None and layout.time not in fitting:
             raise ValueError(
                 f"{option('time')} names {layout.time!r}, which is no coordinate of the state"
             )
-        ranked = []
+        ranks = {}
         for name, own in fitting.items():
-            declared = own.attrs.get("standard_name") == "time" or own.attrs.get("axis") == "T"
-            usual, dated = bool(_USUAL.fullmatch(name)), _holds_dates(own)
-            along = own.dims == (name,) and (dated or own.dtype.kind == "m")
-            other = own.attrs.get("standard_name") == "forecast_reference_time" and not own.dims
-            if name == layout.time or (
-                (declared or usual or along) and not other and (dated or own.dtype.kind != "O")
-            ):
-                ranked.append((name == layout.time, own.size > 1, dated, declared, usual, name))
-        if not ranked:
+            stamped = holds_dates(own) or own.dtype.kind == "m"
+            axis = own.ndim and (own.dims == (name,) or moments.has_a_usual_name(own.dims[0]))
+            other = own.attrs.get("standard_name") == "forecast_reference_time"
+            along = stamped and axis and (own.size > 1 or own.dims == (name,))
+            if name == layout.time or along or moments.tells_time(name, own):
+                ranks[name] = (
+                    *(name == layout.time, own.size > 1, _is_dated(own), not other),
+                    *(moments.is_declared(own), moments.tells_time(name, own), not is_text(own)),
+                    own.dims == (name,),
+                )
+        if not ranks:
             return None
-        own = fitting[name := max(ranked)[-1]]
+        name, *rivals = (name for name, rank in ranks.items() if rank == max(ranks.values()))
+        for rival in (rival for rival in rivals if not fitting[rival].equals(fitting[name])):
+            raise ValueError(
+                f"{name} and {rival} could each be the time; choose with {option('time')}"
+            )
+        own = fitting[name]
         return cls(name, str(own.dims[0]) if own.size > 1 else None, own)
 
     @property
     def calendar(self) -> str | None:
         """None unless it has dates that can be read, which only matters to those who use them."""
         with contextlib.suppress(ValueError):
-            return _times(self.variable).calendar if _holds_dates(self.variable) else None
+            return times_of(self.variable).calendar if _is_dated(self.variable) else None
         return None
 
     @property
     def date(self) -> Dates | None:
         """That of an ensemble of one time."""
-        if self.dimension or not _holds_dates(self.variable):
+        if self.dimension or not _is_dated(self.variable):
             return None
-        return Dates(*_times(self.variable)[1:])
+        return Dates(*times_of(self.variable)[1:])
+
+    def names(self, dataset: xarray.Dataset) -> list[str]:
+        """Its own, that of its bounds, and those of others that tell the same date."""
+        date, found = self.date, [self.name]
+        for name, own in dataset.variables.items() if date else ():
+            if name != self.name and own.size == 1 and moments.tells_time(name, own):
+                with contextlib.suppress(ValueError):
+                    same = date and _is_dated(own) and times_of(own).values == date.seconds
+                    found += [str(name)] if same else []
+        each = (dataset[name].variable for name in found)
+        bounds = [own.attrs.get("bounds", own.encoding.get("bounds")) for own in each]
+        return found + [str(name) for name in bounds if name in dataset.variables]
 
     def at(self, dataset: xarray.Dataset, date: Dates) -> xarray.Dataset:
-        """With its one time set to this date, in the form that it has."""
-        own = self.variable
-        if is_dated(own.attrs):
-            zero, one = dates_of(np.arange(2), own.attrs).seconds
-            values = (date.seconds - zero) / (one - zero)
-        else:
-            values = date.values().astype(own.dtype)
-        moved = xarray.Variable(own.dims, values.reshape(own.shape), own.attrs)
-        # Its unit may be too coarse now, and xarray finds another if it is not told one.
-        moved.encoding = {k: v for k, v in own.encoding.items() if k not in ("dtype", "units")}
-        assign = dataset.assign_coords if self.name in dataset.coords else dataset.assign
-        return assign({self.name: moved})
+        """With its one time moved to this date, in the form that it has."""
+        assert self.date
+        shift, dataset = date.within(self.date.calendar)[0] - self.date.seconds[0], dataset.copy()
+        for name in self.names(dataset):
+            own = dataset[name].variable
+            stated = own.attrs if _is_dated(own) else self.variable.attrs  # bounds inherit them
+            _, seconds, calendar = times_of(xarray.Variable(own.dims, own.values, stated))
+            new = Dates(seconds + shift, calendar)
+            if is_dated(stated):
+                values = new.to_cf(stated["units"], stated.get("calendar"))
+            elif is_text(own):
+                texts = np.datetime_as_string(new.values(), "s")
+                separator = "_" if "_" in str(own.values.flat[0]) else "T"
+                values = np.char.replace(texts, "T", separator).astype(own.dtype)
+            else:
+                values = new.values().astype(own.dtype)
+            assign = dataset.assign_coords if name in dataset.coords else dataset.assign
+            dataset = assign({name: _moved(own, values.reshape(own.shape))})
+        return dataset
 
     def nearest(self, observed: Times) -> Array:
         """The index of each time; -1 or the count for over half a step before or after them."""
-        own, values = _times(self.variable), observed.values
+        own, values = times_of(self.variable), observed.values
         if observed.kind == own.kind == "date":
             values = Dates(values, observed.calendar).within(own.calendar)
         elif (observed.kind, own.kind) == ("time", "duration") and self.variable.dtype.kind != "m":

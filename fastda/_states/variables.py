@@ -2,9 +2,9 @@
 
 import copy
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray
 
 from fastda_kernels.jit import Array
 
@@ -13,13 +13,16 @@ from .._formats.missing import Attributes, Missing, packable_range
 from .levels import Vertical
 from .sites import Site
 
+if TYPE_CHECKING:
+    import xarray
+
 
 class Variable:
     """Its *layers* are its levels at each of its times. `shared` are the Dataset's attributes."""
 
     def __init__(
         self,
-        array: xarray.DataArray,
+        array: "xarray.DataArray",
         member: str,
         time: str | None,
         site: Site | None,

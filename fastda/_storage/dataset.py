@@ -1,5 +1,6 @@
 """A stored run as one lazy xarray Dataset."""
 
+import contextlib
 import warnings
 from bisect import bisect
 from collections.abc import Hashable, Mapping
@@ -157,6 +158,10 @@ def _with_named_fields(
             for name, own in labels.coordinates(first, member, "ensemble" in fields).items()
         }
     own = xarray.Dataset(data, coordinates)
+    with contextlib.suppress(ValueError):  # the command keeps times as the numbers of its files
+        own = own.assign_coords(
+            xarray.decode_cf(own.coords.to_dataset(), mask_and_scale=False).coords
+        )
     taken = {*run.variables, *run.sizes} - {"saved_cycle"}
     own = own.rename({name: f"model_{name}" for name in taken & {*own.variables, *own.sizes}})
     return run.assign_coords(own.coords).assign(own.data_vars.variables)

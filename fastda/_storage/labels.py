@@ -24,21 +24,26 @@ def write(
     orders: Sequence[Array],
 ) -> None:
     directory.places.parent.mkdir(exist_ok=True)
+    from .._formats import exact_dataset
+
     with atomic.staging(directory.first_dataset) as staged:
-        first.to_netcdf(staged)
+        described = exact_dataset.write(first, staged)
     arrays = {f"index.{i}": index for i, index in enumerate(indices.values())}
     arrays |= {f"order.{i}": order for i, order in enumerate(orders)}
-    npz.write(directory.places, arrays | {"names": list(indices), "groups": len(orders)})
+    npz.write(
+        directory.places,
+        arrays | {"names": list(indices), "groups": len(orders), "first": described},
+    )
 
 
 def read(directory: Directory) -> tuple["xarray.Dataset", dict[str, Array], list[Array]]:
     """What `write` was given. The Dataset is lazy, and holds its file open."""
-    import xarray
+    from .._formats import exact_dataset
 
     places = npz.read(directory.places)
     indices = {name: np.asarray(places[f"index.{i}"]) for i, name in enumerate(places["names"])}
     try:
-        first = xarray.open_dataset(directory.first_dataset, engine="netcdf4")
+        first = exact_dataset.read(directory.first_dataset, places.get("first"))
     except OSError as error:
         raise ValueError(f"{directory.first_dataset} cannot be read ({error})") from None
     return first, indices, [places[f"order.{i}"] for i in range(places["groups"])]

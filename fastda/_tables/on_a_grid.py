@@ -10,7 +10,6 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._formats.tables.columns import Columns
-from .._geometry import units
 from .._geometry.placement import within
 from .._grid import AXES, Grid, checked_grid, ring
 from .._observations import Observations
@@ -19,8 +18,8 @@ from .._states.sites import Axis
 from .._system.threads import mapped
 from .._time.clock import Times
 from .._time.spelling import Spelling
-from . import sources
-from .reading import Reading, schedule
+from . import lookalikes, sources
+from .reading import Reading, schedule, to_the_state
 from .sorting import ranks, sorted_rows
 
 
@@ -36,6 +35,7 @@ def read_observations(
     dayfirst: bool | None = None,
     timezone: str | None = None,
     calendar: str | None = None,
+    encoding: str | None = None,
 ) -> list[Observations]:
     """Read CSV or netCDF files, and return the observations of each of their times, in order.
 
@@ -63,21 +63,30 @@ def read_observations(
     dayfirst, timezone, calendar
         For dates that do not say: whether 01/02/2024 is in February; their zone, if not UTC; and
         their CF calendar, if not the standard one.
+    encoding
+        The code page of a table that is not Unicode; by default cp1252.
     """
     frame = Frame(ring(grid) if isinstance(grid, int) else checked_grid(grid))
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    spelling = Spelling(dayfirst, timezone, calendar)
+    spelling = Spelling(dayfirst, timezone, calendar, encoding=encoding)
     return read_in_frame(paths, frame, Reading(std, dt, steps, missing, time_unit, spelling))
 
 
 def _keys(part: sources.Part, frame: Frame) -> list[Array]:
     """Of the values that are present: the time, the place, the value, the error."""
     columns, present, times = part
-    keys = (
-        times.values,
-        *_places(columns, present, frame),
-        *(columns.data[n] for n in ("value", "std")),
-    )
+    places = _places(columns, present, frame)
+    points = frame.grid.size // frame.grid.variables
+    values, errors = columns.data["value"], columns.data["std"]
+    for number, wanted in enumerate(frame.units):
+        own = present & ((places[0] // points if len(places) == 1 else places[0]) == number)
+        if own.any():
+            given = columns.units["value"], columns.units["std"]
+            factor, offset, spread = to_the_state(*given, wanted, columns.path, "the ensemble")
+            values = np.where(own, values * factor + offset, values)
+            errors = np.where(own, errors * spread, errors)
+    lookalikes.warn_of(list(lookalikes.unused(columns, columns.data)))
+    keys = times.values, *places, values, errors
     return list(keys) if present.all() else [key[present] for key in keys]
 
 
@@ -94,7 +103,9 @@ def _joined(parts: list[sources.Part], frame: Frame) -> tuple[Times, list[Array]
 
 def read_in_frame(given: sources.Sources, frame: Frame, reading: Reading) -> list[Observations]:
     grid = frame.grid
-    times, keys = _joined(sources.checked(sources.opened(given, None), reading), frame)
+    times, keys = _joined(
+        sources.checked(sources.opened(given, None, reading.spelling.encoding), reading), frame
+    )
     counted = times.kind in (None, "step", "cycle")
     order = sorted_rows([keys[0] if counted else ranks(keys[0], times.values), *keys[1:]])
     ordered, *places, values, errors = mapped(methodcaller("take", order), keys, 10 * len(order))
@@ -133,19 +144,11 @@ def _places(columns: Columns, present: Array, frame: Frame) -> list[Array]:
             if variable is None
             else variable * points + counted("index", points)
         )
-        _check_units(columns, frame, index[present] // points if frame.units else index)
         return [index]
     if variable is None and grid.variables > 1:
         raise ValueError(f"{path} needs a 'variable' column: the state has {grid.variables}")
     layer = np.zeros(len(present), np.int8) if variable is None else variable
-    _check_units(columns, frame, layer[present] if frame.units else layer)
     return [layer, *(_grid_points(columns, present, axis) for axis in frame.axes(axes))]
-
-
-def _check_units(columns: Columns, frame: Frame, variable: Array) -> None:
-    for place, wanted in enumerate(frame.units):
-        if units.differ(own := columns.units.get("value"), wanted) and (variable == place).any():
-            raise units.mismatch(f"{columns.path}: value", own, "the ensemble", wanted)
 
 
 def _grid_points(columns: Columns, present: Array, axis: Axis) -> Array:

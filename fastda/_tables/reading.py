@@ -15,7 +15,7 @@ from .._formats.tables.columns import TIMES, Columns, bare
 from .._geometry import units
 from .._time import durations
 from .._time.clock import Times, whole_steps
-from .._time.dates import REAL, Dates
+from .._time.dates import REAL, Dates, counts_from_a_date
 from .._time.spelling import Spelling
 from .stamps import read_stamps
 
@@ -51,16 +51,38 @@ class Reading:
         return [_checks.number("missing", code) for code in given]
 
 
-def checked_errors(columns: Columns, present: Array, default: float | None) -> Array:
-    path = columns.path
+def checked_errors(columns: Columns, present: Array, reading: Reading) -> Array:
+    """In the unit of the values, if they have one."""
+    path, default, declared = columns.path, reading.std, columns.units
     fallback = np.nan if default is None else _checks.positive("std", default)
     if "std" not in columns.data:
         if default is None:
             raise ValueError(f"{path} has no 'std' column: add one, or give one error for all")
+        declared["std"] = declared["value"]
         return np.full(len(present), fallback)
-    errors = np.where(np.isnan(columns.data["std"]), fallback, columns.data["std"])
+    errors = with_codes(columns.data["std"], reading.codes)
+    if units.is_declared(declared["std"]) and units.is_declared(declared["value"]):
+        errors = (
+            errors
+            / units.conversion(declared["value"], declared["std"], f"{path}: value", "std")[0]
+        )
+        declared["std"] = declared["value"]
+    errors = np.where(np.isnan(errors), fallback, errors)
     columns.refuse(present & ~((errors > 0) & (errors < np.inf)), "std", "is not a positive number")
     return errors
+
+
+def to_the_state(
+    of_values: str, of_errors: str, wanted: str, source: object, variable: str
+) -> tuple[float, float, float]:
+    """From these units to a variable's: the values' factor and offset, and the errors' factor."""
+    factor, offset = units.conversion(of_values, wanted, f"{source}: value", variable)
+    if factor != 1 and not units.is_declared(of_errors):
+        raise ValueError(
+            f"{source}: value is in {of_values} and {variable} in {wanted}, and std could be in "
+            f"either; say which, as in the heading 'std ({of_values})'"
+        )
+    return factor, offset, units.conversion(of_errors, wanted, f"{source}: std", variable)[0]
 
 
 def unit_of_time(given: str) -> float:
@@ -77,25 +99,31 @@ def unit_of_time(given: str) -> float:
 def _numbers(columns: Columns, name: str, reading: Reading) -> Times:
     values, declared = columns.data[name], columns.units.get(name, "")
     what, wanted = f"{columns.path}: {name}", reading.time_unit
-    if name != "time" and (units.unit(declared) or " since " in declared):
+    declared = (
+        declared if units.is_declared(declared) and units.kind_of(declared) != "share" else ""
+    )
+    columns.timed_by = {name}
+    if name != "time" and (units.unit(declared) or counts_from_a_date(declared)):
         raise ValueError(
             f"{what} is a count, but has the unit {declared}; if it is a time, name it time"
         )
-    if " since " in declared:
+    if counts_from_a_date(declared):
         calendar = columns.calendar or reading.spelling.cf_calendar
         return Times("date", *Dates.from_cf(values, declared, calendar))
     size = unit_of_time(wanted) if wanted else 1.0
-    if units.unit(declared) is None:
+    if name != "time" or not declared:
         if name == "time" and reading.unit_needed:
             raise ValueError(
                 f"{what} has no unit, and dt is a duration; head the column 'time (hours)' or "
                 "the like, or name it 'date' for dates such as 2024030106, or 'step'"
             )
         return Times(name, values)
-    seconds = values * units.factor(declared, "s", what)
+    if (seconds_each := durations.unit_seconds(declared)) is None:
+        raise ValueError(f"{what} is in {declared}, which does not fit a time")
+    seconds = values * seconds_each
     if reading.dated:
         return Times("duration", seconds)
-    if wanted is None and units.differ(declared, "s"):
+    if wanted is None and seconds_each != 1:
         raise ValueError(
             f"{what} is in {declared}; say which unit the model's time is in, with time_unit or "
             "--time-unit, or give dt as a duration"

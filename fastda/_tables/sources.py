@@ -15,7 +15,7 @@ from .. import _checks
 from .._formats.netcdf import is_netcdf
 from .._formats.tables import columns as headings
 from .._formats.tables import csv_table
-from .._formats.tables.columns import Columns, bare, tells_time
+from .._formats.tables.columns import Columns, as_text, bare, holds_times, tells_time
 from .._time.clock import Times
 from .reading import Reading, alike, checked_errors, checked_times
 
@@ -59,21 +59,37 @@ def _listed(given: Sources) -> "Sequence[Path | pandas.DataFrame]":
     return sources
 
 
-def opened(given: Sources, names: Collection[str] | None, placed: bool = True) -> list[Columns]:
+def opened(
+    given: Sources, names: Collection[str] | None, encoding: str | None, placed: bool = True
+) -> list[Columns]:
     """`names` are a Dataset's, in lower case. With none, a small table needs no pandas."""
     recognize, found = headings.recognize if names is None else _recognizer(names), []
     for source in _listed(given):
         if not isinstance(source, Path):
             from .._formats.tables.dataframe import columns_of
 
-            found.append(columns_of(source, "the table", recognize, source.attrs.get("units", {})))
+            stated = {name: {"units": own} for name, own in source.attrs.get("units", {}).items()}
+            found.append(columns_of(source, "the table", recognize, stated))
         elif is_netcdf(source):
             from .._formats.tables import netcdf_table
 
-            found.append(netcdf_table.read_columns(source, recognize, placed))
+            found.append(netcdf_table.read_columns(source, recognize, placed, encoding))
         else:
-            found.append(csv_table.read_columns(source, recognize, keep_all=names is not None))
+            found.append(csv_table.read_columns(source, recognize, names is not None, encoding))
+        for heading in list(found[-1].stamps) if names is not None else ():
+            if _is_a_temperature(found[-1], heading):
+                del found[-1].stamps[heading]
     return found
+
+
+def _is_a_temperature(columns: Columns, heading: str) -> bool:
+    """Among stations, T is most likely one. It is reported as not used."""
+    cells = columns.stamps[heading]
+    if heading != "T" and (heading != "t" or "lat" not in columns.data):
+        return False
+    return isinstance(cells, np.ndarray) and not holds_times(
+        "", columns.stated[heading]["units"], as_text(cells[0]) if len(cells) else ""
+    )
 
 
 def checked(each: list[Columns], reading: Reading) -> list[Part]:
@@ -81,8 +97,7 @@ def checked(each: list[Columns], reading: Reading) -> list[Part]:
     reading, parts = dataclasses.replace(reading, several=len(each) > 1), []
     for columns in each:
         present = ~np.isnan(values := reading.values(columns))
-        columns.refuse_errors_in_another_unit()
-        errors = checked_errors(columns, present, reading.std)
+        errors = checked_errors(columns, present, reading)
         parts.append(Part(columns, present, checked_times(columns, present, reading)))
         columns.data |= {"value": values, "std": errors}
     times = alike([part.times for part in parts])

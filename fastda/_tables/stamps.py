@@ -11,13 +11,19 @@ from fastda_kernels.jit import Array
 from .._formats.tables.columns import Columns, as_text, bare, texts, unit_in
 from .._time import durations
 from .._time.clock import Times
-from .._time.dates import Dates, each_distinct, is_date
-from .._time.spelling import Spelling, looks_like_a_date
+from .._time.dates import Dates, counts_from_a_date, each_distinct, is_date
+from .._time.spelling import Spelling, looks_like_a_date, zone_named
 
 _WHOLE = "time", "datetime", "date_time", "timestamp"
 _PARTS = {"hour": 3600, "minute": 60, "second": 1}
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
-_ZONE = re.compile(r"UTC|GMT|[A-Z]{1,2}[ES]?T|[A-Z][a-z]+/[\w/+-]+|(UTC)?[-+]\d\d:\d\d")
+_ZONE = re.compile(
+    r"[A-Z][A-Za-z]+/[A-Z][\w/+-]+"
+    r"|(?<![A-Za-z])(?i:UTC?|GMT)(?![A-Za-z])( ?[-+\N{MINUS SIGN}] ?[\d:]+)?"
+    r"|(?<=[(\[])([-+]\d[\d:]*|Z|[CEW]ET)(?=[)\]])"
+)
+# Abbreviations such as CST or IST each stand for several zones.
+_SOME_ZONE = re.compile(r"(?<![A-Za-z])([A-Z]{1,3}[SD]?T|MESZ|MEZ|MSK|(?i:local|lst))(?![A-Za-z])")
 
 
 def _numbers(values: Array) -> Array:
@@ -34,7 +40,7 @@ def _one_column(heading: str, column: Array | Dates, spelling: Spelling) -> Time
     if isinstance(column, Dates):
         return Times("date", *column)
     first, unit = _sample(column), unit_in(heading)
-    if " since " in unit:
+    if counts_from_a_date(unit):
         return Times("date", *Dates.from_cf(_numbers(column), unit, spelling.cf_calendar))
     if column.dtype.kind == "m":
         return Times("duration", column / np.timedelta64(1, "s"))
@@ -63,10 +69,12 @@ def _combined(stamps: dict[str, Any], spelling: Spelling) -> tuple[Times | None,
         h for h, own in stamps.items() if isinstance(own, Dates) or looks_like_a_date(samples[h])
     ]
     dated += [
-        heading for heading in stamps if " since " in unit_in(heading) and heading not in dated
+        heading
+        for heading in stamps
+        if counts_from_a_date(unit_in(heading)) and heading not in dated
     ]
     if whole := [heading for heading in dated if bare(heading) in _WHOLE]:
-        return _one_column(whole[0], stamps[whole[0]], spelling), set(stamps)
+        return _one_column(whole[0], stamps[whole[0]], spelling), {whole[0]}
     if {"year", "month", "day"} <= named.keys() and not dated:
         used = [named[name] for name in ("year", "month", "day")]
         year, month, day = (texts(stamps[heading]) for heading in used)
@@ -74,7 +82,7 @@ def _combined(stamps: dict[str, Any], spelling: Spelling) -> tuple[Times | None,
     elif len(dated) == 1:
         used, days = dated, stamps[dated[0]]
     elif "time" in named and not dated:
-        return _one_column(named["time"], stamps[named["time"]], spelling), set(stamps)
+        return _one_column(named["time"], stamps[named["time"]], spelling), {named["time"]}
     else:
         return None, set()
     parts = [named[name] for name in _PARTS if name in named]
@@ -101,13 +109,26 @@ def _as_clock(seconds: Array) -> Array:
     return np.array(shown, object)[codes]
 
 
+def _with_zone(columns: Columns, spelling: Spelling) -> Spelling:
+    """That which the headings name. One that is not clear must be settled by `timezone`."""
+    zones, needs = {zone_named(spelling.timezone)} if spelling.timezone else set(), ""
+    headings = [h for h in columns.stamps if not counts_from_a_date(unit_in(h))]
+    for heading in [h for h in headings if bare(h) in _WHOLE] or headings:
+        formless = re.sub(r"\b[YMDHS]+([-/:. T]+[YMDHS]+)+", "", heading, flags=re.IGNORECASE)
+        if found := _ZONE.search(formless):
+            zones.add(zone_named(found[0]))
+        elif _SOME_ZONE.search(unit_in(formless)) or re.search("local|_lst$", bare(heading)):
+            needs = f"and that of its heading, {heading!r}, is not clear"
+    if len(zones) > 1:
+        raise ValueError(f"{columns.path} has its times in {' and in '.join(sorted(zones))}")
+    zone = zones.pop() if zones else None
+    return dataclasses.replace(spelling, timezone=zone, needs_zone=needs or spelling.needs_zone)
+
+
 def read_stamps(columns: Columns, spelling: Spelling) -> Times | None:
     """None unless they account for all that tells the rows' times apart."""
-    zones = {unit for heading in columns.stamps if _ZONE.fullmatch(unit := unit_in(heading))}
-    if len(zones := zones | {spelling.timezone or ""} - {""}) > 1:
-        raise ValueError(f"{columns.path} has its times in {' and in '.join(sorted(zones))}")
+    own = _with_zone(columns, spelling)
     try:
-        own = dataclasses.replace(spelling, timezone=zones.pop() if zones else None)
         times, used = _combined(columns.stamps, own)
     except ValueError as error:
         problem, *text = error.args
@@ -116,6 +137,9 @@ def read_stamps(columns: Columns, spelling: Spelling) -> Times | None:
         row = _row_of(columns, text[0])
         raise ValueError(f"{columns.where(row)}: the time {text[0]!r} {problem}") from None
     unread = {bare(heading) for heading in columns.other_times} - set(map(bare, used))
+    if len(used) == 1 and bare(*used) in _WHOLE:  # which leaves no doubt
+        unread = set()
+    columns.timed_by = set(map(bare, used)) if times and not unread else set()
     return None if unread else times
 
 

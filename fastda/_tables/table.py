@@ -8,9 +8,13 @@ import xarray
 
 from fastda_kernels.jit import Array
 
-from .._formats.tables.columns import Columns, bare
+from .._formats.tables.columns import Columns, bare, texts
+from .._formats.tables.level_names import kind_of_level
+from .._geometry import units
+from .._states.levels import Vertical
 from .._time.clock import Times
 from . import sources
+from .level_columns import levels_along
 from .reading import Reading
 
 
@@ -23,17 +27,52 @@ class Table:
     numbers: dict[str, Array]  # the columns that may give a place, by their bare names
     units: dict[str, Array]  # of each row, since files may differ; "" for none
     times: Times
+    parts: list[Columns]
+
+    def levels(self, vertical: Vertical) -> tuple[Array | None, list[str]]:
+        """In its terms, if any column tells them; and the headings of those columns."""
+        each, headings = zip(*(levels_along(columns, vertical) for columns in self.parts))
+        if all(own is None for own in each):
+            return None, []
+        filled = [
+            np.nan * columns.data["value"] if own is None else own
+            for own, columns in zip(each, self.parts)
+        ]
+        return np.concatenate(filled), [heading for own in headings for heading in own]
+
+    @property
+    def hints(self) -> set[str]:
+        """Its columns, and the kinds of its levels."""
+        each = (kind_of_level(*own) for columns in self.parts for own in columns.stated.items())
+        return {*self.numbers, *(kind for kind in each if kind == "pressure")}
+
+    def kind_names(self) -> set[str]:
+        return set() if self.kinds is None else set(pandas.unique(self.kinds))
+
+
+def _texts_of(columns: Columns, *names: str) -> Array | None:
+    named = [heading for heading in columns.stated if bare(heading) in names]
+    if not named:
+        return None
+    codes, distinct = pandas.factorize(columns.cells(named[0]), use_na_sentinel=False)
+    return np.array([str(name).strip() for name in distinct], object)[codes]
 
 
 def kinds_of(columns: Columns) -> Array | None:
-    frame = columns.frame
-    assert frame is not None
-    named = [name for name in (*frame.columns, *frame.index.names) if bare(str(name)) == "variable"]
-    if not named:
-        return None
-    kinds = frame[named[0]] if named[0] in frame else frame.index.get_level_values(named[0])
-    codes, names = pandas.factorize(kinds, use_na_sentinel=False)
-    return np.array([str(name).strip() for name in names], object)[codes]
+    return _texts_of(columns, "variable")
+
+
+def _units_of(columns: Columns, name: str) -> Array:
+    """A column `unit` gives that of each row's value and error."""
+    own = np.broadcast_to(np.array(columns.units.get(name, ""), object), len(columns.data["value"]))
+    each = _texts_of(columns, "unit", "units") if name in ("value", "std") else None
+    if each is None:
+        return own
+    each = texts(each)
+    for given in set(each) if name == "value" else ():
+        if units.conversion(given, own[0], f"{columns.path}: a row", "value") != (1, 0):
+            raise ValueError(f"{columns.path}: value is in {own[0]}, but a row's unit is {given}")
+    return own if own[0] else each
 
 
 def names_in(dataset: xarray.Dataset) -> set[str]:
@@ -43,7 +82,8 @@ def names_in(dataset: xarray.Dataset) -> set[str]:
 def read_table(
     given: sources.Sources, dataset: xarray.Dataset, reading: Reading, own_operator: bool = False
 ) -> Table:
-    parts = sources.checked(sources.opened(given, names_in(dataset), not own_operator), reading)
+    opened = sources.opened(given, names_in(dataset), reading.spelling.encoding, not own_operator)
+    parts = sources.checked(opened, reading)
     each, counts = [part.columns for part in parts], [len(part.present) for part in parts]
     kinds = [own for own in map(kinds_of, each) if own is not None]
     if 0 < len(kinds) < len(parts):
@@ -52,9 +92,9 @@ def read_table(
     for name in dict.fromkeys(name for columns in each for name in columns.data):
         own = [columns.data.get(name, np.full(n, np.nan)) for columns, n in zip(each, counts)]
         numbers[name] = np.concatenate(own) if len(own) > 1 else own[0]
-        units = np.array([columns.units.get(name, "") for columns in each], object)
-        declared[name] = units.repeat(counts) if len(own) > 1 else np.broadcast_to(units, counts)
-    frames = [columns.frame for columns in each]
+        stated = [_units_of(columns, name) for columns in each]
+        declared[name] = np.concatenate(stated) if len(own) > 1 else stated[0]
+    frames = [columns.frame if columns.given is None else columns.given for columns in each]
     return Table(
         frames[0] if len(parts) == 1 else pandas.concat(frames, ignore_index=True),
         numbers.pop("value"),
@@ -63,4 +103,5 @@ def read_table(
         numbers,
         declared,
         parts[0].times._replace(values=np.concatenate([part.times.values for part in parts])),
+        each,
     )

@@ -1,6 +1,7 @@
 """Dates in any of CF's calendars, held as the seconds since 1970 in that calendar, in UTC."""
 
 import datetime
+import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -9,6 +10,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .durations import unit_seconds
+from .time_of_day import read_clock
 
 REAL, DAY = "proleptic_gregorian", 86_400
 EPOCH = "seconds since 1970-01-01"
@@ -18,6 +20,10 @@ _CALENDARS = {
     **dict.fromkeys(("all_leap", "366_day"), "all_leap"),
     **{name: name for name in ("360_day", "julian")},
 }
+_SINCE = re.compile(r"\s+since\s+", re.IGNORECASE)
+_ORIGIN = re.compile(r"(\d{4})(\d\d)(\d\d)|(-?\d{1,4})(?:[-/](\d\d?)(?:[-/](\d\d?))?)?(?!\d)")
+_REFORM = -12_219_292_800  # 15 October 1582: before it, CF's standard calendar is the Julian
+_JULIAN_LAG = 13 * DAY  # its 1 January 1970 came so much later
 Date: TypeAlias = datetime.datetime  # in another calendar than ours, cftime's class of that name
 DateLike: TypeAlias = str | datetime.date | np.datetime64
 
@@ -56,19 +62,17 @@ class Dates(NamedTuple):
     @classmethod
     def from_cf(cls, numbers: Array, units: str, calendar: str | None) -> "Dates":
         """As netCDF has them, in ``hours since ...``."""
-        import cftime
+        zero, size, own = _scale(units, calendar)
+        seconds = zero + size * np.asarray(numbers, float)
+        if _is_mixed(calendar) and np.fmax.reduce(seconds, None, initial=-np.inf) < _REFORM:
+            return cls(seconds - _JULIAN_LAG, "julian" if np.isfinite(seconds).any() else own)
+        return cls(seconds, own)
 
-        name = str(calendar or "standard").strip().lower()
-        own, (unit, _, origin) = checked_calendar(name), units.partition(" since ")
-        size = 30 * DAY if own == "360_day" and "month" in unit.lower() else unit_seconds(unit)
-        if size is None or (size > 7 * DAY and size != 30 * DAY):
-            raise ValueError(f"the unit of time in {units!r} has no fixed length")
-        try:
-            name = name if own == REAL else own
-            zero = cftime.date2num(cftime.num2date(0, f"days since {origin}", name), EPOCH, name)
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"the date in {units!r} cannot be read ({error})") from None
-        return cls(float(zero) + size * np.asarray(numbers, float), own)
+    def to_cf(self, units: str, calendar: str | None) -> Array:
+        zero, size, own = _scale(units, calendar)
+        if _is_mixed(calendar) and self.calendar == "julian":
+            return (self.seconds + _JULIAN_LAG - zero) / size
+        return (self.within(own) - zero) / size
 
     @classmethod
     def from_objects(cls, values: Array) -> "Dates":
@@ -110,6 +114,38 @@ class Dates(NamedTuple):
         return np.array([one_date(own, self.calendar) for own in self.seconds.tolist()], object)
 
 
+def _is_mixed(calendar: str | None) -> bool:
+    return str(calendar or "standard").strip().lower() in ("standard", "gregorian")
+
+
+def _scale(units: str, calendar: str | None) -> tuple[float, float, str]:
+    """The origin, the unit and the calendar. cftime gets only the day: it skips what else it
+    cannot read."""
+    import cftime
+
+    own, (unit, origin) = checked_calendar(calendar or "standard"), _SINCE.split(units, 1)
+    size = 30 * DAY if own == "360_day" and "month" in unit.lower() else unit_seconds(unit)
+    if size is None or (size > 7 * DAY and size != 30 * DAY):
+        raise ValueError(f"the unit of time in {units!r} has no fixed length")
+    try:
+        if not (day := _ORIGIN.match(origin := " ".join(origin.lower().split()))):
+            raise ValueError("it must begin with the year")
+        year, month, number, *_ = [*(int(part) for part in day.groups() if part), 1, 1]
+        # UDUNITS also has single digits, and an offset with no sign.
+        clock = re.sub(r":(\d)(?!\d)", r":0\1", origin[day.end() :])
+        within, offset = read_clock(re.sub(r"(:\S+) (?=\d)", r"\1 +", clock))
+        name = "standard" if _is_mixed(calendar) else own
+        start = cftime.num2date(0, f"days since {year:04}-{month}-{number}", name)
+        zero = float(cftime.date2num(start, EPOCH, name))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"the date in {units!r} cannot be read ({error})") from None
+    return zero + within - float(np.nan_to_num(offset)), size, own
+
+
+def counts_from_a_date(unit: object) -> bool:
+    return bool(_SINCE.search(str(unit)))
+
+
 def is_date(value: object) -> bool:
     own = isinstance(value, datetime.date) or type(value).__module__.startswith("cftime")
     return own and value == value  # pandas' NaT is a datetime
@@ -125,7 +161,7 @@ def one_date(seconds: float, calendar: str) -> Date:
 
 
 def is_dated(attributes: Mapping[Hashable, object]) -> bool:
-    return " since " in str(attributes.get("units"))
+    return counts_from_a_date(attributes.get("units"))
 
 
 def dates_of(numbers: Array, attributes: Mapping[Hashable, object]) -> Dates:

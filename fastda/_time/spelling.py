@@ -1,5 +1,6 @@
 """Dates as people write them. pandas would guess between day and month, and knows one calendar."""
 
+import codecs
 import datetime
 import re
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .dates import REAL, Dates, checked_calendar, is_date, midnight
+from .time_of_day import CLOCK, read_clock
 
 _MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
 _DAYS = [
@@ -21,38 +23,21 @@ _DAYS = [
     r"(?P<name>[a-z]{3,9})\.? (?P<d>\d\d?),? (?P<y>\d{4})",
 ]
 _DAY = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", pattern) for pattern in _DAYS))
-_CLOCK = re.compile(
-    r"[t_ ,]*(?:(?P<h>\d\d?)(?::?(?P<m>[0-5]\d)(?::?(?P<s>(?:[0-5]\d|60)(?:[.,]\d*)?))?)?)?"
-    r" ?(?P<half>[ap]m)? ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<zh>\d\d?)(?::?(?P<zm>\d\d))?)?"
-)
 
 
 def looks_like_a_date(text: str) -> bool:
     return bool(_DAY.match(text.strip().lower()))
 
 
-def _clock(text: str) -> tuple[float, float]:
-    """The seconds since midnight, and those of its zone's offset or else NaN."""
-    found = _CLOCK.fullmatch(text)
-    hour = int(found["h"] or 0) if found else 99
-    if not found or hour > (12 if found["half"] else 24) or (found["sign"] and not found["h"]):
-        raise ValueError(f"{text.strip()!r} is not a time of day, with Z or an offset for its zone")
-    if found["half"]:
-        hour = hour % 12 + 12 * (found["half"] == "pm")
-    seconds = 3600 * hour + 60 * int(found["m"] or 0) + float((found["s"] or "0").replace(",", "."))
-    if found["sign"]:
-        return seconds, int(f"{found['sign']}60") * (60 * int(found["zh"]) + int(found["zm"] or 0))
-    return seconds, 0 if found["utc"] else np.nan
-
-
 @dataclass(frozen=True)
 class Spelling:
-    """What the text of a date may leave open. With `needs_zone`, UTC is not assumed."""
+    """What a table's text may leave open. UTC is not assumed if `needs_zone` says why not."""
 
     dayfirst: bool | None = None
     timezone: str | None = None
     calendar: str | None = None
-    needs_zone: bool = False
+    needs_zone: str = ""
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         if self.dayfirst is not None:
@@ -61,6 +46,12 @@ class Spelling:
             _checks.settle(self, calendar=checked_calendar(self.calendar))
         if self.timezone is not None:
             self._in_utc(np.zeros(0), REAL)
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise ValueError(
+                f"encoding must be a code page such as 'cp1251', got {self.encoding!r}"
+            ) from None
 
     @property
     def cf_calendar(self) -> str:
@@ -86,7 +77,7 @@ class Spelling:
         fields = {day: _fields(day) for day in days}
         dayfirst = self._day_is_first({days[day][1]: own for day, own in fields.items()})
         midnights = _each(lambda day: _midnight(fields[day], dayfirst, calendar), days)
-        within, offsets = np.array([*_each(_clock, clocks), (np.nan, 0)])[parts[:, 1]].T
+        within, offsets = np.array([*_each(read_clock, clocks), (np.nan, 0)])[parts[:, 1]].T
         seconds, local = np.array([*midnights, np.nan])[parts[:, 0]] + within, np.isnan(offsets)
         seconds[local] = self._in_utc(seconds[local], calendar)
         return Dates((seconds - np.nan_to_num(offsets))[codes], calendar)
@@ -111,7 +102,7 @@ class Spelling:
 
     def _in_utc(self, seconds: Array, calendar: str) -> Array:
         if self.timezone is None and self.needs_zone and len(seconds):
-            raise ValueError("has no time zone, though start has one; say which with timezone")
+            raise ValueError(f"has no time zone, {self.needs_zone}; say which with timezone")
         if self.timezone is None or self.timezone == "UTC":
             return seconds
         if calendar != REAL:
@@ -120,7 +111,7 @@ class Spelling:
 
         naive = pandas.DatetimeIndex(Dates(seconds, REAL).values())
         try:
-            zoned = naive.tz_localize(self.timezone, ambiguous="NaT", nonexistent="NaT")
+            zoned = naive.tz_localize(zone_named(self.timezone), ambiguous="NaT", nonexistent="NaT")
         except (KeyError, ValueError, TypeError, OSError):
             raise ValueError(
                 f"timezone must be a name such as 'Europe/Paris' or '+02:00', got {self.timezone!r}"
@@ -149,10 +140,21 @@ class Spelling:
         return dates
 
 
+def zone_named(text: str) -> str:
+    """UTC+2 and the like as +02:00. Some libraries read that sign the other way."""
+    signed = str(text).replace("\N{MINUS SIGN}", "-")
+    found = re.fullmatch(r"(?i)(?:UTC?|GMT)? ?([-+]) ?(\d\d?)(?::?(\d\d))?", signed)
+    if not found:
+        return "UTC" if signed.upper() in ("UTC", "UT", "GMT", "Z") else text
+    return f"{found[1]}{int(found[2]):02}:{found[3] or '00'}"
+
+
 def has_offset(given: object) -> bool:
     """Whether a date says that it is in another zone than UTC."""
     if isinstance(given, str) and (day := _DAY.match(text := given.strip().lower())):
-        return bool(_CLOCK.fullmatch(rest := text[day.end() :]) and np.nan_to_num(_clock(rest)[1]))
+        return bool(
+            CLOCK.fullmatch(rest := text[day.end() :]) and np.nan_to_num(read_clock(rest)[1])
+        )
     return isinstance(given, datetime.datetime) and bool(given.utcoffset())
 
 

@@ -7,18 +7,30 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from ..._geometry.mesh import Mesh
 from ..context import Context
 from ..workspace import Workspace
 
 
 def bind_noise(work: Workspace, variance: float, context: Context) -> Callable[[], None]:
-    """Additive inflation. The noise is centred, so the mean stays."""
+    """Additive inflation. The noise is centred, so the mean stays.
+
+    A Dataset's variable with no spread, such as terrain, gets none; unless no variable has any.
+    """
+
+    def open_to_noise() -> Array:
+        if not isinstance(work.grid, Mesh):
+            return work.labels < work.labelled
+        varies = np.ptp(work.perturbations, axis=0) > 0
+        spread = np.bincount(work.labels[varies], minlength=work.labelled + 1) > 0
+        spread[-1] = False
+        return spread[work.labels] if spread.any() else work.labels < work.labelled
 
     def add_noise() -> None:
         noise = context.rng.standard_normal(work.perturbations.shape)
         noise -= noise.mean(axis=0)
         noise *= math.sqrt(variance)
-        work.perturbations += noise * (work.labels < work.labelled)
+        work.perturbations += noise * open_to_noise()
 
     return add_noise
 

@@ -2,8 +2,8 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from ..._geometry.units import differ
+from ..._geometry.units import kind_of
 from ..._grid import AXES
-from ..._time.dates import Dates
+from ..._time.dates import Dates, counts_from_a_date
 from ..._time.spelling import looks_like_a_date
+from ..missing import Attributes
 
 if TYPE_CHECKING:
     import pandas
@@ -55,11 +56,18 @@ class Columns:
     path: Path | str
     data: dict[str, Array]
     where: Callable[[int], str]
-    units: dict[str, str]
+    headings: dict[str, str]  # of those in `data`
+    stated: dict[str, Attributes]  # by heading, for every column: its "units", and maybe more
     # The other columns that hold times, by heading: text, numbers, dates or durations.
     stamps: dict[str, Array | Dates]
     calendar: str | None = None  # of a time with a unit such as 'hours since ...'
     frame: "pandas.DataFrame | None" = None  # if asked for: all, under their own headings
+    given: "pandas.DataFrame | None" = None  # the same, but with the index that the user gave
+    timed_by: set[str] = field(default_factory=set)  # the bare headings of the times
+
+    @functools.cached_property
+    def units(self) -> dict[str, str]:
+        return {name: self.stated[heading]["units"] for name, heading in self.headings.items()}
 
     @functools.cached_property
     def other_times(self) -> list[str]:
@@ -77,10 +85,28 @@ class Columns:
             shown = "is empty" if np.isnan(value) else f"{value:.10g} {problem}"
             raise ValueError(f"{self.where(row)}: {name} {shown}")
 
-    def refuse_errors_in_another_unit(self) -> None:
-        own, error = self.units.get("value"), self.units.get("std")
-        if differ(own, error, as_differences=True):
-            raise ValueError(f"{self.path}: value is in {own}, but std in {error}; convert one")
+    def numbers(self, heading: str) -> Array:
+        """Of any column of the `frame`."""
+        import pandas
+
+        if known := [name for name, own in self.headings.items() if own == heading]:
+            return self.data[known[0]]
+        cells = self.cells(heading)
+        if cells.dtype.kind in "fiu":
+            return cells.astype(float)
+        written = pandas.Series(texts(cells), dtype=object)
+        numbers = pandas.to_numeric(written.str.replace(",", "."), errors="coerce")
+        unclear = written.str.fullmatch(r"-?[1-9]\d{0,2},\d{3}")  # a thousands separator?
+        wrong = (numbers.isna() & (written != "")) | (
+            unclear & unclear[written.str.contains(",")].all()
+        )
+        for row in np.flatnonzero(wrong)[:1]:
+            raise ValueError(f"{self.where(row)}: {heading} {cells[row]!r} is not a plain number")
+        return numbers.to_numpy(float)
+
+    def cells(self, heading: str) -> Array:
+        assert self.frame is not None
+        return self.frame.iloc[:, list(map(str, self.frame.columns)).index(heading)].to_numpy()
 
 
 def bare(heading: str) -> str:
@@ -109,17 +135,22 @@ def tells_time(heading: str) -> bool:
 def holds_times(heading: str, unit: str, first: str) -> bool:
     """By a column's heading, its unit, or the text of its first cell."""
     written = DATE.match(first) or (not first[:8].isdigit() and looks_like_a_date(first))
-    return bool(tells_time(heading) or written or "since" in f"{unit_in(heading)} {unit}".split())
+    unit = unit or unit_in(heading)
+    named = tells_time(heading) and (kind_of(unit) in (None, "time") or "time" in bare(heading))
+    return bool(named or written or counts_from_a_date(unit))
 
 
 def locate(
-    headings: Iterable[str], where: str, recognize: Recognizer = recognize
+    headings: Sequence[str], where: str, recognize: Recognizer = recognize
 ) -> dict[str, int]:
     """The place of each heading that we know. Others are the user's own business."""
     places: dict[str, int] = {}
     for place, heading in enumerate(headings):
         if (name := recognize(heading)) and places.setdefault(name, place) != place:
-            raise ValueError(f"{where}: {name} is given twice")
+            raise ValueError(
+                f"{where}: {name} is given twice, as {headings[places[name]]!r} and {heading!r}; "
+                "rename one"
+            )
     return places
 
 
@@ -133,5 +164,8 @@ def as_text(value: object) -> str:
 def texts(values: Array) -> Array:
     import pandas
 
-    codes, distinct = pandas.factorize(values)
+    try:
+        codes, distinct = pandas.factorize(values)
+    except TypeError:  # lists, say
+        return np.array([*map(as_text, values)], object)
     return np.array([*map(as_text, distinct.tolist()), ""], object)[codes]

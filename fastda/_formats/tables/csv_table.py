@@ -87,9 +87,11 @@ def _count_lines(text: bytes) -> int:
     )
 
 
-def read_columns(path: Path, recognize: Recognizer, keep_all: bool) -> Columns:
+def read_columns(
+    path: Path, recognize: Recognizer, keep_all: bool, encoding: str | None = None
+) -> Columns:
     """With `keep_all`, the columns that are not recognized come along as text."""
-    text = read_utf8(path, any_code_page=True)
+    text = read_utf8(path, any_code_page=True, stated=encoding)
     if b"\0" in text:
         raise ValueError(f"{path} is neither a text table nor netCDF; save it as CSV")
     top = list(itertools.islice(io.BytesIO(text), _HEADER_WITHIN)) or [b""]
@@ -123,16 +125,21 @@ def read_columns(path: Path, recognize: Recognizer, keep_all: bool) -> Columns:
     for name in data.keys() & {"value", "std"}:
         data[name][...] = with_codes(data[name], codes)
     texts = dict(zip(header.texts, columns[len(data) :]))
-    units = {name: under.get(i) or unit_in(headings[i]) for name, i in header.places.items()}
     every = texts | dict(zip(header.places.values(), columns))
     frame = None
     if keep_all:
         import pandas
 
-        frame = pandas.DataFrame({headings[place]: every[place] for place in sorted(every)})
-    stamps = {with_unit(headings[i], under.get(i)): texts[i] for i in timed if i in texts}
+        frame = pandas.DataFrame({place: every[place] for place in sorted(every)})
+        frame.columns = [headings[place] for place in sorted(every)]
     return Columns(
-        path, data, lambda row: f"{path}, line {lines[row]}", units, dict(stamps), frame=frame
+        path,
+        data,
+        lambda row: f"{path}, line {lines[row]}",
+        {name: headings[place] for name, place in header.places.items()},
+        {own: {"units": under.get(i) or unit_in(own)} for i, own in enumerate(headings) if own},
+        {with_unit(headings[i], under.get(i)): texts[i] for i in timed if i in texts},
+        frame=frame,
     )
 
 

@@ -9,6 +9,7 @@ import pandas
 from fastda_kernels.jit import Array
 
 from ..._time.dates import Dates
+from ..missing import Attributes
 from .columns import Columns, Recognizer, as_text, holds_times, locate, unit_in
 
 
@@ -16,10 +17,10 @@ def columns_of(
     given: pandas.DataFrame,
     source: Path | str,
     recognize: Recognizer,
-    declared: Mapping[str, str],
+    declared: Mapping[str, Attributes],
     name_row: Callable[[int], str] | None = None,
 ) -> Columns:
-    """`declared` has units by heading."""
+    """`declared` has attributes by heading."""
     indexed = any(given.index.names) and not set(given.index.names) & set(given.columns)
     frame = given.reset_index() if indexed else given
     names, data, dated = list(map(str, frame.columns)), {}, []
@@ -30,15 +31,16 @@ def columns_of(
     def where(row: int) -> str:
         return f"{source}, {name_row(row) if name_row else f'row {frame.index[row]}'}"
 
-    units = {
-        name: declared.get(names[place]) or unit_in(names[place]) for name, place in places.items()
+    stated: dict[str, Attributes] = {
+        name: {**own, "units": str(own.get("units") or unit_in(name))}
+        for name, own in ((name, declared.get(name, {})) for name in names)
     }
     for name, place in places.items():
         column = frame.iloc[:, place]
         numbers = pandas.to_numeric(column, errors="coerce")
         wrong = np.flatnonzero(numbers.isna() & column.notna())
         if column.dtype.kind == "m":
-            numbers, units[name] = column.dt.total_seconds(), "s"
+            numbers, stated[names[place]] = column.dt.total_seconds(), {"units": "s"}
         elif name == "time" and (column.dtype.kind == "M" or len(wrong)):
             dated.append(place)
             continue
@@ -49,10 +51,11 @@ def columns_of(
     for place in (place for place in range(len(names)) if place not in places.values()):
         column, heading = frame.iloc[:, place], names[place]
         first = as_text(column.iloc[0]) if len(column) and column.dtype.kind == "O" else ""
-        if column.dtype.kind in "mM" or holds_times(heading, declared.get(heading, ""), first):
+        if column.dtype.kind in "mM" or holds_times(heading, stated[heading]["units"], first):
             dated.append(place)
     stamps = {names[place]: _stamp(frame.iloc[:, place]) for place in dated}
-    return Columns(source, data, where, units, stamps, frame=given)
+    headings = {name: names[places[name]] for name in data}
+    return Columns(source, data, where, headings, stated, stamps, frame=frame, given=given)
 
 
 def _stamp(column: pandas.Series) -> Array | Dates:

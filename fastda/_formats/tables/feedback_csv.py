@@ -21,6 +21,10 @@ def _as_text(cell: object) -> object:
 
 def write_feedback(path: Path, frame: pandas.DataFrame) -> None:
     safe = frame.rename(columns=_as_text)
-    for name in safe.columns[[dtype.kind == "O" for dtype in safe.dtypes]]:
-        safe[name] = safe[name].map({cell: _as_text(cell) for cell in safe[name].unique()})
+    for place in (place for place, dtype in enumerate(safe.dtypes) if dtype.kind == "O"):
+        column = safe.iloc[:, place]
+        try:
+            safe.isetitem(place, column.map({cell: _as_text(cell) for cell in column.unique()}))
+        except TypeError:  # lists, say
+            safe.isetitem(place, column.map(_as_text))
     safe.to_csv(path, index=False, compression=None)

@@ -9,13 +9,15 @@ import pandas
 
 from fastda_kernels.jit import Array
 
-from ..._geometry.units import GRID_POINTS
+from ..._geometry.units import GRID_POINTS, unit
 from ..._grid import AXES
 from ..._time.dates import Dates, dates_of, is_dated
 from ..missing import Attributes, Missing
 from ..netcdf import opened
 from .columns import Columns, Recognizer, bare, locate, tells_time
 from .dataframe import columns_of
+from .encodings import legacy
+from .level_names import kind_of_level
 
 _TIME_NAMES = "time", "forecast_period"
 
@@ -33,7 +35,7 @@ class _Variable(NamedTuple):
 
 
 def _read(
-    variable: netCDF4.Variable, sizes: dict[str, int], shared: Attributes
+    variable: netCDF4.Variable, sizes: dict[str, int], shared: Attributes, encoding: str | None
 ) -> _Variable | None:
     """None if it does not lie along these dimensions."""
     own, lengths = dict(variable.__dict__), dict(zip(variable.dimensions, variable.shape))
@@ -49,21 +51,47 @@ def _read(
     if letters:
         values = np.ascontiguousarray(values).view(f"S{max(values.shape[-1], 1)}")
     if values.dtype.kind == "S":
-        values = np.char.decode(values, own.get("_Encoding", "utf-8"), "replace")
+        try:
+            values = np.char.decode(values, own.get("_Encoding", encoding or "utf-8"))
+        except UnicodeDecodeError:
+            values = np.vectorize(legacy, [object])(values)
+    elif values.dtype.kind == "V":  # a compound type
+        values = values.astype(object)
     elif values.dtype.kind in "fiu":
         values = Missing.declared(own, own | {"dtype": variable.dtype}, shared).blanked(values)
     return _Variable(tuple(lengths), values.reshape(tuple(lengths.values())), own)
 
 
-def read_columns(path: Path, recognize: Recognizer, placed: bool) -> Columns:
+def _declared_role(stated: Attributes) -> str | None:
+    own = unit(stated.get("units"))
+    by_name = {"latitude": "lat", "longitude": "lon"}.get(str(stated.get("standard_name")))
+    return by_name or {"north": "lat", "east": "lon"}.get(own.of if own else "")
+
+
+def _by_attributes_first(file: netCDF4.Dataset, by_name: Recognizer) -> Recognizer:
+    """Where several declare one role, their names may still tell which is meant."""
+    roles, file_names = {name: by_name(name) for name in file.variables}, set(file.variables)
+    for role in ("lat", "lon") if by_name("lat") else ():
+        declared = [name for name in roles if _declared_role(file[name].__dict__) == role]
+        declared = [name for name in declared if by_name(name) == role] or declared
+        if declared:
+            roles = {
+                n: role if n in declared else own
+                for n, own in roles.items()
+                if own != role or n in declared
+            }
+    return lambda name: roles.get(name) if name in file_names else by_name(name)
+
+
+def read_columns(path: Path, recognize: Recognizer, placed: bool, encoding: str | None) -> Columns:
     """With `placed`, values that differ in nothing that we read are an error."""
     with opened(path) as file:
-        names = list(file.variables)
+        names, recognize = list(file.variables), _by_attributes_first(file, recognize)
         known = {own: names[place] for own, place in locate(names, str(path), recognize).items()}
         if "value" not in known:
             raise ValueError(f"{path} must have a variable 'value', but has {', '.join(names)}")
         sizes = dict(zip(file[known["value"]].dimensions, file[known["value"]].shape))
-        kept = {n: own for n in names if (own := _read(file[n], sizes, file.__dict__))}
+        kept = {n: own for n in names if (own := _read(file[n], sizes, file.__dict__, encoding))}
     for role, name in known.items():
         if name not in kept and role in (*AXES, "index", "std", "time", "step", "cycle"):
             raise ValueError(
@@ -80,10 +108,8 @@ def read_columns(path: Path, recognize: Recognizer, placed: bool) -> Columns:
         return "at " + ", ".join(f"{name}={place}" for name, place in zip(sizes, places))
 
     frame = pandas.DataFrame({name: own.spread(sizes) for name, own in kept.items()})
-    units = {
-        n: str(v.attributes.get("units", v.attributes.get("unit", ""))) for n, v in kept.items()
-    }
-    columns = columns_of(frame, path, recognize, units, name_row)
+    declared = {n: {"units": v.attributes.get("unit"), **v.attributes} for n, v in kept.items()}
+    columns = columns_of(frame, path, recognize, declared, name_row)
     for name, (_, _, stated) in kept.items():
         if recognize(name) == "time":
             columns.calendar = stated.get("calendar", "standard")
@@ -100,6 +126,7 @@ def read_columns(path: Path, recognize: Recognizer, placed: bool) -> Columns:
         if recognize(name) not in (None, "value", "std")
         or bare(name) == "variable"
         or name in columns.stamps
+        or (recognize("depth") and kind_of_level(name, columns.stated[name]) is not None)
     ]
     for name, size in sizes.items() if placed and told else ():
         repeats = len(sizes) == 1 and not tells_time(name)  # a list, of one place and time

@@ -42,7 +42,9 @@ def reading_for(
         dt=clock.dt if cycling.analyze_every is None else None,
         steps=cycling.steps,
         spelling=dataclasses.replace(
-            spelling, calendar=clock.calendar, needs_zone=has_offset(cycling.start)
+            spelling,
+            calendar=clock.calendar,
+            needs_zone="though start has one" * has_offset(cycling.start),
         ),
         dated=dated,
         unit_needed=dated and time_step(model) is None,

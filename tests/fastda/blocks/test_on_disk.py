@@ -136,7 +136,7 @@ def test_a_killed_command(cli, dataset):
     stalling = "import time, fastda._formats.stores as s; s.Stored.put = lambda *a: time.sleep(99)"
     command = [sys.executable, "-c", f"{stalling}; from fastda._cli.main import main; main()"]
     with subprocess.Popen([*command, *line.split(), "new"]) as process:
-        while not list(Path().glob(".new.partial/result/new/*.nc")):
+        while not list(Path().glob(".new.partial/*/result/new/*.nc")):
             assert process.poll() is None
             time.sleep(0.05)
         assert "in use" in cli(f"{line} new", 2)
@@ -158,7 +158,7 @@ def test_a_cluster_that_loses_a_worker(cli, dataset):
 
         def transition(self, key, start, finish, **details):
             for mark, made in (("a", "blocks/0/*"), ("b", "result/far/*")):
-                if finish == "memory" and list(self.folder.glob(f".far.partial/{made}")):
+                if finish == "memory" and list(self.folder.glob(f".far.partial/*/{made}")):
                     try:
                         (self.folder / mark).unlink()
                     except FileNotFoundError:

@@ -76,7 +76,7 @@ def problem(rng):
 def spoil(rng, dataset, table):
     return [
         (dataset, table.assign(variable="c")),
-        (dataset, table.rename(columns={"value": "value (degC)"})),
+        (dataset, table.rename(columns={"value": "value (m/s)"})),
         (dataset, table.drop(columns=table.columns[0])),
         (dataset.assign(a=dataset.a.where(dataset.member != 2)), table),
     ][rng.integers(4)]

@@ -23,6 +23,8 @@ PACKED = {"scale_factor": 0.01, "add_offset": 5.0}
         ("i2", None, PACKED, -32767),
         ("i4", None, PACKED, -2147483647),
         ("i2", 12000, PACKED | {"valid_range": np.int16([-900, 900])}, 901),
+        ("i2", None, PACKED | {"_Unsigned": "true"}, -32767),
+        ("f4", None, PACKED | {"valid_max": np.float32(150)}, 151),
         ("i1", -1, PACKED | {"_Unsigned": "true"}, -1),
     ],
 )

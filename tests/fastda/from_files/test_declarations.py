@@ -79,7 +79,7 @@ def test_axes_keep_their_names(cli, field):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("y,x,value (K),std\n1,1,289,1\n", "value is in K, but t in degC"),
+        ("y,x,value (m),std\n1,1,289,1\n", "value is in m, but t in degC"),
         ("y,x,value,std\n,,degree_C,%\n1,1,15,1\n", "but std in %"),
         ("date,y,x,value,std\n1,1,1,15,1\n2,1,1,15,1\n", "'date' gives the values different times"),
         ("when,y,x,value,std\n2020-01-01,1,1,15,1\n2020-01-02,1,1,15,1\n", "has 2 times"),

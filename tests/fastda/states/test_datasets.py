@@ -365,7 +365,7 @@ def test_bounds_valid_ranges_and_packing(problem, method):
             {},
             "different times",
         ),
-        (lambda d, t: (d, t.rename(columns={"value": "value (K)"})), {}, "in K, but temp in degC"),
+        (lambda d, t: (d, t.rename(columns={"value": "value (m)"})), {}, "in m, but temp in degC"),
         (
             lambda d, t: (d, t.rename(columns={"depth": "depth (hPa)"})),
             {},

@@ -1,0 +1,25 @@
+"""Show what assimilate would understand of its files, and why. It takes the same flags."""
+
+from .._from_files.api import inspect
+from . import building, flags
+from .assimilate_flags import add_options as add_options
+from .output import BAD_INPUT, DONE, print_json
+
+
+def execute(options: flags.Options) -> int:
+    if "ensemble" not in options:
+        raise ValueError("--ensemble is required")
+    default = {"method": "iterative" if "model" in options else "letkf"}
+    found = inspect(
+        options["ensemble"],
+        options.get("observations"),
+        layout=building.build_layout(options),
+        method=building.build_method(default | options, named=True),
+        progress=not options.get("quiet"),
+        **flags.pick(options, "layered", "obs_std", "missing", "calendar", "memory"),
+    )
+    if options.get("json"):
+        print_json(found)
+    else:
+        print(found)
+    return BAD_INPUT if found["errors"] else DONE

@@ -1,0 +1,23 @@
+"""Whether variables are equal, reading no more of them than it takes to know."""
+
+import xarray
+
+from .slabs import SLAB, merged, slices
+from .stores import chunk_lengths
+
+
+def differ(one: xarray.Variable, other: xarray.Variable) -> bool:
+    lengths = chunk_lengths(one) | {name: own[0] for name, own in one.chunksizes.items()}
+    chunks = (
+        merged(one.shape, [max(n, 1) for n in lengths.values()], SLAB // 16) if one.size else []
+    )
+    indices = (dict(zip(one.dims, slab)) for slab in slices(chunks))
+    return any(
+        not one.isel(i).compute().equals(other.isel(i).compute().transpose(*one.dims))
+        for i in indices
+    )
+
+
+def is_the_same_along(own: xarray.Variable, dimension: str) -> bool:
+    first = own.isel({dimension: 0})
+    return not any(differ(first, own.isel({dimension: k})) for k in range(1, own.sizes[dimension]))

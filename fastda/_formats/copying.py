@@ -1,0 +1,97 @@
+"""A whole copy of a netCDF file or a Zarr store, in either format."""
+
+import errno
+import json
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._system import netcdf_lock
+from .missing import Attributes
+from .netcdf import copy_to_change
+from .slabs import SLAB, merged
+from .stores import chunk_lengths, is_zarr, open_lazily
+
+
+def copy(source: Path, target: Path, as_zarr: bool) -> None:
+    """It replaces whatever an earlier try has left, and takes none of the source's permissions."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if target.is_dir():
+        shutil.rmtree(target)
+    target.unlink(missing_ok=True)
+    if as_zarr != is_zarr(source):
+        for group in list(_groups(source)):
+            _convert(source, group, target, as_zarr)
+    elif as_zarr:
+        for folder, _, names in os.walk(source, onerror=_fail, followlinks=True):
+            (new := target / Path(folder).relative_to(source)).mkdir()
+            for name in names:
+                shutil.copyfile(Path(folder, name), new / name)
+    else:
+        copy_to_change(source, target)
+
+
+def _fail(error: OSError) -> None:
+    raise error
+
+
+def _groups(source: Path) -> Iterator[str | None]:
+    """Each before those in it. None is the root."""
+
+    def walk(group: Any, path: str) -> Iterator[str | None]:
+        yield path or None
+        for name, own in group.groups() if callable(group.groups) else group.groups.items():
+            yield from walk(own, f"{path}/{name}".lstrip("/"))
+
+    if is_zarr(source):
+        import zarr
+
+        yield from walk(zarr.open_group(str(source), mode="r"), "")
+    else:
+        with netcdf_lock.opening(source) as file:
+            yield from walk(file, "")
+
+
+def for_netcdf(attributes: Attributes) -> dict[str, object]:
+    """What it has no type for, as JSON."""
+
+    def fits(value: object) -> bool:
+        try:
+            array = np.asarray(value)
+        except ValueError:  # ragged
+            return False
+        alike = not isinstance(value, list | tuple) or len({isinstance(v, str) for v in value}) < 2
+        return array.dtype.kind in "fiuSU" and array.ndim <= 1 and alike
+
+    return {
+        str(name): value if fits(value) else json.dumps(value, default=str)
+        for name, value in attributes.items()
+    }
+
+
+def _convert(source: Path, group: str | None, target: Path, as_zarr: bool) -> None:
+    with (
+        netcdf_lock.library,
+        open_lazily(source, decode=False, group=group) as raw,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        chunked = raw.drop_encoding().chunk({})
+        for name, own in raw.data_vars.items():
+            if own.dtype.kind in "fiu" and own.ndim and own.size:
+                chunks = merged(own.shape, list(chunk_lengths(own.variable).values()), SLAB)
+                chunked[name] = own.drop_encoding().chunk(dict(zip(own.dims, chunks)))
+        for variable in chunked.variables.values():
+            variable.encoding = {"_FillValue": variable.attrs.pop("_FillValue", None)}
+            variable.attrs = variable.attrs if as_zarr else for_netcdf(variable.attrs)
+        chunked.attrs = chunked.attrs if as_zarr else for_netcdf(chunked.attrs)
+        writing: Any = chunked.to_zarr if as_zarr else chunked.to_netcdf
+        try:
+            job = writing(target, mode="a" if group else "w", group=group, compute=False)
+            job.compute(scheduler="synchronous")
+        except RuntimeError as error:
+            raise OSError(errno.EIO, str(error)) from None

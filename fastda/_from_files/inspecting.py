@@ -1,0 +1,95 @@
+"""An analysis as far as its first pass over the state, which changes nothing."""
+
+import contextlib
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas
+import xarray
+
+from .._analysis.scheme import Scheme
+from .._blocks import file_state, single, understood
+from .._blocks.budget import Budget
+from .._blocks.engine import Engine
+from .._blocks.on_disk import OnDisk
+from .._blocks.runners import open_runner
+from .._blocks.survey import Survey
+from .._checks import Paths
+from .._errors import warn
+from .._placing.observing import Observed
+from .._states.layout import Layout
+from .._states.numbered import Numbered
+from .._states.outline import Outline, as_dataset
+from .._tables.reading import Reading
+from .._tables.sources import Sources
+from .._tables.table import Table
+from .inspection import Inspection
+from .options import Resources
+
+
+def inspect(
+    forecast: xarray.Dataset | xarray.DataArray | Paths,
+    given: "Sources | None",
+    scheme: Scheme,
+    layout: Layout,
+    layered: bool,
+    reading: Reading,
+    observed: Observed | None,
+    resources: Resources,
+) -> Inspection:
+    with contextlib.ExitStack() as stack:
+        said = stack.enter_context(warnings.catch_warnings(record=True, action="always"))
+        if isinstance(forecast, xarray.Dataset | xarray.DataArray):
+            state, files = Numbered(as_dataset(forecast), layout), False
+        else:
+            opened = file_state.opened(forecast, layout, layered, reading.codes, Path("any.nc"))
+            state, files = stack.enter_context(opened).numbered, True
+        rows = pandas.DataFrame({"value": [np.nan], "std": 1}) if given is None else given
+        own_operator = given is None or observed is not None
+        outline, table = single.understand(scheme, state, rows, reading, own_operator)
+        if given is None:
+            observed = np.zeros((len(outline.members), 1))
+        engine = stack.enter_context(_engine(outline, table, resources, files))
+        survey = Survey(outline, table, observed, engine)
+        found, errors = Inspection(understood.of_the_state(survey)), []
+        if given is not None:
+            found |= understood.of_the_table(survey)
+            _warn_of_the_table(survey, found)
+            try:
+                survey.located.refuse_if_none_is_left()
+            except ValueError as error:
+                errors.append(str(error))
+    ours = (own for own in said if issubclass(own.category, UserWarning | RuntimeWarning))
+    found |= {"warnings": list(dict.fromkeys(str(own.message) for own in ours)), "errors": errors}
+    return found
+
+
+def _warn_of_the_table(survey: Survey, found: Inspection) -> None:
+    survey.located.warn_of_unused_columns()
+    try:
+        single.check_one_time(survey.located.table, survey.outline.timeline)
+    except ValueError as error:
+        warn(f"only a run takes this table; here all its rows meet the one forecast: {error}")
+    for kind, own in found["observations"].items():
+        if own.get("innovation_ratio", 0) > max(1.7, 1 + 3 / own.get("used", 1) ** 0.5):
+            warn(
+                f"the observations of {kind} are far from the forecast; check their units, places "
+                "and errors, and the ensemble's spread"
+            )
+
+
+@contextlib.contextmanager
+def _engine(outline: Outline, table: Table, resources: Resources, files: bool) -> Iterator[Engine]:
+    budget = Budget(outline, table, resources.memory, 0) if files else None
+    if budget is None or budget.holds_the_state:
+        yield single.engine_for(outline)
+        return
+    block, threads = budget.blocks()
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        open_runner(None, threads, resources.progress) as run,
+    ):
+        yield OnDisk(outline, Path(scratch), run, block)

@@ -1,0 +1,110 @@
+"""The times that a variable holds, and whether an ensemble's members agree on them."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._errors import warn
+from .._geometry import units
+from . import durations
+from .clock import Times
+from .dates import Dates, dates_of, is_date, is_dated, one_date
+from .spelling import Spelling, looks_like_a_date
+
+if TYPE_CHECKING:
+    import xarray
+
+_USUAL = re.compile(r"(valid_|ocean_|x)?times?(_counter)?|date", re.IGNORECASE)
+_OTHERS = "forecast_reference_time", "forecast_period"  # lagged members differ in these
+
+
+def has_a_usual_name(name: Hashable) -> bool:
+    return bool(_USUAL.fullmatch(str(name)))
+
+
+def _texts(own: "xarray.Variable") -> list[str]:
+    each = np.ravel(own.values).tolist()
+    return [one.decode("latin-1") if isinstance(one, bytes) else str(one) for one in each]
+
+
+def is_text(own: "xarray.Variable") -> bool:
+    """As WRF and MPAS write their dates."""
+    worded = own.dtype.kind in "SUO" and own.size and own.ndim <= 2
+    return bool(worded and not is_date(own.values.flat[0]) and looks_like_a_date(_texts(own)[0]))
+
+
+def holds_dates(own: "xarray.Variable") -> bool:
+    objects = own.dtype.kind == "O" and own.size and is_date(np.ravel(own.values)[0])
+    return bool(objects or own.dtype.kind == "M" or is_dated(own.attrs))
+
+
+def is_declared(own: "xarray.Variable") -> bool:
+    return own.attrs.get("standard_name") == "time" or own.attrs.get("axis") == "T"
+
+
+def tells_time(name: Hashable, own: "xarray.Variable") -> bool:
+    """The time at which a state is valid. A name counts only if the unit allows it."""
+    if own.attrs.get("standard_name") in _OTHERS:
+        return False
+    if is_declared(own):
+        return True
+    if str(name).lower() == "t":
+        usual = own.dims in ((name,), ()) or holds_dates(own)
+    else:
+        usual = has_a_usual_name(name)
+    if not usual or own.dtype.kind in "SUO":
+        return usual and (holds_dates(own) or is_text(own))
+    return units.kind_of(own.attrs.get("units")) in (None, "time", "share")
+
+
+def is_a_stamp(name: Hashable, own: "xarray.Variable") -> bool:
+    """Any time of the whole state, which no analysis may change."""
+    timed = tells_time(name, own) and str(name).lower() != "t"
+    return own.ndim <= 2 and (
+        timed or is_dated(own.attrs) or own.attrs.get("standard_name") in _OTHERS
+    )
+
+
+def times_of(own: "xarray.Variable") -> Times:
+    values = np.ravel(own.values)
+    if is_dated(own.attrs):
+        return Times("date", *dates_of(values, own.attrs))
+    if is_text(own):
+        texts = [text.strip(" \0") for text in _texts(own)]
+        return Times("date", *Spelling().read(np.array(texts, object)))
+    if values.dtype.kind in "MO":
+        return Times("date", *Dates.from_objects(values))
+    if values.dtype.kind == "m":
+        return Times("duration", values / np.timedelta64(1, "s"))
+    size = durations.unit_seconds(own.attrs.get("units", ""))
+    return Times("duration" if size else "time", values * (size or 1.0))
+
+
+def _shown(own: "xarray.Variable") -> str:
+    try:
+        kind, values, calendar = times_of(own)
+        each = [one_date(round(v), calendar) if kind == "date" else f"{v:.7g}" for v in values]
+    except (ValueError, OverflowError):
+        each = [*_texts(own), own.attrs.get("units", "")]
+    return ", ".join(map(str, each))
+
+
+def check_agreement(name: Hashable, each: "Sequence[xarray.Variable]", who: Sequence[str]) -> bool:
+    """Members that all differ are a climatology, and get a warning. A stray one is an error."""
+    shown = [_shown(own) for own in each]
+    [(usual, count)] = Counter(shown).most_common(1)
+    if count == len(shown):
+        return True
+    stray = next(k for k, own in enumerate(shown) if own != usual)
+    problem = (
+        f"the members are of different times: {name} is {shown[stray]} in {who[stray]}, but "
+        f"{usual} in {who[shown.index(usual)]}. If that is meant, say so with "
+        f"Layout(member={str(name)!r}) or --member {name}"
+    )
+    if count > 1:
+        raise ValueError(problem)
+    warn(problem)
+    return False
