@@ -29,6 +29,7 @@ with _warnings.catch_warnings():  # some dependencies add warning filters as the
     from ._studies.parallel import ParallelModel
     from ._studies.tuning import Tuning, tune
     from ._system.threads import get_threads, set_threads
+    from ._tables.as_a_frame import read_table
     from ._tables.on_a_grid import read_observations
     from ._version import __version__
 
@@ -65,6 +66,7 @@ __all__ = [
     "plot_analysis",
     "plot_run",
     "read_observations",
+    "read_table",
     "resume",
     "resume_files",
     "set_threads",

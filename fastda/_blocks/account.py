@@ -8,8 +8,11 @@ from fastda_kernels.jit import Array
 
 from .._analysis.report import Report, counts
 from .._analysis.view import Sight
+from .._placing import member_by_member
 from .._placing.batch import Batch
 from .._placing.feedback import Feedback, figures_of, moments
+from .._placing.locating import USED
+from .._states.gathering import Members
 from .jobs import Outcome
 from .survey import Probes, Survey
 
@@ -25,6 +28,14 @@ class Account:
     def note_observed(self, stage: str, observed: Array) -> None:
         """Of the "forecast" or the "analysis", at all the rows."""
         self._feedback.note(stage, np.arange(observed.shape[1]), moments(observed))
+
+    def note_member_by_member(self, analysis: Members) -> None:
+        terms = self.located.terms
+        rows = np.unique(np.concatenate([own.rows for own in terms]))
+        rows = rows[self.located.status[rows] == USED]
+        seen = np.zeros((len(analysis.which), len(rows)))
+        member_by_member.observe(terms, analysis, rows, seen)
+        self._feedback.note("analysis", rows, moments(seen))
 
     def note_innovations(self, batch: Batch, sight: Sight) -> None:
         self._feedback.note_rejections(batch, sight)

@@ -4,6 +4,7 @@ Only the form in which that code gets the state is decided here. What it means i
 """
 
 import dataclasses
+import warnings
 
 import numpy as np
 
@@ -17,16 +18,19 @@ from .._states.layout import Layout
 from .._states.outline import Outline
 from .._states.roles import grid_dimensions, is_time, member_dimension
 from .._tables import sources
-from .._tables.table import kinds_of, names_in
+from .._tables.reading import Reading
+from .._tables.table import names_in
 from .file_state import FileState
 
 _PLAIN_OPTIONS = "variables", "dimensions", "bounded", "dayfirst", "timezone", "units", "encoding"
 
 
-def plain_layout(state: FileState, scheme: Scheme, observations: sources.Sources) -> Layout | None:
+def plain_layout(
+    state: FileState, scheme: Scheme, observations: sources.Sources, reading: Reading
+) -> Layout | None:
     """If neither the options nor the files call for a Dataset. It names the grid's dimensions."""
     files, dataset, layout = state.files, state.numbered.dataset, state.numbered.layout
-    if layout != Layout(**{name: getattr(layout, name) for name in _PLAIN_OPTIONS}):
+    if layout.grids or layout != Layout(**{name: getattr(layout, name) for name in _PLAIN_OPTIONS}):
         return None
     stores = [*files.paths, state.analysis or files.paths[0]]
     if (
@@ -39,7 +43,7 @@ def plain_layout(state: FileState, scheme: Scheme, observations: sources.Sources
     along = [str(n) for n, own in dataset.data_vars.items() if member in own.dims and own.ndim > 1]
     names = layout.variables or [name for name in along if dataset[name].dtype.kind == "f"]
     shapes = {frozenset(dataset[name].dims) - {member} for name in names if name in along}
-    if len(shapes) != 1 or (not files.is_array and _has_labels(observations, state)):
+    if len(shapes) != 1 or (not files.is_array and _has_labels(observations, state, reading)):
         return None
     spatial = [str(name) for name in shapes.pop() if dataset.sizes[name] > 1]
     dimensions = layout.dimensions or grid_dimensions(spatial)
@@ -50,11 +54,12 @@ def plain_layout(state: FileState, scheme: Scheme, observations: sources.Sources
     return dataclasses.replace(layout, variables=names, dimensions=dimensions)
 
 
-def _has_labels(observations: sources.Sources, state: FileState) -> bool:
+def _has_labels(observations: sources.Sources, state: FileState, reading: Reading) -> bool:
     """Whether a table names its variables, or has a place that a plain grid does not."""
-    names, encoding = names_in(state.numbered.dataset), state.numbered.layout.encoding
-    for columns in sources.opened(observations, names, encoding, placed=False):
-        kinds = kinds_of(columns)
+    with warnings.catch_warnings(action="ignore"):  # they are read again
+        each = sources.opened(observations, names_in(state.numbered.dataset), reading, placed=False)
+    for columns in each:
+        kinds = columns.kinds
         if kinds is not None and any(kind[:1].isalpha() and kind != "nan" for kind in set(kinds)):
             return True
         if columns.data.keys() & {"lat", "lon"} and not columns.data.keys() & {"index", "x"}:

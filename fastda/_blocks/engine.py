@@ -5,6 +5,8 @@ from typing import Protocol
 
 from .._formats.slabs import Chunks
 from .._states.fields import Field
+from .._states.gathering import Members
+from .._states.outline import Outline
 from .._states.sites import Site
 from .._states.variables import Variable
 from .jobs import Findings, Job, Outcome, Update
@@ -23,6 +25,9 @@ class Engine(Protocol):
         self, partitions: list[Partition], jobs: Sequence[Sequence[Update]], reports: bool
     ) -> list[Iterable[Outcome]]:
         """The same, and it keeps the new arrays. Unless it `reports`, it may put the work off."""
+
+    def analysed(self, outline: Outline) -> Members:
+        """After `update`."""
 
     def whole_state(self, why: str) -> list[Field]:
         """Or an error, which says that `why` needs it."""

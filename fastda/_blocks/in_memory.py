@@ -6,6 +6,7 @@ from fastda_kernels.jit import Array
 
 from .._formats.slabs import Chunks
 from .._states.fields import Field
+from .._states.gathering import Members
 from .._states.outline import Outline
 from .._states.sites import Site
 from .._states.variables import Variable
@@ -35,6 +36,9 @@ class InMemory:
         self, partitions: list[Partition], jobs: Sequence[Sequence[Update]], reports: bool
     ) -> list[Iterable[Outcome]]:
         return self.run(partitions, jobs)
+
+    def analysed(self, outline: Outline) -> Members:
+        return outline.members_of(outline.replaced(self.arrays[name] for name in outline.names))
 
     def whole_state(self, why: str) -> list[Field]:
         return self._fields

@@ -51,6 +51,8 @@ class Seen(NamedTuple):
     extremes: Array
     partly_missing: int
     whole: int  # the values that every member has
+    varies: bool
+    still: Array = np.empty(0)
     wet: Array = np.empty(0)
     sums: Array = np.empty(0)
 
@@ -59,11 +61,19 @@ class Look(Job[list[Seen]]):
     def _work(self, fields: list[Field]) -> tuple[list[Array], list[Seen]]:
         found = []
         for field, probe in zip(fields, self.probes):
-            found.append(Seen(field.extremes, field.partly_missing, int(field.wet.sum())))
+            found.append(
+                Seen(
+                    field.extremes,
+                    field.partly_missing,
+                    int(field.wet.sum()),
+                    bool(probe) and field.varies,
+                )
+            )
             if probe:
                 wet = field.wet.ravel()[probe.corners] & (probe.corners >= 0)
                 sums = field.observe(field.source, probe.corners, probe.weights * wet)
-                found[-1] = found[-1]._replace(wet=wet, sums=sums)
+                still = wet & field.is_still(probe.corners.clip(0))
+                found[-1] = found[-1]._replace(still=still, wet=wet, sums=sums)
         return [], found
 
 

@@ -12,6 +12,8 @@ from fastda_kernels.jit import Array
 
 from .._formats.slabs import Chunks, split
 from .._states.fields import Field
+from .._states.gathering import Members
+from .._states.outline import Outline
 from .._states.sites import Site
 from .._states.variables import Variable
 from .._system.memory import give_back
@@ -90,6 +92,9 @@ class OnDask:
         for partition, own in zip(partitions, jobs):
             self.arrays |= self._made(partition, own)
         return self.run(partitions, jobs) if reports else []
+
+    def analysed(self, outline: Outline) -> Members:
+        return outline.members_of(outline.replaced(self.arrays[name] for name in outline.names))
 
     def whole_state(self, why: str) -> list[Field]:
         raise ValueError(

@@ -21,6 +21,7 @@ from .._formats.slabs import SLAB, Chunks, Index, merged, slices
 from .._formats.staging import Runner
 from .._formats.stores import chunk_lengths
 from .._states.fields import Field
+from .._states.gathering import Members
 from .._states.outline import Outline
 from .._states.sites import Site
 from .._states.variables import Variable
@@ -128,6 +129,11 @@ class OnDisk:
         found = self.run(partitions, jobs, keep=True)
         shutil.rmtree(self._scratch / "unpacked", ignore_errors=True)
         return found
+
+    def analysed(self, outline: Outline) -> Members:
+        members = outline.members_of(outline.dataset)
+        members.changes = {name: own.isel for name, own in self.results.items()}
+        return members
 
     def whole_state(self, why: str) -> list[Field]:
         raise ValueError(f"{why} needs the whole state in memory")

@@ -32,7 +32,7 @@ def _whereabouts(state: State) -> Iterator[tuple[str, Array]]:
         yield f"points.{label}", on_sphere(*points.T) if spherical else points.astype(float)
         heights = levels.in_any_unit(own.vertical) if own.vertical else np.zeros(1)
         yield f"levels.{label}", heights[:, None]
-        each = state.arrangement.indices(label).reshape(own.variable.times, len(heights), -1)
+        each = state.arrangement.indices(label).reshape(-1, len(heights), len(points))
         yield f"indices.{label}", each.astype(float)
 
 

@@ -9,7 +9,6 @@ import xarray
 from .._analysis.context import Context
 from .._analysis.report import Report
 from .._analysis.scheme import Scheme
-from .._errors import warn
 from .._placing.observing import Observed, own_observed
 from .._states import asking
 from .._states.layout import Layout
@@ -19,9 +18,8 @@ from .._states.roles import member_dimension
 from .._states.state_time import Timeline, check_members_times
 from .._tables.reading import Reading
 from .._tables.sources import Sources
-from .._tables.table import Table, read_table
-from .._time.dates import Dates, one_date
-from . import learnt_state, steps
+from .._tables.table import Table, table_for
+from . import learnt_state, one_time, steps
 from .in_memory import InMemory
 
 if TYPE_CHECKING:
@@ -47,41 +45,13 @@ def understand(
     spelling = layout.spelling(calendar)
     # With one time, it only matters whether the table's differ, in whatever unit.
     reading = dataclasses.replace(reading, time_unit="s", spelling=spelling, dated=several)
-    table = read_table(observations, dataset, reading, own_operator)
+    table = table_for(observations, dataset, reading, own_operator)
     kinds = table.kind_names()
     state.dataset = asking.with_asked(dataset, state.spare, asking.asked_for(scheme, kinds))
     if member not in state.dataset.sizes:
         raise ValueError("the members' files are all the same")
     wanted = None if keeps_all else asking.wanted(scheme, kinds, table.numbers)
     return Outline(state.dataset, layout, scheme, table.hints, most_axes, wanted=wanted), table
-
-
-def several_times(count: int) -> ValueError:
-    return ValueError(
-        f"the table has {count} times, and the forecast has one. For {count} different times, give "
-        "it a time dimension or run cycles with a model; or select one time, or drop that column"
-    )
-
-
-def check_one_time(table: Table, timeline: Timeline | None) -> None:
-    if timeline and timeline.dimension:
-        return
-    times = np.unique(table.times.values[~np.isnan(table.values)])
-    if len(times) > 1:
-        raise several_times(len(times))
-    if (
-        len(times)
-        and table.times.kind == "date"
-        and timeline
-        and timeline.calendar
-        and (own := timeline.date)
-    ):
-        observed = Dates(times, table.times.calendar).within(own.calendar)[0]
-        if abs(observed - own.seconds[0]) > 60:
-            warn(
-                f"the observations are of {one_date(observed, own.calendar)}, but the forecast is "
-                f"of {one_date(own.seconds[0], own.calendar)}",
-            )
 
 
 def engine_for(outline: Outline) -> "OnDask | InMemory":
@@ -105,7 +75,7 @@ def analyze(
     older = learnt_state.is_older(context.memory)
     given = observations, Reading(), observed is not None
     outline, table = understand(scheme, state, *given, keeps_all=older)
-    check_one_time(table, outline.timeline)
+    one_time.settle(table, outline.timeline, outline.layout)
     engine = engine_for(outline)
     account = steps.analyze(outline, table, observed, context, engine, reports)
     result = outline.replaced(engine.arrays[name] for name in outline.names)

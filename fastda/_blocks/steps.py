@@ -62,7 +62,7 @@ def analyze(
     fields = engine.whole_state(why) if why else None
     survey = Survey(outline, table, observed, engine)
     survey.located.refuse_if_none_is_left()
-    survey.located.warn_of_unused_columns()
+    survey.located.warn_of_doubts()
     steps = _Steps(survey, engine, reports)
     jobs = steps.all_at_once(fields, observed, context) if fields else steps.block_by_block()
     # The jobs now have their own parts of these, and memory is at its tightest.
@@ -73,6 +73,8 @@ def analyze(
     engine.tidy()
     if reports:
         steps.account.note_blocks(steps.probes, found)
+        if survey.located.terms:
+            steps.account.note_member_by_member(engine.analysed(outline))
     else:
         warn_of_losses(survey.located, survey.partly_missing)
     return steps.account

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._placing import member_by_member
 from .._placing.locating import Located
 from .._placing.observing import Observed, own_observed
 from .._states.outline import Outline
@@ -87,12 +88,15 @@ class Survey:
         if len(outline.dropped):
             found = look()
         wet = {label: np.zeros(own.corners.shape, bool) for label, own in located.probes.items()}
+        still, varying = {label: np.zeros_like(own) for label, own in wet.items()}, set()
         sums = np.zeros((len(located.status), len(outline.members)))
         self.counts = np.zeros((2, len(outline.names)), int)  # whole values, and partly missing
         for label, probe, seen in self.each(probes, found):
             self.counts[:, label] += seen.whole, seen.partly_missing
             if probe:
                 wet[label][probe.rows] |= seen.wet
+                still[label][probe.rows] |= seen.still
+                varying |= {label} if seen.varies else set()
                 sums[located.probes[label].rows[probe.rows]] += seen.sums.T
         self.partly_missing = int(self.counts[1].sum())
         if not self.counts[0].any():
@@ -100,6 +104,11 @@ class Survey:
         added = np.full(len(sums), np.nan)
         for label, own in wet.items():
             rows = located.probes[label].rows
+            if label in varying:
+                located.note_stillness(label, still[label])
             added[rows] = located.settle(label, own)
         sums /= added[:, None]
+        if located.terms:
+            members = outline.members_of(outline.dataset)
+            member_by_member.observe(located.terms, members, np.arange(len(sums)), sums.T)
         return sums.T

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._analysis.report import Report
-from .._formats.tables.columns import bare
+from .._formats.tables.columns import FLAGGED, bare
 from .._placing.feedback import Feedback, moments
 from .._placing.locating import Located
 from .._states.outline import Outline
@@ -17,6 +17,7 @@ from .survey import Survey
 
 _ROLES = {"lat": "latitude", "lon": "longitude"}
 _COLUMNS = {"std": "error", "variable": "variable", "unit": "unit", "units": "unit"}
+_COLUMNS |= {FLAGGED: "quality"}
 
 
 def of_the_state(survey: Survey) -> Report:
@@ -27,6 +28,8 @@ def of_the_state(survey: Survey) -> Report:
             "dimensions": sizes,
             "unit": str(own.unit or ""),
             "land": 1 - (whole + partly) / math.prod(sizes.values()),
+            "mask": outline.masks.get(own.name),
+            "turned": isinstance(outline.turnings.get(own.name), list),
             "partly_missing": partly,
         }
     coordinates = dict(_coordinates(outline))

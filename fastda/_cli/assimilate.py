@@ -7,12 +7,12 @@ from . import building, clock_flags, flags
 from .assimilate_flags import add_options as add_options
 from .output import report_analysis, report_run, tell_of_losses
 
-_OF_FILES = "analysis", "layered", "obs_std", "missing", "feedback"
+_OF_FILES = "analysis", "layered", "feedback"
 _NEED_A_MODEL = (
     *("out", "cycles", "forcing", "length", "dt", "steps", "window", "time_unit"),
     *("analyze_every", "lag", "start", *clock_flags.NOISE_OPTIONS),
 )
-_OF_ONE_ANALYSIS = "inflation_state", "maps", "memory", "scheduler"
+_OF_ONE_ANALYSIS = "inflation_state", "maps", "map_level", "memory", "scheduler"
 
 
 def execute(options: flags.Options) -> int:
@@ -21,7 +21,7 @@ def execute(options: flags.Options) -> int:
     keywords = {"layout": building.build_layout(options)} | flags.pick(
         options, "ensemble", "observations", "seed", *_OF_FILES
     )
-    keywords |= flags.output_options(options)
+    keywords |= flags.output_options(options) | building.table_options(options)
     return (_cycle if "model" in options else _analyze)(options, keywords)
 
 
@@ -31,6 +31,8 @@ def _analyze(options: flags.Options, keywords: flags.Options) -> int:
     if "analysis" not in options:
         raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
     method = building.build_method({"method": "letkf"} | options, named=True)
+    if options.get("map_level", "").lstrip("-").isdecimal():
+        options["map_level"] = int(options["map_level"])
     report = analyze_files(method, **keywords, **flags.pick(options, "calendar", *_OF_ONE_ANALYSIS))
     tell_of_losses(report)
     return report_analysis(report, options)

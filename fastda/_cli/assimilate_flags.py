@@ -13,13 +13,19 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "iterative, a filter has no localization, inflation or smoothing unless you ask."
     )
     add = parser.add_argument_group("files").add_argument
-    add("--observations", action="extend", nargs="+", metavar="FILE", help="CSV or netCDF")
+    add(
+        "--observations",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="CSV, netCDF, Argo, IODA or obs_seq",
+    )
     add(
         "--ensemble",
         action="extend",
         nargs="+",
         metavar="FILE",
-        help="netCDF, Zarr or .npy; or one for each member",
+        help="netCDF, Zarr, GRIB or .npy; or one for each member",
     )
     add(
         "--analysis",
@@ -59,6 +65,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("a state with coordinates").add_argument
     add("--feedback", metavar="FILE", help="write a CSV row for each observation")
+    add("--map-level", metavar="LEVEL", help="its index, or such as 500hPa")
+    add(
+        "--grid-file", action="extend", nargs="+", metavar="FILE", help="with coordinates and masks"
+    )
+    add("--mask", **_NAMES, help="variables that are not zero where there is state; or none")
+    add("--land", type=float, metavar="VALUE", help="is land where all members have it, such as 0")
+    add("--vectors", **_NAMES, help="components along the grid's axes, such as u:v; or none")
+    add("--time-window", metavar="SPAN", help="either side of the forecast, such as 3h; or all")
+    add("--rename", action="append", metavar="OLD=NEW", help="a kind of observation, or a column")
+    add("--obs-std-factor", type=flags.number_or_text, metavar="F", help="or KIND=F,...")
+    add("--good-flags", **_NAMES, help="the quality flags to accept")
     add("--maps", metavar="DIR", help="draw each field's mean, spread and increment")
     add(
         "--vertical-halfwidth",

@@ -96,14 +96,39 @@ def load(flag: str, reference: str, folder: str) -> Any:
         raise ValueError(f"--{flag} {reference} cannot be loaded: {error}") from None
 
 
+def _pairs(flag: str, given: list[str]) -> dict[str, str]:
+    pairs = [text.partition("=") for own in given for text in own.split(",")]
+    if not all(name.strip() and value.strip() for name, _, value in pairs):
+        raise ValueError(f"--{flag} must be NAME=VALUE, got {', '.join(given)}")
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def _number(flag: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"--{flag} needs a number, got {text!r}") from None
+
+
 def build_layout(options: Options) -> Layout:
     chosen = pick(options, *(field.name for field in dataclasses.fields(Layout)))
     if "units" in chosen:
-        pairs = [text.partition("=") for own in chosen["units"] for text in own.split(",")]
-        if not all(name and equals for name, equals, _ in pairs):
-            raise ValueError(f"--units must be NAME=UNIT, got {', '.join(chosen['units'])}")
-        chosen["units"] = {name.strip(): unit.strip() for name, _, unit in pairs}
-    return Layout(**chosen)
+        chosen["units"] = _pairs("units", chosen["units"])
+    return Layout(**chosen, grid=options.get("grid_file"))
+
+
+def table_options(options: Options) -> Options:
+    """Those of reading the observations, as the Python functions take them."""
+    chosen = pick(options, "missing", "obs_std", "obs_std_factor")
+    for name, given in chosen.items():
+        if isinstance(given, str):
+            flag = name.replace("_", "-")
+            chosen[name] = {kind: _number(flag, own) for kind, own in _pairs(flag, [given]).items()}
+    if "rename" in options:
+        chosen["rename"] = _pairs("rename", options["rename"])
+    if "good_flags" in options:
+        chosen["good_flags"] = [_number("good-flags", own) for own in options["good_flags"]]
+    return chosen
 
 
 def ranges(options: Options) -> dict[str, Range]:

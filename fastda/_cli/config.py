@@ -84,6 +84,8 @@ def _as_flags(action: argparse.Action, value: object) -> list[str]:
         if not isinstance(value, bool):
             raise ValueError("must be true or false")
         return [flag if value else action.option_strings[1]]
+    if isinstance(value, dict) and not isinstance(action, argparse._AppendAction):
+        return [f"{flag}={','.join(f'{key}={item}' for key, item in value.items())}"]
     if isinstance(value, dict):
         return [f"{flag}={key}={_as_text(item)}" for key, item in value.items()]
     if isinstance(value, list) and isinstance(action, argparse._AppendAction):

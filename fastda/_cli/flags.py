@@ -133,7 +133,11 @@ def add_cycles(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action
     add = parser.add_argument_group("experiment").add_argument
     add("--cycles", type=int, metavar="J", help="for a twin 1333")
     add("--window", type=int, help="the last cycles, over which errors are averaged (350)")
-    add("--obs-std", type=float, help="for a twin, a tenth of the climatological deviation")
+    add(
+        "--obs-std",
+        type=number_or_text,
+        help="or KIND=STD,...; for a twin, a tenth of the climatological deviation",
+    )
     add("--seed", type=int, metavar="N", help="(0)")
     return add
 

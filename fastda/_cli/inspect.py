@@ -16,7 +16,8 @@ def execute(options: flags.Options) -> int:
         layout=building.build_layout(options),
         method=building.build_method(default | options, named=True),
         progress=not options.get("quiet"),
-        **flags.pick(options, "layered", "obs_std", "missing", "calendar", "memory"),
+        **flags.pick(options, "layered", "calendar", "memory"),
+        **building.table_options(options),
     )
     if options.get("json"):
         print_json(found)

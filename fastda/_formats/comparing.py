@@ -1,5 +1,6 @@
 """Whether variables are equal, reading no more of them than it takes to know."""
 
+import numpy as np
 import xarray
 
 from .slabs import SLAB, merged, slices
@@ -7,6 +8,8 @@ from .stores import chunk_lengths
 
 
 def differ(one: xarray.Variable, other: xarray.Variable) -> bool:
+    if len(set(one.dims)) < one.ndim:  # which xarray cannot index
+        return not np.array_equal(one.values, other.values)
     lengths = chunk_lengths(one) | {name: own[0] for name, own in one.chunksizes.items()}
     chunks = (
         merged(one.shape, [max(n, 1) for n in lengths.values()], SLAB // 16) if one.size else []

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._system import netcdf_lock
+from .grib import is_grib
 from .missing import Attributes
 from .netcdf import copy_to_change
 from .slabs import SLAB, merged
@@ -24,8 +25,8 @@ def copy(source: Path, target: Path, as_zarr: bool) -> None:
     if target.is_dir():
         shutil.rmtree(target)
     target.unlink(missing_ok=True)
-    if as_zarr != is_zarr(source):
-        for group in list(_groups(source)):
+    if as_zarr != is_zarr(source) or is_grib(source):
+        for group in [None] if is_grib(source) else list(_groups(source)):
             _convert(source, group, target, as_zarr)
     elif as_zarr:
         for folder, _, names in os.walk(source, onerror=_fail, followlinks=True):

@@ -1,6 +1,7 @@
 """A model's own files as one Dataset, which reads them only as far as it is asked to."""
 
 import os
+import re
 import uuid
 from collections.abc import Hashable, Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ from .._grid import MEMBER_NAMES
 from .._time import moments
 from . import npy
 from .comparing import differ
+from .grib import is_grib
 from .missing import EVERYTHING, Missing
 from .netcdf import SUFFIXES, is_netcdf
 from .stores import Source, chunk_lengths, is_zarr
@@ -77,7 +79,11 @@ class ModelFiles:
         self._sources: list[Source] = []
         # What is the same in all the files, along the members, in case that is asked for.
         self.spare: dict[str, xarray.Variable] = {}
-        self.is_array = len(paths) == 1 and not paths[0].is_dir() and not is_netcdf(paths[0])
+        self.is_array = (
+            len(paths) == 1
+            and not paths[0].is_dir()
+            and not (is_netcdf(paths[0]) or is_grib(paths[0]))
+        )
         if self.is_array:
             self.dataset = npy.as_dataset(paths[0], layered, codes)
             return
@@ -176,7 +182,9 @@ class ModelFiles:
             if suffix not in (*SUFFIXES, ".npy", *[".zarr"] * (not self.is_array)):
                 kinds = ".nc or .npy" if self.is_array else ".nc, .zarr or .npy"
                 raise ValueError(f"--analysis must end in {kinds}, or be a directory; got {out}")
-            if out.is_file():  # it may be the input, which is replaced last of all
+            if out.is_file() and not is_grib(
+                out
+            ):  # it may be the input, which is replaced last of all
                 return [out]
             found = [out]
         elif out.is_file() or is_zarr(out) or suffix in (*SUFFIXES, ".npy", ".zarr"):
@@ -188,6 +196,10 @@ class ModelFiles:
             whole = whole if len(set(whole)) == len(whole) else [p.resolve() for p in self.paths]
             top = os.path.commonpath([path.parent for path in whole])
             found = [out / path.relative_to(top) for path in whole]
+        if found != [out] and is_grib(self.paths[0]):
+            found = [
+                path.with_name(re.sub(r"\.gri?b\d?$", "", path.name) + ".nc") for path in found
+            ]
         for target in map(Path.resolve, found):
             for path in map(Path.resolve, self.paths):
                 if target.is_relative_to(path) or path.is_relative_to(target):

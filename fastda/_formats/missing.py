@@ -141,6 +141,12 @@ def valid_range(own: Attributes, packing: Attributes) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def fill_of(packing: Attributes) -> float:
+    """What to store for a missing value."""
+    stated = [packing[n] for n in ("_FillValue", "missing_value") if packing.get(n) is not None]
+    return np.hstack([*stated, _default_fill(packing), np.nan])[0]
+
+
 def packed(values: Array, packing: Attributes) -> Array:
     """As a file with these attributes stores them. Rounding takes none out of the valid range."""
     scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)

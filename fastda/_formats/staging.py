@@ -35,10 +35,11 @@ def in_turn(jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
     return [job() for job in jobs]
 
 
-def changes(new: xarray.Variable, old: xarray.Variable) -> Changes:
+def changes(new: xarray.Variable, old: xarray.Variable, may_dry: bool = False) -> Changes:
     def between(index: Index) -> xarray.Variable:
         after, before = (own.isel(index, missing_dims="ignore") for own in (new, old))
-        return after.where(after != before)
+        found = after.where(after != before)
+        return found.where(after.notnull() | before.isnull(), np.inf) if may_dry else found
 
     return between
 
@@ -56,9 +57,12 @@ class _Copy:
     def begin(self) -> tuple[int, list[Callable[[], int]]]:
         """The count of clipped values, and the jobs that remain. netCDF allows only one writer."""
         copying.copy(self.source, self.path, self.as_zarr)
+        each = stores.stored(self.path, self.variables)
+        if stale := [own.name for own in each if stores.CHECKSUM in own.packing]:
+            stores.drop_checksums(self.path, stale)
         jobs: list[Callable[[], int]] = [
             functools.partial(self._fill, own, slab)
-            for own in stores.stored(self.path, self.variables)
+            for own in each
             for slab in slices(merged(own.shape, list(own.chunks.values()), SLAB))
         ]
         return (0, jobs) if self.as_zarr else (sum(job() for job in jobs), [])

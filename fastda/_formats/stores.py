@@ -1,6 +1,7 @@
 """netCDF files and Zarr stores alike: opening one, copying it, and changing a slab of the copy."""
 
 import contextlib
+import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,11 +13,15 @@ from fastda_kernels.jit import Array
 
 from .._analysis.steps.bounds import clip
 from .._system import netcdf_lock
-from .missing import Attributes, Missing, packable_range, packed, valid_range
+from . import grib
+from .missing import Attributes, Missing, fill_of, packable_range, packed, valid_range
 from .netcdf import is_netcdf, refuse_if_cut_short
 
 if TYPE_CHECKING:
     import netCDF4
+
+
+CHECKSUM = "checksum"  # the attribute by which MOM6 and others would refuse new values
 
 
 def is_zarr(path: Path) -> bool:
@@ -26,6 +31,8 @@ def is_zarr(path: Path) -> bool:
 def open_lazily(path: Path, decode: bool = True, group: str | None = None) -> xarray.Dataset:
     """Times stay the numbers that they are stored as."""
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+    if grib.is_grib(path):
+        return grib.open_lazily(path)
     if is_zarr(path):
         options |= {"engine": "zarr", "consolidated": False}
     elif path.is_dir() or not is_netcdf(path):
@@ -98,6 +105,20 @@ def stored(path: Path, names: Iterable[str]) -> list["Stored"]:
         ]
 
 
+def drop_checksums(path: Path, names: Iterable[str]) -> None:
+    if is_zarr(path):
+        import zarr
+
+        for name in names:
+            del zarr.open_array(str(path / name), mode="r+").attrs[CHECKSUM]
+        with warnings.catch_warnings(action="ignore"):
+            zarr.consolidate_metadata(str(path))
+        return
+    with netcdf_lock.opening(path, "r+") as file:
+        for name in names:
+            file[name].delncattr(CHECKSUM)
+
+
 class Stored(NamedTuple):
     """A variable in a store, as it is packed there."""
 
@@ -119,10 +140,12 @@ class Stored(NamedTuple):
             yield file[self.name]
 
     def put(self, slab: tuple[slice, ...], values: Array) -> int:
-        """Where `values` is NaN, the stored bits stay. Returns how many the packing clipped."""
+        """Where `values` is NaN the stored bits stay, and inf is missing. Returns the clipped."""
         own, changed = self.packing, ~np.isnan(values)
         if not changed.any():
             return 0
+        gone = np.isinf(values)
+        values = np.where(gone, np.nan, values) if gone.any() else values
         lows, highs = zip(valid_range(own, own), packable_range(own))
         plain = own["dtype"].kind == "f" and not {"scale_factor", "add_offset"} & own.keys()
         values = values.astype(own["dtype"] if plain else float, copy=False)
@@ -132,5 +155,7 @@ class Stored(NamedTuple):
         with self._array() as array:
             raw = np.array(array[slab or ...])
             np.copyto(raw, values, casting="unsafe", where=changed)
+            if gone.any():
+                raw[gone] = fill_of(own)
             array[slab or ...] = raw
         return clipped

@@ -1,6 +1,6 @@
 """The public functions. They load xarray only when they are called."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from .._noise import Sampler
 from .._runs.result import Result
 from .._states.layout import Layout, checked_layout
 from .._system import compiling
-from .._tables.reading import Reading
+from .._tables.reading import ByKind, Reading
 from .inspection import Inspection
 from .options import Files, Resources
 
@@ -35,13 +35,17 @@ def analyze_files(
     *,
     layout: Layout | None = None,
     layered: bool = False,
-    obs_std: float | None = None,
+    obs_std: ByKind | None = None,
+    obs_std_factor: ByKind | None = None,
+    rename: Mapping[str, str] | None = None,
+    good_flags: Sequence[float] | None = None,
     missing: float | Sequence[float] | None = None,
     calendar: str | None = None,
     seed: int | np.random.Generator | None = None,
     inflation_state: PathLike | None = None,
     feedback: PathLike | None = None,
     maps: PathLike | None = None,
+    map_level: int | str | None = None,
     overwrite: bool = False,
     memory: str | int | None = None,
     scheduler: str | None = None,
@@ -62,13 +66,14 @@ def analyze_files(
         A directory, in which the files keep their names; or for one file, its new name.
     layout, layered
         What the files do not say; and whether a .npy file's second axis counts variables.
-    obs_std, missing, calendar
-        The error where the table gives none, codes that stand for a missing value, and the
-        calendar of the table's dates if the ensemble has none.
+    obs_std, obs_std_factor, rename, good_flags, missing
+        As `std` and the others of `read_table`.
+    calendar
+        That of the table's dates, if the ensemble has none.
     inflation_state
         A file that keeps what `AdaptiveInflation` and ``"auto"`` have learnt, from call to call.
-    feedback, maps
-        A CSV file for the report's feedback, and a directory for `plot_analysis`.
+    feedback, maps, map_level
+        A CSV file for the report's feedback; and a directory for `plot_analysis`, with its `level`.
     memory, scheduler
         The most to use, such as ``"4GB"``; and the address of a Dask cluster. With either, or if
         the state would not fit, it goes a block at a time. That changes only the round-off.
@@ -76,12 +81,19 @@ def analyze_files(
     from . import one_analysis
 
     layout = checked_layout(layout)
-    reading = Reading(obs_std, missing=missing, spelling=layout.spelling(calendar))
+    reading = Reading(
+        obs_std,
+        rename=rename,
+        std_factor=obs_std_factor,
+        good_flags=good_flags,
+        missing=missing,
+        spelling=layout.spelling(calendar),
+    )
     files = Files(ensemble, observations, analysis, feedback, layout, layered, reading, overwrite)
     learnt = None if inflation_state is None else Path(inflation_state)
     with compiling.announced(progress):
         return one_analysis.analyze(
-            method, files, seed, learnt, maps, Resources(memory, scheduler, progress)
+            method, files, seed, learnt, maps, Resources(memory, scheduler, progress), map_level
         )
 
 
@@ -93,7 +105,10 @@ def inspect(
     method: Method | None = None,
     observed: "Observed | None" = None,
     layered: bool = False,
-    obs_std: float | None = None,
+    obs_std: ByKind | None = None,
+    obs_std_factor: ByKind | None = None,
+    rename: Mapping[str, str] | None = None,
+    good_flags: Sequence[float] | None = None,
     missing: float | Sequence[float] | None = None,
     calendar: str | None = None,
     memory: str | int | None = None,
@@ -110,13 +125,20 @@ def inspect(
         A Dataset or the ensemble's files; and the observations, if they are to be inspected too.
     method
         A filter, whose half-widths, bounds and names are then held against the state.
-    layout, observed, layered, obs_std, missing, calendar, memory
+    layout, observed, and the others
         As for a filter's `analyze`, and for `analyze_files`.
     """
     from . import inspecting
 
     layout, scheme = checked_layout(layout), Scheme() if method is None else scheme_of(method)
-    reading = Reading(obs_std, missing=missing, spelling=layout.spelling(calendar))
+    reading = Reading(
+        obs_std,
+        rename=rename,
+        std_factor=obs_std_factor,
+        good_flags=good_flags,
+        missing=missing,
+        spelling=layout.spelling(calendar),
+    )
     with compiling.announced(progress):
         return inspecting.inspect(
             forecast,
@@ -139,7 +161,10 @@ def assimilate_files(
     analysis: PathLike | None = None,
     layout: Layout | None = None,
     layered: bool = False,
-    obs_std: float | None = None,
+    obs_std: ByKind | None = None,
+    obs_std_factor: ByKind | None = None,
+    rename: Mapping[str, str] | None = None,
+    good_flags: Sequence[float] | None = None,
     missing: float | Sequence[float] | None = None,
     time_unit: str | None = None,
     feedback: PathLike | None = None,
@@ -164,7 +189,15 @@ def assimilate_files(
 
     layout = checked_layout(layout)
     spelling = layout.spelling(options.get("calendar"))
-    reading = Reading(obs_std, missing=missing, time_unit=time_unit, spelling=spelling)
+    reading = Reading(
+        obs_std,
+        rename=rename,
+        std_factor=obs_std_factor,
+        good_flags=good_flags,
+        missing=missing,
+        time_unit=time_unit,
+        spelling=spelling,
+    )
     overwrite = options.get("overwrite", False)
     files = Files(ensemble, observations, analysis, feedback, layout, layered, reading, overwrite)
     with compiling.announced(options.get("progress", False)):

@@ -62,16 +62,27 @@ def start(
     feedback = [] if files.feedback is None else [Path(files.feedback)]
     with open_state(files) as state:
         state.check_targets(dict(zip(["feedback"], feedback)), files.tables, files.overwrite)
-        layout = None if feedback else plain_layout(state, scheme_of(method), files.observations)
+        layout = (
+            None
+            if feedback
+            else plain_layout(state, scheme_of(method), files.observations, files.reading)
+        )
         if layout:
             return _on_arrays(model, method, state, layout, files, options)
         report = Report() if report is None and feedback else report
         result = _on_a_dataset(_made(model, None), method, state, files, report, options)
-        with contextlib.ExitStack() as outputs:
-            for path in feedback:
-                assert report
-                write_feedback(outputs.enter_context(atomic.staging(path)), report["feedback"])
-            return _with_clipped(result, _write_dataset(state, result))
+        return _written(result, state, files, report)
+
+
+def _written(
+    result: Result, state: FileState | None, files: Files, report: Report | None
+) -> Result:
+    with contextlib.ExitStack() as outputs:
+        if files.feedback is not None and report:
+            Path(files.feedback).parent.mkdir(exist_ok=True)  # it may be the analysis's
+            staged = outputs.enter_context(atomic.staging(Path(files.feedback)))
+            write_feedback(staged, report["feedback"])
+        return _with_clipped(result, _write_dataset(state, result) if state else 0)
 
 
 def _is_unmade(model: object) -> bool:
@@ -154,7 +165,7 @@ def _on_a_dataset(
         files.reading,
         spare=state.files.spare,
     )
-    return start_labelled(run, cycling, output, audience, None, report)
+    return start_labelled(run, cycling, output, audience, None, report, files.feedback is not None)
 
 
 def _write_dataset(state: FileState, result: Result) -> int:
@@ -167,8 +178,16 @@ def _write_dataset(state: FileState, result: Result) -> int:
         old, state.files.spare, [n for n in state.files.spare if "member" in new[n].dims]
     )
     names = [
-        str(n) for n, own in old.data_vars.items() if own.dtype.kind == new[n].dtype.kind == "f"
+        str(n) for n, own in old.data_vars.items() if not new.variables[n].equals(own.variable)
     ]
+    unfit = [
+        str(name)
+        for name in (*names, *(set(new.data_vars) - set(old.variables)))
+        if name not in old
+        or new[name].sizes != old[name].sizes
+        or old[name].dtype.kind not in "fiu"
+    ]
+    names = [name for name in names if name not in unfit]
     layout = state.numbered.layout
     timeline = Timeline.of(old, layout, member_dimension(old, layout))
     if timeline and timeline.calendar and (dates := result.date) is not None:
@@ -179,9 +198,13 @@ def _write_dataset(state: FileState, result: Result) -> int:
                 new, names = new.assign({name: moved[name].variable}), [*names, name]
             else:
                 warn(f"the last date is no whole number in {name}, which keeps the first")
+    if unfit := [name for name in unfit if not timeline or name not in timeline.names(old)]:
+        warn(f"the files have no place for what the model made of {', '.join(unfit)}")
     staging = Staging(state.files, state.analysis)
     with staging.open():
-        return state.write(staging, {n: changes(new[n].variable, old[n].variable) for n in names})
+        return state.write(
+            staging, {n: changes(new[n].variable, old[n].variable, True) for n in names}
+        )
 
 
 def resume(
@@ -202,9 +225,10 @@ def resume(
     files = dataclasses.replace(files, observations=distinct_paths(moved)) if moved else files
     go = functools.partial(resume_run, directory, Audience(progress), cycles=cycles, **own)
     if manifest["grid"]["type"] == labels.TYPE:
-        result = go(observations=files.observations, reading=files.reading)
+        report = None if files.feedback is None else Report()
+        result = go(observations=files.observations, reading=files.reading, report=report)
         with open_state(files) if files.analysis else contextlib.nullcontext() as state:
-            return _with_clipped(result, _write_dataset(state, result) if state else 0)
+            return _written(result, state, files, report)
     frame = Frame.rebuilt(rebuild(manifest["grid"]), notes.get("frame"))
     model, settings = (
         resumed_part("model", manifest["model"], own["model"]),
@@ -217,7 +241,7 @@ def resume(
     if not files.analysis:
         return result
     with open_state(files) as state:
-        if not (layout := plain_layout(state, Scheme(), files.observations)):
+        if not (layout := plain_layout(state, Scheme(), files.observations, files.reading)):
             raise ValueError(
                 f"{files.ensemble} no longer holds a plain grid to write the analysis like"
             )

@@ -11,7 +11,7 @@ import pandas
 import xarray
 
 from .._analysis.scheme import Scheme
-from .._blocks import file_state, single, understood
+from .._blocks import file_state, one_time, single, understood
 from .._blocks.budget import Budget
 from .._blocks.engine import Engine
 from .._blocks.on_disk import OnDisk
@@ -42,6 +42,7 @@ def inspect(
 ) -> Inspection:
     with contextlib.ExitStack() as stack:
         said = stack.enter_context(warnings.catch_warnings(record=True, action="always"))
+        warnings.filterwarnings("ignore", "Duplicate dimension")
         if isinstance(forecast, xarray.Dataset | xarray.DataArray):
             state, files = Numbered(as_dataset(forecast), layout), False
         else:
@@ -52,6 +53,10 @@ def inspect(
         outline, table = single.understand(scheme, state, rows, reading, own_operator)
         if given is None:
             observed = np.zeros((len(outline.members), 1))
+        try:
+            one_time.settle(table, outline.timeline, layout)
+        except ValueError as error:
+            warn(f"a single analysis would refuse this: {error}")
         engine = stack.enter_context(_engine(outline, table, resources, files))
         survey = Survey(outline, table, observed, engine)
         found, errors = Inspection(understood.of_the_state(survey)), []
@@ -68,11 +73,7 @@ def inspect(
 
 
 def _warn_of_the_table(survey: Survey, found: Inspection) -> None:
-    survey.located.warn_of_unused_columns()
-    try:
-        single.check_one_time(survey.located.table, survey.outline.timeline)
-    except ValueError as error:
-        warn(f"only a run takes this table; here all its rows meet the one forecast: {error}")
+    survey.located.warn_of_doubts()
     for kind, own in found["observations"].items():
         if own.get("innovation_ratio", 0) > max(1.7, 1 + 3 / own.get("used", 1) ** 0.5):
             warn(

@@ -37,6 +37,9 @@ class Inspection(dict[str, Any]):
             gaps += [f"{own['partly_missing']} missing in some members"] * (
                 own["partly_missing"] > 0
             )
+            gaps += [f"masked by {own['mask']}"] * bool(own["mask"]) + [
+                "turned to east and north"
+            ] * own["turned"]
             yield [name, own["unit"] or "no unit", shape or "a global parameter", ", ".join(gaps)]
 
     def _passing(self) -> Iterator[list[str]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._analysis.context import Context
 from .._analysis.report import Report
-from .._blocks import file_state, single, steps
+from .._blocks import file_state, one_time, single, steps
 from .._blocks.as_arrays import PlainState, plain_layout
 from .._blocks.budget import Budget
 from .._blocks.file_state import FileState
@@ -42,7 +42,10 @@ def analyze(
     learnt_path: Path | None,
     maps: PathLike | None,
     resources: Resources,
+    map_level: int | str | None = None,
 ) -> Report:
+    if map_level is not None and maps is None:
+        raise ValueError("--map-level needs --maps")
     _check_method(method, learnt_path)
     others = {"feedback": files.feedback, "maps": maps, "inflation-state": learnt_path}
     with open_state(files) as state:
@@ -52,7 +55,11 @@ def analyze(
         asks_more = bool(files.feedback or maps or resources.memory or resources.scheduler)
 
         def plain() -> Layout | None:
-            return None if asks_more else plain_layout(state, scheme_of(method), files.observations)
+            return (
+                None
+                if asks_more
+                else plain_layout(state, scheme_of(method), files.observations, files.reading)
+            )
 
         if learnt_path:
             learnt = LearntState(learnt_path, was_plain=lambda: plain() is not None)
@@ -70,13 +77,20 @@ def analyze(
                 most_axes,
                 keeps_all=is_older(context.memory),
             )
-            single.check_one_time(problem[1], problem[0].timeline)
+            one_time.settle(problem[1], problem[0].timeline, files.layout)
             assert state.analysis
             staging = Staging(state.files, state.analysis)
             with contextlib.ExitStack() as later, staging.open():
                 report = _in_copies(state, staging, *problem, context, resources)
                 if maps is not None:
-                    _draw(state, staging, problem[0], report, staging.beside(Path(maps)))
+                    _draw(
+                        state,
+                        staging,
+                        problem[0],
+                        report,
+                        staging.beside(Path(maps)),
+                        map_level or 0,
+                    )
                 if path := outputs.get("feedback"):
                     own = staging.beside(path)
                     staged = later.enter_context(atomic.staging(own)) if own == path else own
@@ -129,7 +143,12 @@ def _in_copies(
 
 
 def _draw(
-    state: FileState, staging: Staging, outline: Outline, report: Report, maps: PathLike
+    state: FileState,
+    staging: Staging,
+    outline: Outline,
+    report: Report,
+    maps: PathLike,
+    level: int | str,
 ) -> None:
     if staging.is_array:
         raise ValueError("--maps needs netCDF or Zarr, for the ensemble and for the analysis")
@@ -141,7 +160,7 @@ def _draw(
     ):
         analysis = with_asked(new.numbered.dataset, new.files.spare, outline.names)
         drawn = plot_analysis(
-            outline.dataset, analysis, maps, feedback=report["feedback"], layout=layout
+            outline.dataset, analysis, maps, feedback=report["feedback"], layout=layout, level=level
         )
     if not drawn:
         raise ValueError("--maps needs a field of one or two dimensions, besides its levels")
@@ -161,7 +180,7 @@ def _by_a_function(
     )
     observations, *later = [one for one in times if len(one)] or times[:1]
     if later:
-        raise single.several_times(1 + len(later))
+        raise one_time.several_times(1 + len(later))
     posterior = as_filter(for_arrays(method, plain.valid)).analyze(
         plain.values,
         observations,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,10 +12,16 @@ import numpy as np
 from .._checks import PathLike, Paths, distinct_paths
 from .._formats.npz import Stored
 from .._states.layout import Layout
-from .._tables.reading import Reading
+from .._tables.reading import ByKind, Reading
 
 if TYPE_CHECKING:
     from .._tables.sources import Sources
+
+
+def _plain(given: ByKind | None) -> ByKind | None:
+    if isinstance(given, Mapping):
+        return {kind: float(own) for kind, own in given.items()}
+    return given and float(given)
 
 
 class Resources(NamedTuple):
@@ -46,13 +53,21 @@ class Files:
 
     def described(self) -> Stored:
         """Under the names of the command's flags."""
-        reading, layout = self.reading, dataclasses.asdict(self.layout)
+        reading, layout = (
+            self.reading,
+            {f.name: getattr(self.layout, f.name) for f in dataclasses.fields(Layout)},
+        )
         own = {
             "ensemble": list(map(str, distinct_paths(self.ensemble))),
             "observations": list(map(str, self.tables)),
             "analysis": self.analysis and str(self.analysis),
             "layered": self.layered or None,
-            "obs_std": reading.std and float(reading.std),
+            "obs_std": _plain(reading.std),
+            "obs_std_factor": _plain(reading.std_factor),
+            "rename": reading.rename,
+            "good_flags": reading.good_flags,
+            "feedback": self.feedback and str(self.feedback),
+            "grid": self.layout.grid if isinstance(self.layout.grid, tuple) else None,
             "missing": reading.codes or None,
             "time_unit": reading.time_unit,
             "calendar": reading.spelling.calendar,
@@ -74,7 +89,7 @@ class Files:
             ensemble,
             tables,
             Path(folder, own["analysis"]) if "analysis" in own else None,
-            None,
+            Path(folder, own["feedback"]) if "feedback" in own else None,
             layout,
             own.get("layered", False),
             Reading(
@@ -82,6 +97,9 @@ class Files:
                 missing=own.get("missing"),
                 time_unit=own.get("time_unit"),
                 spelling=spelling,
+                rename=own.get("rename"),
+                std_factor=own.get("obs_std_factor"),
+                good_flags=own.get("good_flags"),
             ),
             overwrite=True,
         )

@@ -103,6 +103,13 @@ class Scattered:
     def _embedded(self, points: Array) -> Array:
         return on_sphere(*points.T) if self._spherical else points
 
+    def crowded(self, points: Array) -> Array:
+        """Whether each of these shares its place with another, or has none but 0, 0."""
+        known = np.isin(points, self._known)
+        gaps = self._near(np.nan_to_num(self._space[points]), 2)[0][:, -1]
+        reach = 5 * _SLACK * (np.pi if self._spherical else np.nanmax(np.abs(self._points)))
+        return known & ((gaps <= reach) | (self._spherical & ~self._points[points].any(axis=1)))
+
     def _near(self, places: Array, count: int) -> tuple[Array, Array]:
         distances, found = self._tree.query(places, range(1, min(count, len(self._known)) + 1))
         return distances, self._known[found]

@@ -9,8 +9,9 @@ from fastda_kernels.jit import Array
 from .._analysis.report import Report, summary
 from .._analysis.view import Sight
 from .._errors import warn
+from .._formats.npz import Stored
 from .batch import Batch
-from .locating import LATE, MISSING, REJECTED, STATUSES, USED, Located
+from .locating import DRY, LATE, MISSING, REJECTED, STATUSES, USED, Located
 
 FIGURES = "forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread"
 
@@ -59,6 +60,22 @@ class Feedback:
     def note_rejections(self, batch: Batch, view: Sight) -> None:
         rejected = view.row(innovations.REJECTED)[view.sequence][batch.groups] > 0
         self._status[batch.rows[rejected]] = REJECTED
+
+    def note_dry(self, rows: Array) -> None:
+        self._status[rows] = DRY
+
+    def stored(self) -> Stored:
+        return {"feedback.figures": self._figures, "feedback.status": self._status}
+
+    def restore(self, state: Stored) -> bool:
+        """Whether it was stored. The table may have grown since."""
+        if "feedback.status" not in state:
+            return False
+        figures, status = state["feedback.figures"], state["feedback.status"]
+        done = np.flatnonzero(~np.isnan(figures[0]))
+        if len(status) <= len(self._status):
+            self._figures[:, done], self._status[done] = figures[:, done], status[done]
+        return True
 
     def note_the_end(self, unreached: Array) -> None:
         self._status[unreached[self._status[unreached] == USED]] = LATE

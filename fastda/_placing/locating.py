@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,9 @@ import pandas
 
 from fastda_kernels.jit import Array
 
+from .._errors import warn
+from .._formats.missing import EVERYTHING
 from .._formats.tables.columns import bare
-from .._geometry import interpolation
 from .._grid import AXES
 from .._states.layout import option
 from .._states.levels import Vertical, nearest_levels
@@ -23,6 +24,7 @@ from .._tables import lookalikes
 from .._tables.level_columns import level_columns
 from .._tables.reading import to_the_state
 from .._tables.table import Table
+from .member_by_member import Term, among, columns
 
 STATUSES = np.array(
     [
@@ -34,10 +36,12 @@ STATUSES = np.array(
         "before the start",
         "after the end",
         "rejected as an outlier",
+        "flagged as bad",
+        "not in the state",
     ],
     object,
 )
-USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED = range(len(STATUSES))
+USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED, BAD, OTHER = range(len(STATUSES))
 _NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and --dimensions"
 _AT_ONCE = 2**15  # rows
 _LEAST_WEIGHT = 1e-13  # of the nearest corner, for a position on an edge between dry ones
@@ -73,6 +77,7 @@ class Located:
     def __init__(self, outline: Outline, table: Table, own_operator: bool) -> None:
         self.outline, self.table, count = outline, table, len(table.values)
         self.status = np.where(np.isnan(table.values), MISSING, USED).astype(np.int8)
+        self.set_aside(table.flagged, BAD)
         self._index = table.numbers.get("index")
         self.kind_names, self.kinds = self._kinds(own_operator)
         names = outline.names
@@ -85,6 +90,9 @@ class Located:
         self.moments = self._moments()
         self.probes: dict[int, Probe] = {}
         self.roles: dict[str, str] = {}  # what each column that was read is compared with
+        self.terms: list[Term] = []  # for the rows that are read member by member
+        self._wet: dict[str, Array] = {}
+        self._leaning: dict[str, int] = {}
         self.conversions: list[Conversion] = []
         self._heights: dict[str, Array | None] = {}
         for kind, label in enumerate(labels):
@@ -98,6 +106,8 @@ class Located:
         """Which of the forecast's times is each row's."""
         timeline = self.outline.timeline
         if not timeline or not timeline.dimension:
+            self.set_aside(self.table.outside_window < 0, EARLY)
+            self.set_aside(self.table.outside_window > 0, LATE)
             return np.zeros(len(self.status), np.int8)
         moments = timeline.nearest(self.table.times)
         self.set_aside(moments < 0, EARLY)
@@ -119,8 +129,23 @@ class Located:
         self.probes[label] = probe._replace(weights=weights / added[:, None]).subset(used)
         return added
 
-    def warn_of_unused_columns(self) -> None:
+    def note_stillness(self, label: int, still: Array) -> None:
+        """Of the wet corners of a probe that is not yet settled: where all members agree."""
+        own, probe = self.outline.variables[label], self.probes[label]
+        leaning = (still & (probe.weights > 1e-6)).any(axis=1)
+        bounded = (
+            np.isfinite(self.outline.rules.ends[label]).any() and own.missing.valid == EVERYTHING
+        )
+        if own.mask is None and own.land is None and leaning.any() and not bounded:
+            self._leaning[own.name] = int(leaning.sum())
+
+    def warn_of_doubts(self) -> None:
         lookalikes.warn_of(self.unused_columns)
+        for name, count in self._leaning.items():
+            warn(
+                f"{count} observations of {name} lean on values that are the same in all members. "
+                f"If those are land, say so with {option('mask')}, or {option('land')}"
+            )
 
     def refuse_if_none_is_left(self) -> None:
         if (self.status != MISSING).any() and not (self.status == USED).any():
@@ -161,12 +186,14 @@ class Located:
             names = [_in_any_case(by_number(n, fields) if frame else n, fields) for n in names]
             merged, names = pandas.factorize(np.array(names, object))
             codes = merged[codes]
+        if not own_operator and set(names) & set(fields):  # a product has what it has
+            self.set_aside(self.table.of_products & ~np.isin(names, fields)[codes], OTHER)
         for name in [] if own_operator else names[np.unique(codes[self.status == USED])]:
             if name not in fields:
                 raise ValueError(
                     f"the table's variable {name!r} is none of the state's fields, "
-                    f"{', '.join(fields)}; rename it, drop those rows, or give observed= for an "
-                    "operator of your own" + _NUMBERED * name.isdecimal()
+                    f"{', '.join(fields)}; see rename= or --rename, drop those rows, or give "
+                    "observed= for an operator of your own" + _NUMBERED * name.isdecimal()
                 )
         return list(names), codes.astype(np.int64)
 
@@ -207,20 +234,22 @@ class Located:
     def positions(self, rows: Array, kind: str, site: Site) -> Array:
         """By their columns; or else by their index, which counts the site's points."""
         positions, index = np.empty((len(rows), len(site.axes))), self._index
-        columns = [self.column(axis.columns, axis, rows) for axis in site.axes]
+        placed = [self.column(axis.columns, axis, rows) for axis in site.axes]
         by_index = np.full(len(rows), index is not None)
-        for given in columns:
+        for given in placed:
             by_index &= given is None or np.isnan(given)
-        for place, (axis, given) in enumerate(zip(site.axes, columns)):
+        for place, (axis, given) in enumerate(zip(site.axes, placed)):
             if given is None and len(axis.values) > 1 and not by_index.all():
                 needed = ", ".join(own.columns[0] for own in site.axes)
                 raise ValueError(
                     f"the table needs a column {axis.columns[0]!r}: its {kind} is placed by "
                     f"either 'index' or {needed}"
+                    + f". For latitudes in another file, see {option('grid')}"
+                    * ("lat" in self.table.numbers and not site.spherical)
                 )
             positions[:, place] = axis.values[0] if given is None else given
         # Beside latitudes, a column of that name is more likely what pandas has left there.
-        if index is not None and (self.outline.frame or all(own is None for own in columns)):
+        if index is not None and (self.outline.frame or all(own is None for own in placed)):
             index, self.roles["index"] = index[rows[by_index]], "the points, counted from 0"
             known = (index >= 0) & (index < site.count) & (index == np.floor(index))
             points = site.points[np.where(known, index, 0).astype(int)]
@@ -276,6 +305,58 @@ class Located:
                 for p in parts
             ]
             self.probes[label] = Probe(*map(np.concatenate, zip(*probes)))
+            self.terms += self._terms(own, rows, positions)
+
+    def _terms(self, own: Variable, rows: Array, positions: Array) -> Iterator[Term]:
+        turning = self.outline.turnings.get(own.name)
+        if isinstance(turning, str):
+            raise ValueError(
+                f"{own.name} is no eastward or northward wind or current, and cannot be turned "
+                f"into one: {turning}. See {option('vectors')}, with none to take it as it is"
+            )
+        used = self.status[rows] == USED
+        if not used.any() or not (turning or (own.vertical and own.vertical.own)):
+            return
+        rows, positions = rows[used], positions[used]
+        for part, shares in turning or [(own, np.ones(1))]:
+            assert part.site
+            points, weights, *_ = part.site.stencil(positions, self._wet_columns(part))
+            heights = self.heights(part.vertical) if part.vertical else None
+            moments = self.moments[rows] * (part.times > 1)
+            yield Term(
+                part,
+                rows,
+                points,
+                weights,
+                shares[points % len(shares)],
+                np.zeros(len(rows)) if heights is None else heights[rows],
+                moments,
+                self._stacks(part, rows),
+            )
+
+    def _wet_columns(self, own: Variable) -> Callable[[], Array]:
+        def of_one_member() -> Array:
+            if own.name not in self._wet:
+                first = next(columns(own, self.outline.members_of(self.outline.dataset), None))
+                self._wet[own.name] = np.asarray(np.isfinite(first).any(axis=0))
+            return self._wet[own.name]
+
+        return of_one_member
+
+    def _stacks(self, own: Variable, rows: Array) -> Array:
+        """Which of its times and categories each row is of."""
+        found = self.moments[rows].astype(np.int64) * (own.times > 1)
+        for name in own.categories:
+            if (given := self.table.numbers.get(name.lower())) is None:
+                raise ValueError(
+                    f"the table needs a column {name!r} for its {own.name}; if that dimension "
+                    f"counts levels, say so with {option('level')}"
+                )
+            self.roles[name.lower()] = name
+            matches = np.isclose(given[rows, None], self.outline.roles.dataset[name].values)
+            self.status[rows[~matches.any(axis=1)]] = OUTSIDE
+            found = found * own.sizes[name] + matches.argmax(axis=1)
+        return found
 
     def _convert(self, rows: Array, own: Variable) -> None:
         """The values and the errors, to the variable's unit."""
@@ -299,7 +380,7 @@ class Located:
     def _probe(
         self, rows: Array, own: Variable, site: Site, positions: Array, heights: Array | None
     ) -> Probe:
-        points, weights, nearest, inside = site.stencil(positions)
+        points, weights, nearest, inside = site.stencil(positions, self._wet_columns(own))
         layers, each = np.zeros_like(points), np.arange(len(rows))
         if own.vertical and heights is not None and own.levels > 1:
             layers, shares, closer, within = _among_levels(own.vertical, points, heights)
@@ -307,8 +388,9 @@ class Located:
             weights = ((weights * within)[:, :, None] * shares).reshape(len(rows), -1)
             nearest = 2 * nearest + closer[each, nearest]
             points, layers = points.repeat(2, axis=1), layers.reshape(len(rows), -1)
-        if own.times > 1:
-            layers = layers + own.levels * self.moments[rows, None]
+        if own.times > 1 or own.categories:
+            layers = layers + own.levels * self._stacks(own, rows)[:, None]
+            inside = inside & (self.status[rows] == USED)
         weights[each, nearest] = np.maximum(weights[each, nearest], _LEAST_WEIGHT)
         self.status[rows[~inside]] = OUTSIDE
         return Probe(rows, layers * site.count + points, weights, nearest.astype(np.int8)).subset(
@@ -330,14 +412,7 @@ def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Ar
         levels = np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values)))
     else:
         levels, heights = vertical.values.T[points.ravel()], heights.repeat(points.shape[1])
-    if vertical.under_water:  # the first level stands for all up to the surface, and no more
-        down = 1 if vertical.kind == "depth" else -1
-        top = np.fmin.reduce(down * levels, axis=1)
-        above = (down * heights < top) & (top >= 0)
-        heights = np.where(
-            above, np.where(down * heights < -top - 0.5, np.nan, down * top), heights
-        )
-    parts = interpolation.among_levels(heights, levels)
+    parts = among(vertical, levels, heights)
     if shared:
         return tuple(
             np.broadcast_to(part[:, None], (*points.shape, *part.shape[1:])) for part in parts

@@ -17,6 +17,7 @@ from .._geometry.network import checked_predictions
 from .._grid import member_axis, members_first
 from .._states.packing import State
 from .._tables.table import Table
+from . import member_by_member
 from .batch import Batch
 from .locating import USED, Located
 
@@ -76,15 +77,23 @@ class Observing:
         if observed is not None:
             tree = KDTree(state.mesh.places.T)
             located.nearest = tree.query(located.places / state.arrangement.unit)[1]
+        self.as_dataset: Callable[[Array], xarray.Dataset] = lambda flat: state.outline.replaced(
+            state.unpack(flat)
+        )
         self._flat: tuple[csr_array, Array] | None = None
 
     @classmethod
     def of(cls, state: State, table: Table, observed: Observed | None) -> "Observing":
         located = Located(state.outline, table, observed is not None)
         for label, probe in located.probes.items():
+            field = state.fields[label]
+            if field.varies:
+                located.note_stillness(
+                    label, field.is_still(probe.corners) & field.wet.ravel()[probe.corners]
+                )
             located.settle(label, state.fields[label].wet.ravel()[probe.corners])
         located.refuse_if_none_is_left()
-        located.warn_of_unused_columns()
+        located.warn_of_doubts()
         return cls(state, located, observed)
 
     def _in_a_flat_state(self) -> tuple[csr_array, Array]:
@@ -100,12 +109,20 @@ class Observing:
             self._flat = csr_array((weights, places), (len(cells), mesh.size)), cells
         return self._flat
 
+    def leaning_on(self, rows: Array, values: Array) -> Array:
+        """Whether each reads any of these of a flat state."""
+        return abs(self._in_a_flat_state()[0][rows]) @ values.astype(float) > 1e-9
+
     def read(self, rows: Array, flat: Array) -> Array:
         """What a flat ensemble shows at these rows."""
-        if self._observed is None:
-            return (self._in_a_flat_state()[0][rows] @ flat.T).T
-        dataset = self.state.outline.replaced(self.state.unpack(flat))
-        return own_observed(self.located, rows, self._observed, dataset)
+        if self._observed is not None:
+            return own_observed(self.located, rows, self._observed, self.as_dataset(flat))
+        seen = (self._in_a_flat_state()[0][rows] @ flat.T).T.astype(float, copy=False)
+        if terms := self.located.terms:
+            member_by_member.observe(
+                terms, self.state.outline.members_of(self.as_dataset(flat)), rows, seen
+            )
+        return seen
 
     def operator(
         self, batch: Batch, groups: Array | slice = slice(None)
@@ -114,7 +131,7 @@ class Observing:
         averaging = batch.averaging[groups]
         read = np.unique(averaging.indices)
         averaging, rows = averaging[:, read], batch.rows[read]
-        if self._observed is None:
+        if self._observed is None and not self.located.terms:
             return averaging @ self._in_a_flat_state()[0][rows]
         return lambda flat: (averaging @ self.read(rows, flat).T).T
 

@@ -1,5 +1,6 @@
 """Figures that touch no window and none of matplotlib's global state."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,14 @@ def panels(
 def as_text(words: object) -> str:
     """A user's, which matplotlib must not take for mathematics."""
     return str(words).replace("$", r"\$")
+
+
+def free_name(folder: Path, name: str, taken: list[Path]) -> Path:
+    """For the picture of a variable, whose name a file may not be able to have."""
+    stem = re.sub(r"[^\w.-]", "_", name)
+    while stem.casefold() in {path.stem.casefold() for path in taken}:
+        stem += "_"
+    return folder / f"{stem}.png"
 
 
 def save(figure: "Figure", path: Path) -> Path:

@@ -1,6 +1,8 @@
 """Pictures of a stored run."""
 
 import os
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from .._states.variables import Variable
+
 _MOST_POINTS_IN_TIME, _MOST_ROWS, _MOST_COLUMNS = 2000, 200, 512
 _SPECTRUM_VALUES = 2**22
 
@@ -31,7 +35,7 @@ def plot_run(
 
     They show the error and spread in time, the fields in space and time, their spectra, and the
     rank histogram. Of a grid, the pictures show the first variable along the last axis. Of a
-    run on a Dataset they show no fields: see `plot_analysis`.
+    run on a Dataset they show each field's first level in the last cycle that was saved.
     """
     run = open_run(directory)
     if not run.sizes["cycle"]:
@@ -46,7 +50,54 @@ def plot_run(
         figures |= {"fields": _fields(run, grid), "spectra": _spectra(run, grid)}
     if "rank_histogram" in run:
         figures["ranks"] = _ranks(run.rank_histogram.values)
-    return [canvas.save(figure, folder / f"{name}.png") for name, figure in figures.items()]
+    files = [canvas.save(figure, folder / f"{name}.png") for name, figure in figures.items()]
+    if run.sizes["saved_cycle"] and described["type"] == labels.TYPE:
+        for name, figure in _maps(run, Directory(directory)):
+            files.append(canvas.save(figure, canvas.free_name(folder, name, files)))
+    return files
+
+
+def _maps(run: "xarray.Dataset", directory: Directory) -> Iterator[tuple[str, "Figure"]]:
+    from .._analysis.scheme import Scheme
+    from .._states.outline import Outline
+    from .map_figure import coast_of, draw, title_of
+
+    last, layout = (
+        run.isel(saved_cycle=-1),
+        labels.read_layout(directory, directory.read_manifest()),
+    )
+    date = str(last.saved_date.values).partition(".")[0] if "saved_date" in last else ""
+    with labels.read(directory)[0] as first, warnings.catch_warnings(action="ignore"):
+        outline = Outline(first, layout, Scheme(), (), most_axes=2)
+        for own in outline.variables:
+            if not own.site or not 1 <= len(own.site.axes) <= 2:
+                continue
+            saved = {what: last.get(f"{own.name}_{what}") for what in ("mean", "spread", "truth")}
+            if (members := last.get(own.name)) is not None:
+                saved |= {
+                    "mean": members.mean(members.dims[:1]),
+                    "spread": members.std(members.dims[:1], ddof=1),
+                }
+            shown = {
+                what: _first_layer(own, one.values)
+                for what, one in saved.items()
+                if one is not None
+            }
+            if {"mean", "truth"} <= shown.keys():
+                shown["error"] = shown["mean"] - shown.pop("truth")
+            if shown:
+                figure = draw(own, shown, None, coast_of(outline, own))
+                figure.suptitle(
+                    canvas.as_text(title_of(own, 0, date or f"cycle {int(last.saved_cycle)}"))
+                )
+                yield own.name, figure
+
+
+def _first_layer(own: "Variable", values: Array) -> Array:
+    assert own.site
+    names = [name for name in own.sizes if name != own.member]
+    across = [names.index(name) for name in own.site.dimensions]
+    return np.moveaxis(values, across, range(-len(across), 0)).reshape(-1, own.site.count)[0]
 
 
 def _errors(run: "xarray.Dataset") -> "Figure":

@@ -274,6 +274,7 @@ def resume(
     model_noise: Sampler | None = None,
     progress: bool = False,
     callback: Callback | None = None,
+    report: Report | None = None,
 ) -> Result:
     """Go on with a stored run from its last good checkpoint, with the bits it would have had.
 
@@ -285,8 +286,8 @@ def resume(
         Needed if the run's is your own code, which is never stored.
     observations, observed, truth
         Needed for a run of `assimilate`: all of them again, from the first cycle.
-    progress, callback
-        As for `assimilate`.
+    progress, callback, report
+        As for `assimilate`. The feedback has the earlier cycles' figures if they had a report too.
     """
     with compiling.announced(progress):
         return resume_run(
@@ -299,4 +300,5 @@ def resume(
             observed=observed,
             truth=truth,
             model_noise=model_noise,
+            report=report,
         )

@@ -1,6 +1,7 @@
 """The cycle loop: the only one, beneath twins, real observations, stored runs and sweeps."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -27,6 +28,14 @@ _TIME = COLUMNS.index("time")
 Observer = Callable[[int, Array, Array | None, Array], None]
 
 
+class Rider(Protocol):
+    """What else goes into the loop's checkpoints."""
+
+    def stored(self, elapsed: int) -> Stored: ...
+
+    def restore(self, state: Stored, elapsed: int) -> None: ...
+
+
 class Loop:
     """A run in progress. It takes over `ensemble`, which is (members, size)."""
 
@@ -43,6 +52,7 @@ class Loop:
         self.ensemble, self.grid, self.source = ensemble, grid, source
         self.cycle = self._elapsed = 0
         self.observers: list[Observer] = []
+        self.rider: Rider | None = None
         self.table = np.empty((0, len(COLUMNS)))
         own = {name: stream(seed, name) for name in ("filter", "model_noise")}
         self._streams = own | source.streams
@@ -105,6 +115,7 @@ class Loop:
             "streams": {name: rng.bit_generator.state for name, rng in self._streams.items()},
             **{f"memory.{name}": array for name, array in memory.items()},
             **self.source.state(),
+            **(self.rider.stored(self._elapsed) if self.rider else {}),
         }
 
     def restore(self, state: Stored) -> None:
@@ -117,3 +128,5 @@ class Loop:
             if name.startswith("memory."):
                 self.analysis.context.memory[name.removeprefix("memory.")] = array
         self.source.restore(state, self.cycle)
+        if self.rider:
+            self.rider.restore(state, self._elapsed)

@@ -26,7 +26,7 @@ from .._placing.feedback import warn_of_losses
 from .._placing.locating import EARLY
 from .._placing.observing import Observed, Observing
 from .._states.asking import asked_for, with_asked
-from .._states.layout import Layout, checked_layout
+from .._states.layout import Layout, checked_layout, option
 from .._states.outline import Outline, as_dataset, as_given
 from .._states.packing import State
 from .._states.roles import member_dimension
@@ -37,9 +37,10 @@ from .._storage.directory import Directory
 from .._system import memory
 from .._tables.reading import Reading
 from .._tables.sources import Sources
-from .._tables.table import Table, read_table
+from .._tables.table import Table, table_for
 from .._time.clock import Clock, Times
 from .._time.dates import REAL, Dates
+from .carrying import Carried
 from .feeding.run_clock import checked_clock, has_real_time, reading_for, steps_between
 from .feeding.table_cycles import Timetable
 from .loop import Loop
@@ -70,9 +71,13 @@ class _DatasetModel(FunctionModel):
 
         def step(states: Array, out: Array, steps: int) -> int:
             out[...], run.elapsed = states, moment.elapsed
+            if not moment.piece:
+                run.carried.forget_before(moment.elapsed)
             if steps:
                 returned = self._call(run.labelled(states), steps, moment)
-                run.state.pack(run.state.sources(returned, "the model's result"), out)
+                dry = run.carried.take(returned, states, out, run.elapsed, run.elapsed + steps)
+                if dry is not None:
+                    run.timetable.set_aside_at(dry)
             run.elapsed += steps
             return not all_finite(out)
 
@@ -102,6 +107,8 @@ class LabelledRun:
                 "an observed ensemble cannot be known before the forecast; give a function "
                 "(dataset, table)"
             )
+        if layout.time_window is not None:
+            raise ValueError(f"{option('time_window')} is for a single analysis; see analyze_every")
         table = self._read(dataset, layout, observations, cycling, reading or Reading(), resumed)
         if spare:
             dataset = with_asked(
@@ -132,6 +139,9 @@ class LabelledRun:
         observing = Observing.of(self.state, table, observed)
         self._located, self._indices = observing.located, self.state.indices()
         self.timetable = Timetable(observing, times, self.clock, cycling.steps, self._every)
+        self.carried = Carried(self.state, self._timeline.names(dataset) if self._timeline else ())
+        observing.as_dataset = lambda flat: as_dataset(self.labelled(flat))
+        self.keeps_feedback = False  # in the checkpoints
         self.model, self.elapsed = _DatasetModel(model, self), 0
         resolved = outline.rules.resolved(self.state.arrangement.unit, self.mesh.spacing.extent)
         self.method: Method = (
@@ -161,7 +171,7 @@ class LabelledRun:
         valid = timeline.date if timeline and real else None
         self._timeline, spelling = valid and timeline, layout.spelling()
         clock = resumed.clock if resumed else checked_clock(self._model, cycling, spelling, valid)
-        table = read_table(
+        table = table_for(
             observations,
             dataset,
             reading_for(self._model, cycling, clock, spelling, reading),
@@ -176,12 +186,13 @@ class LabelledRun:
         self, flat: Array, elapsed: int | None = None, to_keep: bool = False
     ) -> xarray.Dataset | xarray.DataArray:
         """By default, of the time that the model has reached."""
-        arrays, clock = self.state.unpack(flat), self.clock
+        clock, elapsed = self.clock, self.elapsed if elapsed is None else elapsed
+        arrays, base = self.carried.arrays(flat, elapsed)
         for field, own in zip(self.state.fields, arrays) if to_keep else ():
             field.clear_of_fills(own)
-        dataset = self.state.outline.replaced(arrays)
+        dataset = self.state.outline.replaced(arrays, base)
         if self._timeline and clock.start is not None and clock.step:
-            seconds = clock.start + clock.step * (self.elapsed if elapsed is None else elapsed)
+            seconds = clock.start + clock.step * elapsed
             dataset = self._timeline.at(dataset, Dates(np.array([seconds]), clock.calendar))
         return as_given(dataset, self._given)
 
@@ -254,9 +265,12 @@ class LabelledRun:
 
     def described(self) -> Stored:
         """What the manifest says in the place of the loop's own model, method and grid."""
+        layout = self.state.outline.layout
         grid = {
             "type": labels.TYPE,
-            "layout": describe(self.state.outline.layout),
+            "layout": describe(
+                dataclasses.replace(layout, grid=None) if self._grid is not None else layout
+            ),
             "size": self.state.mesh.size,
             "member": self.state.member,
             "observed": self._observed is not None,
@@ -271,12 +285,25 @@ class LabelledRun:
 
     def store(self, directory: Directory) -> None:
         orders = [group.order for group in self.state.arrangement.groups]
-        labels.write(directory, self.state.dataset, self._indices, orders)
+        labels.write(directory, self.state.dataset, self._indices, orders, self._grid)
+
+    @property
+    def _grid(self) -> xarray.Dataset | None:
+        own = self.state.outline.layout.grid
+        return own if isinstance(own, xarray.Dataset) else None
+
+    def stored(self, elapsed: int) -> Stored:
+        feedback = self.timetable.feedback.stored() if self.keeps_feedback else {}
+        return self.carried.stored(elapsed) | feedback
+
+    def restore(self, state: Stored, elapsed: int) -> None:
+        self.carried.restore(state, elapsed)
+        self.elapsed, self.keeps_feedback = elapsed, self.timetable.feedback.restore(state)
 
     def run(self, loop: Loop, go: Callable[[], Result], report: Report | None) -> Result:
         if report is None:
             warn_of_losses(self._located, self.state.partly_missing)
-        else:
+        if report is not None or self.keeps_feedback:
             self.timetable.follow(loop)
         try:
             result = self._dressed(go(), loop)

@@ -159,10 +159,12 @@ def start_labelled(
     audience: Audience,
     truth: Iterable[object] | None,
     report: Report | None,
+    keeps_feedback: bool = True,
 ) -> Result:
     first = run.state.pack(run.state.sources())
     cycling = dataclasses.replace(cycling, model_noise=run.noise(cycling.model_noise))
     settings = raw_settings(cycling, output, len(first), first.dtype, truth is not None, run.clock)
     plan = Plan.checked(run.model, run.method, run.mesh, settings, output)
     loop = plan.loop(first, plan.feed(run.timetable.observations(), run.truth(truth)))
+    loop.rider, run.keeps_feedback = run, keeps_feedback and report is not None
     return run.run(loop, lambda: plan.run(loop, run.audience(audience), run), report)

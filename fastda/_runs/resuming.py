@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._analysis.report import Report
 from .._filters.function import Method
 from .._formats import npz
 from .._formats.npz import Stored
@@ -40,6 +41,7 @@ def resume_run(
     observed: Callable[..., ArrayLike] | None = None,
     model_noise: Sampler | None = None,
     reading: Reading | None = None,
+    report: Report | None = None,
 ) -> Result:
     directory.read_manifest()  # before the lock, which would leave a file in any directory
     with atomic.sole_writer(directory.path):
@@ -66,7 +68,7 @@ def resume_run(
             with first:
                 given = (
                     first.load(),
-                    rebuild(manifest["grid"]["layout"]),
+                    labels.read_layout(directory, manifest),
                     model,
                     method,
                     observations,
@@ -85,6 +87,8 @@ def resume_run(
             observations = run.timetable.observations()
             truth = run.truth(truth)
             audience = run.audience(audience)
+        elif report is not None:
+            raise ValueError("report is for a run on a Dataset")
         else:
             plan = Plan(model, method, rebuild(manifest["grid"]), settings)
 
@@ -100,11 +104,12 @@ def resume_run(
         source = plan.twin(state["truth"]) if settings.start else plan.feed(observations, truth)
         extended = manifest | {"settings": manifest["settings"] | {"cycles": settings.cycles}}
         stored = StoredSession(plan.loop(ensemble, source), settings, directory, extended)
+        stored.loop.rider = run
         stored.restore(state)
         if extended != manifest:
             directory.write_manifest(extended)
         finish = functools.partial(stored.finish, audience)
-        return run.run(stored.loop, finish, None) if run else finish()
+        return run.run(stored.loop, finish, report) if run else finish()
 
 
 def resumed_part(name: str, description: Stored, given: _Part | None) -> _Part:

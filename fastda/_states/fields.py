@@ -51,11 +51,14 @@ class Field:
         )
         self._present = np.zeros(self._each.shape[1:], np.min_scalar_type(len(self.members)))
         self.extremes = np.full((2, len(self.members)), np.nan)  # of each member that has values
+        land, self._not_land = variable.land, np.zeros((), bool)
         for k in range(len(self.members)):
             own = self._each[k, ...]
             extremes = extremes_of(own)
             blanked = variable.missing.blanked(own, extremes)
             self._present += (there := np.isfinite(blanked))
+            if land is not None:
+                self._not_land = self._not_land | (there & (own != own.dtype.type(land)))
             if there.any():
                 self.extremes[:, k] = extremes if blanked is own else extremes_of(blanked)
         self._kept = False
@@ -74,8 +77,27 @@ class Field:
             self._present -= np.isfinite(self.variable.missing.blanked(self._each[dropped, ...]))
         self.members = self.members[members]
         present = self._present.ravel()[self.single_offsets()]
+        if self.variable.land is not None and self.site:
+            present *= self._not_land.ravel()[self.single_offsets()]
+        if self.variable.mask is not None:
+            present *= self.variable.mask
         self.wet = present == len(members)
         self.partly_missing = int(np.count_nonzero(present) - np.count_nonzero(self.wet))
+
+    @property
+    def varies(self) -> bool:
+        """Whether its first two members differ anywhere."""
+        return not np.array_equal(self._each[0], self._each[1], equal_nan=True)
+
+    def is_still(self, corners: Array) -> Array:
+        """Whether all the members have the same value at each."""
+        layer, point = np.divmod(corners, len(self.points))
+        places = self.layers[layer] + self.points[point]
+        first = self.source[self.members[0] + places]
+        still = self.source[self.members[1] + places] == first
+        for member in self.members[2:] if still.any() else ():
+            still[still] = self.source[member + places[still]] == first[still]
+        return still
 
     def clear_of_fills(self, values: Array) -> None:
         """So that an array like `source` can be stored as that was, with none of it lost."""

@@ -1,10 +1,16 @@
 """What the user says of a Dataset and its table."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from .. import _checks
+from .._time import durations
 from .._time.spelling import Spelling
+
+if TYPE_CHECKING:
+    import xarray
 
 ROLES = "latitude", "longitude", "x", "y", "level"
 
@@ -32,6 +38,18 @@ class Layout:
         Take the state for a plain grid, with these dimensions as its z, y and x.
     units
         Those of variables and coordinates that declare none, or a wrong one: ``{"x": "km"}``.
+    grid
+        A file, several, or a Dataset with the coordinates, masks and levels that the state lacks.
+    mask
+        The variables that are not zero where there is state; each takes the one that fits it. By
+        default they are found by their flags or usual names, and with ``()`` there are none.
+    land
+        A value, such as 0, that is land where every member has it.
+    vectors
+        Components along the grid's axes, as ``["u:v"]``. Their observations are taken to be
+        eastward and northward. By default they are found; with ``()`` nothing is turned.
+    time_window
+        How far from a forecast of one time the rows may be, such as ``"3h"``; or ``"all"``.
     encoding
         The code page of a table that is not Unicode, such as ``"cp1251"``; by default cp1252.
     drop_missing_members
@@ -61,14 +79,30 @@ class Layout:
         default=None, metadata={"later": True}
     )
     encoding: str | None = field(default=None, metadata={"later": True})
+    grid: "_checks.Paths | xarray.Dataset | None" = field(
+        default=None, metadata={"later": True}, compare=False
+    )
+    mask: Sequence[str] | None = field(default=None, metadata={"later": True})
+    land: float | None = field(default=None, metadata={"later": True})
+    vectors: Sequence[str] | None = field(default=None, metadata={"later": True})
+    time_window: durations.Duration | None = field(default=None, metadata={"later": True})
 
     def __post_init__(self) -> None:
-        for name in ("variables", *ROLES, "periodic", "bounded", "dimensions"):
+        for name in ("variables", *ROLES, "periodic", "bounded", "dimensions", "mask", "vectors"):
             if (names := getattr(self, name)) is not None:
                 _checks.settle(self, **{name: _checks.names(names)})
         for name in ("drop_missing_members", "average"):
             _checks.settle(self, **{name: _checks.flag(name, getattr(self, name))})
         Spelling(self.dayfirst, self.timezone, encoding=self.encoding)
+        if self.grid is not None and not hasattr(self.grid, "data_vars"):
+            paths = _checks.distinct_paths(self.grid)  # type: ignore[arg-type]
+            _checks.settle(self, grid=tuple(map(os.path.abspath, paths)))
+        if self.land is not None:
+            _checks.settle(self, land=_checks.number("land", self.land))
+        if self.time_window is not None and self.time_window != "all":
+            _checks.settle(
+                self, time_window=f"{durations.seconds('time_window', self.time_window):f}s"
+            )
         if self.units is not None:
             _checks.settle(self, units=_checks.named_texts("units", self.units))
         if self.bounded is not None and self.periodic is not None:
@@ -81,6 +115,12 @@ class Layout:
     def spelling(self, calendar: str | None = None) -> Spelling:
         return Spelling(self.dayfirst, self.timezone, calendar, encoding=self.encoding)
 
+    @property
+    def grids(self) -> "Sequence[_checks.PathLike | xarray.Dataset]":
+        if isinstance(self.grid, tuple):
+            return self.grid
+        return [] if self.grid is None else [self.grid]  # type: ignore[list-item]
+
     def units_by_name(self) -> dict[str, str]:
         return dict(_checks.named_texts("units", self.units or ()))
 
@@ -91,7 +131,8 @@ class Layout:
 
 def option(name: str) -> str:
     """How to set one, for a message."""
-    return f"Layout({name}=...) or --{name.replace('_', '-')}"
+    flag = "grid-file" if name == "grid" else name.replace("_", "-")
+    return f"Layout({name}=...) or --{flag}"
 
 
 def checked_layout(layout: object) -> Layout:

@@ -3,6 +3,7 @@
 import functools
 import re
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from fastda_kernels.jit import Array
 
 from .._geometry import units
 from .._geometry.distances import count_of_levels, metres, rounded, spelt_length
+
+if TYPE_CHECKING:
+    from .level_formulas import OwnLevels
 
 _NAMES = {"depth": "depth|nav_lev", "height": "height|altitude", "pressure": "pres|plev|isobaric"}
 _LENGTHS = "depth", "height"
@@ -23,6 +27,7 @@ class Vertical:
     unit: str
     way: str = ""  # its attribute `positive`
     standard_name: str = ""
+    own: "OwnLevels | None" = None  # each member's, of which `values` is the mean
 
     @functools.cached_property
     def _named(self) -> str | None:

@@ -6,6 +6,7 @@ from fastda_kernels.jit import Array
 
 from .._geometry import interpolation, units
 from .._geometry.distances import metres, rounded, spelt_length
+from .layout import option
 from .sites import Site, turned
 
 EARTH_RADIUS = 6371e3
@@ -29,7 +30,8 @@ class Metric:
         if lengths and not has_lengths:
             raise ValueError(
                 f"halfwidth {lengths[0]!r} is a length, but the coordinates have no unit of "
-                "length; give them a units attribute, or give a number of grid points"
+                "length; give them a units attribute, or give a number of grid points. For "
+                f"latitudes and longitudes in another file, see {option('grid')}"
             )
         if halfwidths and not lengths and not site.countable:
             raise ValueError(

@@ -1,6 +1,7 @@
 """What can be known of a Dataset's state without reading its values."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import xarray
@@ -10,12 +11,21 @@ from fastda_kernels.jit import Array
 from .._analysis.scheme import Scheme
 from .._analysis.suspects import warn_of_members
 from .._errors import members_named
+from .._formats.stores import CHECKSUM
+from .._geometry.distances import count_of_levels, is_auto
+from . import vectors
+from .completing import completed
 from .coordinates import Coordinates
+from .gathering import Members
 from .layout import Layout, option
+from .masks import Masks, as_layers
 from .roles import Roles, member_dimension
 from .rules import Rules
 from .state_time import Timeline
 from .variables import Variable
+
+# An eastward or northward component, as the share of each variable at each of its points.
+Turning: TypeAlias = list[tuple[Variable, Array]]
 
 
 def as_dataset(given: xarray.Dataset | xarray.DataArray) -> xarray.Dataset:
@@ -32,15 +42,12 @@ def as_given(
     return dataset["state" if given.name is None else given.name].rename(given.name)
 
 
-def with_units(dataset: xarray.Dataset, layout: Layout) -> xarray.Dataset:
-    """As the layout has them."""
-    stated = layout.units_by_name()
-    dataset = dataset.copy() if stated else dataset
-    for name, unit in stated.items():
-        if name not in dataset.variables:
-            raise ValueError(f"{option('units')} names {name!r}, which the Dataset does not have")
-        dataset.variables[name].attrs["units"] = unit
-    return dataset
+def _hints(scheme: Scheme) -> list[str]:
+    """What a vertical half-width needs of the levels."""
+    given = scheme.vertical_halfwidth
+    if given is None or count_of_levels(given):
+        return []
+    return ["levels", "length"] if isinstance(given, str) and not is_auto(given) else ["levels"]
 
 
 class Outline:
@@ -62,18 +69,66 @@ class Outline:
     ) -> None:
         self.dataset, self.layout = dataset, layout
         self.member = member = member_dimension(dataset, layout)
-        dataset = with_units(dataset, layout)
         self.timeline = Timeline.of(dataset, layout, member)
-        time = self.timeline.dimension if self.timeline else None
-        self.roles = roles = Roles(dataset, layout, member, time, hints)
-        self.names, coordinates = roles.state_variables(wanted), Coordinates(roles)
-        self.frame = coordinates.frame(self.names, most_axes * scheme.counts_points)
-        self.variables = [
-            Variable(dataset[name], member, time, *coordinates.of(name), dataset.attrs)
-            for name in self.names
-        ]
+        self._time = self.timeline.dimension if self.timeline else None
+        with completed(dataset, layout, member) as described:
+            self.roles = Roles(described, layout, member, self._time, {*hints, *_hints(scheme)})
+            self._coordinates, self._masks = Coordinates(self.roles), Masks(self.roles)
+            self.names = self.roles.state_variables(wanted, self._masks.names)
+            self.frame = self._coordinates.frame(self.names, most_axes * scheme.counts_points)
+            self.masks: dict[str, str] = {}  # by variable
+            self.variables = [self._variable(name) for name in self.names]
+            for name in set(layout.mask or ()) if not self.masks else ():
+                raise ValueError(
+                    f"{option('mask')} names {name!r}, which fits no variable of the state"
+                )
+            self.turnings = dict(self._turnings()) if "lat" in hints else {}
         self.rules = Rules(scheme, self.variables, whole_columns)
         self.members, self.dropped = np.arange(dataset.sizes[member]), np.empty(0, int)
+
+    def _variable(self, name: str) -> Variable:
+        site, vertical, categories = self._coordinates.of(name)
+        dataset = self.roles.dataset
+        own = Variable(
+            dataset[name], self.member, self._time, site, vertical, dataset.attrs, categories
+        )
+        own.land = self.layout.land
+        if site and (
+            mask := self._masks.of(name, site.dimensions, vertical.dimension if vertical else None)
+        ):
+            own.mask, self.masks[name] = (
+                as_layers(mask, own.sizes, own.upright, site.dimensions),
+                mask.name,
+            )
+        return own
+
+    def _turnings(self) -> Iterator[tuple[str, Turning | str]]:
+        """For each component along a grid's axis: how to turn it, or why that cannot be done."""
+        dataset = self.roles.dataset
+        known = {own.name: own for own in self.variables if own.site}
+        for name in (name for name in known if vectors.is_normal_to_edges(dataset, name)):
+            yield name, "it is normal to the mesh's edges"
+        for pair in vectors.vectors_in(dataset, self.layout.vectors):
+            ours = [name for name in pair if name in known]
+            site = known[ours[0]].site if ours else None
+            if not site or not site.spherical or site.rectilinear:
+                continue
+            if None in pair:
+                yield ours[0], "its other component is not known"
+                continue
+            parts = [known.get(str(name)) or self._variable(str(name)) for name in pair]
+            ways = [
+                vectors.direction(self._coordinates, own.site, axis) if own.site else None
+                for own, axis in zip(parts, "xy")
+            ]
+            for name in ours:
+                part = np.real if name == pair.x else np.imag
+                shares = [(own, part(way)) for own, way in zip(parts, ways) if way is not None]
+                yield name, shares if len(shares) == 2 else "the grid's angle cannot be known"
+
+    def members_of(self, dataset: xarray.Dataset) -> Members:
+        """Those that take part, of a Dataset like ours."""
+        return Members(dataset, self.roles.dataset, self.member, self.members)
 
     @property
     def is_lazy(self) -> bool:
@@ -100,12 +155,15 @@ class Outline:
             lows, highs = own[:, self.members, None]
             warn_of_members(f"ensemble's {name}", lows, highs, self.members)
 
-    def replaced(self, arrays: Iterable[Array]) -> xarray.Dataset:
-        """A Dataset like ours, with these arrays in the place of the state's."""
-        result = self.dataset.copy()
+    def replaced(
+        self, arrays: Iterable[Array], base: xarray.Dataset | None = None
+    ) -> xarray.Dataset:
+        """A Dataset like ours or like `base`, with these arrays in the place of the state's."""
+        result = (self.dataset if base is None else base).copy()
         for name, values in zip(self.names, arrays):
             own = self.dataset[name].variable
             result[name] = own.copy(
                 deep=False, data=values.reshape(own.shape).astype(own.dtype, copy=False)
             )
+            result.variables[name].attrs.pop(CHECKSUM, None)
         return result

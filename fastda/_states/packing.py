@@ -81,9 +81,10 @@ class State:
             )
         return flat
 
-    def unpack(self, flat: Array) -> list[Array]:
+    def unpack(self, flat: Array, sources: list[Array] | None = None) -> list[Array]:
         """Like the sources, with the state's values replaced."""
-        targets = [own.source.copy() for own in self.fields]
+        sources = sources or self.sources()
+        targets = [own.copy() for own in sources]
         for slot in self.arrangement.slots:
             own, target = self.fields[slot.label], targets[slot.label]
             if own.site:
@@ -91,7 +92,7 @@ class State:
                     flat,
                     slot.column,
                     self.mesh.points[0],
-                    own.source,
+                    sources[slot.label],
                     slot.offsets,
                     slot.wet,
                     target,

@@ -11,12 +11,14 @@ from .._geometry import units
 from .._grid import AXES, MEMBER_NAMES
 from .._time import moments
 from .._time.dates import is_dated
+from . import model_facts
 from .layout import Layout, option
+from .projections import with_projected_coordinates
 from .rotated_pole import with_true_coordinates
 
 _USUAL = {
-    "latitude": r"(nav_|geo|[xtuvc])?lat(itude)?s?(cell|_\w+)?",
-    "longitude": r"(nav_|geo|[xtuvc])?(lon|lng|long|longitude)s?(cell|_\w+)?",
+    "latitude": r"(nav_|geo|[xtuvc])?lat(itude)?s?(cell|edge|vertex|_\w+)?",
+    "longitude": r"(nav_|geo|[xtuvc])?(lon|lng|long|longitude)s?(cell|edge|vertex|_\w+)?",
     "y": r"y([tuvcgh]|_\w+)?|northing",
     "x": r"x([tuvcgh]|_\w+)?|easting",
     "level": r"(depth|height|isobaric)\w*|(nav_|p)?lev(el)?s?|altitude|pres(sure)?|z([tlwc]|_\w+)?",
@@ -116,6 +118,7 @@ class Roles:
         self.outer = [member] if time is None else [member, time]
         if not (layout.latitude or _has_latitudes(dataset)):
             dataset = with_true_coordinates(dataset)
+            dataset = with_projected_coordinates(dataset) if "lat" in hints else dataset
         self.dataset, self.layout, self.member, self.hints = dataset, layout, member, hints
         fixed = [
             name
@@ -148,7 +151,7 @@ class Roles:
             for name in set(getattr(layout, field) or ()) - {*dataset.sizes, *more}:
                 raise ValueError(f"{option(field)} names {name!r}, which is no dimension")
 
-    def state_variables(self, wanted: Collection[str] | None) -> list[str]:
+    def state_variables(self, wanted: Collection[str] | None, masks: Collection[str]) -> list[str]:
         """Of those that are the same in all members only the `wanted`; or with None, all."""
         dataset, member = self.dataset, self.member
         others = {
@@ -158,7 +161,11 @@ class Roles:
         others |= {name for names in self.named.values() for name in names}
         along = [str(name) for name, own in dataset.data_vars.items() if member in own.dims]
         times = [name for name in along if moments.is_a_stamp(name, dataset[name].variable)]
-        others |= set(times)
+        clocks = [name for name in along if self.is_along_time_alone(name)]
+        others |= {*times, *clocks, *masks}
+        self.reasons |= dict.fromkeys(masks, "a mask") | dict.fromkeys(
+            clocks, "a scalar along time"
+        )
         self.reasons |= dict.fromkeys(times, "a time")
         for name in self.layout.variables or along:
             if name not in along:
@@ -190,6 +197,12 @@ class Roles:
             names = [name for name in names if name not in fixed] or names
         return list(dict.fromkeys(names))
 
+    def is_along_time_alone(self, name: str) -> bool:
+        """As a restart file keeps its time step, say."""
+        own = [str(d) for d in self.dataset[name].dims if d != self.member]
+        once = all(self.dataset.sizes[d] == 1 and is_time(self.dataset, d) for d in own)
+        return bool(own) and once
+
     def dimensions(self, name: str) -> list[str]:
         """Those that tell its values apart, besides the members and the time."""
         own = self.dataset[name]
@@ -211,6 +224,7 @@ class Roles:
             lambda name: role == "level" and self._kind_of_level(name) in self.hints,
             lambda name: role == "level" and units.unit(self.unit(name)) is not None,
             lambda name: name in listed,
+            lambda name: bool(re.fullmatch(model_facts.TRUE_COORDINATES, name)),
             lambda name: name in self._declared[role],
         ):
             names = [name for name in names if prefers(name)] or names
@@ -223,7 +237,10 @@ class Roles:
 
     def _fitting(self, role: str, variable: str) -> list[str]:
         dimensions = set(self.dimensions(variable))
-        return [name for name in self.named[role] if set(self.dimensions(name)) <= dimensions]
+        there = [
+            name for name in self.named[role] if role != "level" or name in self.dataset.variables
+        ]
+        return [name for name in there if set(self.dimensions(name)) <= dimensions]
 
     def plain_dimensions(self, fields: list[str]) -> tuple[str, ...] | None:
         """Those of a state that says nothing which a `Grid` could not, and of its table too."""
@@ -273,4 +290,10 @@ class Roles:
             "level", variable, [name for name, own in along.items() if len(own) == 1]
         ):
             return name, str(along[name][0])
-        return None, next((d for d in free if re.fullmatch(_USUAL["level"], d.lower())), None)
+        usual = f"{_USUAL['level']}|{model_facts.LEVEL_DIMENSIONS}"
+        named = [d for d in free if d in self.named["level"] or re.fullmatch(usual, d.lower())]
+        dimension = next(iter(named), None)
+        has_numbers = (
+            dimension in self.dataset.variables and self.dataset[dimension].dtype.kind in "fiu"
+        )
+        return dimension if has_numbers else None, dimension

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,7 +96,7 @@ class Site:
     def __init__(
         self, axes: list[Axis], sizes: dict[str, int], variable: str, plain: bool = False
     ) -> None:
-        self._plain = plain
+        self._plain, self._cleared = plain, dict[bytes, interpolation.Scattered]()
         self.axes, self.spherical = axes, bool(axes) and axes[0].columns[0] == "lat"
         self.rectilinear = all(axis.dimension or len(axis.values) == 1 for axis in axes)
         self.dimensions = (
@@ -156,13 +157,30 @@ class Site:
         part.count, part.points = len(points), self.points[points]
         return part
 
-    def stencil(self, positions: Array) -> Stencil:
+    def stencil(self, positions: Array, wet: Callable[[], Array]) -> Stencil:
+        """`wet` gives the columns that are. It is needed where a dry point may hide a wet one."""
         if not self.rectilinear:
-            return self._scattered.stencil(positions)
+            found = self._scattered.stencil(positions)
+            if not self._scattered.crowded(np.unique(found.corners)).any():
+                return found
+            return self._without_hiding(wet()).stencil(positions)
         axes = [
             self._along(axis, own) for axis, own in zip(self.axes, positions.T) if axis.dimension
         ]
         return interpolation.product(axes, self.shape, len(positions))
+
+    def _without_hiding(self, wet: Array) -> interpolation.Scattered:
+        if (key := wet.tobytes()) not in self._cleared:
+            points, dry = self.points.copy(), np.flatnonzero(~wet)
+            hiding = dry[self._scattered.crowded(dry)]
+            points[hiding] = np.nan
+            cleared = (
+                len(hiding)
+                and wet.any()
+                and interpolation.Scattered(points, self.spherical, self.shape)
+            )
+            self._cleared[key] = cleared or self._scattered
+        return self._cleared[key]
 
     def _along(self, axis: Axis, positions: Array) -> Stencil:
         low, high = axis.values.min(), axis.values.max()

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 class Variable:
-    """Its *layers* are its levels at each of its times. `shared` are the Dataset's attributes."""
+    """Its *layers* are its levels in each category at each of its times.
+
+    `shared` are the Dataset's attributes.
+    """
 
     def __init__(
         self,
@@ -28,14 +31,20 @@ class Variable:
         site: Site | None,
         vertical: Vertical | None,
         shared: Attributes,
+        categories: tuple[str, ...] = (),
     ) -> None:
         self.name, self.member, self.site, self.vertical = str(array.name), member, site, vertical
         self.sizes = {str(name): size for name, size in array.sizes.items()}
         self.unit = array.attrs.get("units")
         self.dtype = np.dtype("f4" if array.dtype.itemsize == 4 else "f8")
         self.upright = [
-            d for d in (time, vertical.dimension if vertical else None) if d and d in self.sizes
+            d
+            for d in (time, *categories, vertical.dimension if vertical else None)
+            if d and d in self.sizes
         ]
+        self.categories = categories
+        self.mask: Array | None = None  # where it is not land: (layers or 1, points)
+        self.land: float | None = None
         self.times = self.sizes.get(str(time), 1)
         self.levels = len(vertical.values) if vertical else 1
         self.missing = Missing.declared(array.attrs, array.encoding, shared)
@@ -55,8 +64,9 @@ class Variable:
         """At these of its points, which make up `site`."""
         part = copy.copy(self)
         part.site, part.sizes = site, self.sizes | dict(zip(site.dimensions, site.shape))
-        if self.vertical and self.vertical.values.shape[1] > 1:
-            part.vertical = dataclasses.replace(
-                self.vertical, values=self.vertical.values[:, points]
-            )
+        part.mask = None if self.mask is None else self.mask[:, points]
+        if self.vertical:
+            values = self.vertical.values
+            values = values[:, points] if values.shape[1] > 1 else values
+            part.vertical = dataclasses.replace(self.vertical, values=values, own=None)
         return part

@@ -1,5 +1,6 @@
 """The names and coordinates of a stored run on a Dataset, whose segments hold flat states."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
@@ -8,13 +9,16 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._formats import npz
+from .._formats.npz import Stored
+from .._states.layout import Layout
 from .._system import atomic
+from .describe import rebuild
 from .directory import Directory
 
 if TYPE_CHECKING:
     import xarray
 
-TYPE = "Dataset"
+TYPE, _GRID = "Dataset", "grid.nc"
 
 
 def write(
@@ -22,13 +26,18 @@ def write(
     first: "xarray.Dataset",
     indices: dict[str, Array],
     orders: Sequence[Array],
+    grid: "xarray.Dataset | None" = None,
 ) -> None:
     directory.places.parent.mkdir(exist_ok=True)
     from .._formats import exact_dataset
 
     with atomic.staging(directory.first_dataset) as staged:
         described = exact_dataset.write(first, staged)
-    arrays = {f"index.{i}": index for i, index in enumerate(indices.values())}
+    arrays: Stored = {}
+    if grid is not None:
+        with atomic.staging(directory.first_dataset.with_name(_GRID)) as staged:
+            arrays["grid"] = exact_dataset.write(grid, staged)
+    arrays |= {f"index.{i}": index for i, index in enumerate(indices.values())}
     arrays |= {f"order.{i}": order for i, order in enumerate(orders)}
     npz.write(
         directory.places,
@@ -47,6 +56,17 @@ def read(directory: Directory) -> tuple["xarray.Dataset", dict[str, Array], list
     except OSError as error:
         raise ValueError(f"{directory.first_dataset} cannot be read ({error})") from None
     return first, indices, [places[f"order.{i}"] for i in range(places["groups"])]
+
+
+def read_layout(directory: Directory, manifest: Stored) -> Layout:
+    """With its grid, if that was given as a Dataset."""
+    from .._formats import exact_dataset
+
+    layout = rebuild(manifest["grid"]["layout"])
+    if (described := npz.read(directory.places).get("grid")) is None:
+        return layout
+    with exact_dataset.read(directory.first_dataset.with_name(_GRID), described) as grid:
+        return dataclasses.replace(layout, grid=grid.load())
 
 
 def picked(flat: Array, index: Array) -> Array:

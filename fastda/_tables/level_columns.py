@@ -10,6 +10,7 @@ from fastda_kernels.jit import Array
 from .._formats.tables.columns import Columns, bare
 from .._formats.tables.level_names import kind_of_level, unit_of_level
 from .._geometry import units
+from .._geometry.sea_pressure import depth_of
 from .._states.levels import Vertical
 
 
@@ -44,13 +45,6 @@ def _rank(column: LevelColumn, vertical: Vertical) -> int | None:
 
 def _is_sea_pressure(column: LevelColumn, vertical: Vertical) -> bool:
     return units.unit(column.unit) == units.unit("dbar") and vertical.under_water
-
-
-def depth_of(decibars: Array, latitudes: Array) -> Array:
-    """In metres, by the formula of UNESCO 1983 for the standard ocean."""
-    x = np.sin(np.radians(latitudes)) ** 2
-    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * x) * x) + 1.092e-6 * decibars
-    return np.polyval([-1.82e-15, 2.279e-10, -2.2512e-5, 9.72659, 0], decibars) / gravity
 
 
 def _converted(columns: Columns, column: LevelColumn, vertical: Vertical) -> Array:

@@ -18,7 +18,7 @@ def unused(columns: Columns, used: Collection[str]) -> Iterator[str]:
     ours = {heading: name for name, heading in columns.headings.items()}
     for heading, stated in columns.stated.items():
         names = {bare(heading), ours.get(heading, "")}
-        if names & {*used, *columns.timed_by}:
+        if names & {*used, *columns.timed_by} or (columns.note("product") and heading not in ours):
             continue
         placing = any(map(_PLACES.fullmatch, names)) or kind_of_level(heading, stated) is not None
         if columns.frame is None:

@@ -103,9 +103,7 @@ def _joined(parts: list[sources.Part], frame: Frame) -> tuple[Times, list[Array]
 
 def read_in_frame(given: sources.Sources, frame: Frame, reading: Reading) -> list[Observations]:
     grid = frame.grid
-    times, keys = _joined(
-        sources.checked(sources.opened(given, None, reading.spelling.encoding), reading), frame
-    )
+    times, keys = _joined(sources.checked(sources.opened(given, None, reading), reading), frame)
     counted = times.kind in (None, "step", "cycle")
     order = sorted_rows([keys[0] if counted else ranks(keys[0], times.values), *keys[1:]])
     ordered, *places, values, errors = mapped(methodcaller("take", order), keys, 10 * len(order))

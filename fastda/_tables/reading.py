@@ -1,9 +1,9 @@
 """What a file's columns say of the values, their errors and their times, whatever the state."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .._time.dates import REAL, Dates, counts_from_a_date
 from .._time.spelling import Spelling
 from .stamps import read_stamps
 
+ByKind: TypeAlias = float | Mapping[str, float]
 _MOST_EMPTY_CYCLES = 10**7
 
 
@@ -26,7 +27,7 @@ _MOST_EMPTY_CYCLES = 10**7
 class Reading:
     """The options of `read_observations`."""
 
-    std: float | None = None
+    std: ByKind | None = None
     dt: float | None = None
     steps: int | None = None
     missing: float | Sequence[float] | None = None
@@ -36,6 +37,17 @@ class Reading:
     several: bool = False  # files, which a single date in each tells apart
     timeless: bool = False  # whether the times are of no interest
     unit_needed: bool = False  # whether a bare number has none
+    rename: Mapping[str, str] | None = None
+    std_factor: ByKind | None = None
+    good_flags: Sequence[float] | None = None
+    optional: bool = False  # whether the errors are, since the table is only read
+
+    def __post_init__(self) -> None:
+        if self.rename is not None:
+            _checks.settle(self, rename=dict(_checks.named_texts("rename", self.rename)))
+        if self.good_flags is not None:
+            flags = [_checks.number("good_flags", own) for own in np.ravel(self.good_flags)]
+            _checks.settle(self, good_flags=flags)
 
     def values(self, columns: Columns) -> Array:
         """With NaN for those that are missing."""
@@ -49,27 +61,6 @@ class Reading:
     def codes(self) -> list[float]:
         given = np.ravel([] if self.missing is None else self.missing)
         return [_checks.number("missing", code) for code in given]
-
-
-def checked_errors(columns: Columns, present: Array, reading: Reading) -> Array:
-    """In the unit of the values, if they have one."""
-    path, default, declared = columns.path, reading.std, columns.units
-    fallback = np.nan if default is None else _checks.positive("std", default)
-    if "std" not in columns.data:
-        if default is None:
-            raise ValueError(f"{path} has no 'std' column: add one, or give one error for all")
-        declared["std"] = declared["value"]
-        return np.full(len(present), fallback)
-    errors = with_codes(columns.data["std"], reading.codes)
-    if units.is_declared(declared["std"]) and units.is_declared(declared["value"]):
-        errors = (
-            errors
-            / units.conversion(declared["value"], declared["std"], f"{path}: value", "std")[0]
-        )
-        declared["std"] = declared["value"]
-    errors = np.where(np.isnan(errors), fallback, errors)
-    columns.refuse(present & ~((errors > 0) & (errors < np.inf)), "std", "is not a positive number")
-    return errors
 
 
 def to_the_state(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import sys
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -17,12 +18,15 @@ from .._formats.tables import columns as headings
 from .._formats.tables import csv_table
 from .._formats.tables.columns import Columns, as_text, bare, holds_times, tells_time
 from .._time.clock import Times
-from .reading import Reading, alike, checked_errors, checked_times
+from . import renaming
+from .errors import checked_errors, warn_of_other_kinds
+from .reading import Reading, alike, checked_times
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
-Source: TypeAlias = "pandas.DataFrame | str | os.PathLike[str]"
+Source: TypeAlias = "pandas.DataFrame | xarray.Dataset | xarray.DataArray | str | os.PathLike[str]"
 Sources: TypeAlias = "Source | Sequence[Source]"
 
 
@@ -44,32 +48,76 @@ def _recognizer(coordinates: Collection[str]) -> headings.Recognizer:
     return recognize
 
 
-def _listed(given: Sources) -> "Sequence[Path | pandas.DataFrame]":
+def _listed(
+    given: Sources,
+) -> "Sequence[Path | pandas.DataFrame | xarray.Dataset | xarray.DataArray]":
     sources: list[Source] = (
         list(given) if isinstance(given, list | tuple) else [cast(Source, given)]
     )
-    if all(isinstance(one, str | os.PathLike) for one in sources):
-        return _checks.distinct_paths(sources)
-    loaded = sys.modules.get("pandas")
-    if not loaded or not all(isinstance(one, loaded.DataFrame) for one in sources):
+    paths = [one for one in sources if isinstance(one, str | os.PathLike)]
+    if paths or not sources:
+        _checks.distinct_paths(paths)
+    kinds = ("pandas", "DataFrame"), ("xarray", "Dataset"), ("xarray", "DataArray")
+    loaded = tuple(getattr(sys.modules[name], kind) for name, kind in kinds if name in sys.modules)
+    for one in (one for one in sources if not isinstance(one, (str, os.PathLike, *loaded))):
         raise TypeError(
-            "the observations of a Dataset must be a pandas DataFrame or a path, or a list of "
-            f"either; got {type(given).__name__}"
+            "the observations of a Dataset must be a pandas DataFrame, a Dataset or a path, or a "
+            f"list of those; got {type(one).__name__}"
         )
-    return sources
+    return [Path(one) if isinstance(one, str | os.PathLike) else one for one in sources]
+
+
+def _published(
+    source: "Path | xarray.Dataset | xarray.DataArray",
+    recognize: headings.Recognizer,
+    wanted: Collection[str],
+    good: Collection[float] | None,
+) -> "pandas.DataFrame | None":
+    """Observations in another's format; or None for a plain table."""
+    if isinstance(source, Path) and not source.is_dir() and not is_netcdf(source):
+        with source.open("rb") as stream:
+            if not re.match(
+                rb"(?s).{0,8}\s*obs_sequence\s", stream.read(64).replace(b"\x0c", b" ")
+            ):
+                return None
+        from .._formats.products import dart
+
+        return dart.read(source, good)
+    from .._formats.products import by_content
+
+    if isinstance(source, Path):
+        return by_content.of_a_file(source, recognize, wanted, good)
+    dataset = (
+        source if hasattr(source, "data_vars") else source.to_dataset(name=source.name or "value")
+    )
+    return by_content.of_a_dataset(
+        cast("xarray.Dataset", dataset), wanted, good, "the Dataset of observations"
+    )
 
 
 def opened(
-    given: Sources, names: Collection[str] | None, encoding: str | None, placed: bool = True
+    given: Sources, names: Collection[str] | None, reading: Reading, placed: bool = True
 ) -> list[Columns]:
     """`names` are a Dataset's, in lower case. With none, a small table needs no pandas."""
-    recognize, found = headings.recognize if names is None else _recognizer(names), []
+    rename, encoding, found = reading.rename or {}, reading.spelling.encoding, []
+    usual = headings.recognize if names is None else _recognizer(names)
+    recognize = renaming.recognizing(usual, rename)
+    wanted = {*names, *map(str.lower, rename)} if names else ()
     for source in _listed(given):
-        if not isinstance(source, Path):
+        frame = cast("pandas.DataFrame", source) if hasattr(source, "iloc") else None
+        if frame is None and names is not None:
+            frame = _published(source, recognize, wanted, reading.good_flags)
+        if frame is not None:
             from .._formats.tables.dataframe import columns_of
 
-            stated = {name: {"units": own} for name, own in source.attrs.get("units", {}).items()}
-            found.append(columns_of(source, "the table", recognize, stated))
+            stated = {name: {"units": own} for name, own in frame.attrs.get("units", {}).items()}
+            found.append(
+                columns_of(
+                    frame, source if isinstance(source, Path) else "the table", recognize, stated
+                )
+            )
+        elif not isinstance(source, Path):
+            raise TypeError("a Dataset of observations is for a state that is a Dataset too")
         elif is_netcdf(source):
             from .._formats.tables import netcdf_table
 
@@ -79,6 +127,8 @@ def opened(
         for heading in list(found[-1].stamps) if names is not None else ():
             if _is_a_temperature(found[-1], heading):
                 del found[-1].stamps[heading]
+    if rename:
+        renaming.apply(found, rename)
     return found
 
 
@@ -92,13 +142,22 @@ def _is_a_temperature(columns: Columns, heading: str) -> bool:
     )
 
 
-def checked(each: list[Columns], reading: Reading) -> list[Part]:
-    """With their times in one calendar."""
+def checked(
+    each: list[Columns], reading: Reading, names: Collection[str] | None = None
+) -> list[Part]:
+    """With their times in one calendar. A product's kinds need errors only if they are `names`."""
+    warn_of_other_kinds(each, reading)
     reading, parts = dataclasses.replace(reading, several=len(each) > 1), []
     for columns in each:
         present = ~np.isnan(values := reading.values(columns))
-        errors = checked_errors(columns, present, reading)
-        parts.append(Part(columns, present, checked_times(columns, present, reading)))
+        needed = present & ~columns.flagged
+        if names is not None and columns.note("product") and columns.kinds is not None:
+            ours = np.isin(
+                columns.kinds, [own for own in set(columns.kinds) if own.lower() in names]
+            )
+            needed = needed & ours if ours.any() else needed
+        errors = checked_errors(columns, needed, reading)
+        parts.append(Part(columns, present, checked_times(columns, needed, reading)))
         columns.data |= {"value": values, "std": errors}
     times = alike([part.times for part in parts])
     return [part._replace(times=own) for part, own in zip(parts, times)]

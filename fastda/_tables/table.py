@@ -8,7 +8,7 @@ import xarray
 
 from fastda_kernels.jit import Array
 
-from .._formats.tables.columns import Columns, bare, texts
+from .._formats.tables.columns import Columns, texts
 from .._formats.tables.level_names import kind_of_level
 from .._geometry import units
 from .._states.levels import Vertical
@@ -28,6 +28,17 @@ class Table:
     units: dict[str, Array]  # of each row, since files may differ; "" for none
     times: Times
     parts: list[Columns]
+    outside_window: Array  # -1 for before that of a forecast of one time, and 1 for after
+
+    @property
+    def flagged(self) -> Array:
+        return np.concatenate([own.flagged for own in self.parts])
+
+    @property
+    def of_products(self) -> Array:
+        return np.repeat(
+            [own.note("product") for own in self.parts], [len(own.flagged) for own in self.parts]
+        )
 
     def levels(self, vertical: Vertical) -> tuple[Array | None, list[str]]:
         """In its terms, if any column tells them; and the headings of those columns."""
@@ -43,29 +54,22 @@ class Table:
     @property
     def hints(self) -> set[str]:
         """Its columns, and the kinds of its levels."""
-        each = (kind_of_level(*own) for columns in self.parts for own in columns.stated.items())
-        return {*self.numbers, *(kind for kind in each if kind == "pressure")}
+        found = set(self.numbers)
+        for heading, stated in (own for columns in self.parts for own in columns.stated.items()):
+            if (kind := kind_of_level(heading, stated)) == "pressure":
+                found.add(kind)
+            elif kind or (kind == "" and units.kind_of(stated["units"]) == "length"):
+                found.add("length")
+        return found
 
     def kind_names(self) -> set[str]:
         return set() if self.kinds is None else set(pandas.unique(self.kinds))
 
 
-def _texts_of(columns: Columns, *names: str) -> Array | None:
-    named = [heading for heading in columns.stated if bare(heading) in names]
-    if not named:
-        return None
-    codes, distinct = pandas.factorize(columns.cells(named[0]), use_na_sentinel=False)
-    return np.array([str(name).strip() for name in distinct], object)[codes]
-
-
-def kinds_of(columns: Columns) -> Array | None:
-    return _texts_of(columns, "variable")
-
-
 def _units_of(columns: Columns, name: str) -> Array:
     """A column `unit` gives that of each row's value and error."""
     own = np.broadcast_to(np.array(columns.units.get(name, ""), object), len(columns.data["value"]))
-    each = _texts_of(columns, "unit", "units") if name in ("value", "std") else None
+    each = columns.words("unit", "units") if name in ("value", "std") else None
     if each is None:
         return own
     each = texts(each)
@@ -79,13 +83,13 @@ def names_in(dataset: xarray.Dataset) -> set[str]:
     return {str(name).lower() for name in (*dataset.variables, *dataset.sizes)}
 
 
-def read_table(
+def table_for(
     given: sources.Sources, dataset: xarray.Dataset, reading: Reading, own_operator: bool = False
 ) -> Table:
-    opened = sources.opened(given, names_in(dataset), reading.spelling.encoding, not own_operator)
-    parts = sources.checked(opened, reading)
+    opened = sources.opened(given, names := names_in(dataset), reading, not own_operator)
+    parts = sources.checked(opened, reading, None if own_operator else names)
     each, counts = [part.columns for part in parts], [len(part.present) for part in parts]
-    kinds = [own for own in map(kinds_of, each) if own is not None]
+    kinds = [own.kinds for own in each if own.kinds is not None]
     if 0 < len(kinds) < len(parts):
         raise ValueError("all the tables or none must have a column 'variable'")
     numbers, declared = {}, {}
@@ -104,4 +108,5 @@ def read_table(
         declared,
         parts[0].times._replace(values=np.concatenate([part.times.values for part in parts])),
         each,
+        np.broadcast_to(0, sum(counts)),
     )

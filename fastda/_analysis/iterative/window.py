@@ -11,7 +11,7 @@ from fastda_kernels.jit import Array
 from fastda_kernels.nonlinear import unexplained
 
 from ..._errors import analysis_blew_up
-from ..._geometry.mesh import Geometry
+from ..._geometry.mesh import Bands, Geometry, Mesh
 from ..._geometry.network import Network
 from ..analysis import Analysis
 from ..context import Context
@@ -22,6 +22,7 @@ from ..updates.serial import SerialUpdate
 from ..view import View
 from ..workspace import Workspace
 from . import tempering
+from .delivery import Delivery
 from .nonlinearity import Nonlinearity
 from .repeating import has_own_noise
 
@@ -53,6 +54,9 @@ class WindowAnalysis(Analysis):
         self._shares = tempering.shares(passes, self._spans)
         self._narrows = bool(self.radius and self.radius.horizontal)
         self._nonlinearity = Nonlinearity(self.work, context)
+        # A wave needs several variables or levels.
+        waves = isinstance(grid, Mesh) and len(Bands.of(grid).names) > 1
+        self._delivery = Delivery(self.work, context) if waves else None
         self._members = np.empty((members, grid.size), dtype)
         self._noisy = False
         self._own_noise: Array | None = None
@@ -152,6 +156,8 @@ class WindowAnalysis(Analysis):
         self._draw_noise(model, start, out, steps)
         self._forecast(model, out, steps)
         shares = self._passes(model, out, steps)
+        if self._delivery and not self._nonlinearity.level and self._delivery.rests():
+            shares = [1.0]
         view = self._view_for(network, values)
         view.limit = self.recipe.outlier_threshold or math.inf
         used = view.observe(values)
@@ -196,11 +202,18 @@ class WindowAnalysis(Analysis):
             if nonlinear:
                 nonlinearity.note_members(view)
                 nonlinearity.soften(view, share)
-            self.update(stack, share, keep_first=nonlinear and not left)
+            delivery = None if spent or nonlinear else self._delivery
+            if delivery:
+                delivery.before_the_update()
+            self.update(stack, share, keep_first=bool(delivery) or (nonlinear and not left))
+            if delivery:
+                delivery.after_the_update()
             if nonlinear:
                 nonlinearity.draw_in(stack[1:], min(share / shares[0], 1))
             promised = self.work.mean.copy() if nonlinear and not left else None
             self._forecast(model, out, steps)
+            if delivery:
+                delivery.after_the_forecast()
             if promised is not None:
                 nonlinearity.add_gap(promised)
             view.observe(values)

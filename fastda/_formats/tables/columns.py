@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}  # as a cell's text
+FLAGGED = "flagged_as_bad"  # a heading
 TIMES = ("time", "step", "cycle")
 _NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "std")} | {
     "position": "x",
@@ -103,6 +104,30 @@ class Columns:
         for row in np.flatnonzero(wrong)[:1]:
             raise ValueError(f"{self.where(row)}: {heading} {cells[row]!r} is not a plain number")
         return numbers.to_numpy(float)
+
+    def words(self, *names: str) -> Array | None:
+        """The text of the first column that has one of these bare headings."""
+        named = [heading for heading in self.stated if bare(heading) in names]
+        if not named or self.frame is None:
+            return None
+        import pandas
+
+        codes, distinct = pandas.factorize(self.cells(named[0]), use_na_sentinel=False)
+        return np.array([str(name).strip() for name in distinct], object)[codes]
+
+    @functools.cached_property
+    def kinds(self) -> Array | None:
+        return self.words("variable")
+
+    @functools.cached_property
+    def flagged(self) -> Array:
+        if (said := self.words(FLAGGED)) is None:
+            return np.broadcast_to(False, len(self.data["value"]))
+        return ~np.isin(texts(said), ["", "0", "0.0", "False", "false", "FALSE"])
+
+    def note(self, key: str) -> bool:
+        """What the reader of a format has said of the table."""
+        return self.given is not None and bool(self.given.attrs.get(key))
 
     def cells(self, heading: str) -> Array:
         assert self.frame is not None

@@ -62,7 +62,7 @@ def _read(
     return _Variable(tuple(lengths), values.reshape(tuple(lengths.values())), own)
 
 
-def _declared_role(stated: Attributes) -> str | None:
+def declared_role(stated: Attributes) -> str | None:
     own = unit(stated.get("units"))
     by_name = {"latitude": "lat", "longitude": "lon"}.get(str(stated.get("standard_name")))
     return by_name or {"north": "lat", "east": "lon"}.get(own.of if own else "")
@@ -72,7 +72,7 @@ def _by_attributes_first(file: netCDF4.Dataset, by_name: Recognizer) -> Recogniz
     """Where several declare one role, their names may still tell which is meant."""
     roles, file_names = {name: by_name(name) for name in file.variables}, set(file.variables)
     for role in ("lat", "lon") if by_name("lat") else ():
-        declared = [name for name in roles if _declared_role(file[name].__dict__) == role]
+        declared = [name for name in roles if declared_role(file[name].__dict__) == role]
         declared = [name for name in declared if by_name(name) == role] or declared
         if declared:
             roles = {

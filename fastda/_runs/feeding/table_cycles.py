@@ -64,6 +64,12 @@ class Timetable:
                 step, groups, Network(np.empty(0), None, None, None, None, operator, None, layout)
             )
 
+    def set_aside_at(self, dry: Array) -> None:
+        """This cycle's rows that lean on these values of a flat state, once it is forecast."""
+        leaning = self._observing.leaning_on(self.batch.rows, dry)
+        self.batch.values[self.batch.groups[leaning]] = np.nan
+        self.feedback.note_dry(self.batch.rows[leaning])
+
     def after(self, cycle: int) -> Array:
         """The rows that later cycles would have used."""
         rows = np.concatenate([np.empty(0, int), *self._rows[cycle:]])

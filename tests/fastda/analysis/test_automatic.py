@@ -154,3 +154,13 @@ def test_plain_arrays_report_grid_points():
     assert 4 < result.halfwidth < 30
     assert result.vertical_halfwidth is None
     assert result.rmse[100:].mean() < 0.22
+
+
+@pytest.mark.parametrize(("speed", "forecasts"), [(0, (3, 3.2)), (17, (1.3, 1.9))])
+def test_passes_rest_where_an_update_outruns_the_halfwidth(rng, speed, forecasts):
+    first = xarray.Dataset({n: (("member", "x"), rng.standard_normal((8, 40))) for n in "ab"})
+    table = pandas.DataFrame({"x": range(0, 40, 10), "variable": "a", "std": 3.0})
+    tables = [table.assign(value=rng.normal(0, 3, 4)) for _ in range(60)]
+    method = fastda.IterativeEAKF(halfwidth=2, inflation=1)
+    result = fastda.assimilate(lambda d, steps: d.roll(x=speed), method, first, tables, steps=1)
+    assert forecasts[0] <= result.model_steps / 60 < forecasts[1]

@@ -1,0 +1,75 @@
+"""The rows of one kind of observation, from variables along any of its dimensions."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+import pandas
+import xarray
+
+from fastda_kernels.jit import Array
+
+from ..._time.dates import Dates
+from ..._time.moments import times_of
+from ..missing import Missing
+from ..tables.columns import FLAGGED as FLAGGED
+from ..tables.encodings import legacy
+
+
+def numbers(own: xarray.Variable) -> xarray.Variable:
+    """With NaN for each that is missing."""
+    values = Missing.declared(own.attrs, own.encoding, {}).blanked(own.values.astype(float))
+    return xarray.Variable(own.dims, values, own.attrs)
+
+
+def words(own: xarray.Variable) -> xarray.Variable:
+    """Text, however it is stored; anything else as it is."""
+    if own.dtype.kind not in "SO":
+        return own
+    codes, distinct = pandas.factorize(own.values.astype(object).ravel())
+    each = [legacy(one).strip(" \0") if isinstance(one, bytes) else one for one in distinct]
+    return xarray.Variable(own.dims, np.array([*each, ""], object)[codes].reshape(own.shape))
+
+
+def dates(own: xarray.Variable, later: xarray.Variable | None = None) -> xarray.Variable:
+    """`later` has seconds to add."""
+    kind, values, calendar = times_of(numbers(own) if own.dtype.kind in "fiu" else own)
+    moments = xarray.Variable(own.dims, values.reshape(own.shape))
+    if kind != "date":
+        return own
+    moments = moments if later is None else moments + later.fillna(0)
+    with np.errstate(invalid="ignore"):
+        found = Dates(moments.values.ravel(), calendar).values()
+    return xarray.Variable(moments.dims, found.reshape(moments.shape))
+
+
+def is_bad(flags: xarray.Variable, good: Collection[float]) -> xarray.Variable:
+    return xarray.Variable(flags.dims, ~np.isin(flags.values, list(good)))
+
+
+def rows_of(
+    kind: str | None, values: xarray.Variable, others: Mapping[str, xarray.Variable]
+) -> pandas.DataFrame:
+    """Only where there is a value, since the rest is padding or land."""
+    there = ~np.isnan(values.values)
+
+    def spread(own: xarray.Variable) -> Array:
+        own = own.squeeze([d for d in own.dims if d not in values.dims])
+        return own.set_dims(dict(values.sizes)).transpose(*values.dims).values[there]
+
+    own = {"variable": kind} if kind else {}
+    own |= {"value": values.values[there], "unit": str(values.attrs.get("units", ""))}
+    return pandas.DataFrame(
+        own | {name: spread(one) for name, one in others.items() if name not in own}
+    )
+
+
+def joined(each: Iterable[pandas.DataFrame], source: object) -> pandas.DataFrame:
+    if not (frames := list(each)):
+        raise ValueError(
+            f"{source} has no variable 'value', and none that is placed as observations are"
+        )
+    frame = pandas.concat([own for own in frames if len(own)] or frames, ignore_index=True)
+    if FLAGGED in frame:
+        frame[FLAGGED] = frame[FLAGGED].eq(True)
+    frame.attrs["product"] = True
+    return frame

@@ -1,0 +1,142 @@
+"""What a model returns besides the analysed values, from one cycle to the next."""
+
+import tempfile
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import xarray
+
+from fastda_kernels.jit import Array
+
+from .._errors import warn
+from .._formats import exact_dataset
+from .._formats.npz import Stored
+from .._states.packing import State
+
+
+class Carried:
+    """The Dataset at each step that a forecast may start from; a filter may repeat one.
+
+    A value that the model leaves missing has dried. The filter sees it with no spread, and every
+    member keeps what the model gave. `fixed` are the variables that the run's clock moves.
+    """
+
+    def __init__(self, state: State, fixed: Collection[str]) -> None:
+        self._state, self._fixed = state, set(fixed)
+        self._at: dict[int, tuple[xarray.Dataset, Array | None]] = {0: (state.dataset, None)}
+        self._whole = {own.name for own in state.fields if own.wet.all()}
+        self._warned = False
+
+    def _latest(self, elapsed: int) -> tuple[xarray.Dataset, Array | None]:
+        return self._at[max(step for step in self._at if step <= elapsed)]
+
+    def forget_before(self, elapsed: int) -> None:
+        self._at = {elapsed: self._latest(elapsed)}
+
+    def arrays(self, flat: Array, elapsed: int) -> tuple[list[Array], xarray.Dataset]:
+        """Those of the state; and a Dataset with the rest, which is the caller's to change."""
+        (base, dry), state = self._latest(elapsed), self._state
+        sources = state.sources(None if base is state.dataset else base)
+        if dry is not None:
+            flat = np.where(dry, state.pack(sources), flat)
+        others = base.drop_vars(state.outline.names).data_vars.variables
+        base = base.assign({name: own.copy() for name, own in others.items()}) if others else base
+        return state.unpack(flat, sources), base
+
+    def take(
+        self, returned: object, before: Array, out: Array, start: int, end: int
+    ) -> Array | None:
+        """Put the state into `out`, and keep the rest. Returns where it is dry, if anywhere."""
+        state, base = self._state, self._latest(start)[0]
+        sources = state.sources(returned, "the model's result")
+        state.pack([own.variable.missing.blanked(v) for own, v in zip(state.fields, sources)], out)
+        dry = self._dry(out)
+        if dry is not None:
+            out[:, dry] = before[:, dry].mean(axis=0)
+        partial = [
+            n
+            for n, own in enumerate(state.fields)
+            if dry is not None or own.name not in self._whole
+        ]
+        new = {
+            own.name: base[own.name].variable.copy(
+                deep=False, data=sources[n].reshape(base[own.name].shape).copy()
+            )
+            for n, own in ((n, state.fields[n]) for n in partial)
+        }
+        base = base.assign(new) if new else base
+        self._at[end] = (
+            self._with_the_rest(base, returned) if isinstance(returned, xarray.Dataset) else base,
+            dry,
+        )
+        return dry
+
+    def _dry(self, out: Array) -> Array | None:
+        """A model that has lost half of a member's variable has blown up instead."""
+        if not np.isnan(out.min()):
+            return None
+        gone, labels = np.isnan(out), self._state.mesh.labels.ravel()
+        sizes = np.bincount(labels)
+        if any(
+            (2 * np.bincount(labels[own], minlength=len(sizes)) >= np.maximum(sizes, 1)).any()
+            for own in gone
+        ):
+            return None
+        if not self._warned:
+            warn(
+                f"the model has left {np.count_nonzero(gone.any(axis=0))} values missing in some "
+                "members. They count as dry, and are left alone while they are"
+            )
+        self._warned = True
+        return np.asarray(gone.any(axis=0))
+
+    def _with_the_rest(self, base: xarray.Dataset, returned: xarray.Dataset) -> xarray.Dataset:
+        passed = {*self._state.outline.names, *self._fixed}
+        new = {}
+        for name, own in returned.variables.items():
+            if name not in passed and (name not in returned.indexes or own.size == 1):
+                new[name], old = own.copy(), base.variables.get(name)
+                if old is not None:  # arithmetic drops these
+                    new[name].attrs, new[name].encoding = (
+                        own.attrs or old.attrs,
+                        own.encoding or old.encoding,
+                    )
+        coordinates = {name: new.pop(name) for name in list(new) if name in returned.coords}
+        base = base.assign_coords(coordinates) if coordinates else base
+        return base.assign(new) if new else base
+
+    def stored(self, elapsed: int) -> Stored:
+        """For a checkpoint: the variables that are not as they were at first, as a netCDF file."""
+        (base, dry), first = self._latest(elapsed), self._state.dataset
+        changed = [
+            name
+            for name in base.variables
+            if name not in first.variables or self._differs(str(name), base, dry)
+        ]
+        if not changed:
+            return {}
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "carried.nc")
+            described = exact_dataset.write(
+                base.drop_vars(set(base.variables) - set(changed)), path
+            )
+            image = np.fromfile(path, np.uint8)
+        return {"carried": image, "carried_as": described} | ({} if dry is None else {"dry": dry})
+
+    def _differs(self, name: str, base: xarray.Dataset, dry: Array | None) -> bool:
+        new, old = base.variables[name], self._state.dataset.variables[name]
+        field = next((own for own in self._state.fields if own.name == name), None)
+        if field is None or dry is not None:
+            return not new.equals(old)
+        rest = ~field.state_mask()
+        return not np.array_equal(new.values.ravel()[rest], field.source[rest], equal_nan=True)
+
+    def restore(self, state: Stored, elapsed: int) -> None:
+        base = self._state.dataset
+        if "carried" in state:
+            with tempfile.TemporaryDirectory() as folder:
+                state["carried"].tofile(path := Path(folder, "carried.nc"))
+                with exact_dataset.read(path, state["carried_as"]) as own:
+                    base = base.assign_coords(own.load().coords).assign(own.data_vars.variables)
+        self._at = {elapsed: (base, state.get("dry"))}
