@@ -19,11 +19,12 @@ class Carried:
     """The Dataset at each step that a forecast may start from; a filter may repeat one.
 
     A value that the model leaves missing has dried. The filter sees it with no spread, and every
-    member keeps what the model gave. `fixed` are the variables that the run's clock moves.
+    member keeps what the model gave. `bands` tell the levels apart, and
+    `fixed` are the variables that the run's clock moves.
     """
 
-    def __init__(self, state: State, fixed: Collection[str]) -> None:
-        self._state, self._fixed = state, set(fixed)
+    def __init__(self, state: State, bands: Array, fixed: Collection[str]) -> None:
+        self._state, self._bands, self._fixed = state, bands, set(fixed)
         self._at: dict[int, tuple[xarray.Dataset, Array | None]] = {0: (state.dataset, None)}
         self._whole = {own.name for own in state.fields if own.wet.all()}
         self._warned = False
@@ -73,10 +74,10 @@ class Carried:
         return dry
 
     def _dry(self, out: Array) -> Array | None:
-        """A model that has lost half of a member's variable has blown up instead."""
+        """A model that has lost half of a level, in any member, has blown up instead."""
         if not np.isnan(out.min()):
             return None
-        gone, labels = np.isnan(out), self._state.mesh.labels.ravel()
+        gone, labels = np.isnan(out), self._bands
         sizes = np.bincount(labels)
         if any(
             (2 * np.bincount(labels[own], minlength=len(sizes)) >= np.maximum(sizes, 1)).any()

@@ -18,6 +18,7 @@ from .._analysis.report import Report
 from .._errors import DivergenceError, MethodError, warn
 from .._filters.function import FunctionFilter, Method, as_filter
 from .._formats.npz import Stored
+from .._geometry.mesh import Bands
 from .._models.base import Model
 from .._models.custom import AnyModel, FunctionModel
 from .._noise import AnyNoise, ModelNoise
@@ -139,7 +140,8 @@ class LabelledRun:
         observing = Observing.of(self.state, table, observed)
         self._located, self._indices = observing.located, self.state.indices()
         self.timetable = Timetable(observing, times, self.clock, cycling.steps, self._every)
-        self.carried = Carried(self.state, self._timeline.names(dataset) if self._timeline else ())
+        fixed = self._timeline.names(dataset) if self._timeline else ()
+        self.carried = Carried(self.state, Bands.of(self.mesh).of_values, fixed)
         observing.as_dataset = lambda flat: as_dataset(self.labelled(flat))
         self.keeps_feedback = False  # in the checkpoints
         self.model, self.elapsed = _DatasetModel(model, self), 0

@@ -111,9 +111,9 @@ def _stagger_nemo(dataset: xarray.Dataset) -> None:
     if "gdept_1d" in variables and "nav_lev" not in variables:
         variables["gdept_1d"].attrs |= {"units": "m", "positive": "down"}
     for point in "tuv":
-        for name, role in ((f"gphi{point}", "latitude"), (f"glam{point}", "longitude")):
+        for name, unit in ((f"gphi{point}", "degrees_north"), (f"glam{point}", "degrees_east")):
             if name in variables:
-                variables[name].attrs["standard_name"] = role
+                variables[name].attrs["units"] = unit
     for key, own in dataset.data_vars.variables.items():
         each = model_facts.NEMO_POINTS.items()
         point = next((point for point, names in each if re.fullmatch(names, str(key))), "t")

@@ -136,7 +136,7 @@ def test_a_stored_run_has_its_names_and_resumes_to_the_same_bits(tmp_path, rng, 
     )
     close(run.gain_spread[-1], whole.ensemble.gain.std(ddof=1), 1e-6)
     assert (run.temp_mean.units, run.lat.units, run.format_version) == ("degC", "degrees_north", 2)
-    assert len(fastda.plot_run(tmp_path / "whole")) == 1
+    assert len(fastda.plot_run(tmp_path / "whole")) == 4
 
 
 def test_format_2_opens_whole_and_resumes(tmp_path):

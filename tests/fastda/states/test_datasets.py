@@ -375,7 +375,7 @@ def test_bounds_valid_ranges_and_packing(problem, method):
         (lambda d, t: (d.rename(member="run"), t), {}, r"Layout\(member=...\) or --member"),
         (lambda d, t: (d.drop_vars("lon"), t), {}, "--longitude"),
         (lambda d, t: (d.assign_coords(lat2=d.lat.copy()), t), {}, "could each be the latitude"),
-        (lambda d, t: (d.expand_dims(band=2), t), {}, "dimension 'band' that no coordinate places"),
+        (lambda d, t: (d.expand_dims(band=2), t), {}, "needs a column 'band' for its temp"),
         (
             lambda d, t: (
                 d.assign_coords(nav_lat=d.lat + xarray.DataArray(range(9), dims="member") / 1e3)
