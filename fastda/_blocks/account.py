@@ -11,7 +11,7 @@ from .._analysis.view import Sight
 from .._placing import member_by_member
 from .._placing.batch import Batch
 from .._placing.feedback import Feedback, figures_of, moments
-from .._placing.locating import USED
+from .._placing.statuses import USED
 from .._states.gathering import Members
 from .jobs import Outcome
 from .survey import Probes, Survey

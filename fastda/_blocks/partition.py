@@ -9,7 +9,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._formats.slabs import Chunks, Index, slices
-from .._placing.locating import Probe
+from .._placing.probing import Probe
 from .._states.sites import Site
 from .._states.variables import Variable
 

@@ -249,6 +249,8 @@ def build_twin(given: Options) -> tuple[AnyModel, Method, Options]:
     if options["method"] in METHODS.keys() - {"iterative"}:
         sigma = {"sigma": 0.3} if options["method"] == "etkf" else {}
         options = {"halfwidth": 7.0, "inflation": 1.15, **sigma} | options
+    if isinstance(options.get("obs_std"), str):
+        raise ValueError(f"--obs-std must be a number for a twin, got {options['obs_std']!r}")
     twin = pick(options, *_TWIN_OPTIONS.split())
     if options.get("from_climatology"):
         twin["initial_ensemble"] = "climatology"

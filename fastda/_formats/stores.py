@@ -119,6 +119,18 @@ def drop_checksums(path: Path, names: Iterable[str]) -> None:
             file[name].delncattr(CHECKSUM)
 
 
+def put_text(path: Path, name: str, text: str) -> None:
+    """The same in all of a variable's places, such as a date."""
+    [own] = stored(path, [name])
+    with own.array() as array:
+        kind = np.dtype(array.dtype)
+        if kind == "S1":
+            padded = text.encode().ljust(own.shape[-1], b" ")[: own.shape[-1]]
+            array[...] = np.broadcast_to(np.frombuffer(padded, kind), own.shape)
+        else:
+            array[...] = np.full(own.shape, text, object if kind.kind in "OU" else kind)
+
+
 class Stored(NamedTuple):
     """A variable in a store, as it is packed there."""
 
@@ -129,7 +141,7 @@ class Stored(NamedTuple):
     packing: Attributes
 
     @contextlib.contextmanager
-    def _array(self) -> Iterator["netCDF4.Variable"]:
+    def array(self) -> Iterator["netCDF4.Variable"]:
         if is_zarr(self.path):
             import zarr
 
@@ -137,6 +149,7 @@ class Stored(NamedTuple):
             return
         with netcdf_lock.opening(self.path, "r+") as file:
             file[self.name].set_auto_maskandscale(False)
+            file[self.name].set_auto_chartostring(False)
             yield file[self.name]
 
     def put(self, slab: tuple[slice, ...], values: Array) -> int:
@@ -152,7 +165,7 @@ class Stored(NamedTuple):
         clipped = clip(values, max(lows), min(highs))
         Missing.declared(own, own, {}).step_aside(values, lambda: changed)
         values = packed(values, own)
-        with self._array() as array:
+        with self.array() as array:
             raw = np.array(array[slab or ...])
             np.copyto(raw, values, casting="unsafe", where=changed)
             if gone.any():

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from pathlib import Path
 
 import xarray
@@ -17,6 +18,7 @@ from .._filters.function import Method
 from .._filters.plain_method import for_arrays, scheme_of
 from .._formats.npz import Stored
 from .._formats.staging import Staging, changes
+from .._formats.stores import put_text
 from .._formats.tables.feedback_csv import write_feedback
 from .._grid import Grid
 from .._models.base import BuiltinModel
@@ -190,21 +192,27 @@ def _write_dataset(state: FileState, result: Result) -> int:
     names = [name for name in names if name not in unfit]
     layout = state.numbered.layout
     timeline = Timeline.of(old, layout, member_dimension(old, layout))
+    texts = {}
     if timeline and timeline.calendar and (dates := result.date) is not None:
         moved = timeline.at(old, Dates.from_objects(dates[-1:]))
         for name in timeline.names(old):
             kind = old[name].dtype.kind
             if kind == "f" or (kind in "iu" and not (moved[name].values % 1).any()):
                 new, names = new.assign({name: moved[name].variable}), [*names, name]
+            elif kind in "SUO":
+                texts[name] = str(moved[name].values.astype(str).flat[0])
             else:
                 warn(f"the last date is no whole number in {name}, which keeps the first")
     if unfit := [name for name in unfit if not timeline or name not in timeline.names(old)]:
         warn(f"the files have no place for what the model made of {', '.join(unfit)}")
     staging = Staging(state.files, state.analysis)
     with staging.open():
-        return state.write(
-            staging, {n: changes(new[n].variable, old[n].variable, True) for n in names}
-        )
+        each = {n: changes(new[n].variable, old[n].variable, may_dry=True) for n in names}
+        clipped = state.write(staging, each)
+        for path, (name, text) in itertools.product(staging.paths, texts.items()):
+            if not staging.is_array:
+                put_text(path, name, text)
+        return clipped
 
 
 def resume(

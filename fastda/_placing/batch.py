@@ -8,7 +8,8 @@ from scipy.sparse import csr_array
 from fastda_kernels.jit import Array
 
 from .._geometry.mesh import Sites
-from .locating import USED, Located
+from .locating import Located
+from .statuses import USED
 
 
 class Batch:

@@ -11,7 +11,8 @@ from .._analysis.view import Sight
 from .._errors import warn
 from .._formats.npz import Stored
 from .batch import Batch
-from .locating import DRY, LATE, MISSING, REJECTED, STATUSES, USED, Located
+from .locating import Located
+from .statuses import DRY, LATE, MISSING, REJECTED, STATUSES, USED
 
 FIGURES = "forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread"
 

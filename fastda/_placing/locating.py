@@ -24,39 +24,13 @@ from .._tables import lookalikes
 from .._tables.level_columns import level_columns
 from .._tables.reading import to_the_state
 from .._tables.table import Table
-from .member_by_member import Term, among, columns
+from . import probing
+from .member_by_member import Term, columns
+from .probing import Probe
+from .statuses import BAD, DRY, EARLY, IMPOSSIBLE, LATE, MISSING, OTHER, OUTSIDE, STATUSES, USED
 
-STATUSES = np.array(
-    [
-        "used",
-        "missing value",
-        "impossible position",
-        "outside the domain",
-        "on land",
-        "before the start",
-        "after the end",
-        "rejected as an outlier",
-        "flagged as bad",
-        "not in the state",
-    ],
-    object,
-)
-USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED, BAD, OTHER = range(len(STATUSES))
 _NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and --dimensions"
 _AT_ONCE = 2**15  # rows
-_LEAST_WEIGHT = 1e-13  # of the nearest corner, for a position on an edge between dry ones
-
-
-class Probe(NamedTuple):
-    """How some rows of the table read a field: by (rows, count) corners and their weights."""
-
-    rows: Array
-    corners: Array
-    weights: Array
-    nearest: Array  # a column of those
-
-    def subset(self, rows: Array) -> "Probe":
-        return Probe(*(part[rows] for part in self))
 
 
 class Conversion(NamedTuple):
@@ -380,22 +354,10 @@ class Located:
     def _probe(
         self, rows: Array, own: Variable, site: Site, positions: Array, heights: Array | None
     ) -> Probe:
-        points, weights, nearest, inside = site.stencil(positions, self._wet_columns(own))
-        layers, each = np.zeros_like(points), np.arange(len(rows))
-        if own.vertical and heights is not None and own.levels > 1:
-            layers, shares, closer, within = _among_levels(own.vertical, points, heights)
-            inside = inside & within[each, nearest]
-            weights = ((weights * within)[:, :, None] * shares).reshape(len(rows), -1)
-            nearest = 2 * nearest + closer[each, nearest]
-            points, layers = points.repeat(2, axis=1), layers.reshape(len(rows), -1)
-        if own.times > 1 or own.categories:
-            layers = layers + own.levels * self._stacks(own, rows)[:, None]
-            inside = inside & (self.status[rows] == USED)
-        weights[each, nearest] = np.maximum(weights[each, nearest], _LEAST_WEIGHT)
+        across = site.stencil(positions, self._wet_columns(own))
+        found, inside = probing.probe(own, rows, across, heights, self._stacks(own, rows))
         self.status[rows[~inside]] = OUTSIDE
-        return Probe(rows, layers * site.count + points, weights, nearest.astype(np.int8)).subset(
-            inside
-        )
+        return found.subset(self.status[rows] == USED)
 
 
 def _in_any_case(name: str, fields: list[str]) -> str:
@@ -403,18 +365,3 @@ def _in_any_case(name: str, fields: list[str]) -> str:
     if len(alike) > 1 and name not in alike:
         raise ValueError(f"the table's variable {name!r} could be {' or '.join(alike)}")
     return alike[0] if len(alike) == 1 else name
-
-
-def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Array, ...]:
-    """A stencil in the column of each corner, each part (count, corners, ...)."""
-    shared = vertical.values.shape[1] == 1
-    if shared:
-        levels = np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values)))
-    else:
-        levels, heights = vertical.values.T[points.ravel()], heights.repeat(points.shape[1])
-    parts = among(vertical, levels, heights)
-    if shared:
-        return tuple(
-            np.broadcast_to(part[:, None], (*points.shape, *part.shape[1:])) for part in parts
-        )
-    return tuple(part.reshape(*points.shape, *part.shape[1:]) for part in parts)

@@ -19,7 +19,8 @@ from .._states.packing import State
 from .._tables.table import Table
 from . import member_by_member
 from .batch import Batch
-from .locating import USED, Located
+from .locating import Located
+from .statuses import USED
 
 # The values that the members predict, or a function of the Dataset and the table that gives them.
 Observed: TypeAlias = ArrayLike | Callable[[xarray.Dataset, pandas.DataFrame], ArrayLike]
@@ -83,11 +84,12 @@ class Observing:
         self._flat: tuple[csr_array, Array] | None = None
 
     @classmethod
-    def of(cls, state: State, table: Table, observed: Observed | None) -> "Observing":
+    def of(cls, state: State, table: Table, observed: Observed | None, filled: bool) -> "Observing":
+        """`filled` is whether values that only some members had were made the same in all."""
         located = Located(state.outline, table, observed is not None)
         for label, probe in located.probes.items():
             field = state.fields[label]
-            if field.varies:
+            if field.varies and not filled:
                 located.note_stillness(
                     label, field.is_still(probe.corners) & field.wet.ravel()[probe.corners]
                 )

@@ -15,6 +15,20 @@ from .._formats.npz import Stored
 from .._states.packing import State
 
 
+def with_tidal_cells(state: State) -> xarray.Dataset | None:
+    """The first Dataset with the members' mean where only some have a value, if anywhere."""
+    if not state.partly_missing:
+        return None
+    filled = {}
+    for field in (own for own in state.fields if own.partly_missing and own.site):
+        own = state.dataset[field.name].variable
+        known = own.copy(data=field.variable.missing.blanked(own.values))
+        known = known.where(np.isfinite(known))
+        tidal = known.isnull().any(state.member) & known.notnull().any(state.member)
+        filled[field.name] = own.copy(data=own.where(~tidal, known.mean(state.member)).values)
+    return state.dataset.assign(filled)
+
+
 class Carried:
     """The Dataset at each step that a forecast may start from; a filter may repeat one.
 
@@ -23,11 +37,27 @@ class Carried:
     `fixed` are the variables that the run's clock moves.
     """
 
-    def __init__(self, state: State, bands: Array, fixed: Collection[str]) -> None:
+    def __init__(
+        self, state: State, first: xarray.Dataset, bands: Array, fixed: Collection[str]
+    ) -> None:
         self._state, self._bands, self._fixed = state, bands, set(fixed)
-        self._at: dict[int, tuple[xarray.Dataset, Array | None]] = {0: (state.dataset, None)}
+        self._at: dict[int, tuple[xarray.Dataset, Array | None]] = {}
+        self.first = first
+        dry = (
+            None
+            if first is state.dataset
+            else np.isnan(self._flat(state.sources(first))).any(axis=0)
+        )
+        self._at[0] = first, None if dry is None else np.asarray(dry)
         self._whole = {own.name for own in state.fields if own.wet.all()}
-        self._warned = False
+        self._warned = dry is not None  # the user hears of those at the start
+
+    def _flat(self, sources: list[Array], out: Array | None = None) -> Array:
+        each = zip(self._state.fields, sources)
+        return self._state.pack([own.variable.missing.blanked(v) for own, v in each], out)
+
+    def dry_at(self, elapsed: int) -> Array | None:
+        return self._latest(elapsed)[1]
 
     def _latest(self, elapsed: int) -> tuple[xarray.Dataset, Array | None]:
         return self._at[max(step for step in self._at if step <= elapsed)]
@@ -45,20 +75,17 @@ class Carried:
         base = base.assign({name: own.copy() for name, own in others.items()}) if others else base
         return state.unpack(flat, sources), base
 
-    def take(
-        self, returned: object, before: Array, out: Array, start: int, end: int
-    ) -> Array | None:
-        """Put the state into `out`, and keep the rest. Returns where it is dry, if anywhere."""
+    def take(self, returned: object, before: Array, out: Array, start: int, end: int) -> None:
+        """Put the state into `out`, and keep the rest."""
         state, base = self._state, self._latest(start)[0]
         sources = state.sources(returned, "the model's result")
-        state.pack([own.variable.missing.blanked(v) for own, v in zip(state.fields, sources)], out)
-        dry = self._dry(out)
+        dry = self._dry(self._flat(sources, out), self.dry_at(start))
         if dry is not None:
             out[:, dry] = before[:, dry].mean(axis=0)
         partial = [
             n
             for n, own in enumerate(state.fields)
-            if dry is not None or own.name not in self._whole
+            if dry is not None or self.dry_at(start) is not None or own.name not in self._whole
         ]
         new = {
             own.name: base[own.name].variable.copy(
@@ -71,17 +98,16 @@ class Carried:
             self._with_the_rest(base, returned) if isinstance(returned, xarray.Dataset) else base,
             dry,
         )
-        return dry
 
-    def _dry(self, out: Array) -> Array | None:
+    def _dry(self, out: Array, before: Array | None) -> Array | None:
         """A model that has lost half of a level, in any member, has blown up instead."""
         if not np.isnan(out.min()):
             return None
         gone, labels = np.isnan(out), self._bands
-        sizes = np.bincount(labels)
+        sizes, lost = np.bincount(labels), gone if before is None else gone & ~before
         if any(
             (2 * np.bincount(labels[own], minlength=len(sizes)) >= np.maximum(sizes, 1)).any()
-            for own in gone
+            for own in lost
         ):
             return None
         if not self._warned:
@@ -109,7 +135,7 @@ class Carried:
 
     def stored(self, elapsed: int) -> Stored:
         """For a checkpoint: the variables that are not as they were at first, as a netCDF file."""
-        (base, dry), first = self._latest(elapsed), self._state.dataset
+        (base, dry), first = self._latest(elapsed), self.first
         changed = [
             name
             for name in base.variables
@@ -126,15 +152,17 @@ class Carried:
         return {"carried": image, "carried_as": described} | ({} if dry is None else {"dry": dry})
 
     def _differs(self, name: str, base: xarray.Dataset, dry: Array | None) -> bool:
-        new, old = base.variables[name], self._state.dataset.variables[name]
+        new, old = base.variables[name], self.first.variables[name]
         field = next((own for own in self._state.fields if own.name == name), None)
+        if field is not None and self.first is not self._state.dataset:
+            return True
         if field is None or dry is not None:
             return not new.equals(old)
         rest = ~field.state_mask()
         return not np.array_equal(new.values.ravel()[rest], field.source[rest], equal_nan=True)
 
     def restore(self, state: Stored, elapsed: int) -> None:
-        base = self._state.dataset
+        base = self.first
         if "carried" in state:
             with tempfile.TemporaryDirectory() as folder:
                 state["carried"].tofile(path := Path(folder, "carried.nc"))

@@ -24,8 +24,8 @@ from .._models.custom import AnyModel, FunctionModel
 from .._noise import AnyNoise, ModelNoise
 from .._observations import Observations
 from .._placing.feedback import warn_of_losses
-from .._placing.locating import EARLY
 from .._placing.observing import Observed, Observing
+from .._placing.statuses import EARLY
 from .._states.asking import asked_for, with_asked
 from .._states.layout import Layout, checked_layout, option
 from .._states.outline import Outline, as_dataset, as_given
@@ -41,7 +41,7 @@ from .._tables.sources import Sources
 from .._tables.table import Table, table_for
 from .._time.clock import Clock, Times
 from .._time.dates import REAL, Dates
-from .carrying import Carried
+from .carrying import Carried, with_tidal_cells
 from .feeding.run_clock import checked_clock, has_real_time, reading_for, steps_between
 from .feeding.table_cycles import Timetable
 from .loop import Loop
@@ -56,6 +56,7 @@ class Resumed(NamedTuple):
     orders: Sequence[Array]
     whole_columns: bool
     most_axes: int
+    tidal: bool  # whether what only some members have at first is in the state
 
 
 class _DatasetModel(FunctionModel):
@@ -76,10 +77,10 @@ class _DatasetModel(FunctionModel):
                 run.carried.forget_before(moment.elapsed)
             if steps:
                 returned = self._call(run.labelled(states), steps, moment)
-                dry = run.carried.take(returned, states, out, run.elapsed, run.elapsed + steps)
-                if dry is not None:
-                    run.timetable.set_aside_at(dry)
+                run.carried.take(returned, states, out, run.elapsed, run.elapsed + steps)
             run.elapsed += steps
+            if (dry := run.carried.dry_at(run.elapsed)) is not None:
+                run.timetable.set_aside_at(dry)
             return not all_finite(out)
 
         return step
@@ -122,11 +123,16 @@ class LabelledRun:
         if outline.is_lazy:
             memory.require(6 * dataset.nbytes, "a run", "only a single analysis works in blocks")
             outline.dataset = dataset = dataset.compute()
-        self.state = State(outline, orders=orders)
+        self._tidal = resumed.tidal if resumed else True
+        self.state = State(outline, orders=None if self._tidal else orders)
+        first, self._partly_missing = dataset, self.state.partly_missing
         if len(outline.dropped):  # no model should have to run it
-            kept = dataset.isel({outline.member: outline.members})
-            self.state = State(Outline(kept, *rest), orders=orders)
-            self.state.outline.dropped = outline.dropped
+            first = dataset.isel({outline.member: outline.members})
+            self.state = State(Outline(first, *rest), orders=None if self._tidal else orders)
+        filled = with_tidal_cells(self.state) if self._tidal else None
+        if filled is not None or (orders and self._tidal):
+            self.state = State(Outline(first if filled is None else filled, *rest), orders=orders)
+        self.state.outline.dropped = outline.dropped
         self.mesh = self.state.banded()
         self._every, times = steps_between(cycling, self.clock), table.times
         if (
@@ -137,11 +143,11 @@ class LabelledRun:
             times = Times(
                 "cycle", np.arange(1.0, len(observations) + 1).repeat(list(map(len, observations)))
             )
-        observing = Observing.of(self.state, table, observed)
+        observing = Observing.of(self.state, table, observed, filled is not None)
         self._located, self._indices = observing.located, self.state.indices()
         self.timetable = Timetable(observing, times, self.clock, cycling.steps, self._every)
         fixed = self._timeline.names(dataset) if self._timeline else ()
-        self.carried = Carried(self.state, Bands.of(self.mesh).of_values, fixed)
+        self.carried = Carried(self.state, first, Bands.of(self.mesh).of_values, fixed)
         observing.as_dataset = lambda flat: as_dataset(self.labelled(flat))
         self.keeps_feedback = False  # in the checkpoints
         self.model, self.elapsed = _DatasetModel(model, self), 0
@@ -276,6 +282,7 @@ class LabelledRun:
             "size": self.state.mesh.size,
             "member": self.state.member,
             "observed": self._observed is not None,
+            "tidal": self._tidal,
             "plain": self.state.outline.frame is not None,
             "automatic_levels": self.state.outline.rules.own_vertical,
         }
@@ -287,7 +294,7 @@ class LabelledRun:
 
     def store(self, directory: Directory) -> None:
         orders = [group.order for group in self.state.arrangement.groups]
-        labels.write(directory, self.state.dataset, self._indices, orders, self._grid)
+        labels.write(directory, self.carried.first, self._indices, orders, self._grid)
 
     @property
     def _grid(self) -> xarray.Dataset | None:
@@ -304,7 +311,7 @@ class LabelledRun:
 
     def run(self, loop: Loop, go: Callable[[], Result], report: Report | None) -> Result:
         if report is None:
-            warn_of_losses(self._located, self.state.partly_missing)
+            warn_of_losses(self._located, self._partly_missing)
         if report is not None or self.keeps_feedback:
             self.timetable.follow(loop)
         try:
@@ -315,7 +322,7 @@ class LabelledRun:
         finally:
             if report is not None:
                 self.timetable.feedback.note_the_end(self.timetable.after(loop.cycle))
-                report.update(self.timetable.feedback.report(self.state.partly_missing))
+                report.update(self.timetable.feedback.report(self._partly_missing))
         if self._every and result.after_end and report is None:
             warn(f"observations not used: {result.after_end} after the end")
         return result

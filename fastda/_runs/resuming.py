@@ -79,7 +79,8 @@ def resume_run(
             )
             whole_columns = not manifest["grid"].get("automatic_levels")
             most_axes = 3 if manifest["grid"].get("plain") else 0
-            resumed = Resumed(settings.clock(time_step(model)), orders, whole_columns, most_axes)
+            clock, tidal = settings.clock(time_step(model)), manifest["grid"].get("tidal", False)
+            resumed = Resumed(clock, orders, whole_columns, most_axes, tidal)
             run = LabelledRun(*given, cycling, reading, resumed)
             if callable(settings.model_noise):
                 settings.model_noise = run.noise(settings.model_noise)

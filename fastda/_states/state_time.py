@@ -71,7 +71,7 @@ class Timeline:
                 ranks[name] = (
                     *(name == layout.time, own.size > 1, _is_dated(own), not other),
                     *(moments.is_declared(own), moments.tells_time(name, own), not is_text(own)),
-                    own.dims == (name,),
+                    *(name == "valid_time", own.dims == (name,)),
                 )
         if not ranks:
             return None
@@ -101,9 +101,9 @@ class Timeline:
         """Its own, that of its bounds, and those of others that tell the same date."""
         date, found = self.date, [self.name]
         for name, own in dataset.variables.items() if date else ():
-            if name != self.name and own.size == 1 and moments.tells_time(name, own):
+            if name != self.name and own.ndim <= 2 and moments.tells_time(name, own):
                 with contextlib.suppress(ValueError):
-                    same = date and _is_dated(own) and times_of(own).values == date.seconds
+                    same = date and _is_dated(own) and (times_of(own).values == date.seconds).all()
                     found += [str(name)] if same else []
         each = (dataset[name].variable for name in found)
         bounds = [own.attrs.get("bounds", own.encoding.get("bounds")) for own in each]

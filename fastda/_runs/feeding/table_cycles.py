@@ -11,8 +11,8 @@ from ..._geometry.network import Network, Stop
 from ..._observations import Observations, assembled
 from ..._placing.batch import Batch
 from ..._placing.feedback import Feedback, moments
-from ..._placing.locating import EARLY, USED
 from ..._placing.observing import Observing
+from ..._placing.statuses import EARLY, USED
 from ..._tables.reading import schedule
 from ..._time.clock import Clock, Times
 from ..loop import Loop

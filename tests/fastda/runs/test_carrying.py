@@ -79,6 +79,26 @@ def test_a_cell_dries_and_wets(tmp_path, method):
         )
 
 
+def test_a_cell_that_has_wetted_is_analysed():
+    def flood(dataset, steps, time):
+        return dataset.fillna(10) if time else dataset
+
+    tables = [rows(lat=40, lon=[10, 15], value=[11, 15], std=0.01)] * 2
+    result = fastda.assimilate(flood, LOCAL, first(), tables, steps=1, report=(report := {}))
+    assert list(report["feedback"].status) == ["on land", "used", "used", "used"]
+    close(result.ensemble.f[:, 0, 0], 11, 0.05)
+
+
+def test_a_date_as_text_moves_in_the_files(cli):
+    stamps = {"Times": ("Time", np.array([b"2020-01-01_00:00:00"]))}
+    stamps["XTIME"] = "Time", [0.0], {"units": "minutes since 2020-01-01"}
+    sloping().expand_dims("Time").assign(stamps).to_netcdf("e.nc", format="NETCDF3_64BIT")
+    rows(time="2020-01-02 03:00").to_csv("o.csv", index=False)
+    fastda.assimilate_files(lambda d, steps: d, LOCAL, "e.nc", "o.csv", analysis="a.nc", dt="1h")
+    new = xarray.load_dataset("a.nc", decode_times=False)
+    assert (new.Times.item(), new.XTIME.item()) == (b"2020-01-02_03:00:00", 27 * 60)
+
+
 def test_the_command_resumes_draws_and_writes_all(cli):
     state, mesh = models.fesom()
     state.assign(age=("member", np.arange(8))).to_netcdf("e.nc")

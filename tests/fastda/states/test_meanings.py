@@ -249,8 +249,6 @@ def test_what_is_the_same_in_all_members(cli):
 
 
 def test_two_times_are_an_error():
-    dates = {
-        name: pandas.Timestamp(day) for name, day in (("date", "2020"), ("valid_time", "2021"))
-    }
-    with pytest.raises(ValueError, match="date and valid_time could each be the time"):
+    dates = {name: pandas.Timestamp(day) for name, day in (("date", "2020"), ("time", "2021"))}
+    with pytest.raises(ValueError, match="date and time could each be the time"):
         seen(sloping().assign_coords(dates), rows())

@@ -1,0 +1,20 @@
+"""What can become of a row. Stored feedback has their numbers, so new ones go last."""
+
+import numpy as np
+
+STATUSES = np.array(
+    [
+        "used",
+        "missing value",
+        "impossible position",
+        "outside the domain",
+        "on land",
+        "before the start",
+        "after the end",
+        "rejected as an outlier",
+        "flagged as bad",
+        "not in the state",
+    ],
+    object,
+)
+USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED, BAD, OTHER = range(len(STATUSES))
