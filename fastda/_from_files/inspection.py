@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Iterator
-from typing import Any
+from typing import Protocol
 
 from .._analysis.report import Report
 
@@ -27,7 +27,11 @@ def _extent(own: Report) -> str:
     return f"{own['count']} from {ends[0]} to {ends[1]}"
 
 
-class Inspection(dict[str, Any]):
+class _Printer(Protocol):
+    def text(self, text: str) -> None: ...
+
+
+class Inspection(Report):
     """A dict of plain values, which prints as one screen. docs/inspect.md has its keys."""
 
     def _state(self) -> Iterator[list[str]]:
@@ -100,7 +104,7 @@ class Inspection(dict[str, Any]):
             lines += [title, *(f"  {line}" for line in each)]
         return "\n".join(lines)
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+    def _repr_pretty_(self, printer: _Printer, cycle: bool) -> None:
         printer.text(repr(self))
 
     def _repr_html_(self) -> str:

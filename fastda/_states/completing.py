@@ -8,17 +8,16 @@ import re
 from collections.abc import Hashable, Iterator
 from pathlib import Path
 
-import numpy as np
 import xarray
 
 from .._errors import warn
 from .._formats.stores import open_lazily
 from .._geometry import units
-from .._geometry.interpolation import on_sphere
 from .._system import netcdf_lock
 from .._time.moments import has_a_usual_name, is_a_stamp
 from . import model_facts
 from .layout import Layout, option
+from .topologies import with_centres
 
 
 @contextlib.contextmanager
@@ -37,7 +36,7 @@ def completed(dataset: xarray.Dataset, layout: Layout, member: str) -> Iterator[
                 raise ValueError(f"{option('units')} names {name!r}, which the Dataset lacks")
             dataset.variables[name].attrs["units"] = unit
         _stagger_nemo(dataset)
-        yield _with_mesh_centres(dataset, member)
+        yield with_centres(dataset, member)
 
 
 def _close(grid: xarray.Dataset) -> None:
@@ -120,52 +119,3 @@ def _stagger_nemo(dataset: xarray.Dataset) -> None:
         own.encoding["mask"] = f"{point}mask"
         if f"glam{point}" in variables:
             own.encoding["coordinates"] = f"glam{point} gphi{point}"
-
-
-def _with_mesh_centres(dataset: xarray.Dataset, member: str) -> xarray.Dataset:
-    """UGRID may place only the nodes. A face or an edge is then at the centre of its own."""
-    used = {d for own in dataset.data_vars.values() if member in own.dims for d in own.dims}
-    meshes = [
-        v.attrs for v in dataset.variables.values() if v.attrs.get("cf_role") == "mesh_topology"
-    ]
-    for mesh in meshes:
-        for part in ("node", "face", "edge"):
-            names = [n for n in str(mesh.get(f"{part}_coordinates", "")).split() if n in dataset]
-            links = dataset.get(mesh.get(f"{part}_node_connectivity", ""))
-            along = links is not None and mesh.get(f"{part}_dimension", links.dims[0])
-            if part == "node":
-                nodes = names
-            elif not names and len(nodes) == 2 and links is not None and along in used:
-                dataset = dataset.assign_coords(
-                    _centres(dataset, nodes, links.transpose(along, ...))
-                )
-    return dataset
-
-
-def _centres(
-    dataset: xarray.Dataset, nodes: list[str], links: xarray.DataArray
-) -> dict[str, xarray.Variable]:
-    corners = np.nan_to_num(links.values, nan=-1).astype(int) - int(
-        links.attrs.get("start_index", 0)
-    )
-    x, y = (dataset[name] for name in nodes)
-    if "north" in str(x.attrs.get("units")) or x.attrs.get("standard_name") == "latitude":
-        x, y = y, x
-    spherical = units.kind_of(x.attrs.get("units")) == "angle" or "lon" in str(x.name).lower()
-    places = np.column_stack([y, x])
-    if spherical:
-        places = on_sphere(*places.T * units.to_degrees(x.attrs.get("units"), "east", str(x.name)))
-    known = corners >= 0
-    mean = (places[corners * known] * known[..., None]).sum(axis=1) / known.sum(axis=1)[:, None]
-    along = links.dims[0]
-    if not spherical:
-        return {
-            f"{own.name}_{along}": xarray.Variable(along, v, own.attrs)
-            for own, v in zip((y, x), mean.T)
-        }
-    north = np.degrees(np.arctan2(mean[:, 2], np.hypot(mean[:, 0], mean[:, 1])))
-    east = np.degrees(np.arctan2(mean[:, 1], mean[:, 0]))
-    return {
-        f"lat_{along}": xarray.Variable(along, north, {"units": "degrees_north"}),
-        f"lon_{along}": xarray.Variable(along, east, {"units": "degrees_east"}),
-    }

@@ -8,6 +8,7 @@ import xarray
 
 from fastda_kernels.jit import Array
 
+from .._formats.comparing import is_the_same_along
 from .._formats.missing import Missing
 from . import model_facts
 from .layout import option
@@ -57,6 +58,12 @@ class Masks:
             )
         found = [
             str(n) for n, own in dataset.variables.items() if own.ndim and is_a_mask(str(n), own)
+        ]
+        each = dataset.variables
+        found = [
+            name
+            for name in found
+            if roles.member not in each[name].dims or is_the_same_along(each[name], roles.member)
         ]
         self.names = found if self._given is None else list(self._given)
         self._read: dict[str, xarray.Variable] = {}

@@ -152,7 +152,8 @@ class Roles:
                 raise ValueError(f"{option(field)} names {name!r}, which is no dimension")
 
     def state_variables(self, wanted: Collection[str] | None, masks: Collection[str]) -> list[str]:
-        """Of those that are the same in all members only the `wanted`; or with None, all."""
+        """Of those that are the same in all members only the `wanted`; or with None, all
+        that have a place."""
         dataset, member = self.dataset, self.member
         others = {
             own.attrs.get("bounds", own.encoding.get("bounds"))
@@ -186,16 +187,24 @@ class Roles:
         ]
         if not names:
             raise ValueError(f"the Dataset has no floating variable along {member}")
-        if wanted is not None and not self.layout.variables and len(names) > 1:
+        if not self.layout.variables and len(names) > 1:
+            doubtful = self._unplaced(names) if wanted is None else names
             fixed = [
                 name
-                for name in names
-                if name.casefold() not in wanted
+                for name in doubtful
+                if name.casefold() not in (wanted or ())
                 and is_the_same_along(dataset[name].variable, member)
             ]
             self.reasons |= dict.fromkeys(fixed, "the same in all members")
             names = [name for name in names if name not in fixed] or names
         return list(dict.fromkeys(names))
+
+    def _unplaced(self, names: Collection[str]) -> list[str]:
+        """Those with dimensions but no latitude, as a formula's terms, where others have one."""
+        placed = [
+            name for name in names if any(map(self.dimensions, self._fitting("latitude", name)))
+        ]
+        return [name for name in names if placed and name not in placed and self.dimensions(name)]
 
     def is_along_time_alone(self, name: str) -> bool:
         """As a restart file keeps its time step, say."""

@@ -74,8 +74,6 @@ def _framed(columns: Columns, reading: Reading) -> "pandas.DataFrame":
     if not np.isnan(errors).all():
         frame[heading := columns.headings.get("std", "std")] = errors
         stated[heading] = {"units": columns.units["std"]}
-    if reading.std is not None:
-        frame.attrs.pop("errors of the instrument", None)
     names = {}
     for heading, own in stated.items():
         unit, kind = own["units"], "positive" in own and kind_of_level(heading, own)

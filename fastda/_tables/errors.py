@@ -9,7 +9,7 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._errors import warn
 from .._formats.missing import with_codes
-from .._formats.tables.columns import Columns
+from .._formats.tables.columns import INSTRUMENT, Columns
 from .._geometry import units
 from .reading import ByKind, Reading
 
@@ -63,7 +63,8 @@ def checked_errors(columns: Columns, needed: Array, reading: Reading) -> Array:
     """In the unit of the values, if they have one. One for all fills in; a kind's replaces."""
     errors, given = _of_the_table(columns, reading), reading.std
     own = np.nan if given is None else _for_each_row(columns, "std", given, reading)
-    too_small = columns.note("errors of the instrument")
+    most = columns.note(INSTRUMENT)
+    too_small = most > 0 and not (errors > most).any()  # unless the user has set them since
     if too_small and not reading.optional and (needed & np.isnan(own) & ~np.isnan(errors)).any():
         warn(
             f"the errors in {columns.path} are only the instrument's, and a model is far less "

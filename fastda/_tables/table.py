@@ -37,7 +37,8 @@ class Table:
     @property
     def of_products(self) -> Array:
         return np.repeat(
-            [own.note("product") for own in self.parts], [len(own.flagged) for own in self.parts]
+            [bool(own.note("product")) for own in self.parts],
+            [len(own.flagged) for own in self.parts],
         )
 
     def levels(self, vertical: Vertical) -> tuple[Array | None, list[str]]:

@@ -7,6 +7,7 @@ import pandas
 import xarray
 
 from ..._geometry.sea_pressure import depth_of
+from ..tables.columns import INSTRUMENT
 from .rows import FLAGGED, dates, is_bad, joined, numbers, rows_of, words
 
 _GOOD = 0, 1, 2, 5, 8  # not checked, good, probably good, changed, estimated
@@ -69,5 +70,6 @@ def read(dataset: xarray.Dataset, good: Collection[float] | None) -> pandas.Data
                 more["std"] = numbers(error)
             each.append(rows_of(name, values, shared | more))
     frame = joined(each, "the Argo file")
-    frame.attrs["errors of the instrument"] = True
+    if "std" in frame and frame["std"].notna().any():
+        frame.attrs[INSTRUMENT] = float(frame["std"].max())
     return frame

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}  # as a cell's text
 FLAGGED = "flagged_as_bad"  # a heading
+INSTRUMENT = "the largest error of the instrument"  # a note
 TIMES = ("time", "step", "cycle")
 _NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "std")} | {
     "position": "x",
@@ -125,9 +126,9 @@ class Columns:
             return np.broadcast_to(False, len(self.data["value"]))
         return ~np.isin(texts(said), ["", "0", "0.0", "False", "false", "FALSE"])
 
-    def note(self, key: str) -> bool:
-        """What the reader of a format has said of the table."""
-        return self.given is not None and bool(self.given.attrs.get(key))
+    def note(self, key: str) -> float:
+        """What the reader of a format has said of the table, or 0."""
+        return 0 if self.given is None else self.given.attrs.get(key, 0)
 
     def cells(self, heading: str) -> Array:
         assert self.frame is not None

@@ -152,6 +152,12 @@ def test_argo(cli):
         )
 
 
+def test_errors_that_the_user_has_set_get_no_warning(cli):
+    table = fastda.read_table(argo(), rename={"TEMP": "f"}).assign(std=50)
+    layout = fastda.Layout(time_window="all")
+    assert not fastda.inspect(sloping([5, 200], units="m"), table, layout=layout)["warnings"]
+
+
 def test_ioda(cli):
     table = fastda.read_table(ioda())
     columns = ["variable", "lon", "depth (m)", "value", "std", "flagged_as_bad"]

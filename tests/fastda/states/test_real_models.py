@@ -196,6 +196,30 @@ def test_a_current_across_a_fold():
     close(feedback(forecast, at(2, 3, variable="xx"), vectors=())[0].forecast_mean, np.cos(0.5))
 
 
+def test_sgrid():
+    lat, lon = models.turned(np.arange(5.0), np.arange(6.0))
+    stated = {"cf_role": "grid_topology", "node_coordinates": "lon lat"}
+    stated["face_dimensions"] = "i: I (padding: low) j: J (padding: none)"
+    forecast = xarray.Dataset(
+        {"grid": ((), 0, stated), "lat": (("J", "I"), lat), "lon": (("J", "I"), lon)}
+    )
+    forecast["f"] = ("member", "j", "i"), np.arange(6) - 0.5 + models.noise(1, 1) * np.ones((4, 1))
+    forecast["g"] = (
+        ("member", "j", "I"),
+        np.arange(4)[:, None] + 0.5 + models.noise(1, 1) * np.ones(6),
+    )
+    forecast.lat.attrs, forecast.lon.attrs = models.NORTH, models.EAST
+    close(feedback(forecast, at(1.7, 3.2, variable=["f", "g"]))[0].forecast_mean, [3.2, 1.7], 1e-4)
+
+
+def test_joined_files_run_and_a_field_named_wet_is_no_mask():
+    one = models.cam().assign(wet=lambda d: d.PS / 1e3)
+    joined = xarray.concat([one.isel(member=k) for k in range(8)], "member", data_vars="all")
+    table = rows(lat=1, lon=1, variable="PS", value=705, std=1)
+    new = fastda.assimilate(lambda d, steps: d, LOCAL, joined, [table], steps=1).ensemble
+    close(new.wet, LOCAL.analyze(one, table).PS / 1e3)
+
+
 def test_a_projection():
     crs = {"grid_mapping_name": "polar_stereographic", "straight_vertical_longitude_from_pole": 0}
     crs |= {
