@@ -8,10 +8,10 @@ from collections.abc import Iterator, MutableMapping
 from typing import TypeAlias
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fastda_kernels.jit import Array
 
+from .._geometry import trees
 from .._geometry.interpolation import on_sphere
 from .._states import levels
 from .._states.packing import State
@@ -46,7 +46,7 @@ def _nearest(new: Array, old: Array, what: str) -> Array:
     known, asked = (np.flatnonzero(np.isfinite(own).all(axis=1)) for own in (old, new))
     found = np.full(len(new), -1)
     if new.shape[1] == old.shape[1] and len(known):
-        tree = KDTree(old[known])
+        tree = trees.tree(old[known])
         gaps, nearest = tree.query(new[asked])
         spacing = tree.query(old[known][nearest], [2])[0][:, 0]
         same = gaps <= 0.3 * spacing + 1e-6 * abs(old[known]).max()

@@ -8,6 +8,8 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .trees import tree
+
 _SLACK = 2e-7  # of a coordinate's size: it may have been through single precision
 
 
@@ -93,12 +95,10 @@ class Scattered:
     """
 
     def __init__(self, points: Array, spherical: bool, shape: Sequence[int]) -> None:
-        from scipy.spatial import KDTree
-
         self._points, self._spherical, self._shape = points, spherical, tuple(shape)
         self._known = np.flatnonzero(np.isfinite(points).all(axis=1))
         self._space = self._embedded(points)
-        self._tree = KDTree(self._space[self._known])
+        self._tree = tree(self._space[self._known])
 
     def _embedded(self, points: Array) -> Array:
         return on_sphere(*points.T) if self._spherical else points

@@ -164,6 +164,11 @@ class Localizer:
             sides *= 1.25
         return lengths, periods, sides
 
+    @functools.cached_property
+    def levels_and_classes(self) -> tuple[Array, Array]:
+        assert isinstance(self.grid, Mesh)
+        return self.grid.levels / self.vertical, self.grid.classes
+
     def inside(self, positions: Array) -> Array:
         """As the search wants them."""
         if isinstance(self.grid, Grid):
@@ -229,9 +234,7 @@ class Neighbours:
     def _levels_and_classes(self, targets: Array) -> tuple[Array, Array]:
         if observations := self if targets is self._positions else self._others:
             return observations._as_targets
-        mesh = self._localizer.grid
-        assert isinstance(mesh, Mesh)
-        return mesh.levels / self._localizer.vertical, mesh.classes
+        return self._localizer.levels_and_classes
 
     @functools.cached_property
     def _as_targets(self) -> tuple[Array, Array]:

@@ -3,9 +3,10 @@
 import itertools
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fastda_kernels.jit import Array
+
+from .trees import tree
 
 _MOST_CELLS = 2**20  # along an axis, so that three make one integer
 _AROUND = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
@@ -45,6 +46,6 @@ class Nearby:
         counts = last - first
         near = self._order[np.repeat(last - counts.cumsum(), counts) + np.arange(counts.sum())]
         inside = np.where(places < np.where(self._wraps, self._box, np.inf), places, 0)
-        tree = KDTree(inside, balanced_tree=False, boxsize=self._box if self._wraps.any() else None)
-        gaps = tree.query(self._positions[near], distance_upper_bound=self._reach)[0]
+        block = tree(inside, balanced=False, periods=self._box if self._wraps.any() else None)
+        gaps = block.query(self._positions[near], distance_upper_bound=self._reach)[0]
         return np.sort(near[np.isfinite(gaps)])

@@ -1,15 +1,19 @@
 """The rows of a table that one analysis takes, as the filters see them."""
 
+import functools
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from fastda_kernels.jit import Array
 
 from .._geometry.mesh import Sites
 from .locating import Located
 from .statuses import USED
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Batch:
@@ -33,14 +37,25 @@ class Batch:
             self.groups, first = np.argsort(np.argsort(first))[groups.ravel()], np.sort(first)
         self.first, precisions = rows[first], table.std[rows] ** -2.0
         added = np.bincount(self.groups, precisions, len(first))
-        entries = precisions / added[self.groups], (self.groups, np.arange(len(rows)))
-        self.averaging = csr_array(entries, (len(first), len(rows)))
-        self.values = self.averaging @ table.values[rows]
+        self._shares = precisions / added[self.groups]
+        self.values = self._averages(table.values)
         self._std = added**-0.5 if average else table.std[rows]
+
+    @functools.cached_property
+    def averaging(self) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        entries = self._shares, (self.groups, np.arange(len(self.rows)))
+        return csr_array(entries, (len(self.first), len(self.rows)))
+
+    def _averages(self, values: Array) -> Array:
+        """From a value for each of the table's rows."""
+        own = values[self.rows]
+        return self.averaging @ own if len(self.first) < len(self.rows) else own
 
     def combined(self, observed: Array) -> Iterator[Array]:
         """Each member's observations, from (members, all the table's rows)."""
-        return (self.averaging @ member[self.rows] for member in observed)
+        return map(self._averages, observed)
 
     def sites(self, unit: float) -> Sites:
         """Where they are, in this unit of distance."""
@@ -52,7 +67,7 @@ class Batch:
             gaps[:, wraps] -= periods[wraps] * np.round(gaps[:, wraps] / periods[wraps])
             places += self.averaging @ gaps
         places /= unit
-        levels = self.averaging @ own.levels[self.rows]
+        levels = self._averages(own.levels)
         kinds = own.kinds[first]
         labels = own.labels[first]
         return Sites(

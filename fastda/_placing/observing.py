@@ -1,19 +1,18 @@
 """A table's rows against a state that is in memory."""
 
 from collections.abc import Callable, Hashable
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas
 import xarray
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from fastda_kernels.jit import Array
 
 from .._geometry.mesh import Sites
 from .._geometry.network import checked_predictions
+from .._geometry.trees import tree
 from .._grid import member_axis, members_first
 from .._states.packing import State
 from .._tables.table import Table
@@ -21,6 +20,9 @@ from . import member_by_member
 from .batch import Batch
 from .locating import Located
 from .statuses import USED
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # The values that the members predict, or a function of the Dataset and the table that gives them.
 Observed: TypeAlias = ArrayLike | Callable[[xarray.Dataset, pandas.DataFrame], ArrayLike]
@@ -76,8 +78,8 @@ class Observing:
         """`located` is settled."""
         self.state, self.located, self._observed = state, located, observed
         if observed is not None:
-            tree = KDTree(state.mesh.places.T)
-            located.nearest = tree.query(located.places / state.arrangement.unit)[1]
+            points = tree(state.mesh.places.T)
+            located.nearest = points.query(located.places / state.arrangement.unit)[1]
         self.as_dataset: Callable[[Array], xarray.Dataset] = lambda flat: state.outline.replaced(
             state.unpack(flat)
         )
@@ -98,9 +100,11 @@ class Observing:
         located.warn_of_doubts()
         return cls(state, located, observed)
 
-    def _in_a_flat_state(self) -> tuple[csr_array, Array]:
+    def _in_a_flat_state(self) -> "tuple[csr_array, Array]":
         """The interpolation as a matrix, and a value of the mesh near each row."""
         if self._flat is None:
+            from scipy.sparse import csr_array
+
             located, mesh = self.located, self.state.mesh
             entries, cells = [(np.empty(0), *np.empty((2, 0), int))], located.nearest.copy()
             for label, (rows, corners, weights, _) in located.probes.items():
@@ -128,7 +132,7 @@ class Observing:
 
     def operator(
         self, batch: Batch, groups: Array | slice = slice(None)
-    ) -> csr_array | Callable[[Array], Array]:
+    ) -> "csr_array | Callable[[Array], Array]":
         """A matrix or a function, from a flat ensemble to these of the batch's observations."""
         averaging = batch.averaging[groups]
         read = np.unique(averaging.indices)

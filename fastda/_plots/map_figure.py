@@ -8,6 +8,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._geometry import trees
 from .._geometry.interpolation import on_sphere
 from .._states.levels import named
 from . import canvas
@@ -58,14 +59,13 @@ def _raster(points: Array, spherical: bool) -> tuple[list[Array], Array]:
 
     That has no trouble with seams, folds or holes.
     """
-    from scipy.spatial import KDTree
 
     def embedded(own: Array) -> Array:
         return on_sphere(own[:, 1], own[:, 0]) if spherical else own
 
     known = np.flatnonzero(np.isfinite(points).all(axis=1))
     axes = [np.linspace(own.min(), own.max(), n) for own, n in zip(points[known].T, (760, 380))]
-    tree = KDTree(embedded(points[known]))
+    tree = trees.tree(embedded(points[known]))
     gaps, nearest = tree.query(embedded(np.reshape(np.meshgrid(*axes), (2, -1)).T))
     shown, pixels = np.unique(nearest, return_inverse=True)
     spacing = tree.query(tree.data[shown], [min(7, len(known))])[0][pixels, 0]

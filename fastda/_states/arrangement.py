@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fastda_kernels.jit import Array
 
 from .._geometry.mesh import GROUPING, Mesh, Pairs, Spacing
+from .._geometry.trees import tree
 from .._grid import Grid
 from .fields import Field
 from .rules import Rules
@@ -40,7 +40,7 @@ class Group:
 
 def _near_together(places: Array) -> Array:
     """The leaves of a k-d tree, in order."""
-    return KDTree(places, leafsize=4).indices if len(places) else np.empty(0, np.int64)
+    return tree(places, leaf=4).indices if len(places) else np.empty(0, np.int64)
 
 
 class Arrangement:
@@ -188,7 +188,7 @@ class Arrangement:
             level = np.flatnonzero(group.order // count == group.order[0] // count)
             sample, columns = level[:: 1 + len(level) // _PAIRS], max(columns, len(level))
             if len(level) > 1:
-                distances, found = KDTree(own[level], balanced_tree=False).query(own[sample], 2)
+                distances, found = tree(own[level], balanced=False).query(own[sample], 2)
                 for slot in group.slots:
                     layers = np.arange(len(sample)) % len(slot.wet)
                     ends = np.array([sample, level[found[:, 1]]])

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fastda_kernels.jit import Array
 
@@ -14,6 +13,7 @@ from .._formats import missing
 from .._formats.comparing import is_the_same_along
 from .._geometry import units
 from .._geometry.interpolation import on_sphere
+from .._geometry.trees import tree
 from .._grid import AXES, Grid
 from . import level_formulas, model_facts
 from .gathering import Members
@@ -91,7 +91,7 @@ class Coordinates:
             return site, None
         theirs = self._across(variable)[0]
         there, here = (on_sphere(*s.points.T) if s.spherical else s.points for s in (theirs, site))
-        gaps, pairs = KDTree(np.nan_to_num(there)).query(np.nan_to_num(here), 2)
+        gaps, pairs = tree(np.nan_to_num(there)).query(np.nan_to_num(here), 2)
         return theirs, np.where(gaps > 1.2 * gaps[:, :1], pairs[:, :1], pairs).T
 
     def _across(self, variable: str) -> tuple[Site, str | None, str | None, tuple[str, ...]]:

@@ -52,7 +52,8 @@ def _quota() -> int:
 
 def available_cpus() -> int:
     if hasattr(os, "sched_getaffinity"):
-        return min(len(os.sched_getaffinity(0)), _quota())
+        allowed = len(os.sched_getaffinity(0))
+        return min(allowed, _quota()) if allowed > 1 else 1
     return _quota()
 
 
