@@ -1,8 +1,8 @@
 """Ensemble data assimilation in Python at the speed of C."""
 
-import warnings as _warnings
+from ._system.importing import quietly as _quietly
 
-with _warnings.catch_warnings():  # some dependencies add warning filters as they load
+with _quietly():
     from . import _moved  # noqa: F401
     from ._errors import DivergenceError, LostTrackWarning, SuspectInputWarning
     from ._filters.eakf import EAKF

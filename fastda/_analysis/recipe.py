@@ -14,6 +14,7 @@ class Recipe:
     halfwidth: float | None = None
     own_halfwidth: bool = False  # whether it sets itself
     own_vertical: bool = False
+    stride: int = 1
     inflation: float = 1.0
     adaptation: Adaptation | None = None
     smoothing: Smoothing | None = None

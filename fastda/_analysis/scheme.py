@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from .analysis import Binder
 from .recipe import Recipe
 from .steps.bounds import Bounds, Range
-from .tile_by_tile import TileUpdate
+from .tiles import TileUpdate
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ its sweep. A block stays in cache from reading to writing, and no copy of the st
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,42 +17,21 @@ from fastda_kernels.simd import LANES
 from fastda_kernels.taper import local_sums
 
 from .._errors import analysis_blew_up
-from .._geometry.localization import Localizer, Neighbours, Places, Taper
+from .._geometry.localization import Localizer, Neighbours, Places
 from .._geometry.mesh import Cloud, Geometry
+from .._geometry.nodes import Nodes
 from .._grid import Grid
 from .._system import buffers
 from .._system.threads import ranged
 from .recipe import Recipe
 from .steps.perturbations import relax
+from .strides import Patch, patches
 from .suspects import warn_of_observations
+from .tiles import TileUpdate
 from .view import Sight
 
 _BLOCK_VALUES, _BLOCK_ENTRIES = 2**18, 2**15
-Scratch: TypeAlias = tuple[Array, ...]  # of one thread
 _ENOUGH_BLOCKS = 32  # to keep the threads evenly busy
-
-
-class TileUpdate(Protocol):
-    """A filter whose tiles of points can be updated in any order."""
-
-    @classmethod
-    def notes(cls, sight: Sight, localizer: Callable[[], Localizer], places: Places) -> Array:
-        """A row for each observation, with all that a tile needs of it."""
-
-    @classmethod
-    def from_notes(cls, notes: Array, order: Array) -> "TileUpdate":
-        """For tapers that count the observations in this order."""
-
-    def cost(self, layers: int) -> float:
-        """A rough time for each entry of the taper, in nanoseconds."""
-
-    def prepared(self, taper: Taper) -> Taper: ...
-
-    def scratch(self, layers: int, longest: int) -> Scratch: ...
-
-    def update(
-        self, scratch: Scratch, start: int, taper: Taper, rows: Array, layout: tuple[int, int]
-    ) -> None: ...
 
 
 class Strip(NamedTuple):
@@ -114,11 +93,39 @@ def digest(
     return Digest(kind, places, sight.row(USED).copy(), kind.notes(sight, localizer, places))
 
 
+# For whole tiles of the grid's points: above 0 where they are reached, and the call that updates
+# their rows, given the layout of those.
+_Update: TypeAlias = tuple[Array, Callable[[Array, tuple[int, int]], None]]
+_Solved: TypeAlias = Callable[[slice], _Update]
+
+
 class _Job(NamedTuple):
     recipe: Recipe
     neighbours: Neighbours
     tiles: TileUpdate
     used: Array
+
+    def exactly(self, points: slice) -> _Update:
+        taper = self.neighbours.of_tiles(points.start // LANES, points.stop // LANES)
+        reached = np.ones((1, points.stop - points.start))
+        if self.recipe.inflation == 1:
+            local_sums(0, len(taper.spans), *taper.arrays, self.used[None], reached)
+
+        def update(rows: Array, layout: tuple[int, int]) -> None:
+            scratch = self.tiles.scratch(layout[1], taper.longest)
+            self.tiles.update(scratch, 0, self.tiles.prepared(taper), rows, layout)
+
+        return reached[0], update
+
+    def by_nodes(self, nodes: Nodes, run: slice, members: int) -> _Solved:
+        patch = Patch(nodes.of(run), self.neighbours, self.tiles, self.used, members)
+
+        def solved(points: slice) -> _Update:
+            own = slice(points.start - run.start, points.stop - run.start)
+            reached = patch.reached(own) + (self.recipe.inflation != 1)
+            return reached, lambda rows, layout: patch.bind(own)(rows, 0, layout)
+
+        return solved
 
 
 def stream(recipe: Recipe, grid: Geometry, digest: Digest, parts: Sequence[Part]) -> None:
@@ -127,36 +134,38 @@ def stream(recipe: Recipe, grid: Geometry, digest: Digest, parts: Sequence[Part]
     tiles = digest.kind.from_notes(digest.notes, neighbours.order)
     job = _Job(recipe, neighbours, tiles, digest.used[neighbours.order])
     before, members = neighbours.candidates, len(parts[0].strips[0].members)
+    nodes = neighbours.localizer.nodes(recipe.stride) if recipe.stride > 1 else None
     jobs, cost, largest = [], 0.0, 0
     for part in parts:
         layers, count = sum(len(strip.layers) for strip in part.strips), len(part.strips[0].points)
-        entries = int(before[buffers.tiles(part.start + count)] - before[part.start // LANES])
-        number = max(
-            members * layers * count / _BLOCK_VALUES,
-            entries / _BLOCK_ENTRIES,
-            min(_ENOUGH_BLOCKS, entries / 2**11),
-            1,
-        )
+        begin, end = part.start, part.start + buffers.padded(count)
+        entries = int(before[end // LANES] - before[begin // LANES])
+        number = max(members * layers * count / _BLOCK_VALUES, 1)
+        if not nodes:
+            number = max(number, entries / _BLOCK_ENTRIES, min(_ENOUGH_BLOCKS, entries / 2**11))
         size = buffers.padded(math.ceil(count / number))
-        jobs += [(part, slice(first, min(first + size, count))) for first in range(0, count, size)]
+        runs = patches(nodes, members, begin, end) if nodes else _cut(begin, end, size)
+        jobs += [(part, run, size) for run in runs]
         cost += entries * tiles.cost(layers) + members * layers * count
         largest = max(largest, buffers.staggered(layers * buffers.staggered(size)))
 
-    def run(first: int, last: int, room: Array) -> None:
-        for part, points in jobs[first:last]:
-            _analyze_block(job, part, points, room)
+    def work(first: int, last: int, room: Array) -> None:
+        for part, run, size in jobs[first:last]:
+            solved = job.by_nodes(nodes, run, members) if nodes else job.exactly
+            for points in _cut(run.start, run.stop, size):
+                _analyze_block(recipe, solved, part, points, room)
 
-    ranged(run, len(jobs), cost, scratch=lambda: (buffers.aligned((members + 2) * largest),))()
+    ranged(work, len(jobs), cost, scratch=lambda: (buffers.aligned((members + 2) * largest),))()
 
 
-def _analyze_block(job: _Job, part: Part, points: slice, room: Array) -> None:
-    recipe, neighbours, tiles, used = job
-    members, count = len(part.strips[0].members), points.stop - points.start
-    start = (part.start + points.start) // LANES
-    taper = neighbours.of_tiles(start, start + buffers.tiles(count))
-    reached = np.ones((1, buffers.padded(count)))
-    if recipe.inflation == 1:
-        local_sums(0, len(taper.spans), *taper.arrays, used[None], reached)
+def _cut(begin: int, end: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, end)) for first in range(begin, end, size)]
+
+
+def _analyze_block(recipe: Recipe, solved: _Solved, part: Part, tiles: slice, room: Array) -> None:
+    reached, update = solved(tiles)
+    points = slice(tiles.start - part.start, tiles.stop - part.start)
+    members, count = len(part.strips[0].members), len(part.strips[0].points[points])
     # Under the sea floor, say, a layer has nothing in this block.
     wanted = [np.flatnonzero(strip.wet[:, points].any(axis=1)) for strip in part.strips]
     width, layers = buffers.staggered(count), sum(map(len, wanted))
@@ -167,17 +176,8 @@ def _analyze_block(job: _Job, part: Part, points: slice, room: Array) -> None:
         offsets = strip.members, strip.layers[kept], strip.points[points]
         wet = strip.wet[kept, points]
         blocks.pick(rows, column, width, strip.source, offsets, wet)
-        moves.append(
-            (
-                rows,
-                column,
-                width,
-                strip.source,
-                offsets,
-                wet & (reached[0, :count] > 0),
-                strip.target,
-            )
-        )
+        changed = wet & (reached[:count] > 0)
+        moves.append((rows, column, width, strip.source, offsets, changed, strip.target))
         column += len(kept) * width
 
     whole = 0, column // LANES, rows
@@ -185,9 +185,7 @@ def _analyze_block(job: _Job, part: Part, points: slice, room: Array) -> None:
     if recipe.relaxation:
         ensemble.measure_variance(*whole)
         prior = rows[-1, :column].copy()
-    tiles.update(
-        tiles.scratch(layers, taper.longest), 0, tiles.prepared(taper), rows, (width, layers)
-    )
+    update(rows, (width, layers))
     if recipe.relaxation:
         ensemble.measure_variance(*whole)
         relax(rows[:members, :column], prior, rows[-1, :column], recipe.relaxation)

@@ -134,6 +134,7 @@ class View(Sight):
     """An ensemble in a workspace, seen through one network, whatever its values and errors."""
 
     neighbours: Neighbours | None
+    touched: Array | None = None  # set by an update that goes further than the taper
 
     def __init__(
         self, work: Workspace, network: Network, localizer: Localizer | None, limit: float | None
@@ -215,6 +216,8 @@ class View(Sight):
 
     def reached(self) -> Array | None:
         """As `Neighbours.reached`, for the observations in use."""
+        if self.touched is not None:
+            return self.touched
         if self.used == self.count or self.neighbours is None:
             return self._reached_by_all
         return self.neighbours.reached(self.row(kernels.USED))

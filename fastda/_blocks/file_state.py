@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.scheme import Scheme
+from .._formats.member_arrays import Plain
 from .._formats.member_files import ModelFiles
 from .._formats.slabs import Index
 from .._formats.staging import Changes, Runner, Staging, in_turn
@@ -46,9 +47,10 @@ class FileState:
         copies = self.files.targets(self.analysis) if self.analysis else []
         outputs = [*(("analysis", path) for path in copies), *others.items()]
         places = [path.resolve() for _, path in outputs]
-        tables, members = ([p.resolve() for p in own] for own in (inputs, self.files.paths))
+        tables, members = ({p.resolve() for p in own} for own in (inputs, self.files.paths))
         for (flag, path), place in zip(outputs, places):
-            if any(map(place.is_relative_to, tables + members * (path != self.analysis))):
+            kept = tables if path == self.analysis else tables | members
+            if not kept.isdisjoint((place, *place.parents)):
                 raise ValueError(f"{path} is an input; choose another name for the output")
             for (other, _), rival in zip(outputs, places) if flag != "analysis" else ():
                 if other not in (flag, "maps") and place.is_relative_to(rival):
@@ -61,6 +63,15 @@ class FileState:
             made = self.analysis and place.parent == self.analysis.resolve()
             if flag not in ("analysis", "maps") and not (made or path.parent.is_dir()):
                 raise ValueError(f"--{flag}: there is no directory {path.parent}")
+
+    def plain(self, names: Iterable[str], exact: bool = False) -> dict[str, Plain]:
+        """Those of the state that the files hold as they are; if `exact`, found so when read."""
+        arrays = {} if self.numbered.parts else self.files.arrays
+        return {
+            name: own.plain
+            for name in names
+            if (own := arrays.get(name)) and own.plain and (own.exact or not exact)
+        }
 
     def write(self, staging: Staging, changes: Mapping[str, Changes], run: Runner = in_turn) -> int:
         """Returns how many values the packing clipped."""

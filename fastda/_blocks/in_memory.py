@@ -1,6 +1,6 @@
 """The smallest `Engine`: each set of points is one block, which has all the threads."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from fastda_kernels.jit import Array
 
@@ -15,8 +15,12 @@ from .partition import Partition
 
 
 class InMemory:
-    def __init__(self, outline: Outline) -> None:
-        self._fields = [Field(own, outline.dataset[own.name]) for own in outline.variables]
+    """The variables named `in_place` may lose their forecast to the analysis."""
+
+    def __init__(self, outline: Outline, in_place: Collection[str] = ()) -> None:
+        self._fields = [
+            Field(own, outline.dataset[own.name], own.name in in_place) for own in outline.variables
+        ]
         self.arrays: dict[str, Array] = {}
 
     def chunks(self, site: Site, variables: list[Variable]) -> Chunks:

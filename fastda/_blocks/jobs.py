@@ -109,11 +109,12 @@ class Update(Job[Outcome]):
         raise NotImplementedError
 
     def _work(self, fields: list[Field]) -> tuple[list[Array], Outcome]:
+        before = [field.variance(field.source) for field, _ in zip(fields, self.probes)]
         targets, clipped = self._analysed(fields)
         for field, target in zip(fields, targets):
             field.clear_of_fills(target)
         shaped = [own.reshape(tuple(field.sizes.values())) for field, own in zip(fields, targets)]
-        return shaped, Outcome(clipped, list(map(_changed, fields, targets, self.probes)))
+        return shaped, Outcome(clipped, list(map(_changed, fields, targets, before, self.probes)))
 
 
 @dataclass
@@ -125,7 +126,7 @@ class LocalUpdate(Update):
     share: Share | None
 
     def _analysed(self, fields: list[Field]) -> tuple[list[Array], int]:
-        targets = [own.source.copy() for own in fields]
+        targets = [own.source if own.in_place else own.source.copy() for own in fields]
 
         def strip(slot: Slot) -> Strip:
             return Strip(fields[slot.label].source, targets[slot.label], *slot.offsets, slot.wet)
@@ -153,8 +154,8 @@ class TakeOver(Update):
         return self.targets, self.clipped
 
 
-def _changed(field: Field, target: Array, probe: BlockProbe | None) -> Changed:
-    variances = field.variance(field.source), field.variance(target)
+def _changed(field: Field, target: Array, before: Array, probe: BlockProbe | None) -> Changed:
+    variances = before, field.variance(target)
     if probe is None:
         return Changed(*variances)
     sums, alone = field.observe(target, probe.corners, probe.weights), probe.alone

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Generic
 
-from .._formats import stores
+from .._formats import sources
 from .._formats.staging import Runner, T
 from .._system.cluster import open_client
 from .._system.progress import Progress
@@ -22,7 +22,7 @@ def open_runner(address: str | None, threads: int, shown: bool) -> Iterator[Runn
     with contextlib.ExitStack() as stack:
         if address:
             client = stack.enter_context(open_client(address))
-            stack.callback(client.run, stores.close_sources, on_error="ignore")
+            stack.callback(client.run, sources.close_sources, on_error="ignore")
         else:  # a pool of our own, to know that no thread still writes after an error
             pool = stack.enter_context(ThreadPoolExecutor(threads))
 

@@ -133,7 +133,9 @@ class _Steps:
                 site, share = part[0].site, digest and Share(digest, slice(None))
                 assert site
                 if digest and len(partition.parts) > 1:  # with none in reach, it is still inflated
-                    near = used[nearby.of(rules.metric.places(site.points) / unit)]
+                    nodes = part[0].nodes
+                    places = nodes.places if nodes else rules.metric.places(site.points)
+                    near = used[nearby.of(places / unit)]
                     share = Share(digest, near if len(near) else used[:1])
                 block = rules.part(partition.labels, site)
                 jobs[-1].append(

@@ -31,7 +31,11 @@ _MODELS: dict[str, type[Lorenz96 | KuramotoSivashinsky]] = {
     "ks": KuramotoSivashinsky,
 }
 _MODEL_OPTIONS = {"lorenz96": ("size", "forcing", "dt"), "ks": ("size", "length", "dt")}
-_PLAIN_FILTER_OPTIONS = "additive_inflation", "relaxation", "rotate", "outlier_threshold", "passes"
+_OF_ONE_METHOD = {"passes": "iterative", "stride": "letkf"}
+_PLAIN_FILTER_OPTIONS = (
+    *("additive_inflation", "relaxation", "rotate", "outlier_threshold"),
+    *_OF_ONE_METHOD,
+)
 METHOD_OPTIONS = (
     "method",
     "keyword",
@@ -180,8 +184,9 @@ def build_method(options: Options, folder: str = ".", named: bool = False) -> Me
         return _with_keywords(name, load("method", name, folder), chosen)
     if "keyword" in options:
         raise ValueError("--keyword is for a method of your own, --method module:function")
-    if name != "iterative" and "passes" in chosen:
-        raise ValueError("--passes is for --method iterative")
+    for option in chosen:
+        if (owner := _OF_ONE_METHOD.get(option, name)) != name:
+            raise ValueError(f"--{option.replace('_', '-')} is for --method {owner}")
     if options.get("sigma"):
         chosen["smoothing"] = SpectrumSmoothing(options["sigma"], **pick(options, "variant"))
     elif "variant" in options and "sigma" not in options:

@@ -121,6 +121,7 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
         help="clip the posterior; an end may be empty, and NAME= before it picks a variable",
     )
     add("--passes", type=int, help="of the iterative method (3)")
+    add("--stride", type=int, metavar="N", help="letkf: solve at every N-th point, and interpolate")
 
 
 def add_cycles(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:

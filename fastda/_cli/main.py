@@ -1,6 +1,8 @@
 """The entry point: parsing, and turning errors into messages and exit statuses."""
 
 import argparse
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -50,6 +52,13 @@ def _terminated(number: int, frame: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
+def _collect_less() -> None:
+    """For a process of our own that ends soon: most of its objects are modules, and no garbage."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     top, parsers = _parsers()
     previous = signal.getsignal(signal.SIGTERM)
@@ -66,6 +75,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 given = read_config(given.pop("config"), command, parsers) | given
             if "threads" in given:
                 set_threads(given["threads"])
+            if arguments is None and command in ("assimilate", "inspect") and "model" not in given:
+                _collect_less()
             with compiling.announced(not given.get("quiet")):
                 return _COMMANDS[command].execute(given)
     except DivergenceError as error:

@@ -21,7 +21,8 @@ from .._analysis.report import Report, counts, spreads, summary
 from .._analysis.scheme import Scheme
 from .._analysis.steps.bounds import Bounds, Range, checked_bounds, checked_range, clip_each, limits
 from .._analysis.suspects import screened
-from .._analysis.tile_by_tile import Part, Strip, TileUpdate, can_stream, digest, stream
+from .._analysis.tile_by_tile import Part, Strip, can_stream, digest, stream
+from .._analysis.tiles import TileUpdate
 from .._analysis.view import Sight, View
 from .._geometry import placement
 from .._geometry.distances import is_auto

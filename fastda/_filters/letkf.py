@@ -1,13 +1,15 @@
 """The local ensemble transform Kalman filter."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+from .. import _checks
 from .._analysis.context import Context
-from .._analysis.updates.local import LocalTiles, bind_local
+from .._analysis.scheme import Scheme
+from .._analysis.updates.local import LocalTiles, bind_local, bind_strided
 from .._analysis.updates.transform import bind_transform
 from .._analysis.view import View
-from .base import Filter
+from .base import LATER, Filter
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,9 +18,30 @@ class LETKF(Filter):
 
     Each grid point has its own analysis, with the symmetric root and with R⁻¹ multiplied by the
     taper. Without `halfwidth` it is the `ETKF`.
+
+    Parameters
+    ----------
+    stride
+        Solve only at every n-th point along each axis, and interpolate the weights between (Yang
+        and others, 2009). Keep it to a third of the half-width.
     """
+
+    stride: int | None = field(default=None, metadata=LATER)
 
     _tiles = LocalTiles
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stride is not None:
+            _checks.settle(self, stride=_checks.integer("stride", self.stride, 1))
+        if (self.stride or 1) > 1 and (self.halfwidth is None or self._sets_its_radius):
+            raise ValueError('stride needs a halfwidth, and takes none that is "auto"')
+
+    def _scheme(self) -> Scheme:
+        scheme = super()._scheme()
+        return replace(scheme, recipe=replace(scheme.recipe, stride=self.stride or 1))
+
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
+        if view.neighbours and self.stride and self.stride > 1:
+            return bind_strided(view, view.neighbours, self.stride)
         return bind_local(view, view.neighbours) if view.neighbours else bind_transform(view)

@@ -1,9 +1,13 @@
 """Whether variables are equal, reading no more of them than it takes to know."""
 
+import functools
+from collections.abc import Callable, Hashable
+
 import numpy as np
 import xarray
 
 from .slabs import SLAB, merged, slices
+from .sources import Source
 from .stores import chunk_lengths
 
 
@@ -19,6 +23,20 @@ def differ(one: xarray.Variable, other: xarray.Variable) -> bool:
         not one.isel(i).compute().equals(other.isel(i).compute().transpose(*one.dims))
         for i in indices
     )
+
+
+def differ_as_stored(first: Source, name: Hashable) -> Callable[[Source], bool]:
+    """For other sources, in which the variable has the header that it has in the `first`."""
+    own = first.dataset.variables[name]
+    lengths = [max(n, 1) for n in chunk_lengths(own).values()]
+    slabs = slices(merged(own.shape, lengths, SLAB // 16)) if own.size else []
+    ours = functools.lru_cache(1)(lambda number: first.stored(name, slabs[number]))
+
+    def differs(other: Source) -> bool:
+        pairs = ((ours(number), other.stored(name, slab)) for number, slab in enumerate(slabs))
+        return any(not np.array_equal(a, b, equal_nan=a.dtype.kind == "f") for a, b in pairs)
+
+    return differs
 
 
 def is_the_same_along(own: xarray.Variable, dimension: str) -> bool:

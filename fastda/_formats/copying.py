@@ -3,9 +3,10 @@
 import errno
 import json
 import os
+import re
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,18 @@ import numpy as np
 from .._system import netcdf_lock
 from .grib import is_grib
 from .missing import Attributes
-from .netcdf import copy_to_change
+from .netcdf import copy_without
 from .slabs import SLAB, merged
 from .stores import chunk_lengths, is_zarr, open_lazily
 
+_CHUNK = re.compile(r"c|(c\.)?\d+(\.\d+)*")  # the name of its file in a store
 
-def copy(source: Path, target: Path, as_zarr: bool) -> None:
-    """It replaces whatever an earlier try has left, and takes none of the source's permissions."""
+
+def copy(source: Path, target: Path, as_zarr: bool, without: Collection[str] = ()) -> None:
+    """It replaces whatever an earlier try has left, and takes none of the source's permissions.
+
+    It may leave out the values of the variables that it can do `without`.
+    """
     target.parent.mkdir(parents=True, exist_ok=True)
     if target.is_dir():
         shutil.rmtree(target)
@@ -30,11 +36,14 @@ def copy(source: Path, target: Path, as_zarr: bool) -> None:
             _convert(source, group, target, as_zarr)
     elif as_zarr:
         for folder, _, names in os.walk(source, onerror=_fail, followlinks=True):
-            (new := target / Path(folder).relative_to(source)).mkdir()
+            inner = Path(folder).relative_to(source)
+            (target / inner).mkdir()
+            is_left_out = any(name in without for name in inner.parts[:1])
             for name in names:
-                shutil.copyfile(Path(folder, name), new / name)
+                if not (is_left_out and _CHUNK.fullmatch(name)):
+                    shutil.copyfile(Path(folder, name), target / inner / name)
     else:
-        copy_to_change(source, target)
+        copy_without(source, target, without)
 
 
 def _fail(error: OSError) -> None:

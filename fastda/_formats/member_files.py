@@ -1,65 +1,27 @@
 """A model's own files as one Dataset, which reads them only as far as it is asked to."""
 
+import functools
 import os
 import re
 import uuid
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 import xarray
-from xarray.backends import BackendArray
 from xarray.core import indexing
-
-from fastda_kernels.jit import Array
 
 from .._errors import warn
 from .._geometry import units
 from .._grid import MEMBER_NAMES
 from .._time import moments
 from . import npy
-from .comparing import differ
+from .comparing import differ, differ_as_stored
 from .grib import is_grib
-from .missing import EVERYTHING, Missing
+from .member_arrays import MemberArray
 from .netcdf import SUFFIXES, is_netcdf
-from .stores import Source, chunk_lengths, is_zarr
-
-_Key: TypeAlias = tuple[int | slice, ...]
-
-
-class _Files(BackendArray):
-    """A floating variable of one file; or of several, along a first axis."""
-
-    def __init__(
-        self, sources: list[Source], name: Hashable, first: xarray.Variable, codes: Sequence[float]
-    ) -> None:
-        self._codes = tuple(codes)
-        self._sources, self._name, self._dimensions = sources, name, first.dims
-        self.shape = (len(sources), *first.shape) if len(sources) > 1 else first.shape
-        self.dtype = np.result_type(*(own.dataset[name].dtype for own in sources)).newbyteorder("=")
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: _Key) -> Array:
-        if len(self._sources) == 1:
-            return self._one(self._sources[0], key)
-        if not isinstance(key[0], slice):
-            return self._one(self._sources[key[0]], key[1:])
-        values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
-        for place, source in enumerate(self._sources[key[0]]):
-            values[place] = self._one(source, key[1:])
-        return values
-
-    def _one(self, source: Source, key: _Key) -> Array:
-        part = source.read(self._name, dict(zip(self._dimensions, key)))
-        values = np.asarray(part.transpose(*self._dimensions, missing_dims="ignore"), self.dtype)
-        own = Missing.declared(part.attrs, part.encoding, source.dataset.attrs)
-        # The valid range is the state's business, unless each member's file has its own.
-        valid = own.valid if len(self._sources) > 1 else EVERYTHING
-        return own._replace(codes=own.codes + self._codes, valid=valid).blanked(values)
+from .sources import Source
+from .stores import chunk_lengths, is_zarr
 
 
 class ModelFiles:
@@ -79,6 +41,7 @@ class ModelFiles:
         self._sources: list[Source] = []
         # What is the same in all the files, along the members, in case that is asked for.
         self.spare: dict[str, xarray.Variable] = {}
+        self.arrays: dict[Hashable, MemberArray] = {}
         self.is_array = (
             len(paths) == 1
             and not paths[0].is_dir()
@@ -91,7 +54,7 @@ class ModelFiles:
             raise ValueError(f"--layered is for a .npy file, and {paths[0]} is none")
         self._sources = [Source(path.absolute(), uuid.uuid4().hex, is_zarr(path)) for path in paths]
         try:
-            self._opened = [source.dataset for source in self._sources]
+            self._first = self._sources[0].dataset
             self.dataset = self._stacked() if len(paths) > 1 else self._single()
         except BaseException:
             self.close()
@@ -102,11 +65,12 @@ class ModelFiles:
             source.close()
 
     def _lazily(self, name: Hashable, first: xarray.Variable) -> indexing.LazilyIndexedArray:
-        return indexing.LazilyIndexedArray(_Files(self._sources, name, first, self._codes))
+        self.arrays[name] = MemberArray(self._sources, name, first, self._codes)
+        return indexing.LazilyIndexedArray(self.arrays[name])
 
     def _single(self) -> xarray.Dataset:
-        dataset = self._opened[0].copy()
-        for name, own in self._opened[0].data_vars.items():
+        dataset = self._first.copy()
+        for name, own in self._first.data_vars.items():
             if own.dtype.kind == "f":
                 lazy = self._lazily(name, own.variable)
                 dataset[name] = xarray.Variable(own.dims, lazy, own.attrs, own.encoding)
@@ -114,7 +78,7 @@ class ModelFiles:
 
     def _stacked(self) -> xarray.Dataset:
         """What is the same in all the files, such as a mask, is no part of the state."""
-        first = self._opened[0]
+        first, headers = self._first, self._sources[0].headers
         own = [str(d) for d in first.sizes if d == self.member or str(d).lower() in MEMBER_NAMES]
         if any(first.sizes[d] > 1 for d in own):
             raise ValueError(
@@ -122,38 +86,54 @@ class ModelFiles:
                 "each member"
             )
         by_time, self.member = self.member, "member"
-        first, *others = (
-            one.squeeze([d for d in own if one.sizes.get(d) == 1], drop=True).drop_vars(
-                "member", errors="ignore"
-            )
-            for one in self._opened
-        )
-        joined, varying = first.copy(), dict[str, xarray.Variable]()
+
+        @functools.cache
+        def decoded(source: Source) -> xarray.Dataset:
+            single = [d for d in own if source.dataset.sizes.get(d) == 1]
+            return source.dataset.squeeze(single, drop=True).drop_vars("member", errors="ignore")
+
+        first, others = decoded(self._sources[0]), list(zip(self._sources, self.paths))[1:]
+        varying = dict[str, xarray.Variable]()
         bounds = {own.attrs.get("bounds") for own in first.variables.values()}
-        for path, other in zip(self.paths[1:], others):
-            if more := sorted(map(str, other.variables.keys() - first.variables.keys())):
+        for source, path in others:
+            if headers and source.headers.keys() == headers.keys():
+                continue
+            if more := sorted(map(str, decoded(source).variables.keys() - first.variables.keys())):
                 warn(f"{', '.join(more)} of {path} passes through, since {self.paths[0]} lacks it")
         agreed = True
         for name, variable in first.variables.items():
-            each = [
-                variable,
-                *(self._like(name, first, *pair) for pair in zip(others, self.paths[1:])),
-            ]
+            # Decoding a file's metadata takes long. Where they are the first's, its bytes tell.
+            unlike = {
+                source: self._like(name, first, decoded(source), path)
+                for source, path in others
+                if name not in headers or source.headers.get(name) != headers[name]
+            }
+            unequal = self._unequal(name, variable, unlike)
             if moments.is_a_stamp(name, variable):
-                if agreed and moments.tells_time(name, variable) and not _names(by_time, first):
+                told = agreed and moments.tells_time(name, variable) and not _names(by_time, first)
+                if told and (unlike or next(unequal, None)):
+                    each = [decoded(source).variables[name] for source in self._sources]
                     agreed = moments.check_agreement(name, each, list(map(str, self.paths)))
-                continue
-            if name in first.coords and variable.size > 1:
-                for path, theirs in zip(self.paths[1:], each[1:]):
-                    if differ(variable, theirs):
+            elif name in first.coords and variable.size > 1:
+                for source, path in unequal:
+                    if differ(variable, decoded(source).variables[name]):
                         raise self._on_another_grid(name, path)
             elif name in first.data_vars and variable.dtype.kind == "f":
                 along = _along_members(self._lazily(name, variable), variable)
-                varies = name not in bounds and any(differ(variable, other) for other in each[1:])
+                varies = name not in bounds and next(unequal, None)
                 (varying if varies else self.spare)[str(name)] = along
         if not varying and not self.spare:
             raise ValueError(f"{self.paths[0]} has no floating variable")
-        return joined.assign(varying)
+        return first.assign(varying)
+
+    def _unequal(
+        self, name: Hashable, first: xarray.Variable, unlike: Mapping[Source, xarray.Variable]
+    ) -> Iterator[tuple[Source, Path]]:
+        """The files in which a variable is not the first's, as far as they are asked for."""
+        differs = differ_as_stored(self._sources[0], name)
+        for source, path in zip(self._sources[1:], self.paths[1:]):
+            if differ(first, unlike[source]) if source in unlike else differs(source):
+                yield source, path
 
     def _on_another_grid(self, name: Hashable, path: Path) -> ValueError:
         return ValueError(
@@ -200,12 +180,13 @@ class ModelFiles:
             found = [
                 path.with_name(re.sub(r"\.gri?b\d?$", "", path.name) + ".nc") for path in found
             ]
+        inputs = [path.resolve() for path in self.paths]
+        itself = {path: path for path in inputs}
+        within = {folder: path for path in inputs for folder in path.parents}
         for target in map(Path.resolve, found):
-            for path in map(Path.resolve, self.paths):
-                if target.is_relative_to(path) or path.is_relative_to(target):
-                    raise ValueError(
-                        f"--analysis would replace the input {path}; choose another place"
-                    )
+            hits = within.get(target), *map(itself.get, (target, *target.parents))
+            for path in filter(None, hits):
+                raise ValueError(f"--analysis would replace the input {path}; choose another place")
             if target.is_dir() and not is_zarr(target):
                 raise ValueError(f"--analysis would replace the directory {target}")
         return found

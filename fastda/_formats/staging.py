@@ -2,13 +2,15 @@
 
 import contextlib
 import functools
+import math
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import xarray
@@ -16,7 +18,10 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._system import atomic
-from . import copying, npy, stores
+from .._system.threads import get_threads, mapped
+from . import changing, copying, npy
+from .grib import is_grib
+from .member_arrays import Plain
 from .member_files import ModelFiles
 from .slabs import SLAB, Index, merged, slices
 from .stores import is_zarr
@@ -35,6 +40,10 @@ def in_turn(jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
     return [job() for job in jobs]
 
 
+def on_threads(jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
+    return mapped(lambda job: job(), jobs, math.inf)
+
+
 def changes(new: xarray.Variable, old: xarray.Variable, may_dry: bool = False) -> Changes:
     def between(index: Index) -> xarray.Variable:
         after, before = (own.isel(index, missing_dims="ignore") for own in (new, old))
@@ -42,6 +51,16 @@ def changes(new: xarray.Variable, old: xarray.Variable, may_dry: bool = False) -
         return found.where(after.notnull() | before.isnull(), np.inf) if may_dry else found
 
     return between
+
+
+class Whole(NamedTuple):
+    """`Changes` that are all of a variable, so that nothing of its old values is needed."""
+
+    new: xarray.Variable
+    plain: Plain
+
+    def __call__(self, index: Index) -> xarray.Variable:
+        return self.new.isel(index, missing_dims="ignore")
 
 
 @dataclass
@@ -52,27 +71,37 @@ class _Copy:
     path: Path
     as_zarr: bool
     member: Index
-    variables: Mapping[str, Changes]
+    lacks: Collection[str] | None = None  # if it has been made: the values that it may lack
 
-    def begin(self) -> tuple[int, list[Callable[[], int]]]:
+    def make(self, without: Collection[str]) -> None:
+        copying.copy(self.source, self.path, self.as_zarr, without)
+        self.lacks = without
+
+    def begin(self, variables: Mapping[str, Changes]) -> tuple[int, list[Callable[[], int]]]:
         """The count of clipped values, and the jobs that remain. netCDF allows only one writer."""
-        copying.copy(self.source, self.path, self.as_zarr)
-        each = stores.stored(self.path, self.variables)
-        if stale := [own.name for own in each if stores.CHECKSUM in own.packing]:
-            stores.drop_checksums(self.path, stale)
-        jobs: list[Callable[[], int]] = [
-            functools.partial(self._fill, own, slab)
-            for own in each
-            for slab in slices(merged(own.shape, list(own.chunks.values()), SLAB))
-        ]
-        return (0, jobs) if self.as_zarr else (sum(job() for job in jobs), [])
+        whole = {name for name, own in variables.items() if isinstance(own, Whole)}
+        if self.lacks is None or not whole.issuperset(self.lacks):
+            copying.copy(self.source, self.path, self.as_zarr, whole)
+        with changing.opened(self.path, variables) as each:
+            jobs: list[Callable[[], int]] = [
+                functools.partial(self._fill, own, slab, variables[own.name])
+                for own in each
+                for slab in slices(merged(own.shape, list(own.chunks.values()), SLAB))
+            ]
+            if self.as_zarr:
+                return 0, jobs
+            clipped = sum(job() for job in jobs)
+        atomic.start_sync(self.path)
+        return clipped, []
 
-    def _fill(self, stored: stores.Stored, slab: tuple[slice, ...]) -> int:
-        values = self.variables[stored.name](dict(zip(stored.chunks, slab)) | self.member)
-        values = values.transpose(..., *stored.chunks, missing_dims="ignore")
-        return stored.put(
-            slab, np.array(values.values, copy=None).reshape([own.stop - own.start for own in slab])
-        )
+    def _fill(self, stored: changing.Stored, slab: tuple[slice, ...], changes: Changes) -> int:
+        new = changes(dict(zip(stored.chunks, slab)) | self.member)
+        new = new.transpose(..., *stored.chunks, missing_dims="ignore")
+        values = np.array(new.values, copy=None).reshape([own.stop - own.start for own in slab])
+        if not isinstance(changes, Whole):
+            return stored.put(slab, values)
+        stored.overwrite(slab, changes.plain.restored(values))
+        return 0
 
 
 class Staging:
@@ -94,6 +123,11 @@ class Staging:
         self._result = self.scratch / "result" / out.name
         self.paths = [self._result / target.relative_to(out) for target in self._targets]
         self.is_array = files.is_array or self.paths[0].suffix.lower() == ".npy"
+        self._copies = []
+        for k, (source, path) in enumerate(zip(files.paths, self.paths)):
+            as_zarr = path.suffix.lower() == ".zarr" if self._single else is_zarr(source)
+            member: Index = {"member": slice(k, k + 1)} if len(self.paths) > 1 else {}
+            self._copies.append(_Copy(source.absolute(), path, as_zarr, member))
 
     def beside(self, path: Path) -> Path:
         """Where to write another output. One inside the analysis gets its name with that."""
@@ -122,14 +156,24 @@ class Staging:
             finally:
                 shutil.rmtree(hidden, ignore_errors=True)
 
+    @contextlib.contextmanager
+    def copying(self, without: Collection[str]) -> Iterator[None]:
+        """Make the copies meanwhile, if there is a thread to spare. `write` makes those left."""
+        ahead = [own for own in self._copies if own.as_zarr == is_zarr(own.source)]
+        if self.is_array or get_threads() == 1 or is_grib(self._files.paths[0]):
+            ahead = []
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                for own in ahead:  # if one fails, `write` will too
+                    pool.submit(own.make, without)
+                yield
+            finally:
+                pool.shutdown(cancel_futures=True)
+
     def write(self, variables: Mapping[str, Changes], run: Runner = in_turn) -> int:
         """Returns how many values the packing clipped."""
-        copies = []
-        for k, (source, path) in enumerate(zip(self._files.paths, self.paths)):
-            as_zarr = path.suffix.lower() == ".zarr" if self._single else is_zarr(source)
-            member: Index = {"member": slice(k, k + 1)} if len(self.paths) > 1 else {}
-            copies.append(_Copy(source.absolute(), path, as_zarr, member, variables))
-        begun = run([own.begin for own in copies], "files copied or written")
+        jobs = [functools.partial(own.begin, variables) for own in self._copies]
+        begun = run(jobs, "files copied or written")
         rest = [job for _, jobs in begun for job in jobs]
         return sum(own[0] for own in begun) + sum(run(rest, "slabs written"))
 

@@ -16,9 +16,9 @@ from .._checks import Paths, distinct_paths
 from .._errors import warn
 from .._filters.function import Method
 from .._filters.plain_method import for_arrays, scheme_of
+from .._formats.changing import put_text
 from .._formats.npz import Stored
 from .._formats.staging import Staging, changes
-from .._formats.stores import put_text
 from .._formats.tables.feedback_csv import write_feedback
 from .._grid import Grid
 from .._models.base import BuiltinModel

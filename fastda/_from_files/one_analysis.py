@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import xarray
 
 from .._analysis.context import Context
 from .._analysis.report import Report
@@ -22,7 +23,7 @@ from .._filters.function import FunctionFilter, Method, as_filter
 from .._filters.inflation import AdaptiveInflation
 from .._filters.iterative import IterativeEAKF
 from .._filters.plain_method import for_arrays, scheme_of
-from .._formats.staging import Staging, changes
+from .._formats.staging import Changes, Staging, Whole, changes, on_threads
 from .._formats.tables.feedback_csv import write_feedback
 from .._plots.maps import plot_analysis
 from .._states.asking import with_asked
@@ -81,7 +82,7 @@ def analyze(
             assert state.analysis
             staging = Staging(state.files, state.analysis)
             with contextlib.ExitStack() as later, staging.open():
-                report = _in_copies(state, staging, *problem, context, resources)
+                report = _in_copies(state, staging, *problem, context, resources, maps is not None)
                 if maps is not None:
                     _draw(
                         state,
@@ -124,6 +125,7 @@ def _in_copies(
     table: Table,
     context: Context,
     resources: Resources,
+    keeps_the_forecast: bool,
 ) -> Report:
     budget = Budget(outline, table, resources.memory, outline.dataset.nbytes * state.files.is_array)
     if budget.needs_blocks(on_a_cluster=bool(resources.scheduler)):
@@ -134,11 +136,18 @@ def _in_copies(
             give_back()
             clipped = state.write(staging, {n: own.isel for n, own in on_disk.results.items()}, run)
     else:
-        old = {name: outline.dataset[name].variable.load() for name in outline.names}
-        in_memory = InMemory(outline)
-        report = steps.analyze(outline, table, None, context, in_memory, reports=True).report()
-        new = outline.replaced(in_memory.arrays[name] for name in old)
-        clipped = state.write(staging, {n: changes(new[n].variable, old[n]) for n in old})
+        plain = {} if staging.is_array else state.plain(outline.names)
+        with staging.copying(without=plain):
+            old = {name: outline.dataset[name].variable.load() for name in outline.names}
+            plain = state.plain(plain, exact=True)
+            in_memory = InMemory(outline, in_place=() if keeps_the_forecast else plain)
+            report = steps.analyze(outline, table, None, context, in_memory, reports=True).report()
+        new = dict[str, Changes]()
+        for name, before in old.items():
+            values = in_memory.arrays[name].astype(before.dtype, copy=False)
+            after = xarray.Variable(before.dims, values, fastpath=True)  # or it imports dask.array
+            new[name] = Whole(after, plain[name]) if name in plain else changes(after, before)
+        clipped = state.write(staging, new, on_threads)
     return report | {"clipped": report["clipped"] + clipped}
 
 

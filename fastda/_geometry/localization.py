@@ -17,6 +17,7 @@ from .._system import buffers, memory
 from . import placement
 from .mesh import Cloud, Geometry, Mesh, Sites
 from .network import Network
+from .nodes import Nodes, of_a_grid, warn_if_coarse
 
 _MOST_CELLS = 2**22
 # Half of the products of two tapers are under this. A radius that sets itself does without them.
@@ -123,6 +124,20 @@ def periods_of(grid: Geometry | Cloud) -> Array:
     )
 
 
+class Targets(NamedTuple):
+    """Whole tiles of points, as the search wants them. Levels are in vertical half-widths."""
+
+    places: Array
+    levels: Array = np.empty(0)
+    classes: Array = np.empty(0, np.int64)
+
+
+def _room_for(tiles: int, entries: int) -> tuple[Array, Array, Array]:
+    memory.require(entries * 8 * (LANES + 1), "localization", "use a smaller halfwidth")
+    lines = buffers.aligned(entries + 1, LANES, zeroed=False)
+    return np.empty((tiles, 3), np.int64), np.empty(entries + 1, np.int64), lines
+
+
 class Localizer:
     """What every search among some points with one half-width has in common.
 
@@ -138,6 +153,7 @@ class Localizer:
     ) -> None:
         self.grid, self.halfwidth, self.vertical = grid, halfwidth, vertical
         self.adjustable = adjustable
+        self._nodes: Nodes | None = None
         if isinstance(grid, Grid):
             unused, points = 3 - len(grid.points), math.prod(grid.points)
             lengths, periods = np.array((1,) * unused + grid.points, float), periods_of(grid)
@@ -148,15 +164,18 @@ class Localizer:
                 np.minimum(np.arange(buffers.padded(points)), points - 1), grid.points
             )
         else:
-            lengths, periods, sides = self._around(grid.places, grid.periods)
+            lengths, periods, sides = self._around(grid)
         self.domain = np.array([lengths, periods, np.maximum(lengths // sides, 1)])
         self.cells = int(self.domain[kernels.CELLS].prod())
 
-    def _around(self, places: Array, periods: Array) -> tuple[Array, Array, Array]:
-        """A box around them, with a margin so that all that reaches them is inside."""
+    def _around(self, grid: Mesh | Cloud) -> tuple[Array, Array, Array]:
+        """A box around its points and nodes, with a margin so that all in their reach is inside."""
+        places, periods = grid.places, grid.periods
+        if isinstance(grid, Mesh) and grid.nodes:
+            places = np.hstack([places, grid.nodes.places.T])
         margin, wraps = 2 * self.halfwidth + 1, np.isfinite(periods)
         self._origin = np.where(wraps, 0, places.min(axis=1) - margin)[:, None]
-        self.points = np.ascontiguousarray(places - self._origin)
+        self.points = np.ascontiguousarray(grid.places - self._origin)
         extent = np.ptp(places, axis=1)
         lengths = np.where(wraps, periods, extent + 2 * margin)
         sides = np.where(wraps | (extent > 0), self.halfwidth * np.array([1, 1, 0.25]), lengths)
@@ -165,9 +184,22 @@ class Localizer:
         return lengths, periods, sides
 
     @functools.cached_property
-    def levels_and_classes(self) -> tuple[Array, Array]:
-        assert isinstance(self.grid, Mesh)
-        return self.grid.levels / self.vertical, self.grid.classes
+    def targets(self) -> Targets:
+        if not isinstance(self.grid, Mesh):
+            return Targets(self.points)
+        return Targets(self.points, self.grid.levels / self.vertical, self.grid.classes)
+
+    def nodes(self, stride: int) -> Nodes:
+        """For whole tiles of its points."""
+        if isinstance(self.grid, Mesh) and self.grid.nodes:
+            return self.grid.nodes
+        assert isinstance(self.grid, Grid)
+        if self._nodes is None:
+            warn_if_coarse(stride, stride, self.halfwidth)
+            found = of_a_grid(self.grid, stride)
+            padded = np.arange(self.points.shape[1]).clip(max=len(found.corners) - 1)
+            self._nodes = found.of(padded)
+        return self._nodes
 
     def inside(self, positions: Array) -> Array:
         """As the search wants them."""
@@ -190,66 +222,92 @@ class Neighbours:
         self, localizer: Localizer, places: Places, others: "Neighbours | None" = None
     ) -> None:
         positions, sites = localizer.inside(places.positions), places.sites
-        self._localizer, self._sites, self._others = localizer, sites, others
-        self._points: Array = others._positions if others else localizer.points
+        self.localizer, self._sites = localizer, sites
+        self._points: Targets = others._as_targets if others else localizer.targets
         self.order = np.empty(buffers.padded(positions.shape[1]), np.int64)
         self._bins = np.zeros(localizer.cells + 2, np.int64)
         self._positions: Array = np.empty((3, len(self.order)))
         kernels.sort_by_cell(positions, localizer.domain, self._bins, self.order, self._positions)
-        self._refinement: tuple[tuple[Array, ...], Array] | None = None
+        self._refinement: tuple[Array, ...] | None = None
         if sites and not (
             np.isnan(sites.levels).all() and sites.allowed.all() and (sites.stretch == 1).all()
         ):
             own = sites.levels / localizer.vertical, sites.kinds, sites.stretch
-            self._refinement = tuple(array[self.order] for array in own), sites.allowed
+            self._refinement = *(array[self.order] for array in own), sites.allowed
 
     def _count(self, targets: Array) -> Array:
         before = np.empty(buffers.tiles(targets.shape[1]) + 1, np.int64)
-        own = self._localizer
+        own = self.localizer
         kernels.count(targets, self._bins, own.domain, own.halfwidth, before)
         return before
 
-    def _taper(self, targets: Array, before: Array, first: int, last: int) -> Taper:
-        own, room = self._localizer, int(before[last] - before[first]) + 1
-        memory.require(room * 8 * (LANES + 1), "localization", "use a smaller halfwidth")
-        spans, sources = np.empty((last - first, 3), np.int64), np.empty(room, np.int64)
-        weights, factors = buffers.aligned(room, LANES, zeroed=False), None
-        share = not (own.adjustable or self._refinement)
+    def _search(self, targets: Array, room: int, first: int, last: int, share: bool) -> Taper:
+        """With distances for weights."""
+        own, (spans, sources, distances) = self.localizer, _room_for(last - first, room)
         search = targets, self._positions, self._bins, own.domain, own.halfwidth, share
-        entries, lines, longest = kernels.build(first, *search, spans, sources, weights)
-        if self._refinement:
-            factors = buffers.aligned(entries + 1, LANES, zeroed=False)
-            given = self._levels_and_classes(targets), *self._refinement, 2 * own.halfwidth
-            entries, longest = kernels.refine(first, *given, spans, sources, weights, factors)
-            lines, factors = entries, factors[:entries]
-        distances = weights[:lines]
-        if own.adjustable or 2 * lines < room:
-            weights = buffers.aligned(lines, LANES, zeroed=False)
-        taper = Taper(
-            spans, sources[:entries], weights[:lines], longest, entries, distances, factors
-        )
-        taper.narrow(own.halfwidth)
-        return taper if own.adjustable else Taper(*taper[:5])
+        entries, lines, longest = kernels.build(first, *search, spans, sources, distances)
+        return Taper(spans, sources[:entries], distances[:lines], longest, entries)
 
-    def _levels_and_classes(self, targets: Array) -> tuple[Array, Array]:
-        if observations := self if targets is self._positions else self._others:
-            return observations._as_targets
-        return self._localizer.levels_and_classes
+    def _taper(self, targets: Targets, before: Array, first: int, last: int) -> Taper:
+        if self._refinement:
+            return self._refined(targets, before, first, last)
+        own, room = self.localizer, int(before[last] - before[first])
+        found = self._search(targets.places, room, first, last, share=not own.adjustable)
+        distances = weights = found.weights
+        if own.adjustable or 2 * len(distances) <= room:
+            weights = buffers.aligned(*distances.shape, zeroed=False)
+        kernels.weigh(distances, own.halfwidth, weights)
+        return found._replace(weights=weights, distances=distances if own.adjustable else None)
+
+    def _refined(self, targets: Targets, before: Array, first: int, last: int) -> Taper:
+        """Tiles that follow each other at the same places share the search and its weights."""
+        assert self._refinement
+        own, (levels, kinds, stretch, allowed) = self.localizer, self._refinement
+        tiles = targets.places[:, first * LANES : last * LANES].reshape(3, -1, LANES)
+        is_new = np.append(True, (tiles[:, 1:] != tiles[:, :-1]).any(axis=(0, 2)))
+        places = np.ascontiguousarray(tiles[:, is_new].reshape(3, -1))
+        room, columns = int(np.diff(before[first : last + 1])[is_new].sum()), is_new.cumsum() - 1
+        across = self._search(places, room, 0, columns[-1] + 1, share=False)
+        if (stretch != 1).any():
+            np.multiply(across.weights, stretch[across.sources, None], out=across.weights)
+        if not own.adjustable:
+            kernels.weigh(across.weights, own.halfwidth, across.weights)
+        room = int(np.diff(across.spans)[columns, 0].sum())
+        spans, sources, lines = _room_for(last - first, room)
+        factors = buffers.aligned(len(lines) * own.adjustable, LANES, zeroed=False)
+        given = (targets.levels, targets.classes), (levels, kinds), allowed, across.arrays, columns
+        radius = 2.0 * own.halfwidth * own.adjustable
+        entries, longest = kernels.refine(first, *given, radius, (spans, sources, lines, factors))
+        sources, lines = sources[:entries], lines[:entries]
+        if not own.adjustable:
+            return Taper(spans, sources, lines, longest, entries)
+        weights = buffers.aligned(entries, LANES, zeroed=False)
+        taper = Taper(spans, sources, weights, longest, entries, lines, factors[:entries])
+        taper.narrow(own.halfwidth)
+        return taper
+
+    def around(self, places: Array, levels: Array, classes: Array) -> Taper:
+        """Of whole tiles of nodes."""
+        own = self.localizer
+        targets = Targets(own.inside(places), levels / own.vertical, classes)
+        before = self._count(targets.places)
+        return self._taper(targets, before, 0, len(before) - 1)
 
     @functools.cached_property
-    def _as_targets(self) -> tuple[Array, Array]:
-        assert self._sites
-        levels = self._sites.levels[self.order] / self._localizer.vertical
-        return levels, self._sites.classes[self.order]
+    def _as_targets(self) -> Targets:
+        if self._sites is None:
+            return Targets(self._positions)
+        levels = self._sites.levels[self.order] / self.localizer.vertical
+        return Targets(self._positions, levels, self._sites.classes[self.order])
 
     @functools.cached_property
     def candidates(self) -> Array:
         """For each tile of points and the end, a bound on the entries of the tiles before it."""
-        return self._count(self._points)
+        return self._count(self._points.places)
 
     def reached(self, used: Array) -> Array | None:
         """Above 0 at each point that a used observation reaches; None if that is all."""
-        own = self._localizer
+        own = self.localizer
         marks = np.empty(own.points.shape[1])
         if self._refinement:
             taper = self.of_points
@@ -261,7 +319,7 @@ class Neighbours:
     @property
     def is_whole(self) -> bool:
         """Whether the points' taper is one that all its users share."""
-        return self._localizer.adjustable or "of_points" in vars(self)
+        return self.localizer.adjustable or "of_points" in vars(self)
 
     def of_tiles(self, first: int, last: int) -> Taper:
         if last - first == len(self.candidates) - 1:
@@ -275,7 +333,7 @@ class Neighbours:
         """The grid point at or just below each observation, in `order`."""
         if self._sites:
             return self._sites.cells[self.order]
-        lengths = self._localizer.domain[kernels.LENGTH].astype(np.int64)
+        lengths = self.localizer.domain[kernels.LENGTH].astype(np.int64)
         z, y, x = self._positions.astype(np.int64)
         return (z * lengths[1] + y) * lengths[2] + x
 
@@ -286,4 +344,4 @@ class Neighbours:
     @functools.cached_property
     def of_observations(self) -> Taper:
         before = self._count(self._positions)
-        return self._taper(self._positions, before, 0, len(before) - 1)
+        return self._taper(self._as_targets, before, 0, len(before) - 1)

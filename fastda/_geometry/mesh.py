@@ -11,6 +11,7 @@ from fastda_kernels.jit import Array
 
 from .._grid import Grid
 from .network import Network
+from .nodes import Nodes
 
 GROUPING = 8  # points: whole tiles on any CPU, so that stored states do not depend on it
 
@@ -78,6 +79,7 @@ class Mesh:
     spacing: Spacing
     regular: tuple[tuple[Array, Grid], ...] = ()  # for smoothing: the flat indices of each field
     bands: Bands | None = None  # where the whole state is held
+    nodes: Nodes | None = None  # with a stride
 
     @property
     def variables(self) -> int:

@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastda_kernels.jit import Array
+from fastda_kernels.simd import LANES
 
+from .._geometry import nodes
 from .._geometry.mesh import GROUPING, Mesh, Pairs, Spacing
+from .._geometry.nodes import Nodes
 from .._geometry.trees import tree
 from .._grid import Grid
 from .fields import Field
@@ -43,8 +46,17 @@ def _near_together(places: Array) -> Array:
     return tree(places, leaf=4).indices if len(places) else np.empty(0, np.int64)
 
 
+def _two_rows_at_a_time(columns: Array, width: int) -> Array:
+    """So that a tile is compact, and a run of tiles is two runs of memory."""
+    row, place = np.divmod(columns, width)
+    return np.argsort(row // 2 * width + place, kind="stable")
+
+
 class Arrangement:
-    """With a `unit` of distance given, the points' spacing is not measured."""
+    """With a `unit` of distance given, it is for one pass over the user's own arrays.
+
+    The points' spacing is then not measured, and their order follows that in memory.
+    """
 
     def __init__(
         self,
@@ -100,8 +112,19 @@ class Arrangement:
         places = self._columns(group)[columns]
         if not np.isfinite(places).all():
             raise ValueError(f"the coordinates of {fields[0].name} are missing where it has values")
-        columns = columns[_near_together(places)]
-        return (np.arange(len(wet))[:, None] * site.count + columns)[wet[:, columns]]
+        if self.unit and len(site.shape) == 2:
+            columns = columns[_two_rows_at_a_time(columns, site.shape[1])]
+        else:
+            columns = columns[_near_together(places)]
+        points, wet = np.arange(len(wet))[:, None] * site.count + columns, wet[:, columns]
+        if not (self.unit and group.split) or self._rules.scheme.recipe.stride > 1:
+            return points[wet]
+        # A tile of columns at each level in turn, dry points and all, shares its horizontal work.
+        whole = len(columns) // LANES * LANES
+        tiles, kept = (
+            own[:, :whole].reshape(len(wet), -1, LANES).swapaxes(0, 1) for own in (points, wet)
+        )
+        return np.append(tiles[kept.any(axis=2)], points[:, whole:][wet[:, whole:]])
 
     def _fill_slots(self, group: Group) -> None:
         column, first = group.start, np.zeros(1, np.int64)
@@ -147,7 +170,7 @@ class Arrangement:
         rules, fields = self._rules, self._fields
         height = max(sum(len(slot.wet) for slot in group.slots) for group in self.groups)
         labels = np.full((height, self._width), len(fields), np.int32)
-        places, levels, classes = [], [], []
+        places, levels, classes, strided = [], [], [], []
         for group in self.groups:
             padded = np.pad(group.order, (0, -len(group.order) % GROUPING), "edge")
             columns, own = self._columns(group), fields[group.labels[0]]
@@ -160,6 +183,8 @@ class Arrangement:
                     level, column
                 ]
                 levels[-1] = rules.levels(own.vertical, heights)
+            if rules.scheme.recipe.stride > 1:
+                strided.append(self._nodes(group, level, column, places[-1], levels[-1]))
             for slot in group.slots:
                 top, count = slot.column // self._width, slot.wet.shape[1]
                 labels[top : top + len(slot.wet), group.start : group.start + count][slot.wet] = (
@@ -168,6 +193,7 @@ class Arrangement:
         spacing = Spacing() if self.unit else self._spacing(places)
         if rules.own_vertical:
             spacing = spacing._replace(upwards=self._in_columns(levels))
+        blended = nodes.joined(strided) if strided else None
         return Mesh(
             places=np.concatenate(places).T / self.unit,
             periods=rules.metric.periods / self.unit,
@@ -178,7 +204,32 @@ class Arrangement:
             parameters=tuple(slot.label for slot in self.slots if fields[slot.label].site is None),
             spacing=spacing,
             regular=tuple(map(self._regular, self.slots)) if rules.smooths else (),
+            nodes=blended and blended._replace(places=blended.places / self.unit),
         )
+
+    def _nodes(
+        self, group: Group, level: Array, column: Array, places: Array, levels: Array
+    ) -> Nodes:
+        """Those of its site, at each of its levels. The arrays are of its points."""
+        site = self._fields[group.labels[0]].site or self._rules.site
+        fields = [*(self._fields[label] for label in group.labels), *self._fields]
+        own = next(own.variable for own in fields if own.site is site)
+        assert own.nodes
+        across, kind = own.nodes, self._rules.classes[group.labels[0]]
+        heights = np.full((1, len(across.places)), np.nan)
+        if group.split:
+            heights = np.ascontiguousarray(across.levels.T)
+            heights = self._rules.levels(own.vertical, heights.ravel()).reshape(heights.shape)
+        corners = level[:, None] * len(across.places) + across.corners[column]
+        each = (
+            np.tile(across.places, (len(heights), 1)),
+            heights.ravel(),
+            np.full(heights.size, kind),
+        )
+        found = Nodes(corners, across.shares[column], *each)
+        # Under the sea floor a level may have no height.
+        usable = np.isnan(found.levels[corners]) == np.isnan(levels)[:, None]
+        return found.mended(usable, places, levels, np.full(len(places), kind))
 
     def _spacing(self, places: list[Array]) -> Spacing:
         """Also sets the `unit`: the median distance from a point to the next."""

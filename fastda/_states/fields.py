@@ -34,10 +34,12 @@ def flat_values(variable: ArrayLike) -> Array:
 class Field:
     """Its value for member k, layer l and point p is at members[k] + layers[l] + points[p].
 
-    A *corner* counts the values of one member as an array of (layers, points) would.
+    A *corner* counts the values of one member as an array of (layers, points) would. With
+    `in_place`, its analysis may go into `source`.
     """
 
-    def __init__(self, variable: Variable, values: ArrayLike) -> None:
+    def __init__(self, variable: Variable, values: ArrayLike, in_place: bool = False) -> None:
+        self.in_place = in_place
         self.variable, self.name, self.sizes = variable, variable.name, variable.sizes
         self.site, self.vertical = variable.site, variable.vertical
         self.source, self._across = flat_values(values), self.site.dimensions if self.site else ()
@@ -101,7 +103,8 @@ class Field:
 
     def clear_of_fills(self, values: Array) -> None:
         """So that an array like `source` can be stored as that was, with none of it lost."""
-        self.variable.missing.step_aside(values, lambda: values != self.source)
+        changed = self.state_mask if values is self.source else lambda: values != self.source
+        self.variable.missing.step_aside(values, changed)
 
     def state_mask(self) -> Array:
         """Which of `source` are values of the state."""
@@ -114,9 +117,11 @@ class Field:
     def observe(self, values: Array, corners: Array, weights: Array) -> Array:
         """The (members, rows) weighted sums, in an array like `source`."""
         layer, point = np.divmod(corners, len(self.points))
+        places = self.layers[layer] + self.points[point]
+        order = np.argsort(places[:, 0])  # to go through memory once
         found = np.empty((len(self.members), len(corners)))
         ranged(blocks.interpolate, len(found), corners.size * len(found))(
-            values, self.members, self.layers[layer] + self.points[point], weights, found
+            values, self.members, (order, places[order], weights[order]), found
         )
         return found
 

@@ -18,6 +18,7 @@ from .layout import option
 from .levels import Vertical
 from .metric import Metric
 from .sites import Site
+from .striding import give_nodes
 from .variables import Variable
 
 OTHERS = "*"  # in bounds: the variables that it does not name
@@ -79,6 +80,9 @@ class Rules:
             )
         self._layered = self._comparable([own.vertical for own in fields if own.vertical])
         _known("updates", [name for names in self._updates.values() for name in names], self._names)
+        if method.recipe.stride > 1 and self.widest:
+            narrowest = min(map(Metric.length, given))
+            give_nodes(fields, self.metric, method.recipe.stride, narrowest)
         self.ends = [own.ends(bounds) for own, bounds in zip(fields, self._ranges(method.bounds))]
         # Variables that the same kinds may update are of one class. The last is of no variable.
         allowed = [tuple(name in names for names in self._updates.values()) for name in self._names]

@@ -10,6 +10,7 @@ from fastda_kernels.jit import Array
 
 from .._analysis.steps.bounds import Range, representable
 from .._formats.missing import Attributes, Missing, packable_range
+from .._geometry.nodes import Nodes
 from .levels import Vertical
 from .sites import Site
 
@@ -44,6 +45,7 @@ class Variable:
         ]
         self.categories = categories
         self.mask: Array | None = None  # where it is not land: (layers or 1, points)
+        self.nodes: Nodes | None = None  # with a stride
         self.land: float | None = None
         self.times = self.sizes.get(str(time), 1)
         self.levels = len(vertical.values) if vertical else 1
@@ -65,6 +67,7 @@ class Variable:
         part = copy.copy(self)
         part.site, part.sizes = site, self.sizes | dict(zip(site.dimensions, site.shape))
         part.mask = None if self.mask is None else self.mask[:, points]
+        part.nodes = self.nodes and self.nodes.of(points)
         if self.vertical:
             values = self.vertical.values
             values = values[:, points] if values.shape[1] > 1 else values

@@ -32,6 +32,12 @@ def staging(path: Path) -> Iterator[Path]:
     sync_directory(path.parent)
 
 
+def start_sync(path: Path) -> None:
+    """Have the disk work on a file while we go on. On Linux, this advice starts its writing."""
+    with contextlib.suppress(AttributeError, OSError), path.open("rb") as stream:
+        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def sync(path: Path) -> None:
     with path.open("r+b") as stream:
         os.fsync(stream.fileno())

@@ -18,7 +18,7 @@ library = fork_safe_lock()
 
 
 @contextlib.contextmanager
-def _alone() -> Iterator[None]:
+def alone() -> Iterator[None]:
     """xarray has a lock of its own on the same library, which its Dask threads take.
 
     It is not re-entrant, so nothing in here may ask xarray to read or write.
@@ -29,14 +29,20 @@ def _alone() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def using() -> Iterator[None]:
+    try:
+        with alone():
+            yield
+    except RuntimeError as error:  # how the library reports a full disk, or a bad checksum
+        raise OSError(errno.EIO, str(error)) from None
+
+
+@contextlib.contextmanager
 def opening(path: Path, mode: Literal["r", "r+", "w"] = "r") -> Iterator["netCDF4.Dataset"]:
     import netCDF4
 
-    try:
-        with _alone(), netCDF4.Dataset(path, mode) as file:
-            yield file
-    except RuntimeError as error:  # how the library reports a full disk, or a bad checksum
-        raise OSError(errno.EIO, str(error)) from None
+    with using(), netCDF4.Dataset(path, mode) as file:
+        yield file
 
 
 @contextlib.contextmanager
@@ -48,7 +54,7 @@ def writing(path: Path) -> Iterator["netCDF4.Dataset"]:
     """
     import netCDF4
 
-    with _alone():
+    with alone():
         file = netCDF4.Dataset(path.name, "w", memory=1 << 16)
         try:
             yield file

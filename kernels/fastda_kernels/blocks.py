@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .jit import Array, inline, kernel
-from .simd import prefetch
+from .simd import LANES, load, load_doubles, prefetch, store
 
 Offsets: TypeAlias = tuple[Array, Array, Array]
 
@@ -63,9 +63,10 @@ def place(
 
 @kernel
 def interpolate(
-    first: int, last: int, source: Array, members: Array, corners: Array, weights: Array, out: Array
+    first: int, last: int, source: Array, members: Array, rows: tuple[Array, ...], out: Array
 ) -> None:
-    """out[k, j] is the sum of weights[j] times member k's values at the offsets corners[j]."""
+    """out[k, order[j]] is the sum of weights[j] times member k's values at offsets corners[j]."""
+    order, corners, weights = rows
     for k in range(first, last):
         given = source[members[k] :]
         for j in range(corners.shape[0]):
@@ -73,7 +74,20 @@ def interpolate(
             for c in range(corners.shape[1]):
                 if weights[j, c]:  # a dry corner holds NaN
                     added += weights[j, c] * given[np.uintp(corners[j, c])]
-            out[k, j] = added
+            out[k, order[j]] = added
+
+
+@inline
+def _add_gaps(given: Array, origin: Array, run: Array, is_whole: bool, sums: Array) -> None:
+    done = run.size & -LANES if is_whole else 0
+    for p in range(0, done, LANES):
+        gaps = load_doubles(given, 0, run[0] + p) - load_doubles(origin, 0, run[0] + p)
+        store(sums, 0, p, load(sums, 0, p) + gaps)
+        store(sums, 1, p, load(sums, 1, p) + gaps * gaps)
+    for p in range(done, run.size):
+        gap = np.float64(given[np.uintp(run[p])]) - origin[np.uintp(run[p])]
+        sums[0, p] += gap
+        sums[1, p] += gap * gap
 
 
 @kernel
@@ -85,15 +99,12 @@ def squares(
     for layer in range(first, last):
         out[layer], origin = 0.0, source[members[0] + layers[layer] :]
         for begin in range(0, points.size, sums.shape[1]):
-            run = points[begin : begin + sums.shape[1]]
+            run, is_whole = points[begin : begin + sums.shape[1]], True
             for p in range(run.size):
                 sums[0, p] = sums[1, p] = 0.0
+                is_whole &= run[p] == run[0] + p
             for k in range(1, members.size):
-                given = source[members[k] + layers[layer] :]
-                for p in range(run.size):
-                    gap = np.float64(given[np.uintp(run[p])]) - origin[np.uintp(run[p])]
-                    sums[0, p] += gap
-                    sums[1, p] += gap * gap
+                _add_gaps(source[members[k] + layers[layer] :], origin, run, is_whole, sums)
             for p in range(run.size):
                 if wet[layer, begin + p]:
                     out[layer] += sums[1, p] - sums[0, p] * sums[0, p] / members.size

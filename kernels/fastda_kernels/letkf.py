@@ -21,14 +21,26 @@ from .bidiagonal import ROWS
 from .innovations import EXTRA_ROWS, VARIANCE
 from .jit import Array, helper, inline, kernel
 from .product import at, four_by_three, multiply, multiply_transposed
-from .simd import LANES, element, largest, lines_at, load_line, splat, sqrt, store_line
+from .simd import (
+    LANES,
+    Lines,
+    absolute,
+    element,
+    largest,
+    lines_at,
+    load_line,
+    splat,
+    sqrt,
+    store_line,
+)
 from .stacks import Stack, fma_four, load_four, scaled, store_four
 from .taper import entries, weighted_sum
 from .tridiagonal import Space, row_of
 
 Ladder: TypeAlias = tuple[Array, Array, Array]
-# Lines for the series or a `Space`; two groups; the weights; Y and d at a tile's observations.
-Scratch: TypeAlias = tuple[Array, Array, Array, Array]
+# Lines for the series or a `Space`; two groups; the weights; Y and d at a tile's observations;
+# and the part of S that the next tile has too.
+Scratch: TypeAlias = tuple[Array, Array, Array, Array, Array]
 
 # Forming S loses about 1e-16 of its trace, beside an identity.
 LARGEST_TRACE = 1e7
@@ -52,6 +64,7 @@ def scratch_shapes(members: int, layers: int, longest: int) -> list[tuple[int, i
         (3 * (members + 4), 4 * LANES),
         (stacks.weight_lines(members) if _may_form(members, layers) else 0, LANES),
         (members + 8, (-(-longest // LANES) | 1) * LANES),
+        ((size + 6) ** 2, LANES),
     ]
 
 
@@ -65,17 +78,38 @@ def rung_for(reach: Array, trace: float) -> int:
 
 
 @helper
-def _gather(seen: Array, near: Array, local: Array) -> None:
+def _gather(seen: Array, near: Array, local: Array, first: int) -> None:
     for k in range(seen.shape[0] - EXTRA_ROWS + 1):
-        for e in range(near.size):
+        for e in range(first, near.size):
             local[k, e] = element(seen, k, near, e)
 
 
 @helper
-def _gram_of_members(space: Space, local: Array, taper: Array) -> None:
-    """S = Y W Yᵀ, and with d as one more member, b = Y W d."""
-    count, tapered = taper.shape[0], space.factors
-    for begin in range(0, count, _CHUNK):
+def _in_common(taper: tuple[Array, Array, Array], tile: int, other: int) -> int:
+    """How many entries two tiles begin with alike, as the levels of a column may."""
+    spans, sources, weights = taper
+    if not 0 <= other < spans.shape[0]:
+        return 0
+    near, own = entries(spans, sources, weights, tile)
+    theirs, lines = entries(spans, sources, weights, other)
+    for e in range(min(near.size, theirs.size)):
+        if near[e] != theirs[e] or largest(absolute(load_line(own, e) - load_line(lines, e))):
+            return e
+    return min(near.size, theirs.size)
+
+
+@helper
+def _copy_gram(space: Space, source: Lines, target: Lines) -> None:
+    for j in range(space.size + 1):
+        for line in range(j * space.stride, j * space.stride + j + 1):
+            store_line(target, line, load_line(source, line))
+
+
+@helper
+def _gram_of_members(space: Space, local: Array, taper: Array, start: int, count: int) -> None:
+    """S = Y W Yᵀ, and with d as one more member, b = Y W d; from entry `start` on."""
+    tapered = space.factors
+    for begin in range(start, count, _CHUNK):
         length = min(_CHUNK, count - begin)
         for j in range(0, space.size + 1, 3):
             first = at(local, j, begin)
@@ -91,6 +125,24 @@ def _gram_of_members(space: Space, local: Array, taper: Array) -> None:
                 four_by_three(
                     at(local, i, begin), tapered, 1, 3, corner, space.stride, length, begin > 0
                 )
+
+
+@helper
+def _gram_in_a_column(
+    space: Space, local: Array, taper: Array, store: Array, kept: int, following: int
+) -> int:
+    """The `store` has the sums over the first `kept` entries; or gets those that the next shares.
+
+    Returns how many it has. The bits are those of one sum over them all.
+    """
+    if kept:
+        _copy_gram(space, lines_at(store, 0), space.matrix)
+    elif following:
+        _gram_of_members(space, local, taper, 0, following)
+        _copy_gram(space, space.matrix, lines_at(store, 0))
+    done = kept if kept else following
+    _gram_of_members(space, local, taper, done, taper.shape[0])
+    return done
 
 
 @helper
@@ -120,7 +172,7 @@ def _costs(size: int, members: int, count: int, poles: int, layers: int) -> tupl
     each = size * (2.3 * size + 6.5 * poles) + (0.0 if among_members else 2.3 * members * count)
     forming = math.inf
     if among_members and _may_form(members, layers):
-        forming = size * size * (2.3 * size + poles + 20 + layers)
+        forming = size * size * (1.2 * size + poles + 30 + layers)
     return shared + each * ((layers + 3) & -4), shared + forming
 
 
@@ -140,7 +192,7 @@ def _size(members: int, count: int, poles: int, layers: int) -> int:
 @helper
 def _update(space: Space, poles: int, stack: Stack, taper: Array, scratch: Scratch) -> None:
     """Put a stack through a decomposed S."""
-    _, groups, weights, local = scratch
+    _, groups, weights, local, _ = scratch
     members, count, layers = stack[0].shape[0] - 2, taper.shape[0], stack[3]
     top, middle, bottom = 0, members + 4, 2 * (members + 4)
     x = lines_at(groups, 4 * top)
@@ -194,18 +246,21 @@ def analyze(
     `analyze_precise`.
     """
     spans, sources, weights = taper
-    lines, groups, _, local = scratch
+    lines, groups, _, local, _ = scratch
     members, (width, layers) = seen.shape[0] - EXTRA_ROWS, layout
-    left = 0
+    left = gathered = kept = decomposed = 0  # the last three count entries, from the first
     for tile in range(spans.shape[0]):
         near, own = entries(spans, sources, weights, tile)
+        common = _in_common(taper, tile, tile - 1)
+        gathered, kept = min(gathered, common), kept * (kept <= common)
+        decomposed *= decomposed == common == near.size
         # The trace of S bounds its eigenvalues.
         trace = largest(weighted_sum(near, own, seen, members + VARIANCE))
         left += not trace <= LARGEST_TRACE
         if not 0 < trace <= LARGEST_TRACE:
             continue
-        _gather(seen, near, local)
-        column, count = (start + tile) * LANES, near.size
+        _gather(seen, near, local, gathered)
+        column, count, gathered = (start + tile) * LANES, near.size, near.size
         rung, low = rung_for(rational[0], trace), rung_for(chebyshev[0], trace)
         poles, terms = rational[1][rung], chebyshev[1][low]
         size = _size(members, count, poles, layers)
@@ -219,11 +274,14 @@ def analyze(
                 )
             continue
         space = tridiagonal.carve(lines_at(lines, 0), size)
-        if size == members:
-            _gram_of_members(space, local, own)
-        else:
-            _gram_of_observations(space, local, own, members, groups)
-        tridiagonal.decompose(space, rational[2][int(size < members), rung, :poles])
+        if not decomposed:
+            if size < members:
+                _gram_of_observations(space, local, own, members, groups)
+            else:
+                following = _in_common(taper, tile, tile + 1)
+                kept = _gram_in_a_column(space, local, own, scratch[4], kept, following)
+            tridiagonal.decompose(space, rational[2][int(size < members), rung, :poles])
+            decomposed = count
         _update(space, poles, (rows, column, width, layers), own, scratch)
     return left
 
@@ -271,7 +329,7 @@ def analyze_precise(
         if trace <= LARGEST_TRACE:
             continue
         local = scratch[3]
-        _gather(seen, near, local)
+        _gather(seen, near, local, 0)
         for e in range(near.size):
             ratio = seen[members + VARIANCE, near[e]] / _MOST_PRECISE
             if ratio > 1:

@@ -250,36 +250,44 @@ def mark_reached(
 def refine(
     start: int,
     targets: tuple[Array, Array],
-    observations: tuple[Array, Array, Array],
+    observations: tuple[Array, Array],
     allowed: Array,
+    across: tuple[Array, Array, Array],
+    columns: Array,
     radius: float,
-    spans: Array,
-    sources: Array,
-    distances: Array,
-    factors: Array,
+    out: tuple[Array, Array, Array, Array],
 ) -> tuple[int, int]:
-    """Find what multiplies each weight of an unshared taper, and drop the entries that come to 0.
+    """Multiply in what the levels and kinds give, and drop the entries that come to 0.
 
-    `targets` is their levels and classes; `observations` their levels, kinds, and the stretch of
-    their distances. Levels are in vertical half-widths, or NaN. allowed[kind, class] is 1 or 0.
+    Each tile stands at one of the `columns`, a tile of the horizontal taper `across`. `targets` is
+    their levels and classes; `observations` their levels and kinds. Levels are in vertical
+    half-widths, or NaN. allowed[kind, class] is 1 or 0. `out` is a taper, and room for its factors:
+    with a `radius` the lines are distances, and the factors are kept apart.
     Returns the number of entries, and the most of any tile.
     """
-    levels, kinds, stretch = observations
+    (levels, kinds), (spans, sources, lines, factors) = observations, out
+    # What has no level goes first, so that the tiles of a column begin alike.
+    turns = 1 + (columns.size > across[0].shape[0])
     kept = longest = 0
     for tile in range(spans.shape[0]):
-        begin, end, column = spans[tile, 0], spans[tile, 1], (start + tile) * LANES
+        near, given = entries(across[0], across[1], across[2], columns[tile])
+        first = (start + tile) * LANES
         spans[tile, 0] = spans[tile, 2] = kept
-        for entry in range(begin, end):
-            j = sources[entry]
-            gap = absolute(load(targets[0], 0, column) - levels[j])
-            distance = load_line(distances, entry) * stretch[j]
-            factor = if_less(gap, math.inf, _weight(gap), 1.0) * gather(
-                allowed, kinds[j], targets[1], column
-            )
-            sources[kept] = j
-            store_line(distances, kept, distance)
-            store_line(factors, kept, factor)
-            kept += largest(if_less(distance, radius, factor, 0.0)) > 0
+        for turn in range(turns):
+            for e, j in enumerate(near):
+                if turns > 1 and math.isnan(levels[j]) == turn:
+                    continue
+                gap = absolute(load(targets[0], 0, first) - levels[j])
+                factor = if_less(gap, math.inf, _weight(gap), 1.0)
+                factor *= gather(allowed, kinds[j], targets[1], first)
+                line, sources[kept] = load_line(given, e), j
+                if radius:
+                    store_line(factors, kept, factor)
+                    store_line(lines, kept, line)
+                    kept += largest(if_less(line, radius, factor, 0.0)) > 0
+                else:
+                    store_line(lines, kept, line * factor)
+                    kept += largest(line * factor) > 0
         spans[tile, 1] = kept
         longest = max(longest, kept - spans[tile, 0])
     return kept, longest

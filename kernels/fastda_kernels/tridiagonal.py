@@ -178,9 +178,12 @@ def decompose(space: Space, poles: Array) -> None:
 
 
 @helper
-def _reflect(space: Space, group: Lines, back: bool) -> None:
-    """Take a group to where S is tridiagonal, or `back`. Three at a time, for fewer stores."""
-    last, minus = space.size - space.size % 3, splat(-1.0)
+def _reflect(space: Space, group: Lines, back: bool, reach: int) -> None:
+    """Take a group to where S is tridiagonal, or `back`. Three at a time, for fewer stores.
+
+    It goes as far as the three among which is row `reach`.
+    """
+    last, minus = reach - reach % 3, splat(-1.0)
     for turn in range(0, last + 1, 3):
         i = turn if back else last - turn
         length = min(i + 2, space.size)
@@ -218,7 +221,7 @@ def apply(space: Space, poles: int, group: Lines, out: Lines) -> None:
     Row `size` of `out` gets the group's products with (I + S)⁻¹ b.
     """
     size = space.size
-    _reflect(space, group, False)
+    _reflect(space, group, False, size)
     shifts = zeros()
     for i in range(size):
         shifts = fma_four(load_four(group, i), load_line(space.solution, i), shifts)
@@ -235,23 +238,47 @@ def apply(space: Space, poles: int, group: Lines, out: Lines) -> None:
             own = scaled(load_four(space.work, i), load_line(factors, 2 * i))
             y = fma_four(y, load_line(factors, 2 * i + 1), own)
             store_four(out, i, fma_four(y, one, load_four(out, i)))
-    _reflect(space, out, True)
+    _reflect(space, out, True, size)
 
 
 @helper
-def _reflect_each(
-    space: Space, weights: Lines, count: int, apart: int, step: int, group: Lines
-) -> None:
-    """Reflect back `count` vectors, which start `apart` lines from each other and go by `step`."""
-    for first in range(0, count, 4):
-        for v in range(4):
-            vector = lines_at(weights, min(first + v, count - 1) * apart)
-            for k in range(space.size):
-                store_line(group, 4 * k + v, load_line(vector, k * step))
-        _reflect(space, group, True)
-        for v in range(min(4, count - first)):
-            for k in range(space.size):
-                store_line(weights, (first + v) * apart + k * step, load_line(group, 4 * k + v))
+def _reflect_rows(space: Space, weights: Lines, group: Lines) -> None:
+    """Take back what is left of the diagonal, by the reflectors that are no longer than that."""
+    size = space.size
+    for first in range(size - 3, -4, -4):
+        shared = max(first + 1, 0) // 3 * 3
+        for v in range(4 if shared else 0):
+            for k in range(shared - 1):
+                store_line(group, 4 * k + v, load_line(weights, (first + v) * size + k))
+        if shared:
+            _reflect(space, group, True, shared - 1)
+        for j in range(max(first, 0), first + 4):
+            row = lines_at(weights, j * size)
+            for k in range(shared - 1):
+                store_line(row, k, load_line(group, 4 * k + j - first))
+            for i in range(shared, j + 1):
+                u = row_of(space, i)
+                along = 0.0 - dot(u, row, i)
+                for k in range(i):
+                    store_line(row, k, fma(along, load_line(u, k), load_line(row, k)))
+
+
+@helper
+def _reflect_corners(space: Space, weights: Lines) -> None:
+    """The rest of the way: each reflector on both sides of the top left corner that it spans."""
+    size = space.size
+    lower = Space(size, size, weights, *space[3:])
+    u, p, q = space.work, lines_at(space.work, size), lines_at(space.work, 2 * size)
+    for k in range(2 * size):
+        store_line(u, k, splat(0.0))
+    for turn in range(1, size + 2):  # as in `_reduce`, each is applied during the next one's pass
+        i = min(turn, size)
+        v = row_of(space, i)
+        _sweep(lower, i, u, p, v, q)
+        half = dot(q, v, i) * 0.5
+        for k in range(i):
+            store_line(u, k, load_line(v, k))
+            store_line(p, k, load_line(v, k) * half - load_line(q, k))
 
 
 @inline
@@ -289,5 +316,8 @@ def form(space: Space, poles: int, scale: float, weights: Lines, group: Lines) -
         store_line(weights, size * size + i, load_line(space.solution, i) * scale)
         for j in range(i):
             store_line(weights, i * size + j, load_line(weights, j * size + i))
-    _reflect_each(space, weights, size, 1, size, group)
-    _reflect_each(space, weights, size + 1, size, 1, group)
+    _reflect_rows(space, weights, group)
+    _reflect_corners(space, weights)
+    for i in range(size):
+        for j in range(i):
+            store_line(weights, j * size + i, load_line(weights, i * size + j))

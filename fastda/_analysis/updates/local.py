@@ -2,14 +2,19 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from fastda_kernels import letkf as kernels
-from fastda_kernels.innovations import EXTRA_ROWS
+from fastda_kernels.innovations import EXTRA_ROWS, USED
 from fastda_kernels.jit import Array
+from fastda_kernels.simd import LANES
 
 from ..._geometry.localization import Localizer, Neighbours, Places, Taper
 from ..._geometry.taper_pieces import Pieces
 from ..._system import buffers
-from ..tile_by_tile import Scratch
+from ..._system.threads import ranged
+from ..strides import Patch, patches
+from ..tiles import Scratch
 from ..view import Sight, View
 from . import ladders
 
@@ -61,5 +66,26 @@ def bind_local(view: View, neighbours: Neighbours) -> Callable[[], None]:
     def update() -> None:
         view.decorrelate()
         run(work.rows, layout)
+
+    return update
+
+
+def bind_strided(view: View, neighbours: Neighbours, stride: int) -> Callable[[], None]:
+    work, tiles, nodes = view.work, LocalTiles(view.seen), neighbours.localizer.nodes(stride)
+    runs = [(run, nodes.of(run)) for run in patches(nodes, work.members, 0, work.width)]
+    reached = view.touched = np.empty(work.width)
+
+    def solve(first: int, last: int) -> None:
+        for run, own in runs[first:last]:
+            patch = Patch(own, neighbours, tiles, view.row(USED), work.members)
+            layout = work.width, work.grid.variables
+            patch.bind(slice(None))(work.rows, run.start // LANES, layout)
+            reached[run] = patch.reached(slice(None))
+
+    solve_all = ranged(solve, len(runs), work.pass_cost * work.members)
+
+    def update() -> None:
+        view.decorrelate()
+        solve_all()
 
     return update

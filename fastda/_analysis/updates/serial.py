@@ -15,7 +15,7 @@ from ..._geometry.localization import Localizer, Neighbours, Places, Taper, ever
 from ..._geometry.taper_pieces import Pieces
 from ..._system import buffers, memory
 from ..._system.threads import ranged
-from ..tile_by_tile import Scratch
+from ..tiles import Scratch
 from ..view import Sight, View
 from ..workspace import Workspace
 

@@ -133,7 +133,7 @@ def test_a_full_disk(cli, dataset, monkeypatch):
 def test_a_killed_command(cli, dataset):
     line = f"{LINE} --ensemble {MEMBERS} --memory 1GB --analysis"
     before = Path("m0.nc").read_bytes()
-    stalling = "import time, fastda._formats.stores as s; s.Stored.put = lambda *a: time.sleep(99)"
+    stalling = "import time, fastda._formats.changing as c; c.Stored.put = lambda *_:time.sleep(99)"
     command = [sys.executable, "-c", f"{stalling}; from fastda._cli.main import main; main()"]
     with subprocess.Popen([*command, *line.split(), "new"]) as process:
         while not list(Path().glob(".new.partial/*/result/new/*.nc")):

@@ -1,0 +1,70 @@
+"""An update by weights that are solved at nodes, and interpolated to the points between."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from fastda_kernels import blending, stacks
+from fastda_kernels.jit import Array
+from fastda_kernels.simd import LANES
+from fastda_kernels.taper import local_sums
+
+from .._geometry.localization import Neighbours
+from .._geometry.nodes import Nodes
+from .._system import buffers
+from .tiles import TileUpdate
+
+_PATCH_VALUES, _AT_ONCE = 2**21, 2**17  # of weights: that a thread holds, and solves for in cache
+_ENOUGH_PATCHES, _SMALLEST_PATCH = 8, 2048
+
+
+def patches(nodes: Nodes, members: int, first: int, last: int) -> list[slice]:
+    """Runs of whole tiles. Nodes at their edges are solved twice, so they are long."""
+    fitting = _PATCH_VALUES // members**2 * len(nodes.corners) // len(nodes.places)
+    size = min(fitting, max((last - first) // _ENOUGH_PATCHES, _SMALLEST_PATCH))
+    size = buffers.padded(max(size, 1))
+    return [slice(begin, min(begin + size, last)) for begin in range(first, last, size)]
+
+
+class Patch:
+    """The weights for a run of whole tiles. `used` is in the order of the `neighbours`."""
+
+    def __init__(
+        self, nodes: Nodes, neighbours: Neighbours, tiles: TileUpdate, used: Array, members: int
+    ) -> None:
+        self._nodes, self._members, count = nodes, members, len(nodes.places)
+        self._solved = buffers.aligned(count, buffers.padded((members + 1) * members))
+        self._reached = np.empty(count)
+        step = buffers.padded(max(_AT_ONCE // members**2, 1))
+        for first in range(0, count, step):
+            self._solve(np.arange(first, min(first + step, count)), neighbours, tiles, used)
+
+    def _solve(self, some: Array, neighbours: Neighbours, tiles: TileUpdate, used: Array) -> None:
+        """An update is linear, so its weights are what it makes of the identity."""
+        members, count, width = self._members, len(some), buffers.staggered(len(some))
+        padded = np.pad(some, (0, -count % LANES), "edge")
+        own = self._nodes
+        taper = neighbours.around(own.places[padded].T, own.levels[padded], own.classes[padded])
+        reached = np.empty((1, len(padded)))
+        local_sums(0, len(taper.spans), *taper.arrays, used[None], reached)
+        rows = buffers.aligned(members + 2, buffers.staggered(members * width))
+        layers = rows[:, : members * width].reshape(members + 2, members, width)
+        layers[np.arange(members), np.arange(members)] = 1
+        scratch = tiles.scratch(members, taper.longest)
+        tiles.update(scratch, 0, tiles.prepared(taper), rows, (width, members))
+        solved = self._solved[some[0] : some[-1] + 1, : (members + 1) * members]
+        solved.reshape(count, members + 1, members)[...] = layers[:-1, :, :count].transpose(2, 0, 1)
+        self._reached[some] = reached[0, :count]
+
+    def reached(self, points: slice) -> Array:
+        """Above 0 at those of its points whose nodes a used observation reaches."""
+        return (self._reached[self._nodes.corners[points]] * self._nodes.shares[points]).sum(axis=1)
+
+    def bind(self, points: slice) -> Callable[[Array, int, tuple[int, int]], None]:
+        """A call that takes the rows, the tile at which the points start, and the layout."""
+        members, own = self._members, self._nodes
+        lines = max(stacks.weight_lines(members), self._solved.shape[1])
+        scratch = buffers.lines(lines), buffers.lines(8 * (members + 4))
+        given = self._solved, own.corners[points], own.shares[points]
+        return functools.partial(blending.blend, scratch, *given)

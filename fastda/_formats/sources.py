@@ -1,0 +1,174 @@
+"""A member's file or store, open for reading: as xarray decodes it, and as it is stored."""
+
+import contextlib
+import functools
+from collections.abc import Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import xarray
+
+from fastda_kernels.jit import Array
+
+from .._system import netcdf_lock
+from .grib import is_grib
+from .missing import Attributes, declares_missing
+from .stores import open_lazily, open_netcdf, refusing
+
+Key: TypeAlias = tuple[int | slice, ...]
+
+
+def _comparable(attributes: Attributes) -> dict[str, object]:
+    """NaN equals itself here, and 1 does not equal 1.0."""
+    return {
+        name: (own.dtype, own.tobytes()) if isinstance(own, np.ndarray | np.generic) else repr(own)
+        for name, own in attributes.items()
+    }
+
+
+def _of_the_file(attributes: Attributes) -> dict[str, object]:
+    return _comparable({n: own for n, own in attributes.items() if declares_missing(n)})
+
+
+class _Reader:
+    """Two variables with equal `headers` mean the same by the same stored values."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    @functools.cached_property
+    def dataset(self) -> xarray.Dataset:
+        return open_lazily(self._path)
+
+    @property
+    def headers(self) -> Mapping[Hashable, object]:
+        return {}
+
+    def stored(self, name: Hashable, key: Key) -> Array:
+        """Of a variable among the `headers`."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        if "dataset" in vars(self):
+            self.dataset.close()
+
+
+class _Netcdf(_Reader):
+    """xarray's store keeps the handle, and opens it again if it had too many."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._store = path, open_netcdf(path)
+
+    @functools.cached_property
+    def dataset(self) -> xarray.Dataset:
+        return open_lazily(self._path, store=self._store)
+
+    @functools.cached_property
+    def headers(self) -> Mapping[Hashable, object]:
+        with refusing(self._path), netcdf_lock.library:
+            file = self._store.ds
+            shared = _of_the_file(file.__dict__)
+            return {
+                name: (own.dimensions, own.shape, own.dtype, _comparable(own.__dict__), shared)
+                for name, own in file.variables.items()
+            }
+
+    def stored(self, name: Hashable, key: Key) -> Array:
+        with netcdf_lock.library:
+            own = self._store.ds.variables[name]
+            own.set_auto_maskandscale(False)
+            own.set_auto_chartostring(False)
+            with netcdf_lock.alone():
+                return np.asarray(own[key or ...])
+
+    def close(self) -> None:
+        self._store.close()
+
+
+class _Zarr(_Reader):
+    def __init__(self, path: Path) -> None:
+        import zarr
+
+        with refusing(path):
+            group = zarr.open_group(str(path), mode="r", **_as_they_are(zarr.__version__))
+            self._path, self._arrays = path, dict(group.arrays())
+            self._shared = _of_the_file(dict(group.attrs))
+
+    @functools.cached_property
+    def headers(self) -> Mapping[Hashable, object]:
+        return {
+            name: (
+                getattr(getattr(own, "metadata", None), "dimension_names", "of format 2"),
+                (own.shape, own.dtype, repr(own.fill_value)),
+                (_comparable(dict(own.attrs)), self._shared),
+            )
+            for name, own in self._arrays.items()
+        }
+
+    def stored(self, name: Hashable, key: Key) -> Array:
+        return np.asarray(self._arrays[str(name)][key or ...])
+
+
+def _as_they_are(version: str) -> dict[str, bool]:
+    """A store's consolidated metadata may be out of date."""
+    return {} if version.startswith("2.") else {"use_consolidated": False}
+
+
+_open: dict["Source", _Reader] = {}
+
+
+class Source(NamedTuple):
+    """An input that each process opens once, when it first reads it.
+
+    xarray's own handles close when they are collected, on any thread and without the lock.
+    """
+
+    path: Path
+    command: str  # since a cluster outlives the command, and the file may then change
+    is_zarr: bool
+
+    @property
+    def _reader(self) -> _Reader:
+        with netcdf_lock.library:
+            if self not in _open:
+                kind = _Zarr if self.is_zarr else _Reader if is_grib(self.path) else _Netcdf
+                _open[self] = kind(self.path)
+            return _open[self]
+
+    @property
+    def dataset(self) -> xarray.Dataset:
+        with netcdf_lock.library:
+            return self._reader.dataset
+
+    @property
+    def headers(self) -> Mapping[Hashable, object]:
+        return self._reader.headers
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError) as error:
+            raise ValueError(f"{self.path} cannot be read: {error}") from None
+
+    def stored(self, name: Hashable, key: Key) -> Array:
+        with self._reading():
+            return self._reader.stored(name, key)
+
+    def read(self, name: Hashable, index: dict[Hashable, int | slice]) -> xarray.Variable:
+        """Decoded. A dimension that the index lacks has length one."""
+        own = self.dataset.variables[name]
+        with self._reading(), contextlib.nullcontext() if self.is_zarr else netcdf_lock.library:
+            return own.isel(dict.fromkeys(own.dims, 0) | index).load()
+
+    def close(self) -> None:
+        with netcdf_lock.library:
+            if self in _open:
+                _open.pop(self).close()
+
+
+def close_sources() -> None:
+    """For a cluster's workers, so that they keep no hold on the user's files."""
+    for source in list(_open):
+        source.close()

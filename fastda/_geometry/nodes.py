@@ -1,0 +1,124 @@
+"""With a stride: the few points at which a filter is solved, and how the others blend those."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._errors import warn
+from .._grid import Grid
+from . import interpolation
+from .trees import tree
+
+_COARSEST = 0.5  # of the half-width
+
+
+class Nodes(NamedTuple):
+    """Each point has a row of `corners` and of `shares`. The rest is of the nodes, as in a mesh."""
+
+    corners: Array
+    shares: Array
+    places: Array  # (nodes, 3)
+    levels: Array
+    classes: Array
+
+    def of(self, points: Array | slice) -> "Nodes":
+        """For some of the points, with only the nodes that those need."""
+        shares, corners = self.shares[points], self.corners[points]
+        corners = np.where(
+            shares > 0, corners, corners[np.arange(len(shares)), shares.argmax(1), None]
+        )
+        needed, corners = np.unique(corners, return_inverse=True)
+        own = self.places[needed], self.levels[needed], self.classes[needed]
+        return Nodes(corners.reshape(shares.shape), shares, *own)
+
+    def gaps(self, places: Array, periods: Array) -> Array:
+        """From each point, at these places, to each of its corners."""
+        gaps = np.abs(self.places[self.corners] - places[:, None])
+        return np.sqrt(np.square(np.minimum(gaps, periods - gaps)).sum(axis=2))
+
+    def mended(self, usable: Array, places: Array, levels: Array, classes: Array) -> "Nodes":
+        """With only the `usable` corners. A point that has none becomes a node."""
+        corners, shares = self.corners.copy(), self.shares * usable
+        alone = np.flatnonzero(~shares.any(axis=1))
+        corners[alone, 0], shares[alone, 0] = len(self.places) + np.arange(len(alone)), 1
+        each = zip(self[2:], (places, levels, classes))
+        joined = (np.concatenate([own, more[alone]]) for own, more in each)
+        return Nodes(corners, shares / shares.sum(axis=1, keepdims=True), *joined).of(slice(None))
+
+
+def joined(each: Sequence[Nodes]) -> Nodes:
+    """The points of one after those of another."""
+    starts = np.cumsum([0, *(len(own.places) for own in each)])
+    most = max(own.corners.shape[1] for own in each)
+
+    def widened(own: Array) -> Array:
+        return np.pad(own, ((0, 0), (0, most - own.shape[1])))
+
+    parts = [
+        Nodes(widened(own.corners) + start, widened(own.shares), *own[2:])
+        for own, start in zip(each, starts)
+    ]
+    return Nodes(*map(np.concatenate, zip(*parts)))
+
+
+def on_axes(
+    shape: Sequence[int], wraps: Sequence[bool], strides: Sequence[int]
+) -> tuple[Array, Array]:
+    """Linear in the indices. The last point of an axis is a node too, unless that wraps."""
+    indices, axes = np.indices(shape).reshape(len(shape), -1), []
+    for index, length, closes, stride in zip(indices, shape, wraps, strides):
+        below = index - index % stride
+        above = np.minimum(below + stride, length - (not closes))
+        share = (index - below) / np.maximum(above - below, 1)
+        pairs = np.column_stack([below, above % length]), np.column_stack([1 - share, share])
+        axes.append(interpolation.Stencil(*pairs, 0 * index, index >= 0))
+    corners, shares = interpolation.product(axes, shape, math.prod(shape))[:2]
+    needed = shares.any(axis=0)
+    return corners[:, needed], shares[:, needed]
+
+
+def on_a_mesh(places: Array, each: int) -> tuple[Array, Array]:
+    """A node in the middle of each cluster of at most `each` points, so as dense as those are.
+
+    A point blends its four nearest, by the weights of Franke and Little, which fall to zero at the
+    fifth and so have no jump.
+    """
+    known = np.flatnonzero(np.isfinite(places).all(axis=1))
+    order, edges = known[tree(places[known], leaf=1).indices], np.array([0, len(known)])
+    while np.diff(edges).max() > each:  # as the tree halves them
+        edges = np.union1d(edges, (edges[1:] + edges[:-1]) // 2)
+    cluster, own = np.repeat(np.arange(len(edges) - 1), np.diff(edges)), places[order]
+    centres = np.add.reduceat(own, edges[:-1]) / np.diff(edges)[:, None]
+    nodes = order[np.lexsort([np.square(own - centres[cluster]).sum(axis=1), cluster])[edges[:-1]]]
+    if len(nodes) < 5:
+        return np.arange(len(places))[:, None], np.ones((len(places), 1))
+    gaps, near = tree(places[nodes]).query(np.nan_to_num(places), 5)
+    least = 1e-9 * gaps[:, 4:] + 1e-100
+    shares = np.square((gaps[:, 4:] - gaps[:, :4] + least) / (gaps[:, :4] + least))
+    return nodes[near[:, :4]], shares / shares.sum(axis=1, keepdims=True)
+
+
+def among(places: Array, corners: Array, shares: Array) -> Nodes:
+    """All the points stand for nodes, and a node's level is its number among them."""
+    return Nodes(corners, shares, places, np.arange(len(places)), np.zeros(len(places), np.int64))
+
+
+def of_a_grid(grid: Grid, stride: int) -> Nodes:
+    shape = grid.points
+    places = np.zeros((math.prod(shape), 3))
+    places[:, 3 - len(shape) :] = np.indices(shape).reshape(len(shape), -1).T
+    wraps = np.broadcast_to(grid.periodic, len(shape)).tolist()
+    return among(places, *on_axes(shape, wraps, [stride] * len(shape))).of(slice(None))
+
+
+def warn_if_coarse(stride: int, spacing: float, halfwidth: float) -> None:
+    """`spacing` is the usual distance between nodes."""
+    if spacing > _COARSEST * halfwidth:
+        warn(
+            f"stride={stride} is coarse: it solves at points {spacing / halfwidth:.2g} half-widths "
+            "apart, which loses accuracy. Keep that to a third"
+        )
