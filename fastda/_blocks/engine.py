@@ -1,9 +1,10 @@
 """Where a state's values are, and who works on them. That changes the cost, never the answer."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from .._formats.slabs import Chunks
+from .._formats.staging import T
 from .._states.fields import Field
 from .._states.gathering import Members
 from .._states.outline import Outline
@@ -15,6 +16,9 @@ from .partition import Partition
 
 class Engine(Protocol):
     def chunks(self, site: Site, variables: list[Variable]) -> Chunks: ...
+
+    def each(self, jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
+        """The results of jobs that need none of the state's values."""
 
     def run(
         self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]]

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from fastda_kernels.jit import Array
 
 from .._formats.slabs import Chunks
+from .._formats.staging import on_threads
 from .._states.fields import Field
 from .._states.gathering import Members
 from .._states.outline import Outline
@@ -22,6 +23,8 @@ class InMemory:
             Field(own, outline.dataset[own.name], own.name in in_place) for own in outline.variables
         ]
         self.arrays: dict[str, Array] = {}
+
+    each = staticmethod(on_threads)
 
     def chunks(self, site: Site, variables: list[Variable]) -> Chunks:
         return [(length,) for length in site.shape]

@@ -11,6 +11,7 @@ from dask.utils import parse_bytes
 from fastda_kernels.jit import Array
 
 from .._formats.slabs import Chunks, split
+from .._formats.staging import on_threads
 from .._states.fields import Field
 from .._states.gathering import Members
 from .._states.outline import Outline
@@ -50,6 +51,8 @@ class OnDask:
     def __init__(self, dataset: xarray.Dataset) -> None:
         self._dataset = dataset
         self.arrays: dict[str, dask.array.Array] = {}
+
+    each = staticmethod(on_threads)
 
     def chunks(self, site: Site, variables: list[Variable]) -> Chunks:
         largest = max(variables, key=lambda own: self._dataset[own.name].size)

@@ -8,7 +8,7 @@ import functools
 import math
 import pickle
 import shutil
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic
@@ -18,7 +18,7 @@ import xarray
 
 from .._formats.scratch_array import ScratchArray
 from .._formats.slabs import SLAB, Chunks, Index, merged, slices
-from .._formats.staging import Runner
+from .._formats.staging import Runner, T
 from .._formats.stores import chunk_lengths
 from .._states.fields import Field
 from .._states.gathering import Members
@@ -84,6 +84,9 @@ class OnDisk:
             [own for own, unit in zip(variables, units) if not fits and math.prod(unit) > 1]
         )
         return merged(site.shape, common if fits else [1] * len(common), most)
+
+    def each(self, jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
+        return self._run(jobs, what)
 
     def _unpack(self, variables: list[Variable]) -> None:
         jobs = []

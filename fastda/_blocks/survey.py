@@ -25,7 +25,10 @@ class Survey:
     def __init__(
         self, outline: Outline, table: Table, observed: Observed | None, engine: Engine
     ) -> None:
-        self.outline, self.located = outline, Located(outline, table, observed is not None)
+        self.outline, self.located = (
+            outline,
+            Located(outline, table, observed is not None, engine.each),
+        )
         sites: dict[Site | None, list[int]] = {}
         for label, own in enumerate(outline.variables):
             sites.setdefault(own.site, []).append(label)

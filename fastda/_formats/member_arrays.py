@@ -117,7 +117,7 @@ class MemberArray(BackendArray):
         else:
             part = source.read(self._name, index).transpose(*index, missing_dims="ignore")
             values = self._missing(source).blanked(np.asarray(part, self.dtype))
-        given = np.require(values, self.dtype, "CW") if out is None else np.asarray(values)
+        given = np.require(values, self.dtype, ["C", "W"]) if out is None else np.asarray(values)
         out = given if out is None else out
         read, flat, exact = given.reshape(-1), out.reshape(-1), bool(self.plain)
         for first in range(0, flat.size, _IN_CACHE):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import xarray
@@ -53,7 +53,8 @@ def changes(new: xarray.Variable, old: xarray.Variable, may_dry: bool = False) -
     return between
 
 
-class Whole(NamedTuple):
+@dataclass
+class Whole:
     """`Changes` that are all of a variable, so that nothing of its old values is needed."""
 
     new: xarray.Variable

@@ -1,4 +1,4 @@
-"""Which of many observations are in reach of a block of points, whatever its shape."""
+"""Which of many observations may be in reach of a block of points. The block finds which are."""
 
 import itertools
 
@@ -6,24 +6,21 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .trees import tree
-
 _MOST_CELLS = 2**20  # along an axis, so that three make one integer
-_AROUND = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+_FINE = 2  # cells to the reach
+_AROUND = np.array(list(itertools.product(range(-_FINE, _FINE + 1), repeat=3)))
 
 
 class Nearby:
-    """Observations at (count, 3) positions, sorted into cells as wide as their reach."""
+    """Observations at (count, 3) positions, sorted into cells."""
 
     def __init__(self, positions: Array, periods: Array, reach: float) -> None:
-        self._positions = positions
-        self._reach = reach * (1 + 1e-9)
+        side = reach * (1 + 1e-9) / _FINE
         self._wraps = np.isfinite(periods)
-        self._box = np.where(self._wraps, periods, 0)
         self._origin = np.where(self._wraps, 0, positions.min(axis=0))
-        lengths = np.where(self._wraps, periods, np.maximum(np.ptp(positions, axis=0), self._reach))
-        self._counts = np.clip(lengths // self._reach, 1, _MOST_CELLS).astype(np.int64)
-        self._sides = np.maximum(lengths / self._counts, self._reach)
+        lengths = np.where(self._wraps, periods, np.maximum(np.ptp(positions, axis=0), side))
+        self._counts = np.clip(lengths // side, 1, _MOST_CELLS).astype(np.int64)
+        self._sides = np.maximum(lengths / self._counts, side)
         keys = self._keys(self._cells(positions))
         self._order = np.argsort(keys)
         self._sorted = keys[self._order]
@@ -45,7 +42,4 @@ class Nearby:
         first, last = (np.searchsorted(self._sorted, keys, side) for side in ("left", "right"))
         counts = last - first
         near = self._order[np.repeat(last - counts.cumsum(), counts) + np.arange(counts.sum())]
-        inside = np.where(places < np.where(self._wraps, self._box, np.inf), places, 0)
-        block = tree(inside, balanced=False, periods=self._box if self._wraps.any() else None)
-        gaps = block.query(self._positions[near], distance_upper_bound=self._reach)[0]
-        return np.sort(near[np.isfinite(gaps)])
+        return np.sort(near)

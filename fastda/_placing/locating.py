@@ -12,6 +12,7 @@ from fastda_kernels.jit import Array
 
 from .._errors import warn
 from .._formats.missing import EVERYTHING
+from .._formats.staging import Runner, in_turn
 from .._formats.tables.columns import bare
 from .._grid import AXES
 from .._states.layout import option
@@ -26,11 +27,10 @@ from .._tables.reading import to_the_state
 from .._tables.table import Table
 from . import probing
 from .member_by_member import Term, columns
-from .probing import Probe
+from .probing import Placing, Probe
 from .statuses import BAD, DRY, EARLY, IMPOSSIBLE, LATE, MISSING, OTHER, OUTSIDE, STATUSES, USED
 
 _NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and --dimensions"
-_AT_ONCE = 2**15  # rows
 
 
 class Conversion(NamedTuple):
@@ -48,7 +48,10 @@ class Located:
     Which corners are wet takes the values to know: see `settle`.
     """
 
-    def __init__(self, outline: Outline, table: Table, own_operator: bool) -> None:
+    def __init__(
+        self, outline: Outline, table: Table, own_operator: bool, run: Runner = in_turn
+    ) -> None:
+        self._run = run
         self.outline, self.table, count = outline, table, len(table.values)
         self.status = np.where(np.isnan(table.values), MISSING, USED).astype(np.int8)
         self.set_aside(table.flagged, BAD)
@@ -271,14 +274,7 @@ class Located:
                 self.layers[rows] = nearest_levels(vertical, heights)
         if own and label is not None and len(rows):
             self._convert(rows, own)
-            parts = [slice(first, first + _AT_ONCE) for first in range(0, len(rows), _AT_ONCE)]
-            probes = [
-                self._probe(
-                    rows[p], own, site, positions[p], None if heights is None else heights[p]
-                )
-                for p in parts
-            ]
-            self.probes[label] = Probe(*map(np.concatenate, zip(*probes)))
+            self.probes[label] = self._probe(rows, own, site, positions, heights)
             self.terms += self._terms(own, rows, positions)
 
     def _terms(self, own: Variable, rows: Array, positions: Array) -> Iterator[Term]:
@@ -294,7 +290,9 @@ class Located:
         rows, positions = rows[used], positions[used]
         for part, shares in turning or [(own, np.ones(1))]:
             assert part.site
-            points, weights, *_ = part.site.stencil(positions, self._wet_columns(part))
+            across = part.site.stencil(positions, self._wet_columns(part))
+            assert across
+            points, weights, *_ = across
             heights = self.heights(part.vertical) if part.vertical else None
             moments = self.moments[rows] * (part.times > 1)
             yield Term(
@@ -354,10 +352,29 @@ class Located:
     def _probe(
         self, rows: Array, own: Variable, site: Site, positions: Array, heights: Array | None
     ) -> Probe:
-        across = site.stencil(positions, self._wet_columns(own))
-        found, inside = probing.probe(own, rows, across, heights, self._stacks(own, rows))
-        self.status[rows[~inside]] = OUTSIDE
-        return found.subset(self.status[rows] == USED)
+        stacks = self._stacks(own, rows)
+        # Each job on a cluster must first sort the points of a mesh.
+        size = max(probing.AT_ONCE, 0 if site.rectilinear else site.count // 2)
+        vertical = own.vertical and dataclasses.replace(own.vertical, own=None)
+        jobs = [
+            Placing(
+                site,
+                vertical,
+                rows[p],
+                positions[p],
+                heights if heights is None else heights[p],
+                stacks[p],
+            )
+            for p in np.array_split(np.arange(len(rows)), -(-len(rows) // size))
+        ]
+        run = self._run if len(jobs) > 1 and jobs[0].is_light else in_turn
+        each = (
+            found or job(self._wet_columns(own))
+            for job, found in zip(jobs, run(jobs, "rows placed"))
+        )
+        probe = probing.joined(filter(None, each))
+        self.status[np.setdiff1d(rows, probe.rows, assume_unique=True)] = OUTSIDE
+        return probe.subset(self.status[probe.rows] == USED)
 
 
 def _in_any_case(name: str, fields: list[str]) -> str:

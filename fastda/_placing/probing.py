@@ -1,5 +1,7 @@
 """The corners and weights by which rows read a field."""
 
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +10,10 @@ from fastda_kernels.jit import Array
 
 from .._geometry.interpolation import Stencil
 from .._states.levels import Vertical
-from .._states.variables import Variable
+from .._states.sites import Site
 from .member_by_member import among
 
+AT_ONCE = 2**15  # rows
 _LEAST_WEIGHT = 1e-13  # of the nearest corner, for a position on an edge between dry ones
 
 
@@ -26,22 +29,55 @@ class Probe(NamedTuple):
         return Probe(*(part[rows] for part in self))
 
 
-def probe(
-    own: Variable, rows: Array, across: Stencil, heights: Array | None, stacks: Array
-) -> tuple[Probe, Array]:
-    """Also which of the rows are inside. `stacks` says which time and category each is of."""
-    assert own.site
+@dataclass
+class Placing:
+    """Some rows of one variable, which any thread or machine may place.
+
+    `stacks` says which time and category each is of. `wet` is as for `Site.stencil`.
+    """
+
+    site: Site
+    vertical: Vertical | None
+    rows: Array
+    positions: Array
+    heights: Array | None
+    stacks: Array
+
+    def __call__(self, wet: Callable[[], Array] | None = None) -> Probe | None:
+        """Of the rows that are inside. None if that cannot be known without `wet`."""
+        found = []
+        for first in range(0, len(self.rows), AT_ONCE):
+            part = slice(first, first + AT_ONCE)
+            if (across := self.site.stencil(self.positions[part], wet)) is None:
+                return None
+            found.append(_probe(self, part, across))
+        return joined(found)
+
+    @property
+    def is_light(self) -> bool:
+        """Levels that differ from column to column would take longer to send than to use."""
+        return self.vertical is None or self.vertical.values.shape[1] == 1
+
+
+def joined(probes: Iterable[Probe]) -> Probe:
+    return Probe(*map(np.concatenate, zip(*probes)))
+
+
+def _probe(own: Placing, part: slice, across: Stencil) -> Probe:
+    rows, levels = own.rows[part], len(own.vertical.values) if own.vertical else 1
     points, weights, nearest, inside = across
     layers, each = np.zeros_like(points), np.arange(len(rows))
-    if own.vertical and heights is not None and own.levels > 1:
-        layers, shares, closer, within = _among_levels(own.vertical, points, heights)
+    if own.vertical and own.heights is not None and levels > 1:
+        layers, shares, closer, within = _among_levels(own.vertical, points, own.heights[part])
         inside = inside & within[each, nearest]
         weights = ((weights * within)[:, :, None] * shares).reshape(len(rows), -1)
         nearest = 2 * nearest + closer[each, nearest]
         points, layers = points.repeat(2, axis=1), layers.reshape(len(rows), -1)
-    layers = layers + own.levels * stacks[:, None]
+    layers = layers + levels * own.stacks[part, None]
     weights[each, nearest] = np.maximum(weights[each, nearest], _LEAST_WEIGHT)
-    return Probe(rows, layers * own.site.count + points, weights, nearest.astype(np.int8)), inside
+    return Probe(rows, layers * own.site.count + points, weights, nearest.astype(np.int8)).subset(
+        inside
+    )
 
 
 def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Array, ...]:

@@ -157,13 +157,13 @@ class Site:
         part.count, part.points = len(points), self.points[points]
         return part
 
-    def stencil(self, positions: Array, wet: Callable[[], Array]) -> Stencil:
-        """`wet` gives the columns that are. It is needed where a dry point may hide a wet one."""
+    def stencil(self, positions: Array, wet: Callable[[], Array] | None) -> Stencil | None:
+        """`wet` gives the columns that are. None without it, if a dry point may hide one."""
         if not self.rectilinear:
             found = self._scattered.stencil(positions)
             if not self._scattered.crowded(np.unique(found.corners)).any():
                 return found
-            return self._without_hiding(wet()).stencil(positions)
+            return self._without_hiding(wet()).stencil(positions) if wet else None
         axes = [
             self._along(axis, own) for axis, own in zip(self.axes, positions.T) if axis.dimension
         ]

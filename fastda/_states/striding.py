@@ -31,7 +31,9 @@ def give_nodes(fields: Sequence[Variable], metric: Metric, stride: int, halfwidt
         spacings.append(float(np.sqrt(6 * usual / max(_axes(site), 1))))
         return found.mended(usable, places, found.levels, found.classes)
 
-    for own in (own for own in fields if own.site):
+    for own in fields:
+        if own.site is None:
+            continue
         found = of_site(own.site)
         heights = own.vertical.values if own.vertical else np.full((1, 1), np.nan)
         heights = np.broadcast_to(heights, (len(heights), own.site.count))

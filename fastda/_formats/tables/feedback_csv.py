@@ -27,4 +27,6 @@ def write_feedback(path: Path, frame: pandas.DataFrame) -> None:
             safe.isetitem(place, column.map({cell: _as_text(cell) for cell in column.unique()}))
         except TypeError:  # lists, say
             safe.isetitem(place, column.map(_as_text))
+    for place in (place for place, dtype in enumerate(safe.dtypes) if dtype == "float64"):
+        safe.isetitem(place, safe.iloc[:, place].astype(object))  # Python spells them faster
     safe.to_csv(path, index=False, compression=None)
