@@ -20,7 +20,9 @@ import ocean
 import reading
 import small
 import streaming
+import strides
 import threadpoolctl
+import whole_command
 import workloads
 from timing import one_thread
 
@@ -31,7 +33,8 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
-        *(ocean.global_ocean, streaming.larger_than_memory),
+        *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
+        streaming.larger_than_memory,
         *(
             small.ratios,
             small.self_tuning,

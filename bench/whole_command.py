@@ -17,6 +17,7 @@ from timing import process, seconds
 
 _FLOOR = Path(__file__).with_name("floor.py")
 _HALFWIDTH, _VERTICAL = 4, "500m"  # the first in grid points
+_UNSET = "_THREADS", "DONTWRITEBYTECODE"  # of the environment
 _SPARSE, _DENSE = 0.2, 2  # observations to a column
 
 
@@ -25,11 +26,13 @@ class Case(NamedTuple):
     gigabytes: float
     members: int = 40
     one_file: bool = False
+    levels: bool = False  # whether it is also timed with a vertical half-width
+    rounds: int = 1
 
 
 CASES = (
-    Case("netCDF 4", 0.05),
-    Case("netCDF 4", 0.6),
+    Case("netCDF 4", 0.05, levels=True, rounds=3),
+    Case("netCDF 4", 0.6, levels=True, rounds=3),
     Case("netCDF 4", 2),
     Case("netCDF 4", 0.6, members=20),
     Case("netCDF 4", 0.6, members=100),
@@ -74,34 +77,34 @@ def _timed(out, cores, *arguments):
     shutil.rmtree(out, ignore_errors=True)
     os.sync()
     chosen = sorted(os.sched_getaffinity(0))[:cores]
-    own = {name: value for name, value in os.environ.items() if not name.endswith("_THREADS")}
+    own = {name: value for name, value in os.environ.items() if not name.endswith(_UNSET)}
     return seconds(
         lambda: process(*arguments, env=own, preexec_fn=lambda: os.sched_setaffinity(0, chosen))
     )
 
 
-def measure(folder, paths, halfwidth, rounds=3):
+def measure(folder, case):
     """The median seconds of the floor and of each command, which take turns."""
-    out = folder / "new"
+    (paths, halfwidth), out = write_case(folder, case), folder / "new"
     line = "-m", "fastda", "assimilate", "--ensemble", *paths, "--halfwidth", halfwidth, "--quiet"
     sparse, dense = (
         (*line, "--analysis", out, "--observations", folder / f"{name}.csv")
         for name in ("sparse", "dense")
     )
     levels = "--vertical-halfwidth", _VERTICAL
-    commands = {
+    quick = {
         "floor": (1, _FLOOR, out, *paths),
         "sparse": (1, *sparse),
         "with feedback": (1, *sparse, "--feedback", out / "feedback.csv"),
         "dense": (1, *dense),
         "dense, stride 3": (1, *dense, "--stride", 3),
-        "sparse, levels": (1, *sparse, *levels),
-        "dense, levels": (1, *dense, *levels),
         "sparse, two cores": (2, *sparse),
         "dense, two cores": (2, *dense),
     }
-    times = [[_timed(out, *own) for own in commands.values()] for _ in range(rounds)]
-    return dict(zip(commands, map(statistics.median, zip(*times))))
+    slow = {"sparse, levels": (1, *sparse, *levels), "dense, levels": (1, *dense, *levels)}
+    times = [[_timed(out, *own) for own in quick.values()] for _ in range(case.rounds)]
+    found = dict(zip(quick, map(statistics.median, zip(*times))))
+    return found | {name: _timed(out, *own) for name, own in slow.items() if case.levels}
 
 
 def against_the_floor(folder, cases=CASES):
@@ -112,14 +115,19 @@ def against_the_floor(folder, cases=CASES):
     and syncs. The half-width is 4 grid points. A sparse table has one row to five columns, which
     puts some 50 in reach of each; a dense one has ten times as many. The middle columns are times
     over the floor's. The last are for a sparse and a dense table: the time with a vertical
-    half-width of 500 m over that without, and the speed-up on two cores.
+    half-width of 500 m over that without, and the speed-up on two cores. The first two rows are
+    medians of three runs, and the others single ones.
     """
+    with tempfile.TemporaryDirectory() as scratch:  # to compile
+        measure(Path(scratch), Case("netCDF 4", 0.002, levels=True))
     rows, over = [], ["sparse", "with feedback", "dense", "dense, stride 3"]
     for case in cases:
         with tempfile.TemporaryDirectory() as scratch:
-            took = measure(Path(scratch), *write_case(Path(scratch), case))
+            took = measure(Path(scratch), case)
         pairs = [
             ", ".join(f"{(took[f'{n}, {more}'] / took[n]) ** power:.2f}" for n in over[::2])
+            if f"sparse, {more}" in took
+            else ""
             for more, power in (("levels", 1), ("two cores", -1))
         ]
         title = case.kind + ", one file" * case.one_file
