@@ -17,6 +17,7 @@ import baselines
 import large
 import llvmlite.binding
 import ocean
+import programs
 import reading
 import small
 import streaming
@@ -34,7 +35,7 @@ SECTIONS = {
     for section in (
         *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
         *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
-        streaming.larger_than_memory,
+        *(streaming.larger_than_memory, programs.a_program, programs.options_of_operations),
         *(
             small.ratios,
             small.self_tuning,

@@ -15,6 +15,7 @@ with _quietly():
     from ._geometry.localization import gaspari_cohn
     from ._grid import Grid
     from ._models.custom import RK4Model
+    from ._models.external import ExternalModel
     from ._models.kuramoto import KuramotoSivashinsky
     from ._models.lorenz96 import Lorenz96
     from ._noise import ModelNoise
@@ -40,6 +41,7 @@ __all__ = [
     "AdaptiveInflation",
     "DivergenceError",
     "EnKF",
+    "ExternalModel",
     "Grid",
     "IterativeEAKF",
     "KuramotoSivashinsky",

@@ -154,5 +154,31 @@ def checked_ensemble(
     return ensemble, grid
 
 
+def checked_static(static: object, grid: Grid) -> Array:
+    """Flat members on the grid."""
+    members = _checks.floats("static", members_first(static))
+    if members.shape[1:] not in (grid.shape, (grid.size,)) or len(members) < 2:
+        wanted = ", ".join(map(str, grid.shape))
+        raise ValueError(
+            f"static must have shape (members, {wanted}) with at least 2 members, got "
+            f"{members.shape}"
+        )
+    if not all_finite(flat(members)):
+        _checks.finite_members("static", members)
+    return flat(members)
+
+
+def with_static(
+    value: object, grid: Grid | None, static: object, screen: Callable[[str, Array, int], bool]
+) -> tuple[Array, Grid, Array | None]:
+    """As `checked_ensemble`, and the static members if any. With those, one state will do."""
+    if static is None:
+        return *checked_ensemble(value, grid, screen=screen), None
+    given = _checks.floats("ensemble", members_first(value))
+    is_alone = given.ndim == 1 or (grid is not None and given.shape == checked_grid(grid).shape)
+    ensemble, grid = checked_ensemble(given[None] if is_alone else given, grid, 1, screen)
+    return ensemble, grid, checked_static(static, grid)
+
+
 def flat(ensemble: Array) -> Array:
     return ensemble if ensemble.ndim == 2 else ensemble.reshape(len(ensemble), -1)

@@ -255,3 +255,32 @@ class AdaptiveInflation:
         factor = share * local + (1 - share) * np.where(used > 0, self.flat[:, None], 1)
         self.prior = spread * factor
         return factor.ravel()
+
+
+def joined(ensemble, static, weight):
+    """Members with the ensemble's mean, whose covariance is its own plus the weighted static."""
+    x, s = ((own - own.mean(axis=0)) / np.sqrt(max(len(own) - 1, 1)) for own in (ensemble, static))
+    both = np.vstack([x, np.sqrt(weight) * s])
+    return ensemble.mean(axis=0) + both * np.sqrt(len(both) - 1)
+
+
+def hybrid_mean(ensemble, static, weight, operator, values, std, to_state):
+    """The Kalman mean of each point, by the summed covariance and errors over the taper."""
+    covariance = weight * np.cov(static.T) + (np.cov(ensemble.T) if len(ensemble) > 1 else 0)
+    mean = ensemble.mean(axis=0)
+    found, innovation = mean.copy(), values - operator @ mean
+    for point, weights in enumerate(to_state):
+        h, errors = operator[near := weights > 0], np.diag(std[near] ** 2 / weights[near])
+        found[point] += (
+            covariance[point]
+            @ h.T
+            @ np.linalg.solve(h @ covariance @ h.T + errors, innovation[near])
+        )
+    return found
+
+
+def influence(observed, std, to_state):
+    y = _parts(observed)[1] / std
+    sizes = np.array([np.linalg.eigvalsh(y * weights @ y.T).clip(0) for weights in to_state])
+    dfs = (sizes / (1 + sizes)).sum(axis=1)
+    return dfs, np.sqrt(np.divide(sizes.sum(axis=1), dfs, np.ones_like(dfs), where=dfs > 0)) - 1

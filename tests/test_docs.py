@@ -1,7 +1,12 @@
 """The examples, and the code and commands in the manual, do what they say."""
 
+import os
 import re
 import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +30,15 @@ def test_an_example_follows_its_truth(example, tmp_path):
     if "dapper" in example.stem:
         pytest.importorskip("dapper")
     assert float(python(example, cwd=tmp_path).stdout.split("RMSE")[-1]) < 0.35
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_compiled_model_is_cycled_from_the_command_line(tmp_path):
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    printed = subprocess.check_output(
+        ["sh", ROOT / "examples" / "program" / "run.sh"], cwd=tmp_path, env=os.environ | path
+    )
+    assert float(printed.split(b"RMSE")[-1]) < 0.35
 
 
 def test_a_short_run_of_the_atmosphere_beats_climatology(tmp_path):

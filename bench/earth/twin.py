@@ -48,7 +48,8 @@ class Score(NamedTuple):
 
     @property
     def spread(self):
-        return statistics.geometric_mean(self.spreads.values()) / self.error if self.errors else 0
+        spreads = self.spreads.values()
+        return statistics.geometric_mean(spreads) / self.error if spreads and all(spreads) else 0
 
 
 @functools.lru_cache(1)
@@ -73,9 +74,11 @@ def _lost(said):
     return [str(own.message) for own in said if own.category is fastda.LostTrackWarning]
 
 
-def run(case, method, seed, cycles=None, **options):
+def run(case, method, seed, cycles=None, members=None, spoil=None, **options):
+    """`members` keeps only so many, and ``spoil(tables, seed)`` changes the observations."""
     cycles = cycles or case.cycles
-    members, truths, tables = nature(case, seed, cycles)
+    first, truths, tables = nature(case, seed, cycles)
+    members, tables = first.isel(member=slice(members)), spoil(tables, seed) if spoil else tables
     aside, scored, means, variances = [0.0], min(80, 2 * cycles // 3), [], []
 
     def model(dataset, steps):
@@ -89,7 +92,10 @@ def run(case, method, seed, cycles=None, **options):
         if cycle > scored:
             means.append({name: own.values.mean(axis=0) for name, own in ensemble.items()})
             variances.append(
-                {name: own.values.var(axis=0, ddof=1) for name, own in ensemble.items()}
+                {
+                    name: own.values.var(axis=0, ddof=int(len(own) > 1))
+                    for name, own in ensemble.items()
+                }
             )
         aside.append(aside[0] - started)
         aside[0] += time.process_time() - started
@@ -119,7 +125,7 @@ def run(case, method, seed, cycles=None, **options):
     error, spread = _by_level((mean - true) ** 2), _by_level(variance)
     last = {"member": slice(-40, None)}
     end, climate = (
-        _by_level(((own - true) ** 2).isel(last)) for own in (mean, members.mean("member"))
+        _by_level(((own - true) ** 2).isel(last)) for own in (mean, first.mean("member"))
     )
     return Score(
         *({name: float((own[name] ** 2).mean() ** 0.5) for name in own} for own in (error, spread)),

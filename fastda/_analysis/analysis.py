@@ -15,6 +15,7 @@ from .._geometry.localization import Localizer
 from .._geometry.mesh import Geometry, Mesh
 from .._geometry.network import Network
 from .._grid import Grid
+from . import hybrid
 from .adaptation.inflator import Inflator
 from .adaptation.radius import Radius
 from .context import Context
@@ -60,6 +61,11 @@ class Analysis:
         dtype: np.dtype[np.floating],
         context: Context,
     ) -> None:
+        if context.static is not None:
+            hybrid.refuse_if_alone(
+                recipe, members, isinstance(grid, Mesh) and bool(grid.parameters)
+            )
+            bind = functools.partial(hybrid.bind_hybrid, recipe, bind)
         self.recipe, self._bind, self.context = recipe, bind, context
         self.work, source = self._workspaces(members, grid)
         self.localizer = Localizer(grid, recipe.halfwidth) if recipe.halfwidth else None
@@ -88,6 +94,10 @@ class Analysis:
                 )
         self.remember: list[Callable[[], None]] = []
         self.after: list[Callable[[], object]] = []
+        if weight := recipe.perturbation_relaxation:
+            remember, blend = perturbations.bind_blending(self.work, weight)
+            self.remember.append(remember)
+            self.after.append(blend)
         if recipe.relaxation:
             remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
             self.remember.append(remember)
@@ -127,6 +137,9 @@ class Analysis:
 
     def keep_past(self, lag: int) -> Past:
         """Before the first cycle: become a smoother."""
+        if self.recipe.perturbation_relaxation or self.context.static is not None:
+            which = "perturbation_relaxation" if self.context.static is None else "static members"
+            raise ValueError(f"lag cannot update the past with {which}; leave out one of the two")
         self.past = past = Past(self.work, lag, self.context)
         if self._smoothing:  # it inflates, by scale
             offset = functools.partial(past.offsetting, self._source, _in_turn, self._smoothing)
@@ -178,7 +191,7 @@ class Analysis:
             self.update = self.inflate = self.guard = self._learn_radius = _nothing
             self._bind_summary()
             if network.layout[0]:
-                view = View(self.work, network, self.localizer, self.recipe.outlier_threshold)
+                view = View(self.work, network, self.localizer, self.recipe)
                 if self.inflator:
                     self.inflate, self.guard = self.inflator.bind(view)
                 if self.radius and self.radius.horizontal:
@@ -193,7 +206,7 @@ class Analysis:
         """Once the forecast is in the workspace. The network must not be empty."""
 
         def look() -> View:
-            view = View(self.work, network, None, self.recipe.outlier_threshold)
+            view = View(self.work, network, None, self.recipe)
             view.observe(values, self.scale)
             return view
 
@@ -234,9 +247,12 @@ class Analysis:
 
     def _assimilate(self, view: View, forecast: Array, out: Array, values: Array) -> None:
         self._note_prior(forecast)
-        self.update()
+        self._update(view)
         reached = view.reached() if self._keeps_the_unreached else None
         self.finish(out, None if reached is None else (reached, forecast))
+
+    def _update(self, view: View) -> None:
+        self.update()
 
     def _note_prior(self, uninflated: Array) -> None:
         """Once it is certain that there will be an update."""

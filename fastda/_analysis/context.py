@@ -15,18 +15,21 @@ Memory: TypeAlias = MutableMapping[str, Array]
 class Context:
     """A random stream and the adaptive state: with the ensemble, all that a checkpoint needs."""
 
+    static: Array | None = None  # flat members, which never change
+
     def __init__(
         self, seed: int | np.random.Generator | None = None, memory: Memory | None = None
     ) -> None:
-        self.reset(seed, memory)
-
-    def reset(self, seed: int | np.random.Generator | None, memory: Memory | None) -> None:
         if seed is not None and not isinstance(seed, np.random.Generator):
             _checks.integer("seed", seed, 0)
         if memory is not None and not isinstance(memory, MutableMapping):
             raise TypeError(f"memory must be a dict, got {type(memory).__name__}")
         self._seed = seed
         self.memory: Memory = {} if memory is None else memory
+
+    def become(self, other: "Context") -> None:
+        """Those who are bound to this one go on with the other's contents."""
+        self._seed, self.memory, self.static = other._seed, other.memory, other.static
 
     @property
     def rng(self) -> np.random.Generator:

@@ -57,7 +57,9 @@ class Tally(NamedTuple):
 
 def spreads(members: Array, variables: int) -> Array:
     layers = members.reshape(len(members), variables, -1).swapaxes(0, 1)
-    return np.sqrt([layer.var(axis=0, ddof=1, dtype=float).mean() for layer in layers])
+    return np.sqrt(
+        [layer.var(axis=0, ddof=int(len(layer) > 1), dtype=float).mean() for layer in layers]
+    )
 
 
 def counts(view: Sight | None, variables: int) -> Report:

@@ -10,12 +10,12 @@ from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 from fastda_kernels.taper import local_sums
 
-from .._geometry.localization import Neighbours
+from .._geometry.localization import Neighbours, Taper
 from .._geometry.nodes import Nodes
 from .._system import buffers
 from .tiles import TileUpdate
 
-_PATCH_VALUES, _AT_ONCE = 2**21, 2**17  # of weights: that a thread holds, and solves for in cache
+_PATCH_VALUES, AT_ONCE = 2**21, 2**17  # of weights: that a thread holds, and solves for in cache
 _ENOUGH_PATCHES, _SMALLEST_PATCH = 8, 2048
 
 
@@ -27,6 +27,18 @@ def patches(nodes: Nodes, members: int, first: int, last: int) -> list[slice]:
     return [slice(begin, min(begin + size, last)) for begin in range(first, last, size)]
 
 
+def weights_of(tiles: TileUpdate, taper: Taper, members: int) -> Array:
+    """(members + 1, members, points). An update is linear, so they are what it makes of I."""
+    points = len(taper.spans) * LANES
+    width = buffers.staggered(points)
+    rows = buffers.aligned(members + 2, buffers.staggered(members * width))
+    layers = rows[:, : members * width].reshape(members + 2, members, width)
+    layers[np.arange(members), np.arange(members)] = 1
+    scratch = tiles.scratch(members, taper.longest)
+    tiles.update(scratch, 0, tiles.prepared(taper), rows, (width, members))
+    return layers[:-1, :, :points]
+
+
 class Patch:
     """The weights for a run of whole tiles. `used` is in the order of the `neighbours`."""
 
@@ -36,25 +48,20 @@ class Patch:
         self._nodes, self._members, count = nodes, members, len(nodes.places)
         self._solved = buffers.aligned(count, buffers.padded((members + 1) * members))
         self._reached = np.empty(count)
-        step = buffers.padded(max(_AT_ONCE // members**2, 1))
+        step = buffers.padded(max(AT_ONCE // members**2, 1))
         for first in range(0, count, step):
             self._solve(np.arange(first, min(first + step, count)), neighbours, tiles, used)
 
     def _solve(self, some: Array, neighbours: Neighbours, tiles: TileUpdate, used: Array) -> None:
-        """An update is linear, so its weights are what it makes of the identity."""
-        members, count, width = self._members, len(some), buffers.staggered(len(some))
+        members, count = self._members, len(some)
         padded = np.pad(some, (0, -count % LANES), "edge")
         own = self._nodes
         taper = neighbours.around(own.places[padded].T, own.levels[padded], own.classes[padded])
         reached = np.empty((1, len(padded)))
         local_sums(0, len(taper.spans), *taper.arrays, used[None], reached)
-        rows = buffers.aligned(members + 2, buffers.staggered(members * width))
-        layers = rows[:, : members * width].reshape(members + 2, members, width)
-        layers[np.arange(members), np.arange(members)] = 1
-        scratch = tiles.scratch(members, taper.longest)
-        tiles.update(scratch, 0, tiles.prepared(taper), rows, (width, members))
+        weights = weights_of(tiles, taper, members)
         solved = self._solved[some[0] : some[-1] + 1, : (members + 1) * members]
-        solved.reshape(count, members + 1, members)[...] = layers[:-1, :, :count].transpose(2, 0, 1)
+        solved.reshape(count, members + 1, members)[...] = weights[:, :, :count].transpose(2, 0, 1)
         self._reached[some] = reached[0, :count]
 
     def reached(self, points: slice) -> Array:

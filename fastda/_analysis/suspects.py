@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from fastda_kernels import ensemble as kernels
-from fastda_kernels.innovations import MISFIT, VALUE, VARIANCE, WILD
+from fastda_kernels.innovations import VALUE, WILD
 from fastda_kernels.jit import Array
 
 from .._errors import SuspectInputWarning, members_named
@@ -48,7 +48,7 @@ def warn_of_members(name: str, lows: Array, highs: Array, numbers: Array | None 
 
 
 def warn_of_observations(view: Sight) -> None:
-    surprise = np.sqrt(view.row(MISFIT) / (1 + view.row(VARIANCE)))
+    surprise = view.surprise
     worst = int(surprise.argmax())
     warnings.warn(
         f"wild values in the observations: {view.wild} of them are over {WILD:g} times as far from "

@@ -23,8 +23,9 @@ from .._geometry.nodes import Nodes
 from .._grid import Grid
 from .._system import buffers
 from .._system.threads import ranged
+from .hybrid import Joining, refuse_if_alone
 from .recipe import Recipe
-from .steps.perturbations import relax
+from .steps.perturbations import blend, relax
 from .strides import Patch, patches
 from .suspects import warn_of_observations
 from .tiles import TileUpdate
@@ -43,6 +44,7 @@ class Strip(NamedTuple):
     layers: Array
     points: Array
     wet: Array
+    static: "Strip | None" = None  # the same of the static members, which has no target
 
 
 class Part(NamedTuple):
@@ -54,7 +56,7 @@ class Part(NamedTuple):
 
 def can_stream(recipe: Recipe) -> bool:
     needs_all = recipe.adaptation or recipe.smoothing or recipe.additive_inflation or recipe.rotate
-    return bool(recipe.halfwidth and not needs_all)
+    return bool(recipe.halfwidth and not needs_all and not recipe.control)
 
 
 class Digest(NamedTuple):
@@ -76,14 +78,25 @@ def digest(
     sight: Sight,
     observed: Iterable[Array],
     values: Array,
+    static: Array | None = None,
 ) -> Digest | None:
-    """None if no observation can be used. The `domain` is a grid, or the periods of a mesh."""
+    """None if no observation can be used. The `domain` is a grid, or the periods of a mesh.
+
+    `static` is what the static members show, as `observed` is what the forecast's do.
+    """
+    joining = None if static is None else Joining.of(recipe, sight.members, len(static))
+    if joining and static is not None:
+        refuse_if_alone(recipe, sight.members)
+        sight.observe_static = lambda values: joining.root(static)
     grid = domain if isinstance(domain, Grid) else None
     places = Places.of(sight.network, grid)
     if not sight.take(observed, values, math.sqrt(recipe.inflation)):
         return None
     if sight.wild:
         warn_of_observations(sight)
+    if joining:
+        joining.look(sight, joined := sight.with_members(joining.count))
+        sight.observe_static, sight = None, joined
     sight.decorrelate()
 
     def localizer() -> Localizer:
@@ -128,12 +141,20 @@ class _Job(NamedTuple):
         return solved
 
 
+def _joining(recipe: Recipe, part: Part) -> Joining | None:
+    own = part.strips[0]
+    return Joining.of(recipe, len(own.members), len(own.static.members)) if own.static else None
+
+
 def stream(recipe: Recipe, grid: Geometry, digest: Digest, parts: Sequence[Part]) -> None:
     assert recipe.halfwidth
     neighbours = Neighbours(Localizer(grid, recipe.halfwidth), digest.places)
     tiles = digest.kind.from_notes(digest.notes, neighbours.order)
     job = _Job(recipe, neighbours, tiles, digest.used[neighbours.order])
     before, members = neighbours.candidates, len(parts[0].strips[0].members)
+    height = members + 2
+    if joining := _joining(recipe, parts[0]):
+        members, height = joining.count, height + joining.count + 2
     nodes = neighbours.localizer.nodes(recipe.stride) if recipe.stride > 1 else None
     jobs, cost, largest = [], 0.0, 0
     for part in parts:
@@ -155,7 +176,7 @@ def stream(recipe: Recipe, grid: Geometry, digest: Digest, parts: Sequence[Part]
             for points in _cut(run.start, run.stop, size):
                 _analyze_block(recipe, solved, part, points, room)
 
-    ranged(work, len(jobs), cost, scratch=lambda: (buffers.aligned((members + 2) * largest),))()
+    ranged(work, len(jobs), cost, scratch=lambda: (buffers.aligned(height * largest),))()
 
 
 def _cut(begin: int, end: int, size: int) -> list[slice]:
@@ -169,27 +190,42 @@ def _analyze_block(recipe: Recipe, solved: _Solved, part: Part, tiles: slice, ro
     # Under the sea floor, say, a layer has nothing in this block.
     wanted = [np.flatnonzero(strip.wet[:, points].any(axis=1)) for strip in part.strips]
     width, layers = buffers.staggered(count), sum(map(len, wanted))
-    rows = room[: (members + 2) * buffers.staggered(layers * width)].reshape(members + 2, -1)
-    rows[:, : layers * width].reshape(members + 2, layers, width)[:, :, count:] = 0
-    moves, column = [], 0
+    joining, whole = _joining(recipe, part), (0, layers * width // LANES)
+    height, column = members + 2 + (joining.count + 2 if joining else 0), layers * width
+    both = room[: height * buffers.staggered(column)].reshape(height, -1)
+    both[:, :column].reshape(height, layers, width)[:, :, count:] = 0
+    rows, joined = both[: members + 2], both[members + 2 :]
+    moves, start = [], 0
     for strip, kept in zip(part.strips, wanted):
         offsets = strip.members, strip.layers[kept], strip.points[points]
         wet = strip.wet[kept, points]
-        blocks.pick(rows, column, width, strip.source, offsets, wet)
+        blocks.pick(rows, start, width, strip.source, offsets, wet)
+        if joining and (own := strip.static):
+            theirs = own.members, own.layers[kept], own.points[points]
+            blocks.pick(joined[joining.kept :], start, width, own.source, theirs, wet)
         changed = wet & (reached[:count] > 0)
-        moves.append((rows, column, width, strip.source, offsets, changed, strip.target))
-        column += len(kept) * width
+        moves.append((rows, start, width, strip.source, offsets, changed, strip.target))
+        start += len(kept) * width
 
-    whole = 0, column // LANES, rows
-    ensemble.split(*whole, max(column, 1), math.sqrt(recipe.inflation), rows[:members])
+    ensemble.split(*whole, rows, max(column, 1), math.sqrt(recipe.inflation), rows[:members])
+    perturbations = rows[:members, :column]
+    if recipe.perturbation_relaxation:
+        before = perturbations.copy()
     if recipe.relaxation:
-        ensemble.measure_variance(*whole)
+        ensemble.measure_variance(*whole, rows)
         prior = rows[-1, :column].copy()
-    update(rows, (width, layers))
+    if joining:
+        static = joined[joining.kept :]
+        ensemble.split(*whole, static, max(column, 1), joining.static_scale, static[:-2])
+        joining.update(rows, joined, lambda: update(joined, (width, layers)))
+    else:
+        update(rows, (width, layers))
+    if recipe.perturbation_relaxation:
+        blend(perturbations, before, recipe.perturbation_relaxation)
     if recipe.relaxation:
-        ensemble.measure_variance(*whole)
-        relax(rows[:members, :column], prior, rows[-1, :column], recipe.relaxation)
-    failed = ensemble.merge(*whole, max(column, 1), rows[:members])
+        ensemble.measure_variance(*whole, rows)
+        relax(perturbations, prior, rows[-1, :column], recipe.relaxation)
+    failed = ensemble.merge(*whole, rows, max(column, 1), rows[:members])
     single = any(strip.target.itemsize == 4 for strip in part.strips)
     if failed or (single and np.abs(rows[-2:, :column]).max(initial=0) > 1e38):
         raise analysis_blew_up()

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from .._geometry.network import Network, checked_predictions
 from .._grid import Grid, ring
 from .._system import buffers
 from .._system.threads import ranged
+from .recipe import Recipe
 from .workspace import Workspace
 
 if TYPE_CHECKING:
@@ -32,14 +33,20 @@ class Sight:
 
     `seen` is the array that `fastda_kernels.innovations` describes. Its column j belongs to the
     user's observation ``order[j]``. With no grid, the network must be `Sites`.
+
+    With static members, `static_seen` is their Y, and the forecast's variance has theirs in it.
     """
+
+    # From the values, a root of the static covariance at the observations, in the user's order.
+    observe_static: Callable[[Array], Array] | None = None
+    static_seen: Array | None = None
 
     def __init__(
         self,
         members: int,
         grid: Geometry | None,
         network: Network,
-        limit: float | None,
+        recipe: Recipe,
         order: Array | None = None,
     ) -> None:
         self.members, self.network, self.count = members, network, network.layout[0]
@@ -47,7 +54,7 @@ class Sight:
         self._indices = placement.flat_indices(network, grid) if isinstance(grid, Grid) else None
         self.order = np.minimum(np.arange(width), self.count - 1) if order is None else order
         self.seen = buffers.aligned(members + kernels.EXTRA_ROWS, width)
-        self.limit = limit or math.inf
+        self.limit, self._k_factor = recipe.outlier_threshold or math.inf, recipe.k_factor
         self.used = self.wild = 0
         self._whitener: tuple[Array, Array] | None = None
 
@@ -75,10 +82,57 @@ class Sight:
         )
 
     def _fill(self, values: Array) -> int:
+        if self._k_factor or self.observe_static:
+            return self._fill_and_weigh(values)
         self.wild, self.used = divmod(
             self._read(self.limit, self.network.std, values), kernels.EACH_WILD
         )
         return self.used
+
+    def _fill_and_weigh(self, values: Array) -> int:
+        self._read(math.inf, self.network.std, values)
+        misfit, variance, used, rejected, precision = self.seen[self.members + 1 : -1]
+        if self.observe_static:
+            self.static_seen = self.observe_static(values).take(self.order, axis=1)
+            self.static_seen *= precision
+            variance += np.einsum("kj,kj->j", self.static_seen, self.static_seen)
+        rejected[:] = misfit > self.limit**2 * (variance + 1)
+        used -= rejected
+        self._surprise = np.sqrt(used * misfit / (variance + 1))
+        self.used, self.wild = int(used.sum()), int((self._surprise > kernels.WILD).sum())
+        factor = used
+        if self._k_factor:
+            # Sakov and Sandery's variance, in a form that does not cancel.
+            more = 2 * variance + 1 + variance * misfit / self._k_factor**2
+            factor = used * np.sqrt((np.sqrt(variance**2 + more) + variance) / more)
+        if self._k_factor or rejected.any():
+            self.seen[: self.members + 1] *= factor
+            misfit *= factor**2
+            variance *= factor**2
+            precision *= factor
+            if self.static_seen is not None:
+                self.static_seen *= factor
+        return self.used
+
+    @property
+    def surprise(self) -> Array:
+        """Each innovation over its expected size, with the error that the user gave it."""
+        if self._k_factor:
+            return self._surprise
+        return np.sqrt(self.row(kernels.MISFIT) / (1 + self.row(kernels.VARIANCE)))
+
+    def static_variance(self) -> Array:
+        """In the user's order and units."""
+        assert self.static_seen is not None
+        precision = np.where(self.row(kernels.USED), self.row(kernels.PRECISION), 1)
+        return (np.square(self.static_seen).sum(axis=0) / precision**2)[self.sequence]
+
+    def with_members(self, members: int) -> Self:
+        """Of the same observations, with a `seen` of its own to be filled from ours."""
+        other = copy.copy(self)
+        other.members = members
+        other.seen = buffers.aligned(members + kernels.EXTRA_ROWS, self.seen.shape[1])
+        return other
 
     @functools.cached_property
     def sequence(self) -> Array:
@@ -135,15 +189,16 @@ class View(Sight):
 
     neighbours: Neighbours | None
     touched: Array | None = None  # set by an update that goes further than the taper
+    solved: "View | None" = None  # with static members: that of the joined ensemble
 
     def __init__(
-        self, work: Workspace, network: Network, localizer: Localizer | None, limit: float | None
+        self, work: Workspace, network: Network, localizer: Localizer | None, recipe: Recipe
     ) -> None:
         self.work, self.neighbours = work, None
         if localizer:
             self.neighbours = Neighbours(localizer, Places.of(network, work.grid))
         order = self.neighbours.order if self.neighbours else None
-        super().__init__(work.members, work.grid, network, limit, order)
+        super().__init__(work.members, work.grid, network, recipe, order)
         self.direct = self._indices is not None and network.window is None
         if self.direct and self._indices is not None:
             self.columns = work.columns(self._indices[self.order])
@@ -186,8 +241,8 @@ class View(Sight):
 
     def alongside(self, work: Workspace) -> "View":
         """For updating other layers at the same points. Its `seen` is to be copied from ours."""
-        other = copy.copy(self)
-        other.work, other.direct, other.seen = work, False, buffers.aligned(*self.seen.shape)
+        other = self.with_members(work.members)
+        other.work, other.direct = work, False
         return other
 
     def _predict(self, values: Array, inflated: float) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._analysis.influence import NAMES
 from .._analysis.report import Report, counts
 from .._analysis.view import Sight
 from .._placing import member_by_member
@@ -13,6 +14,7 @@ from .._placing.batch import Batch
 from .._placing.feedback import Feedback, figures_of, moments
 from .._placing.statuses import USED
 from .._states.gathering import Members
+from . import influence_fields
 from .jobs import Outcome
 from .survey import Probes, Survey
 
@@ -23,11 +25,12 @@ class Account:
         self.located = survey.located
         self._rows = {label: own.rows for label, own in survey.located.probes.items()}
         self._counted, self._figures = counts(None, len(survey.outline.names)), Report()
+        self._spreading = slice(int(survey.outline.rules.scheme.recipe.control), None)
         self.chosen: dict[str, float | str] = {}  # the half-widths that set themselves
 
     def note_observed(self, stage: str, observed: Array) -> None:
         """Of the "forecast" or the "analysis", at all the rows."""
-        self._feedback.note(stage, np.arange(observed.shape[1]), moments(observed))
+        self._feedback.note(stage, np.arange(observed.shape[1]), moments(observed[self._spreading]))
 
     def note_member_by_member(self, analysis: Members) -> None:
         terms = self.located.terms
@@ -35,7 +38,7 @@ class Account:
         rows = rows[self.located.status[rows] == USED]
         seen = np.zeros((len(analysis.which), len(rows)))
         member_by_member.observe(terms, analysis, rows, seen)
-        self._feedback.note("analysis", rows, moments(seen))
+        self._feedback.note("analysis", rows, moments(seen[self._spreading]))
 
     def note_innovations(self, batch: Batch, sight: Sight) -> None:
         self._feedback.note_rejections(batch, sight)
@@ -47,7 +50,10 @@ class Account:
             sum(block.clipped for own in found for block in own),
         )
         variances = np.zeros((2, len(outline.names), 2))
-        straddling, sums = [np.empty(0, int)], [np.empty((len(outline.members), 0))]
+        straddling, sums = (
+            [np.empty(0, int)],
+            [np.empty((len(outline.members), 0))[self._spreading]],
+        )
         changes = ((block.changes for block in own) for own in found)
         for label, probe, changed in self._survey.each(probes, changes):
             variances[:, label] += changed.before, changed.after
@@ -62,6 +68,25 @@ class Account:
         )
         self._feedback.note("analysis", rows, moments(whole))
         self._figures = figures_of(self.located, self._counted, variances[0], variances[1], clipped)
+        self._note_influence(found)
+
+    def _note_influence(self, found: list[Iterable[Outcome]]) -> None:
+        outline, each = self._survey.outline, dict[int, Array]()
+        for partition, outcomes in zip(self._survey.partitions, found):
+            site = partition.site
+            numbers = np.arange(site.count).reshape(site.shape)
+            for block, outcome in zip(partition.blocks, outcomes):
+                if not outcome.influence:
+                    return
+                for label, own in zip(partition.labels, outcome.influence):
+                    if label not in each:
+                        each[label] = np.empty((*own.shape[:2], site.count), own.dtype)
+                    each[label][:, :, np.ravel(numbers[tuple(block.values())])] = own
+        each = {label: own for label, own in sorted(each.items()) if outline.variables[label].site}
+        self._figures["influence"] = influence_fields.as_dataset(outline, each)
+        for label, own in each.items():
+            means = np.nansum(own, axis=(1, 2), dtype=float) / max(np.isfinite(own[0]).sum(), 1)
+            self._figures["variables"][outline.names[label]] |= zip(NAMES, means.tolist())
 
     def report(self) -> Report:
         return self._figures | self._feedback.report(self._survey.partly_missing) | self.chosen

@@ -17,6 +17,7 @@ from .._formats.staging import Staging, changes
 from .._states.layout import Layout
 from .._states.outline import Outline
 from .._states.roles import grid_dimensions, is_time, member_dimension
+from .._states.variables import Variable
 from .._tables import sources
 from .._tables.reading import Reading
 from .._tables.table import names_in
@@ -30,6 +31,8 @@ def plain_layout(
 ) -> Layout | None:
     """If neither the options nor the files call for a Dataset. It names the grid's dimensions."""
     files, dataset, layout = state.files, state.numbered.dataset, state.numbered.layout
+    if len(files.paths) == 1 and state.given_layout.member is None:  # it may be a single forecast
+        layout = dataclasses.replace(layout, member=None)
     if layout.grids or layout != Layout(**{name: getattr(layout, name) for name in _PLAIN_OPTIONS}):
         return None
     stores = [*files.paths, state.analysis or files.paths[0]]
@@ -68,21 +71,28 @@ def _has_labels(observations: sources.Sources, state: FileState, reading: Readin
 
 
 class PlainState:
-    """`values` is (members, *grid.shape)."""
+    """`values` is (members, *grid.shape), and so is `static`, if there are such members."""
 
     def __init__(self, state: FileState, layout: Layout) -> None:
         self._state, dataset, state.array_layout = state, state.numbered.dataset, layout
-        self.outline = outline = Outline(dataset, layout, Scheme(), ())
+        self.outline = outline = Outline(
+            dataset, layout, Scheme(), (), static=state.numbered.static
+        )
         assert outline.frame
         self.frame, self._order = outline.frame, (..., outline.member, *outline.frame.dimensions)
+        static = [own.static for own in outline.variables if own.static]
         self.valid = {own.name: own.missing.valid for own in outline.variables}
+        self.values = self._stacked(outline.variables)
+        self.static = self._stacked(static) if static else None
+
+    def _stacked(self, variables: list[Variable]) -> Array:
         layers = []
-        for own in outline.variables:
-            values = dataset[own.name].variable.transpose(*self._order).values
-            values = _checks.floats(own.name, values.reshape(-1, *self.frame.grid.points))
-            named = f"{state.files.paths[0]}: {own.name} (a missing value is NaN)"
-            layers.append(_checks.finite_members(named, own.missing.blanked(values)))
-        self.values = np.stack(layers, axis=1).reshape(-1, *self.frame.grid.shape)
+        for own in variables:
+            values = self.outline.values_of(own).transpose(..., own.member, *self.frame.dimensions)
+            floats = _checks.floats(own.name, values.values.reshape(-1, *self.frame.grid.points))
+            named = f"{self._state.files.paths[0]}: {own.name} (a missing value is NaN)"
+            layers.append(_checks.finite_members(named, own.missing.blanked(floats)))
+        return np.stack(layers, axis=1).reshape(-1, *self.frame.grid.shape)
 
     def write(self, ensemble: Array) -> int:
         """Returns how many values had to be clipped to their valid range."""

@@ -3,6 +3,7 @@
 import math
 
 from .._states.outline import Outline
+from .._states.variables import with_static
 from .._system import memory
 from .._system.threads import get_threads
 from .._tables.table import Table
@@ -31,7 +32,7 @@ class Budget:
     def __init__(self, outline: Outline, table: Table, given: str | int | None, held: int) -> None:
         self._outline, self._limit, self._rows = outline, _limit(given), len(table.values)
         columns = sum(site.count for site in {own.site for own in outline.variables} if site)
-        observed = 8 * len(outline.members)
+        observed = 8 * (len(outline.members) + 3 * (outline.static.count if outline.static else 0))
         self._beside = (
             _AT_REST + held + _EACH_COLUMN * columns + self._rows * (_EACH_ROW + observed)
         )
@@ -41,7 +42,7 @@ class Budget:
     def _whole(self, all_at_once: bool) -> float:
         return self._before + sum(
             math.prod(own.sizes.values()) * (3 * own.dtype.itemsize + 16 * all_at_once)
-            for own in self._outline.variables
+            for own in with_static(self._outline.variables)
         )
 
     @property

@@ -18,15 +18,18 @@ from .._formats.member_files import ModelFiles
 from .._formats.slabs import Index
 from .._formats.staging import Changes, Runner, Staging, in_turn
 from .._states.layout import Layout
-from .._states.numbered import Numbered
 from .._states.outline import Outline
-from .._states.roles import member_dimension
+from .._states.roles import member_dimension, members_in
+from .._states.static import numbered
 
 
 class FileState:
     """`analysis` is where the copies will go."""
 
-    def __init__(self, files: ModelFiles, layout: Layout, analysis: Path | None) -> None:
+    def __init__(
+        self, files: ModelFiles, layout: Layout, analysis: Path | None, static: ModelFiles | None
+    ) -> None:
+        self.inputs = [*files.paths, *(static.paths if static else ())]
         self.files, self.analysis, dataset = files, analysis, files.dataset
         self.given_layout, layout = layout, dataclasses.replace(layout, member=files.member)
         if files.is_array:
@@ -35,9 +38,10 @@ class FileState:
                     f"{files.paths[0]} has no names, for --variables or --dimensions to choose"
                 )
             layout = dataclasses.replace(layout, dimensions=list(map(str, dataset["0"].dims[1:])))
-        elif analysis is None or analysis.suffix.lower() == ".npy":
+        elif (analysis is None or analysis.suffix.lower() == ".npy") and not static:
             dataset = _as_floats(dataset, layout)
-        self.numbered = Numbered(dataset, layout, files.spare)
+        theirs = (static.dataset, static.spare) if static else (None, None)
+        self.numbered = numbered(dataset, layout, files.spare, *theirs)
         self.array_layout = self.numbered.layout  # of what a .npy file would hold
 
     def check_targets(
@@ -46,6 +50,7 @@ class FileState:
         """Before any work is done. `others` are more outputs, by flag; `inputs` are the tables."""
         copies = self.files.targets(self.analysis) if self.analysis else []
         outputs = [*(("analysis", path) for path in copies), *others.items()]
+        inputs = [*inputs, *self.inputs[len(self.files.paths) :]]
         places = [path.resolve() for _, path in outputs]
         tables, members = ({p.resolve() for p in own} for own in (inputs, self.files.paths))
         for (flag, path), place in zip(outputs, places):
@@ -55,13 +60,19 @@ class FileState:
             for (other, _), rival in zip(outputs, places) if flag != "analysis" else ():
                 if other not in (flag, "maps") and place.is_relative_to(rival):
                     raise ValueError(f"--{flag} and --{other} would both write {path}")
-            if flag != "analysis" and path.exists() and path.is_dir() != (flag == "maps"):
+            if (
+                flag not in ("analysis", "increments")
+                and path.exists()
+                and path.is_dir() != (flag == "maps")
+            ):
                 raise ValueError(f"--{flag}: {path} is {'no' if flag == 'maps' else 'a'} directory")
-            replaced = flag in ("analysis", "feedback") and path.exists()
+            replaced = flag in ("analysis", "feedback", "influence") and path.exists()
             if replaced and not _checks.flag("overwrite", overwrite):
                 raise ValueError(f"{path} exists; pass --overwrite to replace it")
             made = self.analysis and place.parent == self.analysis.resolve()
-            if flag not in ("analysis", "maps") and not (made or path.parent.is_dir()):
+            if flag not in ("analysis", "maps", "increments") and not (
+                made or path.parent.is_dir()
+            ):
                 raise ValueError(f"--{flag}: there is no directory {path.parent}")
 
     def plain(self, names: Iterable[str], exact: bool = False) -> dict[str, Plain]:
@@ -95,11 +106,25 @@ def opened(
     layered: bool,
     codes: Sequence[float],
     analysis: _checks.PathLike | None,
+    static: _checks.Paths | None = None,
 ) -> Iterator[FileState]:
     paths = _checks.distinct_paths(ensemble)
-    with contextlib.closing(ModelFiles(paths, layout.member, layered, codes)) as files:
+    with contextlib.ExitStack() as stack:
+
+        def open_all(given: _checks.Paths, may_be_one: bool) -> ModelFiles:
+            own = ModelFiles(
+                _checks.distinct_paths(given),
+                layout.member,
+                layered,
+                codes,
+                lambda dataset: not may_be_one or members_in(dataset, layout),
+            )
+            return stack.enter_context(contextlib.closing(own))
+
+        files = open_all(paths, static is not None)
+        others = None if static is None else open_all(static, False)
         try:
-            yield FileState(files, layout, None if analysis is None else Path(analysis))
+            yield FileState(files, layout, None if analysis is None else Path(analysis), others)
         except ValueError as error:
             if len(paths) > 1 and "counted from 0" in str(error):
                 error.add_note(

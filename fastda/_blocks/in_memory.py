@@ -9,6 +9,7 @@ from .._formats.staging import on_threads
 from .._states.fields import Field
 from .._states.gathering import Members
 from .._states.outline import Outline
+from .._states.packing import loaded
 from .._states.sites import Site
 from .._states.variables import Variable
 from .jobs import Findings, Job, Outcome, Update
@@ -19,9 +20,7 @@ class InMemory:
     """The variables named `in_place` may lose their forecast to the analysis."""
 
     def __init__(self, outline: Outline, in_place: Collection[str] = ()) -> None:
-        self._fields = [
-            Field(own, outline.dataset[own.name], own.name in in_place) for own in outline.variables
-        ]
+        self._fields = loaded(outline, in_place)
         self.arrays: dict[str, Array] = {}
 
     each = staticmethod(on_threads)

@@ -9,15 +9,17 @@ from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
+from .._analysis.influence import of_a_digest
 from .._analysis.recipe import Recipe
 from .._analysis.steps.bounds import clip
 from .._analysis.tile_by_tile import Digest, Part, Strip, stream
 from .._placing.feedback import moments
 from .._states.arrangement import Arrangement, Slot
-from .._states.fields import Field
+from .._states.fields import Field, fields_of
 from .._states.rules import Rules
 from .._states.variables import Variable
 from .._system.threads import unshared
+from . import influence_fields
 from .partition import BlockProbe
 
 Findings = TypeVar("Findings")
@@ -34,7 +36,7 @@ class Job(Generic[Findings]):
     def on_arrays(self, arrays: Iterable[ArrayLike]) -> tuple[list[Array], Findings]:
         """Other blocks have the other threads."""
         with unshared():
-            return self.on_fields([Field(*pair) for pair in zip(self.variables, arrays)])
+            return self.on_fields(fields_of(self.variables, arrays))
 
     def on_fields(self, fields: list[Field]) -> tuple[list[Array], Findings]:
         for field in fields:
@@ -46,7 +48,10 @@ class Job(Generic[Findings]):
 
 
 class Seen(NamedTuple):
-    """Of one variable. `sums` is (members, rows), over the `wet` corners in the block."""
+    """Of one variable. `sums` is (members, rows), over the `wet` corners in the block.
+
+    The static members, if any, come after the others.
+    """
 
     extremes: Array
     partly_missing: int
@@ -72,6 +77,10 @@ class Look(Job[list[Seen]]):
             if probe:
                 wet = field.wet.ravel()[probe.corners] & (probe.corners >= 0)
                 sums = field.observe(field.source, probe.corners, probe.weights * wet)
+                if own := field.static:
+                    sums = np.vstack(
+                        [sums, own.observe(own.source, probe.corners, probe.weights * wet)]
+                    )
                 still = wet & field.is_still(probe.corners.clip(0))
                 found[-1] = found[-1]._replace(still=still, wet=wet, sums=sums)
         return [], found
@@ -99,22 +108,25 @@ class Changed(NamedTuple):
 class Outcome(NamedTuple):
     clipped: int
     changes: list[Changed]
+    influence: Sequence[Array]  # of each variable, if it was asked for
 
 
 class Update(Job[Outcome]):
     """With no `probes`, it does not measure what it changed."""
 
-    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int]:
-        """Arrays like the sources, and how many values were clipped."""
+    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int, Sequence[Array]]:
+        """Arrays like the sources, how many values were clipped, and the influence."""
         raise NotImplementedError
 
     def _work(self, fields: list[Field]) -> tuple[list[Array], Outcome]:
         before = [field.variance(field.source) for field, _ in zip(fields, self.probes)]
-        targets, clipped = self._analysed(fields)
+        targets, clipped, influence = self._analysed(fields)
         for field, target in zip(fields, targets):
             field.clear_of_fills(target)
         shaped = [own.reshape(tuple(field.sizes.values())) for field, own in zip(fields, targets)]
-        return shaped, Outcome(clipped, list(map(_changed, fields, targets, before, self.probes)))
+        return shaped, Outcome(
+            clipped, list(map(_changed, fields, targets, before, self.probes)), influence
+        )
 
 
 @dataclass
@@ -124,23 +136,37 @@ class LocalUpdate(Update):
     rules: Rules
     recipe: Recipe
     share: Share | None
+    with_influence: bool
 
-    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int]:
+    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int, Sequence[Array]]:
         targets = [own.source if own.in_place else own.source.copy() for own in fields]
+        by_level = self.rules.splits_levels
+        influence = [
+            influence_fields.untouched(own, by_level) for own in fields if self.with_influence
+        ]
 
         def strip(slot: Slot) -> Strip:
-            return Strip(fields[slot.label].source, targets[slot.label], *slot.offsets, slot.wet)
+            own, static = fields[slot.label], None
+            if own.static and slot.static:
+                static = Strip(own.static.source, np.empty(0), *slot.static, slot.wet)
+            return Strip(own.source, targets[slot.label], *slot.offsets, slot.wet, static)
 
         if self.share and any(field.wet.any() for field in fields):
             assert self.rules.widest
             arrangement = Arrangement(fields, self.rules, unit=self.rules.widest)
             parts = [Part(own.start, list(map(strip, own.slots))) for own in arrangement.groups]
-            stream(self.recipe, arrangement.mesh, self.share.digest.subset(self.share.rows), parts)
-        return targets, sum(
+            given = self.recipe, arrangement.mesh, self.share.digest.subset(self.share.rows)
+            stream(*given, parts)
+            if self.with_influence:
+                influence = influence_fields.of_fields(
+                    of_a_digest(*given), arrangement, fields, by_level
+                )
+        clipped = sum(
             clip(target, *ends, field.state_mask())
             for field, target, ends in zip(fields, targets, self.rules.ends)
             if np.isfinite(ends).any()
         )
+        return targets, clipped, influence
 
 
 @dataclass
@@ -149,14 +175,15 @@ class TakeOver(Update):
 
     targets: list[Array]
     clipped: int
+    influence: Sequence[Array]
 
-    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int]:
-        return self.targets, self.clipped
+    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int, Sequence[Array]]:
+        return self.targets, self.clipped, self.influence
 
 
 def _changed(field: Field, target: Array, before: Array, probe: BlockProbe | None) -> Changed:
     variances = before, field.variance(target)
     if probe is None:
         return Changed(*variances)
-    sums, alone = field.observe(target, probe.corners, probe.weights), probe.alone
+    sums, alone = field.observe(target, probe.corners, probe.weights)[field.spreading], probe.alone
     return Changed(*variances, moments(sums[:, alone]), sums[:, ~alone])

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 import dask
 import dask.array
 import numpy as np
-import xarray
 from dask.utils import parse_bytes
 
 from fastda_kernels.jit import Array
@@ -16,7 +15,7 @@ from .._states.fields import Field
 from .._states.gathering import Members
 from .._states.outline import Outline
 from .._states.sites import Site
-from .._states.variables import Variable
+from .._states.variables import Variable, with_static
 from .._system.memory import give_back
 from .jobs import Findings, Job, Outcome, Update
 from .partition import Partition, most_columns
@@ -48,8 +47,8 @@ def _array(done: Array, place: int) -> Array:
 class OnDask:
     """An `Engine` whose blocks are the Dataset's own chunks, cut up if they are too large."""
 
-    def __init__(self, dataset: xarray.Dataset) -> None:
-        self._dataset = dataset
+    def __init__(self, outline: Outline) -> None:
+        self._dataset, self._values_of = outline.dataset, outline.values_of
         self.arrays: dict[str, dask.array.Array] = {}
 
     each = staticmethod(on_threads)
@@ -59,15 +58,15 @@ class OnDask:
         given, limit = self._dataset[largest.name].chunksizes, dask.config.get("array.chunk-size")
         own = [given.get(d, (length,)) for d, length in zip(site.dimensions, site.shape)]
         own = [tuple(length for length in lengths if length) for lengths in own]
-        return split(own, most_columns(variables, parse_bytes(limit)))
+        return split(own, most_columns(with_static(variables), parse_bytes(limit)))
 
     def _done(self, partition: Partition, jobs: Sequence[Job[Findings]]) -> dask.array.Array:
         """An array of objects, with what the job of each block gives."""
         across, arguments = partition.site.dimensions, list[object]()
         chunks = dict(zip(across, partition.chunks))
-        for own in partition.variables:
+        for own in with_static(partition.variables):
             whole = {d: chunks.get(d, -1) for d in own.sizes}
-            arguments += [self._dataset[own.name].variable.chunk(whole).data, tuple(own.sizes)]
+            arguments += [self._values_of(own).chunk(whole).data, tuple(own.sizes)]
         held = np.fromiter(jobs, object).reshape([len(own) for own in partition.chunks])
         each = dask.array.from_array(held, chunks=1, name=False)
         meta = np.empty((0,) * held.ndim, object)

@@ -24,7 +24,7 @@ from .._states.fields import Field
 from .._states.gathering import Members
 from .._states.outline import Outline
 from .._states.sites import Site
-from .._states.variables import Variable
+from .._states.variables import Variable, with_static
 from .._system.memory import give_back
 from .jobs import Findings, Job, Outcome, Update
 from .partition import Partition, most_columns
@@ -63,7 +63,7 @@ class OnDisk:
 
     def __init__(self, outline: Outline, scratch: Path, run: Runner, limit: int) -> None:
         self._scratch, self._run, self._limit = scratch, run, limit
-        self._files = {name: outline.dataset[name].variable for name in outline.names}
+        self._files = {own.name: outline.values_of(own) for own in with_static(outline.variables)}
         self._sources: dict[str, xarray.Variable | ScratchArray] = dict(self._files)
         self.results: dict[str, ScratchArray] = {}
 
@@ -75,6 +75,7 @@ class OnDisk:
 
     def chunks(self, site: Site, variables: list[Variable]) -> Chunks:
         """Whole chunks of the files if those fit, since one is read whole for any part of it."""
+        variables = with_static(variables)
         most = most_columns(variables, self._limit)
         stored = [chunk_lengths(self._files[own.name]) for own in variables]
         units = [[min(own[d], n) for d, n in zip(site.dimensions, site.shape)] for own in stored]
@@ -114,7 +115,10 @@ class OnDisk:
             targets = {
                 v.name: self._pieces("blocks", v, chunks) for v in partition.variables if keep
             }
-            arrays = [self._sources[v.name] for v in partition.variables], list(targets.values())
+            arrays = (
+                [self._sources[v.name] for v in with_static(partition.variables)],
+                list(targets.values()),
+            )
             notes = [self._scratch / "findings" / f"{number}-{block}" for block in range(len(own))]
             work += [
                 functools.partial(_work, job, block, *arrays, note)

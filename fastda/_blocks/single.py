@@ -16,6 +16,7 @@ from .._states.numbered import Numbered
 from .._states.outline import Outline, as_dataset, as_given
 from .._states.roles import member_dimension
 from .._states.state_time import Timeline, check_members_times
+from .._states.static import numbered
 from .._tables.reading import Reading
 from .._tables.sources import Sources
 from .._tables.table import Table, table_for
@@ -46,12 +47,13 @@ def understand(
     # With one time, it only matters whether the table's differ, in whatever unit.
     reading = dataclasses.replace(reading, time_unit="s", spelling=spelling, dated=several)
     table = table_for(observations, dataset, reading, own_operator)
-    kinds = table.kind_names()
+    kinds = [*table.kind_names(), *(state.static.names if state.static else ())]
     state.dataset = asking.with_asked(dataset, state.spare, asking.asked_for(scheme, kinds))
     if member not in state.dataset.sizes:
         raise ValueError("the members' files are all the same")
     wanted = None if keeps_all else asking.wanted(scheme, kinds, table.numbers)
-    return Outline(state.dataset, layout, scheme, table.hints, most_axes, wanted=wanted), table
+    given = state.dataset, layout, scheme, table.hints, most_axes
+    return Outline(*given, wanted=wanted, static=state.static), table
 
 
 def engine_for(outline: Outline) -> "OnDask | InMemory":
@@ -59,7 +61,7 @@ def engine_for(outline: Outline) -> "OnDask | InMemory":
         return InMemory(outline)
     from .on_dask import OnDask
 
-    return OnDask(outline.dataset)
+    return OnDask(outline)
 
 
 def analyze(
@@ -68,18 +70,22 @@ def analyze(
     observations: Sources,
     layout: Layout,
     observed: Observed | None,
+    static: object,
     context: Context,
     reports: bool,
+    with_influence: bool,
 ) -> tuple[xarray.Dataset | xarray.DataArray, Report]:
-    state = Numbered(as_dataset(ensemble), layout)
+    state = numbered(as_dataset(ensemble), layout, None, static)
     older = learnt_state.is_older(context.memory)
     given = observations, Reading(), observed is not None
     outline, table = understand(scheme, state, *given, keeps_all=older)
     one_time.settle(table, outline.timeline, outline.layout)
     engine = engine_for(outline)
-    account = steps.analyze(outline, table, observed, context, engine, reports)
+    account = steps.analyze(outline, table, observed, context, engine, reports, with_influence)
     result = outline.replaced(engine.arrays[name] for name in outline.names)
     if reports and callable(observed):
         rows = np.arange(len(table.values))
         account.note_observed("analysis", own_observed(account.located, rows, observed, result))
-    return as_given(state.joined(result), ensemble), account.report() if reports else {}
+    return as_given(
+        state.joined(result), ensemble, outline.member
+    ), account.report() if reports else {}

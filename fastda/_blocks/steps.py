@@ -8,9 +8,9 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._analysis import tile_by_tile
-from .._analysis.analysis import Analysis
+from .._analysis import influence, tile_by_tile
 from .._analysis.context import Context
+from .._analysis.control import analysis_for
 from .._analysis.view import Sight
 from .._geometry.nearby import Nearby
 from .._placing.batch import Batch
@@ -21,7 +21,7 @@ from .._states.layout import option
 from .._states.outline import Outline
 from .._states.packing import State
 from .._tables.table import Table
-from . import learnt_state, relocating
+from . import influence_fields, learnt_state, relocating
 from .account import Account
 from .engine import Engine
 from .jobs import LocalUpdate, Share, TakeOver, Update
@@ -39,6 +39,8 @@ def needs_the_whole_state(outline: Outline, observed: Observed | None = None) ->
         "smoothing": recipe.smoothing,
         "additive_inflation": recipe.additive_inflation,
         "rotate": recipe.rotate,
+        "control": recipe.control,
+        "static with an operator of your own": observed is not None and outline.static,
         "inflation with an operator function": callable(observed) and recipe.inflation != 1,
         "average with an operator of your own": observed is not None and outline.layout.average,
         **{
@@ -56,6 +58,7 @@ def analyze(
     context: Context,
     engine: Engine,
     reports: bool,
+    with_influence: bool = False,
 ) -> Account:
     """The `engine` keeps the new values."""
     why = needs_the_whole_state(outline, observed)
@@ -63,7 +66,7 @@ def analyze(
     survey = Survey(outline, table, observed, engine)
     survey.located.refuse_if_none_is_left()
     survey.located.warn_of_doubts()
-    steps = _Steps(survey, engine, reports)
+    steps = _Steps(survey, engine, reports, with_influence)
     jobs = steps.all_at_once(fields, observed, context) if fields else steps.block_by_block()
     # The jobs now have their own parts of these, and memory is at its tightest.
     survey.located.probes.clear()
@@ -83,7 +86,8 @@ def analyze(
 class _Steps:
     """The two ways to the jobs that update the blocks."""
 
-    def __init__(self, survey: Survey, engine: Engine, reports: bool) -> None:
+    def __init__(self, survey: Survey, engine: Engine, reports: bool, with_influence: bool) -> None:
+        self._with_influence = with_influence
         self._survey, self._engine, self._reports = survey, engine, reports
         self._rows = np.arange(len(survey.located.status))
         self.account = Account(survey)
@@ -106,9 +110,11 @@ class _Steps:
             return None
         assert rules.scheme.tiles
         recipe, periods = rules.recipe(unit), rules.metric.periods / unit
-        sight = Sight(len(outline.members), None, batch.sites(unit), recipe.outlier_threshold)
+        sight = Sight(len(outline.members), None, batch.sites(unit), recipe)
+        if (static := self._survey.take_static()) is not None:
+            static = np.array(list(batch.combined(static)))
         digest = tile_by_tile.digest(
-            recipe, rules.scheme.tiles, periods, sight, observed, batch.values
+            recipe, rules.scheme.tiles, periods, sight, observed, batch.values, static
         )
         self.account.note_innovations(batch, sight)
         return digest
@@ -139,7 +145,15 @@ class _Steps:
                     share = Share(digest, near if len(near) else used[:1])
                 block = rules.part(partition.labels, site)
                 jobs[-1].append(
-                    LocalUpdate(part, outline.members, own, block, recipe, share or None)
+                    LocalUpdate(
+                        part,
+                        outline.members,
+                        own,
+                        block,
+                        recipe,
+                        share or None,
+                        self._with_influence,
+                    )
                 )
         return jobs
 
@@ -159,13 +173,20 @@ class _Steps:
         recipe = outline.rules.recipe(state.arrangement.unit, state.mesh.spacing.extent)
         bind = outline.rules.scheme.bind
         assert bind
-        analysis = Analysis(recipe, bind, len(flat), state.banded(), flat.dtype, context)
+        context.static = state.pack_static()
+        analysis = analysis_for(recipe, bind, len(flat), state.banded(), flat.dtype, context)
         analysis.run(flat, flat, sites, batch.values)
         relocating.note_places(context.memory, state)
         if analysis.view:
             self.account.note_innovations(batch, analysis.view)
         self.account.chosen = state.as_options(analysis.chosen_halfwidths)
         targets, clipped = state.unpack(flat), iter([analysis.clipped])
+        each = []
+        if self._with_influence:
+            found = influence.of_an_analysis(analysis.view, analysis.work.points)
+            each = influence_fields.of_fields(
+                found, state.arrangement, fields, outline.rules.splits_levels
+            )
         self._share_probes()
         return [
             [
@@ -175,6 +196,7 @@ class _Steps:
                     probes,
                     [targets[n] for n in own.labels],
                     next(clipped, 0),
+                    [each[n] for n in own.labels if each],
                 )
             ]
             for own, [probes] in zip(self._survey.partitions, self.probes)

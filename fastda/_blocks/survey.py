@@ -41,7 +41,9 @@ class Survey:
             self.partitions.append(
                 Partition(site, labels, variables, engine.chunks(site, variables))
             )
-        self._forecast = [self._first_pass(engine)]
+        seen, count = self._first_pass(engine), len(outline.members)
+        self._forecast, self._static = [seen[:count]], [seen[count:] if outline.static else None]
+        del seen
         engine.tidy()
         if observed is not None:
             rows = np.arange(len(table.values))
@@ -50,6 +52,10 @@ class Survey:
     def take_forecast(self) -> Array:
         """What the members predict, (members, rows). It is large, so it is not kept."""
         return self._forecast.pop()
+
+    def take_static(self) -> Array | None:
+        """The same of the static members, if any."""
+        return self._static.pop()
 
     def probes(self) -> Probes:
         probes = self.located.probes
@@ -92,7 +98,10 @@ class Survey:
             found = look()
         wet = {label: np.zeros(own.corners.shape, bool) for label, own in located.probes.items()}
         still, varying = {label: np.zeros_like(own) for label, own in wet.items()}, set()
-        sums = np.zeros((len(located.status), len(outline.members)))
+        count = len(outline.members)
+        sums = np.zeros(
+            (len(located.status), count + (outline.static.count if outline.static else 0))
+        )
         self.counts = np.zeros((2, len(outline.names)), int)  # whole values, and partly missing
         for label, probe, seen in self.each(probes, found):
             self.counts[:, label] += seen.whole, seen.partly_missing
@@ -112,6 +121,10 @@ class Survey:
             added[rows] = located.settle(label, own)
         sums /= added[:, None]
         if located.terms:
-            members = outline.members_of(outline.dataset)
-            member_by_member.observe(located.terms, members, np.arange(len(sums)), sums.T)
+            members, rows = outline.members_of(outline.dataset), np.arange(len(sums))
+            member_by_member.observe(located.terms, members, rows, sums.T[:count])
+            if outline.static:
+                static = sums.T[count:]  # around the forecast, as those read member by member are
+                static += sums.T[:count].mean(axis=0) - static.mean(axis=0)
+                member_by_member.observe(located.terms, outline.static_members(), rows, static)
         return sums.T

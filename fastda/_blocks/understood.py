@@ -38,7 +38,8 @@ def of_the_state(survey: Survey) -> Report:
             "dimension": outline.member,
             "count": len(outline.members),
             "dropped": outline.dropped.tolist(),
-        },
+        }
+        | ({"static": outline.static.count} if outline.static else {}),
         "state": state,
         "passing_through": {
             str(name): _why_not(outline, str(name))
@@ -126,7 +127,13 @@ def _columns(located: Located) -> Iterator[tuple[str, Report]]:
 
 def of_the_table(survey: Survey) -> Report:
     located, feedback = survey.located, Feedback(survey.located)
-    feedback.note("forecast", np.arange(len(located.status)), moments(survey.take_forecast()))
+    recipe = survey.outline.rules.scheme.recipe
+    figures = moments(survey.take_forecast()[int(recipe.control) :])
+    if (static := survey.take_static()) is not None:
+        figures[1] = np.sqrt(
+            figures[1] ** 2 + (recipe.static_weight or 1) * moments(static)[1] ** 2
+        )
+    feedback.note("forecast", np.arange(len(located.status)), figures)
     report, times = feedback.report(0), located.table.times
     return {
         "columns": dict(_columns(located)),

@@ -1,18 +1,18 @@
-"""Assimilate observations from a file: in cycles with --model, or else in one analysis."""
+"""Assimilate observations from a file: in cycles with a model, or else in one analysis."""
 
 from .._analysis.report import Report
 from .._from_files.api import analyze_files, assimilate_files
 from .._runs.result import Result
-from . import building, clock_flags, flags
+from . import building, clock_flags, flags, program_flags
 from .assimilate_flags import add_options as add_options
 from .output import report_analysis, report_run, tell_of_losses
 
-_OF_FILES = "analysis", "layered", "feedback"
+_OF_FILES = "analysis", "layered", "feedback", "static"
 _NEED_A_MODEL = (
     *("out", "cycles", "forcing", "length", "dt", "steps", "window", "time_unit"),
     *("analyze_every", "lag", "start", *clock_flags.NOISE_OPTIONS),
 )
-_OF_ONE_ANALYSIS = "inflation_state", "maps", "map_level", "memory", "scheduler"
+_OF_ONE_ANALYSIS = "inflation_state", "maps", "map_level", "memory", "increments", "influence"
 
 
 def execute(options: flags.Options) -> int:
@@ -22,31 +22,37 @@ def execute(options: flags.Options) -> int:
         options, "ensemble", "observations", "seed", *_OF_FILES
     )
     keywords |= flags.output_options(options) | building.table_options(options)
-    return (_cycle if "model" in options else _analyze)(options, keywords)
+    for name in (
+        flags.pick(options, *program_flags.OPTIONS) if "model_command" not in options else ()
+    ):
+        raise ValueError(f"--{name.replace('_', '-')} needs --model-command")
+    return (_cycle if options.keys() & {"model", "model_command"} else _analyze)(options, keywords)
 
 
 def _analyze(options: flags.Options, keywords: flags.Options) -> int:
     for name in flags.pick(options, *_NEED_A_MODEL):
         raise ValueError(f"--{name.replace('_', '-')} needs --model")
-    if "analysis" not in options:
-        raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
     method = building.build_method({"method": "letkf"} | options, named=True)
     if options.get("map_level", "").lstrip("-").isdecimal():
         options["map_level"] = int(options["map_level"])
-    report = analyze_files(method, **keywords, **flags.pick(options, "calendar", *_OF_ONE_ANALYSIS))
+    report = analyze_files(
+        method, **keywords, **flags.pick(options, "calendar", "scheduler", *_OF_ONE_ANALYSIS)
+    )
     tell_of_losses(report)
     return report_analysis(report, options)
 
 
 def _cycle(options: flags.Options, keywords: flags.Options) -> int:
-    for name in flags.pick(options, *_OF_ONE_ANALYSIS):
+    is_program = "model_command" in options
+    for name in flags.pick(options, *_OF_ONE_ANALYSIS, *["scheduler"] * (not is_program)):
         raise ValueError(f"--{name.replace('_', '-')} is for a single analysis, and not for a run")
-    method = building.build_method({"method": "iterative"} | options, named=True)
-    model = building.with_own_step(options, ".")
+    method = building.build_method(building.default_method(options) | options, named=True)
+    model = program_flags.build(options) if is_program else building.with_own_step(options, ".")
     keywords |= flags.pick(options, "steps", "cycles", "window", "time_unit")
     keywords |= building.cycle_options(options, model)
-    keywords["notes"] = flags.notes(options, *building.own_code(options), "dt")
-    unsized = building.builtin(options) or model
+    of_a_program = "model_command", "scheduler", *program_flags.OPTIONS
+    keywords["notes"] = flags.notes(options, *building.own_code(options), "dt", *of_a_program)
+    unsized = model if is_program else building.builtin(options) or model
 
     def run() -> Result:
         report = Report()

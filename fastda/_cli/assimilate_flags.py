@@ -2,14 +2,14 @@
 
 import argparse
 
-from . import flags
+from . import flags, program_flags
 
 _NAMES: flags.Options = {"action": "extend", "type": flags.names, "metavar": "NAMES"}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
-        "The method defaults to iterative with a model, and to letkf without. Apart from "
+        "The method defaults to iterative with --model, and else to letkf. Apart from "
         "iterative, a filter has no localization, inflation or smoothing unless you ask."
     )
     add = parser.add_argument_group("files").add_argument
@@ -28,10 +28,19 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="netCDF, Zarr, GRIB or .npy; or one for each member",
     )
     add(
+        "--static",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="members whose covariance is added",
+    )
+    add(
         "--analysis",
         metavar="FILE",
         help="write the last posterior here: .nc, .zarr, .npy or a directory",
     )
+    add("--increments", metavar="FILE", help="write the analysis less the forecast, likewise")
+    add("--influence", metavar="FILE", help="write the degrees of freedom for signal, as netCDF")
     add(
         "--inflation-state",
         metavar="FILE",
@@ -102,6 +111,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--memory", metavar="SIZE", help="the most to use, such as 4GB (default: what is free)")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that can see the files")
     flags.add_model(parser, sized=False)
+    program_flags.add_options(parser)
     flags.add_filter(parser)
     flags.add_cycles(parser)
     flags.add_output(parser)

@@ -31,9 +31,10 @@ _MODELS: dict[str, type[Lorenz96 | KuramotoSivashinsky]] = {
     "ks": KuramotoSivashinsky,
 }
 _MODEL_OPTIONS = {"lorenz96": ("size", "forcing", "dt"), "ks": ("size", "length", "dt")}
-_OF_ONE_METHOD = {"passes": "iterative", "stride": "letkf"}
+_OF_ONE_METHOD = {"passes": "iterative", "stride": "letkf", "static_weight": "letkf"}
 _PLAIN_FILTER_OPTIONS = (
     *("additive_inflation", "relaxation", "rotate", "outlier_threshold"),
+    *("perturbation_relaxation", "k_factor", "control", "recenter"),
     *_OF_ONE_METHOD,
 )
 METHOD_OPTIONS = (
@@ -158,6 +159,12 @@ def _bounds(options: Options, named: bool) -> Range | dict[str, Range]:
     )
 
 
+def default_method(options: Options) -> Options:
+    """Of `fastda assimilate`."""
+    is_iterative = "model" in options and "static" not in options
+    return {"method": "iterative" if is_iterative else "letkf"}
+
+
 def build_method(options: Options, folder: str = ".", named: bool = False) -> Method:
     """`named` is whether the state's variables have names, which --bounds may then use."""
     name = options["method"]
@@ -253,7 +260,8 @@ def build_twin(given: Options) -> tuple[AnyModel, Method, Options]:
         options = {"steps": 4} | options
     if options["method"] in METHODS.keys() - {"iterative"}:
         sigma = {"sigma": 0.3} if options["method"] == "etkf" else {}
-        options = {"halfwidth": 7.0, "inflation": 1.15, **sigma} | options
+        inflation = {} if options.get("members") == 1 else {"inflation": 1.15}
+        options = {"halfwidth": 7.0, **inflation, **sigma} | options
     if isinstance(options.get("obs_std"), str):
         raise ValueError(f"--obs-std must be a number for a twin, got {options['obs_std']!r}")
     twin = pick(options, *_TWIN_OPTIONS.split())
@@ -261,5 +269,7 @@ def build_twin(given: Options) -> tuple[AnyModel, Method, Options]:
         twin["initial_ensemble"] = "climatology"
     if "truth" in options:
         twin["truth"] = _checks.finite(options["truth"], read_npy(Path(options["truth"])))
+    if "static" in options:
+        twin["static"] = read_npy(Path(options["static"]))
     model = build_model(options)
     return model, build_method(options), twin | cycle_options(options, model)

@@ -1,6 +1,7 @@
 """Options from a TOML file. They go through the flags' own parser, so the two cannot differ."""
 
 import argparse
+import shlex
 import tomllib
 import warnings
 from pathlib import Path
@@ -84,6 +85,8 @@ def _as_flags(action: argparse.Action, value: object) -> list[str]:
         if not isinstance(value, bool):
             raise ValueError("must be true or false")
         return [flag if value else action.option_strings[1]]
+    if isinstance(value, list) and action.metavar == "WORDS":
+        return [f"{flag}={shlex.join(map(str, value))}"]
     if isinstance(value, dict) and not isinstance(action, argparse._AppendAction):
         return [f"{flag}={','.join(f'{key}={item}' for key, item in value.items())}"]
     if isinstance(value, dict):

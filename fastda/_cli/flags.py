@@ -112,8 +112,12 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
     add("--variant", type=str.lower, choices=VARIANTS, help="of spectrum smoothing (guarded)")
     add("--additive-inflation", type=float, metavar="VARIANCE")
     add("--relaxation", type=float, metavar="ALPHA", help="to prior spread, from 0 to 1")
+    add("--perturbation-relaxation", type=float, metavar="ALPHA", help="to prior perturbations")
     add("--rotate", action=SWITCH, help="mix the members by a random rotation")
     add("--outlier-threshold", type=float, metavar="T", help="in expected innovations")
+    add("--k-factor", type=float, metavar="K", help="moderate far observations; 2 is usual")
+    add("--control", action=SWITCH, help="the first member is a control forecast")
+    add("--recenter", action=SWITCH, help="move the others' mean onto the control's analysis")
     add(
         "--bounds",
         action="append",
@@ -122,6 +126,7 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
     )
     add("--passes", type=int, help="of the iterative method (3)")
     add("--stride", type=int, metavar="N", help="letkf: solve at every N-th point, and interpolate")
+    add("--static-weight", type=float, metavar="W", help="letkf: on the static covariance (1)")
 
 
 def add_cycles(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
@@ -152,6 +157,7 @@ def add_twin(parser: argparse.ArgumentParser) -> None:
     add("--initial-spread", type=float, help="of the first ensemble around the truth (1)")
     add("--from-climatology", action=SWITCH, help="start knowing nothing of the truth")
     add("--truth", metavar="FILE.npy", help="the true state to start from; needed for your model")
+    add("--static", metavar="FILE.npy", help="letkf: members whose covariance is added")
     add("--dtype", choices=["float64", "float32"])
 
 

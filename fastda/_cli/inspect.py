@@ -9,14 +9,14 @@ from .output import BAD_INPUT, DONE, print_json
 def execute(options: flags.Options) -> int:
     if "ensemble" not in options:
         raise ValueError("--ensemble is required")
-    default = {"method": "iterative" if "model" in options else "letkf"}
+    default = building.default_method(options)
     found = inspect(
         options["ensemble"],
         options.get("observations"),
         layout=building.build_layout(options),
         method=building.build_method(default | options, named=True),
         progress=not options.get("quiet"),
-        **flags.pick(options, "layered", "calendar", "memory"),
+        **flags.pick(options, "layered", "calendar", "memory", "static"),
         **building.table_options(options),
     )
     if options.get("json"):

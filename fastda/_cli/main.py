@@ -75,7 +75,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 given = read_config(given.pop("config"), command, parsers) | given
             if "threads" in given:
                 set_threads(given["threads"])
-            if arguments is None and command in ("assimilate", "inspect") and "model" not in given:
+            if (
+                arguments is None
+                and command in ("assimilate", "inspect")
+                and not given.keys() & {"model", "model_command"}
+            ):
                 _collect_less()
             with compiling.announced(not given.get("quiet")):
                 return _COMMANDS[command].execute(given)

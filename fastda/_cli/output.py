@@ -100,7 +100,7 @@ def report_run(run: Callable[[], Result], options: Options, directory: str | Non
     except DivergenceError as error:
         say(f"error: {error}")
         report = summary(error.result, blew_up=True)
-    except (KeyboardInterrupt, SystemExit):
+    except (KeyboardInterrupt, SystemExit, ChildProcessError):
         if directory and Path(directory, "run.json").exists():
             say(f"stopped; go on with: fastda resume {directory}")
         raise
@@ -143,17 +143,19 @@ def report_analysis(report: Report, options: Options) -> int:
             name: math.sqrt(statistics.fmean(own[name] ** 2 for own in variables.values()))
             for name in ("spread", "prior_spread")
         }
+        report.pop("influence", None)
         if report.pop("feedback", None) is not None:
             report["summary"] = report["summary"].to_dict("index")
         print_json({"rmse": None, "cycles": 1, "observations": count} | pooled | report)
         return DONE
     spreads = {
         name: f"spread {own['prior_spread']:.3g} to {own['spread']:.3g}"
+        + (f", DFS {own['dfs']:.3g}, SRF {own['srf']:.3g}" if "dfs" in own else "")
         for name, own in variables.items()
     }
     only = f"; {next(iter(spreads.values()))}" if len(variables) == 1 else ""
     done = f"{count} observations, {_counts(report)}{only}{_chosen(report)}"
-    print(f"{done}; wrote {options['analysis']}")
+    print(f"{done}; wrote {options.get('analysis') or options['increments']}")
     for name, own in {} if only else variables.items():
         print(f"  {name}: {_counts(own)}; {spreads[name]}")
     return DONE

@@ -2,12 +2,16 @@
 
 import argparse
 import functools
+from pathlib import Path
 
+from .._formats.npy import read_npy
 from .._from_files.api import resume_files
 from .._runs.api import resume
 from .._storage.directory import Directory, file_notes
-from . import building, flags
+from . import building, flags, program_flags
 from .output import report_run
+
+_OF_A_PROGRAM = "model_command", "workers", "scheduler", "timeout", "replace_lost"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -16,6 +20,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--cycles", type=int, metavar="J", help="a new total, to extend the run")
     add("--model", metavar="MODULE:NAME", help="where your own model is now")
     add("--method", metavar="MODULE:NAME", help="where your own method is now")
+    add("--model-command", metavar="WORDS", help="your program now, from where the run began")
+    add("--workers", type=int, metavar="N", help="for its members, in the place of the run's")
+    add("--scheduler", metavar="ADDRESS", help="or a Dask cluster")
+    add("--timeout", type=flags.number_or_text, metavar="SECONDS", help="likewise")
+    add("--replace-lost", action=flags.SWITCH, help="likewise")
     add("--time-unit", metavar="UNIT", help="of the model's time, if the run was not told")
     add(
         "--observations",
@@ -39,7 +48,16 @@ def execute(options: flags.Options) -> int:
     model_folder, method_folder = (
         "." if name in options else folder for name in ("model", "method")
     )
-    if ":" in command.get("model", ""):
+    changed = flags.pick(options, *_OF_A_PROGRAM)
+    if "model_command" in command:
+        if changed.keys() & {"workers", "scheduler"}:
+            command = {k: v for k, v in command.items() if k not in ("workers", "scheduler")}
+        keywords["model"] = program_flags.build(
+            flags.pick(options, "time_unit") | command | changed, folder
+        )
+    elif changed:
+        raise ValueError(f"--{min(changed).replace('_', '-')} is for a run of --model-command")
+    elif ":" in command.get("model", ""):
         build = building.with_own_step if of_files else building.build_model
         keywords["model"] = build(flags.pick(options, "time_unit") | command, model_folder)
     elif (
@@ -53,5 +71,7 @@ def execute(options: flags.Options) -> int:
         keywords["method"] = building.build_method(command, method_folder, named=True)
     if of_files:
         keywords |= flags.pick(options, "observations", "time_unit")
+    elif "static" in command:
+        keywords["static"] = read_npy(Path(folder, command["static"]))
     go = resume_files if of_files else resume
     return report_run(functools.partial(go, directory, **keywords), options, directory)

@@ -27,7 +27,7 @@ def execute(options: flags.Options) -> int:
         return _demonstrate()
     model, method, twin = building.build_twin(options)
     twin |= flags.pick(options, "seed", "scores") | flags.output_options(options)
-    if own := building.own_code(options):
+    if own := building.own_code(options) + ["static"] * ("static" in options):
         twin["notes"] = flags.notes(options, *own)
     return report_run(lambda: twin_experiment(model, method, **twin), options, options.get("out"))
 

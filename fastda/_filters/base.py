@@ -16,23 +16,21 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._analysis.analysis import Analysis
 from .._analysis.context import Context, Memory
+from .._analysis.control import analysis_for
 from .._analysis.recipe import Recipe
-from .._analysis.report import Report, counts, spreads, summary
+from .._analysis.report import Report
 from .._analysis.scheme import Scheme
-from .._analysis.steps.bounds import Bounds, Range, checked_bounds, checked_range, clip_each, limits
+from .._analysis.steps.bounds import Bounds, Range, checked_bounds, checked_range
 from .._analysis.suspects import screened
-from .._analysis.tile_by_tile import Part, Strip, can_stream, digest, stream
 from .._analysis.tiles import TileUpdate
-from .._analysis.view import Sight, View
-from .._geometry import placement
+from .._analysis.view import View
 from .._geometry.distances import is_auto
 from .._geometry.mesh import Geometry
-from .._geometry.network import Network
-from .._grid import Grid, checked_ensemble, flat, member_axis, with_members_first
+from .._grid import Grid, member_axis, with_members_first, with_static
 from .._observations import Observations, checked_observations
 from .._smoothing import SpectrumSmoothing
 from .._states.layout import Layout, checked_layout
-from .._system import cache
+from . import arrays
 from .inflation import AdaptiveInflation
 from .reach import by_name, checked_distance, checked_vertical
 
@@ -46,8 +44,6 @@ _Ends: TypeAlias = Sequence[float | None]
 GivenBounds: TypeAlias = _Ends | Sequence[_Ends | None] | Mapping[str, _Ends | None]
 # An option that the first release lacked. Unless it is set, stored runs and journals leave it out.
 LATER = {"later": True}
-# From these on, a single analysis is faster a block at a time, though it then searches every time.
-_STREAMED_LAYERS, _STREAMED_VALUES = 4, 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +51,7 @@ class Filter:
     """The options of every filter. With none given, all are off.
 
     They act in this order: smoothing, inflation, additive inflation, the rejection of outliers,
-    the update, relaxation, rotation, bounds.
+    the K-factor, the update, recentring, the two relaxations, rotation, bounds.
 
     Parameters
     ----------
@@ -77,10 +73,19 @@ class Filter:
     relaxation
         From 0 to 1: how far the posterior spread is moved back to the prior's at each variable
         (Whitaker and Hamill, 2012).
+    perturbation_relaxation
+        From 0 to 1: how far each posterior perturbation is moved back to the prior's (Zhang,
+        Snyder and Sun, 2004).
     rotate
         Whether to mix the members by a random rotation that keeps mean and covariance.
     outlier_threshold
         Reject an observation whose innovation is over this many times its expected size.
+    k_factor
+        Enlarge the error of a far observation, so that it alone moves the mean by at most this
+        many forecast spreads (Sakov and Sandery, 2017). 2 is usual.
+    control, recenter
+        Whether the first member is a control forecast, which has no part in the covariance and is
+        updated with its own innovations; and whether the others' mean is then moved onto it.
     bounds
         ``(lowest, highest)``, with None for an open end; or one such for each variable, by name
         for a Dataset, where ``"*"`` stands for the others. The posterior is clipped to them.
@@ -96,6 +101,10 @@ class Filter:
     bounds: GivenBounds | None = field(default=None, metadata=LATER)
     vertical_halfwidth: float | str | None = field(default=None, metadata=LATER)
     updates: Mapping[str, str | Sequence[str]] | None = field(default=None, metadata=LATER)
+    perturbation_relaxation: float | None = field(default=None, metadata=LATER)
+    k_factor: float | None = field(default=None, metadata=LATER)
+    control: bool | None = field(default=None, metadata=LATER)
+    recenter: bool | None = field(default=None, metadata=LATER)
 
     _is_local, _solves_jointly, _is_serial = True, False, False
     _vertical_follows = False  # whether an automatic halfwidth implies a vertical one
@@ -112,16 +121,29 @@ class Filter:
             _checks.settle(
                 self, smoothing=_checks.non_negative("smoothing", self.smoothing) or None
             )
-        if (limit := self.outlier_threshold) is not None:
-            _checks.settle(self, outlier_threshold=_checks.positive("outlier_threshold", limit))
+        optional = {"outlier_threshold": _checks.positive, "k_factor": _checks.positive}
+        optional |= {"perturbation_relaxation": _checks.non_negative}
+        for name, check in (
+            optional | dict.fromkeys(("control", "recenter"), _checks.flag)
+        ).items():
+            if (given := getattr(self, name)) is not None:
+                _checks.settle(self, **{name: check(name, given) or None})
         _checks.settle(
             self,
             additive_inflation=_checks.non_negative("additive_inflation", self.additive_inflation),
             relaxation=_checks.non_negative("relaxation", self.relaxation),
             rotate=_checks.flag("rotate", self.rotate),
         )
-        if self.relaxation > 1:
-            raise ValueError(f"relaxation must be between 0 and 1, got {self.relaxation}")
+        for name in ("relaxation", "perturbation_relaxation"):
+            if (getattr(self, name) or 0) > 1:
+                raise ValueError(f"{name} must be between 0 and 1, got {getattr(self, name)}")
+        if self.recenter and not self.control:
+            raise ValueError("recenter needs control, the forecast to centre the members on")
+
+    def _refuse(self, *names: str) -> None:
+        """Options that this filter cannot follow."""
+        for name in (name for name in names if getattr(self, name)):
+            raise ValueError(f"{type(self).__name__} takes no {name}; the LETKF and the EAKF do")
 
     def _check_halfwidth(self) -> None:
         distance = functools.partial(checked_distance, "halfwidth")
@@ -184,6 +206,10 @@ class Filter:
             relaxation=self.relaxation,
             rotate=self.rotate,
             outlier_threshold=self.outlier_threshold,
+            perturbation_relaxation=self.perturbation_relaxation,
+            k_factor=self.k_factor,
+            control=bool(self.control),
+            recenter=bool(self.recenter),
             serial=self._is_serial,
             local=self._is_local,
         )
@@ -203,7 +229,7 @@ class Filter:
     def _analysis(
         self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context
     ) -> Analysis:
-        return Analysis(self._recipe(), self._bind, members, grid, dtype, context)
+        return analysis_for(self._recipe(), self._bind, members, grid, dtype, context)
 
     def _bind(self, view: View, context: Context) -> Callable[[], object]:
         """The call that turns the prior in the view's workspace into the posterior."""
@@ -220,6 +246,8 @@ class Filter:
         report: Report | None = None,
         layout: Layout | None = None,
         observed: "Observed | None" = None,
+        static: "xarray.Dataset | None" = None,
+        influence: bool = False,
     ) -> "xarray.Dataset": ...
 
     @overload
@@ -233,6 +261,8 @@ class Filter:
         report: Report | None = None,
         layout: Layout | None = None,
         observed: "Observed | None" = None,
+        static: "xarray.DataArray | None" = None,
+        influence: bool = False,
     ) -> "xarray.DataArray": ...
 
     @overload
@@ -246,6 +276,8 @@ class Filter:
         memory: Memory | None = None,
         out: Array | None = None,
         report: Report | None = None,
+        static: ArrayLike | None = None,
+        influence: bool = False,
     ) -> Array: ...
 
     def analyze(
@@ -260,6 +292,8 @@ class Filter:
         report: Report | None = None,
         layout: Layout | None = None,
         observed: "Observed | None" = None,
+        static: Any = None,
+        influence: bool = False,
     ) -> "Array | xarray.Dataset | xarray.DataArray":
         """Assimilate the observations of one time, and return the posterior ensemble.
 
@@ -291,7 +325,17 @@ class Filter:
         observed
             For a Dataset, in place of interpolation: the (members, rows) values that the members
             predict, or a function ``(dataset, table)`` that gives them.
+        static
+            For the LETKF: members like the forecast's, such as a climatology, whose covariance is
+            added to its own. The forecast may then be a single state.
+        influence
+            For the LETKF: whether the report gets `influence`, which has at each point the degrees
+            of freedom for signal, `dfs`, and the spread reduction factor, `srf`.
         """
+        if _checks.flag("influence", influence):
+            self._scheme().check_influence(report is not None)
+        if not self._uses_static(static):
+            static = None
         if type(ensemble) is not np.ndarray and is_labelled(ensemble, observations):
             if grid is not None or out is not None:
                 raise ValueError(
@@ -299,10 +343,10 @@ class Filter:
                 )
             from .._blocks import single  # xarray is loaded by now
 
-            problem = ensemble, observations, checked_layout(layout), observed
+            problem = ensemble, observations, checked_layout(layout), observed, static
             context = Context(seed, self._checked(memory))
             posterior, figures = single.analyze(
-                self._scheme(), *problem, context, report is not None
+                self._scheme(), *problem, context, report is not None, influence
             )
             if report is not None:
                 report.update(figures)
@@ -310,48 +354,22 @@ class Filter:
         if layout is not None or observed is not None:
             raise ValueError("layout and observed are for a Dataset; see Observations for an array")
         if axis := member_axis(ensemble):
-            return with_members_first(
-                self.analyze,
-                ensemble,
-                axis,
-                out,
-                observations=observations,
-                grid=grid,
-                seed=seed,
-                memory=memory,
-                report=report,
-            )
-        checked_observations(observations)
-        forecast, grid = checked_ensemble(
-            ensemble, observations.grid if grid is None else grid, screen=screened
-        )
-        result = _checks.destination(out, forecast)
-        self._checked(memory)
-        before = None if report is None else spreads(forecast, grid.variables)  # `out` may be it
-        view: Sight | None
-        chosen: dict[str, float] = {}
-        given = flat(forecast), flat(result), observations._network, observations._values
-        if (
-            grid.variables >= _STREAMED_LAYERS
-            and forecast.size >= _STREAMED_VALUES
-            and given[2].layout[0]
-            and self._streams(callable(given[2].operator))
-        ):
-            view, clipped = self._stream(grid, *given)
-        else:
-            key = self, len(forecast), grid, forecast.dtype
-            analysis = cache.take(key) or self._analysis(
-                len(forecast), grid, forecast.dtype, Context()
-            )
-            analysis.context.reset(seed, memory)
-            analysis.clipped, analysis.watchful = 0, True
-            analysis.run(*given)
-            view, clipped, chosen = analysis.view, analysis.clipped, analysis.chosen_halfwidths
-            cache.keep(key, analysis, 6 * analysis.work.rows.nbytes)
-        if report is not None and before is not None:
-            after = spreads(result, grid.variables)
-            report.update(summary(counts(view, grid.variables), before, after, clipped) | chosen)
+            options = {"grid": grid, "seed": seed, "memory": memory, "report": report}
+            options |= {"observations": observations, "static": static, "influence": influence}
+            return with_members_first(self.analyze, ensemble, axis, out, **options)
+        grid = checked_observations(observations).grid if grid is None else grid
+        forecast, grid, static = with_static(ensemble, grid, static, screened)
+        shown = forecast if static is None else forecast.reshape(np.shape(ensemble))
+        result = _checks.destination(out, shown)
+        context = Context(seed, self._checked(memory))
+        context.static = static
+        given = forecast, result if static is None else result.reshape(forecast.shape)
+        arrays.analyze(self, grid, *given, observations, context, report, influence)
         return _checks.deliver(result, out)
+
+    def _uses_static(self, static: object) -> bool:
+        is_asked = static is not None or getattr(self, "static_weight", None)
+        return bool(is_asked) and self._scheme().uses_static(static is not None)
 
     def _checked(self, memory: Memory | None) -> Memory | None:
         if memory is None and isinstance(self.inflation, AdaptiveInflation):
@@ -364,35 +382,6 @@ class Filter:
                 "that dict"
             )
         return memory
-
-    def _streams(self, by_a_function: bool) -> bool:
-        """An operator function would have to see the whole inflated ensemble."""
-        linear = not by_a_function or self.inflation == 1
-        fixed = linear and not self._sets_its_radius
-        return bool(type(self)._tiles and fixed and can_stream(self._recipe()))
-
-    def _stream(
-        self, grid: Grid, forecast: Array, out: Array, network: Network, values: Array
-    ) -> tuple[Sight, int]:
-        recipe = self._recipe()
-        ends = limits(recipe.bounds or (None, None), grid.variables)
-        points = grid.size // grid.variables
-        offsets = (
-            grid.size * np.arange(len(forecast)),
-            points * np.arange(grid.variables),
-            np.arange(points),
-        )
-        strip = Strip(
-            forecast.ravel(), out.ravel(), *offsets, np.broadcast_to(True, (grid.variables, points))
-        )
-        observed = placement.predict(network, grid, forecast, values)
-        sight = Sight(len(forecast), grid, network, self.outlier_threshold)
-        assert self._tiles
-        if digested := digest(recipe, self._tiles, grid, sight, observed, values):
-            stream(recipe, grid, digested, [Part(0, [strip])])
-        else:
-            out[...] = forecast
-        return sight, clip_each(out, grid, ends)
 
 
 def is_labelled(ensemble: object, observations: object) -> bool:

@@ -47,6 +47,7 @@ class IterativeEAKF(Filter):
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.settle(self, passes=_checks.integer("passes", self.passes, 1))
+        self._refuse("k_factor", "perturbation_relaxation", "control")
 
     def _analysis(
         self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context

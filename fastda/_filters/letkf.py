@@ -24,14 +24,19 @@ class LETKF(Filter):
     stride
         Solve only at every n-th point along each axis, and interpolate the weights between (Yang
         and others, 2009). Keep it to a third of the half-width.
+    static_weight
+        The factor on the covariance of the `static` members of an analysis or a run; 1 by default.
     """
 
     stride: int | None = field(default=None, metadata=LATER)
+    static_weight: float | None = field(default=None, metadata=LATER)
 
     _tiles = LocalTiles
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if (weight := self.static_weight) is not None:
+            _checks.settle(self, static_weight=_checks.non_negative("static_weight", weight))
         if self.stride is not None:
             _checks.settle(self, stride=_checks.integer("stride", self.stride, 1))
         if (self.stride or 1) > 1 and (self.halfwidth is None or self._sets_its_radius):
@@ -39,7 +44,8 @@ class LETKF(Filter):
 
     def _scheme(self) -> Scheme:
         scheme = super()._scheme()
-        return replace(scheme, recipe=replace(scheme.recipe, stride=self.stride or 1))
+        recipe = replace(scheme.recipe, stride=self.stride or 1, static_weight=self.static_weight)
+        return replace(scheme, recipe=recipe, transforms_locally=True)
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         if view.neighbours and self.stride and self.stride > 1:

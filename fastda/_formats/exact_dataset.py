@@ -12,10 +12,11 @@ import xarray
 
 from .copying import for_netcdf
 from .npz import Stored
+from .restart import STORED_FILL
 
 _CODING = "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_Encoding"
 _RESERVED = *_CODING, "coordinates", "dtype", "bounds"
-_ENCODINGS = *_RESERVED, "units", "calendar", "grid_mapping", "formula_terms"
+_ENCODINGS = *_RESERVED, "units", "calendar", "grid_mapping", "formula_terms", STORED_FILL
 
 
 def _plain(value: object) -> object:

@@ -50,17 +50,22 @@ class Plain(NamedTuple):
 
 
 class MemberArray(BackendArray):
-    """Of one file; or of several, along a first axis. `first` is the variable in the first.
+    """Of one file; or if `stacked`, of each along a first axis. `first` is that of the first.
 
     It is `exact` once it has been read whole, with nothing lost of what the files hold.
     """
 
     def __init__(
-        self, sources: list[Source], name: Hashable, first: xarray.Variable, codes: Sequence[float]
+        self,
+        sources: list[Source],
+        name: Hashable,
+        first: xarray.Variable,
+        codes: Sequence[float],
+        stacked: bool,
     ) -> None:
-        self._codes = tuple(codes)
+        self._codes, self._stacked = tuple(codes), stacked
         self._sources, self._name, self._dimensions = sources, name, first.dims
-        self.shape = (len(sources), *first.shape) if len(sources) > 1 else first.shape
+        self.shape = (len(sources), *first.shape) if stacked else first.shape
         header = sources[0].headers.get(name)
         unlike = [own for own in sources if header is None or own.headers.get(name) != header]
         dtypes = (own.dataset[name].dtype for own in unlike)
@@ -71,7 +76,7 @@ class MemberArray(BackendArray):
         own = source.dataset.variables[self._name]
         declared = Missing.declared(own.attrs, own.encoding, source.dataset.attrs)
         # The valid range is the state's business, unless each member's file has its own.
-        valid = declared.valid if len(self._sources) > 1 else EVERYTHING
+        valid = declared.valid if self._stacked else EVERYTHING
         return declared._replace(codes=declared.codes + self._codes, valid=valid)
 
     def _as_plain(self) -> Plain | None:
@@ -93,7 +98,7 @@ class MemberArray(BackendArray):
 
     def _read(self, key: Key) -> Array:
         shape = np.broadcast_to(0, self.shape)[key].shape
-        if len(self._sources) == 1:
+        if not self._stacked:
             values, exact = self._one(self._sources[0], key)
         elif not isinstance(key[0], slice):
             values, exact = self._one(self._sources[key[0]], key[1:])

@@ -4,7 +4,7 @@ import functools
 import os
 import re
 import uuid
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ from .comparing import differ, differ_as_stored
 from .grib import is_grib
 from .member_arrays import MemberArray
 from .netcdf import SUFFIXES, is_netcdf
+from .restart import STORED_FILL
 from .sources import Source
 from .stores import chunk_lengths, is_zarr
 
@@ -28,6 +29,7 @@ class ModelFiles:
     """One file with all the members, or one for each. `member` is their dimension, if known.
 
     `layered` is whether a .npy file's second axis counts variables, and `codes` are missing.
+    `counts_members` says whether a Dataset has a dimension for them; a file with none is one.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class ModelFiles:
         member: str | None,
         layered: bool = False,
         codes: Sequence[float] = (),
+        counts_members: Callable[[xarray.Dataset], object] = lambda dataset: True,
     ) -> None:
         self.paths, self.member, self._codes = list(paths), member, codes
         self._sources: list[Source] = []
@@ -55,7 +58,9 @@ class ModelFiles:
         self._sources = [Source(path.absolute(), uuid.uuid4().hex, is_zarr(path)) for path in paths]
         try:
             self._first = self._sources[0].dataset
-            self.dataset = self._stacked() if len(paths) > 1 else self._single()
+            self._is_stacked = len(paths) > 1 or not counts_members(self._first)
+            self.dataset = self._stacked() if self._is_stacked else self._single()
+            self.dataset.encoding["source"] = str(paths[0].absolute())
         except BaseException:
             self.close()
             raise
@@ -65,7 +70,7 @@ class ModelFiles:
             source.close()
 
     def _lazily(self, name: Hashable, first: xarray.Variable) -> indexing.LazilyIndexedArray:
-        self.arrays[name] = MemberArray(self._sources, name, first, self._codes)
+        self.arrays[name] = MemberArray(self._sources, name, first, self._codes, self._is_stacked)
         return indexing.LazilyIndexedArray(self.arrays[name])
 
     def _single(self) -> xarray.Dataset:
@@ -125,6 +130,23 @@ class ModelFiles:
         if not varying and not self.spare:
             raise ValueError(f"{self.paths[0]} has no floating variable")
         return first.assign(varying)
+
+    def others_that_differ(self) -> dict[str, xarray.Variable]:
+        """Along the members: their own counters, seeds and the like, which no analysis changes."""
+        found, first = {}, self._first
+        for name, own in first.data_vars.variables.items() if len(self.paths) > 1 else ():
+            if (
+                own.dtype.kind in "iub"
+                and name in self.dataset
+                and not moments.is_a_stamp(name, own)
+            ):
+                each = [source.dataset.variables[name].compute() for source in self._sources]
+                if any(differ(each[0], other) for other in each[1:]):
+                    each = [
+                        one.squeeze(set(one.dims) - set(self.dataset[name].dims)) for one in each
+                    ]
+                    found[str(name)] = xarray.Variable.concat(each, "member")
+        return found
 
     def _unequal(
         self, name: Hashable, first: xarray.Variable, unlike: Mapping[Source, xarray.Variable]
@@ -210,5 +232,11 @@ def _along_members(lazy: indexing.LazilyIndexedArray, first: xarray.Variable) ->
         if not name.startswith("valid_") or not is_packed
     }
     kept = {k: v for k, v in first.encoding.items() if k == "coordinates"}
+    stated = (first.encoding.get(name) for name in ("_FillValue", "missing_value"))
+    if (
+        not is_packed
+        and (fill := next((own for own in stated if own is not None), None)) is not None
+    ):
+        kept[STORED_FILL] = fill
     kept["preferred_chunks"] = chunk_lengths(first)
     return xarray.Variable(("member", *first.dims), lazy, attrs, kept)

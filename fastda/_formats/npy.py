@@ -35,10 +35,9 @@ def as_dataset(path: Path, layered: bool, codes: Iterable[float]) -> "xarray.Dat
 
     values = with_codes(read_npy(path), codes)
     layers = values if layered or values.ndim < 2 else values[:, None]
-    if not 3 <= layers.ndim <= 5 or len(layers) < 2 or not layers.size:
+    if not 3 <= layers.ndim <= 5 or not layers.size:
         raise ValueError(
-            f"{path} must hold at least 2 members, first, on one to three axes; got shape "
-            f"{values.shape}"
+            f"{path} must hold members, first, on one to three axes; got shape {values.shape}"
         )
     _checks.finite_members(str(path), values)
     dimensions = "member", *AXES[2 - layers.ndim :]

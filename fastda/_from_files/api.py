@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .._states.layout import Layout, checked_layout
 from .._system import compiling
 from .._tables.reading import ByKind, Reading
 from .inspection import Inspection
-from .options import Files, Resources
+from .options import Extras, Files, Resources
 
 if TYPE_CHECKING:
     import xarray
@@ -26,13 +26,16 @@ if TYPE_CHECKING:
     from .._placing.observing import Observed
     from .._tables.sources import Sources
 
+_Static = TypeVar("_Static")
+
 
 def analyze_files(
     method: Method,
     ensemble: Paths,
     observations: "Sources",
-    analysis: PathLike,
+    analysis: PathLike | None = None,
     *,
+    static: Paths | None = None,
     layout: Layout | None = None,
     layered: bool = False,
     obs_std: ByKind | None = None,
@@ -46,6 +49,8 @@ def analyze_files(
     feedback: PathLike | None = None,
     maps: PathLike | None = None,
     map_level: int | str | None = None,
+    increments: PathLike | None = None,
+    influence: PathLike | None = None,
     overwrite: bool = False,
     memory: str | int | None = None,
     scheduler: str | None = None,
@@ -64,6 +69,8 @@ def analyze_files(
         A DataFrame or the path of a table; or a list of either.
     analysis
         A directory, in which the files keep their names; or for one file, its new name.
+    static
+        The files of static members, for the LETKF. The ensemble may then be a single forecast.
     layout, layered
         What the files do not say; and whether a .npy file's second axis counts variables.
     obs_std, obs_std_factor, rename, good_flags, missing
@@ -74,6 +81,10 @@ def analyze_files(
         A file that keeps what `AdaptiveInflation` and ``"auto"`` have learnt, from call to call.
     feedback, maps, map_level
         A CSV file for the report's feedback; and a directory for `plot_analysis`, with its `level`.
+    increments
+        Where to write the analysis less the forecast, as for `analysis`, which is then optional.
+    influence
+        A netCDF file for the report's `influence`, which the maps then show too.
     memory, scheduler
         The most to use, such as ``"4GB"``; and the address of a Dask cluster. With either, or if
         the state would not fit, it goes a block at a time. That changes only the round-off.
@@ -89,12 +100,20 @@ def analyze_files(
         missing=missing,
         spelling=layout.spelling(calendar),
     )
-    files = Files(ensemble, observations, analysis, feedback, layout, layered, reading, overwrite)
-    learnt = None if inflation_state is None else Path(inflation_state)
+    static = _weighed(method, static)
+    files = Files(
+        ensemble, observations, analysis, feedback, layout, layered, reading, overwrite, static
+    )
+    extras = Extras(inflation_state, maps, map_level, increments, influence)
     with compiling.announced(progress):
         return one_analysis.analyze(
-            method, files, seed, learnt, maps, Resources(memory, scheduler, progress), map_level
+            method, files, seed, extras, Resources(memory, scheduler, progress)
         )
+
+
+def _weighed(method: Method | None, static: _Static | None) -> _Static | None:
+    """None if they have no weight."""
+    return static if method is None or scheme_of(method).uses_static(static is not None) else None
 
 
 def inspect(
@@ -104,6 +123,7 @@ def inspect(
     layout: Layout | None = None,
     method: Method | None = None,
     observed: "Observed | None" = None,
+    static: "xarray.Dataset | xarray.DataArray | Paths | None" = None,
     layered: bool = False,
     obs_std: ByKind | None = None,
     obs_std_factor: ByKind | None = None,
@@ -148,6 +168,7 @@ def inspect(
             layered,
             reading,
             observed,
+            _weighed(method, static),
             Resources(memory, None, progress),
         )
 
@@ -159,6 +180,7 @@ def assimilate_files(
     observations: Paths,
     *,
     analysis: PathLike | None = None,
+    static: Paths | None = None,
     layout: Layout | None = None,
     layered: bool = False,
     obs_std: ByKind | None = None,
@@ -180,6 +202,8 @@ def assimilate_files(
     model
         As for `assimilate`. Or the class of one of fastda's, or a ``functools.partial`` of that,
         which is then made at the state's size.
+    static
+        The files of the static members.
     time_unit
         That of the model's time, such as ``"hours"``.
     options
@@ -199,7 +223,10 @@ def assimilate_files(
         spelling=spelling,
     )
     overwrite = options.get("overwrite", False)
-    files = Files(ensemble, observations, analysis, feedback, layout, layered, reading, overwrite)
+    static = _weighed(method, static)
+    files = Files(
+        ensemble, observations, analysis, feedback, layout, layered, reading, overwrite, static
+    )
     with compiling.announced(options.get("progress", False)):
         return cycles.start(model, method, files, report, options)
 

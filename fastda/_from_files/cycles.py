@@ -23,6 +23,7 @@ from .._formats.tables.feedback_csv import write_feedback
 from .._grid import Grid
 from .._models.base import BuiltinModel
 from .._models.custom import AnyModel, own_grid, time_step
+from .._models.external import ExternalModel
 from .._observations import Observations
 from .._runs.api import assimilate
 from .._runs.feeding.run_clock import checked_clock, in_unit, reading_for
@@ -64,11 +65,10 @@ def start(
     feedback = [] if files.feedback is None else [Path(files.feedback)]
     with open_state(files) as state:
         state.check_targets(dict(zip(["feedback"], feedback)), files.tables, files.overwrite)
-        layout = (
-            None
-            if feedback
-            else plain_layout(state, scheme_of(method), files.observations, files.reading)
-        )
+        layout = None
+        # A program gets netCDF if that is what it wrote.
+        if not feedback and (state.files.is_array or not isinstance(model, ExternalModel)):
+            layout = plain_layout(state, scheme_of(method), files.observations, files.reading)
         if layout:
             return _on_arrays(model, method, state, layout, files, options)
         report = Report() if report is None and feedback else report
@@ -140,7 +140,7 @@ def _on_arrays(
     options["notes"]["fastda"]["frame"] = plain.frame.described()
     options["dt"] = cycling.dt
     given = model, for_arrays(method, plain.valid), plain.values, observations
-    result = assimilate(*given, grid=plain.frame.grid, **options)
+    result = assimilate(*given, grid=plain.frame.grid, static=plain.static, **options)
     return _with_clipped(result, plain.write(result.ensemble) if state.analysis else 0)
 
 
@@ -152,10 +152,15 @@ def _on_a_dataset(
     report: Report | None,
     options: Stored,
 ) -> Result:
-    dataset, layout = state.numbered.dataset, state.numbered.layout
+    dataset, layout = _whole(state), state.numbered.layout
+    if isinstance(model, ExternalModel) and (state.numbered.parts or state.files.is_array):
+        raise ValueError(
+            "a program takes a .npy file on a plain grid, with no feedback; or netCDF with a name "
+            "for each variable"
+        )
     if layout.drop_missing_members and state.analysis:
         raise ValueError("--drop-missing-members with --analysis is for a single analysis")
-    cycling, output, audience = _split(model, files, options)
+    cycling, output, audience = _split(model, files, options | {"static": state.numbered.static})
     run = LabelledRun(
         dataset.load(),
         layout,
@@ -170,11 +175,16 @@ def _on_a_dataset(
     return start_labelled(run, cycling, output, audience, None, report, files.feedback is not None)
 
 
+def _whole(state: FileState) -> xarray.Dataset:
+    """All that a model needs of each member."""
+    return state.numbered.dataset.assign(state.files.others_that_differ())
+
+
 def _write_dataset(state: FileState, result: Result) -> int:
     """The last posterior, and its date if the files have one."""
     if not state.analysis:
         return 0
-    new, old = result.ensemble, state.numbered.dataset
+    new, old = result.ensemble, _whole(state)
     assert isinstance(new, xarray.Dataset)
     old = with_asked(
         old, state.files.spare, [n for n in state.files.spare if "member" in new[n].dims]
@@ -234,7 +244,11 @@ def resume(
     go = functools.partial(resume_run, directory, Audience(progress), cycles=cycles, **own)
     if manifest["grid"]["type"] == labels.TYPE:
         report = None if files.feedback is None else Report()
-        result = go(observations=files.observations, reading=files.reading, report=report)
+        with open_state(files) if files.static else contextlib.nullcontext() as state:
+            static = state.numbered.static if state else None
+            result = go(
+                observations=files.observations, reading=files.reading, report=report, static=static
+            )
         with open_state(files) if files.analysis else contextlib.nullcontext() as state:
             return _written(result, state, files, report)
     frame = Frame.rebuilt(rebuild(manifest["grid"]), notes.get("frame"))
@@ -243,14 +257,19 @@ def resume(
         Settings(**manifest["settings"]),
     )
     cycling = Cycling(steps=settings.steps, cycles=None, analyze_every=settings.analyze_every)
-    result = go(
-        observations=_observations(model, files, frame, cycling, settings.clock(time_step(model)))
-    )
+    observations = _observations(model, files, frame, cycling, settings.clock(time_step(model)))
+    fixed = None
+    if files.static:
+        with open_state(files) as state:
+            fixed = _plain_again(state, files).static
+    result = go(observations=observations, static=fixed)
     if not files.analysis:
         return result
     with open_state(files) as state:
-        if not (layout := plain_layout(state, Scheme(), files.observations, files.reading)):
-            raise ValueError(
-                f"{files.ensemble} no longer holds a plain grid to write the analysis like"
-            )
-        return _with_clipped(result, PlainState(state, layout).write(result.ensemble))
+        return _with_clipped(result, _plain_again(state, files).write(result.ensemble))
+
+
+def _plain_again(state: FileState, files: Files) -> PlainState:
+    if not (layout := plain_layout(state, Scheme(), files.observations, files.reading)):
+        raise ValueError(f"{files.ensemble} no longer holds a plain grid, as at the run's start")
+    return PlainState(state, layout)

@@ -21,8 +21,8 @@ from .._checks import Paths
 from .._errors import warn
 from .._placing.observing import Observed
 from .._states.layout import Layout
-from .._states.numbered import Numbered
 from .._states.outline import Outline, as_dataset
+from .._states.static import numbered
 from .._tables.reading import Reading
 from .._tables.sources import Sources
 from .._tables.table import Table
@@ -38,15 +38,20 @@ def inspect(
     layered: bool,
     reading: Reading,
     observed: Observed | None,
+    static: xarray.Dataset | xarray.DataArray | Paths | None,
     resources: Resources,
 ) -> Inspection:
     with contextlib.ExitStack() as stack:
         said = stack.enter_context(warnings.catch_warnings(record=True, action="always"))
         warnings.filterwarnings("ignore", "Duplicate dimension")
         if isinstance(forecast, xarray.Dataset | xarray.DataArray):
-            state, files = Numbered(as_dataset(forecast), layout), False
+            state, files = numbered(as_dataset(forecast), layout, None, static), False
         else:
-            opened = file_state.opened(forecast, layout, layered, reading.codes, Path("any.nc"))
+            if isinstance(static, xarray.Dataset | xarray.DataArray):
+                raise TypeError("static must be files, as the forecast is")
+            opened = file_state.opened(
+                forecast, layout, layered, reading.codes, Path("any.nc"), static
+            )
             state, files = stack.enter_context(opened).numbered, True
         rows = pandas.DataFrame({"value": [np.nan], "std": 1}) if given is None else given
         own_operator = given is None or observed is not None

@@ -82,6 +82,7 @@ class Inspection(Report):
     def _sections(self) -> Iterator[tuple[str, list[list[str]]]]:
         members = self["members"]
         dropped = f", without {members['dropped']}" * bool(members["dropped"])
+        dropped += f"; and {members['static']} static" if "static" in members else ""
         sections = {
             "members": [[f"{members['count']} along {members['dimension']}{dropped}"]],
             "state": list(self._state()),

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-import warnings
+import tempfile
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,97 +14,91 @@ from .._analysis.report import Report
 from .._blocks import file_state, one_time, single, steps
 from .._blocks.as_arrays import PlainState, plain_layout
 from .._blocks.budget import Budget
+from .._blocks.engine import Engine
 from .._blocks.file_state import FileState
 from .._blocks.in_memory import InMemory
 from .._blocks.learnt_state import LearntState, is_older
 from .._blocks.on_disk import OnDisk
 from .._blocks.runners import open_runner
-from .._checks import PathLike
 from .._filters.function import FunctionFilter, Method, as_filter
 from .._filters.inflation import AdaptiveInflation
 from .._filters.iterative import IterativeEAKF
 from .._filters.plain_method import for_arrays, scheme_of
 from .._formats.staging import Changes, Staging, Whole, changes, on_threads
-from .._formats.tables.feedback_csv import write_feedback
-from .._plots.maps import plot_analysis
-from .._states.asking import with_asked
 from .._states.layout import Layout
 from .._states.outline import Outline
 from .._system import atomic, compiling
 from .._system.memory import give_back
 from .._tables.on_a_grid import read_in_frame
 from .._tables.table import Table
-from .options import Files, Resources
+from .beside import Beside
+from .options import Extras, Files, Resources
 
 
 def analyze(
     method: Method,
     files: Files,
     seed: int | np.random.Generator | None,
-    learnt_path: Path | None,
-    maps: PathLike | None,
+    extras: Extras,
     resources: Resources,
-    map_level: int | str | None = None,
 ) -> Report:
-    if map_level is not None and maps is None:
+    if extras.map_level is not None and extras.maps is None:
         raise ValueError("--map-level needs --maps")
-    _check_method(method, learnt_path)
-    others = {"feedback": files.feedback, "maps": maps, "inflation-state": learnt_path}
-    with open_state(files) as state:
-        outputs = {flag: Path(path) for flag, path in others.items() if path is not None}
+    outputs = extras.paths | ({} if files.feedback is None else {"feedback": Path(files.feedback)})
+    _check_method(method, outputs.get("inflation-state"))
+    if "influence" in outputs:
+        scheme_of(method).check_influence(reports=True)
+    with _with_an_analysis(files, outputs.get("increments")) as files, open_state(files) as state:
         state.check_targets(outputs, files.tables, files.overwrite)
         started, learnt = compiling.clock(), None
-        asks_more = bool(files.feedback or maps or resources.memory or resources.scheduler)
+        asks_more = outputs.keys() - {"inflation-state"} or resources.memory or resources.scheduler
 
         def plain() -> Layout | None:
-            return (
-                None
-                if asks_more
-                else plain_layout(state, scheme_of(method), files.observations, files.reading)
-            )
+            given = state, scheme_of(method), files.observations, files.reading
+            return None if asks_more else plain_layout(*given)
 
-        if learnt_path:
-            learnt = LearntState(learnt_path, was_plain=lambda: plain() is not None)
+        if path := outputs.get("inflation-state"):
+            learnt = LearntState(path, was_plain=lambda: plain() is not None)
         context = Context(seed, learnt.memory if learnt else None)
         if isinstance(as_filter(method), FunctionFilter):
             report = _by_a_function(method, state, plain(), files, context)
         else:
-            most_axes = learnt.most_axes if learnt else 3
-            problem = single.understand(
+            outline, table = single.understand(
                 scheme_of(method),
                 state.numbered,
                 files.observations,
                 files.reading,
-                False,
-                most_axes,
+                most_axes=learnt.most_axes if learnt else 3,
                 keeps_all=is_older(context.memory),
             )
-            one_time.settle(problem[1], problem[0].timeline, files.layout)
+            one_time.settle(table, outline.timeline, files.layout)
             assert state.analysis
             staging = Staging(state.files, state.analysis)
+            beside = Beside(state, staging, outputs, files)
             with contextlib.ExitStack() as later, staging.open():
-                report = _in_copies(state, staging, *problem, context, resources, maps is not None)
-                if maps is not None:
-                    _draw(
-                        state,
-                        staging,
-                        problem[0],
-                        report,
-                        staging.beside(Path(maps)),
-                        map_level or 0,
-                    )
-                if path := outputs.get("feedback"):
-                    own = staging.beside(path)
-                    staged = later.enter_context(atomic.staging(own)) if own == path else own
-                    write_feedback(staged, report["feedback"])
+                report = _in_copies(state, staging, outline, table, context, resources, outputs)
+                beside.write(outline, report, extras.map_level or 0, later)
     if learnt:
         learnt.keep()
     return report | {"seconds": compiling.clock() - started}
 
 
+@contextlib.contextmanager
+def _with_an_analysis(files: Files, increments: Path | None) -> Iterator[Files]:
+    """If only the increments are wanted, the analysis is written where nobody sees it."""
+    if files.analysis is not None:
+        yield files
+    elif increments is None:
+        raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
+    else:
+        folder = next(own for own in increments.absolute().parents if own.is_dir())
+        with tempfile.TemporaryDirectory(atomic.PARTIAL, ".", folder) as scratch:
+            yield dataclasses.replace(files, analysis=Path(scratch, increments.name))
+
+
 def open_state(files: Files) -> contextlib.AbstractContextManager[FileState]:
-    codes = files.reading.codes
-    return file_state.opened(files.ensemble, files.layout, files.layered, codes, files.analysis)
+    given = files.ensemble, files.layout, files.layered, files.reading.codes
+    return file_state.opened(*given, files.analysis, files.static)
 
 
 def _check_method(method: Method, learnt: Path | None) -> None:
@@ -125,14 +120,18 @@ def _in_copies(
     table: Table,
     context: Context,
     resources: Resources,
-    keeps_the_forecast: bool,
+    outputs: Collection[str],
 ) -> Report:
+    def analyse(engine: Engine) -> Report:
+        given = outline, table, None, context, engine
+        return steps.analyze(*given, True, "influence" in outputs).report()
+
     budget = Budget(outline, table, resources.memory, outline.dataset.nbytes * state.files.is_array)
     if budget.needs_blocks(on_a_cluster=bool(resources.scheduler)):
         block, threads = budget.blocks()
         with open_runner(resources.scheduler, threads, resources.progress) as run:
             on_disk = OnDisk(outline, staging.scratch, run, block)
-            report = steps.analyze(outline, table, None, context, on_disk, reports=True).report()
+            report = analyse(on_disk)
             give_back()
             clipped = state.write(staging, {n: own.isel for n, own in on_disk.results.items()}, run)
     else:
@@ -140,8 +139,8 @@ def _in_copies(
         with staging.copying(without=plain):
             old = {name: outline.dataset[name].variable.load() for name in outline.names}
             plain = state.plain(plain, exact=True)
-            in_memory = InMemory(outline, in_place=() if keeps_the_forecast else plain)
-            report = steps.analyze(outline, table, None, context, in_memory, reports=True).report()
+            in_memory = InMemory(outline, in_place=() if "maps" in outputs else plain)
+            report = analyse(in_memory)
         new = dict[str, Changes]()
         for name, before in old.items():
             values = in_memory.arrays[name].astype(before.dtype, copy=False)
@@ -149,30 +148,6 @@ def _in_copies(
             new[name] = Whole(after, plain[name]) if name in plain else changes(after, before)
         clipped = state.write(staging, new, on_threads)
     return report | {"clipped": report["clipped"] + clipped}
-
-
-def _draw(
-    state: FileState,
-    staging: Staging,
-    outline: Outline,
-    report: Report,
-    maps: PathLike,
-    level: int | str,
-) -> None:
-    if staging.is_array:
-        raise ValueError("--maps needs netCDF or Zarr, for the ensemble and for the analysis")
-    # The user has heard what there is to say of these files.
-    layout = dataclasses.replace(outline.layout, variables=outline.names)
-    with (
-        warnings.catch_warnings(action="ignore", category=UserWarning),
-        file_state.opened(staging.paths, state.given_layout, False, (), staging.paths[0]) as new,
-    ):
-        analysis = with_asked(new.numbered.dataset, new.files.spare, outline.names)
-        drawn = plot_analysis(
-            outline.dataset, analysis, maps, feedback=report["feedback"], layout=layout, level=level
-        )
-    if not drawn:
-        raise ValueError("--maps needs a field of one or two dimensions, besides its levels")
 
 
 def _by_a_function(

@@ -30,6 +30,22 @@ class Resources(NamedTuple):
     progress: bool
 
 
+class Extras(NamedTuple):
+    """What a single analysis may write besides its feedback."""
+
+    inflation_state: PathLike | None
+    maps: PathLike | None
+    map_level: int | str | None
+    increments: PathLike | None
+    influence: PathLike | None
+
+    @property
+    def paths(self) -> dict[str, Path]:
+        """By flag."""
+        given = self._replace(map_level=None)._asdict()
+        return {name.replace("_", "-"): Path(own) for name, own in given.items() if own is not None}
+
+
 @dataclass(frozen=True)
 class Files:
     ensemble: Paths
@@ -40,6 +56,7 @@ class Files:
     layered: bool
     reading: Reading
     overwrite: bool
+    static: Paths | None = None
 
     @property
     def tables(self) -> list[Path]:
@@ -61,6 +78,7 @@ class Files:
             "ensemble": list(map(str, distinct_paths(self.ensemble))),
             "observations": list(map(str, self.tables)),
             "analysis": self.analysis and str(self.analysis),
+            "static": self.static and list(map(str, distinct_paths(self.static))),
             "layered": self.layered or None,
             "obs_std": _plain(reading.std),
             "obs_std_factor": _plain(reading.std_factor),
@@ -102,4 +120,5 @@ class Files:
                 good_flags=own.get("good_flags"),
             ),
             overwrite=True,
+            static=[Path(folder, path) for path in own["static"]] if "static" in own else None,
         )

@@ -159,7 +159,7 @@ def call_operator(operator: Callable[[Array], object], members: Array, values: A
     return checked_predictions("the operator's result", operator(members), len(members), values)
 
 
-def predict(network: Network, grid: Grid, members: Array, values: Array) -> Array:
+def predict(network: Network, grid: Geometry, members: Array, values: Array) -> Array:
     """What each member of a flat ensemble says that the values should be."""
     predicted = read(network, grid, members, values)
     if network.window is None:

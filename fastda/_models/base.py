@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +17,16 @@ from .._errors import forecast_blew_up
 from .._grid import Grid, member_axis, with_members_first
 from .._system import cache
 
+if TYPE_CHECKING:
+    from .program.forecasts import Forecasts
+
 
 class Model:
     """A model on a grid, with a time step of `dt`."""
 
     grid: Grid
     dt: float
+    _program: "Forecasts | None" = None  # if it is one
 
     @property
     def _is_ours(self) -> bool:

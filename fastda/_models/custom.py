@@ -21,7 +21,9 @@ from .._system.signatures import unbound
 from .._system.threads import ranged
 from .._time import durations
 from .._time.clock import Clock
+from .._time.dates import Date
 from .base import Model
+from .external import ExternalModel
 
 
 class Advancing(Protocol):
@@ -122,15 +124,27 @@ class FunctionModel(Model):
         if clock and clock.start is not None and time_step(model) is None:
             self._dated = clock
         self._wanted = asks_for(model)
+        if isinstance(model, ExternalModel):
+            from .program.forecasts import Forecasts
+
+            self._program = Forecasts(model)
 
     @property
     def _asks(self) -> frozenset[str]:
         return self._wanted
 
+    def _told(self, time: float) -> float | Date:
+        return self._dated.date(round(time / self.dt)) if self._dated else time
+
     def _call(self, ensemble: object, steps: int, moment: Moment) -> object:
+        if self._program:
+            self._program.elapsed = moment.elapsed
+            times = self._told(moment.time), self._told(moment.time + steps * self.dt)
+            rng = moment.rng if "rng" in self._wanted else None
+            return self._program(ensemble, steps, *times, rng)
         offered = {name: getattr(moment, name) for name in self._wanted}
-        if self._dated and "time" in offered:
-            offered["time"] = self._dated.date(round(moment.time / self.dt))
+        if "time" in offered:
+            offered["time"] = self._told(moment.time)
         try:
             return self.function(ensemble, steps, **offered)
         except Exception as error:

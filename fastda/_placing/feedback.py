@@ -21,7 +21,7 @@ def moments(observed: Array) -> Array:
     """The mean and the spread of (members, rows), without a copy of them all."""
     mean = observed.mean(axis=0)
     squares = sum(np.square(member - mean) for member in observed)
-    return np.array([mean, np.sqrt(squares / (len(observed) - 1))])
+    return np.array([mean, np.sqrt(squares / max(len(observed) - 1, 1))])
 
 
 def warn_of_losses(located: Located, partly_missing: int) -> None:
@@ -61,6 +61,9 @@ class Feedback:
     def note_rejections(self, batch: Batch, view: Sight) -> None:
         rejected = view.row(innovations.REJECTED)[view.sequence][batch.groups] > 0
         self._status[batch.rows[rejected]] = REJECTED
+        if view.static_seen is not None:  # it is as much the forecast's error as the members' is
+            spread, static = self._figures[1], view.static_variance()[batch.groups]
+            spread[batch.rows] = np.sqrt(spread[batch.rows] ** 2 + static)
 
     def note_dry(self, rows: Array) -> None:
         self._status[rows] = DRY

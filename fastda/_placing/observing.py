@@ -121,6 +121,11 @@ class Observing:
 
     def read(self, rows: Array, flat: Array) -> Array:
         """What a flat ensemble shows at these rows."""
+        count = len(self.state.outline.members)
+        if len(flat) != count and (self._observed is not None or self.located.terms):
+            # Static members, or those beside a control: a Dataset has room for just so many.
+            each = np.arange(-(-len(flat) % count), len(flat)).clip(0).reshape(-1, count)
+            return np.vstack([self.read(rows, flat[own]) for own in each])[-len(flat) :]
         if self._observed is not None:
             return own_observed(self.located, rows, self._observed, self.as_dataset(flat))
         seen = (self._in_a_flat_state()[0][rows] @ flat.T).T.astype(float, copy=False)

@@ -1,6 +1,7 @@
 """Maps of an analysis of a Dataset."""
 
 import contextlib
+import dataclasses
 import os
 import re
 from pathlib import Path
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from .._states.outline import Outline
     from .._states.variables import Variable
 
+_INFLUENCE = {"dfs": "degrees of freedom for signal", "srf": "spread reduction factor"}
+
 
 def plot_analysis(
     forecast: "xarray.Dataset | xarray.DataArray",
@@ -34,6 +37,7 @@ def plot_analysis(
     out: str | os.PathLike[str],
     *,
     feedback: "pandas.DataFrame | None" = None,
+    influence: "xarray.Dataset | None" = None,
     layout: Layout | None = None,
     level: int | str = 0,
 ) -> list[Path]:
@@ -43,16 +47,22 @@ def plot_analysis(
     in the colour of their values, and on the increment in that of their innovations. Those that
     were not used are crosses. Of a field with levels, the pictures show the one of index `level`,
     or the nearest to such as ``"500 hPa"``; with the observations that are nearest to it. Of
-    several times they show the last.
+    several times they show the last. The report's `influence` adds two panels.
     """
     from .._placing.locating import Located
     from .._states import asking
     from .._states.numbered import Numbered
     from .._states.outline import Outline, as_dataset
+    from .._states.roles import members_in
     from .._tables.reading import Reading
     from .._tables.table import table_for
 
-    states = [Numbered(as_dataset(own), checked_layout(layout)) for own in (forecast, analysis)]
+    given, layout = [as_dataset(own) for own in (forecast, analysis)], checked_layout(layout)
+    if not members_in(given[0], layout):  # a single forecast, of which some variables have changed
+        names = [n for n, own in given[0].data_vars.items() if not own.equals(given[1].get(n, own))]
+        given = [own.assign(own[names].expand_dims("member").data_vars) for own in given]
+        layout = dataclasses.replace(layout, member="member")
+    states = [Numbered(own, layout) for own in given]
     (forecast, analysis), layout = (own.dataset for own in states), states[0].layout
     hints = [] if feedback is None else [bare(str(name)) for name in feedback]
     hints += ["length"] * bool({"depth", "height"} & set(hints))
@@ -79,6 +89,12 @@ def plot_analysis(
             "analysis spread": after[1],
             "increment": after[0] - before[0],
         }
+        if own.sizes[own.member] == 1:
+            del shown["analysis spread"]
+        for name, title in _INFLUENCE.items() if influence is not None else ():
+            assert influence is not None
+            values = influence[f"{own.name}_{name}"].values.reshape(-1, own.site.count)
+            shown[title] = values[min(layer, len(values) - 1)]
         figure = draw(
             own, shown, _dots(located, own, layer) if located else None, coast_of(outline, own)
         )

@@ -9,7 +9,7 @@ from .._analysis.report import Report
 from .._analysis.suspects import screened
 from .._filters.base import is_labelled
 from .._filters.function import Method
-from .._grid import Grid, checked_ensemble, flat
+from .._grid import Grid, flat, with_static
 from .._models.custom import AnyModel, own_grid
 from .._noise import AnyNoise, Sampler
 from .._observations import Observations
@@ -50,6 +50,7 @@ def twin_experiment(
     initial_ensemble: ArrayLike | Literal["climatology"] | None = None,
     dtype: DTypeLike = "float64",
     grid: Grid | None = None,
+    static: ArrayLike | None = None,
     model_noise: AnyNoise | None = None,
     analyze_every: int | Duration | None = None,
     lag: int | None = None,
@@ -107,6 +108,7 @@ def twin_experiment(
         dt=dt,
         start=start,
         calendar=calendar,
+        static=static,
     )
     output = Output(
         scores=scores,
@@ -135,6 +137,7 @@ def assimilate(
     window: int = 350,
     truth: "Iterable[ArrayLike | xarray.Dataset] | None" = None,
     grid: Grid | None = None,
+    static: "ArrayLike | xarray.Dataset | None" = None,
     layout: Layout | None = None,
     observed: Callable[..., ArrayLike] | None = None,
     report: Report | None = None,
@@ -185,6 +188,9 @@ def assimilate(
         The true state of each cycle, if known, for the error and the scores.
     grid
         The model's own by default, or else a ring.
+    static
+        For the LETKF: members that never change, whose covariance is added to the forecast's.
+        `ensemble` may then be a single state.
     layout, observed, report
         For a Dataset, as for a filter's `analyze`. The report gets the feedback of all the cycles.
     model_noise
@@ -227,6 +233,7 @@ def assimilate(
         dt=dt,
         start=start,
         calendar=calendar,
+        static=static,
     )
     output = Output(
         scores=scores,
@@ -252,11 +259,12 @@ def assimilate(
     if not (layout is observed is report is None):
         raise ValueError("layout, observed and report are for a run on a Dataset")
     with compiling.announced(progress):
-        members, grid = checked_ensemble(ensemble, own_grid(model, grid), screen=screened)
+        given = ensemble, own_grid(model, grid), cycling.static_for(method)
+        members, grid, fixed = with_static(*given, screened)
         clock = checked_clock(model, cycling, Spelling(), observed=calendar_of(observations))
         shape = len(members), members.dtype
         settings = raw_settings(cycling, output, *shape, truth is not None, clock)
-        plan = Plan.checked(model, method, grid, settings, output)
+        plan = Plan.checked(model, method, grid, settings, output, fixed)
         feed = plan.feed(observations, truth)
         footprint.require(plan.filter, grid, settings, 0, out is not None)
         return plan.run(plan.loop(flat(members).copy(), feed), audience)
@@ -271,6 +279,7 @@ def resume(
     observations: "Iterable[Observations | None] | Sources | None" = None,
     observed: Callable[..., ArrayLike] | None = None,
     truth: "Iterable[ArrayLike | xarray.Dataset] | None" = None,
+    static: "ArrayLike | xarray.Dataset | None" = None,
     model_noise: Sampler | None = None,
     progress: bool = False,
     callback: Callback | None = None,
@@ -286,6 +295,8 @@ def resume(
         Needed if the run's is your own code, which is never stored.
     observations, observed, truth
         Needed for a run of `assimilate`: all of them again, from the first cycle.
+    static
+        Needed if the run has static members, which are never stored.
     progress, callback, report
         As for `assimilate`. The feedback has the earlier cycles' figures if they had a report too.
     """
@@ -299,6 +310,7 @@ def resume(
             observations=observations,
             observed=observed,
             truth=truth,
+            static=static,
             model_noise=model_noise,
             report=report,
         )

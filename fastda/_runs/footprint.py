@@ -22,6 +22,7 @@ def estimate(method: Filter, grid: Grid, settings: Settings, observed: int, stor
     own_precision = (2 + iterative) * members * np.dtype(settings.dtype).itemsize
     copies = 1 + 2 * iterative + bool(method.smoothing) + bool(method.additive_inflation)
     copies += (settings.model_noise is not None) + 2 * settings.scores + (settings.lag or 0)
+    copies += 2 * bool(method.control) + bool(method.perturbation_relaxation)
     size: float = grid.size * (own_precision + 8 * (copies * (members + 2) + 12))
     size += observed * 8 * (members + 20)
     if method.halfwidth is not None:

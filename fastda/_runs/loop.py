@@ -48,7 +48,9 @@ class Loop:
         source: Source,
         noise: Noise | None,
         seed: int,
+        static: Array | None = None,
     ) -> None:
+        self.program = model._program
         self.ensemble, self.grid, self.source = ensemble, grid, source
         self.cycle = self._elapsed = 0
         self.observers: list[Observer] = []
@@ -63,7 +65,9 @@ class Loop:
         self._forecast = Forecast(
             model, members, dtype, first_moment(seed, "model", model.dt), noise, own["model_noise"]
         )
-        self.analysis = method._analysis(members, grid, dtype, Context(own["filter"]))
+        context = Context(own["filter"])
+        context.static = static
+        self.analysis = method._analysis(members, grid, dtype, context)
         self.analysis.watchful = not isinstance(source, Twin)
 
     @property
@@ -116,6 +120,7 @@ class Loop:
             **{f"memory.{name}": array for name, array in memory.items()},
             **self.source.state(),
             **(self.rider.stored(self._elapsed) if self.rider else {}),
+            **(self.program.stored() if self.program else {}),
         }
 
     def restore(self, state: Stored) -> None:
@@ -128,5 +133,7 @@ class Loop:
             if name.startswith("memory."):
                 self.analysis.context.memory[name.removeprefix("memory.")] = array
         self.source.restore(state, self.cycle)
+        if self.program:
+            self.program.restore(state)
         if self.rider:
             self.rider.restore(state, self._elapsed)

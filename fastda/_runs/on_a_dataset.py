@@ -18,6 +18,7 @@ from .._analysis.report import Report
 from .._errors import DivergenceError, MethodError, warn
 from .._filters.function import FunctionFilter, Method, as_filter
 from .._formats.npz import Stored
+from .._formats.restart import Form
 from .._geometry.mesh import Bands
 from .._models.base import Model
 from .._models.custom import AnyModel, FunctionModel
@@ -32,6 +33,7 @@ from .._states.outline import Outline, as_dataset, as_given
 from .._states.packing import State
 from .._states.roles import member_dimension
 from .._states.state_time import Timeline, check_members_times
+from .._states.static import Static
 from .._storage import labels
 from .._storage.describe import describe, describe_method
 from .._storage.directory import Directory
@@ -67,6 +69,9 @@ class _DatasetModel(FunctionModel):
             )
         super().__init__(model, run.mesh, run.clock.dt, run.clock)  # type: ignore[arg-type]
         self._run = run
+        if self._program:
+            self._program.member, self._program.state = run.state.member, run.state.outline.names
+            self._program.form = Form.of(run.carried.first)
 
     def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper:
         run = self._run
@@ -111,13 +116,17 @@ class LabelledRun:
             )
         if layout.time_window is not None:
             raise ValueError(f"{option('time_window')} is for a single analysis; see analyze_every")
+        static = None
+        if (given := cycling.static_for(method)) is not None:
+            static = given if isinstance(given, Static) else Static(given, dataset, layout)
+            dataset, layout = static.with_members(dataset, layout)
         table = self._read(dataset, layout, observations, cycling, reading or Reading(), resumed)
         if spare:
             dataset = with_asked(
                 dataset, spare, asked_for(ours._scheme(), table.kind_names())
             ).load()
         settled = (resumed.most_axes, resumed.whole_columns) if resumed else (3, False)
-        rest = layout, ours._scheme(), table.hints, *settled
+        rest = layout, ours._scheme(), table.hints, *settled, None, static
         outline = Outline(dataset, *rest)
         orders = resumed.orders if resumed else None
         if outline.is_lazy:
@@ -202,7 +211,7 @@ class LabelledRun:
         if self._timeline and clock.start is not None and clock.step:
             seconds = clock.start + clock.step * elapsed
             dataset = self._timeline.at(dataset, Dates(np.array([seconds]), clock.calendar))
-        return as_given(dataset, self._given)
+        return as_given(dataset, self._given, self.state.member)
 
     def _adapted(self, function: Callable[..., object]) -> Callable[..., Array]:
         """The user's method gets the Dataset, and the rows of this cycle that can be used."""
@@ -283,6 +292,7 @@ class LabelledRun:
             "member": self.state.member,
             "observed": self._observed is not None,
             "tidal": self._tidal,
+            **({} if self.state.member in self._given.dims else {"single": True}),
             "plain": self.state.outline.frame is not None,
             "automatic_levels": self.state.outline.rules.own_vertical,
         }

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._filters.base import LATER
+from .._filters.function import Method, as_filter
 from .._grid import Grid
 from .._noise import AnyNoise
 from .._time.dates import DateLike
@@ -31,6 +32,11 @@ class Cycling:
     dt: float | Duration | None = field(default=None, metadata=LATER)
     start: DateLike | None = field(default=None, metadata=LATER)
     calendar: str | None = field(default=None, metadata=LATER)
+    static: object = field(default=None, metadata=LATER)
+
+    def static_for(self, method: Method) -> object:
+        """None if they have no weight."""
+        return self.static if as_filter(method)._uses_static(self.static) else None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import zlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -72,13 +73,33 @@ class Plan:
     grid: Any  # a Grid, or the Mesh of a Dataset
     settings: Settings
     output: Output = dataclasses.field(default_factory=Output)
+    static: Array | None = None
 
     @classmethod
     def checked(
-        cls, model: AnyModel, method: Method, grid: Geometry, settings: Settings, output: Output
+        cls,
+        model: AnyModel,
+        method: Method,
+        grid: Geometry,
+        settings: Settings,
+        output: Output,
+        static: Array | None,
     ) -> "Plan":
         """For a new run, whose settings are still as the user gave them."""
-        return cls(model, method, grid, settings.check(grid, stored=output.out is not None), output)
+        settings.static = _checksum(static)
+        settings.check(grid, stored=output.out is not None)
+        return cls(model, method, grid, settings, output, static)
+
+    def with_the_same_static(self, static: Array | None) -> "Plan":
+        """For a run that goes on. It did not store them."""
+        if _checksum(static) != self.settings.static:
+            raise ValueError(
+                "this run has no static members"
+                if self.settings.static is None
+                else "this run goes on only with the same static members as it had"
+            )
+        self.static = static
+        return self
 
     def __post_init__(self) -> None:
         self.filter = as_filter(self.method)
@@ -91,7 +112,9 @@ class Plan:
 
     def loop(self, ensemble: Array, source: Source) -> Loop:
         seed = self.settings.seed
-        return Loop(self.model, self.filter, ensemble, self.grid, source, self.noise, seed)
+        return Loop(
+            self.model, self.filter, ensemble, self.grid, source, self.noise, seed, self.static
+        )
 
     def twin(self, truth: Array) -> Twin:
         settings = self.settings
@@ -145,6 +168,10 @@ class Plan:
                 raise
 
 
+def _checksum(static: Array | None) -> int | None:
+    return None if static is None else zlib.crc32(static.data)
+
+
 def _checked_notes(notes: object) -> object:
     try:
         return json.loads(json.dumps(notes, allow_nan=False))
@@ -164,7 +191,7 @@ def start_labelled(
     first = run.state.pack(run.state.sources())
     cycling = dataclasses.replace(cycling, model_noise=run.noise(cycling.model_noise))
     settings = raw_settings(cycling, output, len(first), first.dtype, truth is not None, run.clock)
-    plan = Plan.checked(run.model, run.method, run.mesh, settings, output)
+    plan = Plan.checked(run.model, run.method, run.mesh, settings, output, run.state.pack_static())
     loop = plan.loop(first, plan.feed(run.timetable.observations(), run.truth(truth)))
     loop.rider, run.keeps_feedback = run, keeps_feedback and report is not None
     return run.run(loop, lambda: plan.run(loop, run.audience(audience), run), report)

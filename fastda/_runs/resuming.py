@@ -11,7 +11,7 @@ from .._analysis.report import Report
 from .._filters.function import Method
 from .._formats import npz
 from .._formats.npz import Stored
-from .._grid import checked_ensemble, ring
+from .._grid import checked_ensemble, checked_static, ring
 from .._models.custom import AnyModel, time_step
 from .._noise import AnyNoise, ModelNoise, Sampler
 from .._storage import labels
@@ -39,6 +39,7 @@ def resume_run(
     observations: Any = None,
     truth: Iterable[object] | None = None,
     observed: Callable[..., ArrayLike] | None = None,
+    static: object = None,
     model_noise: Sampler | None = None,
     reading: Reading | None = None,
     report: Report | None = None,
@@ -60,23 +61,26 @@ def resume_run(
 
         if (observed is not None) != manifest["grid"].get("observed", False):
             raise ValueError("observed must be given if, and only if, the run had it")
+        if settings.static is not None and static is None:
+            raise ValueError("this run goes on only with its static members: pass them as static")
+        cycling = Cycling(
+            steps=settings.steps, cycles=None, analyze_every=settings.analyze_every, static=static
+        )
         run = None
         if manifest["grid"]["type"] == labels.TYPE:
             from .on_a_dataset import LabelledRun, Resumed
 
             first, _, orders = labels.read(directory)
             with first:
+                alone = manifest["grid"]["member"] if manifest["grid"].get("single") else ()
                 given = (
-                    first.load(),
+                    first.load().squeeze(alone),
                     labels.read_layout(directory, manifest),
                     model,
                     method,
                     observations,
                     observed,
                 )
-            cycling = Cycling(
-                steps=settings.steps, cycles=None, analyze_every=settings.analyze_every
-            )
             whole_columns = not manifest["grid"].get("automatic_levels")
             most_axes = 3 if manifest["grid"].get("plain") else 0
             clock, tidal = settings.clock(time_step(model)), manifest["grid"].get("tidal", False)
@@ -84,7 +88,9 @@ def resume_run(
             run = LabelledRun(*given, cycling, reading, resumed)
             if callable(settings.model_noise):
                 settings.model_noise = run.noise(settings.model_noise)
-            plan = Plan(run.model, run.method, run.mesh, settings)
+            plan = Plan(run.model, run.method, run.mesh, settings).with_the_same_static(
+                run.state.pack_static()
+            )
             observations = run.timetable.observations()
             truth = run.truth(truth)
             audience = run.audience(audience)
@@ -92,6 +98,8 @@ def resume_run(
             raise ValueError("report is for a run on a Dataset")
         else:
             plan = Plan(model, method, rebuild(manifest["grid"]), settings)
+            is_used = cycling.static_for(method) is not None
+            plan.with_the_same_static(checked_static(static, plan.grid) if is_used else None)
 
         state = last_good_state(directory)
         if cycles is not None:
@@ -101,7 +109,7 @@ def resume_run(
                     f"cycles is the new total, so it must be at least the {state['cycle']} "
                     f"already done; got {cycles}"
                 )
-        ensemble = checked_ensemble(state.pop("ensemble"), ring(plan.grid.size))[0]
+        ensemble = checked_ensemble(state.pop("ensemble"), ring(plan.grid.size), 1)[0]
         source = plan.twin(state["truth"]) if settings.start else plan.feed(observations, truth)
         extended = manifest | {"settings": manifest["settings"] | {"cycles": settings.cycles}}
         stored = StoredSession(plan.loop(ensemble, source), settings, directory, extended)

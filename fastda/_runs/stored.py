@@ -41,6 +41,11 @@ class StoredSession(Session):
         self._written = 0
         self._gap, self._due = _FIRST_GAP, time.monotonic() + _FIRST_GAP
         self._signals = DeferredSignals()
+        self._every = settings.checkpoint_every
+        if loop.program:  # its finished members are kept until the next checkpoint
+            self._every = self._every or 1
+            loop.program.home = directory.path
+            loop.program.is_interrupted = lambda: self._signals.received
         self._most_snapshots = max(1, _SEGMENT_VALUES // settings.saved_values(loop.grid))
 
     def begin(self, add_files: Callable[[Directory], None]) -> None:
@@ -59,18 +64,20 @@ class StoredSession(Session):
         with self._signals:
             self.run(self.settings.cycles, audience)
             self._commit()
+        if self.loop.program:
+            self.loop.program.tidy()
         return self.result()
 
     def _limit(self, count: int) -> int:
         cycle = self.loop.cycle
-        if every := self.settings.checkpoint_every:
+        if every := self._every:
             count = min(count, every - cycle % every)
         room = self._most_snapshots - self._snapshots.count
         saved = self.settings.saved_cycles(cycle + 1, cycle + count)
         return count if len(saved) <= room else int(saved[room - 1]) - cycle
 
     def _between_blocks(self) -> None:
-        every, cycle = self.settings.checkpoint_every, self.loop.cycle
+        every, cycle = self._every, self.loop.cycle
         if self._signals.received:
             self._commit()
             raise Stop
@@ -94,6 +101,8 @@ class StoredSession(Session):
         for cycle, path in self._directory.checkpoints()[:-_CHECKPOINTS_KEPT]:
             if cycle:
                 path.unlink()
+        if self.loop.program:
+            self.loop.program.tidy()
         now = time.monotonic()
         self._gap = min(2 * self._gap, _LONGEST_GAP)
         self._due = now + max(self._gap, _WORK_PER_COMMIT * (now - started))

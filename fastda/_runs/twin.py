@@ -16,7 +16,7 @@ from .._analysis.suspects import screened
 from .._errors import DivergenceError
 from .._filters.function import Method
 from .._geometry import placement
-from .._grid import Grid, checked_ensemble, flat, ring
+from .._grid import Grid, checked_static, flat, ring, with_static
 from .._models.base import BuiltinModel, free_run_std
 from .._models.custom import AnyModel, own_grid, stepping_function
 from .._time.spelling import Spelling
@@ -37,11 +37,12 @@ def plan_twin(
     grid, truth = _grid_and_truth(model, twin.grid, twin.truth)
     spread = _checks.non_negative("initial_spread", twin.initial_spread)
     first, members = twin.initial_ensemble, twin.members
+    static = None if twin.static_for(method) is None else checked_static(twin.static, grid)
     start = f"truth plus noise of deviation {spread}"
     if isinstance(first, str):
         start = _checks.one_of("initial_ensemble", first, ["climatology"])
     elif first is not None:
-        first = checked_ensemble(first, grid, screen=screened)[0]
+        first = with_static(first, grid, static, screened)[0]
         start, members = "given", len(first)
     if twin.dtype not in (_checks.FLOAT32, _checks.FLOAT64):
         raise ValueError(f"dtype must be float32 or float64, got {twin.dtype!r}")
@@ -60,7 +61,7 @@ def plan_twin(
         obs_every=twin.obs_every,
         obs_indices=twin.obs_indices,
     )
-    plan = Plan.checked(model, method, grid, settings, output)
+    plan = Plan.checked(model, method, grid, settings, output, static)
     return plan, _start(plan, truth, spread, first)
 
 

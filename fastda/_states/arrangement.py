@@ -28,6 +28,7 @@ class Slot(NamedTuple):
     column: int
     offsets: tuple[Array, Array, Array]
     wet: Array
+    static: tuple[Array, Array, Array] | None  # the offsets of its static members
 
 
 @dataclass
@@ -50,6 +51,16 @@ def _two_rows_at_a_time(columns: Array, width: int) -> Array:
     """So that a tile is compact, and a run of tiles is two runs of memory."""
     row, place = np.divmod(columns, width)
     return np.argsort(row // 2 * width + place, kind="stable")
+
+
+def _offsets(own: Field, group: Group) -> tuple[Array, Array, Array]:
+    if own.site is None:
+        return own.members, np.zeros(1, np.int64), 0 * group.order
+    if not group.split:
+        return own.members, own.layers, own.points[group.order]
+    levels = own.variable.levels
+    points = (own.layers[:levels, None] + own.points).ravel()[group.order]
+    return own.members, own.layers[::levels].copy(), points
 
 
 class Arrangement:
@@ -127,22 +138,15 @@ class Arrangement:
         return np.append(tiles[kept.any(axis=2)], points[:, whole:][wet[:, whole:]])
 
     def _fill_slots(self, group: Group) -> None:
-        column, first = group.start, np.zeros(1, np.int64)
+        column = group.start
         for label in group.labels:
             own = self._fields[label]
-            if own.site is None:
-                layers, points, wet = first, 0 * group.order, np.ones((1, len(group.order)), bool)
-            elif group.split:
-                layers = own.layers[:: own.variable.levels].copy()
-                levels = own.layers[: own.variable.levels]
-                points = (levels[:, None] + own.points).ravel()[group.order]
-                wet = own.wet.reshape(len(layers), -1).take(group.order, axis=1)
-            else:
-                layers = own.layers
-                points = own.points[group.order]
-                wet = own.wet.take(group.order, axis=1)
-            group.slots.append(Slot(label, column, (own.members, layers, points), wet))
-            column += len(layers) * self._width
+            offsets, wet = _offsets(own, group), np.ones((1, len(group.order)), bool)
+            if own.site:
+                wet = own.wet.reshape(len(offsets[1]), -1).take(group.order, axis=1)
+            static = _offsets(own.static, group) if own.static else None
+            group.slots.append(Slot(label, column, offsets, wet, static))
+            column += len(wet) * self._width
 
     def _flat(self, slot: Slot) -> Array:
         """Where the slot's values are in a flat state, (layers, points)."""

@@ -1,7 +1,7 @@
 """One variable of the state, as a flat array with offsets, and which of its values count."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +37,8 @@ class Field:
     A *corner* counts the values of one member as an array of (layers, points) would. With
     `in_place`, its analysis may go into `source`.
     """
+
+    static: "Field | None" = None
 
     def __init__(self, variable: Variable, values: ArrayLike, in_place: bool = False) -> None:
         self.in_place = in_place
@@ -85,19 +87,33 @@ class Field:
             present *= self.variable.mask
         self.wet = present == len(members)
         self.partly_missing = int(np.count_nonzero(present) - np.count_nonzero(self.wet))
+        if self.static:
+            self.static.keep(np.arange(len(self.static.members)))
+            if (self.wet & ~self.static.wet).any():
+                raise ValueError(
+                    f"some static members lack values of {self.name} that the forecast has; fill "
+                    "them, or mask those places"
+                )
+
+    @property
+    def spreading(self) -> slice:
+        """Which of its members make the mean and the spread."""
+        return slice(int(self.variable.has_control), None)
 
     @property
     def varies(self) -> bool:
         """Whether its first two members differ anywhere."""
-        return not np.array_equal(self._each[0], self._each[1], equal_nan=True)
+        return len(self._each) > 1 and not np.array_equal(
+            self._each[0], self._each[1], equal_nan=True
+        )
 
     def is_still(self, corners: Array) -> Array:
         """Whether all the members have the same value at each."""
         layer, point = np.divmod(corners, len(self.points))
         places = self.layers[layer] + self.points[point]
         first = self.source[self.members[0] + places]
-        still = self.source[self.members[1] + places] == first
-        for member in self.members[2:] if still.any() else ():
+        still = self.source[self.members[-1] + places] == first
+        for member in self.members[1:-1] if still.any() else ():
             still[still] = self.source[member + places[still]] == first[still]
         return still
 
@@ -127,8 +143,23 @@ class Field:
 
     def variance(self, values: Array) -> Array:
         """The sum of the variances in an array like `source`, and how many they are."""
-        each, own = np.empty(len(self.layers)), (self.members, self.layers, self.points)
+        each, own = (
+            np.empty(len(self.layers)),
+            (self.members[self.spreading], self.layers, self.points),
+        )
         ranged(blocks.squares, len(each), values.size, scratch=lambda: (np.empty((2, 1024)),))(
             values, own, self.wet, each
         )
-        return np.array([each.sum() / (len(self.members) - 1), np.count_nonzero(self.wet)])
+        return np.array([each.sum() / max(len(own[0]) - 1, 1), np.count_nonzero(self.wet)])
+
+
+def fields_of(
+    variables: Sequence[Variable], arrays: Iterable[ArrayLike], in_place: Collection[str] = ()
+) -> list[Field]:
+    """The `arrays` are those of the variables `with_static`."""
+    values = iter(arrays)
+    fields = [Field(own, next(values), own.name in in_place) for own in variables]
+    for own in fields:
+        if own.variable.static:
+            own.static = Field(own.variable.static, next(values))
+    return fields

@@ -44,3 +44,26 @@ class Members:
             if name in self.changes:
                 one = self.changes[name]({self.member: slice(k, k + 1)}).fillna(one)
             yield one.isel({self.member: 0}).isel(index)
+
+
+def _mean(members: Iterator[xarray.Variable]) -> xarray.Variable:
+    """What all have alike, such as a code for a missing value, keeps its bits."""
+    first = next(members).astype(float)
+    gaps = [own - first for own in members]
+    return first + sum(gaps) / (1 + len(gaps))
+
+
+class AroundTheMean(Members):
+    """The perturbations of some members, on the mean of others."""
+
+    def __init__(self, own: Members, centre: Members) -> None:
+        super().__init__(own.dataset, own.described, own.member, own.which)
+        self._centre = centre
+
+    def at(self, name: str, site: Site, points: Array | None) -> Iterator[xarray.Variable]:
+        centre = _mean(self._centre.at(name, site, points))
+        if name not in self.dataset:
+            return itertools.repeat(centre, len(self.which))
+        own = list(super().at(name, site, points))
+        mean = _mean(iter(own))
+        return (centre + (one - mean) for one in own)

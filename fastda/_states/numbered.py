@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import xarray
 
@@ -10,12 +11,17 @@ from .asking import with_asked
 from .layout import Layout
 from .roles import member_dimension
 
+if TYPE_CHECKING:
+    from .static import Static
+
 
 class Numbered:
     """In `dataset` each is a variable of its own, named by its number. `parts` says which.
 
     `spare` are those that member files have alike, as they would be along the members.
     """
+
+    static: "Static | None" = None
 
     def __init__(
         self,

@@ -16,12 +16,13 @@ from .._geometry.distances import count_of_levels, is_auto
 from . import vectors
 from .completing import completed
 from .coordinates import Coordinates
-from .gathering import Members
+from .gathering import AroundTheMean, Members
 from .layout import Layout, option
 from .masks import Masks, as_layers
 from .roles import Roles, member_dimension
 from .rules import Rules
 from .state_time import Timeline
+from .static import Static
 from .variables import Variable
 
 # An eastward or northward component, as the share of each variable at each of its points.
@@ -35,8 +36,10 @@ def as_dataset(given: xarray.Dataset | xarray.DataArray) -> xarray.Dataset:
 
 
 def as_given(
-    dataset: xarray.Dataset, given: xarray.Dataset | xarray.DataArray
+    dataset: xarray.Dataset, given: xarray.Dataset | xarray.DataArray, member: str
 ) -> xarray.Dataset | xarray.DataArray:
+    if member not in given.dims:  # a single forecast
+        dataset = dataset.squeeze(member)
     if isinstance(given, xarray.Dataset):
         return dataset
     return dataset["state" if given.name is None else given.name].rename(given.name)
@@ -66,6 +69,7 @@ class Outline:
         most_axes: int = 3,
         whole_columns: bool = False,
         wanted: Collection[str] | None = None,
+        static: Static | None = None,
     ) -> None:
         self.dataset, self.layout = dataset, layout
         self.member = member = member_dimension(dataset, layout)
@@ -83,6 +87,12 @@ class Outline:
                     f"{option('mask')} names {name!r}, which fits no variable of the state"
                 )
             self.turnings = dict(self._turnings()) if "lat" in hints else {}
+        self.static, self._static_values = static, dict[str, xarray.Variable]()
+        for own in self.variables:
+            own.has_control = scheme.recipe.control
+            if static:
+                values = static.beside(own, dataset[own.name])
+                self._static_values[f"static {own.name}"] = values
         self.rules = Rules(scheme, self.variables, whole_columns)
         self.members, self.dropped = np.arange(dataset.sizes[member]), np.empty(0, int)
 
@@ -130,6 +140,19 @@ class Outline:
         """Those that take part, of a Dataset like ours."""
         return Members(dataset, self.roles.dataset, self.member, self.members)
 
+    def values_of(self, own: Variable) -> xarray.Variable:
+        """Of one of its variables `with_static`."""
+        static = self._static_values
+        return static[own.name] if own.name in static else self.dataset[own.name].variable
+
+    def static_members(self) -> Members:
+        """As states: the forecast's mean, and their perturbations."""
+        assert self.static
+        values = {own.name: self.values_of(own.static) for own in self.variables if own.static}
+        given = self.static.member, np.arange(self.static.count)
+        own = Members(xarray.Dataset(values), self.roles.dataset, *given)
+        return AroundTheMean(own, self.members_of(self.dataset))
+
     @property
     def is_lazy(self) -> bool:
         return any(self.dataset[name].chunks is not None for name in self.names)
@@ -146,10 +169,10 @@ class Outline:
                 )
             self.dropped = np.union1d(self.dropped, absent)
         self.members = np.setdiff1d(self.members, self.dropped)
-        if len(self.members) < 2:
+        if len(self.members) < (1 if self.static else 2):
             raise ValueError(
                 f"the ensemble must have at least 2 members along {self.member}, got "
-                f"{len(self.members)}"
+                f"{len(self.members)}; a single forecast needs static members"
             )
         for name, own in known.items():
             lows, highs = own[:, self.members, None]

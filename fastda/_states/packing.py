@@ -1,7 +1,7 @@
 """A Dataset's state as a `Mesh`, and its values to flat arrays and back."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import xarray
@@ -12,8 +12,14 @@ from fastda_kernels.jit import Array
 from .._geometry.mesh import Bands, Mesh
 from . import levels
 from .arrangement import Arrangement
-from .fields import Field, flat_values
+from .fields import Field, fields_of, flat_values
 from .outline import Outline
+from .variables import with_static
+
+
+def loaded(outline: Outline, in_place: Collection[str] = ()) -> list[Field]:
+    arrays = map(outline.values_of, with_static(outline.variables))
+    return fields_of(outline.variables, arrays, in_place)
 
 
 class State:
@@ -26,7 +32,7 @@ class State:
         orders: Sequence[Array] | None = None,
     ) -> None:
         self.outline, self.dataset, self.member = outline, outline.dataset, outline.member
-        self.fields = fields or [Field(own, self.dataset[own.name]) for own in outline.variables]
+        self.fields = fields or loaded(outline)
         if not fields:
             outline.settle_members([own.extremes for own in self.fields])
         for own in self.fields:
@@ -51,6 +57,12 @@ class State:
             dataset = dataset.to_dataset(name=variable)
         if not isinstance(dataset, xarray.Dataset):
             raise TypeError(f"{name} must be an xarray Dataset, got {type(dataset).__name__}")
+        if (
+            sizes.get(self.member) == 1
+            and variable in dataset
+            and self.member not in dataset[variable].dims
+        ):
+            dataset = dataset[[variable]].expand_dims(self.member)
         if variable not in dataset or dict(dataset[variable].sizes) != sizes:
             got = dict(dataset[variable].sizes) if variable in dataset else "none"
             raise ValueError(f"{name} must have {variable} with sizes {sizes}, got {got}")
@@ -79,6 +91,18 @@ class State:
             blocks.pick(
                 flat, slot.column, self.mesh.points[0], sources[slot.label], slot.offsets, slot.wet
             )
+        return flat
+
+    def pack_static(self) -> Array | None:
+        """The same of the static members, if any."""
+        if not self.outline.static:
+            return None
+        dtype = np.result_type(*(own.static.source.dtype for own in self.fields if own.static))
+        flat = np.zeros((self.outline.static.count, self.mesh.size), dtype)
+        for slot in self.arrangement.slots:
+            own = self.fields[slot.label].static
+            assert own
+            blocks.pick(flat, slot.column, self.mesh.points[0], own.source, slot.static, slot.wet)
         return flat
 
     def unpack(self, flat: Array, sources: list[Array] | None = None) -> list[Array]:

@@ -37,18 +37,18 @@ _CF_KEYS = {
 }
 
 
-def member_dimension(dataset: xarray.Dataset, layout: Layout) -> str:
+def members_in(dataset: xarray.Dataset, layout: Layout) -> list[str]:
+    """The dimensions that could count the members."""
     if layout.member is not None:
         own = dataset.variables.get(layout.member)
         found = [layout.member] if layout.member in dataset.sizes else []
-        found = found or ([str(own.dims[0])] if own is not None and own.ndim == 1 else [])
-    else:
-        declared = [
-            d for d in dataset.sizes if dataset[d].attrs.get("standard_name") == "realization"
-        ]
-        found = [
-            str(d) for d in declared or dataset.sizes if declared or str(d).lower() in MEMBER_NAMES
-        ]
+        return found or ([str(own.dims[0])] if own is not None and own.ndim == 1 else [])
+    declared = [d for d in dataset.sizes if dataset[d].attrs.get("standard_name") == "realization"]
+    return [str(d) for d in declared or dataset.sizes if declared or str(d).lower() in MEMBER_NAMES]
+
+
+def member_dimension(dataset: xarray.Dataset, layout: Layout) -> str:
+    found = members_in(dataset, layout)
     if len(found) != 1:
         raise ValueError(
             f"say which of the dimensions {', '.join(map(str, dataset.sizes))} counts the members, "

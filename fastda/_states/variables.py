@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,6 +47,8 @@ class Variable:
         self.categories = categories
         self.mask: Array | None = None  # where it is not land: (layers or 1, points)
         self.nodes: Nodes | None = None  # with a stride
+        self.static: Variable | None = None  # the same of the static members
+        self.has_control = False  # as its first member
         self.land: float | None = None
         self.times = self.sizes.get(str(time), 1)
         self.levels = len(vertical.values) if vertical else 1
@@ -68,8 +71,14 @@ class Variable:
         part.site, part.sizes = site, self.sizes | dict(zip(site.dimensions, site.shape))
         part.mask = None if self.mask is None else self.mask[:, points]
         part.nodes = self.nodes and self.nodes.of(points)
+        part.static = self.static and self.static.part(site, points)
         if self.vertical:
             values = self.vertical.values
             values = values[:, points] if values.shape[1] > 1 else values
             part.vertical = dataclasses.replace(self.vertical, values=values, own=None)
         return part
+
+
+def with_static(variables: Sequence[Variable]) -> list[Variable]:
+    """All that is read for an analysis of these."""
+    return [*variables, *(own.static for own in variables if own.static)]

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+import shutil
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -90,6 +91,8 @@ class Directory:
         self.cut_after(-1)
         for path in (self._manifest, self.first_dataset, self.places, self.noise):
             path.unlink(missing_ok=True)
+        for path in self.path.glob("members-" + 8 * "[0-9a-f]"):  # of a program
+            shutil.rmtree(path, ignore_errors=True)
 
     def cut_after(self, cycle: int) -> None:
         """Remove whatever is later than this cycle, or unfinished; the latest goes first."""

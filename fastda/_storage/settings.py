@@ -24,7 +24,7 @@ from .describe import describe
 SMOOTHED = ("smoothed_mean", "smoothed_spread")
 FIELDS = ("mean", "spread", "truth", "ensemble", *SMOOTHED)
 # What the first format lacks. A run that sets none of them is still stored in that.
-_LATER = "analyze_every", "lag", "dt", "step_seconds", "start_date", "calendar"
+_LATER = "analyze_every", "lag", "dt", "step_seconds", "start_date", "calendar", "static"
 
 # A stored twin shows its start in every cycle, enough for a picture, and then only samples.
 _OPENING_CYCLES, _OPENING_VALUES, _SAMPLE_EVERY = 500, 2**21, 100
@@ -64,6 +64,7 @@ class Settings:
     step_seconds: float | None = None
     start_date: str | None = None
     calendar: str | None = None
+    static: int | None = None  # the checksum of the static members
     obs_std: Any = None
     obs_every: int | None = None
     obs_indices: Any = None
@@ -71,7 +72,7 @@ class Settings:
 
     def check(self, grid: Geometry, stored: bool) -> "Settings":
         """Check the user's values, and fill in the defaults that depend on others."""
-        self.members = _checks.integer("members", self.members, 2)
+        self.members = _checks.integer("members", self.members, 2 if self.static is None else 1)
         self.window = _checks.integer("window", self.window, 1)
         self.seed = _checked_seed(self.seed)
         for name in ("steps", "cycles", "save_every", "checkpoint_every"):

@@ -12,6 +12,7 @@ from .. import _checks
 from .._errors import members_named
 from .._grid import member_axis, with_members_first
 from .._models.custom import AnyModel, asks_for, stepping_function
+from .._models.external import ExternalModel
 from .executors import Scheduler, open_executor, worker_count
 
 
@@ -41,6 +42,10 @@ class ParallelModel:
         batches: int | None = None,
     ) -> None:
         stepping_function(model)
+        if isinstance(model, ExternalModel):
+            raise TypeError(
+                "an ExternalModel runs its members side by side itself; see its workers"
+            )
         self._model, self._where = model, (workers, scheduler)
         if batches is None and scheduler is None:
             batches = worker_count(workers)

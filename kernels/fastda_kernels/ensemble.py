@@ -99,7 +99,7 @@ def _variance(rows: Array, column: int) -> Vec:
     for k in range(members):
         value = load(rows, k, column)
         squares = fma(value, value, squares)
-    return squares * (1.0 / (members - 1))
+    return squares * (1.0 / max(members - 1, 1))
 
 
 @kernel

@@ -64,7 +64,7 @@ def observe(
             present = load(seen, members + USED, column)
         precision = if_less(0.0, present, 1.0 / gather(std, 0, order, column), 0.0)
         value = if_less(0.0, present, value, 0.0)
-        scale = precision * (1.0 / math.sqrt(members - 1))
+        scale = precision * (1.0 / math.sqrt(max(members - 1, 1)))
         variance = splat(0.0)
         for k in range(members):
             y = gather(rows, k, columns, column) * scale

@@ -73,7 +73,7 @@ def test_the_radius(rng, grid):
     close(context.memory["roughness"], [1, np.mean(ratios)])
 
     observations, taper, misfit, variance = observed(rng, grid, ensemble, 1.2)
-    view = View(work, observations._network, Localizer(grid, 1.2), None)
+    view = View(work, observations._network, Localizer(grid, 1.2), Recipe())
     view.observe(observations._values)
     view.row(1)[:] *= 100
     ratio = (100 * taper @ misfit + 0.2) / (taper @ (variance + 1) + 0.2)

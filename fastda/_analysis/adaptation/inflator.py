@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from fastda_kernels.jit import Array
 from ..._geometry.mesh import Bands
 from ..._system.threads import ranged
 from ..context import Context
+from ..recipe import Adaptation
 from ..view import View
 from ..workspace import Workspace
 
@@ -20,19 +20,6 @@ from ..workspace import Workspace
 _AFTER_PASSES = 0.65
 # How much sooner the guard acts on a wholly nonlinear forecast: the first, and the last.
 _SOONER = 0.2, 1.0
-
-
-class Adaptation(Protocol):
-    """What is needed of an `AdaptiveInflation`."""
-
-    @property
-    def rate(self) -> float: ...
-
-    @property
-    def most(self) -> float: ...
-
-    @property
-    def guard(self) -> float | None: ...
 
 
 class Inflator:

@@ -1,5 +1,6 @@
 """Changes to the perturbations that any filter can make: noise and relaxation."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -33,6 +34,22 @@ def bind_noise(work: Workspace, variance: float, context: Context) -> Callable[[
         work.perturbations += noise * open_to_noise()
 
     return add_noise
+
+
+def bind_blending(work: Workspace, weight: float) -> tuple[Callable[[], None], Callable[[], None]]:
+    """Relaxation to prior perturbations: one call for before the update, and one for after."""
+    prior = np.empty_like(work.perturbations)
+    return (
+        functools.partial(np.copyto, prior, work.perturbations),
+        functools.partial(blend, work.perturbations, prior, weight),
+    )
+
+
+def blend(perturbations: Array, prior: Array, weight: float) -> None:
+    """It spoils `prior`."""
+    prior -= perturbations
+    prior *= weight
+    perturbations += prior
 
 
 def bind_relaxation(

@@ -82,8 +82,8 @@ class Timetable:
             if len(rows := self.batch.rows):
                 seen, window = self._observing.read(rows, flat), self._sites.window
                 if window and window.offsets is not None:
-                    seen += window.offsets[:, self.batch.groups]
-                self.feedback.note(stage, rows, moments(seen))
+                    seen += window.offsets[-len(flat) :, self.batch.groups]
+                self.feedback.note(stage, rows, moments(seen[-loop.analysis.work.members :]))
 
         def witness(view: View, forecast: Array) -> None:
             note("forecast", forecast)

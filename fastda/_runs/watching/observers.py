@@ -53,7 +53,7 @@ class Snapshots:
         """The first `count` of each field; the rest belong to a cycle that did not finish."""
         fields = {}
         for name, held in self._held.items():
-            shape = field_shape(name, self._work.members, self._work.grid.shape)
+            shape = field_shape(name, self._settings.members, self._work.grid.shape)
             dtype = "float64" if name == "truth" else self._settings.dtype
             fields[name] = np.array(held[:count], dtype).reshape(count, *shape)
             held.clear()

@@ -25,7 +25,7 @@ class Spreads:
         self.usual, self._size, self._now, self._mark, self._rises, self._raised_at = self.state
         squares = np.zeros_like(self.origin)
         for member in ensemble:
-            squares += np.square(member - self.origin) / (len(ensemble) - 1)
+            squares += np.square(member - self.origin) / max(len(ensemble) - 1, 1)
         self.usual[:] = self._now[:] = self._rms(squares)
         self._size[:] = self._rms(squares + np.square(self.origin))
 

@@ -42,7 +42,9 @@ def by_interpolated_weights(ensemble, observed, values, std, taper, shares):
     [((37,), (True,), 3, 7), ((13, 17), (False, True), 3, 10), ((9, 8), (True, False), 2, 5)],
 )
 def test_it_interpolates_the_weights(rng, monkeypatch, road, points, wraps, stride, members):
-    monkeypatch.setattr(fastda._filters.base, "_STREAMED_VALUES", 0 if road == "streamed" else 1e9)
+    monkeypatch.setattr(
+        fastda._filters.arrays, "_STREAMED_VALUES", 0 if road == "streamed" else 1e9
+    )
     monkeypatch.setattr(fastda._analysis.strides, "_SMALLEST_PATCH", 24)
     size, places = np.prod(points), reference.grid_points(points)
     ensemble, seen = random_ensemble(rng, members, 5, size), rng.choice(size, 9, replace=False)

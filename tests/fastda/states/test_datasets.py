@@ -9,7 +9,7 @@ import fastda
 import oceans
 import reference
 from fastda._blocks import steps
-from fastda._filters import base
+from fastda._filters import arrays
 from helpers import close, random_ensemble, same
 
 pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
@@ -418,7 +418,7 @@ def test_a_large_grid_goes_a_block_at_a_time_to_the_same_answer(rng, monkeypatch
     observations = fastda.Observations(np.ones(30), indices=rng.integers(100, size=30), std=0.5)
     method, reports = kind(halfwidth=1.5, **options), ({}, {})
     whole = method.analyze(ensemble, observations, grid=grid, report=reports[0])
-    monkeypatch.setattr(base, "_STREAMED_VALUES", 0)
+    monkeypatch.setattr(arrays, "_STREAMED_VALUES", 0)
     close(
         method.analyze(ensemble, observations, grid=grid, out=ensemble, report=reports[1]),
         whole,

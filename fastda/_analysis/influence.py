@@ -1,0 +1,62 @@
+"""How much the LETKF takes from the observations at each point (Sakov and others, 2012).
+
+With λ the eigenvalues of a point's SᵀS, the degrees of freedom for signal are Σ λ/(1 + λ), and the
+spread reduction factor is √(Σλ / DFS) − 1.
+"""
+
+import numpy as np
+
+from fastda_kernels.innovations import EXTRA_ROWS, VARIANCE
+from fastda_kernels.jit import Array
+from fastda_kernels.simd import LANES
+from fastda_kernels.taper import local_sums
+
+from .._geometry.localization import Localizer, Neighbours, everywhere
+from .._geometry.mesh import Mesh
+from .._system import buffers
+from .._system.threads import ranged
+from .recipe import Recipe
+from .strides import AT_ONCE, weights_of
+from .tile_by_tile import Digest
+from .updates.local import LocalTiles
+from .view import View
+
+NAMES = "dfs", "srf"
+
+
+def _at_points(seen: Array, neighbours: Neighbours | None) -> Array:
+    """(2, whole tiles of points); with no neighbours, one tile stands for all."""
+    members, tiles = len(seen) - EXTRA_ROWS, LocalTiles(seen)
+    count = len(neighbours.candidates) - 1 if neighbours else 1
+    step, found = buffers.tiles(max(AT_ONCE // members**2, 1)), np.zeros((2, count * LANES))
+
+    def solve(first: int, last: int) -> None:
+        for begin in range(first * step, last * step, step):
+            end = min(begin + step, count)
+            taper = neighbours.of_tiles(begin, end) if neighbours else everywhere(1, seen.shape[1])
+            trace = np.empty((1, (end - begin) * LANES))
+            local_sums(0, end - begin, *taper.arrays, seen[members + VARIANCE, None], trace)
+            roots = weights_of(tiles, taper, members)[:members]
+            # Both limits are exact, and meet where round-off would swamp the difference.
+            dfs = (members - np.square(roots).sum(axis=(0, 1))).clip(trace / (1 + trace), trace)
+            ratio = np.divide(trace, dfs, np.ones_like(dfs), where=dfs > 0)
+            found[:, begin * LANES : end * LANES] = np.vstack([dfs, np.sqrt(ratio) - 1])
+
+    ranged(solve, -(-count // step), count * members**3)()
+    return found
+
+
+def of_an_analysis(view: View | None, points: int) -> Array:
+    """(2, points), after its update."""
+    if view is None or not view.used:
+        return np.zeros((2, points))
+    found = _at_points((view.solved or view).seen, view.neighbours)
+    return found[:, :points] if view.neighbours else found[:, :1].repeat(points, axis=1)
+
+
+def of_a_digest(recipe: Recipe, mesh: Mesh, digest: Digest) -> Array:
+    assert recipe.halfwidth
+    neighbours = Neighbours(Localizer(mesh, recipe.halfwidth), digest.places)
+    seen = buffers.aligned(digest.notes.shape[1], len(neighbours.order))
+    seen[...] = digest.notes[neighbours.order].T
+    return _at_points(seen, neighbours)

@@ -1,0 +1,1 @@
+"""A model that is a program: its words, its files, and its forecasts."""

@@ -1,0 +1,150 @@
+"""Static members, held against the forecast whose covariance they add to."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import xarray
+
+from .._formats.comparing import is_the_same_along
+from .._geometry import units
+from .._time import moments
+from .asking import with_asked
+from .layout import Layout, option
+from .numbered import Numbered
+from .roles import members_in
+from .variables import Variable
+
+
+def _dimension(static: xarray.Dataset, forecast: xarray.Dataset, layout: Layout) -> str:
+    """The one that is named like members; or else the one that a forecast's fields do not have."""
+    found = members_in(static, layout) or members_in(static, Layout())
+    if not found:
+        shared = [own for name, own in static.data_vars.items() if name in forecast]
+        each = dict.fromkeys(str(d) for own in shared for d in own.dims if static.sizes[d] > 1)
+        members = members_in(forecast, layout)
+        found = [d for d in each if forecast.sizes.get(d, 1) == 1 or d in members]
+    if len(found) != 1 or static.sizes[found[0]] < 2:
+        raise ValueError(
+            "static needs at least 2 members, along one dimension that is named member or that "
+            f"the forecast lacks; it has {dict(static.sizes)}"
+        )
+    return found[0]
+
+
+class Static:
+    """`names` are the forecast's variables in which they differ. For `spare`, see `Numbered`."""
+
+    def __init__(
+        self,
+        given: object,
+        forecast: xarray.Dataset,
+        layout: Layout,
+        spare: Mapping[str, xarray.Variable] | None = None,
+    ) -> None:
+        if isinstance(given, xarray.DataArray):
+            only = list(forecast.data_vars) if given.name is None else [given.name]
+            given = given.to_dataset(name=only[0] if len(only) == 1 else "state")
+        if not isinstance(given, xarray.Dataset):
+            raise TypeError(
+                f"static must be a Dataset, like the forecast; got {type(given).__name__}"
+            )
+        self.member = _dimension(given, forecast, layout)
+        self.count, self._units = given.sizes[self.member], dict(layout.units or {})
+        self.names = [
+            str(name)
+            for name, own in given.data_vars.items()
+            if name in forecast.data_vars
+            and own.dtype.kind == "f"
+            and self.member in own.dims
+            and not moments.is_a_stamp(name, own.variable)
+            and name not in {one.attrs.get("bounds") for one in given.variables.values()}
+            and not is_the_same_along(own.variable, self.member)
+        ]
+        if not self.names:
+            raise ValueError(
+                "the static members differ in none of the forecast's variables, which are "
+                f"{', '.join(map(str, forecast.data_vars))}"
+            )
+        self.names = [name for name in self.names if name in (layout.variables or self.names)]
+        self.dataset = Numbered(given.assign(spare or {}), Layout(member=self.member)).dataset
+
+    def with_members(
+        self, forecast: xarray.Dataset, layout: Layout
+    ) -> tuple[xarray.Dataset, Layout]:
+        """A forecast that has no dimension for its members is one."""
+        if members_in(forecast, layout):
+            return forecast, layout
+        names = [name for name in layout.variables or self.names if name in forecast.data_vars]
+        forecast = forecast.assign({name: forecast[name].expand_dims("member") for name in names})
+        return forecast, dataclasses.replace(layout, member="member")
+
+    def beside(self, own: Variable, forecast: xarray.DataArray) -> xarray.Variable:
+        """Their values of one of the state's variables, which gets its `static`."""
+        if own.name not in self.dataset or self.member not in self.dataset[own.name].dims:
+            raise ValueError(
+                f"static has no members of {own.name}; add them, or leave it out of the state with "
+                f"{option('variables')}"
+            )
+        array = self.dataset[own.name]
+        wanted = {d: n for d, n in own.sizes.items() if d != own.member and n > 1}
+        if {d: n for d, n in array.sizes.items() if d != self.member and n > 1} != wanted:
+            raise ValueError(
+                f"each static member must have {own.name} with sizes {wanted}, got "
+                f"{dict(array.sizes)}"
+            )
+        needed = [*own.upright, *(own.site.dimensions if own.site else ())]
+        array = array.isel({d: 0 for d in array.dims if d not in (self.member, *needed)})
+        array = self._in_the_same_order(array, forecast, wanted)
+        if lacking := [d for d in needed if d not in array.dims]:
+            array = array.drop_vars(lacking, errors="ignore").expand_dims(lacking)
+        unit = self._units.get(own.name, array.attrs.get("units"))
+        what = f"{own.name} of static", "the forecast's"
+        if units.conversion(unit, own.unit, *what)[0] != 1:  # an offset changes no covariance
+            raise ValueError(f"{what[0]} is in {unit}, but {what[1]} in {own.unit}; convert it")
+        given = self.member, None, own.site, own.vertical, self.dataset.attrs
+        own.static = theirs = Variable(array.rename(f"static {own.name}"), *given)
+        theirs.upright, theirs.mask = own.upright, own.mask
+        return array.variable
+
+    def _in_the_same_order(
+        self, array: xarray.DataArray, forecast: xarray.DataArray, wanted: Mapping[str, int]
+    ) -> xarray.DataArray:
+        for name in sorted(map(str, array.coords.keys() & forecast.coords.keys())):
+            one, other = array[name].variable, forecast[name].variable
+            if not one.dims or set(one.dims) != set(other.dims) or set(one.dims) - wanted.keys():
+                continue
+            if one.ndim == 1 and not _alike(one, other):
+                order = np.argsort(one.values)[np.argsort(np.argsort(other.values))]
+                array = array.isel({one.dims[0]: order}) if one.dims == (name,) else array
+            if not _alike(array[name].variable, other):
+                raise ValueError(
+                    f"static is on another grid: its {name} differs from the forecast's"
+                )
+        return array
+
+
+def numbered(
+    forecast: xarray.Dataset,
+    layout: Layout,
+    spare: Mapping[str, xarray.Variable] | None,
+    given: object,
+    static_spare: Mapping[str, xarray.Variable] | None = None,
+) -> Numbered:
+    """A forecast with the static members `given`, if any. With those it may be a single state."""
+    if given is None:
+        return Numbered(forecast, layout, spare)
+    static = Static(given, forecast, layout, static_spare)
+    state = Numbered(
+        *static.with_members(with_asked(forecast, spare or {}, static.names), layout), spare
+    )
+    state.static = static
+    return state
+
+
+def _alike(one: xarray.Variable, other: xarray.Variable) -> bool:
+    """As far as single precision can tell."""
+    ours, theirs = one.transpose(*other.dims).values, other.values
+    if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
+        return np.allclose(ours, theirs, 1e-6, 0, equal_nan=True)
+    return np.array_equal(ours, theirs)

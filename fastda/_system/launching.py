@@ -1,0 +1,89 @@
+"""Running a program so that none of its processes outlives us, even if we are killed."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+# It leads the program's process group, and kills that when our end of its pipe closes. The
+# program's own words never come near it.
+_WATCHDOG = "/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0"
+
+
+@dataclass
+class Launch:
+    words: list[str]
+    folder: Path
+    log: Path
+    timeout: float | None
+
+    def run(self, is_unwanted: Callable[[], object]) -> str | None:
+        """What went wrong, if anything."""
+        quiet, env = subprocess.DEVNULL, os.environ | {"PWD": str(self.folder)}
+        with (
+            self.log.open("wb") as log,
+            subprocess.Popen(
+                _WATCHDOG, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, process_group=0
+            ) as watchdog,
+        ):
+            try:
+                process = subprocess.Popen(
+                    self.words,
+                    cwd=self.folder,
+                    env=env,
+                    stdin=quiet,
+                    stdout=log,
+                    stderr=log,
+                    process_group=watchdog.pid,
+                )
+            except OSError as error:
+                return f"could not be started: {error}"
+            return self._wait(process, is_unwanted)
+
+    def _wait(
+        self, process: subprocess.Popen[bytes], is_unwanted: Callable[[], object]
+    ) -> str | None:
+        ended, reasons = threading.Event(), list[str]()
+        deadline = time.monotonic() + (self.timeout or float("inf"))
+
+        def watch() -> None:
+            while not ended.wait(0.1):
+                late = time.monotonic() > deadline
+                if late or is_unwanted():
+                    reasons.append(
+                        f"ran past its timeout of {self.timeout:g} s" if late else "was stopped"
+                    )
+                    return _kill_all(process)
+
+        threading.Thread(target=watch, daemon=True).start()
+        status = process.wait()
+        ended.set()
+        if status < 0:
+            return reasons[0] if reasons else f"was killed: {signal.strsignal(-status)}"
+        return f"exited with status {status}" if status else None
+
+    def on_a_worker(self) -> str | None:
+        """Of a Dask cluster, which marks a task whose client has gone or has taken it back."""
+        from distributed import get_worker
+
+        worker = get_worker()
+        task = worker.state.tasks[worker.get_current_task()]
+        return self.run(lambda: task.state == "cancelled")
+
+
+def _kill_all(process: subprocess.Popen[bytes]) -> None:
+    """Also those of its descendants that have left the group."""
+    import psutil
+
+    children = []
+    with contextlib.suppress(psutil.Error):
+        children = psutil.Process(process.pid).children(recursive=True)
+    process.kill()
+    for child in children:
+        with contextlib.suppress(psutil.Error):
+            child.kill()
