@@ -23,6 +23,7 @@ import small
 import streaming
 import strides
 import threadpoolctl
+import tracer
 import whole_command
 import workloads
 from timing import one_thread
@@ -36,6 +37,7 @@ SECTIONS = {
         *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
         *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
         *(streaming.larger_than_memory, programs.a_program, programs.options_of_operations),
+        tracer.rank_histograms,
         *(
             small.ratios,
             small.self_tuning,

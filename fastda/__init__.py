@@ -11,6 +11,7 @@ with _quietly():
     from ._filters.inflation import AdaptiveInflation
     from ._filters.iterative import IterativeEAKF
     from ._filters.letkf import LETKF
+    from ._filters.rank_histogram import RankHistogramFilter
     from ._from_files.api import analyze_files, assimilate_files, inspect, resume_files
     from ._geometry.localization import gaspari_cohn
     from ._grid import Grid
@@ -52,6 +53,7 @@ __all__ = [
     "Observations",
     "ParallelModel",
     "RK4Model",
+    "RankHistogramFilter",
     "Result",
     "SpectrumSmoothing",
     "SuspectInputWarning",

@@ -67,15 +67,3 @@ class ControlledAnalysis(Analysis):
         self.update()
         if self.recipe.recenter:
             work.mean[...] = self._control
-
-
-def analysis_for(
-    recipe: Recipe,
-    bind: Binder,
-    members: int,
-    grid: Geometry,
-    dtype: np.dtype[np.floating],
-    context: Context,
-) -> Analysis:
-    kind = ControlledAnalysis if recipe.control else Analysis
-    return kind(recipe, bind, members, grid, dtype, context)

@@ -1,12 +1,20 @@
 """A filter as it is handed down to those who know a Dataset's names and units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
-from .analysis import Binder
+import numpy as np
+
+from .._geometry.mesh import Geometry
+from .analysis import Analysis
+from .context import Context
 from .recipe import Recipe
 from .steps.bounds import Bounds, Range
 from .tiles import TileUpdate
+
+# Gives the filter at work, for so many members.
+Builder: TypeAlias = Callable[[Recipe, int, Geometry, np.dtype[np.floating], Context], Analysis]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +30,7 @@ class Scheme:
     solves_jointly: bool = False
     vertical_follows: bool = False  # whether an automatic halfwidth implies a vertical one
     transforms_locally: bool = False  # whether it is the LETKF
-    bind: Binder | None = None
+    build: Builder | None = None
     tiles: type[TileUpdate] | None = None  # if it can go a block at a time
 
     @property

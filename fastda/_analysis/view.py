@@ -259,11 +259,29 @@ class View(Sight):
                 raise analysis_blew_up()
             self.predicted.split(1.0, placement.call_operator(operator, members, values))
         else:
-            if self._compressed[0] is not operator:
-                matrix, read = placement.compressed(operator, work.grid.size)
-                self._compressed = operator, matrix, work.columns(read)
-            _, matrix, columns = self._compressed
+            matrix, _, columns = self._matrix(operator)
             self.predicted.fields[:-1, 0] = (matrix @ work.rows[:-1, columns].T).T
+
+    def _matrix(self, operator: "Array | csr_array") -> "tuple[Array | csr_array, Array, Array]":
+        """Compressed; and what it reads, of a flat state and of the rows."""
+        if self._compressed[0] is not operator:
+            matrix, read = placement.compressed(operator, self.work.grid.size)
+            self._compressed = operator, matrix, read, self.work.columns(read)
+        return self._compressed[1:]
+
+    def read(self, members: Array, values: Array) -> Array:
+        """What flat members predict, exactly as they are."""
+        network = self.network
+        if self._interpolation is None or network.window:
+            return placement.predict(network, self.work.grid, members, values)
+        matrix, read, _ = self._matrix(self._interpolation)
+        return (matrix @ members[:, read].T).T
+
+    def observe_as(self, predicted: Array, values: Array) -> int:
+        """As `observe`, given what the workspace's members predict."""
+        if not self.direct:
+            self.predicted.split(1.0, np.ascontiguousarray(predicted))
+        return self._fill(values)
 
     @functools.cached_property
     def _reached_by_all(self) -> Array | None:

@@ -10,7 +10,6 @@ from fastda_kernels.jit import Array
 
 from .._analysis import influence, tile_by_tile
 from .._analysis.context import Context
-from .._analysis.control import analysis_for
 from .._analysis.view import Sight
 from .._geometry.nearby import Nearby
 from .._placing.batch import Batch
@@ -171,10 +170,10 @@ class _Steps:
             sites.observed = np.array(list(batch.combined(forecast)))
         learnt_state.onto_the_mesh(context.memory, state, flat)
         recipe = outline.rules.recipe(state.arrangement.unit, state.mesh.spacing.extent)
-        bind = outline.rules.scheme.bind
-        assert bind
+        build = outline.rules.scheme.build
+        assert build
         context.static = state.pack_static()
-        analysis = analysis_for(recipe, bind, len(flat), state.banded(), flat.dtype, context)
+        analysis = build(recipe, len(flat), state.banded(), flat.dtype, context)
         analysis.run(flat, flat, sites, batch.values)
         relocating.note_places(context.memory, state)
         if analysis.view:

@@ -1,4 +1,4 @@
-"""Assimilate observations from a file: in cycles with a model, or else in one analysis."""
+"""Assimilate observations: in one analysis, or in cycles with a model."""
 
 from .._analysis.report import Report
 from .._from_files.api import analyze_files, assimilate_files

@@ -11,11 +11,19 @@ from .._filters.etkf import ETKF
 from .._filters.inflation import AdaptiveInflation
 from .._filters.iterative import IterativeEAKF
 from .._filters.letkf import LETKF
+from .._filters.rank_histogram import RankHistogramFilter
 from .._smoothing import VARIANTS
 
 Options = dict[str, Any]
 SWITCH = argparse.BooleanOptionalAction
-METHODS = {"etkf": ETKF, "letkf": LETKF, "eakf": EAKF, "enkf": EnKF, "iterative": IterativeEAKF}
+METHODS = {
+    "etkf": ETKF,
+    "letkf": LETKF,
+    "eakf": EAKF,
+    "enkf": EnKF,
+    "iterative": IterativeEAKF,
+    "rhf": RankHistogramFilter,
+}
 _WORDS = {"none": None, "true": True, "false": False, "adaptive": AdaptiveInflation()}
 _OUTPUT_OPTIONS = "out", "overwrite", "save", "save_every", "checkpoint_every"
 
@@ -82,7 +90,7 @@ def _keyword(text: str) -> tuple[str, str]:
 
 
 def add_model(parser: argparse.ArgumentParser, sized: bool) -> None:
-    add = parser.add_argument_group("model").add_argument
+    add = parser.add_argument_group("a model in Python").add_argument
     add("--model", help="lorenz96, ks (Kuramoto-Sivashinsky), module:name or file.py:name")
     if sized:
         add("--size", type=int, metavar="N", help="grid points (128)")
@@ -97,7 +105,7 @@ def add_model(parser: argparse.ArgumentParser, sized: bool) -> None:
     add("--noise-sampler", metavar="MODULE:NAME", help="or a function (ensemble, steps, rng)")
 
 
-def add_filter(parser: argparse.ArgumentParser) -> None:
+def add_filter(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
     add = parser.add_argument_group("filter").add_argument
     add("--method", type=_method, help=f"{', '.join(METHODS)}, module:name or file.py:name")
     add("--keyword", action="append", type=_keyword, metavar="NAME=VALUE", help="for your method")
@@ -122,11 +130,12 @@ def add_filter(parser: argparse.ArgumentParser) -> None:
         "--bounds",
         action="append",
         metavar="LOW:HIGH",
-        help="clip the posterior; an end may be empty, and NAME= before it picks a variable",
+        help="of the posterior; an end may be empty, and NAME= before it picks a variable",
     )
     add("--passes", type=int, help="of the iterative method (3)")
     add("--stride", type=int, metavar="N", help="letkf: solve at every N-th point, and interpolate")
     add("--static-weight", type=float, metavar="W", help="letkf: on the static covariance (1)")
+    return add
 
 
 def add_cycles(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
@@ -136,14 +145,9 @@ def add_cycles(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action
     add("--start", metavar="DATE", help="of the first ensemble")
     add("--calendar", help="one of CF's, such as noleap")
     add("--time-unit", metavar="UNIT", help="of the model's time, such as hours or 5d")
-    add = parser.add_argument_group("experiment").add_argument
+    add = parser.add_argument_group("cycles").add_argument
     add("--cycles", type=int, metavar="J", help="for a twin 1333")
     add("--window", type=int, help="the last cycles, over which errors are averaged (350)")
-    add(
-        "--obs-std",
-        type=number_or_text,
-        help="or KIND=STD,...; for a twin, a tenth of the climatological deviation",
-    )
     add("--seed", type=int, metavar="N", help="(0)")
     return add
 
@@ -152,6 +156,7 @@ def add_twin(parser: argparse.ArgumentParser) -> None:
     add_model(parser, sized=True)
     add_filter(parser)
     add = add_cycles(parser)
+    add("--obs-std", type=number_or_text, help="(a tenth of the climatological deviation)")
     add("--members", type=int, metavar="K", help="(20)")
     add("--obs-every", type=int, metavar="S", help="observe every S-th variable (2)")
     add("--initial-spread", type=float, help="of the first ensemble around the truth (1)")
@@ -162,7 +167,7 @@ def add_twin(parser: argparse.ArgumentParser) -> None:
 
 
 def add_output(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
-    add = parser.add_argument_group("output").add_argument
+    add = parser.add_argument_group("storing a run").add_argument
     add("--out", metavar="DIR", help="stream the output and checkpoints to this directory")
     add("--overwrite", action=SWITCH, help="replace what is there")
     add(

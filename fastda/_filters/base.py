@@ -16,7 +16,7 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._analysis.analysis import Analysis
 from .._analysis.context import Context, Memory
-from .._analysis.control import analysis_for
+from .._analysis.control import ControlledAnalysis
 from .._analysis.recipe import Recipe
 from .._analysis.report import Report
 from .._analysis.scheme import Scheme
@@ -58,7 +58,7 @@ class Filter:
     halfwidth
         Gaspari-Cohn's c in grid points: an observation has no effect from 2c on. For a Dataset it
         may be a length, ``"500 km"``, or map each kind of observation to its own. With ``"auto"``
-        the LETKF, the EAKF and the iterative filter choose it as the run goes.
+        all but the ETKF and the EnKF choose it as the run goes.
     vertical_halfwidth
         For a Dataset with levels: a length; for pressure a number, in its natural logarithm; a
         count, as in ``"3 levels"``; or ``"auto"``.
@@ -222,14 +222,25 @@ class Filter:
             bounds=cast(Bounds | Mapping[str, Range] | None, self.bounds),
             solves_jointly=self._solves_jointly,
             vertical_follows=self._vertical_follows,
-            bind=self._bind,
+            build=self._built,
             tiles=self._tiles,
         )
 
     def _analysis(
         self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context
     ) -> Analysis:
-        return analysis_for(self._recipe(), self._bind, members, grid, dtype, context)
+        return self._built(self._recipe(), members, grid, dtype, context)
+
+    def _built(
+        self,
+        recipe: Recipe,
+        members: int,
+        grid: Geometry,
+        dtype: np.dtype[np.floating],
+        context: Context,
+    ) -> Analysis:
+        kind = ControlledAnalysis if recipe.control else Analysis
+        return kind(recipe, self._bind, members, grid, dtype, context)
 
     def _bind(self, view: View, context: Context) -> Callable[[], object]:
         """The call that turns the prior in the view's workspace into the posterior."""

@@ -53,8 +53,13 @@ class FunctionFilter(Filter):
     def __hash__(self) -> int:
         return id(self.function)  # a callable object need not be hashable
 
-    def _analysis(
-        self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context
+    def _built(
+        self,
+        recipe: Recipe,
+        members: int,
+        grid: Geometry,
+        dtype: np.dtype[np.floating],
+        context: Context,
     ) -> Analysis:
         return _FunctionAnalysis(self.function, members, grid, dtype, context)
 

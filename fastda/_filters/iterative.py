@@ -10,6 +10,7 @@ from .. import _checks
 from .._analysis.analysis import Analysis
 from .._analysis.context import Context
 from .._analysis.iterative.window import WindowAnalysis
+from .._analysis.recipe import Recipe
 from .._geometry.mesh import Geometry
 from .base import Filter
 from .inflation import AdaptiveInflation
@@ -49,10 +50,15 @@ class IterativeEAKF(Filter):
         _checks.settle(self, passes=_checks.integer("passes", self.passes, 1))
         self._refuse("k_factor", "perturbation_relaxation", "control")
 
-    def _analysis(
-        self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context
+    def _built(
+        self,
+        recipe: Recipe,
+        members: int,
+        grid: Geometry,
+        dtype: np.dtype[np.floating],
+        context: Context,
     ) -> Analysis:
-        return WindowAnalysis(self._recipe(), members, grid, dtype, context, passes=self.passes)
+        return WindowAnalysis(recipe, members, grid, dtype, context, passes=self.passes)
 
     def analyze(self, *arguments: object, **options: object) -> NoReturn:
         """Not available: a single analysis has no model to iterate with."""

@@ -8,6 +8,7 @@ from fastda_kernels.simd import LANES
 
 from .._filters.base import Filter
 from .._filters.iterative import IterativeEAKF
+from .._filters.rank_histogram import RankHistogramFilter
 from .._grid import Grid
 from .._storage.settings import Settings
 from .._system import memory
@@ -23,6 +24,7 @@ def estimate(method: Filter, grid: Grid, settings: Settings, observed: int, stor
     copies = 1 + 2 * iterative + bool(method.smoothing) + bool(method.additive_inflation)
     copies += (settings.model_noise is not None) + 2 * settings.scores + (settings.lag or 0)
     copies += 2 * bool(method.control) + bool(method.perturbation_relaxation)
+    copies += 3 * isinstance(method, RankHistogramFilter)
     size: float = grid.size * (own_precision + 8 * (copies * (members + 2) + 12))
     size += observed * 8 * (members + 20)
     if method.halfwidth is not None:

@@ -50,7 +50,10 @@ class Static:
                 f"static must be a Dataset, like the forecast; got {type(given).__name__}"
             )
         self.member = _dimension(given, forecast, layout)
-        self.count, self._units = given.sizes[self.member], dict(layout.units or {})
+        self.count, self._units = (
+            given.sizes[self.member],
+            layout.units if isinstance(layout.units, Mapping) else {},
+        )
         self.names = [
             str(name)
             for name, own in given.data_vars.items()

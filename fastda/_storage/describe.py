@@ -13,6 +13,7 @@ from .._filters.etkf import ETKF
 from .._filters.inflation import AdaptiveInflation
 from .._filters.iterative import IterativeEAKF
 from .._filters.letkf import LETKF
+from .._filters.rank_histogram import RankHistogramFilter
 from .._filters.reach import ByName
 from .._formats.npz import Stored
 from .._grid import Grid
@@ -26,7 +27,8 @@ CUSTOM = "custom"
 _TYPES = {
     kind.__name__: kind
     for kind in (
-        *(ETKF, LETKF, EAKF, EnKF, IterativeEAKF, AdaptiveInflation, SpectrumSmoothing),
+        *(ETKF, LETKF, EAKF, EnKF, IterativeEAKF, RankHistogramFilter),
+        *(AdaptiveInflation, SpectrumSmoothing),
         *(Grid, Layout, Lorenz96, KuramotoSivashinsky),
     )
 }

@@ -1,0 +1,1 @@
+"""The rank histogram filter at work."""

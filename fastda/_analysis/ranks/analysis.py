@@ -1,0 +1,147 @@
+"""The steps of an analysis, on probits, so that nothing leaves its bounds.
+
+The workspace only measures, for the statistics, the inflation and the half-widths: its mean plus a
+perturbation would miss a bound by round-off.
+"""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._geometry.mesh import Bands, Geometry
+from ..._geometry.network import Network
+from ..analysis import Analysis
+from ..context import Context
+from ..recipe import Recipe
+from ..steps import bounds
+from ..steps.perturbations import blend, relax
+from ..view import View
+from .probits import Probits
+from .update import QuantileUpdate
+
+
+class RankAnalysis(Analysis):
+    update: QuantileUpdate
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        members: int,
+        grid: Geometry,
+        dtype: np.dtype[np.floating],
+        context: Context,
+    ) -> None:
+        super().__init__(recipe, self._bind_view, members, grid, dtype, context)
+        if self.parameters:
+            raise ValueError(
+                "RankHistogramFilter takes no global parameter; leave it out of the state's "
+                "variables, or use the LETKF or the EAKF"
+            )
+        work, self.scale = self.work, 1.0
+        self._state = Probits(members, grid.variables, work.points)
+        given = bounds.limits(recipe.bounds or (None, None), work.labelled).T
+        exact = np.array([*(bounds.representable(dtype, *own) for own in given), (-np.inf, np.inf)])
+        self._ends = exact.T.astype(float)
+        self._state.ends[...] = self._ends[:, work.labels.ravel()]
+        self._everywhere = np.ones(grid.size, bool)
+
+    def keep_past(self, lag: int) -> NoReturn:
+        raise ValueError("RankHistogramFilter takes no lag; the LETKF and the EAKF do")
+
+    def _bind_view(self, view: View, context: Context) -> Callable[..., object]:
+        return QuantileUpdate(view, self._state, self._ends)
+
+    def run(self, forecast: Array, out: Array, network: Network, values: Array) -> None:
+        if network.correlation is not None:
+            raise ValueError(
+                "RankHistogramFilter takes no covariance of the errors; give their std"
+            )
+        if network.observed is not None and self.recipe.inflation != 1:
+            raise ValueError(
+                "a precomputed observed ensemble cannot follow the inflation of "
+                "RankHistogramFilter: give the observations an operator function instead"
+            )
+        state = self._state
+        self._load(forecast)
+        if not network.layout[0]:
+            self._adopt(network)
+            return self._keep(forecast, out)
+        state.take()
+        changed = self._inflate(self.recipe.inflation)
+        view = self._view_for(network, values)
+        used = self.update.observe(values)
+        if self.witness:
+            self.witness(view, forecast)
+        if view.wild:
+            self.warn_of_wild(view)
+        if self.inflator and used:
+            changed = self._inflate(self._adaptive_factors())
+            used = self.update.observe(values)
+        if not used:
+            return self._keep(forecast, out)
+        self._learn_radius()
+        self._relaxed(self.update)
+        reached = view.reached()
+        if reached is not None:
+            changed = changed | np.tile(reached[: self.work.points] > 0, self.work.grid.variables)
+        state.give_back(self._everywhere if reached is None else changed)
+        with np.errstate(over="ignore"):
+            out[...] = state.values
+        self._measure(out)
+        if self.inflator:
+            self.inflator.note_posterior()
+
+    def _load(self, forecast: Array) -> None:
+        """What only its precision puts beyond a bound is on it."""
+        values, (low, high) = self._state.values, self._state.ends
+        np.clip(forecast, low, high, out=values)
+        if np.array_equal(values, forecast):
+            return
+        beyond = abs(values - forecast) > 1e-6 * abs(values)
+        if beyond.any():
+            member, index = np.argwhere(beyond)[0]
+            name = Bands.of(self.work.grid).variables[self.work.labels.flat[index]]
+            raise ValueError(
+                f"the forecast has {np.count_nonzero(beyond)} values outside their bounds, such as "
+                f"{forecast[member, index]:.6g} in {name} of member {member}. RankHistogramFilter "
+                "clips nothing: have the model keep to the bounds, or widen them"
+            )
+
+    def _keep(self, forecast: Array, out: Array) -> None:
+        self._load(forecast)
+        out[...] = self._state.values
+        self._measure(out)
+
+    def _inflate(self, factors: Array | float) -> Array:
+        """Bring the workspace up to date too, and return which values have changed."""
+        changed = (np.ravel(factors) != 1) & self._everywhere
+        if changed.any():
+            self._state.inflate(factors)
+            self._state.give_back(changed)
+        self.work.split(1.0, self._state.values)
+        return changed
+
+    def _adaptive_factors(self) -> Array:
+        """Those that the inflation would put on the values themselves."""
+        work = self.work
+        work.measure_variance()
+        before = work.variance.copy()
+        self.inflate(work.rows[None])
+        work.measure_variance()
+        return np.divide(work.variance, before, np.ones_like(before), where=before > 0)
+
+    def _relaxed(self, update: Callable[[], object]) -> None:
+        recipe, probits = self.recipe, self._state.fields
+        if not (recipe.relaxation or recipe.perturbation_relaxation):
+            update()
+            return
+        prior = probits - probits.mean(axis=0)
+        variance = prior.var(axis=0)
+        update()
+        probits -= (mean := probits.mean(axis=0))
+        blend(probits, prior, recipe.perturbation_relaxation or 0)
+        relax(probits, variance, probits.var(axis=0), recipe.relaxation)
+        probits += mean
