@@ -56,6 +56,7 @@ def main(source, target, member, steps, start, folder):
         with netCDF4.Dataset(target, "r+") as file:
             file["h"][:] = advance(file["h"][:], int(steps)) + spoilt
             file["count"][...] += int(steps)
+            file.restarts = getattr(file, "restarts", 0) + 1
     if what == "cut":
         os.truncate(target, os.path.getsize(target) - 9)
 

@@ -8,10 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas
 import pytest
 
 import fastda
-from fastda._cli.main import _parsers
+from fastda._cli.main import _parsers, main
 from helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,7 +50,9 @@ def test_a_short_run_of_the_atmosphere_beats_climatology(tmp_path):
     assert re.search(r"halfwidth='\d+ km', vertical_halfwidth=\d", printed)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p.stem != "tutorial"], ids=lambda p: p.stem
+)
 def test_the_python_of_a_page_runs(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
     if "dapper" in code:
@@ -65,6 +68,17 @@ def test_the_commands_and_links_of_a_page_exist(page):
             assert _parsers()[0].parse_args(shlex.split(line, comments=True)).command
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_tutorial(cli, tmp_path):
+    page = ROOT / "docs" / "tutorial.md"
+    exec(*blocks(page, "python"), {})
+    members = " ".join(sorted(path.name for path in tmp_path.glob("m*.nc")))
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        assert main(shlex.split(line.replace("m*.nc", members))[1:]) == 0
+    rows = pandas.read_csv("feedback.csv")
+    assert (rows.analysis_mean - rows.value).std() < 0.5 * (rows.forecast_mean - rows.value).std()
+    assert len(list(tmp_path.glob("last/*.nc"))) == 20
 
 
 def test_the_manuals_config_file(cli, tmp_path):

@@ -46,12 +46,12 @@ def as_dataset(outline: Outline, each: dict[int, Array]) -> xarray.Dataset:
     for label, both in each.items():
         own = outline.variables[label]
         dimensions = _dimensions(own, both.shape[1])
-        described = outline.roles.dataset[own.name].coords
-        places = {
-            n: one.variable.compute()
-            for n, one in described.items()
-            if set(one.dims) <= set(dimensions)
-        }
+        assert own.site
+        described, places = outline.roles.dataset, {}
+        for name in (*(axis.name for axis in own.site.axes), *dimensions):
+            if name in described.variables:
+                one = described.variables[name]
+                places[name] = one.isel({d: 0 for d in one.dims if d not in dimensions}).compute()
         for name, long_name, values in zip(NAMES, _LONG_NAMES, both):
             fields[f"{own.name}_{name}"] = xarray.DataArray(
                 values.reshape([own.sizes[d] for d in dimensions]),

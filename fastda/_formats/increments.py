@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 
 from .._system import netcdf_lock
+from .._time.moments import is_a_stamp
 from . import npy
 from .member_files import ModelFiles
 from .missing import Missing, declares_missing
@@ -27,9 +28,17 @@ def write_array(forecast: Path, analysis: Path, path: Path) -> None:
 
 
 def write(
-    forecast: Path, analysis: Path, names: Collection[str], codes: Sequence[float], path: Path
+    forecast: Path,
+    analysis: Path,
+    names: Collection[str],
+    places: Collection[str],
+    codes: Sequence[float],
+    path: Path,
 ) -> None:
-    """Of these variables, unpacked, with 0 where a value is missing; and their coordinates."""
+    """Of these variables, unpacked, with 0 where a value is missing.
+
+    Only coordinates, times and the `places` go with them: a model would add any other field too.
+    """
     with (
         contextlib.closing(ModelFiles([forecast], None, codes=codes)) as old,
         contextlib.closing(ModelFiles([analysis], None, codes=codes)) as new,
@@ -37,11 +46,12 @@ def write(
         warnings.catch_warnings(action="ignore"),
     ):
         before, form = old.dataset, Form.of(old.dataset, forecast)
-        across = {d for name in names for d in before[name].dims}
-        # Times and the like stay, and other fields do not.
-        others = before.drop_vars(names).data_vars
         result = before.drop_vars(
-            [n for n, own in others.items() if own.ndim > 1 and across.issuperset(own.dims)]
+            [
+                n
+                for n, own in before.data_vars.items()
+                if not (n in places or is_a_stamp(n, own.variable))
+            ]
         )
         for name in names:
             result[name] = _change(before[name].variable, new.dataset[name].variable, before)

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias, cast
 
@@ -24,7 +25,9 @@ class Form(NamedTuple):
     """What a model may expect of a netCDF file, beyond its contents."""
 
     format: Format = "NETCDF4"
-    unlimited: tuple[str, ...] = ()
+    unlimited: Sequence[str] = ()
+    unused: Sequence[tuple[str, int]] = ()  # dimensions that no variable has
+    groups: Sequence[str] = ()
 
     @classmethod
     def of(cls, dataset: xarray.Dataset, source: Path | None = None) -> "Form":
@@ -35,11 +38,14 @@ class Form(NamedTuple):
             return cls(unlimited=unlimited)
         with netcdf_lock.opening(path) as file:
             name = file.data_model.removesuffix("_OFFSET").replace("NETCDF3_64BIT_DATA", "NETCDF4")
-        return cls(cast(Format, name), unlimited)
+            used = {d for own in file.variables.values() for d in own.dimensions}
+            unused = [(d, len(own)) for d, own in file.dimensions.items() if d not in used]
+            return cls(cast(Format, name), unlimited, unused, list(file.groups))
 
     def prepared(self, dataset: xarray.Dataset) -> xarray.Dataset:
         """To be written unpacked, and with no fill value that it did not have."""
         new = dataset.copy()
+        says_so = any("coordinates" in own.encoding for own in new.variables.values())
         for own in new.variables.values():
             stated, kind = own.encoding, own.dtype.kind
             kept = {k: v for k, v in stated.items() if k in _KEPT + _OF_TIMES * (kind in "MmO")}
@@ -52,7 +58,8 @@ class Form(NamedTuple):
             if kind == "f" and np.dtype(stated.get("dtype", float)).kind in "iu" and not is_packed:
                 kept["dtype"] = stated["dtype"]  # whole numbers, which only a fill made floating
             own.attrs = for_netcdf({k: v for k, v in own.attrs.items() if k != CHECKSUM})
-            own.encoding = kept
+            is_silent = says_so and "coordinates" not in own.attrs  # or xarray would name them
+            own.encoding = {"coordinates": None} | kept if is_silent else kept
         new.attrs = for_netcdf(new.attrs)
         new.encoding = {"unlimited_dims": {d for d in self.unlimited if d in new.dims}}
         return new
@@ -63,10 +70,14 @@ class Form(NamedTuple):
                 self.prepared(dataset).to_netcdf(path, format=self.format, engine="netcdf4")
             except RuntimeError as error:  # how the library reports a full disk
                 raise OSError(f"cannot write {path}: {error}") from None
+        if lacking := [own for own in self.unused if own[0] not in dataset.dims]:
+            with netcdf_lock.opening(path, "r+") as file:
+                for name, length in lacking:
+                    file.createDimension(name, length)
 
 
-def read(path: Path, like: xarray.Dataset) -> xarray.Dataset:
-    """All of it, with NaN for what is missing. Its times are decoded where those of `like` are."""
+def read(path: Path, like: xarray.Dataset, state: Collection[str]) -> xarray.Dataset:
+    """All of it, with NaN for what the `state` lacks. Times are decoded as in `like`."""
     with netcdf_lock.library, warnings.catch_warnings(action="ignore"):
         with contextlib.closing(open_lazily(path)) as file:
             try:
@@ -79,7 +90,7 @@ def read(path: Path, like: xarray.Dataset) -> xarray.Dataset:
         if timed:
             decoded = xarray.decode_cf(new[timed], decode_timedelta=True).variables
             new = new.assign({name: decoded[name] for name in timed})
-    for own in new.data_vars.variables.values():
+    for own in (new.variables[name] for name in state if name in new):
         if own.dtype.kind == "f":
             own.values = Missing.declared(own.attrs, own.encoding, new.attrs).blanked(own.values)
     return new

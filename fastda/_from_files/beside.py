@@ -73,12 +73,17 @@ class Beside:
         state, parts = self._state, self._state.numbered.parts
         whole = {part: name for name, own in parts.items() for part in own}
         names = list(dict.fromkeys(whole.get(name, name) for name in outline.names))
+        places = {axis.name for own in outline.variables if own.site for axis in own.site.axes}
+        places |= {own.vertical.name for own in outline.variables if own.vertical}
+        places |= {str(own.attrs.get("bounds")) for own in outline.dataset.variables.values()}
         for forecast, analysis, path in zip(state.files.paths, self._staging.paths, paths):
             path.parent.mkdir(parents=True, exist_ok=True)
             if state.files.is_array:
                 increments.write_array(forecast, analysis, path)
             else:
-                increments.write(forecast, analysis, names, self._files.reading.codes, path)
+                increments.write(
+                    forecast, analysis, names, places - {*names}, self._files.reading.codes, path
+                )
 
     def _draw(self, outline: Outline, report: Report, maps: Path, level: int | str) -> None:
         paths, given = self._staging.paths, self._state.given_layout

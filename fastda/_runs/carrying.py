@@ -29,6 +29,11 @@ def with_tidal_cells(state: State) -> xarray.Dataset | None:
     return state.dataset.assign(filled)
 
 
+def _has_new_attributes(new: xarray.Dataset, old: xarray.Dataset) -> bool:
+    """A restart file may keep its step there."""
+    return any(repr(own) != repr(old.attrs.get(name)) for name, own in new.attrs.items())
+
+
 class Carried:
     """The Dataset at each step that a forecast may start from; a filter may repeat one.
 
@@ -131,7 +136,8 @@ class Carried:
                     )
         coordinates = {name: new.pop(name) for name in list(new) if name in returned.coords}
         base = base.assign_coords(coordinates) if coordinates else base
-        return base.assign(new) if new else base
+        base = base.assign(new) if new else base
+        return base.assign_attrs(returned.attrs) if _has_new_attributes(returned, base) else base
 
     def stored(self, elapsed: int) -> Stored:
         """For a checkpoint: the variables that are not as they were at first, as a netCDF file."""
@@ -141,7 +147,7 @@ class Carried:
             for name in base.variables
             if name not in first.variables or self._differs(str(name), base, dry)
         ]
-        if not changed:
+        if not changed and not _has_new_attributes(base, first):
             return {}
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "carried.nc")
@@ -168,4 +174,5 @@ class Carried:
                 state["carried"].tofile(path := Path(folder, "carried.nc"))
                 with exact_dataset.read(path, state["carried_as"]) as own:
                     base = base.assign_coords(own.load().coords).assign(own.data_vars.variables)
+                    base = base.assign_attrs(own.attrs)
         self._at = {elapsed: (base, state.get("dry"))}

@@ -85,6 +85,11 @@ class Datasets:
         form: "Form",
         may_dry: bool,
     ) -> None:
+        if form.groups:
+            raise ValueError(
+                f"the ensemble's files have groups, {', '.join(form.groups)}, which a run cannot "
+                "hand to a program; cycle it with single analyses, whose copies keep them"
+            )
         self._ensemble, self._member, self._state = ensemble, member, state
         self._form, self._may_dry = form, may_dry
         self.count = ensemble.sizes.get(member, 1)
@@ -102,7 +107,7 @@ class Datasets:
         from ..._formats import restart
 
         old = self._one(k)
-        new = restart.read(path, old)
+        new = restart.read(path, old, self._state)
         for name in self._state:
             before, after = old.variables[name], new.variables.get(name)
             if after is not None and after.sizes != before.sizes:  # a record of one time, say
@@ -171,4 +176,4 @@ class Datasets:
         }
         coordinates = {name: own for name, own in coordinates.items() if name not in kept}
         replaced = old.drop_vars([name for name in (*new, *coordinates) if name in old.variables])
-        return replaced.assign_coords(coordinates).assign(new)
+        return replaced.assign_coords(coordinates).assign(new).assign_attrs(there[0].attrs)

@@ -18,6 +18,7 @@ PACKED = {"dtype": "i2", "scale_factor": 0.001, "add_offset": 10, "_FillValue": 
 def dataset(rng, cli):
     oceans.stations(rng).to_csv("t.csv", index=False)
     own = oceans.ocean(rng, 4, np.float32).expand_dims(time=[np.datetime64("2024-03-01", "ns")])
+    own["terrain"] = ("lat", "lon_w"), np.ones((8, 13))
     own.ssh.attrs["valid_min"] = 1.0
     return own
 

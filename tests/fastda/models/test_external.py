@@ -122,6 +122,9 @@ def write_members(folder):
             unlimited_dims=["time"],
             encoding={"h": {"_FillValue": -9.0}},
         )
+        with netCDF4.Dataset(folder / f"m{k}.nc", "r+") as file:
+            file.createDimension("soil", 4)
+            file.createVariable("never_written", "f4")
     ROWS.to_csv(folder / "t.csv", index=False)
     return [folder / f"m{k}.nc" for k in range(3)]
 
@@ -169,6 +172,8 @@ def test_the_program_gets_files_like_those_that_it_wrote(folder):
         assert file.data_model == "NETCDF3_CLASSIC" and file.dimensions["time"].isunlimited()
         assert file["h"].dimensions == ("time", "x") and file["h"]._FillValue == -9
         assert file["count"].dtype == np.int32 and file["count"][0] == 102
+        assert file.restarts == 1 and len(file.dimensions["soil"]) == 4
+        assert file["never_written"][...] is np.ma.masked
 
 
 def test_a_template_and_its_placeholders(tmp_path, monkeypatch):
