@@ -5,6 +5,8 @@ window break that for the start: its update is then mostly noise, which piles up
 observed.
 """
 
+import math
+
 import numpy as np
 
 from fastda_kernels.jit import Array
@@ -14,6 +16,8 @@ from ..workspace import Workspace
 
 _MEMORY = 10  # cycles with passes; and there is a verdict only after so many
 _TRY_EVERY = 8  # cycles, while there are no passes
+# The promise is itself partly sampling error, so a pass that barely nears it does harm.
+_MOST_LEFT = 0.75
 
 
 class Delivery:
@@ -28,7 +32,7 @@ class Delivery:
     def rests(self) -> bool:
         """Whether this cycle is to make a single pass."""
         state = self._state()
-        fails = state[1] >= _MEMORY and state[0] > 0
+        fails = state[1] >= _MEMORY and state[0] > math.log(_MOST_LEFT)
         state[2] = (state[2] + 1) % _TRY_EVERY if fails else 0
         return bool(state[2])
 
@@ -42,7 +46,7 @@ class Delivery:
         self._promised = self._work.mean.copy()
 
     def after_the_forecast(self) -> None:
-        """A pass has failed if the new forecast is farther from its promise than the first was."""
+        """A pass has failed if the new forecast is not clearly nearer to its promise than the first."""
         gap, increment = (
             float((np.square(own - self._promised) * self._weights).sum())
             for own in (self._work.mean, self._prior)
