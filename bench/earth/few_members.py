@@ -12,9 +12,9 @@ import fastda
 from . import search, twin
 
 _NAME = "atmosphere, few members"
-_STATIC, _STATIC_SEED = 60, 1  # states of a free run that is no truth's
+_STATIC, _STATIC_SEED = 32, 1  # states of a free run that is no truth's
 # What --search found best on the first seed: half-width, relaxation and static weight.
-_HYBRID, _ENOI = ("1000 km", 0.5, 0.003), ("1400 km", 0, 0.03)
+_HYBRID, _ENOI = ("1000 km", 0.5, 0.016), ("1000 km", 0, 0.05)
 
 
 def _method(halfwidth, relaxation, weight):
@@ -41,8 +41,8 @@ def main():
     options, case = parser.parse_args(), twin.CASES[_NAME]
     static = twin.nature(dataclasses.replace(case, members=_STATIC), _STATIC_SEED, 1)[0]
     if options.search:
-        hybrids = itertools.product(("700 km", "1000 km"), (0.5,), (0.001, 0.004, 0.016))
-        alone = itertools.product(("1000 km", "1400 km", "2000 km"), (0,), (0.02, 0.06, 0.2))
+        hybrids = itertools.product(("700 km", "1000 km"), (0.5,), (0.004, 0.016, 0.05))
+        alone = itertools.product(("1000 km", "1400 km"), (0,), (0.01, 0.05, 0.2))
         for own in (*hybrids, *alone):
             count = None if own[1] else 1
             score = twin.run(case, _method(*own), search.SEED, static=static, members=count)

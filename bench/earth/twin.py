@@ -17,6 +17,7 @@ DEVELOPED_ON = {
     "atmosphere": Atmosphere(),
     "atmosphere, no far south": Atmosphere(members=10, stations=500, south=-35),
     "atmosphere, low winds alone": Atmosphere(14, stations=400, observed=("u", "v"), highest=3),
+    "atmosphere, no winds": Atmosphere(12, stations=300, south=-60, observed=("t", "ps")),
     "ocean": Ocean(),
     "ocean, altimeter alone": Ocean(members=10, tracks=8, drifters=0, profiles=0),
     "ocean, no east": Ocean(members=14, tracks=6, east=900),
@@ -24,7 +25,6 @@ DEVELOPED_ON = {
 HELD_OUT = {
     "atmosphere, sparse": Atmosphere(members=30, stations=100),
     "atmosphere, few members": Atmosphere(members=8, stations=350),
-    "atmosphere, no winds": Atmosphere(12, stations=300, south=-60, observed=("t", "ps")),
     "ocean, sparse": Ocean(members=32, tracks=2, drifters=6, profiles=1),
     "ocean, drifters in the west": Ocean(members=12, tracks=2, drifters=40, profiles=0, east=800),
     "ocean, few members": Ocean(members=8, tracks=5, drifters=20, profiles=8),

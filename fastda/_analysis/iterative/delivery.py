@@ -46,7 +46,7 @@ class Delivery:
         self._promised = self._work.mean.copy()
 
     def after_the_forecast(self) -> None:
-        """A pass has failed if the new forecast is not clearly nearer to its promise than the first."""
+        """How much nearer to the promise is the new forecast than the first was?"""
         gap, increment = (
             float((np.square(own - self._promised) * self._weights).sum())
             for own in (self._work.mean, self._prior)
