@@ -42,3 +42,11 @@ def differ_as_stored(first: Source, name: Hashable) -> Callable[[Source], bool]:
 def is_the_same_along(own: xarray.Variable, dimension: str) -> bool:
     first = own.isel({dimension: 0})
     return not any(differ(first, own.isel({dimension: k})) for k in range(1, own.sizes[dimension]))
+
+
+def is_close(one: xarray.Variable, other: xarray.Variable) -> bool:
+    """Of coordinates: as far as single precision can tell."""
+    ours, theirs = one.transpose(*other.dims).values, other.values
+    if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
+        return np.allclose(ours, theirs, 1e-6, 0, equal_nan=True)
+    return np.array_equal(ours, theirs)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray
 
-from .._formats.comparing import is_the_same_along
+from .._formats.comparing import is_close, is_the_same_along
 from .._geometry import units
 from .._time import moments
 from .asking import with_asked
@@ -117,10 +117,10 @@ class Static:
             one, other = array[name].variable, forecast[name].variable
             if not one.dims or set(one.dims) != set(other.dims) or set(one.dims) - wanted.keys():
                 continue
-            if one.ndim == 1 and not _alike(one, other):
+            if one.ndim == 1 and not is_close(one, other):
                 order = np.argsort(one.values)[np.argsort(np.argsort(other.values))]
                 array = array.isel({one.dims[0]: order}) if one.dims == (name,) else array
-            if not _alike(array[name].variable, other):
+            if not is_close(array[name].variable, other):
                 raise ValueError(
                     f"static is on another grid: its {name} differs from the forecast's"
                 )
@@ -143,11 +143,3 @@ def numbered(
     )
     state.static = static
     return state
-
-
-def _alike(one: xarray.Variable, other: xarray.Variable) -> bool:
-    """As far as single precision can tell."""
-    ours, theirs = one.transpose(*other.dims).values, other.values
-    if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
-        return np.allclose(ours, theirs, 1e-6, 0, equal_nan=True)
-    return np.array_equal(ours, theirs)

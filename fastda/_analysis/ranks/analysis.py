@@ -95,12 +95,13 @@ class RankAnalysis(Analysis):
             self.inflator.note_posterior()
 
     def _load(self, forecast: Array) -> None:
-        """What only its precision puts beyond a bound is on it."""
+        """What only round-off puts beyond a bound is on it."""
         values, (low, high) = self._state.values, self._state.ends
         np.clip(forecast, low, high, out=values)
         if np.array_equal(values, forecast):
             return
-        beyond = abs(values - forecast) > 1e-6 * abs(values)
+        sizes = np.append(self.work.averages(abs(values).max(axis=0)), 0)[self.work.labels.ravel()]
+        beyond = abs(values - forecast) > 1e-6 * np.maximum(abs(values), sizes)
         if beyond.any():
             member, index = np.argwhere(beyond)[0]
             name = Bands.of(self.work.grid).variables[self.work.labels.flat[index]]

@@ -15,7 +15,7 @@ import zlib
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -32,6 +32,7 @@ from .placeholders import Time
 
 if TYPE_CHECKING:
     import distributed
+    from xarray import Dataset
 
     from ..._formats.restart import Form
     from ..external import ExternalModel
@@ -84,7 +85,7 @@ class Forecasts:
         if xarray and isinstance(ensemble, xarray.DataArray):
             name = "state" if ensemble.name is None else ensemble.name
             new = self(ensemble.to_dataset(name=name), steps, start, end, rng)
-            return xarray.Dataset.__getitem__(new, name).rename(ensemble.name)
+            return cast("Dataset", new)[name].rename(ensemble.name)
         members = self._members(ensemble)
         seeds = (rng or np.random.default_rng(0)).integers(1, 2**31, size=members.count).tolist()
         shared: dict[str, object] = {"steps": steps, "start": start, "end": end}

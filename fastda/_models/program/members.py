@@ -105,9 +105,16 @@ class Datasets:
 
     def read(self, k: int, path: Path) -> "xarray.Dataset":
         from ..._formats import restart
+        from ..._formats.comparing import is_close
 
         old = self._one(k)
         new = restart.read(path, old, self._state)
+        for name in old.indexes.keys() & new.indexes.keys():
+            one, other = old.variables[name], new.variables[name]
+            if 1 < one.size == other.size and not is_close(one, other):
+                raise ValueError(
+                    f"{path.name} is on another grid: its {name} differs from the input's"
+                )
         for name in self._state:
             before, after = old.variables[name], new.variables.get(name)
             if after is not None and after.sizes != before.sizes:  # a record of one time, say

@@ -164,6 +164,7 @@ def test_what_it_cannot_do_is_refused_by_name(rng):
         ValueError, match=r"outside their bounds, such as -1 in variable 0 of member 0"
     ):
         method.analyze(members * 0 - 1, one(0.5))
+    assert RankHistogramFilter(bounds=(0, 1)).analyze(members - 1e-17, one(0.5)).min() >= 0
     with pytest.raises(ValueError, match="no covariance"):
         method.analyze(
             members, fastda.Observations([1, 1], indices=[0, 1], covariance=[[1, 0.5], [0.5, 1]])

@@ -176,6 +176,27 @@ def test_the_program_gets_files_like_those_that_it_wrote(folder):
         assert file["never_written"][...] is np.ma.masked
 
 
+def test_a_single_forecast_with_static_members(folder):
+    paths, model = write_members(folder), fastda.ExternalModel(words(folder))
+    method, files = fastda.LETKF(halfwidth=2), {"analysis": folder / "a.nc", "out": folder / "run"}
+    fastda.assimilate_files(
+        model, method, paths[0], folder / "t.csv", static=paths, cycles=1, **files
+    )
+    fastda.resume_files(folder / "run", model=model, cycles=3)
+    static = xarray.Dataset({"h": (("member", "x"), FIRST)})
+    wanted = fastda.assimilate(as_a_function, method, static.isel(member=0), ROWS, static=static)
+    same(xarray.load_dataset(folder / "a.nc").h.values[0], wanted.ensemble.h.values)
+
+
+def test_a_file_on_another_grid_is_a_failure(tmp_path):
+    first = xarray.Dataset({"h": (("member", "x"), FIRST)}, {"x": np.arange(12.0)})
+    first.isel(member=0, x=slice(None, None, -1)).to_netcdf(tmp_path / "other.nc")
+    with pytest.raises(ChildProcessError, match="another grid: its x"):
+        fastda.ExternalModel(["cp", tmp_path / "other.nc", "{output}"], directory=tmp_path).advance(
+            first, 1
+        )
+
+
 def test_a_template_and_its_placeholders(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("case").mkdir(), Path("large").write_text("bathymetry")
