@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -10,6 +11,7 @@ from fastda._cli.main import main
 
 
 def pytest_configure(config):
+    gc.set_threshold(50_000)  # compiling makes many objects, and little garbage
     if getattr(config.option, "numprocesses", None):  # the workers fill the cores between them
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

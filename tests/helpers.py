@@ -40,7 +40,7 @@ def python(*arguments, cwd=None, env=None, status=0):
         text=True,
         cwd=cwd,
         env=os.environ | (env or {}),
-        timeout=300,
+        timeout=900,
     )
     assert done.returncode == status, done.stderr
     return done

@@ -27,6 +27,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_an_example_follows_its_truth(example, tmp_path):
     if "dapper" in example.stem:
         pytest.importorskip("dapper")
@@ -34,6 +35,7 @@ def test_an_example_follows_its_truth(example, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.slow
 def test_the_compiled_model_is_cycled_from_the_command_line(tmp_path):
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     printed = subprocess.check_output(
@@ -42,6 +44,7 @@ def test_the_compiled_model_is_cycled_from_the_command_line(tmp_path):
     assert float(printed.split(b"RMSE")[-1]) < 0.35
 
 
+@pytest.mark.slow
 def test_a_short_run_of_the_atmosphere_beats_climatology(tmp_path):
     pytest.importorskip("dinosaur")
     printed = python(ATMOSPHERE, "--members=8", "--cycles=4", "--spin-up=120", cwd=tmp_path).stdout
@@ -53,6 +56,7 @@ def test_a_short_run_of_the_atmosphere_beats_climatology(tmp_path):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") and p.stem != "tutorial"], ids=lambda p: p.stem
 )
+@pytest.mark.slow
 def test_the_python_of_a_page_runs(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
     if "dapper" in code:

@@ -18,9 +18,9 @@ from .._formats.member_files import ModelFiles
 from .._formats.slabs import Index
 from .._formats.staging import Changes, Runner, Staging, in_turn
 from .._states.layout import Layout
+from .._states.numbered import numbered
 from .._states.outline import Outline
 from .._states.roles import member_dimension, members_in
-from .._states.static import numbered
 
 
 class FileState:

@@ -12,11 +12,10 @@ from .._analysis.scheme import Scheme
 from .._placing.observing import Observed, own_observed
 from .._states import asking
 from .._states.layout import Layout
-from .._states.numbered import Numbered
+from .._states.numbered import Numbered, numbered
 from .._states.outline import Outline, as_dataset, as_given
 from .._states.roles import member_dimension
 from .._states.state_time import Timeline, check_members_times
-from .._states.static import numbered
 from .._tables.reading import Reading
 from .._tables.sources import Sources
 from .._tables.table import Table, table_for

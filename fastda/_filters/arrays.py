@@ -1,6 +1,7 @@
 """One analysis of a plain array: in a cached `Analysis`, or a block at a time."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fastda_kernels.jit import Array
 from .._analysis import influence
 from .._analysis.context import Context
 from .._analysis.report import Report, counts, spreads, summary
+from .._analysis.scheme import Scheme
 from .._analysis.steps.bounds import clip_each, limits
 from .._analysis.tile_by_tile import Part, Strip, can_stream, digest, stream
 from .._analysis.view import Sight
@@ -18,15 +20,20 @@ from .._grid import Grid, flat
 from .._observations import Observations
 from .._system import cache
 
-if TYPE_CHECKING:
-    from .base import Filter
-
 # From these on, a single analysis is faster a block at a time, though it then searches every time.
 _STREAMED_LAYERS, _STREAMED_VALUES = 4, 2**21
 
 
+class Method(NamedTuple):
+    """What is needed of a filter. Its scheme takes longer to make than a small analysis does."""
+
+    key: Hashable
+    scheme: Callable[[], Scheme]
+    has_control: bool
+
+
 def analyze(
-    method: "Filter",
+    method: Method,
     grid: Grid,
     forecast: Array,
     out: Array,
@@ -36,7 +43,7 @@ def analyze(
     with_influence: bool,
 ) -> None:
     """All is checked. `out` may be the forecast."""
-    others, static = slice(bool(method.control), None), context.static
+    others, static = slice(method.has_control, None), context.static
     before = None if report is None else spreads(forecast[others], grid.variables)
     given = flat(forecast), flat(out), observations._network, observations._values
     view: Sight | None
@@ -45,12 +52,15 @@ def analyze(
         grid.variables >= _STREAMED_LAYERS
         and forecast.size + (0 if static is None else static.size) >= _STREAMED_VALUES
         and not with_influence
-        and _streams(method, given[2], static is not None)
+        and _streams(method.scheme(), given[2], static is not None)
     ):
-        view, clipped = _stream(method, grid, static, *given)
+        view, clipped = _stream(method.scheme(), grid, static, *given)
     else:
-        key = method, len(forecast), grid, forecast.dtype, static is None or static.shape
-        analysis = cache.take(key) or method._analysis(len(forecast), grid, forecast.dtype, context)
+        key = method.key, len(forecast), grid, forecast.dtype, static is None or static.shape
+        if (analysis := cache.take(key)) is None:
+            scheme = method.scheme()
+            assert scheme.build
+            analysis = scheme.build(scheme.recipe, len(forecast), grid, forecast.dtype, context)
         analysis.context.become(context)
         analysis.clipped, analysis.watchful = 0, True
         analysis.run(*given)
@@ -66,18 +76,18 @@ def analyze(
         report.update(summary(counts(view, grid.variables), before, after, clipped) | more)
 
 
-def _streams(method: "Filter", network: Network, has_static: bool) -> bool:
+def _streams(scheme: Scheme, network: Network, has_static: bool) -> bool:
     """An operator function would have to see whole ensembles that are never made."""
-    as_given = method.inflation == 1 and not has_static
+    as_given = scheme.recipe.inflation == 1 and not has_static
     linear = as_given or not (
         callable(network.operator) or (has_static and network.observed is not None)
     )
-    fixed = network.layout[0] and linear and not method._sets_its_radius
-    return bool(type(method)._tiles and fixed and can_stream(method._recipe()))
+    fixed = network.layout[0] and linear and not scheme.recipe.own_vertical
+    return bool(scheme.tiles and fixed and can_stream(scheme.recipe))
 
 
 def _stream(
-    method: "Filter",
+    scheme: Scheme,
     grid: Grid,
     static: Array | None,
     forecast: Array,
@@ -85,7 +95,7 @@ def _stream(
     network: Network,
     values: Array,
 ) -> tuple[Sight, int]:
-    recipe, points = method._recipe(), grid.size // grid.variables
+    recipe, points = scheme.recipe, grid.size // grid.variables
     ends = limits(recipe.bounds or (None, None), grid.variables)
 
     def strip(source: Array, target: Array) -> Strip:
@@ -104,8 +114,8 @@ def _stream(
         static_observed = placement.read(network, grid, static, values)
     observed = placement.predict(network, grid, forecast, values)
     sight = Sight(len(forecast), grid, network, recipe)
-    assert method._tiles
-    if digested := digest(recipe, method._tiles, grid, sight, observed, values, static_observed):
+    assert scheme.tiles
+    if digested := digest(recipe, scheme.tiles, grid, sight, observed, values, static_observed):
         stream(recipe, grid, digested, [Part(0, [whole])])
     else:
         out[...] = forecast

@@ -191,6 +191,9 @@ class Filter:
         self._refuse_labels()
         return dataclasses.replace(self._scheme().recipe, bounds=cast(Bounds | None, self.bounds))
 
+    def _for_arrays(self) -> Scheme:
+        return dataclasses.replace(self._scheme(), recipe=self._recipe())
+
     def _scheme(self) -> Scheme:
         inflation, smoothing = self.inflation, self.smoothing
         if not isinstance(smoothing, SpectrumSmoothing | None):
@@ -375,7 +378,8 @@ class Filter:
         context = Context(seed, self._checked(memory))
         context.static = static
         given = forecast, result if static is None else result.reshape(forecast.shape)
-        arrays.analyze(self, grid, *given, observations, context, report, influence)
+        method = arrays.Method(self, self._for_arrays, bool(self.control))
+        arrays.analyze(method, grid, *given, observations, context, report, influence)
         return _checks.deliver(result, out)
 
     def _uses_static(self, static: object) -> bool:

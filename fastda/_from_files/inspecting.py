@@ -21,8 +21,8 @@ from .._checks import Paths
 from .._errors import warn
 from .._placing.observing import Observed
 from .._states.layout import Layout
+from .._states.numbered import numbered
 from .._states.outline import Outline, as_dataset
-from .._states.static import numbered
 from .._tables.reading import Reading
 from .._tables.sources import Sources
 from .._tables.table import Table

@@ -1,11 +1,7 @@
 """A model that is a program, which reads and writes restart files."""
 
-import os
-import shutil
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING, Union, overload
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,19 +9,16 @@ from numpy.typing import ArrayLike
 from fastda_kernels.jit import Array
 
 from .. import _checks
-from .._checks import PathLike
-from .._time import durations
-from .._time.durations import Duration
 from .program import placeholders
+from .program.options import Program
 from .program.placeholders import Time
 
 if TYPE_CHECKING:
-    import distributed
     import xarray
 
 
 @dataclass(frozen=True)
-class ExternalModel:
+class ExternalModel(Program):
     """A program that takes one member from a restart file to the next. See docs/programs.md.
 
     Parameters
@@ -56,94 +49,6 @@ class ExternalModel:
     dt
         The time step, in the model's own time or as a duration. A run's `dt` does as well.
     """
-
-    command: Sequence[PathLike]
-    _: KW_ONLY
-    workers: int | None = None
-    scheduler: Union[str, "distributed.Client", None] = None
-    retries: int = 1
-    timeout: float | Duration | None = None
-    replace_lost: bool = False
-    may_dry: bool = False
-    template: PathLike | None = None
-    fill: Sequence[str] = ()
-    input_name: str | None = None
-    output_name: str | None = None
-    directory: PathLike | None = None
-    keep: bool = False
-    dt: float | Duration | None = None
-    _used: frozenset[str] = field(init=False, repr=False, compare=False)
-
-    def __post_init__(self) -> None:
-        if os.name != "posix":
-            raise ValueError("ExternalModel needs a POSIX system, such as Linux")
-        for name in ("replace_lost", "may_dry", "keep"):
-            _checks.flag(name, getattr(self, name))
-        _checks.settle(self, retries=_checks.integer("retries", self.retries, 0))
-        if self.workers is not None:
-            _checks.settle(self, workers=_checks.integer("workers", self.workers, 1))
-            if self.scheduler is not None:
-                raise ValueError("give either workers or scheduler, and not both")
-        if not (isinstance(self.scheduler, str | None) or hasattr(self.scheduler, "submit")):
-            raise TypeError(f"scheduler must be a Dask address or Client, got {self.scheduler!r}")
-        if self.timeout is not None:
-            seconds = durations.seconds if durations.is_duration(self.timeout) else _checks.positive
-            _checks.settle(self, timeout=seconds("timeout", self.timeout))
-        for name in ("template", "directory"):
-            if (path := getattr(self, name)) is not None:
-                _checks.settle(self, **{name: Path(path).absolute()})
-        _checks.settle(self, _used=frozenset({*self._check_files(), *self._check_command()}))
-
-    def _check_files(self) -> set[str]:
-        """Returns the placeholders in them."""
-        fill = (self.fill,) if isinstance(self.fill, str | os.PathLike) else self.fill
-        _checks.settle(self, fill=tuple(map(os.fspath, fill)))
-        if self.template is not None and not Path(self.template).is_dir():
-            raise ValueError(f"template must be a directory, and {self.template} is none")
-        if self.template and self.directory and Path(self.directory).is_relative_to(self.template):
-            raise ValueError("directory must lie outside the template, which is copied into it")
-        used = set[str]()
-        for name in self.fill:
-            if self.template is None or not Path(self.template, _inside("fill", name)).is_file():
-                raise ValueError(f"fill names {name!r}, which is no file of the template")
-            used |= placeholders.used_in(placeholders.read(Path(self.template, name)), name)
-        for option in ("input_name", "output_name"):
-            if (name := getattr(self, option)) is not None:
-                used |= (own := placeholders.used_in(_inside(option, name), option))
-                if own & {"input", "output", "directory"}:
-                    raise ValueError(f"{option} cannot have a path's placeholder, got {name!r}")
-        return used
-
-    def _check_command(self) -> set[str]:
-        given = self.command
-        if not isinstance(given, list | tuple) or not given:
-            raise TypeError(
-                f"command must be a list of words, since no shell splits it; got {given!r}"
-            )
-        if odd := [word for word in given if not isinstance(word, str | os.PathLike)]:
-            raise TypeError(f"each word of the command must be text or a path, got {odd[0]!r}")
-        words = [self._anchored(os.fspath(word), not n) for n, word in enumerate(given)]
-        _checks.settle(self, command=tuple(words))
-        used = [placeholders.used_in(word, "the command") for word in words]
-        in_template = self.template and Path(self.template, words[0]).is_file()
-        if not (used[0] or self.scheduler or in_template or shutil.which(words[0])):
-            raise ValueError(f"the command's program, {words[0]}, is not there or not executable")
-        return set().union(*used)
-
-    def _anchored(self, word: str, is_first: bool) -> str:
-        """A file of the user's present directory is still found from the member's."""
-        own = word in (self.input_name, self.output_name) or os.path.isabs(word)
-        if own or (self.template and os.path.lexists(Path(self.template, word))):
-            return word
-        on_the_path = is_first and os.sep not in word and shutil.which(word)
-        if on_the_path or not os.path.isfile(word):
-            return word
-        return placeholders.escaped(os.path.abspath(word))
-
-    @property
-    def _asks(self) -> frozenset[str]:
-        timed = self._used & {"start", "end"}
-        return frozenset(["time"] * bool(timed) + ["rng"] * ("seed" in self._used))
 
     @overload
     def advance(
@@ -179,9 +84,3 @@ class ExternalModel:
         steps = _checks.integer("steps", steps, 0)
         end = placeholders.later(time, steps, self.dt) if "end" in self._used else time
         return Forecasts(self)(ensemble, steps, time, end, np.random.default_rng(rng))
-
-
-def _inside(option: str, name: str) -> str:
-    if not isinstance(name, str) or not name or os.path.isabs(name) or ".." in Path(name).parts:
-        raise ValueError(f"{option} must be a name inside the member's directory, got {name!r}")
-    return name

@@ -3,16 +3,13 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import xarray
 
 from .asking import with_asked
 from .layout import Layout
 from .roles import member_dimension
-
-if TYPE_CHECKING:
-    from .static import Static
+from .static import Static
 
 
 class Numbered:
@@ -21,7 +18,7 @@ class Numbered:
     `spare` are those that member files have alike, as they would be along the members.
     """
 
-    static: "Static | None" = None
+    static: Static | None = None
 
     def __init__(
         self,
@@ -60,3 +57,22 @@ class Numbered:
         return self._given.assign(
             {n: whole[n] if n in whole else new[n] for n in map(str, self._given.data_vars)}
         )
+
+
+def numbered(
+    forecast: xarray.Dataset,
+    layout: Layout,
+    spare: Mapping[str, xarray.Variable] | None,
+    given: object,
+    static_spare: Mapping[str, xarray.Variable] | None = None,
+) -> Numbered:
+    """A forecast with the static members `given`, if any. With those it may be a single state."""
+    if given is None:
+        return Numbered(forecast, layout, spare)
+    static = Static(given, forecast, layout, static_spare)
+    state = Numbered(
+        *static.with_members(with_asked(forecast, spare or {}, static.names), layout), spare
+    )
+    static.dataset = Numbered(static.dataset, Layout(member=static.member)).dataset
+    state.static = static
+    return state

@@ -9,9 +9,7 @@ import xarray
 from .._formats.comparing import is_close, is_the_same_along
 from .._geometry import units
 from .._time import moments
-from .asking import with_asked
 from .layout import Layout, option
-from .numbered import Numbered
 from .roles import members_in
 from .variables import Variable
 
@@ -70,7 +68,7 @@ class Static:
                 f"{', '.join(map(str, forecast.data_vars))}"
             )
         self.names = [name for name in self.names if name in (layout.variables or self.names)]
-        self.dataset = Numbered(given.assign(spare or {}), Layout(member=self.member)).dataset
+        self.dataset = given.assign(spare or {})
 
     def with_members(
         self, forecast: xarray.Dataset, layout: Layout
@@ -125,21 +123,3 @@ class Static:
                     f"static is on another grid: its {name} differs from the forecast's"
                 )
         return array
-
-
-def numbered(
-    forecast: xarray.Dataset,
-    layout: Layout,
-    spare: Mapping[str, xarray.Variable] | None,
-    given: object,
-    static_spare: Mapping[str, xarray.Variable] | None = None,
-) -> Numbered:
-    """A forecast with the static members `given`, if any. With those it may be a single state."""
-    if given is None:
-        return Numbered(forecast, layout, spare)
-    static = Static(given, forecast, layout, static_spare)
-    state = Numbered(
-        *static.with_members(with_asked(forecast, spare or {}, static.names), layout), spare
-    )
-    state.static = static
-    return state

@@ -1,5 +1,7 @@
 """Compiled code on disk is loaded only for what it was compiled for."""
 
+import pytest
+
 from helpers import python
 
 CODE = """
@@ -10,6 +12,7 @@ print(sum(all_finite.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.slow
 def test_each_variant_has_an_index_of_its_own(tmp_path):
     """With a shared index, two cold processes can give one file name to different code."""
     machines = [{}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}, {"NUMBA_OPT": "1"}]

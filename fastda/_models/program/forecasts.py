@@ -28,6 +28,7 @@ from ..._system.signals import Stop
 from ..._system.threads import available_cpus
 from . import placeholders
 from .members import Arrays, Datasets, Members
+from .options import Program
 from .placeholders import Time
 
 if TYPE_CHECKING:
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
     from ..._formats.restart import Form
-    from ..external import ExternalModel
 
 _One = TypeVar("_One")
 LOG = "fastda-model.log"
@@ -50,7 +50,7 @@ class Forecasts:
     form: "Form | None" = None
     home: Path | None = None
 
-    def __init__(self, model: "ExternalModel") -> None:
+    def __init__(self, model: Program) -> None:
         self.model, self._token = model, uuid.uuid4().hex[:8]
         self.is_interrupted: Callable[[], object] = lambda: False
         self.elapsed = 0  # the steps before the forecast at hand
@@ -129,7 +129,7 @@ class _Forecast(Generic[_One]):
 
     def __init__(
         self,
-        model: "ExternalModel",
+        model: Program,
         members: Members[_One],
         folder: Path,
         shared: dict[str, object],

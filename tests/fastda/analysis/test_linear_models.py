@@ -19,6 +19,7 @@ def methods(halfwidth, inflation):
 
 
 @pytest.mark.parametrize("seed", range(1000, 1030))
+@pytest.mark.slow
 def test_no_filter_ends_worse_than_no_assimilation(seed):
     """Unless sampling error or luck brings it near that with no inflation at all."""
     problem, halfwidth = linear.problem(seed)

@@ -41,6 +41,7 @@ def test_short_forecasts_keep_it_low_while_a_sparse_network_locks_on(levels):
     assert np.mean(levels) < 0.05
 
 
+@pytest.mark.slow
 def test_it_keeps_a_sparsely_observed_violent_flow():
     model, options = fastda.Lorenz96(forcing=16), {"members": 40, "cycles": 1333, "window": 1000}
     errors = [twin(model, **options, seed=seed).mean_rmse for seed in range(7001, 7006)]

@@ -55,6 +55,7 @@ def test_the_standard_forty_variables(method, members, limit):
     ("forcing", "every", "members", "limit"),
     [(8, 1, 40, 0.1121), (8, 4, 10, 0.45), (16, 2, 20, 0.5), (16, 3, 10, 1.0)],
 )
+@pytest.mark.slow
 def test_the_iterative_filter_needs_no_options(forcing, every, members, limit):
     model = fastda.Lorenz96(forcing=forcing)
     assert median_error(model, fastda.IterativeEAKF(), obs_every=every, members=members) < limit
@@ -88,6 +89,7 @@ def test_its_choices_do_not_depend_on_units(scale, offset):
     close(scaled.rmse / scale, plain.rmse, 1e-6)
 
 
+@pytest.mark.slow
 def test_it_widens_its_radius_for_a_smoother_model():
     model, options = fastda.KuramotoSivashinsky(), {"members": 10, "obs_std": 1, "steps": 4}
     options |= {"cycles": 450}

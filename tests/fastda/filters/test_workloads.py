@@ -94,6 +94,7 @@ def test_the_iterative_filter_is_the_same_by_tiles(monkeypatch, members):
 
 @pytest.mark.parametrize("kind", [fastda.LETKF, fastda.EAKF])
 @pytest.mark.parametrize("error", [0.3, 1e-5])
+@pytest.mark.slow
 def test_threads_and_pieces_change_no_bit(rng, monkeypatch, kind, error):
     monkeypatch.setattr(threads, "available_cpus", lambda: 3)
     given = workload(rng, 9, 11, 300, error, points=(25, 31))[0]

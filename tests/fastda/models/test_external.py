@@ -241,7 +241,9 @@ def test_what_is_land_may_stay_missing_and_nothing_else(folder):
 
 
 def test_bad_options_are_refused_at_once(cli, tmp_path):
+    (tmp_path / "wide").write_text("{steps}", "utf-16")
     for command, options, message in [
+        (["cp"], {"fill": "wide", "template": tmp_path}, "no placeholder"),
         ("cp {input} {output}", {}, "list of words"),
         (["cp", "{inptu}"], {}, "did you mean 'input'"),
         (["./no-such-model"], {}, "not there or not executable"),

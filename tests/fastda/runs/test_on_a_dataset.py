@@ -60,6 +60,7 @@ def forcing_problem(size, cycles, seed):
         (80, fastda.IterativeEAKF()),
     ],
 )
+@pytest.mark.slow
 def test_the_forcing_is_estimated_with_the_state(size, method):
     result = fastda.assimilate(lorenz, method, *forcing_problem(size, 300, seed=77), steps=1)
     assert abs(result.ensemble.forcing.mean() - 8) < 0.15

@@ -19,6 +19,7 @@ def test_every_cell_has_parameters_from_the_search_space():
         assert options["smoothing"] in ([0] if method == "baseline" else search.SIGMAS)
 
 
+@pytest.mark.slow
 def test_a_cell_is_computed_afresh(cli):
     assert "| 50% | 20 |" in cli(ONE_CELL)
     table = pandas.read_csv("reproduction/tables.csv").set_index("method")
@@ -34,6 +35,7 @@ def test_a_cell_is_computed_afresh(cli):
     assert not set(pandas.read_csv("reproduction/tables.csv").rmse) & set(table.rmse)
 
 
+@pytest.mark.slow
 def test_retune_searches_again(cli, monkeypatch):
     small = {"HALFWIDTHS": [6.5], "INFLATIONS": [1.125], "SIGMAS": [0.1, 0.31]}
     for name, values in small.items():

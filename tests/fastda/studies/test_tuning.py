@@ -54,6 +54,7 @@ def test_local_workers_give_the_serial_table(serial):
     pandas.testing.assert_frame_equal(tune(workers=2).table, serial.table)
 
 
+@pytest.mark.slow
 def test_the_papers_search_finds_the_good_region_though_its_first_stage_tells_nothing():
     options = {"members": 10, "cycles": 300, "window": 150, "seeds": 2}
     found = fastda.tune(fastda.Lorenz96(), fastda.ETKF(), **options)
@@ -86,6 +87,7 @@ def test_a_journal_is_not_mistaken_for_another_models():
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.slow
 def test_a_killed_sweep_repeats_no_finished_run(cli):
     line = "tune --method eakf --grid halfwidth=2:9:1 --grid inflation=1.02,1.1 --seeds 2 --json"
     journal = Path("sweep/trials.jsonl")

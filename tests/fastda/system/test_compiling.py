@@ -3,12 +3,14 @@ import re
 import time
 
 import numba
+import pytest
 from numba.extending import overload
 
 from fastda._system import compiling
 from helpers import python
 
 
+@pytest.mark.slow
 def test_a_first_run_says_that_it_compiles_and_does_not_count_that(tmp_path):
     line = "-m", "fastda", "run", "--method=eakf", "--cycles=200", "--json"
     first, later = (python(*line, env={"NUMBA_CACHE_DIR": str(tmp_path)}) for _ in range(2))

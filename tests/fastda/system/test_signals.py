@@ -35,6 +35,7 @@ def wait_for(condition):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
+@pytest.mark.slow
 def test_twenty_kills_change_no_bit(tmp_path, rng, method):
     options = {"members": 10, "scores": True, "save": ("ensemble", "truth"), "save_every": 7}
     model, killed = fastda.Lorenz96(40), tmp_path / "killed"

@@ -84,6 +84,7 @@ def test_the_thread_count_respects_the_cpus_given(monkeypatch):
 @pytest.mark.parametrize(
     "start", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods()))
 )
+@pytest.mark.slow
 def test_child_processes_after_use_in_the_parent(start):
     jobs = calls(64) + calls(40_000)
     serial = list(map(call, jobs))
