@@ -1,7 +1,7 @@
 """A static covariance beside the forecast's: the hybrid, and for a single forecast EnOI.
 
-The two sets of perturbations are analysed as one ensemble, each scaled so that the covariances add
-(Kretschmer, Hunt and Ott, 2015). What becomes of the static ones is thrown away.
+The two sets of perturbations are analysed as one ensemble, each scaled so that the covariances add.
+What becomes of the static ones is thrown away.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""How much the LETKF takes from the observations at each point (Sakov and others, 2012).
+"""How much the LETKF takes from the observations at each point.
 
 With λ the eigenvalues of a point's SᵀS, the degrees of freedom for signal are Σ λ/(1 + λ), and the
 spread reduction factor is √(Σλ / DFS) − 1.

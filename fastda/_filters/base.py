@@ -74,8 +74,7 @@ class Filter:
         From 0 to 1: how far the posterior spread is moved back to the prior's at each variable
         (Whitaker and Hamill, 2012).
     perturbation_relaxation
-        From 0 to 1: how far each posterior perturbation is moved back to the prior's (Zhang,
-        Snyder and Sun, 2004).
+        From 0 to 1: how far each posterior perturbation is moved back to the prior's.
     rotate
         Whether to mix the members by a random rotation that keeps mean and covariance.
     outlier_threshold
