@@ -41,6 +41,8 @@ def test_in_a_state_and_in_a_table(cli, rng, stored, fill, stated, raw):
             own[...] = values if name == "h" else values[0]
     with netCDF4.Dataset("o.nc") as file:
         masked = file["value"][:].mask
+    if "_Unsigned" in stated and fill is None and netCDF4.__version__ == "1.7.0":
+        pytest.skip("this netCDF4 misses the default fill of an unsigned variable")
     assert masked.sum() == 1
     same(fastda.read_observations("o.nc", 8, std=1)[0].indices, np.flatnonzero(~masked))
     table, report = pandas.DataFrame({"x": range(8), "value": 6.0, "std": 50}), {}
