@@ -1,10 +1,10 @@
 """What fastda adds to a model that is a program, and what the options of operations cost."""
 
+import functools
 import itertools
 import shutil
 import statistics
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -30,13 +30,18 @@ def _in_turns(calls, rounds=5):
 
 
 def _cycle(method, paths, rows, out):
-    """The median time from one analysis to the next. Moving a file is no work."""
-    model, ends = fastda.ExternalModel(["mv", "{input}", "{output}"], workers=1), []
+    """The time of four more cycles, over four. Moving a file is no work."""
+    model = fastda.ExternalModel(["mv", "{input}", "{output}"], workers=1)
     options = {"out": out, "overwrite": True} if out else {}
-    fastda.assimilate_files(
-        model, method, paths, rows, callback=lambda *_: ends.append(time.perf_counter()), **options
+    short, long = (
+        seconds(
+            functools.partial(
+                fastda.assimilate_files, model, method, paths, rows, cycles=count, **options
+            )
+        )
+        for count in (1, 5)
     )
-    return float(np.median(np.diff(ends)))
+    return (long - short) / 4
 
 
 def a_program(folder):
@@ -59,6 +64,8 @@ def a_program(folder):
                 shutil.rmtree(own / "new", ignore_errors=True)
                 return fastda.analyze_files(method, paths, own / "sparse.csv", own / "new")
 
+            if not found:  # to compile
+                _cycle(method, paths, own / "t.csv", own / "run")
             [single] = _in_turns([analyse], 3)
             cycles = [_cycle(method, paths, own / "t.csv", out) for out in (None, own / "run")]
         found.append(

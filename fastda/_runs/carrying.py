@@ -164,8 +164,12 @@ class Carried:
             return True
         if field is None or dry is not None:
             return not new.equals(old)
-        rest = ~field.state_mask()
-        return not np.array_equal(new.values.ravel()[rest], field.source[rest], equal_nan=True)
+        rest, values = (field.layers[:, None] + field.points)[~field.wet], new.values.reshape(-1)
+        each = ((values[k:].take(rest), field.source[k:].take(rest)) for k in field.members)
+        return any(
+            one.tobytes() != other.tobytes() and not np.array_equal(one, other, True)
+            for one, other in each
+        )
 
     def restore(self, state: Stored, elapsed: int) -> None:
         base = self.first

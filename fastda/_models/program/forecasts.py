@@ -27,7 +27,7 @@ from ..._system.cluster import open_client
 from ..._system.signals import Stop
 from ..._system.threads import available_cpus
 from . import placeholders
-from .members import Arrays, Datasets, Members
+from .members import Arrays, Members
 from .options import Program
 from .placeholders import Time
 
@@ -89,7 +89,8 @@ class Forecasts:
         members = self._members(ensemble)
         seeds = (rng or np.random.default_rng(0)).integers(1, 2**31, size=members.count).tolist()
         shared: dict[str, object] = {"steps": steps, "start": start, "end": end}
-        checksum = zlib.crc32(repr((shared, seeds)).encode(), members.checksum())
+        named = self.home or self.model.keep
+        checksum = zlib.crc32(repr((shared, seeds)).encode(), members.checksum() if named else 0)
         folder = self._folder / f"step-{self.elapsed:06}-{checksum:08x}"
         if self.model.template and folder.is_relative_to(self.model.template):
             raise ValueError(
@@ -113,6 +114,7 @@ class Forecasts:
         from ..._formats.restart import Form
         from ..._states.layout import Layout
         from ..._states.roles import member_dimension
+        from .datasets import Datasets
 
         member = self.member or member_dimension(ensemble, Layout())
         each = ensemble.data_vars.items()

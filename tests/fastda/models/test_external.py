@@ -188,6 +188,30 @@ def test_a_single_forecast_with_static_members(folder):
     same(xarray.load_dataset(folder / "a.nc").h.values[0], wanted.ensemble.h.values)
 
 
+def test_whatever_a_dataset_holds_comes_back():
+    first = xarray.Dataset(
+        {
+            "h": (("x", "member"), FIRST.T.astype("f4"), {"units": "m"}),
+            "drag": ("member", [0.1, 0.2, 0.3]),
+            "seed": ("member", [7, 8, 9]),
+            "title": "an ocean",
+            "names": ("tracer", ["salt", "dye"]),
+            "code": ("tracer", [b"S", b"DY"]),
+            "wet": ("x", FIRST[0] > 2),
+        },
+        {
+            "member": ["a", "b", "c"],
+            "x": np.arange(12.0),
+            "time": np.datetime64("2024-03-01", "ns"),
+        },
+    )
+    copy = fastda.ExternalModel(["cp", "{input}", "{output}"])
+    for given in (first, first.assign(flag=("member", [True, False, True])), first.h):
+        xarray.testing.assert_identical(
+            copy.advance(given, 1).transpose(*given.dims), given.transpose(*given.dims)
+        )
+
+
 def test_a_file_on_another_grid_is_a_failure(tmp_path):
     first = xarray.Dataset({"h": (("member", "x"), FIRST)}, {"x": np.arange(12.0)})
     first.isel(member=0, x=slice(None, None, -1)).to_netcdf(tmp_path / "other.nc")
