@@ -48,5 +48,6 @@ def is_close(one: xarray.Variable, other: xarray.Variable) -> bool:
     """Of coordinates: as far as single precision can tell."""
     ours, theirs = one.transpose(*other.dims).values, other.values
     if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
-        return np.allclose(ours, theirs, 1e-6, 0, equal_nan=True)
+        slack = 1e-6 * np.median(abs(np.nan_to_num(theirs)))  # a 0 may be off by round-off
+        return np.allclose(ours, theirs, 1e-6, slack, equal_nan=True)
     return np.array_equal(ours, theirs)

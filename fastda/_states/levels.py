@@ -82,20 +82,20 @@ def measured(vertical: Vertical, values: Array, measure: str) -> Array:
     return values * (-unit.size if vertical.kind == "depth" else unit.size)
 
 
-def _mean_column(vertical: Vertical) -> Array:
-    return np.ma.masked_invalid(vertical.values).mean(axis=1).compressed()
+def _means(vertical: Vertical) -> np.ma.MaskedArray:
+    return np.ma.masked_invalid(vertical.values).mean(axis=1)
 
 
 def in_any_unit(vertical: Vertical) -> Array:
     """The mean column, such that it stays the same if its unit or its sign is changed."""
-    column = np.ma.masked_invalid(vertical.values).mean(axis=1).filled(np.nan)
+    column = _means(vertical).filled(np.nan)
     measure = measure_of(vertical)
     return column if measure == "count" else measured(vertical, column, measure)
 
 
 def nearest_levels(vertical: Vertical, values: Array) -> Array:
     """In the mean column; -1 for NaN."""
-    column = np.ma.masked_invalid(vertical.values).mean(axis=1).filled(np.inf)
+    column = _means(vertical).filled(np.inf)
     order = np.argsort(column)
     found = order[np.searchsorted((column[order][1:] + column[order][:-1]) / 2, values)]
     return np.where(np.isnan(values), -1, found)
@@ -103,13 +103,13 @@ def nearest_levels(vertical: Vertical, values: Array) -> Array:
 
 def in_stored_order(vertical: Vertical, counted: Array, unit: float) -> Array:
     """Levels of several kinds have only that order in common. `unit` is one level."""
-    column = _mean_column(vertical)
+    column = _means(vertical).compressed()
     return (len(column) - 1) * unit - counted if column[0] > column[-1] else counted
 
 
 def _counted(vertical: Vertical, values: Array) -> Array:
     """Along the mean column, whose ends go on by their last steps."""
-    column = np.unique(_mean_column(vertical))
+    column = np.unique(_means(vertical).compressed())
     if len(column) < 2:
         return 0 * values
     below = (np.searchsorted(column, values) - 1).clip(0, len(column) - 2)
@@ -151,5 +151,5 @@ def named(vertical: Vertical | None) -> list[str]:
     """What follows a variable's name, for each of its levels."""
     if vertical is None:
         return [""]
-    means = np.ma.masked_invalid(vertical.values).mean(axis=1).filled(np.nan)
+    means = _means(vertical).filled(np.nan)
     return [f" at {vertical.name} {value:g} {vertical.unit}".rstrip() for value in means]

@@ -10,7 +10,7 @@ from ..._geometry.sea_pressure import depth_of
 from ..tables.columns import INSTRUMENT
 from .rows import FLAGGED, dates, is_bad, joined, numbers, rows_of, words
 
-_GOOD = 0, 1, 2, 5, 8  # not checked, good, probably good, changed, estimated
+GOOD = 0, 1, 2, 5, 8  # not checked, good, probably good, changed, estimated
 _ALONG = {"platform": "PLATFORM_NUMBER", "profile": "CYCLE_NUMBER"}
 
 
@@ -48,7 +48,7 @@ def _best(dataset: xarray.Dataset, name: str) -> tuple[xarray.Variable, xarray.V
 
 
 def read(dataset: xarray.Dataset, good: Collection[float] | None) -> pandas.DataFrame:
-    variables, good = dataset.variables, _GOOD if good is None else good
+    variables, good = dataset.variables, GOOD if good is None else good
     (pressure, flags), lat = _best(dataset, "PRES"), numbers(variables["LATITUDE"])
     shared = {"lat": lat, "lon": numbers(variables["LONGITUDE"])}
     shared |= {

@@ -12,6 +12,7 @@ from ..._time import moments
 from ..tables.columns import PLACES, with_unit
 from ..tables.level_names import kind_of_level
 from ..tables.netcdf_table import declared_role
+from . import argo
 from .rows import FLAGGED, dates, is_bad, joined, numbers, rows_of, words
 
 RAGGED = {"sample_dimension", "instance_dimension"}
@@ -28,7 +29,6 @@ _GOOD = re.compile(
     r"good|best|acceptable|excellent|pass|nominal|no_qc|not_eval|changed|interpolated|estimated"
 )
 _BAD = re.compile(r"bad|fail|not_good|not_acc|unacc|suspect|invalid|reject|out_of|outside")
-_WITH_NO_MEANINGS = 0, 1, 2, 5, 8  # as Argo and OceanSITES have them
 
 
 def _along_the_samples(dataset: xarray.Dataset) -> xarray.Dataset:
@@ -121,7 +121,7 @@ def _bad(name: str, flags: xarray.Variable, good: Collection[float] | None) -> x
     if not good and name == "quality_level":
         good = [4, 5]
     elif not good and not meanings and name.endswith("_QC"):
-        good = list(_WITH_NO_MEANINGS)
+        good = list(argo.GOOD)  # OceanSITES has the same
     elif not good:
         raise ValueError(
             f"nothing says which values of {name} are good; see good_flags or --good-flags"

@@ -93,6 +93,7 @@ def test_a_dataset_against_the_reference(rng, members, more):
     )
     method, report = fastda.LETKF(halfwidth="2500 km", static_weight=0.5, **more), {}
     # As another tool would have left them: by time, upside down, and in another order.
+    static = static.assign_coords(lon=static.lon + 1e-14)
     static = static.rename(member="month").sortby("lat").transpose("lat", ...)
     if members == 1 and "rotate" in more:
         with pytest.raises(ValueError, match="rotate needs an ensemble"):
