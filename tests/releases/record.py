@@ -149,8 +149,9 @@ def main(folder):
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).absolute().parent.parent))
     # Imported, so that pickles name the functions as the tests do.
-    from releases import record, record_datasets
+    from releases import record, record_datasets, record_programs
 
     target = Path(sys.argv[1]).absolute()
     record.main(target)
     record_datasets.main(target / "datasets")
+    record_programs.main(target / "programs")

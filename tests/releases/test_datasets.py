@@ -65,7 +65,8 @@ def test_an_inflation_state_goes_on_with_its_config_file(folder, cli):
     old, new = (npz.read(path / "inflation.npz") for path in (folder, Path()))
     assert old["log_inflation"].any()
     close(new["log_inflation"], old["log_inflation"], 0.5 * abs(old["log_inflation"]).max())
-    assert (new["first_variance"] >= old["climate"][3]).all()
-    assert new["local_climate"][0].max() >= old["climate"][3].max() > 0
+    first = old["climate"][3] if "climate" in old else old["first_variance"]
+    assert (new["first_variance"] >= first).all()
+    assert new["local_climate"][0].max() >= first.max() > 0
     afresh, continued = (xarray.load_dataset(f"{name}.nc") for name in ("afresh", "continued"))
     assert 0 < abs(afresh.temp - continued.temp).max() < 0.5
