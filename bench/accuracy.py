@@ -10,7 +10,7 @@ import numpy as np
 from tables import print_table
 
 import fastda
-from fastda._runs.options import TwinOptions
+from fastda._cycling.options import TwinOptions
 from fastda._studies import search as searching
 from fastda._studies.paper.cells import Cell, published, shipped_parameters
 from fastda._studies.sweep import open_sweep

@@ -4,6 +4,11 @@ from ._system.importing import quietly as _quietly
 
 with _quietly():
     from . import _moved  # noqa: F401
+    from ._api.files import analyze_files, assimilate_files, inspect, resume_files
+    from ._api.runs import assimilate, resume, twin_experiment
+    from ._cycling.result import Result
+    from ._cycling.storage.opening import open_run
+    from ._ensemble.layout import Layout
     from ._errors import DivergenceError, LostTrackWarning, SuspectInputWarning
     from ._filters.eakf import EAKF
     from ._filters.enkf import EnKF
@@ -12,7 +17,6 @@ with _quietly():
     from ._filters.iterative import IterativeEAKF
     from ._filters.letkf import LETKF
     from ._filters.rank_histogram import RankHistogramFilter
-    from ._from_files.api import analyze_files, assimilate_files, inspect, resume_files
     from ._geometry.localization import gaspari_cohn
     from ._grid import Grid
     from ._models.custom import RK4Model
@@ -20,19 +24,15 @@ with _quietly():
     from ._models.kuramoto import KuramotoSivashinsky
     from ._models.lorenz96 import Lorenz96
     from ._noise import ModelNoise
+    from ._obs.tables.as_a_frame import read_table
+    from ._obs.tables.on_a_grid import read_observations
     from ._observations import Observations
     from ._plots.maps import plot_analysis
     from ._plots.stored_run import plot_run
-    from ._runs.api import assimilate, resume, twin_experiment
-    from ._runs.result import Result
     from ._smoothing import SpectrumSmoothing, mean_power_spectrum, smooth_spectrum
-    from ._states.layout import Layout
-    from ._storage.opening import open_run
     from ._studies.parallel import ParallelModel
     from ._studies.tuning import Tuning, tune
     from ._system.threads import get_threads, set_threads
-    from ._tables.as_a_frame import read_table
-    from ._tables.on_a_grid import read_observations
     from ._version import __version__
 
 __all__ = [

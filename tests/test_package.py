@@ -9,22 +9,21 @@ import re
 import shutil
 
 import fastda
-from fastda._runs.options import TwinOptions
+from fastda._cycling.options import TwinOptions
 from helpers import ROOT, python
 
 # From the top down. A room may import those on later lines, and no others.
 ROOMS = [
     {"__init__", "__main__", "dapper"},
     {"_cli", "_dapper", "_moved"},
-    {"_from_files", "_studies"},
+    {"_studies"},
+    {"_api"},
     {"_plots"},
-    {"_runs"},
-    {"_storage"},
+    {"_cycling"},
     {"_filters", "_models"},
-    {"_blocks"},
-    {"_placing"},
-    {"_tables"},
-    {"_states"},
+    {"_pipeline"},
+    {"_obs"},
+    {"_ensemble"},
     {"_formats"},
     {"_smoothing", "_observations", "_noise"},
     {"_time"},

@@ -1,9 +1,8 @@
 """One filter bound to buffers: the steps before, of and after its update."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -18,13 +17,14 @@ from .._grid import Grid
 from . import hybrid
 from .adaptation.inflator import Inflator
 from .adaptation.radius import Radius
+from .config import FilterConfig
 from .context import Context
 from .forecast import Forecast, Looking
-from .recipe import Recipe
 from .steps import bounds, perturbations
 from .steps.parameters import Parameters
 from .steps.past import Past
 from .steps.rotation import bind_rotation
+from .steps.sequence import around_the_update
 from .steps.smoothing import bind_smoothing
 from .suspects import warn_of_observations
 from .view import View
@@ -32,6 +32,18 @@ from .workspace import Workspace
 
 # Gives the call that turns the prior in the view's workspace into the posterior.
 Binder: TypeAlias = Callable[[View, Context], Callable[..., object]]
+
+
+def built(
+    config: FilterConfig,
+    members: int,
+    grid: Geometry,
+    dtype: np.dtype[np.floating],
+    context: Context,
+) -> "Analysis":
+    """The filter at work, for so many members."""
+    assert config.build
+    return cast(Analysis, config.build(config, members, grid, dtype, context))
 
 
 def _nothing() -> None:
@@ -54,7 +66,7 @@ class Analysis:
 
     def __init__(
         self,
-        recipe: Recipe,
+        config: FilterConfig,
         bind: Binder,
         members: int,
         grid: Geometry,
@@ -63,56 +75,49 @@ class Analysis:
     ) -> None:
         if context.static is not None:
             hybrid.refuse_if_alone(
-                recipe, members, isinstance(grid, Mesh) and bool(grid.parameters)
+                config, members, isinstance(grid, Mesh) and bool(grid.parameters)
             )
-            bind = functools.partial(hybrid.bind_hybrid, recipe, bind)
-        self.recipe, self._bind, self.context = recipe, bind, context
+            bind = functools.partial(hybrid.bind_hybrid, config, bind)
+        self.config, self._bind, self.context = config, bind, context
         self.work, source = self._workspaces(members, grid)
-        self.localizer = Localizer(grid, recipe.halfwidth) if recipe.halfwidth else None
+        self.localizer = Localizer(grid, config.halfwidth) if config.halfwidth else None
         # With more members than values, no localization is needed.
-        self._spans = members > grid.size and isinstance(grid, Grid) and not recipe.halfwidth
+        self._spans = members > grid.size and isinstance(grid, Grid) and not config.halfwidth
         self.radius: Radius | None = None
         has_levels = isinstance(grid, Mesh) and len(grid.spacing.upwards.gaps)
-        if (recipe.own_halfwidth or (recipe.own_vertical and has_levels)) and not self._spans:
-            self.radius = Radius(recipe, self.work, context)
+        if (config.own_halfwidth or (config.own_vertical and has_levels)) and not self._spans:
+            self.radius = Radius(config, self.work, context)
         self.inflator: Inflator | None = None
-        if recipe.adaptation:
-            self.inflator = Inflator(recipe.adaptation, self.work, context)
-        self.scale = math.sqrt(recipe.inflation)
+        if config.adaptation:
+            self.inflator = Inflator(config.adaptation, self.work, context)
+        self.scale = config.scale
         self.past: Past | None = None
 
         self.before: list[Callable[[], object]] = []
-        self.load = functools.partial(source.split, 1.0 if recipe.smoothing else self.scale)
-        if recipe.smoothing:
-            self.before += bind_smoothing(recipe.smoothing, source, dtype, self.scale)
+        self.load = functools.partial(source.split, 1.0 if config.smoothing else self.scale)
+        if config.smoothing:
+            self.before += bind_smoothing(config.smoothing, source, dtype, self.scale)
         self._source, self._smoothing = source, self.before.copy()
-        if recipe.additive_inflation:
-            self.before.append(perturbations.bind_noise(source, recipe.additive_inflation, context))
+        if config.additive_inflation:
+            self.before.append(perturbations.bind_noise(source, config.additive_inflation, context))
             if self.inflator:
                 self.before.append(
-                    functools.partial(self.inflator.note_noise, recipe.additive_inflation)
+                    functools.partial(self.inflator.note_noise, config.additive_inflation)
                 )
-        self.remember: list[Callable[[], None]] = []
-        self.after: list[Callable[[], object]] = []
-        if weight := recipe.perturbation_relaxation:
-            remember, blend = perturbations.bind_blending(self.work, weight)
-            self.remember.append(remember)
-            self.after.append(blend)
-        if recipe.relaxation:
-            remember, relax = perturbations.bind_relaxation(self.work, recipe.relaxation)
-            self.remember.append(remember)
-            self.after.append(functools.partial(self._inflating, self.work, relax))
+        self.remember, self.after = around_the_update(
+            config, self.work, lambda step: functools.partial(self._inflating, self.work, step)
+        )
         self.parameters: Parameters | None = None
         if isinstance(grid, Mesh) and grid.parameters:
             self.parameters = Parameters(self.work, grid, context)
             self.remember.append(self.parameters.remember)
             self.after.append(self.parameters.average)
-        if recipe.rotate:
+        if config.rotate:
             self.after.append(self._when_due(bind_rotation(self.work, context)))
 
-        changes_all = self.before or self.scale != 1 or recipe.rotate
-        self._keeps_the_unreached = recipe.local and not changes_all
-        self._limits = bounds.limits(recipe.bounds, self.work.labelled) if recipe.bounds else None
+        changes_all = self.before or self.scale != 1 or config.rotate
+        self._keeps_the_unreached = config.local and not changes_all
+        self._limits = bounds.limits(config.bounds, self.work.labelled) if config.bounds else None
         self.clipped, self.watchful = 0, True
         self.witness: Callable[[View, Array], None] | None = (
             None  # of the first look at each forecast
@@ -137,14 +142,14 @@ class Analysis:
 
     def keep_past(self, lag: int) -> Past:
         """Before the first cycle: become a smoother."""
-        if self.recipe.perturbation_relaxation or self.context.static is not None:
+        if self.config.perturbation_relaxation or self.context.static is not None:
             which = "perturbation_relaxation" if self.context.static is None else "static members"
             raise ValueError(f"lag cannot update the past with {which}; leave out one of the two")
         self.past = past = Past(self.work, lag, self.context)
         if self._smoothing:  # it inflates, by scale
             offset = functools.partial(past.offsetting, self._source, _in_turn, self._smoothing)
             self.before[: len(self._smoothing)] = [offset]
-        if self.recipe.rotate:
+        if self.config.rotate:
             rotate = bind_rotation(past.work, self.context, repeatable=True)
             both: list[Callable[[], object]] = [
                 functools.partial(past.rehearse, rotate),
@@ -191,7 +196,7 @@ class Analysis:
             self.update = self.inflate = self.guard = self._learn_radius = _nothing
             self._bind_summary()
             if network.layout[0]:
-                view = View(self.work, network, self.localizer, self.recipe)
+                view = View(self.work, network, self.localizer, self.config)
                 if self.inflator:
                     self.inflate, self.guard = self.inflator.bind(view)
                 if self.radius and self.radius.horizontal:
@@ -206,7 +211,7 @@ class Analysis:
         """Once the forecast is in the workspace. The network must not be empty."""
 
         def look() -> View:
-            view = View(self.work, network, None, self.recipe)
+            view = View(self.work, network, None, self.config)
             view.observe(values, self.scale)
             return view
 
@@ -261,7 +266,7 @@ class Analysis:
         for step in self.remember:
             step()
         if self.past and self.scale > 1 and not self._smoothing:
-            self.past.deflate(1 / self.recipe.inflation)
+            self.past.deflate(1 / self.config.inflation)
 
     def warn_of_wild(self, view: View) -> None:
         if self.watchful:

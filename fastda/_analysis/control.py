@@ -13,8 +13,8 @@ from .._geometry import placement
 from .._geometry.mesh import Geometry
 from .._geometry.network import Network, Window
 from .analysis import Analysis, Binder
+from .config import FilterConfig
 from .context import Context
-from .recipe import Recipe
 from .steps import bounds
 from .view import View
 
@@ -24,7 +24,7 @@ class ControlledAnalysis(Analysis):
 
     def __init__(
         self,
-        recipe: Recipe,
+        config: FilterConfig,
         bind: Binder,
         members: int,
         grid: Geometry,
@@ -33,8 +33,8 @@ class ControlledAnalysis(Analysis):
     ) -> None:
         if members < 3:
             raise ValueError(f"control needs 2 members beside the first, got {members - 1}")
-        super().__init__(recipe, bind, members - 1, grid, dtype, context)
-        self._keeps_the_unreached &= not recipe.recenter
+        super().__init__(config, bind, members - 1, grid, dtype, context)
+        self._keeps_the_unreached &= not config.recenter
 
     def keep_past(self, lag: int) -> NoReturn:
         raise ValueError("lag cannot smooth a control forecast; leave out one of the two")
@@ -65,5 +65,5 @@ class ControlledAnalysis(Analysis):
         self._control = work.mean.copy()
         work.rows[...], view.seen[...] = rows, seen
         self.update()
-        if self.recipe.recenter:
+        if self.config.recenter:
             work.mean[...] = self._control

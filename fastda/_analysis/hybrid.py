@@ -14,8 +14,8 @@ from fastda_kernels.innovations import MISFIT
 from fastda_kernels.jit import Array
 
 from .._geometry import placement
+from .config import FilterConfig
 from .context import Context
-from .recipe import Recipe
 from .view import Sight, View
 from .workspace import Workspace
 
@@ -27,8 +27,8 @@ class Joining:
     weight: float
 
     @classmethod
-    def of(cls, recipe: Recipe, members: int, static: int) -> "Joining":
-        return cls(members, static, 1.0 if recipe.static_weight is None else recipe.static_weight)
+    def of(cls, config: FilterConfig, members: int, static: int) -> "Joining":
+        return cls(members, static, 1.0 if config.static_weight is None else config.static_weight)
 
     @property
     def kept(self) -> int:
@@ -65,15 +65,15 @@ class Joining:
         rows[-2] = joined[-2]
 
 
-def refuse_if_alone(recipe: Recipe, members: int, has_parameters: bool = False) -> None:
+def refuse_if_alone(config: FilterConfig, members: int, has_parameters: bool = False) -> None:
     """What a single forecast cannot do."""
     asked = {
-        "inflation": recipe.inflation != 1 or recipe.adaptation,
-        "smoothing": recipe.smoothing,
-        "additive_inflation": recipe.additive_inflation,
-        "relaxation": recipe.relaxation,
-        "perturbation_relaxation": recipe.perturbation_relaxation,
-        "rotate": recipe.rotate,
+        "inflation": config.inflation != 1 or config.adaptation,
+        "smoothing": config.smoothing,
+        "additive_inflation": config.additive_inflation,
+        "relaxation": config.relaxation,
+        "perturbation_relaxation": config.perturbation_relaxation,
+        "rotate": config.rotate,
         "a global parameter": has_parameters,
     }
     for name in (name for name, own in asked.items() if own and members == 1):
@@ -84,7 +84,7 @@ def refuse_if_alone(recipe: Recipe, members: int, has_parameters: bool = False) 
 
 
 def bind_hybrid(
-    recipe: Recipe,
+    config: FilterConfig,
     bind: Callable[[View, Context], Callable[..., object]],
     view: View,
     context: Context,
@@ -92,7 +92,7 @@ def bind_hybrid(
     """`bind`, for the view's ensemble with the context's static members."""
     assert context.static is not None
     work, grid = view.work, view.work.grid
-    joining = Joining.of(recipe, work.members, len(context.static))
+    joining = Joining.of(config, work.members, len(context.static))
     both = Workspace(joining.count, grid)
     others = Workspace(joining.static, grid, both.rows[joining.kept :])
     joined = view.solved = view.alongside(both)

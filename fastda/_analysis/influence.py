@@ -15,7 +15,7 @@ from .._geometry.localization import Localizer, Neighbours, everywhere
 from .._geometry.mesh import Mesh
 from .._system import buffers
 from .._system.threads import ranged
-from .recipe import Recipe
+from .config import FilterConfig
 from .strides import AT_ONCE, weights_of
 from .tile_by_tile import Digest
 from .updates.local import LocalTiles
@@ -54,9 +54,9 @@ def of_an_analysis(view: View | None, points: int) -> Array:
     return found[:, :points] if view.neighbours else found[:, :1].repeat(points, axis=1)
 
 
-def of_a_digest(recipe: Recipe, mesh: Mesh, digest: Digest) -> Array:
-    assert recipe.halfwidth
-    neighbours = Neighbours(Localizer(mesh, recipe.halfwidth), digest.places)
+def of_a_digest(config: FilterConfig, mesh: Mesh, digest: Digest) -> Array:
+    assert config.halfwidth
+    neighbours = Neighbours(Localizer(mesh, config.halfwidth), digest.places)
     seen = buffers.aligned(digest.notes.shape[1], len(neighbours.order))
     seen[...] = digest.notes[neighbours.order].T
     return _at_points(seen, neighbours)

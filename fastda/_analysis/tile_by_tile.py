@@ -4,6 +4,7 @@ Once the observed ensemble is known, the LETKF's points are independent, and so 
 its sweep. A block stays in cache from reading to writing, and no copy of the state is made.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -23,9 +24,9 @@ from .._geometry.nodes import Nodes
 from .._grid import Grid
 from .._system import buffers
 from .._system.threads import ranged
+from .config import FilterConfig
 from .hybrid import Joining, refuse_if_alone
-from .recipe import Recipe
-from .steps.perturbations import blend, relax
+from .steps.sequence import around_the_update
 from .strides import Patch, patches
 from .suspects import warn_of_observations
 from .tiles import TileUpdate
@@ -54,11 +55,6 @@ class Part(NamedTuple):
     strips: Sequence[Strip]
 
 
-def can_stream(recipe: Recipe) -> bool:
-    needs_all = recipe.adaptation or recipe.smoothing or recipe.additive_inflation or recipe.rotate
-    return bool(recipe.halfwidth and not needs_all and not recipe.control)
-
-
 class Digest(NamedTuple):
     """All that the points need of some observations, each part in the order given."""
 
@@ -72,7 +68,7 @@ class Digest(NamedTuple):
 
 
 def digest(
-    recipe: Recipe,
+    config: FilterConfig,
     kind: type[TileUpdate],
     domain: Grid | Array,
     sight: Sight,
@@ -84,13 +80,13 @@ def digest(
 
     `static` is what the static members show, as `observed` is what the forecast's do.
     """
-    joining = None if static is None else Joining.of(recipe, sight.members, len(static))
+    joining = None if static is None else Joining.of(config, sight.members, len(static))
     if joining and static is not None:
-        refuse_if_alone(recipe, sight.members)
+        refuse_if_alone(config, sight.members)
         sight.observe_static = lambda values: joining.root(static)
     grid = domain if isinstance(domain, Grid) else None
     places = Places.of(sight.network, grid)
-    if not sight.take(observed, values, math.sqrt(recipe.inflation)):
+    if not sight.take(observed, values, config.scale):
         return None
     if sight.wild:
         warn_of_observations(sight)
@@ -100,8 +96,8 @@ def digest(
     sight.decorrelate()
 
     def localizer() -> Localizer:
-        assert recipe.halfwidth
-        return Localizer(grid or Cloud(places.positions, np.asarray(domain)), recipe.halfwidth)
+        assert config.halfwidth
+        return Localizer(grid or Cloud(places.positions, np.asarray(domain)), config.halfwidth)
 
     return Digest(kind, places, sight.row(USED).copy(), kind.notes(sight, localizer, places))
 
@@ -113,7 +109,7 @@ _Solved: TypeAlias = Callable[[slice], _Update]
 
 
 class _Job(NamedTuple):
-    recipe: Recipe
+    config: FilterConfig
     neighbours: Neighbours
     tiles: TileUpdate
     used: Array
@@ -121,7 +117,7 @@ class _Job(NamedTuple):
     def exactly(self, points: slice) -> _Update:
         taper = self.neighbours.of_tiles(points.start // LANES, points.stop // LANES)
         reached = np.ones((1, points.stop - points.start))
-        if self.recipe.inflation == 1:
+        if self.config.inflation == 1:
             local_sums(0, len(taper.spans), *taper.arrays, self.used[None], reached)
 
         def update(rows: Array, layout: tuple[int, int]) -> None:
@@ -135,27 +131,27 @@ class _Job(NamedTuple):
 
         def solved(points: slice) -> _Update:
             own = slice(points.start - run.start, points.stop - run.start)
-            reached = patch.reached(own) + (self.recipe.inflation != 1)
+            reached = patch.reached(own) + (self.config.inflation != 1)
             return reached, lambda rows, layout: patch.bind(own)(rows, 0, layout)
 
         return solved
 
 
-def _joining(recipe: Recipe, part: Part) -> Joining | None:
+def _joining(config: FilterConfig, part: Part) -> Joining | None:
     own = part.strips[0]
-    return Joining.of(recipe, len(own.members), len(own.static.members)) if own.static else None
+    return Joining.of(config, len(own.members), len(own.static.members)) if own.static else None
 
 
-def stream(recipe: Recipe, grid: Geometry, digest: Digest, parts: Sequence[Part]) -> None:
-    assert recipe.halfwidth
-    neighbours = Neighbours(Localizer(grid, recipe.halfwidth), digest.places)
+def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence[Part]) -> None:
+    assert config.halfwidth
+    neighbours = Neighbours(Localizer(grid, config.halfwidth), digest.places)
     tiles = digest.kind.from_notes(digest.notes, neighbours.order)
-    job = _Job(recipe, neighbours, tiles, digest.used[neighbours.order])
+    job = _Job(config, neighbours, tiles, digest.used[neighbours.order])
     before, members = neighbours.candidates, len(parts[0].strips[0].members)
     height = members + 2
-    if joining := _joining(recipe, parts[0]):
+    if joining := _joining(config, parts[0]):
         members, height = joining.count, height + joining.count + 2
-    nodes = neighbours.localizer.nodes(recipe.stride) if recipe.stride > 1 else None
+    nodes = neighbours.localizer.nodes(config.stride) if config.stride > 1 else None
     jobs, cost, largest = [], 0.0, 0
     for part in parts:
         layers, count = sum(len(strip.layers) for strip in part.strips), len(part.strips[0].points)
@@ -174,23 +170,31 @@ def stream(recipe: Recipe, grid: Geometry, digest: Digest, parts: Sequence[Part]
         for part, run, size in jobs[first:last]:
             solved = job.by_nodes(nodes, run, members) if nodes else job.exactly
             for points in _cut(run.start, run.stop, size):
-                _analyze_block(recipe, solved, part, points, room)
+                _analyze_block(config, solved, part, points, room)
 
     ranged(work, len(jobs), cost, scratch=lambda: (buffers.aligned(height * largest),))()
+
+
+class _Block(NamedTuple):
+    perturbations: Array
+    variance: Array
+    measure_variance: Callable[[], object]
 
 
 def _cut(begin: int, end: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, end)) for first in range(begin, end, size)]
 
 
-def _analyze_block(recipe: Recipe, solved: _Solved, part: Part, tiles: slice, room: Array) -> None:
+def _analyze_block(
+    config: FilterConfig, solved: _Solved, part: Part, tiles: slice, room: Array
+) -> None:
     reached, update = solved(tiles)
     points = slice(tiles.start - part.start, tiles.stop - part.start)
     members, count = len(part.strips[0].members), len(part.strips[0].points[points])
     # Under the sea floor, say, a layer has nothing in this block.
     wanted = [np.flatnonzero(strip.wet[:, points].any(axis=1)) for strip in part.strips]
     width, layers = buffers.staggered(count), sum(map(len, wanted))
-    joining, whole = _joining(recipe, part), (0, layers * width // LANES)
+    joining, whole = _joining(config, part), (0, layers * width // LANES)
     height, column = members + 2 + (joining.count + 2 if joining else 0), layers * width
     both = room[: height * buffers.staggered(column)].reshape(height, -1)
     both[:, :column].reshape(height, layers, width)[:, :, count:] = 0
@@ -207,24 +211,19 @@ def _analyze_block(recipe: Recipe, solved: _Solved, part: Part, tiles: slice, ro
         moves.append((rows, start, width, strip.source, offsets, changed, strip.target))
         start += len(kept) * width
 
-    ensemble.split(*whole, rows, max(column, 1), math.sqrt(recipe.inflation), rows[:members])
-    perturbations = rows[:members, :column]
-    if recipe.perturbation_relaxation:
-        before = perturbations.copy()
-    if recipe.relaxation:
-        ensemble.measure_variance(*whole, rows)
-        prior = rows[-1, :column].copy()
+    ensemble.split(*whole, rows, max(column, 1), config.scale, rows[:members])
+    measure = functools.partial(ensemble.measure_variance, *whole, rows)
+    steps = around_the_update(config, _Block(rows[:members, :column], rows[-1, :column], measure))
+    for step in steps.before:
+        step()
     if joining:
         static = joined[joining.kept :]
         ensemble.split(*whole, static, max(column, 1), joining.static_scale, static[:-2])
         joining.update(rows, joined, lambda: update(joined, (width, layers)))
     else:
         update(rows, (width, layers))
-    if recipe.perturbation_relaxation:
-        blend(perturbations, before, recipe.perturbation_relaxation)
-    if recipe.relaxation:
-        ensemble.measure_variance(*whole, rows)
-        relax(perturbations, prior, rows[-1, :column], recipe.relaxation)
+    for step in steps.after:
+        step()
     failed = ensemble.merge(*whole, rows, max(column, 1), rows[:members])
     single = any(strip.target.itemsize == 4 for strip in part.strips)
     if failed or (single and np.abs(rows[-2:, :column]).max(initial=0) > 1e38):

@@ -21,7 +21,7 @@ from .._geometry.network import Network, checked_predictions
 from .._grid import Grid, ring
 from .._system import buffers
 from .._system.threads import ranged
-from .recipe import Recipe
+from .config import FilterConfig
 from .workspace import Workspace
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class Sight:
         members: int,
         grid: Geometry | None,
         network: Network,
-        recipe: Recipe,
+        config: FilterConfig,
         order: Array | None = None,
     ) -> None:
         self.members, self.network, self.count = members, network, network.layout[0]
@@ -54,7 +54,7 @@ class Sight:
         self._indices = placement.flat_indices(network, grid) if isinstance(grid, Grid) else None
         self.order = np.minimum(np.arange(width), self.count - 1) if order is None else order
         self.seen = buffers.aligned(members + kernels.EXTRA_ROWS, width)
-        self.limit, self._k_factor = recipe.outlier_threshold or math.inf, recipe.k_factor
+        self.limit, self._k_factor = config.outlier_threshold or math.inf, config.k_factor
         self.used = self.wild = 0
         self._whitener: tuple[Array, Array] | None = None
 
@@ -192,13 +192,13 @@ class View(Sight):
     solved: "View | None" = None  # with static members: that of the joined ensemble
 
     def __init__(
-        self, work: Workspace, network: Network, localizer: Localizer | None, recipe: Recipe
+        self, work: Workspace, network: Network, localizer: Localizer | None, config: FilterConfig
     ) -> None:
         self.work, self.neighbours = work, None
         if localizer:
             self.neighbours = Neighbours(localizer, Places.of(network, work.grid))
         order = self.neighbours.order if self.neighbours else None
-        super().__init__(work.members, work.grid, network, recipe, order)
+        super().__init__(work.members, work.grid, network, config, order)
         self.direct = self._indices is not None and network.window is None
         if self.direct and self._indices is not None:
             self.columns = work.columns(self._indices[self.order])

@@ -1,8 +1,8 @@
 """Assimilate observations: in one analysis, or in cycles with a model."""
 
 from .._analysis.report import Report
-from .._from_files.api import analyze_files, assimilate_files
-from .._runs.result import Result
+from .._api.files import analyze_files, assimilate_files
+from .._cycling.result import Result
 from . import building, clock_flags, flags, program_flags
 from .assimilate_flags import add_options as add_options
 from .output import report_analysis, report_run, tell_of_losses

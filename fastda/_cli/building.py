@@ -10,6 +10,8 @@ from typing import Any
 
 from .. import _checks
 from .._analysis.steps.bounds import Range
+from .._ensemble.layout import Layout
+from .._ensemble.rules import OTHERS
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter, own_options
 from .._filters.inflation import AdaptiveInflation
@@ -20,8 +22,6 @@ from .._models.kuramoto import KuramotoSivashinsky
 from .._models.lorenz96 import Lorenz96
 from .._noise import Sampler
 from .._smoothing import SpectrumSmoothing
-from .._states.layout import Layout
-from .._states.rules import OTHERS
 from .._system.signatures import takes_any_keyword
 from . import clock_flags
 from .flags import METHODS, Options, literal, names, number_or_text, pick

@@ -3,10 +3,10 @@
 import datetime
 from pathlib import Path
 
+from .._cycling.feeding.run_clock import in_unit
 from .._formats.npy import read_npy
 from .._models.custom import AnyModel
 from .._noise import ModelNoise, Sampler
-from .._runs.feeding.run_clock import in_unit
 from .._time.dates import one_date
 from .._time.spelling import Spelling
 from .flags import Options, pick

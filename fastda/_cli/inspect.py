@@ -1,6 +1,6 @@
 """Show what assimilate would understand of its files, and why. It takes the same flags."""
 
-from .._from_files.api import inspect
+from .._api.files import inspect
 from . import building, flags
 from .assimilate_flags import add_options as add_options
 from .output import BAD_INPUT, DONE, print_json

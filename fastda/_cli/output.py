@@ -8,8 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._analysis.report import Report
+from .._cycling.result import Result
 from .._errors import DivergenceError
-from .._runs.result import Result
 from .flags import Options
 
 DONE, FAILED, BAD_INPUT, BLEW_UP = 0, 1, 2, 3

@@ -4,10 +4,10 @@ import argparse
 import functools
 from pathlib import Path
 
+from .._api.files import resume_files
+from .._api.runs import resume
+from .._cycling.storage.directory import Directory, file_notes
 from .._formats.npy import read_npy
-from .._from_files.api import resume_files
-from .._runs.api import resume
-from .._storage.directory import Directory, file_notes
 from . import building, flags, program_flags
 from .output import report_run
 

@@ -4,10 +4,10 @@ import argparse
 import dataclasses
 import warnings
 
+from .._api.runs import twin_experiment
 from .._errors import DivergenceError, LostTrackWarning
 from .._filters.base import Filter
 from .._models.lorenz96 import Lorenz96
-from .._runs.api import twin_experiment
 from . import building, flags
 from .output import DONE, report_run, summary, verdict
 

@@ -8,11 +8,12 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._analysis import influence
+from .._analysis.analysis import built
+from .._analysis.config import FilterConfig
 from .._analysis.context import Context
 from .._analysis.report import Report, counts, spreads, summary
-from .._analysis.scheme import Scheme
 from .._analysis.steps.bounds import clip_each, limits
-from .._analysis.tile_by_tile import Part, Strip, can_stream, digest, stream
+from .._analysis.tile_by_tile import Part, Strip, digest, stream
 from .._analysis.view import Sight
 from .._geometry import placement
 from .._geometry.network import Network
@@ -25,10 +26,10 @@ _STREAMED_LAYERS, _STREAMED_VALUES = 4, 2**21
 
 
 class Method(NamedTuple):
-    """What is needed of a filter. Its scheme takes longer to make than a small analysis does."""
+    """What is needed of a filter. Its config takes longer to make than a small analysis does."""
 
     key: Hashable
-    scheme: Callable[[], Scheme]
+    config: Callable[[], FilterConfig]
     has_control: bool
 
 
@@ -52,15 +53,13 @@ def analyze(
         grid.variables >= _STREAMED_LAYERS
         and forecast.size + (0 if static is None else static.size) >= _STREAMED_VALUES
         and not with_influence
-        and _streams(method.scheme(), given[2], static is not None)
+        and _streams(method.config(), given[2], static is not None)
     ):
-        view, clipped = _stream(method.scheme(), grid, static, *given)
+        view, clipped = _stream(method.config(), grid, static, *given)
     else:
         key = method.key, len(forecast), grid, forecast.dtype, static is None or static.shape
         if (analysis := cache.take(key)) is None:
-            scheme = method.scheme()
-            assert scheme.build
-            analysis = scheme.build(scheme.recipe, len(forecast), grid, forecast.dtype, context)
+            analysis = built(method.config(), len(forecast), grid, forecast.dtype, context)
         analysis.context.become(context)
         analysis.clipped, analysis.watchful = 0, True
         analysis.run(*given)
@@ -76,18 +75,17 @@ def analyze(
         report.update(summary(counts(view, grid.variables), before, after, clipped) | more)
 
 
-def _streams(scheme: Scheme, network: Network, has_static: bool) -> bool:
+def _streams(config: FilterConfig, network: Network, has_static: bool) -> bool:
     """An operator function would have to see whole ensembles that are never made."""
-    as_given = scheme.recipe.inflation == 1 and not has_static
+    as_given = config.inflation == 1 and not has_static
     linear = as_given or not (
         callable(network.operator) or (has_static and network.observed is not None)
     )
-    fixed = network.layout[0] and linear and not scheme.recipe.own_vertical
-    return bool(scheme.tiles and fixed and can_stream(scheme.recipe))
+    return bool(network.layout[0] and linear and not config.needs_the_whole_state)
 
 
 def _stream(
-    scheme: Scheme,
+    config: FilterConfig,
     grid: Grid,
     static: Array | None,
     forecast: Array,
@@ -95,8 +93,8 @@ def _stream(
     network: Network,
     values: Array,
 ) -> tuple[Sight, int]:
-    recipe, points = scheme.recipe, grid.size // grid.variables
-    ends = limits(recipe.bounds or (None, None), grid.variables)
+    points = grid.size // grid.variables
+    ends = limits(config.bounds or (None, None), grid.variables)
 
     def strip(source: Array, target: Array) -> Strip:
         return Strip(
@@ -113,10 +111,10 @@ def _stream(
         whole = whole._replace(static=strip(static, static))
         static_observed = placement.read(network, grid, static, values)
     observed = placement.predict(network, grid, forecast, values)
-    sight = Sight(len(forecast), grid, network, recipe)
-    assert scheme.tiles
-    if digested := digest(recipe, scheme.tiles, grid, sight, observed, values, static_observed):
-        stream(recipe, grid, digested, [Part(0, [whole])])
+    sight = Sight(len(forecast), grid, network, config)
+    assert config.tiles
+    if digested := digest(config, config.tiles, grid, sight, observed, values, static_observed):
+        stream(config, grid, digested, [Part(0, [whole])])
     else:
         out[...] = forecast
     return sight, clip_each(out, grid, ends)

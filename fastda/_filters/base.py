@@ -15,21 +15,20 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.analysis import Analysis
+from .._analysis.config import FilterConfig
 from .._analysis.context import Context, Memory
 from .._analysis.control import ControlledAnalysis
-from .._analysis.recipe import Recipe
 from .._analysis.report import Report
-from .._analysis.scheme import Scheme
 from .._analysis.steps.bounds import Bounds, Range, checked_bounds, checked_range
 from .._analysis.suspects import screened
 from .._analysis.tiles import TileUpdate
 from .._analysis.view import View
+from .._ensemble.layout import Layout, checked_layout
 from .._geometry.distances import is_auto
 from .._geometry.mesh import Geometry
 from .._grid import Grid, member_axis, with_members_first, with_static
 from .._observations import Observations, checked_observations
 from .._smoothing import SpectrumSmoothing
-from .._states.layout import Layout, checked_layout
 from . import arrays
 from .inflation import AdaptiveInflation
 from .reach import by_name, checked_distance, checked_vertical
@@ -37,8 +36,8 @@ from .reach import by_name, checked_distance, checked_vertical
 if TYPE_CHECKING:
     import xarray
 
-    from .._placing.observing import Observed
-    from .._tables.sources import Sources
+    from .._obs.operators.observing import Observed
+    from .._obs.tables.sources import Sources
 
 _Ends: TypeAlias = Sequence[float | None]
 GivenBounds: TypeAlias = _Ends | Sequence[_Ends | None] | Mapping[str, _Ends | None]
@@ -106,6 +105,7 @@ class Filter:
     recenter: bool | None = field(default=None, metadata=LATER)
 
     _is_local, _solves_jointly, _is_serial = True, False, False
+    _transforms_locally = _iterates = False
     _vertical_follows = False  # whether an automatic halfwidth implies a vertical one
     _tiles: ClassVar[type[TileUpdate] | None] = None  # if it can go a block at a time
 
@@ -186,44 +186,34 @@ class Filter:
                     "array has no units, levels or names"
                 )
 
-    def _recipe(self) -> Recipe:
+    def _for_arrays(self) -> FilterConfig:
         self._refuse_labels()
-        return dataclasses.replace(self._scheme().recipe, bounds=cast(Bounds | None, self.bounds))
+        return dataclasses.replace(self._config(), bounds=cast(Bounds | None, self.bounds))
 
-    def _for_arrays(self) -> Scheme:
-        return dataclasses.replace(self._scheme(), recipe=self._recipe())
-
-    def _scheme(self) -> Scheme:
+    def _config(self) -> FilterConfig:
+        """An option that is set goes to the field of its name, unless it is translated here."""
         inflation, smoothing = self.inflation, self.smoothing
         if not isinstance(smoothing, SpectrumSmoothing | None):
             smoothing = SpectrumSmoothing(smoothing)
-        recipe = Recipe(
+        names = vars(self).keys() & FilterConfig.__dataclass_fields__
+        return dataclasses.replace(
+            FilterConfig(**{n: own for n in names if (own := getattr(self, n)) is not None}),
+            name=type(self).__name__,
+            given_halfwidth=self.halfwidth,
+            given_bounds=cast(Bounds | Mapping[str, Range] | None, self.bounds),
             halfwidth=self.halfwidth if isinstance(self.halfwidth, float) else None,
+            bounds=None,
             own_halfwidth=is_auto(self.halfwidth),
             own_vertical=is_auto(self.vertical_halfwidth),
             inflation=1.0 if isinstance(inflation, AdaptiveInflation) else inflation,
             adaptation=inflation if isinstance(inflation, AdaptiveInflation) else None,
             smoothing=smoothing,
-            additive_inflation=self.additive_inflation,
-            relaxation=self.relaxation,
-            rotate=self.rotate,
-            outlier_threshold=self.outlier_threshold,
-            perturbation_relaxation=self.perturbation_relaxation,
-            k_factor=self.k_factor,
-            control=bool(self.control),
-            recenter=bool(self.recenter),
             serial=self._is_serial,
             local=self._is_local,
-        )
-        return Scheme(
-            name=type(self).__name__,
-            recipe=recipe,
-            halfwidth=self.halfwidth,
-            vertical_halfwidth=self.vertical_halfwidth,
-            updates=self.updates,
-            bounds=cast(Bounds | Mapping[str, Range] | None, self.bounds),
             solves_jointly=self._solves_jointly,
             vertical_follows=self._vertical_follows,
+            transforms_locally=self._transforms_locally,
+            iterates=self._iterates,
             build=self._built,
             tiles=self._tiles,
         )
@@ -231,18 +221,18 @@ class Filter:
     def _analysis(
         self, members: int, grid: Geometry, dtype: np.dtype[np.floating], context: Context
     ) -> Analysis:
-        return self._built(self._recipe(), members, grid, dtype, context)
+        return self._built(self._for_arrays(), members, grid, dtype, context)
 
     def _built(
         self,
-        recipe: Recipe,
+        config: FilterConfig,
         members: int,
         grid: Geometry,
         dtype: np.dtype[np.floating],
         context: Context,
     ) -> Analysis:
-        kind = ControlledAnalysis if recipe.control else Analysis
-        return kind(recipe, self._bind, members, grid, dtype, context)
+        kind = ControlledAnalysis if config.control else Analysis
+        return kind(config, self._bind, members, grid, dtype, context)
 
     def _bind(self, view: View, context: Context) -> Callable[[], object]:
         """The call that turns the prior in the view's workspace into the posterior."""
@@ -346,7 +336,7 @@ class Filter:
             of freedom for signal, `dfs`, and the spread reduction factor, `srf`.
         """
         if _checks.flag("influence", influence):
-            self._scheme().check_influence(report is not None)
+            self._config().check_influence(report is not None)
         if not self._uses_static(static):
             static = None
         if type(ensemble) is not np.ndarray and is_labelled(ensemble, observations):
@@ -354,12 +344,12 @@ class Filter:
                 raise ValueError(
                     "grid and out are for arrays; a Dataset has coordinates, and may have a layout"
                 )
-            from .._blocks import single  # xarray is loaded by now
+            from .._pipeline import single  # xarray is loaded by now
 
             problem = ensemble, observations, checked_layout(layout), observed, static
             context = Context(seed, self._checked(memory))
             posterior, figures = single.analyze(
-                self._scheme(), *problem, context, report is not None, influence
+                self._config(), *problem, context, report is not None, influence
             )
             if report is not None:
                 report.update(figures)
@@ -383,7 +373,7 @@ class Filter:
 
     def _uses_static(self, static: object) -> bool:
         is_asked = static is not None or getattr(self, "static_weight", None)
-        return bool(is_asked) and self._scheme().uses_static(static is not None)
+        return bool(is_asked) and self._config().uses_static(static is not None)
 
     def _checked(self, memory: Memory | None) -> Memory | None:
         if memory is None and isinstance(self.inflation, AdaptiveInflation):

@@ -12,9 +12,9 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.analysis import Analysis
+from .._analysis.config import FilterConfig
 from .._analysis.context import Context
 from .._analysis.forecast import Forecast
-from .._analysis.recipe import Recipe
 from .._analysis.view import View
 from .._errors import DivergenceError, MethodError, note_origin
 from .._geometry.mesh import Geometry
@@ -55,13 +55,13 @@ class FunctionFilter(Filter):
 
     def _built(
         self,
-        recipe: Recipe,
+        config: FilterConfig,
         members: int,
         grid: Geometry,
         dtype: np.dtype[np.floating],
         context: Context,
     ) -> Analysis:
-        return _FunctionAnalysis(self.function, members, grid, dtype, context)
+        return _FunctionAnalysis(config.function or self.function, members, grid, dtype, context)
 
 
 class _FunctionAnalysis(Analysis):
@@ -69,13 +69,15 @@ class _FunctionAnalysis(Analysis):
 
     def __init__(
         self,
-        function: Callable[..., ArrayLike],
+        function: Callable[..., object],
         members: int,
         grid: Geometry,
         dtype: np.dtype[np.floating],
         context: Context,
     ) -> None:
-        super().__init__(Recipe(), lambda view, context: function, members, grid, dtype, context)
+        super().__init__(
+            FilterConfig(), lambda view, context: function, members, grid, dtype, context
+        )
         self._name = f"the method {name_of(function)}"
         self._wanted = unbound(function, _SUPPLIED, after=2)
         self._time: float | None = None

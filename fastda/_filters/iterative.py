@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import _checks
 from .._analysis.analysis import Analysis
+from .._analysis.config import FilterConfig
 from .._analysis.context import Context
 from .._analysis.iterative.window import WindowAnalysis
-from .._analysis.recipe import Recipe
 from .._geometry.mesh import Geometry
 from .base import Filter
 from .inflation import AdaptiveInflation
@@ -43,7 +43,7 @@ class IterativeEAKF(Filter):
     inflation: float | AdaptiveInflation = field(default_factory=AdaptiveInflation)
     rotate: bool = True
 
-    _is_serial = _vertical_follows = True
+    _is_serial = _vertical_follows = _iterates = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,13 +52,13 @@ class IterativeEAKF(Filter):
 
     def _built(
         self,
-        recipe: Recipe,
+        config: FilterConfig,
         members: int,
         grid: Geometry,
         dtype: np.dtype[np.floating],
         context: Context,
     ) -> Analysis:
-        return WindowAnalysis(recipe, members, grid, dtype, context, passes=self.passes)
+        return WindowAnalysis(config, members, grid, dtype, context, passes=self.passes)
 
     def analyze(self, *arguments: object, **options: object) -> NoReturn:
         """Not available: a single analysis has no model to iterate with."""

@@ -1,11 +1,10 @@
 """The local ensemble transform Kalman filter."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from .. import _checks
 from .._analysis.context import Context
-from .._analysis.scheme import Scheme
 from .._analysis.updates.local import LocalTiles, bind_local, bind_strided
 from .._analysis.updates.transform import bind_transform
 from .._analysis.view import View
@@ -31,7 +30,7 @@ class LETKF(Filter):
     stride: int | None = field(default=None, metadata=LATER)
     static_weight: float | None = field(default=None, metadata=LATER)
 
-    _tiles = LocalTiles
+    _tiles, _transforms_locally = LocalTiles, True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,11 +40,6 @@ class LETKF(Filter):
             _checks.settle(self, stride=_checks.integer("stride", self.stride, 1))
         if (self.stride or 1) > 1 and (self.halfwidth is None or self._sets_its_radius):
             raise ValueError('stride needs a halfwidth, and takes none that is "auto"')
-
-    def _scheme(self) -> Scheme:
-        scheme = super()._scheme()
-        recipe = replace(scheme.recipe, stride=self.stride or 1, static_weight=self.static_weight)
-        return replace(scheme, recipe=recipe, transforms_locally=True)
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         if view.neighbours and self.stride and self.stride > 1:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._analysis.analysis import Analysis
+from .._analysis.config import FilterConfig
 from .._analysis.context import Context
 from .._analysis.ranks.analysis import RankAnalysis
-from .._analysis.recipe import Recipe
 from .._geometry.mesh import Geometry
 from .base import Filter
 
@@ -34,10 +34,10 @@ class RankHistogramFilter(Filter):
 
     def _built(
         self,
-        recipe: Recipe,
+        config: FilterConfig,
         members: int,
         grid: Geometry,
         dtype: np.dtype[np.floating],
         context: Context,
     ) -> Analysis:
-        return RankAnalysis(recipe, members, grid, dtype, context)
+        return RankAnalysis(config, members, grid, dtype, context)

@@ -8,16 +8,16 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._ensemble.vertical.levels import named
 from .._geometry import trees
 from .._geometry.interpolation import on_sphere
-from .._states.levels import named
 from . import canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .._states.outline import Outline
-    from .._states.variables import Variable
+    from .._ensemble.spec import StateSpec
+    from .._ensemble.variables import Variable
 
 _DIFFERENCES = "increment", "error"
 
@@ -30,10 +30,10 @@ def title_of(field: "Variable", layer: int, date: object) -> str:
     return ", ".join([*parts, *[str(date)] * bool(date)])
 
 
-def coast_of(outline: "Outline", field: "Variable") -> Array | None:
+def coast_of(spec: "StateSpec", field: "Variable") -> Array | None:
     """Whether each point is over land, if the Dataset says what is beneath its atmosphere."""
     assert field.site
-    for name, own in outline.dataset.variables.items():
+    for name, own in spec.dataset.variables.items():
         said = f"{name} {own.attrs.get('standard_name')}".lower()
         if re.search(r"land_?(mask|frac)|\blsm\b|land_(binary|area)", said):
             own = own.isel({d: 0 for d in own.dims if d not in field.site.dimensions})
@@ -82,7 +82,7 @@ def draw(
     points = site.points[:, ::-1].copy()
     positions = dots["positions"][:, ::-1].copy() if dots else points[:0]
     if site.spherical:
-        from .._states.sites import turned
+        from .._ensemble.grid.sites import turned
 
         low, high = np.nanmin(points[:, 0]), np.nanmax(points[:, 0])
         for array in (points, positions) if not site.rectilinear else (positions,):

@@ -11,11 +11,11 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._analysis.scheme import Scheme
+from .._analysis.config import FilterConfig
+from .._ensemble.layout import Layout, checked_layout
+from .._ensemble.vertical.levels import nearest_levels
 from .._formats.tables.columns import bare
 from .._geometry.units import conversion, kind_of, of_a_position
-from .._states.layout import Layout, checked_layout
-from .._states.levels import nearest_levels
 from .._time.dates import one_date
 from . import canvas
 from .map_figure import coast_of, draw, title_of
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-    from .._placing.locating import Located
-    from .._states.outline import Outline
-    from .._states.variables import Variable
+    from .._ensemble.spec import StateSpec
+    from .._ensemble.variables import Variable
+    from .._obs.operators.locating import Located
 
 _INFLUENCE = {"dfs": "degrees of freedom for signal", "srf": "spread reduction factor"}
 
@@ -49,13 +49,13 @@ def plot_analysis(
     or the nearest to such as ``"500 hPa"``; with the observations that are nearest to it. Of
     several times they show the last. The report's `influence` adds two panels.
     """
-    from .._placing.locating import Located
-    from .._states import asking
-    from .._states.numbered import Numbered
-    from .._states.outline import Outline, as_dataset
-    from .._states.roles import members_in
-    from .._tables.reading import Reading
-    from .._tables.table import table_for
+    from .._ensemble import asking
+    from .._ensemble.numbered import Numbered
+    from .._ensemble.roles import members_in
+    from .._ensemble.spec import StateSpec, as_dataset
+    from .._obs.operators.locating import Located
+    from .._obs.table import table_for
+    from .._obs.tables.reading import Reading
 
     given, layout = [as_dataset(own) for own in (forecast, analysis)], checked_layout(layout)
     if not members_in(given[0], layout):  # a single forecast, of which some variables have changed
@@ -68,18 +68,18 @@ def plot_analysis(
     hints += ["length"] * bool({"depth", "height"} & set(hints))
     hints += [kind_of(_spelt(level)[1]) or ""] if isinstance(level, str) else []
     named = feedback.get("variable", ()) if feedback is not None else ()
-    asked = asking.wanted(Scheme(), map(str, set(named)), hints)
-    outline = Outline(forecast, layout, Scheme(), hints, most_axes=2, wanted=asked)
-    if outline.timeline and (time := outline.timeline.dimension):
+    asked = asking.wanted(FilterConfig(), map(str, set(named)), hints)
+    spec = StateSpec(forecast, layout, FilterConfig(), hints, most_axes=2, wanted=asked)
+    if spec.timeline and (time := spec.timeline.dimension):
         forecast, analysis = (own.isel({time: -1}) for own in (forecast, analysis))
-        outline = Outline(forecast, layout, Scheme(), hints, most_axes=2, wanted=asked)
+        spec = StateSpec(forecast, layout, FilterConfig(), hints, most_axes=2, wanted=asked)
     located = None
     if feedback is not None:
         table = table_for(feedback, forecast, Reading(std=1, timeless=True))
-        located = Located(outline, table, own_operator=True)
+        located = Located(spec, table, own_operator=True)
     Path(out).mkdir(parents=True, exist_ok=True)
     files: list[Path] = []
-    for own in outline.variables:
+    for own in spec.variables:
         if not own.site or not 1 <= len(own.site.axes) <= 2:
             continue
         layer = _level_of(own, level)
@@ -96,9 +96,9 @@ def plot_analysis(
             values = influence[f"{own.name}_{name}"].values.reshape(-1, own.site.count)
             shown[title] = values[min(layer, len(values) - 1)]
         figure = draw(
-            own, shown, _dots(located, own, layer) if located else None, coast_of(outline, own)
+            own, shown, _dots(located, own, layer) if located else None, coast_of(spec, own)
         )
-        figure.suptitle(canvas.as_text(title_of(own, layer, _date(outline))))
+        figure.suptitle(canvas.as_text(title_of(own, layer, _date(spec))))
         files.append(canvas.save(figure, canvas.free_name(Path(out), own.name, files)))
     return files
 
@@ -123,8 +123,8 @@ def _level_of(own: "Variable", level: int | str) -> int:
     return level % own.levels
 
 
-def _date(outline: "Outline") -> object:
-    date = outline.timeline.date if outline.timeline and outline.timeline.calendar else None
+def _date(spec: "StateSpec") -> object:
+    date = spec.timeline.date if spec.timeline and spec.timeline.calendar else None
     return date and one_date(round(date.seconds[0]), date.calendar)
 
 
@@ -153,12 +153,12 @@ def _layer(dataset: "xarray.Dataset", own: "Variable", layer: int) -> tuple[Arra
 
 def _dots(located: "Located", field: "Variable", layer: int) -> dict[str, Array]:
     assert field.site
-    from .._states.rules import by_number
+    from .._ensemble.rules import by_number
 
     table = located.table
-    kinds = [by_number(kind, located.outline.names) for kind in located.kind_names]
+    kinds = [by_number(kind, located.spec.names) for kind in located.kind_names]
     alike = [
-        kind.casefold() == field.name.casefold() and kind not in located.outline.names
+        kind.casefold() == field.name.casefold() and kind not in located.spec.names
         for kind in kinds
     ]
     own = (np.isin(kinds, [field.name, "observed"]) | alike)[located.kinds]

@@ -10,19 +10,19 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._cycling.storage import labels
+from .._cycling.storage.describe import rebuild
+from .._cycling.storage.directory import Directory
+from .._cycling.storage.opening import open_run
 from .._grid import Grid
 from .._smoothing import mean_power_spectrum
-from .._storage import labels
-from .._storage.describe import rebuild
-from .._storage.directory import Directory
-from .._storage.opening import open_run
 from . import canvas
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-    from .._states.variables import Variable
+    from .._ensemble.variables import Variable
 
 _MOST_POINTS_IN_TIME, _MOST_ROWS, _MOST_COLUMNS = 2000, 200, 512
 _SPECTRUM_VALUES = 2**22
@@ -58,8 +58,8 @@ def plot_run(
 
 
 def _maps(run: "xarray.Dataset", directory: Directory) -> Iterator[tuple[str, "Figure"]]:
-    from .._analysis.scheme import Scheme
-    from .._states.outline import Outline
+    from .._analysis.config import FilterConfig
+    from .._ensemble.spec import StateSpec
     from .map_figure import coast_of, draw, title_of
 
     last, layout = (
@@ -68,8 +68,8 @@ def _maps(run: "xarray.Dataset", directory: Directory) -> Iterator[tuple[str, "F
     )
     date = str(last.saved_date.values).partition(".")[0] if "saved_date" in last else ""
     with labels.read(directory)[0] as first, warnings.catch_warnings(action="ignore"):
-        outline = Outline(first, layout, Scheme(), (), most_axes=2)
-        for own in outline.variables:
+        spec = StateSpec(first, layout, FilterConfig(), (), most_axes=2)
+        for own in spec.variables:
             if not own.site or not 1 <= len(own.site.axes) <= 2:
                 continue
             saved = {what: last.get(f"{own.name}_{what}") for what in ("mean", "spread", "truth")}
@@ -86,7 +86,7 @@ def _maps(run: "xarray.Dataset", directory: Directory) -> Iterator[tuple[str, "F
             if {"mean", "truth"} <= shown.keys():
                 shown["error"] = shown["mean"] - shown.pop("truth")
             if shown:
-                figure = draw(own, shown, None, coast_of(outline, own))
+                figure = draw(own, shown, None, coast_of(spec, own))
                 figure.suptitle(
                     canvas.as_text(title_of(own, 0, date or f"cycle {int(last.saved_cycle)}"))
                 )

@@ -10,11 +10,11 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
+from .._cycling.options import TwinOptions
 from .._errors import suggestion
 from .._filters.base import Filter
 from .._filters.function import Method, own_options
 from .._models.custom import AnyModel
-from .._runs.options import TwinOptions
 from .._smoothing import SpectrumSmoothing
 from .._system.signatures import takes_any_keyword
 from .sweep import Sweep

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from .._cycling.options import Audience, Output, TwinOptions
+from .._cycling.session import Session
+from .._cycling.storage.describe import describe, is_custom
+from .._cycling.twin import plan_twin
+from .._cycling.watching import health
 from .._errors import DivergenceError
 from .._filters.function import Method
 from .._models.custom import AnyModel
-from .._runs.options import Audience, Output, TwinOptions
-from .._runs.session import Session
-from .._runs.twin import plan_twin
-from .._runs.watching import health
-from .._storage.describe import describe, is_custom
 from .._version import __version__
 
 TWIN_OPTIONS = tuple(f.name for f in dataclasses.fields(TwinOptions) if f.name != "seed")

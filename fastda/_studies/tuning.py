@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import _checks
+from .._cycling.options import TwinOptions
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter, own_options
 from .._models.custom import AnyModel
 from .._plots.heatmaps import draw_sensitivity
-from .._runs.options import TwinOptions
 from .._system import atomic
 from . import search as searching
 from .executors import Scheduler

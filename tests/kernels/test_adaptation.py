@@ -6,8 +6,8 @@ import pytest
 import fastda
 import reference
 from fastda._analysis.adaptation.radius import Radius
+from fastda._analysis.config import FilterConfig
 from fastda._analysis.context import Context
-from fastda._analysis.recipe import Recipe
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Localizer
@@ -64,7 +64,7 @@ def test_the_radius(rng, grid):
     work = Workspace(7, grid)
     context = Context()
     work.split(1.0, ensemble)
-    radius = Radius(Recipe(own_halfwidth=True), work, context)
+    radius = Radius(FilterConfig(own_halfwidth=True), work, context)
     radius.horizontal.learn(9)
     context.memory["halfwidths"] = np.array([widest := 40.0, 1])
     x = (ensemble - ensemble.mean(axis=0)).reshape(7, grid.variables, *grid.points).swapaxes(0, 1)
@@ -73,7 +73,7 @@ def test_the_radius(rng, grid):
     close(context.memory["roughness"], [1, np.mean(ratios)])
 
     observations, taper, misfit, variance = observed(rng, grid, ensemble, 1.2)
-    view = View(work, observations._network, Localizer(grid, 1.2), Recipe())
+    view = View(work, observations._network, Localizer(grid, 1.2), FilterConfig())
     view.observe(observations._values)
     view.row(1)[:] *= 100
     ratio = (100 * taper @ misfit + 0.2) / (taper @ (variance + 1) + 0.2)

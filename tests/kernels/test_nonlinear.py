@@ -5,9 +5,9 @@ import pytest
 
 import fastda
 import reference
+from fastda._analysis.config import FilterConfig
 from fastda._analysis.context import Context
 from fastda._analysis.iterative.nonlinearity import Nonlinearity
-from fastda._analysis.recipe import Recipe
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Localizer
@@ -28,7 +28,9 @@ def seeing(rng, grid, members, count, halfwidth=None):
     observations = fastda.Observations(values, indices=indices, std=0.3)
     work = Workspace(members, grid)
     work.split(1.0, ensemble)
-    view = View(work, observations._network, halfwidth and Localizer(grid, halfwidth), Recipe())
+    view = View(
+        work, observations._network, halfwidth and Localizer(grid, halfwidth), FilterConfig()
+    )
     view.observe(observations._values)
     seen = ensemble[:, indices[1:]] / 0.3
     mean = seen.mean(axis=0)

@@ -6,7 +6,7 @@ import pytest
 import fastda
 import reference
 from fastda._analysis.adaptation.validation import Validation
-from fastda._analysis.recipe import Recipe
+from fastda._analysis.config import FilterConfig
 from fastda._analysis.view import View
 from fastda._analysis.workspace import Workspace
 from fastda._geometry.localization import Taper
@@ -38,7 +38,7 @@ def test_the_score_and_the_information(rng, grid, members, count, serial):
     observations = fastda.Observations(values, indices=indices, std=0.7)
     work = Workspace(members, grid)
     work.split(1.0, ensemble)
-    view = View(work, observations._network, None, Recipe())
+    view = View(work, observations._network, None, FilterConfig())
     view.observe(observations._values)
 
     seen, places = ensemble[:, indices[1:]] / 0.7, reference.grid_points(grid.points)[indices[1:]]

@@ -116,7 +116,7 @@ def outcomes():
     twin = functools.partial(fastda.twin_experiment, fastda.Lorenz96(12), fastda.EAKF(), cycles=4)
     with (
         mock.patch.object(Path, "absolute", lambda path: path),
-        mock.patch("fastda._runs.stored._SEGMENT_CYCLES", 2),  # so that its series stay on disk
+        mock.patch("fastda._cycling.stored._SEGMENT_CYCLES", 2),  # so that its series stay on disk
     ):
         stored, opened = twin(out="run"), fastda.open_run("run")
     result = twin()

@@ -11,8 +11,8 @@ from fastda_kernels.jit import Array
 
 from ..._geometry.mesh import Bands
 from ..._system.threads import ranged
+from ..config import Adaptation
 from ..context import Context
-from ..recipe import Adaptation
 from ..view import View
 from ..workspace import Workspace
 

@@ -13,8 +13,8 @@ from fastda_kernels import radius as kernels
 from fastda_kernels.jit import Array
 
 from ..._geometry.mesh import Mesh
+from ..config import FilterConfig
 from ..context import Context
-from ..recipe import Recipe
 from ..view import View
 from ..workspace import Workspace
 from .guesses import Horizontal, Vertical
@@ -41,14 +41,14 @@ class Radius:
     A Kalman filter of one value follows the logarithm of the half-width over its guess.
     """
 
-    def __init__(self, recipe: Recipe, work: Workspace, context: Context) -> None:
+    def __init__(self, config: FilterConfig, work: Workspace, context: Context) -> None:
         self._work, self._context, grid = work, context, work.grid
-        self.horizontal = Horizontal(work, context) if recipe.own_halfwidth else None
+        self.horizontal = Horizontal(work, context) if config.own_halfwidth else None
         self.vertical: Vertical | None = None
-        if recipe.own_vertical and isinstance(grid, Mesh) and len(grid.spacing.upwards.gaps):
+        if config.own_vertical and isinstance(grid, Mesh) and len(grid.spacing.upwards.gaps):
             self.vertical = Vertical(work, context, grid.spacing.upwards)
-        self._guess = recipe.halfwidth or 1.0
-        self._serial, self._narrows = recipe.serial, False
+        self._guess = config.halfwidth or 1.0
+        self._serial, self._narrows = config.serial, False
         # More would take longer than a serial update does.
         self._left_out = min(max(work.grid.size // (2 * work.members), 1), _MOST_LEFT_OUT)
 

@@ -14,9 +14,9 @@ from ..._errors import analysis_blew_up
 from ..._geometry.mesh import Bands, Geometry, Mesh
 from ..._geometry.network import Network
 from ..analysis import Analysis
+from ..config import FilterConfig
 from ..context import Context
 from ..forecast import Forecast, Looking
-from ..recipe import Recipe
 from ..steps import bounds
 from ..updates.serial import SerialUpdate
 from ..view import View
@@ -42,7 +42,7 @@ class WindowAnalysis(Analysis):
 
     def __init__(
         self,
-        recipe: Recipe,
+        config: FilterConfig,
         members: int,
         grid: Geometry,
         dtype: np.dtype[np.floating],
@@ -50,7 +50,7 @@ class WindowAnalysis(Analysis):
         *,
         passes: int,
     ) -> None:
-        super().__init__(recipe, self._bind_view, members, grid, dtype, context)
+        super().__init__(config, self._bind_view, members, grid, dtype, context)
         self._shares = tempering.shares(passes, self._spans)
         self._narrows = bool(self.radius and self.radius.horizontal)
         self._nonlinearity = Nonlinearity(self.work, context)
@@ -159,7 +159,7 @@ class WindowAnalysis(Analysis):
         if self._delivery and not self._nonlinearity.level and self._delivery.rests():
             shares = [1.0]
         view = self._view_for(network, values)
-        view.limit = self.recipe.outlier_threshold or math.inf
+        view.limit = self.config.outlier_threshold or math.inf
         used = view.observe(values)
         if self.witness:
             self.witness(view, out)

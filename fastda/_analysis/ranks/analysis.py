@@ -14,8 +14,8 @@ from fastda_kernels.jit import Array
 from ..._geometry.mesh import Bands, Geometry
 from ..._geometry.network import Network
 from ..analysis import Analysis
+from ..config import FilterConfig
 from ..context import Context
-from ..recipe import Recipe
 from ..steps import bounds
 from ..steps.perturbations import blend, relax
 from ..view import View
@@ -28,13 +28,13 @@ class RankAnalysis(Analysis):
 
     def __init__(
         self,
-        recipe: Recipe,
+        config: FilterConfig,
         members: int,
         grid: Geometry,
         dtype: np.dtype[np.floating],
         context: Context,
     ) -> None:
-        super().__init__(recipe, self._bind_view, members, grid, dtype, context)
+        super().__init__(config, self._bind_view, members, grid, dtype, context)
         if self.parameters:
             raise ValueError(
                 "RankHistogramFilter takes no global parameter; leave it out of the state's "
@@ -42,7 +42,7 @@ class RankAnalysis(Analysis):
             )
         work, self.scale = self.work, 1.0
         self._state = Probits(members, grid.variables, work.points)
-        given = bounds.limits(recipe.bounds or (None, None), work.labelled).T
+        given = bounds.limits(config.bounds or (None, None), work.labelled).T
         exact = np.array([*(bounds.representable(dtype, *own) for own in given), (-np.inf, np.inf)])
         self._ends = exact.T.astype(float)
         self._state.ends[...] = self._ends[:, work.labels.ravel()]
@@ -59,7 +59,7 @@ class RankAnalysis(Analysis):
             raise ValueError(
                 "RankHistogramFilter takes no covariance of the errors; give their std"
             )
-        if network.observed is not None and self.recipe.inflation != 1:
+        if network.observed is not None and self.config.inflation != 1:
             raise ValueError(
                 "a precomputed observed ensemble cannot follow the inflation of "
                 "RankHistogramFilter: give the observations an operator function instead"
@@ -70,7 +70,7 @@ class RankAnalysis(Analysis):
             self._adopt(network)
             return self._keep(forecast, out)
         state.take()
-        changed = self._inflate(self.recipe.inflation)
+        changed = self._inflate(self.config.inflation)
         view = self._view_for(network, values)
         used = self.update.observe(values)
         if self.witness:
@@ -135,14 +135,14 @@ class RankAnalysis(Analysis):
         return np.divide(work.variance, before, np.ones_like(before), where=before > 0)
 
     def _relaxed(self, update: Callable[[], object]) -> None:
-        recipe, probits = self.recipe, self._state.fields
-        if not (recipe.relaxation or recipe.perturbation_relaxation):
+        config, probits = self.config, self._state.fields
+        if not (config.relaxation or config.perturbation_relaxation):
             update()
             return
         prior = probits - probits.mean(axis=0)
         variance = prior.var(axis=0)
         update()
         probits -= (mean := probits.mean(axis=0))
-        blend(probits, prior, recipe.perturbation_relaxation or 0)
-        relax(probits, variance, probits.var(axis=0), recipe.relaxation)
+        blend(probits, prior, config.perturbation_relaxation or 0)
+        relax(probits, variance, probits.var(axis=0), config.relaxation)
         probits += mean

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -11,6 +12,19 @@ from fastda_kernels.jit import Array
 from ..._geometry.mesh import Mesh
 from ..context import Context
 from ..workspace import Workspace
+
+
+class Perturbed(Protocol):
+    """A `Workspace`, or a block of columns. Each variance is that of the last measuring."""
+
+    @property
+    def perturbations(self) -> Array: ...
+
+    @property
+    def variance(self) -> Array: ...
+
+    @property
+    def measure_variance(self) -> Callable[[], object]: ...
 
 
 def bind_noise(work: Workspace, variance: float, context: Context) -> Callable[[], None]:
@@ -36,7 +50,7 @@ def bind_noise(work: Workspace, variance: float, context: Context) -> Callable[[
     return add_noise
 
 
-def bind_blending(work: Workspace, weight: float) -> tuple[Callable[[], None], Callable[[], None]]:
+def bind_blending(work: Perturbed, weight: float) -> tuple[Callable[[], None], Callable[[], None]]:
     """Relaxation to prior perturbations: one call for before the update, and one for after."""
     prior = np.empty_like(work.perturbations)
     return (
@@ -53,7 +67,7 @@ def blend(perturbations: Array, prior: Array, weight: float) -> None:
 
 
 def bind_relaxation(
-    work: Workspace, weight: float
+    work: Perturbed, weight: float
 ) -> tuple[Callable[[], None], Callable[[], None]]:
     """Relaxation to prior spread: one call for before the update, and one for after."""
     prior = np.empty_like(work.variance)

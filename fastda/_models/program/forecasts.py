@@ -111,9 +111,9 @@ class Forecasts:
         xarray = sys.modules.get("xarray")
         if not (xarray and isinstance(ensemble, xarray.Dataset)):
             return Arrays(np.atleast_2d(_checks.floats("ensemble", ensemble)))
+        from ..._ensemble.layout import Layout
+        from ..._ensemble.roles import member_dimension
         from ..._formats.restart import Form
-        from ..._states.layout import Layout
-        from ..._states.roles import member_dimension
         from .datasets import Datasets
 
         member = self.member or member_dimension(ensemble, Layout())

@@ -7,9 +7,9 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from ..._api.runs import twin_experiment
 from ..._filters.etkf import ETKF
 from ..._plots import canvas
-from ..._runs.api import twin_experiment
 from ..._smoothing import mean_power_spectrum, smooth_spectrum
 from .cells import Cell
 

@@ -5,10 +5,10 @@ import statistics
 from pathlib import Path
 
 from ... import _checks
+from ..._cycling.options import TwinOptions
 from ..._filters.base import Filter
 from ..._filters.etkf import ETKF
 from ..._filters.iterative import IterativeEAKF
-from ..._runs.options import TwinOptions
 from ..._smoothing import SpectrumSmoothing
 from ..._system import atomic
 from .. import search as searching

@@ -6,7 +6,7 @@ import pytest
 import fastda
 from fastda._formats.tables import csv_rows, csv_table
 from fastda._formats.tables.columns import recognize
-from fastda._tables.sorting import ranks, sorted_rows
+from fastda._obs.tables.sorting import ranks, sorted_rows
 from helpers import same
 
 ODD_CELLS = [

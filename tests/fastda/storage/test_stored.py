@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import fastda
-from fastda._storage import segments
+from fastda._cycling.storage import segments
 from helpers import close, same
 
 MODEL = fastda.Lorenz96(21)

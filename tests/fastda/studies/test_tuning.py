@@ -10,7 +10,7 @@ import pandas
 import pytest
 
 import fastda
-from fastda._runs.options import TwinOptions
+from fastda._cycling.options import TwinOptions
 from fastda._studies.search import seeds
 from fastda._studies.trial import Trial
 from helpers import same

@@ -1,0 +1,256 @@
+"""The public functions. They load xarray only when they are called."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from .._analysis.config import FilterConfig
+from .._analysis.report import Report
+from .._checks import PathLike, Paths
+from .._cycling.result import Result
+from .._ensemble.layout import Layout, checked_layout
+from .._filters.function import Method
+from .._filters.plain_method import config_of
+from .._models.custom import AnyModel
+from .._noise import Sampler
+from .._obs.tables.reading import ByKind, Reading
+from .._pipeline.inspection import Inspection
+from .._pipeline.options import Extras, Files, Resources
+from .._system import compiling
+
+if TYPE_CHECKING:
+    import xarray
+
+    from .._obs.operators.observing import Observed
+    from .._obs.tables.sources import Sources
+
+_Static = TypeVar("_Static")
+
+
+def analyze_files(
+    method: Method,
+    ensemble: Paths,
+    observations: "Sources",
+    analysis: PathLike | None = None,
+    *,
+    static: Paths | None = None,
+    layout: Layout | None = None,
+    layered: bool = False,
+    obs_std: ByKind | None = None,
+    obs_std_factor: ByKind | None = None,
+    rename: Mapping[str, str] | None = None,
+    good_flags: Sequence[float] | None = None,
+    missing: float | Sequence[float] | None = None,
+    calendar: str | None = None,
+    seed: int | np.random.Generator | None = None,
+    inflation_state: PathLike | None = None,
+    feedback: PathLike | None = None,
+    maps: PathLike | None = None,
+    map_level: int | str | None = None,
+    increments: PathLike | None = None,
+    influence: PathLike | None = None,
+    overwrite: bool = False,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Report:
+    """Analyse an ensemble's files, write copies of them with the analysis, and return the report.
+
+    No output gets its name before all are whole. The report is that of a filter's `analyze`, with
+    the `seconds` that it took.
+
+    Parameters
+    ----------
+    ensemble
+        One netCDF file, Zarr store or .npy file with all the members; or one for each.
+    observations
+        A DataFrame or the path of a table; or a list of either.
+    analysis
+        A directory, in which the files keep their names; or for one file, its new name.
+    static
+        The files of static members, for the LETKF. The ensemble may then be a single forecast.
+    layout, layered
+        What the files do not say; and whether a .npy file's second axis counts variables.
+    obs_std, obs_std_factor, rename, good_flags, missing
+        As `std` and the others of `read_table`.
+    calendar
+        That of the table's dates, if the ensemble has none.
+    inflation_state
+        A file that keeps what `AdaptiveInflation` and ``"auto"`` have learnt, from call to call.
+    feedback, maps, map_level
+        A CSV file for the report's feedback; and a directory for `plot_analysis`, with its `level`.
+    increments
+        Where to write the analysis less the forecast, as for `analysis`, which is then optional.
+    influence
+        A netCDF file for the report's `influence`, which the maps then show too.
+    memory, scheduler
+        The most to use, such as ``"4GB"``; and the address of a Dask cluster. With either, or if
+        the state would not fit, it goes a block at a time. That changes only the round-off.
+    """
+    from .._pipeline import on_files
+
+    layout = checked_layout(layout)
+    reading = Reading(
+        obs_std,
+        rename=rename,
+        std_factor=obs_std_factor,
+        good_flags=good_flags,
+        missing=missing,
+        spelling=layout.spelling(calendar),
+    )
+    static = _weighed(method, static)
+    files = Files(
+        ensemble, observations, analysis, feedback, layout, layered, reading, overwrite, static
+    )
+    extras = Extras(inflation_state, maps, map_level, increments, influence)
+    with compiling.announced(progress):
+        return on_files.analyze(method, files, seed, extras, Resources(memory, scheduler, progress))
+
+
+def _weighed(method: Method | None, static: _Static | None) -> _Static | None:
+    """None if they have no weight."""
+    return static if method is None or config_of(method).uses_static(static is not None) else None
+
+
+def inspect(
+    forecast: "xarray.Dataset | xarray.DataArray | Paths",
+    table: "Sources | None" = None,
+    *,
+    layout: Layout | None = None,
+    method: Method | None = None,
+    observed: "Observed | None" = None,
+    static: "xarray.Dataset | xarray.DataArray | Paths | None" = None,
+    layered: bool = False,
+    obs_std: ByKind | None = None,
+    obs_std_factor: ByKind | None = None,
+    rename: Mapping[str, str] | None = None,
+    good_flags: Sequence[float] | None = None,
+    missing: float | Sequence[float] | None = None,
+    calendar: str | None = None,
+    memory: str | int | None = None,
+    progress: bool = False,
+) -> Inspection:
+    """Say what an analysis would understand of its input, and why. Nothing is changed.
+
+    The result is a dict of plain values that prints as one screen. What cannot be understood is
+    the analysis's own error.
+
+    Parameters
+    ----------
+    forecast, table
+        A Dataset or the ensemble's files; and the observations, if they are to be inspected too.
+    method
+        A filter, whose half-widths, bounds and names are then held against the state.
+    layout, observed, and the others
+        As for a filter's `analyze`, and for `analyze_files`.
+    """
+    from .._pipeline import inspecting
+
+    layout, config = checked_layout(layout), FilterConfig() if method is None else config_of(method)
+    reading = Reading(
+        obs_std,
+        rename=rename,
+        std_factor=obs_std_factor,
+        good_flags=good_flags,
+        missing=missing,
+        spelling=layout.spelling(calendar),
+    )
+    with compiling.announced(progress):
+        return inspecting.inspect(
+            forecast,
+            table,
+            config,
+            layout,
+            layered,
+            reading,
+            observed,
+            _weighed(method, static),
+            Resources(memory, None, progress),
+        )
+
+
+def assimilate_files(
+    model: AnyModel,
+    method: Method,
+    ensemble: Paths,
+    observations: Paths,
+    *,
+    analysis: PathLike | None = None,
+    static: Paths | None = None,
+    layout: Layout | None = None,
+    layered: bool = False,
+    obs_std: ByKind | None = None,
+    obs_std_factor: ByKind | None = None,
+    rename: Mapping[str, str] | None = None,
+    good_flags: Sequence[float] | None = None,
+    missing: float | Sequence[float] | None = None,
+    time_unit: str | None = None,
+    feedback: PathLike | None = None,
+    report: Report | None = None,
+    **options: Any,
+) -> Result:
+    """Run the cycles of `assimilate` on files, and write the last posterior to copies of them.
+
+    On a plain grid the model takes and returns arrays, and otherwise a Dataset; see docs/files.md.
+
+    Parameters
+    ----------
+    model
+        As for `assimilate`. Or the class of one of fastda's, or a ``functools.partial`` of that,
+        which is then made at the state's size.
+    static
+        The files of the static members.
+    time_unit
+        That of the model's time, such as ``"hours"``.
+    options
+        Those of `assimilate`, but for `truth`, `grid` and `observed`.
+    """
+    from .._cycling import on_files
+
+    layout = checked_layout(layout)
+    spelling = layout.spelling(options.get("calendar"))
+    reading = Reading(
+        obs_std,
+        rename=rename,
+        std_factor=obs_std_factor,
+        good_flags=good_flags,
+        missing=missing,
+        time_unit=time_unit,
+        spelling=spelling,
+    )
+    overwrite = options.get("overwrite", False)
+    static = _weighed(method, static)
+    files = Files(
+        ensemble, observations, analysis, feedback, layout, layered, reading, overwrite, static
+    )
+    with compiling.announced(options.get("progress", False)):
+        return on_files.start(model, method, files, report, options)
+
+
+def resume_files(
+    directory: PathLike,
+    *,
+    cycles: int | None = None,
+    model: AnyModel | None = None,
+    method: Method | None = None,
+    model_noise: Sampler | None = None,
+    observations: Paths | None = None,
+    time_unit: str | None = None,
+    progress: bool = False,
+) -> Result:
+    """As `resume`, for a run of `assimilate_files`, which finds its files again.
+
+    Parameters
+    ----------
+    observations
+        Where they are now, if they have moved.
+    time_unit
+        That of the model's time, if the run was not told.
+    """
+    from .._cycling.on_files import resume
+
+    own = {"model": model, "method": method, "model_noise": model_noise}
+    with compiling.announced(progress):
+        return resume(Path(directory), cycles, own, observations, time_unit, progress)

@@ -1,0 +1,316 @@
+"""The public ways to start and resume a run."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Literal, cast
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from .._analysis.report import Report
+from .._analysis.suspects import screened
+from .._cycling import footprint
+from .._cycling.feeding.run_clock import calendar_of, checked_clock
+from .._cycling.options import Audience, Callback, Cycling, Folder, Output, TwinOptions
+from .._cycling.plan import Plan, raw_settings, start_labelled
+from .._cycling.result import Result
+from .._cycling.resuming import resume_run
+from .._cycling.storage.directory import Directory
+from .._cycling.storage.opening import open_run as open_run  # released pickles look for it here
+from .._cycling.twin import plan_twin
+from .._ensemble.layout import Layout
+from .._filters.base import is_labelled
+from .._filters.function import Method
+from .._grid import Grid, flat, with_static
+from .._models.custom import AnyModel, own_grid
+from .._noise import AnyNoise, Sampler
+from .._obs.tables.sources import Sources
+from .._observations import Observations
+from .._system import compiling
+from .._time.dates import DateLike
+from .._time.durations import Duration
+from .._time.spelling import Spelling
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def twin_experiment(
+    model: AnyModel,
+    method: Method,
+    *,
+    members: int = 20,
+    obs_every: int = 1,
+    obs_indices: ArrayLike | None = None,
+    obs_std: ArrayLike | None = None,
+    steps: int = 15,
+    cycles: int = 1333,
+    seed: int | None = 0,
+    window: int = 350,
+    truth: ArrayLike | None = None,
+    initial_spread: float = 1.0,
+    initial_ensemble: ArrayLike | Literal["climatology"] | None = None,
+    dtype: DTypeLike = "float64",
+    grid: Grid | None = None,
+    static: ArrayLike | None = None,
+    model_noise: AnyNoise | None = None,
+    analyze_every: int | Duration | None = None,
+    lag: int | None = None,
+    dt: float | Duration | None = None,
+    start: DateLike | None = None,
+    calendar: str | None = None,
+    scores: bool = False,
+    save: str | Sequence[str] | None = None,
+    save_every: int | None = None,
+    out: Folder | None = None,
+    overwrite: bool = False,
+    checkpoint_every: int | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    notes: object = None,
+) -> Result:
+    """Run a filter on noisy observations of a free run of the model.
+
+    Runs of one seed share their truth and observations, whatever the filter. The options not
+    described here are those of `assimilate`.
+
+    Parameters
+    ----------
+    obs_every, obs_indices
+        Observe every n-th point along each axis, or else these variables.
+    obs_std
+        The error, for all or for each. By default a tenth of the model's climatological deviation.
+    steps, analyze_every
+        The model steps between observations, and a multiple of them between analyses.
+    truth
+        The true state to start from. A built-in model spins up its own.
+    initial_spread, initial_ensemble
+        The first ensemble is the truth plus Gaussian noise of this deviation. Or give the members,
+        or ``"climatology"`` for members that have run freely until they know nothing of the truth.
+    dtype
+        The ensemble's precision, float64 or float32. The truth is always float64.
+    """
+    twin = TwinOptions(
+        members=members,
+        obs_every=obs_every,
+        obs_indices=obs_indices,
+        obs_std=obs_std,
+        steps=steps,
+        cycles=cycles,
+        seed=seed,
+        window=window,
+        truth=truth,
+        initial_spread=initial_spread,
+        initial_ensemble=initial_ensemble,
+        dtype=dtype,
+        grid=grid,
+        model_noise=model_noise,
+        analyze_every=analyze_every,
+        lag=lag,
+        dt=dt,
+        start=start,
+        calendar=calendar,
+        static=static,
+    )
+    output = Output(
+        scores=scores,
+        save=save,
+        save_every=save_every,
+        out=out,
+        overwrite=overwrite,
+        checkpoint_every=checkpoint_every,
+        notes=notes,
+    )
+    audience = Audience(progress, callback)
+    with compiling.announced(progress):
+        plan, loop = plan_twin(model, method, twin, output)
+        return plan.run(loop, audience)
+
+
+def assimilate(
+    model: AnyModel,
+    method: Method,
+    ensemble: "ArrayLike | xarray.Dataset | xarray.DataArray",
+    observations: "Iterable[Observations | None] | Sources",
+    *,
+    steps: int | None = None,
+    cycles: int | None = None,
+    seed: int | None = 0,
+    window: int = 350,
+    truth: "Iterable[ArrayLike | xarray.Dataset] | None" = None,
+    grid: Grid | None = None,
+    static: "ArrayLike | xarray.Dataset | None" = None,
+    layout: Layout | None = None,
+    observed: Callable[..., ArrayLike] | None = None,
+    report: Report | None = None,
+    model_noise: AnyNoise | None = None,
+    analyze_every: int | Duration | None = None,
+    lag: int | None = None,
+    dt: float | Duration | None = None,
+    start: DateLike | None = None,
+    calendar: str | None = None,
+    scores: bool = False,
+    save: str | Sequence[str] | None = None,
+    save_every: int | None = None,
+    out: Folder | None = None,
+    overwrite: bool = False,
+    checkpoint_every: int | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    notes: object = None,
+) -> Result:
+    """Forecast and analyse, once for each of the observations.
+
+    Raises `DivergenceError`, with the result so far, if the state turns non-finite, and warns with
+    `LostTrackWarning` if the spread of a variable or level keeps growing, or does not fit the
+    innovations.
+
+    Parameters
+    ----------
+    model
+        One of fastda's, a function ``(ensemble, steps) -> ensemble``, or an object with such an
+        `advance` method. If the object has `grid` or `dt`, they are used. A further parameter
+        named `time` gets the forecast's start, and one named `rng` a ``np.random.Generator``.
+    method
+        One of fastda's filters, or your own function ``(ensemble, observations) -> ensemble``.
+    ensemble
+        The members at time 0. A float32 ensemble stays float32. With an xarray Dataset, the model
+        takes and returns one, and `observations` is a table; see docs/datasets.md.
+    observations
+        One `Observations` for each cycle, read as they are needed; None for a cycle without any.
+    steps
+        The model steps before each analysis, unless the observations give their own time.
+    cycles
+        Stop after this many, even if there are more observations.
+    seed
+        Fixes every random number of the run. With None one is chosen, and given in the result.
+    window
+        How many of the last cycles the result's averages cover.
+    truth
+        The true state of each cycle, if known, for the error and the scores.
+    grid
+        The model's own by default, or else a ring.
+    static
+        For the LETKF: members that never change, whose covariance is added to the forecast's.
+        `ensemble` may then be a single state.
+    layout, observed, report
+        For a Dataset, as for a filter's `analyze`. The report gets the feedback of all the cycles.
+    model_noise
+        The deviation of independent Gaussian noise in one model step, for all variables or each.
+        Or a `ModelNoise`; or a function ``(ensemble, steps, rng)`` that draws the noise of so many
+        steps from there. It is added at the end of each forecast.
+    analyze_every
+        Steps, or a duration. A cycle is then that long, and compares each of its observations with
+        the forecast at their own time, to the nearest step.
+    lag
+        Correct each cycle by the observations of so many later ones: a fixed-lag smoother.
+    dt, start, calendar
+        A model step as a duration such as ``"10min"``, the first ensemble's date, and its CF
+        calendar. They tie dates and durations to the model; see docs/time.md.
+    scores
+        Whether to compute the CRPS and the rank histogram.
+    save, save_every
+        Which of ``"mean"``, ``"spread"``, ``"truth"``, ``"ensemble"``, ``"smoothed_mean"`` and
+        ``"smoothed_spread"`` to keep, and how often.
+    out, overwrite
+        A directory to stream the output and checkpoints to, and whether to replace a run there.
+    checkpoint_every
+        In cycles. By default they come by the clock, from twice a second to once a minute.
+    progress
+        Whether to report on stderr.
+    callback
+        Called as ``callback(cycle, ensemble)`` after each cycle, with a read-only copy of the
+        posterior. If it returns True, the run ends there.
+    notes
+        Anything that JSON can hold, to store in the run's manifest.
+    """
+    cycling = Cycling(
+        steps=steps,
+        cycles=cycles,
+        seed=seed,
+        window=window,
+        model_noise=model_noise,
+        analyze_every=analyze_every,
+        lag=lag,
+        dt=dt,
+        start=start,
+        calendar=calendar,
+        static=static,
+    )
+    output = Output(
+        scores=scores,
+        save=save,
+        save_every=save_every,
+        out=out,
+        overwrite=overwrite,
+        checkpoint_every=checkpoint_every,
+        notes=notes,
+    )
+    audience = Audience(progress, callback)
+    if is_labelled(ensemble, observations):
+        if grid is not None:
+            raise ValueError(
+                "grid is for an array; a Dataset has coordinates, and may have a layout"
+            )
+        with compiling.announced(progress):
+            from .._cycling.on_a_dataset import LabelledRun
+
+            first, table = cast("xarray.Dataset", ensemble), cast("Sources", observations)
+            run = LabelledRun(first, layout, model, method, table, observed, cycling)
+            return start_labelled(run, cycling, output, audience, truth, report)
+    if not (layout is observed is report is None):
+        raise ValueError("layout, observed and report are for a run on a Dataset")
+    with compiling.announced(progress):
+        given = ensemble, own_grid(model, grid), cycling.static_for(method)
+        members, grid, fixed = with_static(*given, screened)
+        clock = checked_clock(model, cycling, Spelling(), observed=calendar_of(observations))
+        shape = len(members), members.dtype
+        settings = raw_settings(cycling, output, *shape, truth is not None, clock)
+        plan = Plan.checked(model, method, grid, settings, output, fixed)
+        feed = plan.feed(observations, truth)
+        footprint.require(plan.filter, grid, settings, 0, out is not None)
+        return plan.run(plan.loop(flat(members).copy(), feed), audience)
+
+
+def resume(
+    directory: Folder,
+    *,
+    cycles: int | None = None,
+    model: AnyModel | None = None,
+    method: Method | None = None,
+    observations: "Iterable[Observations | None] | Sources | None" = None,
+    observed: Callable[..., ArrayLike] | None = None,
+    truth: "Iterable[ArrayLike | xarray.Dataset] | None" = None,
+    static: "ArrayLike | xarray.Dataset | None" = None,
+    model_noise: Sampler | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    report: Report | None = None,
+) -> Result:
+    """Go on with a stored run from its last good checkpoint, with the bits it would have had.
+
+    Parameters
+    ----------
+    cycles
+        A new total, to extend the run.
+    model, method, model_noise
+        Needed if the run's is your own code, which is never stored.
+    observations, observed, truth
+        Needed for a run of `assimilate`: all of them again, from the first cycle.
+    static
+        Needed if the run has static members, which are never stored.
+    progress, callback, report
+        As for `assimilate`. The feedback has the earlier cycles' figures if they had a report too.
+    """
+    with compiling.announced(progress):
+        return resume_run(
+            Directory(directory),
+            Audience(progress, callback),
+            cycles=cycles,
+            model=model,
+            method=method,
+            observations=observations,
+            observed=observed,
+            truth=truth,
+            static=static,
+            model_noise=model_noise,
+            report=report,
+        )

@@ -1,1 +1,0 @@
-"""One analysis of a Dataset, over blocks: in memory, on Dask, or on disk."""

@@ -1,0 +1,1 @@
+"""The cycle of forecast and analysis, its windows, its health checks and stored runs."""

@@ -1,0 +1,1 @@
+"""Where a run's observations come from, and its clock."""

@@ -1,0 +1,167 @@
+"""A stored run as one lazy xarray Dataset."""
+
+import contextlib
+import warnings
+from bisect import bisect
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from fastda_kernels.jit import Array
+
+from ..._formats.npz import Stored
+from ..._grid import Grid
+from ..._time.dates import Dates
+from . import labels, segments
+from .describe import rebuild
+from .directory import Directory, Segment
+from .segments import RANKS
+from .settings import Settings
+
+
+class _Piece(NamedTuple):
+    part: Segment
+    skipped: int
+    rows: int
+
+
+def _pieces(variable: segments.Variable, parts: list[Segment], settings: Settings) -> list[_Piece]:
+    """Each cycle from the last segment that has it."""
+
+    def count(first: int, last: int) -> int:
+        return len(settings.saved_cycles(first, last)) if variable.shape else last - first + 1
+
+    begins = [settings.smoothed_from(p.first) if variable.is_smoothed else p.first for p in parts]
+    pieces = []
+    for wanted in parts:
+        owners = range(bisect(begins, wanted.first) - 1, bisect(begins, wanted.last))
+        edges = [wanted.first, *(begins[owner] for owner in owners[1:]), wanted.last + 1]
+        pieces += [
+            _Piece(parts[owner], count(begins[owner], first - 1), count(first, end - 1))
+            for owner, first, end in zip(owners, edges, edges[1:])
+        ]
+    return pieces
+
+
+class _Joined(BackendArray):
+    """One variable across segments. It opens those that an index touches, and keeps none open."""
+
+    _skipped: tuple[int, ...] = ()  # for released pickles, which lack it
+
+    def __init__(self, variable: segments.Variable, pieces: list[_Piece]) -> None:
+        self._name, self._parts = variable.name, [piece.part for piece in pieces]
+        self._starts = np.cumsum([0, *(piece.rows for piece in pieces)])
+        self._skipped = tuple(piece.skipped for piece in pieces)
+        self.shape = (int(self._starts[-1]), *variable.shape)
+        self.dtype = np.dtype(variable.dtype)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[int | slice, ...]) -> Array:
+        wanted = range(self.shape[0])[key[0]]
+        rows = np.array([wanted]) if isinstance(wanted, int) else np.array(wanted, int)
+        step = 1 if isinstance(wanted, int) else wanted.step
+        within = np.broadcast_to(0, self.shape[1:])[key[1:]].shape
+        values = np.empty((len(rows), *within), self.dtype)
+        edges = np.searchsorted(rows, self._starts)
+        starts = self._starts[:-1] - np.array(self._skipped or 0, int)
+        for part, start, begin, end in zip(self._parts, starts, edges, edges[1:]):
+            if begin < end:
+                local = slice(rows[begin] - start, rows[end - 1] - start + 1, step)
+                values[begin:end] = segments.read(part.path, self._name, (local, *key[1:]))
+        return values[0] if isinstance(wanted, int) else values
+
+
+class _Named(BackendArray):
+    """One of a Dataset's variables, picked from the flat states."""
+
+    def __init__(self, joined: _Joined, index: Array) -> None:
+        self._joined, self._index = joined, index
+        self.shape, self.dtype = (*joined.shape[:-1], *index.shape), joined.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[int | slice, ...]) -> Array:
+        leading = len(self._joined.shape) - 1
+        flat = self._joined._read((*key[:leading], slice(None)))
+        return labels.picked(flat, self._index[key[leading:]])
+
+
+def _lazy(
+    dimensions: tuple[Hashable, ...], values: BackendArray, attributes: Mapping[str, object]
+) -> xarray.Variable:
+    indexed: Any = indexing.LazilyIndexedArray(values)
+    return xarray.Variable(
+        dimensions, indexing.MemoryCachedArray(indexing.CopyOnWriteArray(indexed)), attributes
+    )
+
+
+def open_directory(directory: Directory) -> xarray.Dataset:
+    manifest, parts = directory.read_manifest(), directory.segments()
+    settings = Settings(**manifest["settings"])
+    for before, part in zip([0, *(part.last for part in parts)], parts):
+        if part.first != before + 1:
+            message = (
+                f"{directory.path} lacks the segments of cycles {before + 1} to {part.first - 1}"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    cycles = {
+        "cycle": [np.arange(part.first, part.last + 1) for part in parts],
+        "saved_cycle": [settings.saved_cycles(part.first, part.last) for part in parts],
+    }
+    data: Stored = {}
+    named = manifest["grid"]["type"] == labels.TYPE
+    fields, grid = {}, Grid(manifest["grid"]["size"]) if named else rebuild(manifest["grid"])
+    for variable in segments.variables(settings, grid):
+        joined = _Joined(variable, _pieces(variable, parts, settings))
+        if named and variable.shape:
+            fields[variable.source] = joined
+        else:
+            data[variable.name] = _lazy(variable.dimensions, joined, {"long_name": variable.title})
+    if settings.scores and parts:
+        ranks = segments.read(parts[-1].path, RANKS.name)
+        data[RANKS.name] = xarray.Variable(RANKS.dimensions, ranks, {"long_name": RANKS.title})
+    coordinates = {name: np.concatenate([np.empty(0, int), *rows]) for name, rows in cycles.items()}
+    run = xarray.Dataset(data, coordinates, segments.attributes(manifest)).set_coords("time")
+    if settings.start_date:
+        clock = settings.clock(None)
+        dates = Dates(clock.start + run["date"].values, clock.calendar).values()
+        saved = dates[np.searchsorted(coordinates["cycle"], coordinates["saved_cycle"])]
+        run = run.assign_coords(date=("cycle", dates), saved_date=("saved_cycle", saved))
+    return _with_named_fields(run, directory, manifest["grid"]["member"], fields) if named else run
+
+
+def _with_named_fields(
+    run: xarray.Dataset, directory: Directory, member: str, fields: dict[str, _Joined]
+) -> xarray.Dataset:
+    first, indices, _ = labels.read(directory)
+    with first:
+        data = {
+            name if source == "ensemble" else f"{name}_{source}": _lazy(
+                labels.dimensions(first, name, member, source == "ensemble"),
+                _Named(joined, index),
+                first[name].attrs,
+            )
+            for source, joined in fields.items()
+            for name, index in indices.items()
+        }
+        coordinates = {
+            name: own.load()
+            for name, own in labels.coordinates(first, member, "ensemble" in fields).items()
+        }
+    own = xarray.Dataset(data, coordinates)
+    with contextlib.suppress(ValueError):  # the command keeps times as the numbers of its files
+        own = own.assign_coords(
+            xarray.decode_cf(own.coords.to_dataset(), mask_and_scale=False).coords
+        )
+    taken = {*run.variables, *run.sizes} - {"saved_cycle"}
+    own = own.rename({name: f"model_{name}" for name in taken & {*own.variables, *own.sizes}})
+    return run.assign_coords(own.coords).assign(own.data_vars.variables)

@@ -1,0 +1,146 @@
+"""The output of a stretch of cycles, as one netCDF file that is never opened for writing again."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._formats.npz import Stored
+from ..._geometry.mesh import Geometry
+from ..._grid import Grid
+from ..._system import netcdf_lock
+from .directory import Directory
+from .settings import Settings, field_shape
+
+if TYPE_CHECKING:
+    import netCDF4
+
+_SERIES = {
+    "time": "model time since the start of the run",
+    "date": "date of the analysis",
+    "rmse": "root-mean-square error of the posterior mean",
+    "spread": "root of the mean posterior variance",
+    "innovation": "root-mean-square innovation, in units of the errors",
+    "expected_innovation": "what the forecast spread and the errors predict for the innovation",
+    "used": "observations assimilated",
+    "rejected": "observations rejected as outliers",
+    "crps": "continuous ranked probability score",
+    "smoothed_rmse": "root-mean-square error of the smoothed mean",
+    "smoothed_spread": "root of the mean smoothed variance",
+}
+_FIELDS = {
+    "mean": ("state_mean", "posterior mean"),
+    "spread": ("state_spread", "posterior standard deviation"),
+    "truth": ("truth", "true state"),
+    "ensemble": ("ensemble", "posterior ensemble"),
+    "smoothed_mean": ("state_smoothed_mean", "smoothed mean"),
+    "smoothed_spread": ("state_smoothed_spread", "smoothed standard deviation"),
+}
+
+
+class Variable(NamedTuple):
+    name: str
+    source: str  # the table's column, or the saved field
+    dimensions: tuple[str, ...]
+    shape: tuple[int, ...]  # without the first dimension
+    dtype: str
+    title: str
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Then a segment has it from `lag` cycles earlier, and a later segment has it better."""
+        return self.source.startswith("smoothed")
+
+
+CYCLE = Variable("cycle", "", ("cycle",), (), "int64", "cycle, counted from 1")
+SAVED = Variable("saved_cycle", "", ("saved_cycle",), (), "int64", "cycle of the saved fields")
+RANKS = Variable("rank_histogram", "", ("rank",), (), "int64", "ranks of the truth, since cycle 1")
+
+
+def state_dimensions(grid: Geometry) -> tuple[str, ...]:
+    if not isinstance(grid, Grid):
+        return ("x",)
+    axes = ("z", "y", "x")[-len(grid.points) :]
+    return axes if grid.variables == 1 else ("variable", *axes)
+
+
+def variables(settings: Settings, grid: Geometry) -> Iterator[Variable]:
+    absent = {"rmse": not settings.has_truth, "crps": not settings.scores}
+    absent |= {"date": not settings.start_date, "smoothed_spread": not settings.lag}
+    absent |= {"smoothed_rmse": not (settings.lag and settings.has_truth)}
+    for name, title in _SERIES.items():
+        if not absent.get(name):
+            dtype = "int64" if name in ("used", "rejected") else "float64"
+            yield Variable(name, name, ("cycle",), (), dtype, title)
+    for source in settings.save:
+        name, title = _FIELDS[source]
+        leading = ("saved_cycle", "member") if source == "ensemble" else ("saved_cycle",)
+        shape = field_shape(source, settings.members, grid.shape)
+        dtype = "float64" if source == "truth" else settings.dtype
+        yield Variable(name, source, (*leading, *state_dimensions(grid)), shape, dtype, title)
+
+
+def attributes(manifest: Stored) -> Stored:
+    return {
+        "format_version": manifest["format_version"],
+        "seed": manifest["settings"]["seed"],
+        "versions": json.dumps(manifest["versions"]),
+        "manifest": json.dumps(manifest),
+    }
+
+
+def write(path: Path, manifest: Stored, contents: list[tuple[Variable, Array]]) -> None:
+    with netcdf_lock.writing(path) as file:
+        file.setncatts(attributes(manifest))
+        for variable, values in contents:
+            first, *others = variable.dimensions
+            dimensions = f"smoothed_{first}" if variable.is_smoothed else first, *others
+            for name, length in zip(dimensions, values.shape):
+                if name not in file.dimensions:
+                    file.createDimension(name, length)
+            stored = file.createVariable(
+                variable.name, variable.dtype, dimensions, fletcher32=True, fill_value=False
+            )
+            stored.long_name = variable.title
+            if variable.name == "date":
+                stored.units = f"seconds since {manifest['settings']['start_date']}"
+                stored.calendar = manifest["settings"]["calendar"]
+            if values.size:
+                stored[...] = values
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator["netCDF4.Dataset"]:
+    try:
+        with netcdf_lock.opening(path) as file:
+            file.set_auto_mask(False)
+            yield file
+    except (OSError, RuntimeError, IndexError) as error:
+        raise ValueError(f"segment {path} cannot be read ({error})") from None
+
+
+def read(path: Path, name: str, key: slice | tuple[int | slice, ...] = slice(None)) -> Array:
+    with _opened(path) as file:
+        return np.asarray(file[name][key])
+
+
+def verify(path: Path) -> None:
+    """Read everything, which tests the checksums."""
+    with _opened(path) as file:
+        for variable in file.variables.values():
+            variable[...]
+
+
+def read_series(directory: Directory, cycles: int, name: str) -> Array:
+    """The first `cycles` of one series, with NaN where a segment has been taken away."""
+    series = np.full(cycles, np.nan)
+    for _, last, path in directory.segments():
+        if last <= cycles:
+            values = read(path, name)
+            series[last - len(values) : last] = values
+    return series

@@ -1,0 +1,1 @@
+"""What a Dataset means as a state, and where its members are."""

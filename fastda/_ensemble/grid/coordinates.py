@@ -1,0 +1,290 @@
+"""Where each variable's values lie, from the coordinates that have those roles; and what wraps."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._errors import warn
+from ..._formats import missing
+from ..._formats.comparing import is_the_same_along
+from ..._geometry import units
+from ..._geometry.interpolation import on_sphere
+from ..._geometry.trees import tree
+from ..._grid import AXES, Grid
+from .. import model_facts
+from ..gathering import Members
+from ..layout import option
+from ..roles import Roles, is_time
+from ..vertical import level_formulas
+from ..vertical.level_formulas import Formula, OwnLevels
+from ..vertical.levels import Vertical
+from .plain_grid import Frame, axis_names
+from .sites import WAYS, Axis, Site, spans_the_globe
+
+_OF_LEVELS = "positive", "standard_name"
+
+
+class Place(NamedTuple):
+    """A global parameter has none of these."""
+
+    site: Site | None = None
+    vertical: Vertical | None = None
+    categories: tuple[str, ...] = ()  # further dimensions, which are no place
+
+
+class Coordinates:
+    def __init__(self, roles: Roles) -> None:
+        self.roles, self._dataset = roles, roles.dataset
+        self._sites: dict[tuple[object, ...], Site] = {}
+        self._plain: Site | None = None
+        self._verticals: dict[tuple[object, ...], Vertical] = {}
+
+    def frame(self, names: list[str], most_axes: int) -> Frame | None:
+        """If the state is on a plain grid: the layout's, or else one of at most `most_axes`."""
+        dataset, fields = self._dataset, [name for name in names if self._dataset[name].ndim > 1]
+        own = self.roles.layout.dimensions or self.roles.plain_dimensions(fields)
+        if not own or (len(own) > most_axes and not self.roles.layout.dimensions):
+            return None
+        for name in fields:
+            needed, there = self.roles.dimensions(name), set(dataset[name].dims)
+            if not set(needed) <= set(own) <= there - {self.roles.member}:
+                raise ValueError(
+                    f"{name} has dimensions {', '.join(needed)}; list them with "
+                    f"{option('dimensions')}, in the order z, y, x"
+                )
+        sizes, named = {name: dataset.sizes[name] for name in own}, axis_names(own, len(own))
+        given = [
+            d for d in own if d.lower() in AXES and d in dataset and dataset[d].dtype.kind in "fiu"
+        ]
+        frame = Frame(
+            Grid(
+                [*sizes.values()], periodic=[*map(self._wraps, own, *named)], variables=len(fields)
+            ),
+            tuple(own),
+            {name: (self.values(name, [name]), self.roles.unit(name)) for name in given},
+            tuple(map(self.roles.unit, fields)),
+        )
+        self._plain = Site(list(frame.axes(self.roles.hints)), sizes, fields[0], plain=True)
+        return frame
+
+    def of(self, variable: str) -> Place:
+        if self._dataset[variable].dims == (self.roles.member,) or self.roles.is_along_time_alone(
+            variable
+        ):
+            return Place()
+        if self._plain:
+            return Place(self._plain)
+        site, level, upright, categories = self._across(variable)
+        if upright is None:
+            return Place(site, None, categories)
+        if (key := (level, upright, site)) not in self._verticals:
+            self._verticals[key] = self._vertical(level, upright, site)
+        return Place(site, self._verticals[key], categories)
+
+    def between(self, variable: str, site: Site) -> tuple[Site, Array | None]:
+        """Another variable's site; and if that is staggered, its points around each of ours."""
+        own = set(self.roles.dimensions(variable))
+        if own >= {d for d in site.dimensions if self._dataset.sizes[d] > 1}:
+            return site, None
+        theirs = self._across(variable)[0]
+        there, here = (on_sphere(*s.points.T) if s.spherical else s.points for s in (theirs, site))
+        gaps, pairs = tree(np.nan_to_num(there)).query(np.nan_to_num(here), 2)
+        return theirs, np.where(gaps > 1.2 * gaps[:, :1], pairs[:, :1], pairs).T
+
+    def _across(self, variable: str) -> tuple[Site, str | None, str | None, tuple[str, ...]]:
+        """Its site, its levels' coordinate and their dimension, and its categories."""
+        own = [str(d) for d in self._dataset[variable].dims if d != self.roles.member]
+        dimensions, found = self.roles.dimensions(variable), self.roles.horizontal(variable)
+        across = {d for name in found.values() if name for d in self.roles.dimensions(name)}
+        level, upright = self.roles.level(
+            variable, [d for d in own if d not in {*across, *self.roles.outer}]
+        )
+        rest = [d for d in dimensions if d not in across and d != upright]
+        for dimension in (
+            d for d in (*across, *rest) if across and is_time(self._dataset, d, by_name=True)
+        ):
+            raise ValueError(
+                f"{variable} has several times along {dimension!r}, and nothing says which they "
+                f"are; select one, or name their coordinate with {option('time')}"
+            )
+        for dimension in (d for d in rest if d.lower() in WAYS and self.roles.unit(d)):
+            raise ValueError(
+                f"{dimension} is in {self.roles.unit(dimension)}, which does not fit its name; "
+                f"correct that with {option('units')}, or rename it"
+            )
+        spherical, categories = "lat" in found, tuple[str, ...]()
+        if rest and (
+            spherical
+            or any(len(self.roles.dimensions(name)) > 1 for name in found.values() if name)
+        ):
+            for role in (r for r in ("latitude", "longitude") if found.get(r[:3], "") is None):
+                raise ValueError(
+                    f"{variable} has a dimension {rest[0]!r} that no coordinate places; select "
+                    f"one of it, or name its coordinate with {option(role)}"
+                )
+            categories, rest = tuple(rest), []
+        key = tuple(found.items()), tuple(d for d in dimensions if d in across or d in rest)
+        if (site := self._sites.get((key[0], frozenset(key[1])))) is None:
+            site = self._sites[key[0], frozenset(key[1])] = self._site(
+                variable, found, list(key[1]), rest
+            )
+        return site, level, upright, categories
+
+    def values(self, name: str, dimensions: list[str], may_differ: bool = False) -> Array:
+        """Of a coordinate, spread over these dimensions and flattened."""
+        own = self._dataset[name].variable
+        if own.dtype.kind not in "fiu":
+            raise ValueError(f"the coordinate {name} must hold numbers, got {own.dtype}")
+        for outer in (d for d in self.roles.outer if d in own.dims):
+            first = own.isel({outer: 0})
+            if not may_differ and not own.broadcast_equals(first):
+                raise ValueError(
+                    f"the {'members' if outer == self.roles.member else 'times'} are on different "
+                    f"grids: {name} differs among them; regrid them to one, or select one"
+                )
+            own = own.mean(outer) if may_differ else first
+        own = own.squeeze([d for d in own.dims if d not in dimensions])
+        spread = own.set_dims({d: self._dataset.sizes[d] for d in dimensions})
+        values = spread.transpose(*dimensions).values.astype(float).ravel()
+        stated = self._dataset[name].attrs, self._dataset[name].encoding
+        return missing.of_a_coordinate(values, *stated)
+
+    def _formula(self, name: str | None, dimension: str) -> Formula | None:
+        """Only if the table or the half-width speaks of a pressure or a length."""
+        hints = self.roles.hints
+        kinds = [kind for kind in ("pressure", "length") if kind in hints]
+        if (name or dimension).lower() in hints or not (
+            kinds or (name is None and "levels" in hints)
+        ):
+            return None
+        if name is None:
+            return level_formulas.of_a_model(self._dataset, dimension, kinds)
+        return level_formulas.declared(self._dataset, name)
+
+    def _own_levels(self, formula: Formula, dimension: str, site: Site) -> OwnLevels:
+        widest = max(formula.terms.values(), key=lambda name: self._dataset[name].size)
+        time = next(iter(self.roles.outer[1:]), None)
+        placed = len(set(self.roles.dimensions(widest)) - {dimension}) > 0
+        theirs = self.between(widest, site) if placed else (site, None)
+        return OwnLevels(formula, self._dataset.sizes[dimension], time, *theirs)
+
+    def _varies(self, names: Iterable[str]) -> bool:
+        each = [self._dataset.variables[name] for name in names]
+        return any(
+            d in own.dims and not is_the_same_along(own, d)
+            for own in each
+            for d in self.roles.outer
+        )
+
+    def _vertical(self, name: str | None, dimension: str, site: Site) -> Vertical:
+        count, member = self._dataset.sizes[dimension], self.roles.member
+        if count > 1 and (formula := self._formula(name, dimension)):
+            own = self._own_levels(formula, dimension, site)
+            members = Members(
+                self._dataset, self._dataset, member, np.arange(self._dataset.sizes[member])
+            )
+            self.roles.reasons[name or dimension] = f"from {', '.join(formula.terms.values())}"
+            way, terms = "up" * (formula.unit == "m"), formula.terms.values()
+            for term in (t for t in terms if member not in self._dataset[t].dims):
+                self._dataset.variables[term].load()  # a grid's file will be closed
+            return Vertical(
+                name or dimension, dimension, own.mean(members), formula.unit, way, own=own
+            )
+        if name is None:
+            return Vertical(dimension, dimension, np.arange(float(count))[:, None], "")
+        across = list(site.dimensions) if set(self.roles.dimensions(name)) - {dimension} else []
+        values = self.values(name, [dimension, *across], may_differ=True).reshape(count, -1)
+        way, standard = (str(self._dataset[name].attrs.get(key, "")) for key in _OF_LEVELS)
+        if way.lower() not in ("", "up", "down"):
+            raise ValueError(f"{name} is positive {way!r}, which must be 'up' or 'down'")
+        varies = count > 1 and self._varies([name])
+        each = (
+            self._own_levels(level_formulas.of_a_coordinate(name), dimension, site)
+            if varies
+            else None
+        )
+        return Vertical(name, dimension, values, self.roles.unit(name), way.lower(), standard, each)
+
+    def _are_radians(self, found: dict[str, str | None]) -> bool:
+        """Of a latitude and a longitude with no unit. MPAS's are; others are taken for degrees."""
+        lat, lon = found.get("lat"), found.get("lon")
+        if not lat or not lon or any(units.is_declared(self.roles.unit(n)) for n in (lat, lon)):
+            return False
+        north, east = (self.values(n, self.roles.dimensions(n)) for n in (lat, lon))
+        if not (np.nanmax(abs(north)) < 1.571 and np.nanmax(abs(east)) < 6.284):
+            return False
+        if re.fullmatch(model_facts.IN_RADIANS, lat):
+            self.roles.reasons[lat] = self.roles.reasons[lon] = "named as by MPAS, so in radians"
+            return True
+        doubt = f"{lat} and {lon} have no unit, and may be radians; say with {option('units')}"
+        if np.allclose(1e3 * north, np.rint(1e3 * north), rtol=0, atol=1e-3, equal_nan=True):
+            return False
+        if np.nanmax(north) - np.nanmin(north) > 2 and np.nanmax(east) - np.nanmin(east) > 5:
+            raise ValueError(doubt)
+        warn(f"{doubt}. They are taken for degrees")
+        return False
+
+    def _wraps(self, dimension: str, *aliases: str, unit: str | None = None) -> bool:
+        wraps, self.roles.wrapping[dimension] = self._wrapping(dimension, aliases, unit)
+        return wraps
+
+    def _wrapping(
+        self, dimension: str, aliases: tuple[str, ...], unit: str | None
+    ) -> tuple[bool, str]:
+        """And why. With no `unit` it is a plain grid's, so no `Site` will see its longitudes."""
+        layout, named, counted = self.roles.layout, self.roles.named, unit is None
+        unit = self.roles.unit(dimension) if unit is None else unit
+        if layout.periodic is not None:
+            return dimension in layout.periodic, "as given"
+        if {dimension, *aliases} & set(layout.bounded or ()):
+            return False, "as given"
+        if counted and dimension in named["latitude"]:
+            return False, "a latitude"
+        if counted and dimension in named["longitude"] and dimension in self._dataset:
+            factor = units.to_degrees(unit, "east", dimension)
+            return spans_the_globe(factor * self.values(dimension, [dimension])), "by its span"
+        if "degrees" in unit:
+            return False, "by its span"
+        if layout.bounded is not None:
+            return True, "as given"
+        return not unit, f"it has {'a' if unit else 'no'} unit"
+
+    def _site(
+        self, variable: str, found: dict[str, str | None], dimensions: list[str], rest: list[str]
+    ) -> Site:
+        axes, radians = [], self._are_radians(found)
+        for column, name in found.items():
+            own, unit = (self.roles.dimensions(name), self.roles.unit(name)) if name else ([], "")
+            alone = len(own) <= 1 and all(
+                self.roles.dimensions(other) != own
+                for other in found.values()
+                if own and other and other != name
+            )
+            values = self.values(name, own if alone else dimensions) if name else np.zeros(1)
+            if column in ("lat", "lon"):
+                factor = units.to_degrees("rad" if radians else unit, WAYS[column], str(name))
+                values, unit = values * factor, "degrees"
+            dimension = own[0] if alone and own else None
+            wraps = dimension is not None and self._wraps(dimension, column, unit=unit)
+            axes.append(
+                Axis((column, str(name).lower()), values, unit, dimension, wraps, name or "")
+            )
+        if len(axes) + len(rest) > 3 or any(is_time(self._dataset, d) for d in rest):
+            raise ValueError(
+                f"{variable} has dimensions {', '.join(rest)} that are no place; select one of "
+                f"each, or see {option('member')} and {option('dimensions')}"
+            )
+        spare = [axis for axis in "zyx" if axis not in found and axis not in rest]
+        for dimension, column in zip(rest, spare[-len(rest) :]):
+            names = (dimension,) if dimension in AXES else (dimension.lower(), column)
+            values, unit = (
+                self._dataset[dimension].values.astype(float),
+                self.roles.unit(dimension),
+            )
+            axes.append(Axis(names, values, unit, dimension, self._wraps(dimension, *names)))
+        axes.sort(key=lambda axis: axis.columns[0] in ("x", "lon"))
+        return Site(axes, {d: self._dataset.sizes[d] for d in dimensions}, variable)

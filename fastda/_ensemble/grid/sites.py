@@ -1,0 +1,207 @@
+"""The horizontal points of a variable: how to interpolate among them, and to measure distance."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._geometry import interpolation, units
+from ..._geometry.interpolation import Stencil
+
+WAYS = {"lat": "north", "lon": "east"}
+
+
+@dataclass(eq=False)
+class Axis:
+    columns: tuple[str, ...]  # what a table may call it
+    values: Array  # along its own dimension; or with none, a single one or one for each point
+    unit: str
+    dimension: str | None
+    wraps: bool
+    name: str = ""  # of its coordinate
+    order: Array | None = None  # in which its values rise, if they neither rise nor fall
+
+    @functools.cached_property
+    def counts(self) -> bool:
+        """Whether its values are just the grid points' numbers."""
+        return not units.is_declared(self.unit) and np.array_equal(
+            self.values, np.arange(len(self.values))
+        )
+
+    @property
+    def extent(self) -> str:
+        """For a message."""
+        if self.counts:
+            return f"the grid, 0 to {len(self.values) - (not self.wraps)} in grid points"
+        span = f"{self.values[0]:g} to {self.values[-1]:g} {self.unit}"
+        return f"the ensemble's {self.dimension}, {span.strip()}"
+
+    def from_table(self, given: Array, unit: str | None, what: str) -> Array:
+        """Positions with their declared unit, in the terms of `values`."""
+        if unit == units.GRID_POINTS and not self.counts:
+            return np.interp(given, np.arange(len(self.values)), self.values, np.nan, np.nan)
+        if self.counts and units.is_declared(unit) and units.kind_of(unit) != "share":
+            raise ValueError(
+                f"{what} is in {unit}, but the state has no coordinate to compare it with, and "
+                "only counts grid points; give the positions in those, with no unit"
+            )
+        if way := WAYS.get(self.columns[0]):
+            factor = units.to_degrees(unit, way, what)
+        else:
+            factor = units.of_a_position(unit, self.unit, what, self.columns[-1])
+        return given if factor == 1 else given * factor
+
+    def grid_points(self, positions: Array, clip: bool = False) -> Array:
+        """Fractional indices. Those outside are NaN, or with `clip` at the nearer end."""
+        stencil = interpolation.along(positions, self.values, self.period)
+        return np.where(
+            stencil.inside | clip, stencil.corners[:, 0] + stencil.weights[:, 1], np.nan
+        )
+
+    def join_longitudes(self) -> None:
+        """Without a jump at the date line or at Greenwich, and wrapping if they span the globe."""
+        circle = np.sort(self.values % 360)
+        gaps = np.diff(circle, append=circle[0] + 360)
+        self.values = np.unwrap(self.values, period=360)
+        if len(gaps) > 2 and gaps.max() > 3 * np.sort(gaps)[-2]:  # a region, maybe in two parts
+            west = circle[(gaps.argmax() + 1) % len(gaps)]
+            joined = turned(self.values, west + (360 - gaps.max()) / 2)
+            if np.ptp(np.sign(np.diff(joined))):
+                self.values, self.order = joined, np.argsort(joined)
+                return
+        self.wraps |= spans_the_globe(self.values)
+
+    @property
+    def step(self) -> float:
+        return (
+            float(self.values[-1] - self.values[0]) / (len(self.values) - 1)
+            if len(self.values) > 1
+            else 1.0
+        )
+
+    @property
+    def period(self) -> float | None:
+        if not self.wraps:
+            return None
+        return 360.0 if self.columns[0] == "lon" else abs(self.step) * len(self.values)
+
+
+class Site:
+    """Its points are counted as in an array of its `dimensions`, flattened."""
+
+    def __init__(
+        self, axes: list[Axis], sizes: dict[str, int], variable: str, plain: bool = False
+    ) -> None:
+        self._plain, self._cleared = plain, dict[bytes, interpolation.Scattered]()
+        self.axes, self.spherical = axes, bool(axes) and axes[0].columns[0] == "lat"
+        self.rectilinear = all(axis.dimension or len(axis.values) == 1 for axis in axes)
+        self.dimensions = (
+            tuple(a.dimension for a in axes if a.dimension) if self.rectilinear else tuple(sizes)
+        )
+        self.shape = tuple(sizes[dimension] for dimension in self.dimensions)
+        self.count = math.prod(self.shape)
+        if self.spherical and np.nanmax(np.abs(axes[0].values)) > 90.001:
+            raise ValueError(
+                f"the latitudes of {variable} go beyond 90 degrees; are they something else?"
+            )
+        if not self.rectilinear and len(axes) != 2:
+            raise ValueError(
+                f"the points of {variable} need two coordinates, and have only "
+                f"{axes[0].columns[-1]}"
+            )
+        for axis in axes if self.rectilinear else ():
+            if axis.columns[0] == "lon":
+                axis.join_longitudes()
+            steps = np.diff(axis.values if axis.order is None else axis.values[axis.order])
+            if not (steps * steps[:1] > 0).all():
+                raise ValueError(
+                    f"the coordinate {axis.columns[-1]} of {variable} must rise or fall "
+                    "throughout; for scattered points, both coordinates must lie along their "
+                    "dimension"
+                )
+
+    @property
+    def regular(self) -> bool:
+        return self.rectilinear and all(
+            np.allclose(np.diff(a.values), a.step, rtol=1e-3, atol=0) for a in self.axes
+        )
+
+    @property
+    def countable(self) -> bool:
+        """Whether a distance can be in grid points."""
+        return self._plain or self.regular
+
+    @functools.cached_property
+    def points(self) -> Array:
+        """(count, axes)"""
+        values = [axis.values for axis in self.axes]
+        spread = (
+            np.meshgrid(*values, indexing="ij")
+            if self.rectilinear
+            else np.broadcast_arrays(*values)
+        )
+        return np.reshape(spread, (len(values), self.count)).T
+
+    @functools.cached_property
+    def _scattered(self) -> interpolation.Scattered:
+        return interpolation.Scattered(self.points, self.spherical, self.shape)
+
+    def part(self, points: Array, shape: tuple[int, ...]) -> "Site":
+        """A block of its points, which can no longer interpolate."""
+        part = Site([], {}, "")
+        part.spherical, part.dimensions, part.shape = self.spherical, self.dimensions, shape
+        part.count, part.points = len(points), self.points[points]
+        return part
+
+    def stencil(self, positions: Array, wet: Callable[[], Array] | None) -> Stencil | None:
+        """`wet` gives the columns that are. None without it, if a dry point may hide one."""
+        if not self.rectilinear:
+            found = self._scattered.stencil(positions)
+            if not self._scattered.crowded(np.unique(found.corners)).any():
+                return found
+            return self._without_hiding(wet()).stencil(positions) if wet else None
+        axes = [
+            self._along(axis, own) for axis, own in zip(self.axes, positions.T) if axis.dimension
+        ]
+        return interpolation.product(axes, self.shape, len(positions))
+
+    def _without_hiding(self, wet: Array) -> interpolation.Scattered:
+        if (key := wet.tobytes()) not in self._cleared:
+            points, dry = self.points.copy(), np.flatnonzero(~wet)
+            hiding = dry[self._scattered.crowded(dry)]
+            points[hiding] = np.nan
+            cleared = (
+                len(hiding)
+                and wet.any()
+                and interpolation.Scattered(points, self.spherical, self.shape)
+            )
+            self._cleared[key] = cleared or self._scattered
+        return self._cleared[key]
+
+    def _along(self, axis: Axis, positions: Array) -> Stencil:
+        low, high = axis.values.min(), axis.values.max()
+        if axis.columns[0] == "lon":
+            positions = turned(positions, (low + high) / 2)
+        elif self.spherical and self.axes[1].wraps:  # a global grid's last row stands for its cap
+            reach = 1.01 * np.abs(np.diff(axis.values)).max()
+            positions = positions.clip(
+                low if low - reach < -90 else None, high if high + reach > 90 else np.inf
+            )
+        if axis.order is None:
+            return interpolation.along(positions, axis.values, axis.period)
+        stencil = interpolation.along(positions, axis.values[axis.order], axis.period)
+        return stencil._replace(corners=axis.order[stencil.corners])
+
+
+def turned(longitudes: Array, centre: float) -> Array:
+    """Within half a turn of the centre."""
+    return longitudes - 360 * np.round((longitudes - centre) / 360)
+
+
+def spans_the_globe(longitudes: Array) -> bool:
+    steps = np.abs(np.diff(joined := np.unwrap(longitudes, period=360)))
+    return bool(len(steps) > 1 and 360 - np.ptp(joined) < 1.01 * steps.max())

@@ -1,0 +1,173 @@
+"""A Dataset's state as a `Mesh`, and its values to flat arrays and back."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import xarray
+
+from fastda_kernels import blocks
+from fastda_kernels.jit import Array
+
+from .._geometry.mesh import Bands, Mesh
+from .arrangement import Arrangement
+from .fields import Field, fields_of, flat_values
+from .spec import StateSpec
+from .variables import with_static
+from .vertical import levels
+
+
+def loaded(spec: StateSpec, in_place: Collection[str] = ()) -> list[Field]:
+    arrays = map(spec.values_of, with_static(spec.variables))
+    return fields_of(spec.variables, arrays, in_place)
+
+
+class State:
+    """All of it in one place. `orders` are those of an earlier `Arrangement`, for stored values."""
+
+    def __init__(
+        self,
+        spec: StateSpec,
+        fields: list[Field] | None = None,
+        orders: Sequence[Array] | None = None,
+    ) -> None:
+        self.spec, self.dataset, self.member = spec, spec.dataset, spec.member
+        self.fields = fields or loaded(spec)
+        if not fields:
+            spec.settle_members([own.extremes for own in self.fields])
+        for own in self.fields:
+            own.keep(spec.members)
+        self.arrangement = Arrangement(self.fields, spec.rules, orders)
+        self.mesh = self.arrangement.mesh
+        self.dtype = np.result_type(*(own.source.dtype for own in self.fields))
+        self.partly_missing = sum(own.partly_missing for own in self.fields)
+
+    def sources(self, dataset: object = None, name: str = "the Dataset") -> list[Array]:
+        """The flat arrays of a Dataset like the first, whatever the order of its dimensions."""
+        if dataset is None:
+            return [own.source for own in self.fields]
+        return [
+            flat_values(self._matched(dataset, own.name, own.sizes, name)) for own in self.fields
+        ]
+
+    def _matched(
+        self, dataset: object, variable: str, sizes: Mapping[str, int], name: str
+    ) -> xarray.DataArray:
+        if isinstance(dataset, xarray.DataArray) and len(self.fields) == 1:
+            dataset = dataset.to_dataset(name=variable)
+        if not isinstance(dataset, xarray.Dataset):
+            raise TypeError(f"{name} must be an xarray Dataset, got {type(dataset).__name__}")
+        if (
+            sizes.get(self.member) == 1
+            and variable in dataset
+            and self.member not in dataset[variable].dims
+        ):
+            dataset = dataset[[variable]].expand_dims(self.member)
+        if variable not in dataset or dict(dataset[variable].sizes) != sizes:
+            got = dict(dataset[variable].sizes) if variable in dataset else "none"
+            raise ValueError(f"{name} must have {variable} with sizes {sizes}, got {got}")
+        own, first = dataset[variable], self.dataset
+        labels, ours = own.indexes.get(self.member), first.indexes.get(self.member)
+        if labels is not None and ours is not None and labels.is_unique and not labels.equals(ours):
+            own = own.sel({self.member: ours}) if set(labels) == set(ours) else own
+        for d in sizes:
+            if (
+                sizes[d] > 1
+                and d in own.indexes
+                and d in first.indexes
+                and not own.indexes[d].equals(first.indexes[d])
+            ):
+                raise ValueError(f"{name} is on another grid: its {d} differs from the ensemble's")
+        return own.transpose(*sizes)
+
+    def pack(self, sources: list[Array], out: Array | None = None) -> Array:
+        """A flat ensemble, with zeros for what stands for nothing."""
+        flat = (
+            np.zeros((len(self.spec.members), self.mesh.size), self.dtype) if out is None else out
+        )
+        for slot in self.arrangement.slots:
+            blocks.pick(
+                flat, slot.column, self.mesh.points[0], sources[slot.label], slot.offsets, slot.wet
+            )
+        return flat
+
+    def pack_static(self) -> Array | None:
+        """The same of the static members, if any."""
+        if not self.spec.static:
+            return None
+        dtype = np.result_type(*(own.static.source.dtype for own in self.fields if own.static))
+        flat = np.zeros((self.spec.static.count, self.mesh.size), dtype)
+        for slot in self.arrangement.slots:
+            own = self.fields[slot.label].static
+            assert own
+            blocks.pick(flat, slot.column, self.mesh.points[0], own.source, slot.static, slot.wet)
+        return flat
+
+    def unpack(self, flat: Array, sources: list[Array] | None = None) -> list[Array]:
+        """Like the sources, with the state's values replaced."""
+        sources = sources or self.sources()
+        targets = [own.copy() for own in sources]
+        for slot in self.arrangement.slots:
+            own, target = self.fields[slot.label], targets[slot.label]
+            if own.site:
+                blocks.place(
+                    flat,
+                    slot.column,
+                    self.mesh.points[0],
+                    sources[slot.label],
+                    slot.offsets,
+                    slot.wet,
+                    target,
+                )
+            elif own.wet.all():
+                # The copies of a parameter differ only between the passes of a cycle.
+                copies = flat[:, slot.column : slot.column + slot.wet.size].astype(float)
+                target[own.members] = copies[:, 0] + (copies - copies[:, :1]).mean(axis=1)
+        return targets
+
+    def indices(self) -> dict[str, Array]:
+        """For each variable, without its members: where in a flat state its values are, or -1."""
+        found = {}
+        for label, own in enumerate(self.fields):
+            shape = [size for name, size in own.sizes.items() if name != self.member]
+            found[own.name] = np.full(shape, -1)
+            found[own.name].reshape(-1)[own.single_offsets()] = self.arrangement.indices(label)
+        return found
+
+    def banded(self) -> Mesh:
+        """The mesh with its `Bands`, which a streamed analysis does without."""
+        of_values, names = np.full(self.mesh.size, -1, np.int32), list[str]()
+        for label, own in enumerate(self.fields):
+            if own.site is None:
+                if own.wet.any():
+                    of_values[self.mesh.labels.ravel() == label] = len(names)
+                    names.append(own.name)
+                continue
+            named = levels.named(own.vertical)
+            each = self.arrangement.indices(label).reshape(-1, len(named), own.site.count)
+            for level, places in zip(named, each.swapaxes(0, 1)):  # of all its times
+                if (places >= 0).any():
+                    of_values[places[places >= 0]] = len(names)
+                    names.append(own.name + level)
+        of_values[of_values < 0] = len(names)
+        return dataclasses.replace(self.mesh, bands=Bands(of_values, tuple(names), self.mesh.names))
+
+    def as_options(self, chosen: Mapping[str, float]) -> dict[str, float | str]:
+        """Half-widths in the mesh's terms, as the user would give them."""
+        rules, unit = self.spec.rules, self.arrangement.unit
+        return {
+            name: rules.metric.spelt(value * unit) if name == "halfwidth" else rules.spelt(value)
+            for name, value in chosen.items()
+        }
+
+    def pack_truth(self, truth: object, indices: dict[str, Array]) -> Array:
+        flat = np.zeros(self.mesh.size)
+        for label, own in enumerate(self.fields):
+            sizes = {name: size for name, size in own.sizes.items() if name != self.member}
+            values = self._matched(truth, own.name, sizes, "truth").values
+            places = indices[own.name]
+            if own.site:
+                flat[places[places >= 0]] = values[places >= 0]
+            else:
+                flat[self.mesh.labels.ravel() == label] = values
+        return flat

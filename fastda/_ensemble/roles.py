@@ -1,0 +1,308 @@
+"""Which are the members, which variables are the state, and which coordinate is which."""
+
+import re
+from collections.abc import Collection
+
+import cf_xarray  # noqa: F401  (it adds Dataset.cf)
+import xarray
+
+from .._formats.comparing import is_the_same_along
+from .._geometry import units
+from .._grid import AXES, MEMBER_NAMES
+from .._time import moments
+from .._time.dates import is_dated
+from . import model_facts
+from .grid.projections import with_projected_coordinates
+from .grid.rotated_pole import with_true_coordinates
+from .layout import Layout, option
+
+_USUAL = {
+    "latitude": r"(nav_|geo|[xtuvc])?lat(itude)?s?(cell|edge|vertex|_\w+)?",
+    "longitude": r"(nav_|geo|[xtuvc])?(lon|lng|long|longitude)s?(cell|edge|vertex|_\w+)?",
+    "y": r"y([tuvcgh]|_\w+)?|northing",
+    "x": r"x([tuvcgh]|_\w+)?|easting",
+    "level": r"(depth|height|isobaric)\w*|(nav_|p)?lev(el)?s?|altitude|pres(sure)?|z([tlwc]|_\w+)?",
+}
+# The kinds of unit that each role allows, and the `axis`.
+_KINDS = {"latitude": ["angle"], "longitude": ["angle"], "y": ["angle", "length", "share"]}
+_KINDS |= {"x": _KINDS["y"], "level": ["length", "pressure", "share"]}
+_AXES = {"latitude": "Y", "longitude": "X", "y": "Y", "x": "X", "level": "Z"}
+_ENCODED = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+_CF_KEYS = {
+    "latitude": ["latitude"],
+    "longitude": ["longitude"],
+    "y": ["Y"],
+    "x": ["X"],
+    "level": ["vertical", "Z"],
+}
+
+
+def members_in(dataset: xarray.Dataset, layout: Layout) -> list[str]:
+    """The dimensions that could count the members."""
+    if layout.member is not None:
+        own = dataset.variables.get(layout.member)
+        found = [layout.member] if layout.member in dataset.sizes else []
+        return found or ([str(own.dims[0])] if own is not None and own.ndim == 1 else [])
+    declared = [d for d in dataset.sizes if dataset[d].attrs.get("standard_name") == "realization"]
+    return [str(d) for d in declared or dataset.sizes if declared or str(d).lower() in MEMBER_NAMES]
+
+
+def member_dimension(dataset: xarray.Dataset, layout: Layout) -> str:
+    found = members_in(dataset, layout)
+    if len(found) != 1:
+        raise ValueError(
+            f"say which of the dimensions {', '.join(map(str, dataset.sizes))} counts the members, "
+            f"with {option('member')}"
+        )
+    return found[0]
+
+
+def grid_dimensions(dimensions: Collection[str]) -> tuple[str, ...] | None:
+    """In a grid's order, if they are named z, y and x, or are only one."""
+    named = tuple(name for axis in AXES for name in dimensions if name.lower() == axis)
+    if len(dimensions) == 1:
+        return tuple(dimensions)
+    return named if named and len(named) == len(dimensions) else None
+
+
+def is_time(dataset: xarray.Dataset, dimension: str, by_name: bool = False) -> bool:
+    named = moments.has_a_usual_name(dimension)
+    return named or (not by_name and dataset[dimension].dtype.kind in "MmO")
+
+
+def _allows(role: str, name: str, own: xarray.Variable) -> bool:
+    """Whether its attributes leave room for the role."""
+    unit, stated = own.attrs.get("units"), str(own.attrs.get("axis", _AXES[role]))
+    if is_dated(own.attrs) or (stated.upper() != _AXES[role] and own.dims == (name,)):
+        return False
+    if (known := units.unit(unit)) is None or (role == "level" and own.dims == (name,)):
+        return True
+    way = {"Y": "north", "X": "east"}.get(_AXES[role])
+    return known.kind in _KINDS[role] and (known.kind != "angle" or known.of in ("", way))
+
+
+def _by_name(role: str, name: str, own: xarray.Variable) -> bool:
+    return bool(re.fullmatch(_USUAL[role], name.lower())) and _allows(role, name, own)
+
+
+def _by_unit(role: str, own: xarray.Variable) -> bool:
+    """CF knows these by their units alone."""
+    unit = units.unit(own.attrs.get("units"))
+    said = unit and (unit.of if unit.kind == "angle" else unit.kind)
+    return said == {"latitude": "north", "longitude": "east", "level": "pressure"}.get(role, role)
+
+
+def _is_a_joined_coordinate(name: str, own: xarray.Variable, member: str) -> bool:
+    """Joining files can give a coordinate the member dimension, and a file may not mark it."""
+    roles = [role for role in ("latitude", "longitude") if _by_name(role, name, own)]
+    certain = "_" not in name or any(_by_unit(role, own) for role in roles)
+    return bool(roles) and (certain or is_the_same_along(own, member))
+
+
+def _has_latitudes(dataset: xarray.Dataset) -> bool:
+    usual = any(re.fullmatch(_USUAL["latitude"], str(name).lower()) for name in dataset.variables)
+    return usual or "latitude" in dataset.cf.coordinates
+
+
+class Roles:
+    """`hints` are the columns of the table, which decide between two ways to give a place."""
+
+    def __init__(
+        self,
+        dataset: xarray.Dataset,
+        layout: Layout,
+        member: str,
+        time: str | None,
+        hints: Collection[str],
+    ) -> None:
+        self.outer = [member] if time is None else [member, time]
+        if not (layout.latitude or _has_latitudes(dataset)):
+            dataset = with_true_coordinates(dataset)
+            dataset = with_projected_coordinates(dataset) if "lat" in hints else dataset
+        self.dataset, self.layout, self.member, self.hints = dataset, layout, member, hints
+        fixed = [
+            name
+            for name, own in dataset.data_vars.variables.items()
+            if member not in own.dims or _is_a_joined_coordinate(str(name), own, member)
+        ]
+        marked = dataset.set_coords(fixed)
+        declared = marked.cf.coordinates | marked.cf.axes
+        candidates = {str(name): own for name, own in marked.coords.variables.items()}
+        self.named: dict[str, list[str]] = {}
+        self.reasons: dict[str, str] = {}  # for a role, or for passing through
+        self.wrapping: dict[str, str] = {}  # why a dimension does or does not
+        self._declared: dict[str, list[str]] = {}
+        for role in _USUAL:
+            known = [str(name) for key in _CF_KEYS[role] for name in declared.get(key, [])]
+            among = dataset.coords if role == "level" else candidates
+            known += [str(name) for name in among if _by_unit(role, candidates[str(name)])]
+            self._declared[role] = known
+            usual = [name for name, own in candidates.items() if _by_name(role, name, own)]
+            given = getattr(layout, role) or ()
+            for name in set(given) - {*dataset.variables, *dataset.sizes}:
+                raise ValueError(f"{option(role)} names {name!r}, which the Dataset does not have")
+            self.named[role] = list(given or dict.fromkeys(known + usual))
+            for name in self.named[role]:
+                why = "as given" if given else f"by its {'attributes' if name in known else 'name'}"
+                self.reasons.setdefault(name, why)
+        if layout.x or layout.y:
+            self.hints = [hint for hint in hints if hint not in ("lat", "lon")] + ["x"]
+        for field, more in (("periodic", ()), ("dimensions", ()), ("bounded", AXES)):
+            for name in set(getattr(layout, field) or ()) - {*dataset.sizes, *more}:
+                raise ValueError(f"{option(field)} names {name!r}, which is no dimension")
+
+    def state_variables(self, wanted: Collection[str] | None, masks: Collection[str]) -> list[str]:
+        """Of those that are the same in all members only the `wanted`; or with None, all
+        that have a place."""
+        dataset, member = self.dataset, self.member
+        others = {
+            own.attrs.get("bounds", own.encoding.get("bounds"))
+            for own in dataset.variables.values()
+        }
+        others |= {name for names in self.named.values() for name in names}
+        along = [str(name) for name, own in dataset.data_vars.items() if member in own.dims]
+        times = [name for name in along if moments.is_a_stamp(name, dataset[name].variable)]
+        clocks = [name for name in along if self.is_along_time_alone(name)]
+        others |= {*times, *clocks, *masks}
+        self.reasons |= dict.fromkeys(masks, "a mask") | dict.fromkeys(
+            clocks, "a scalar along time"
+        )
+        self.reasons |= dict.fromkeys(times, "a time")
+        for name in self.layout.variables or along:
+            if name not in along:
+                raise ValueError(
+                    f"{option('variables')} names {name!r}, but along {member} there are only "
+                    f"{', '.join(along)}"
+                )
+            if _ENCODED & dataset[name].attrs.keys():
+                raise ValueError(
+                    f"{name} is still encoded; pass the Dataset through xarray.decode_cf"
+                )
+            if self.layout.variables and dataset[name].dtype.kind != "f":
+                raise ValueError(
+                    f"{name} holds {dataset[name].dtype}, and the state must be floating"
+                )
+        names = self.layout.variables or [
+            n for n in along if dataset[n].dtype.kind == "f" and n not in others
+        ]
+        if not names:
+            raise ValueError(f"the Dataset has no floating variable along {member}")
+        if not self.layout.variables and len(names) > 1:
+            doubtful = self._unplaced(names) if wanted is None else names
+            fixed = [
+                name
+                for name in doubtful
+                if name.casefold() not in (wanted or ())
+                and is_the_same_along(dataset[name].variable, member)
+            ]
+            self.reasons |= dict.fromkeys(fixed, "the same in all members")
+            names = [name for name in names if name not in fixed] or names
+        return list(dict.fromkeys(names))
+
+    def _unplaced(self, names: Collection[str]) -> list[str]:
+        """Those with dimensions but no latitude, as a formula's terms, where others have one."""
+        placed = [
+            name for name in names if any(map(self.dimensions, self._fitting("latitude", name)))
+        ]
+        return [name for name in names if placed and name not in placed and self.dimensions(name)]
+
+    def is_along_time_alone(self, name: str) -> bool:
+        """As a restart file keeps its time step, say."""
+        own = [str(d) for d in self.dataset[name].dims if d != self.member]
+        once = all(self.dataset.sizes[d] == 1 and is_time(self.dataset, d) for d in own)
+        return bool(own) and once
+
+    def dimensions(self, name: str) -> list[str]:
+        """Those that tell its values apart, besides the members and the time."""
+        own = self.dataset[name]
+        return [str(d) for d in own.dims if d not in self.outer and own.sizes[d] > 1]
+
+    def unit(self, name: str) -> str:
+        return str(self.dataset[name].attrs.get("units", ""))
+
+    def _kind_of_level(self, name: str) -> str | None:
+        return "pressure" if units.kind_of(self.unit(name)) == "pressure" else None
+
+    def _one(self, role: str, variable: str, names: list[str]) -> str | None:
+        """The variable's own among several: the one that it names, or that a table does."""
+        own = self.dataset[variable]
+        listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+        for prefers in (
+            lambda name: bool(self.dimensions(name)),
+            lambda name: role == "level" and name.lower() in self.hints,
+            lambda name: role == "level" and self._kind_of_level(name) in self.hints,
+            lambda name: role == "level" and units.unit(self.unit(name)) is not None,
+            lambda name: name in listed,
+            lambda name: bool(re.fullmatch(model_facts.TRUE_COORDINATES, name)),
+            lambda name: name in self._declared[role],
+        ):
+            names = [name for name in names if prefers(name)] or names
+        if len(names) > 1:
+            raise ValueError(
+                f"{' and '.join(names)} could each be the {role} of {variable}; choose with "
+                f"{option(role)}"
+            )
+        return names[0] if names else None
+
+    def _fitting(self, role: str, variable: str) -> list[str]:
+        dimensions = set(self.dimensions(variable))
+        there = [
+            name for name in self.named[role] if role != "level" or name in self.dataset.variables
+        ]
+        return [name for name in there if set(self.dimensions(name)) <= dimensions]
+
+    def plain_dimensions(self, fields: list[str]) -> tuple[str, ...] | None:
+        """Those of a state that says nothing which a `Grid` could not, and of its table too."""
+        shapes, hints = {frozenset(self.dimensions(name)) for name in fields}, set(self.hints)
+        named = self.named
+        own = grid_dimensions(shapes.pop()) if len(shapes) == 1 else None
+        on_globe = {*named["latitude"], *named["longitude"]}
+        planar = [name for name in (*named["x"], *named["y"]) if name not in on_globe]
+        if not own or self.layout.names_coordinates or (on_globe and hints & {"lat", "lon"}):
+            return None
+        if any(self.dataset[name].dims != (name,) or name.lower() not in AXES for name in planar):
+            return None
+        stated = [self.dataset[name].attrs for name in own]
+        if own[0].lower() == "z":  # levels, if anything says so
+            declared = stated[0].keys() & {"positive", "axis"} or set(named["level"]) - {own[0]}
+            return None if declared or any(attrs.get("units") for attrs in stated) else own
+        if own[0].lower() in AXES:
+            return own
+        by_name = hints & {own[0].lower(), "z", "depth"} or (on_globe and "x" not in hints)
+        return None if by_name or is_time(self.dataset, own[0]) else own
+
+    def horizontal(self, variable: str) -> dict[str, str | None]:
+        """The coordinate of each axis, by what a table calls it."""
+        planar = {axis: self._fitting(axis, variable) for axis in "yx"}
+        degrees = {role: self._fitting(role, variable) for role in ("latitude", "longitude")}
+        on_globe = {name for names in degrees.values() for name in names}
+        planar = {
+            axis: [name for name in names if name not in on_globe] for axis, names in planar.items()
+        }
+        varies = any(map(self.dimensions, on_globe)) or (on_globe and not self.dimensions(variable))
+        asked = "x" in self.hints and "lat" not in self.hints
+        if varies and not (asked and any(planar.values())):
+            return {role[:3]: self._one(role, variable, names) for role, names in degrees.items()}
+        return {axis: self._one(axis, variable, names) for axis, names in planar.items() if names}
+
+    def level(self, variable: str, free: list[str]) -> tuple[str | None, str | None]:
+        """The vertical coordinate, and which of the `free` dimensions it runs along."""
+        along = {
+            name: [
+                d
+                for d in self.dataset[name].dims
+                if d in free and (self.dataset.sizes[d] > 1 or self.dataset[name].ndim == 1)
+            ]
+            for name in self._fitting("level", variable)
+        }
+        if name := self._one(
+            "level", variable, [name for name, own in along.items() if len(own) == 1]
+        ):
+            return name, str(along[name][0])
+        usual = f"{_USUAL['level']}|{model_facts.LEVEL_DIMENSIONS}"
+        named = [d for d in free if d in self.named["level"] or re.fullmatch(usual, d.lower())]
+        dimension = next(iter(named), None)
+        has_numbers = (
+            dimension in self.dataset.variables and self.dataset[dimension].dtype.kind in "fiu"
+        )
+        return dimension if has_numbers else None, dimension

@@ -1,0 +1,192 @@
+"""What can be known of a Dataset's state without reading its values."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import xarray
+
+from fastda_kernels.jit import Array
+
+from .._analysis.config import FilterConfig
+from .._analysis.suspects import warn_of_members
+from .._errors import members_named
+from .._formats.stores import CHECKSUM
+from .._geometry.distances import count_of_levels, is_auto
+from .completing import completed
+from .gathering import AroundTheMean, Members
+from .grid import vectors
+from .grid.coordinates import Coordinates
+from .grid.masks import Masks, as_layers
+from .layout import Layout, option
+from .roles import Roles, member_dimension
+from .rules import Rules
+from .state_time import Timeline
+from .static import Static
+from .variables import Variable
+
+# An eastward or northward component, as the share of each variable at each of its points.
+Turning: TypeAlias = list[tuple[Variable, Array]]
+
+
+def as_dataset(given: xarray.Dataset | xarray.DataArray) -> xarray.Dataset:
+    if isinstance(given, xarray.Dataset):
+        return given
+    return given.to_dataset(name="state" if given.name is None else given.name)
+
+
+def as_given(
+    dataset: xarray.Dataset, given: xarray.Dataset | xarray.DataArray, member: str
+) -> xarray.Dataset | xarray.DataArray:
+    if member not in given.dims:  # a single forecast
+        dataset = dataset.squeeze(member)
+    if isinstance(given, xarray.Dataset):
+        return dataset
+    return dataset["state" if given.name is None else given.name].rename(given.name)
+
+
+def _hints(config: FilterConfig) -> list[str]:
+    """What a vertical half-width needs of the levels."""
+    given = config.vertical_halfwidth
+    if given is None or count_of_levels(given):
+        return []
+    return ["levels", "length"] if isinstance(given, str) and not is_auto(given) else ["levels"]
+
+
+class StateSpec:
+    """The one description of a state. `members` are those that take part.
+
+    `hints` are the columns of the table. A plain grid that the layout does not name has at most
+    `most_axes`. For `whole_columns`, see `Rules`; and for `wanted`, `Roles.state_variables`.
+    """
+
+    def __init__(
+        self,
+        dataset: xarray.Dataset,
+        layout: Layout,
+        config: FilterConfig,
+        hints: Collection[str],
+        most_axes: int = 3,
+        whole_columns: bool = False,
+        wanted: Collection[str] | None = None,
+        static: Static | None = None,
+    ) -> None:
+        self.dataset, self.layout = dataset, layout
+        self.member = member = member_dimension(dataset, layout)
+        self.timeline = Timeline.of(dataset, layout, member)
+        self._time = self.timeline.dimension if self.timeline else None
+        with completed(dataset, layout, member) as described:
+            self.roles = Roles(described, layout, member, self._time, {*hints, *_hints(config)})
+            self._coordinates, self._masks = Coordinates(self.roles), Masks(self.roles)
+            self.names = self.roles.state_variables(wanted, self._masks.names)
+            self.frame = self._coordinates.frame(self.names, most_axes * config.counts_points)
+            self.masks: dict[str, str] = {}  # by variable
+            self.variables = [self._variable(name) for name in self.names]
+            for name in set(layout.mask or ()) if not self.masks else ():
+                raise ValueError(
+                    f"{option('mask')} names {name!r}, which fits no variable of the state"
+                )
+            self.turnings = dict(self._turnings()) if "lat" in hints else {}
+        self.static, self._static_values = static, dict[str, xarray.Variable]()
+        for own in self.variables:
+            own.has_control = config.control
+            if static:
+                values = static.beside(own, dataset[own.name])
+                self._static_values[f"static {own.name}"] = values
+        self.rules = Rules(config, self.variables, whole_columns)
+        self.members, self.dropped = np.arange(dataset.sizes[member]), np.empty(0, int)
+
+    def _variable(self, name: str) -> Variable:
+        site, vertical, categories = self._coordinates.of(name)
+        dataset = self.roles.dataset
+        own = Variable(
+            dataset[name], self.member, self._time, site, vertical, dataset.attrs, categories
+        )
+        own.land = self.layout.land
+        if site and (
+            mask := self._masks.of(name, site.dimensions, vertical.dimension if vertical else None)
+        ):
+            own.mask, self.masks[name] = (
+                as_layers(mask, own.sizes, own.upright, site.dimensions),
+                mask.name,
+            )
+        return own
+
+    def _turnings(self) -> Iterator[tuple[str, Turning | str]]:
+        """For each component along a grid's axis: how to turn it, or why that cannot be done."""
+        dataset = self.roles.dataset
+        known = {own.name: own for own in self.variables if own.site}
+        for name in (name for name in known if vectors.is_normal_to_edges(dataset, name)):
+            yield name, "it is normal to the mesh's edges"
+        for pair in vectors.vectors_in(dataset, self.layout.vectors):
+            ours = [name for name in pair if name in known]
+            site = known[ours[0]].site if ours else None
+            if not site or not site.spherical or site.rectilinear:
+                continue
+            if None in pair:
+                yield ours[0], "its other component is not known"
+                continue
+            parts = [known.get(str(name)) or self._variable(str(name)) for name in pair]
+            ways = [
+                vectors.direction(self._coordinates, own.site, axis) if own.site else None
+                for own, axis in zip(parts, "xy")
+            ]
+            for name in ours:
+                part = np.real if name == pair.x else np.imag
+                shares = [(own, part(way)) for own, way in zip(parts, ways) if way is not None]
+                yield name, shares if len(shares) == 2 else "the grid's angle cannot be known"
+
+    def members_of(self, dataset: xarray.Dataset) -> Members:
+        """Those that take part, of a Dataset like ours."""
+        return Members(dataset, self.roles.dataset, self.member, self.members)
+
+    def values_of(self, own: Variable) -> xarray.Variable:
+        """Of one of its variables `with_static`."""
+        static = self._static_values
+        return static[own.name] if own.name in static else self.dataset[own.name].variable
+
+    def static_members(self) -> Members:
+        """As states: the forecast's mean, and their perturbations."""
+        assert self.static
+        values = {own.name: self.values_of(own.static) for own in self.variables if own.static}
+        given = self.static.member, np.arange(self.static.count)
+        own = Members(xarray.Dataset(values), self.roles.dataset, *given)
+        return AroundTheMean(own, self.members_of(self.dataset))
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(self.dataset[name].chunks is not None for name in self.names)
+
+    def settle_members(self, extremes: Sequence[Array]) -> None:
+        """From each variable's least and greatest value in each member, or NaN for none."""
+        known = {name: own for name, own in zip(self.names, extremes) if not np.isnan(own).all()}
+        for name, own in known.items():
+            absent = np.flatnonzero(np.isnan(own[0]))
+            if len(absent) and not self.layout.drop_missing_members:
+                raise ValueError(
+                    f"{name} is missing altogether in {members_named(absent)}; to go on without, "
+                    f"use {option('drop_missing_members')}"
+                )
+            self.dropped = np.union1d(self.dropped, absent)
+        self.members = np.setdiff1d(self.members, self.dropped)
+        if len(self.members) < (1 if self.static else 2):
+            raise ValueError(
+                f"the ensemble must have at least 2 members along {self.member}, got "
+                f"{len(self.members)}; a single forecast needs static members"
+            )
+        for name, own in known.items():
+            lows, highs = own[:, self.members, None]
+            warn_of_members(f"ensemble's {name}", lows, highs, self.members)
+
+    def replaced(
+        self, arrays: Iterable[Array], base: xarray.Dataset | None = None
+    ) -> xarray.Dataset:
+        """A Dataset like ours or like `base`, with these arrays in the place of the state's."""
+        result = (self.dataset if base is None else base).copy()
+        for name, values in zip(self.names, arrays):
+            own = self.dataset[name].variable
+            result[name] = own.copy(
+                deep=False, data=values.reshape(own.shape).astype(own.dtype, copy=False)
+            )
+            result.variables[name].attrs.pop(CHECKSUM, None)
+        return result

@@ -1,0 +1,155 @@
+"""Vertical distance: by length, by the logarithm of pressure, or by counting levels."""
+
+import functools
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._geometry import units
+from ..._geometry.distances import count_of_levels, metres, rounded, spelt_length
+
+if TYPE_CHECKING:
+    from .level_formulas import OwnLevels
+
+_NAMES = {"depth": "depth|nav_lev", "height": "height|altitude", "pressure": "pres|plev|isobaric"}
+_LENGTHS = "depth", "height"
+
+
+@dataclass(frozen=True, eq=False)
+class Vertical:
+    name: str
+    dimension: str
+    values: Array  # (levels, points), or (levels, 1) if every column has the same
+    unit: str
+    way: str = ""  # its attribute `positive`
+    standard_name: str = ""
+    own: "OwnLevels | None" = None  # each member's, of which `values` is the mean
+
+    @functools.cached_property
+    def _named(self) -> str | None:
+        names = f"{self.name} {self.standard_name}".lower()
+        return next((kind for kind, usual in _NAMES.items() if re.search(usual, names)), None)
+
+    @functools.cached_property
+    def kind(self) -> str:
+        """ "pressure", "depth", "height", a "length" that does not say which way, or "other"."""
+        declared = units.is_declared(self.unit)
+        kind = units.kind_of(self.unit) if declared else self._named
+        if kind == "pressure":
+            return kind
+        by_its_way = not declared and self.way and np.nanmax(abs(self.values)) > 1
+        parametric = not declared and self.standard_name.endswith(("_coordinate", "_number"))
+        if parametric or not (kind in ("length", "depth", "height") or by_its_way):
+            return "other"
+        if self.way in ("up", "down"):
+            return "depth" if self.way == "down" else "height"
+        if self._named == "depth":
+            return "depth" if np.nanmax(self.values) > 0 or not self.values.any() else "height"
+        return "height" if self._named == "height" else "length"
+
+    @property
+    def in_metres_by_name(self) -> bool:
+        return not units.is_declared(self.unit) and self.kind != "other" and self._named in _LENGTHS
+
+    @functools.cached_property
+    def under_water(self) -> bool:
+        below = self.kind in ("height", "length") and np.nanmedian(self.values) < 0
+        return self.kind == "depth" or bool(below)
+
+    def __str__(self) -> str:
+        kind = "dimensionless" if self.kind == "other" and not units.unit(self.unit) else self.kind
+        return f"{self.name} ({kind}{self.unit and f' in {self.unit}'})"
+
+
+def measure_of(vertical: Vertical) -> str:
+    """The one that suits it: "length", "pressure" or "count"."""
+    unit = units.unit(vertical.unit)
+    return unit.kind if unit and unit.kind in ("length", "pressure") else "count"
+
+
+def measured(vertical: Vertical, values: Array, measure: str) -> Array:
+    """Values of the coordinate in metres, in the logarithm of pascals, or in levels."""
+    if measure == "count":
+        return _counted(vertical, values)
+    unit = units.unit(vertical.unit)
+    assert unit
+    if measure == "pressure":
+        return np.log(np.maximum(values * unit.size, 1e-3))
+    return values * (-unit.size if vertical.kind == "depth" else unit.size)
+
+
+def _means(vertical: Vertical) -> np.ma.MaskedArray:
+    return np.ma.masked_invalid(vertical.values).mean(axis=1)
+
+
+def in_any_unit(vertical: Vertical) -> Array:
+    """The mean column, such that it stays the same if its unit or its sign is changed."""
+    column = _means(vertical).filled(np.nan)
+    measure = measure_of(vertical)
+    return column if measure == "count" else measured(vertical, column, measure)
+
+
+def nearest_levels(vertical: Vertical, values: Array) -> Array:
+    """In the mean column; -1 for NaN."""
+    column = _means(vertical).filled(np.inf)
+    order = np.argsort(column)
+    found = order[np.searchsorted((column[order][1:] + column[order][:-1]) / 2, values)]
+    return np.where(np.isnan(values), -1, found)
+
+
+def in_stored_order(vertical: Vertical, counted: Array, unit: float) -> Array:
+    """Levels of several kinds have only that order in common. `unit` is one level."""
+    column = _means(vertical).compressed()
+    return (len(column) - 1) * unit - counted if column[0] > column[-1] else counted
+
+
+def _counted(vertical: Vertical, values: Array) -> Array:
+    """Along the mean column, whose ends go on by their last steps."""
+    column = np.unique(_means(vertical).compressed())
+    if len(column) < 2:
+        return 0 * values
+    below = (np.searchsorted(column, values) - 1).clip(0, len(column) - 2)
+    return below + (values - column[below]) / np.diff(column)[below]
+
+
+def in_halfwidths(vertical: Vertical, values: Array, given: float | str) -> Array:
+    measure = measure_of(vertical)
+    if count := count_of_levels(given):
+        return _counted(vertical, values) / count
+    if isinstance(given, str):
+        if measure != "length":
+            raise ValueError(
+                f"vertical_halfwidth {given!r} is a length, but {vertical.name} is in "
+                f"{vertical.unit or 'no unit'}; give a bare number, which for pressure is in "
+                "its logarithm"
+            )
+        return measured(vertical, values, measure) / metres("vertical_halfwidth", given)
+    if measure == "pressure":
+        return measured(vertical, values, measure) / given
+    steps = np.diff(vertical.values, axis=0).ravel()
+    if not np.allclose(steps, steps[:1], rtol=1e-3, atol=0):
+        raise ValueError(
+            f"vertical_halfwidth {given:g} counts levels, but those of {vertical.name} are "
+            f"uneven; give it a unit, as in '100 m', and see that the coordinate has one; or say "
+            f"'{given:g} levels'"
+        )
+    return values / (abs(steps[0]) if len(steps) else 1) / given
+
+
+def spelt(halfwidth: float, measure: str) -> float | str:
+    """As `vertical_halfwidth` takes it."""
+    if measure == "length":
+        return spelt_length(halfwidth)
+    return rounded(halfwidth) if measure == "pressure" else f"{rounded(halfwidth):g} levels"
+
+
+def named(vertical: Vertical | None) -> list[str]:
+    """What follows a variable's name, for each of its levels."""
+    if vertical is None:
+        return [""]
+    means = _means(vertical).filled(np.nan)
+    return [f" at {vertical.name} {value:g} {vertical.unit}".rstrip() for value in means]

@@ -1,0 +1,1 @@
+"""Observations: reading, quality control, observation operators and feedback."""

@@ -1,0 +1,1 @@
+"""Observation operators: what the members predict for each row."""

@@ -1,0 +1,95 @@
+"""The corners and weights by which rows read a field."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._ensemble.grid.sites import Site
+from ..._ensemble.vertical.levels import Vertical
+from ..._geometry.interpolation import Stencil
+from .member_by_member import among
+
+AT_ONCE = 2**15  # rows
+_LEAST_WEIGHT = 1e-13  # of the nearest corner, for a position on an edge between dry ones
+
+
+class Operator(NamedTuple):
+    """How some rows of the table read a field: by (rows, count) corners and their weights."""
+
+    rows: Array
+    corners: Array
+    weights: Array
+    nearest: Array  # a column of those
+
+    def subset(self, rows: Array) -> "Operator":
+        return Operator(*(part[rows] for part in self))
+
+
+@dataclass
+class WeightsJob:
+    """Some rows of one variable, which any thread or machine may place.
+
+    `stacks` says which time and category each is of. `wet` is as for `Site.stencil`.
+    """
+
+    site: Site
+    vertical: Vertical | None
+    rows: Array
+    positions: Array
+    heights: Array | None
+    stacks: Array
+
+    def __call__(self, wet: Callable[[], Array] | None = None) -> Operator | None:
+        """Of the rows that are inside. None if that cannot be known without `wet`."""
+        found = []
+        for first in range(0, len(self.rows), AT_ONCE):
+            part = slice(first, first + AT_ONCE)
+            if (across := self.site.stencil(self.positions[part], wet)) is None:
+                return None
+            found.append(_operator(self, part, across))
+        return joined(found)
+
+    @property
+    def is_light(self) -> bool:
+        """Levels that differ from column to column would take longer to send than to use."""
+        return self.vertical is None or self.vertical.values.shape[1] == 1
+
+
+def joined(operators: Iterable[Operator]) -> Operator:
+    return Operator(*map(np.concatenate, zip(*operators)))
+
+
+def _operator(own: WeightsJob, part: slice, across: Stencil) -> Operator:
+    rows, levels = own.rows[part], len(own.vertical.values) if own.vertical else 1
+    points, weights, nearest, inside = across
+    layers, each = np.zeros_like(points), np.arange(len(rows))
+    if own.vertical and own.heights is not None and levels > 1:
+        layers, shares, closer, within = _among_levels(own.vertical, points, own.heights[part])
+        inside = inside & within[each, nearest]
+        weights = ((weights * within)[:, :, None] * shares).reshape(len(rows), -1)
+        nearest = 2 * nearest + closer[each, nearest]
+        points, layers = points.repeat(2, axis=1), layers.reshape(len(rows), -1)
+    layers = layers + levels * own.stacks[part, None]
+    weights[each, nearest] = np.maximum(weights[each, nearest], _LEAST_WEIGHT)
+    return Operator(
+        rows, layers * own.site.count + points, weights, nearest.astype(np.int8)
+    ).subset(inside)
+
+
+def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Array, ...]:
+    """A stencil in the column of each corner, each part (count, corners, ...)."""
+    shared = vertical.values.shape[1] == 1
+    if shared:
+        levels = np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values)))
+    else:
+        levels, heights = vertical.values.T[points.ravel()], heights.repeat(points.shape[1])
+    parts = among(vertical, levels, heights)
+    if shared:
+        return tuple(
+            np.broadcast_to(part[:, None], (*points.shape, *part.shape[1:])) for part in parts
+        )
+    return tuple(part.reshape(*points.shape, *part.shape[1:]) for part in parts)

@@ -1,0 +1,380 @@
+"""Where a table's observations fall in a state, and which of them cannot be used."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas
+
+from fastda_kernels.jit import Array
+
+from ..._ensemble.grid.sites import Axis, Site
+from ..._ensemble.layout import option
+from ..._ensemble.rules import by_number
+from ..._ensemble.spec import StateSpec
+from ..._ensemble.variables import Variable
+from ..._ensemble.vertical.levels import Vertical, nearest_levels
+from ..._errors import warn
+from ..._formats.missing import EVERYTHING
+from ..._formats.staging import Runner, in_turn
+from ..._formats.tables.columns import bare
+from ..._grid import AXES
+from ..statuses import BAD, DRY, EARLY, IMPOSSIBLE, LATE, MISSING, OTHER, OUTSIDE, STATUSES, USED
+from ..table import ObsTable
+from ..tables import lookalikes
+from ..tables.level_columns import level_columns
+from ..tables.reading import to_the_state
+from . import interpolation_weights
+from .interpolation_weights import Operator, WeightsJob
+from .member_by_member import Term, columns
+
+_NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and --dimensions"
+
+
+class Conversion(NamedTuple):
+    """That of these rows' values, which the feedback undoes."""
+
+    rows: Array
+    factor: float
+    offset: float
+    said: str
+
+
+class Located:
+    """With `own_operator` nothing is interpolated, and a kind need not be a variable.
+
+    Which corners are wet takes the values to know: see `settle`.
+    """
+
+    def __init__(
+        self, spec: StateSpec, table: ObsTable, own_operator: bool, run: Runner = in_turn
+    ) -> None:
+        self._run = run
+        self.spec, self.table, count = spec, table, len(table.values)
+        self.status = np.where(np.isnan(table.values), MISSING, USED).astype(np.int8)
+        self.set_aside(table.flagged, BAD)
+        self._index = table.numbers.get("index")
+        self.kind_names, self.kinds = self._kinds(own_operator)
+        names = spec.names
+        labels = [names.index(kind) if kind in names else len(names) for kind in self.kind_names]
+        self.labels = np.array(labels)[self.kinds]
+        self.places, self.levels = np.zeros((count, 3)), np.full(count, np.nan)
+        # A corner; or for an own operator, a point of the mesh.
+        self.nearest = np.zeros(count, np.int64)
+        self.layers = np.zeros(count, np.int32)  # for an own operator, the nearest level
+        self.moments = self._moments()
+        self.operators: dict[int, Operator] = {}
+        self.roles: dict[str, str] = {}  # what each column that was read is compared with
+        self.terms: list[Term] = []  # for the rows that are read member by member
+        self._wet: dict[str, Array] = {}
+        self._leaning: dict[str, int] = {}
+        self.conversions: list[Conversion] = []
+        self._heights: dict[str, Array | None] = {}
+        for kind, label in enumerate(labels):
+            rows = np.flatnonzero((self.kinds == kind) & (self.status == USED))
+            own = spec.variables[label] if label < len(names) else None
+            if len(rows):
+                self._locate(rows, self.kind_names[kind], own, None if own_operator else label)
+        self.stretch, self.allowed = spec.rules.for_kinds(self.kind_names)
+
+    def _moments(self) -> Array:
+        """Which of the forecast's times is each row's."""
+        timeline = self.spec.timeline
+        if not timeline or not timeline.dimension:
+            self.set_aside(self.table.outside_window < 0, EARLY)
+            self.set_aside(self.table.outside_window > 0, LATE)
+            return np.zeros(len(self.status), np.int8)
+        moments = timeline.nearest(self.table.times)
+        self.set_aside(moments < 0, EARLY)
+        self.set_aside(moments == timeline.variable.size, LATE)
+        return moments
+
+    def set_aside(self, where: Array, why: int) -> None:
+        self.status[where & (self.status == USED)] = why
+
+    def settle(self, label: int, wet: Array) -> Array:
+        """Share the weight of dry corners among the `wet`. Returns what those had, or NaN."""
+        operator = self.operators[label]
+        nearest = np.arange(len(wet)), operator.nearest
+        weights = np.where(wet, operator.weights, 0)
+        added = weights.sum(axis=1)
+        used = wet[nearest] & (added > 0.5 * operator.weights[nearest])
+        self.status[operator.rows[~used]], added[~used] = DRY, np.nan
+        self.nearest[operator.rows] = operator.corners[nearest]
+        self.operators[label] = operator._replace(weights=weights / added[:, None]).subset(used)
+        return added
+
+    def note_stillness(self, label: int, still: Array) -> None:
+        """Of the wet corners of an operator that is not yet settled: where all members agree."""
+        own, operator = self.spec.variables[label], self.operators[label]
+        leaning = (still & (operator.weights > 1e-6)).any(axis=1)
+        bounded = np.isfinite(self.spec.rules.ends[label]).any() and own.missing.valid == EVERYTHING
+        if own.mask is None and own.land is None and leaning.any() and not bounded:
+            self._leaning[own.name] = int(leaning.sum())
+
+    def warn_of_doubts(self) -> None:
+        lookalikes.warn_of(self.unused_columns)
+        for name, count in self._leaning.items():
+            warn(
+                f"{count} observations of {name} lean on values that are the same in all members. "
+                f"If those are land, say so with {option('mask')}, or {option('land')}"
+            )
+
+    def refuse_if_none_is_left(self) -> None:
+        if (self.status != MISSING).any() and not (self.status == USED).any():
+            counts = ", ".join(f"{n} {name}" for name, n in self.counts(self.status).items())
+            raise ValueError(
+                f"no observation can be used: {counts}{self._an_outsider()}. Check the columns and "
+                "units of their positions and times"
+            )
+
+    def _an_outsider(self) -> str:
+        site, rows = self.spec.rules.site, np.flatnonzero(self.status == OUTSIDE)[:1]
+        for axis in site.axes if self.spec.frame else ():
+            given = self.column(axis.columns, axis, rows)
+            if given is not None and np.isnan(axis.grid_points(given)).any():
+                return f" ({axis.columns[0]} {given[0]:.10g} is outside {axis.extent})"
+        return ""
+
+    @staticmethod
+    def counts(status: Array) -> dict[str, int]:
+        return {name: int(n) for name, n in zip(STATUSES, np.bincount(status)) if n}
+
+    def _kinds(self, own_operator: bool) -> tuple[list[str], Array]:
+        fields = [own.name for own in self.spec.variables if own.site]
+        frame, kinds, index = self.spec.frame, self.table.kinds, self._index
+        if kinds is None and frame and len(fields) > 1 and index is not None:  # in the flat state
+            points = frame.grid.size // len(fields)
+            codes = np.nan_to_num(index // points).clip(0, len(fields) - 1).astype(np.int64)
+            self._index = index - points * codes
+            return fields, codes
+        if kinds is None:
+            if len(fields) != 1 and not own_operator:
+                raise ValueError(
+                    f"the table needs a column 'variable', to choose among {', '.join(fields)}"
+                )
+            return ["observed" if own_operator else fields[0]], np.zeros(len(self.status), np.int64)
+        codes, names = pandas.factorize(kinds)
+        if not own_operator:
+            names = [_in_any_case(by_number(n, fields) if frame else n, fields) for n in names]
+            merged, names = pandas.factorize(np.array(names, object))
+            codes = merged[codes]
+        if not own_operator and set(names) & set(fields):  # a product has what it has
+            self.set_aside(self.table.of_products & ~np.isin(names, fields)[codes], OTHER)
+        for name in [] if own_operator else names[np.unique(codes[self.status == USED])]:
+            if name not in fields:
+                raise ValueError(
+                    f"the table's variable {name!r} is none of the state's fields, "
+                    f"{', '.join(fields)}; see rename= or --rename, drop those rows, or give "
+                    "observed= for an operator of your own" + _NUMBERED * name.isdecimal()
+                )
+        return list(names), codes.astype(np.int64)
+
+    def column(self, names: Iterable[str], along: Axis, rows: Array) -> Array | None:
+        """The first of these columns that the table has, in the unit of that coordinate."""
+        name = next((name for name in names if name in self.table.numbers), None)
+        if name is None:
+            return None
+        values, declared = self.table.numbers[name][rows], self.table.units[name][rows]
+        self.roles[name] = (along.name or along.dimension or name) + (
+            along.unit and f" (in {along.unit})"
+        )
+        for given in set(declared) - {""}:
+            own = declared == given
+            values[own] = along.from_table(values[own], given, f"the table's {name}")
+        return values
+
+    def heights(self, vertical: Vertical) -> Array | None:
+        """The level of every row, if the table has a column of a kind that fits."""
+        if vertical.name not in self._heights:
+            self._heights[vertical.name], headings = self.table.levels(vertical)
+            self.roles |= dict.fromkeys(map(bare, headings), str(vertical))
+        return self._heights[vertical.name]
+
+    def _no_level(self, vertical: Vertical, kind: str, needed: bool) -> None:
+        found = [str(own) for part in self.table.parts for own in level_columns(part, vertical)]
+        if found or needed:
+            raise ValueError(
+                f"the table needs a column {vertical.name!r} or 'z', for the level of its {kind}"
+                + (f": {found[0]} does not convert to {vertical}" if found else "")
+            )
+
+    @property
+    def unused_columns(self) -> list[str]:
+        each = (lookalikes.unused(part, self.roles) for part in self.table.parts if self.roles)
+        return list(dict.fromkeys(heading for own in each for heading in own))
+
+    def positions(self, rows: Array, kind: str, site: Site) -> Array:
+        """By their columns; or else by their index, which counts the site's points."""
+        positions, index = np.empty((len(rows), len(site.axes))), self._index
+        placed = [self.column(axis.columns, axis, rows) for axis in site.axes]
+        by_index = np.full(len(rows), index is not None)
+        for given in placed:
+            by_index &= given is None or np.isnan(given)
+        for place, (axis, given) in enumerate(zip(site.axes, placed)):
+            if given is None and len(axis.values) > 1 and not by_index.all():
+                needed = ", ".join(own.columns[0] for own in site.axes)
+                raise ValueError(
+                    f"the table needs a column {axis.columns[0]!r}: its {kind} is placed by "
+                    f"either 'index' or {needed}"
+                    + f". For latitudes in another file, see {option('grid')}"
+                    * ("lat" in self.table.numbers and not site.spherical)
+                )
+            positions[:, place] = axis.values[0] if given is None else given
+        # Beside latitudes, a column of that name is more likely what pandas has left there.
+        if index is not None and (self.spec.frame or all(own is None for own in placed)):
+            index, self.roles["index"] = index[rows[by_index]], "the points, counted from 0"
+            known = (index >= 0) & (index < site.count) & (index == np.floor(index))
+            points = site.points[np.where(known, index, 0).astype(int)]
+            positions[by_index] = np.where(known[:, None], points, np.nan)
+        self._refuse_other_axes(rows, site)
+        return positions
+
+    def _refuse_other_axes(self, rows: Array, site: Site) -> None:
+        own = [axis.columns[0] for axis in site.axes]
+        for name in (self.table.numbers.keys() & set(AXES)) - set(own) if self.spec.frame else ():
+            given = self.table.numbers[name][rows]
+            if len(np.unique(given[~np.isnan(given)])) > 1:
+                raise ValueError(
+                    f"the table's rows differ in {name}, but the state has only {', '.join(own)}"
+                )
+
+    def _locate(self, rows: Array, kind: str, own: Variable | None, label: int | None) -> None:
+        rules = self.spec.rules
+        site = (own and own.site) or rules.site
+        positions = self.positions(rows, kind, site)
+        possible = np.isfinite(positions).all(axis=1)
+        if site.spherical:
+            possible &= (np.abs(positions) <= (90 + 1e-5, 360 + 1e-4)).all(axis=1)
+        verticals = [
+            field.vertical for field in (own, *self.spec.variables) if field and field.vertical
+        ]
+        verticals = verticals[:1] if own and own.vertical else verticals
+        vertical = next((one for one in verticals if self.heights(one) is not None), None)
+        heights = None if vertical is None else np.asarray(self.heights(vertical))[rows]
+        if own and own.vertical and label is not None and own.levels > 1:
+            if heights is None:
+                self._no_level(own.vertical, kind, needed=True)
+            possible &= np.isfinite(np.asarray(heights))
+        elif heights is None and label is None and verticals and rules.config.vertical_halfwidth:
+            self._no_level(verticals[0], kind, needed=False)
+        self.status[rows[~possible]] = IMPOSSIBLE
+        rows, positions = rows[possible], positions[possible]
+        self.places[rows] = rules.metric.places(positions)
+        if heights is not None:
+            heights = heights[possible]
+            self.levels[rows] = rules.levels(vertical, heights)
+            if vertical and label is None:
+                self.layers[rows] = nearest_levels(vertical, heights)
+        if own and label is not None and len(rows):
+            self._convert(rows, own)
+            self.operators[label] = self._operator(rows, own, site, positions, heights)
+            self.terms += self._terms(own, rows, positions)
+
+    def _terms(self, own: Variable, rows: Array, positions: Array) -> Iterator[Term]:
+        turning = self.spec.turnings.get(own.name)
+        if isinstance(turning, str):
+            raise ValueError(
+                f"{own.name} is no eastward or northward wind or current, and cannot be turned "
+                f"into one: {turning}. See {option('vectors')}, with none to take it as it is"
+            )
+        used = self.status[rows] == USED
+        if not used.any() or not (turning or (own.vertical and own.vertical.own)):
+            return
+        rows, positions = rows[used], positions[used]
+        for part, shares in turning or [(own, np.ones(1))]:
+            assert part.site
+            across = part.site.stencil(positions, self._wet_columns(part))
+            assert across
+            points, weights, *_ = across
+            heights = self.heights(part.vertical) if part.vertical else None
+            moments = self.moments[rows] * (part.times > 1)
+            yield Term(
+                part,
+                rows,
+                points,
+                weights,
+                shares[points % len(shares)],
+                np.zeros(len(rows)) if heights is None else heights[rows],
+                moments,
+                self._stacks(part, rows),
+            )
+
+    def _wet_columns(self, own: Variable) -> Callable[[], Array]:
+        def of_one_member() -> Array:
+            if own.name not in self._wet:
+                first = next(columns(own, self.spec.members_of(self.spec.dataset), None))
+                self._wet[own.name] = np.asarray(np.isfinite(first).any(axis=0))
+            return self._wet[own.name]
+
+        return of_one_member
+
+    def _stacks(self, own: Variable, rows: Array) -> Array:
+        """Which of its times and categories each row is of."""
+        found = self.moments[rows].astype(np.int64) * (own.times > 1)
+        for name in own.categories:
+            if (given := self.table.numbers.get(name.lower())) is None:
+                raise ValueError(
+                    f"the table needs a column {name!r} for its {own.name}; if that dimension "
+                    f"counts levels, say so with {option('level')}"
+                )
+            self.roles[name.lower()] = name
+            matches = np.isclose(given[rows, None], self.spec.roles.dataset[name].values)
+            self.status[rows[~matches.any(axis=1)]] = OUTSIDE
+            found = found * own.sizes[name] + matches.argmax(axis=1)
+        return found
+
+    def _convert(self, rows: Array, own: Variable) -> None:
+        """The values and the errors, to the variable's unit."""
+        declared = [self.table.units[name][rows] for name in ("value", "std")]
+        for given in itertools.product(*map(set, declared)) if own.unit else ():
+            if (
+                not any(given)
+                or not (hit := (declared[0] == given[0]) & (declared[1] == given[1])).any()
+            ):
+                continue
+            factor, offset, spread = to_the_state(
+                given[0], given[1], str(own.unit), "the table", own.name
+            )
+            if (factor, offset, spread) != (1, 0, 1):
+                values, std, some = self.table.values.copy(), self.table.std.copy(), rows[hit]
+                values[some], std[some] = values[some] * factor + offset, std[some] * spread
+                self.table = dataclasses.replace(self.table, values=values, std=std)
+                said = f"{own.name} from {given[0] or given[1]} to {own.unit}"
+                self.conversions.append(Conversion(some, factor, offset, said))
+
+    def _operator(
+        self, rows: Array, own: Variable, site: Site, positions: Array, heights: Array | None
+    ) -> Operator:
+        stacks = self._stacks(own, rows)
+        # Each job on a cluster must first sort the points of a mesh.
+        size = max(interpolation_weights.AT_ONCE, 0 if site.rectilinear else site.count // 2)
+        vertical = own.vertical and dataclasses.replace(own.vertical, own=None)
+        jobs = [
+            WeightsJob(
+                site,
+                vertical,
+                rows[p],
+                positions[p],
+                heights if heights is None else heights[p],
+                stacks[p],
+            )
+            for p in np.array_split(np.arange(len(rows)), -(-len(rows) // size))
+        ]
+        run = self._run if len(jobs) > 1 and jobs[0].is_light else in_turn
+        each = (
+            found or job(self._wet_columns(own))
+            for job, found in zip(jobs, run(jobs, "rows placed"))
+        )
+        operator = interpolation_weights.joined(filter(None, each))
+        self.status[np.setdiff1d(rows, operator.rows, assume_unique=True)] = OUTSIDE
+        return operator.subset(self.status[operator.rows] == USED)
+
+
+def _in_any_case(name: str, fields: list[str]) -> str:
+    alike = [own for own in fields if own.casefold() == name.casefold()]
+    if len(alike) > 1 and name not in alike:
+        raise ValueError(f"the table's variable {name!r} could be {' or '.join(alike)}")
+    return alike[0] if len(alike) == 1 else name

@@ -1,0 +1,103 @@
+"""Rows that no one set of weights can read: at each member's own levels, or turned vectors."""
+
+from collections.abc import Iterator
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._ensemble.gathering import POINT, Members
+from ..._ensemble.variables import Variable
+from ..._ensemble.vertical.levels import Vertical
+from ..._geometry import interpolation
+
+_AT_ONCE = 2**15  # rows
+
+
+class Term(NamedTuple):
+    """What a variable adds to some rows. `points`, `weights` and `shares` are (rows, corners)."""
+
+    variable: Variable
+    rows: Array
+    points: Array
+    weights: Array
+    shares: Array
+    heights: Array
+    moments: Array
+    stacks: Array  # which of its times and categories
+
+    def of(self, chosen: Array | slice) -> "Term":
+        return Term(self.variable, *(own[chosen] for own in self[1:]))
+
+
+def columns(own: Variable, members: Members, points: Array | None) -> Iterator[Array]:
+    """Each member's (layers, points), with NaN for land."""
+    assert own.site
+    for one in members.at(own.name, own.site, points):
+        values = one.transpose(..., *own.upright, POINT, missing_dims="ignore").values
+        values = own.missing.blanked(values.reshape(-1, one.sizes.get(POINT, 1)))
+        if own.land is not None:
+            values = np.where(values == values.dtype.type(own.land), np.nan, values)
+        if own.mask is not None:
+            values = np.where(own.mask if points is None else own.mask[:, points], values, np.nan)
+        yield values
+
+
+def among(vertical: Vertical, levels: Array, heights: Array) -> interpolation.Stencil:
+    """Under water, the first level stands for all up to the surface, and for no more."""
+    if vertical.under_water:
+        down = 1 if vertical.kind == "depth" else -1
+        top = np.fmin.reduce(down * levels, axis=1)
+        above = (down * heights < top) & (top >= 0)
+        heights = np.where(
+            above, np.where(down * heights < -top - 0.5, np.nan, down * top), heights
+        )
+    return interpolation.among_levels(heights, levels)
+
+
+def _read(term: Term, values: Array, levels: Array | None) -> Array:
+    """`term.points` count the last axis of both."""
+    own, (count, corners) = term.variable, term.points.shape
+    layers, weights = term.stacks[:, None, None] * own.levels, term.weights[..., None]
+    if own.vertical and levels is not None:
+        moments = np.minimum(term.moments, len(levels) - 1)[:, None]
+        each = levels[moments, :, term.points % levels.shape[2]].reshape(count * corners, -1)
+        found = among(own.vertical, each, term.heights.repeat(corners))
+        inside = found.inside.reshape(count, corners, 1)
+        layers = layers + found.corners.reshape(count, corners, 2)
+        weights = weights * np.nan_to_num(found.weights).reshape(count, corners, 2)
+        weights = weights * (inside | ~(inside & (weights > 0)).any(axis=(1, 2), keepdims=True))
+    seen = values[layers, term.points[..., None]]
+    weights = weights * np.isfinite(seen)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        added = (weights * term.shares[..., None] * np.nan_to_num(seen)).sum(axis=(1, 2))
+        return added / weights.sum(axis=(1, 2))
+
+
+def observe(terms: list[Term], members: Members, rows: Array, usual: Array) -> None:
+    """Put it into `usual`, which is (members, rows) by the shared weights, or NaN if set aside."""
+    sums, found = np.zeros(usual.shape), np.zeros(usual.shape, bool)
+    places = np.full(1 + max([rows.max(initial=0), *(own.rows.max() for own in terms)]), -1)
+    places[rows] = np.arange(len(rows))
+    for whole in terms:
+        if not len((term := whole.of(places[whole.rows] >= 0)).rows):
+            continue
+        points, counted = np.unique(term.points, return_inverse=True)
+        term, vertical = (
+            term._replace(points=counted.reshape(term.points.shape)),
+            term.variable.vertical,
+        )
+        levels: Iterator[Array | None] = repeat(None)
+        if vertical and vertical.own:
+            levels = vertical.own.at(members, points)
+        elif vertical and term.variable.levels > 1:
+            levels = repeat(vertical.values[:, points % vertical.values.shape[1]][None])
+        for k, (values, own) in enumerate(zip(columns(term.variable, members, points), levels)):
+            for first in range(0, len(term.rows), _AT_ONCE):
+                part = term.of(slice(first, first + _AT_ONCE))
+                seen = _read(part, values, own)
+                sums[k, places[part.rows]] += np.nan_to_num(seen)
+                found[k, places[part.rows]] |= np.isfinite(seen)
+    np.copyto(usual, sums, where=found & ~np.isnan(usual))

@@ -1,0 +1,89 @@
+"""Observations in any format, as a DataFrame."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._formats.tables.columns import Columns, bare
+from ..._time.dates import Dates, counts_from_a_date
+from ..._time.spelling import Spelling
+from . import sources
+from .errors import checked_errors, warn_of_other_kinds
+from .reading import ByKind, Reading
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def read_table(
+    path: sources.Sources,
+    *,
+    rename: Mapping[str, str] | None = None,
+    std: ByKind | None = None,
+    std_factor: ByKind | None = None,
+    good_flags: Sequence[float] | None = None,
+    missing: float | Sequence[float] | None = None,
+    encoding: str | None = None,
+) -> "pandas.DataFrame":
+    """Read observations, in a format that is known by its content, as a table for a Dataset.
+
+    It takes CSV, netCDF, Argo's profiles, CF's grids and sampling geometries, IODA and DART's
+    obs_seq; see docs/models.md. Rows with a bad quality flag are kept, and are `flagged_as_bad`.
+
+    Parameters
+    ----------
+    path
+        A file or a Dataset; or several, to join.
+    rename
+        New names for kinds of observation, or for columns: ``{"TEMP": "thetao"}``.
+    std, std_factor
+        The error where the file gives none, or for each kind in the place of the file's; and a
+        factor on the errors, of all or of each kind.
+    good_flags
+        The quality flags to accept, in the place of the format's own rule.
+    missing, encoding
+        As for `read_observations`.
+    """
+    import pandas
+
+    reading = Reading(
+        std,
+        missing=missing,
+        spelling=Spelling(encoding=encoding),
+        rename=rename,
+        std_factor=std_factor,
+        good_flags=good_flags,
+        optional=True,
+    )
+    each = sources.opened(path, (), reading, placed=False)
+    warn_of_other_kinds(each, reading)
+    frames = [_framed(columns, reading) for columns in each]
+    return frames[0] if len(frames) == 1 else pandas.concat(frames, ignore_index=True)
+
+
+def _framed(columns: Columns, reading: Reading) -> "pandas.DataFrame":
+    """What the file declared goes into the headings, which survive whatever is done to a frame."""
+    from ..._formats.tables.level_names import kind_of_level
+
+    assert columns.frame is not None
+    frame, values = columns.frame.copy(), reading.values(columns)
+    errors = checked_errors(columns, ~np.isnan(values), reading)
+    frame[columns.headings["value"]] = values
+    stated = {heading: dict(own) for heading, own in columns.stated.items()}
+    if not np.isnan(errors).all():
+        frame[heading := columns.headings.get("std", "std")] = errors
+        stated[heading] = {"units": columns.units["std"]}
+    names = {}
+    for heading, own in stated.items():
+        unit, kind = own["units"], "positive" in own and kind_of_level(heading, own)
+        if counts_from_a_date(unit) and heading in frame and "calendar" in own:
+            frame[heading] = Dates.from_cf(
+                frame[heading].to_numpy(float), unit, own["calendar"]
+            ).values()
+        elif unit:
+            ours = next((name for name, its in columns.headings.items() if its == heading), None)
+            role = ours if ours in ("lat", "lon") else kind
+            plain = heading if bare(heading) == heading.lower() else bare(heading)
+            names[heading] = f"{role or plain} ({unit})"
+    return frame.rename(columns=names)

@@ -1,0 +1,1 @@
+"""One analysis: its two passes over the blocks, and its outputs."""

@@ -1,0 +1,128 @@
+"""The first pass over the blocks: which members, values and rows take part, and what they see."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._ensemble.grid.sites import Site
+from .._ensemble.spec import StateSpec
+from .._obs.operators import member_by_member
+from .._obs.operators.locating import Located
+from .._obs.operators.observing import Observed, own_observed
+from .._obs.table import ObsTable
+from .engine import Engine
+from .jobs import Findings, Look, Seen
+from .partition import BlockOperator, Partition
+
+# For each block of each partition, an operator or None for each variable.
+Operators: TypeAlias = list[list[Sequence[BlockOperator | None]]]
+
+
+class FirstPass:
+    def __init__(
+        self, spec: StateSpec, table: ObsTable, observed: Observed | None, engine: Engine
+    ) -> None:
+        self.spec, self.located = (
+            spec,
+            Located(spec, table, observed is not None, engine.each),
+        )
+        sites: dict[Site | None, list[int]] = {}
+        for label, own in enumerate(spec.variables):
+            sites.setdefault(own.site, []).append(label)
+        self.partitions = []
+        for site, labels in sites.items():
+            variables, site = (
+                [spec.variables[label] for label in labels],
+                site or Site([], {}, ""),
+            )
+            self.partitions.append(
+                Partition(site, labels, variables, engine.chunks(site, variables))
+            )
+        seen, count = self._read(engine), len(spec.members)
+        self._forecast, self._static = [seen[:count]], [seen[count:] if spec.static else None]
+        del seen
+        engine.tidy()
+        if observed is not None:
+            rows = np.arange(len(table.values))
+            self._forecast = [own_observed(self.located, rows, observed, spec.dataset)]
+
+    def take_forecast(self) -> Array:
+        """What the members predict, (members, rows). It is large, so it is not kept."""
+        return self._forecast.pop()
+
+    def take_static(self) -> Array | None:
+        """The same of the static members, if any."""
+        return self._static.pop()
+
+    def operators(self) -> Operators:
+        operators = self.located.operators
+        return [
+            list(zip(*(own.share(operators.get(label)) for label in own.labels)))
+            for own in self.partitions
+        ]
+
+    def each(
+        self, operators: Operators, found: Iterable[Iterable[list[Findings]]]
+    ) -> Iterator[tuple[int, BlockOperator | None, Findings]]:
+        """The label, operator and finding of each variable in each block."""
+        for partition, own, findings in zip(self.partitions, operators, found):
+            for shared, block in zip(own, findings):
+                yield from zip(partition.labels, shared, block)
+
+    def _read(self, engine: Engine) -> Array:
+        """Settle the members and the observations, and return (members, rows)."""
+        spec, located, operators = self.spec, self.located, self.operators()
+
+        def look() -> list[Iterable[list[Seen]]]:
+            jobs = [
+                [Look(part, spec.members, own) for part, own in zip(partition.parts, shared)]
+                for partition, shared in zip(self.partitions, operators)
+            ]
+            found = engine.run(self.partitions, jobs)
+            engine.tidy()
+            return found
+
+        found, extremes = look(), dict[int, Array]()
+        for partition, findings in zip(self.partitions, found):
+            lows, highs = np.array(
+                [[own.extremes for own in block] for block in findings]
+            ).transpose(2, 0, 1, 3)
+            extremes |= dict(
+                zip(partition.labels, np.stack([np.fmin.reduce(lows), np.fmax.reduce(highs)], 1))
+            )
+        spec.settle_members([extremes[label] for label in sorted(extremes)])
+        if len(spec.dropped):
+            found = look()
+        wet = {label: np.zeros(own.corners.shape, bool) for label, own in located.operators.items()}
+        still, varying = {label: np.zeros_like(own) for label, own in wet.items()}, set()
+        count = len(spec.members)
+        sums = np.zeros((len(located.status), count + (spec.static.count if spec.static else 0)))
+        self.counts = np.zeros((2, len(spec.names)), int)  # whole values, and partly missing
+        for label, operator, seen in self.each(operators, found):
+            self.counts[:, label] += seen.whole, seen.partly_missing
+            if operator:
+                wet[label][operator.rows] |= seen.wet
+                still[label][operator.rows] |= seen.still
+                varying |= {label} if seen.varies else set()
+                sums[located.operators[label].rows[operator.rows]] += seen.sums.T
+        self.partly_missing = int(self.counts[1].sum())
+        if not self.counts[0].any():
+            raise ValueError("the state has no value that is present in every member")
+        added = np.full(len(sums), np.nan)
+        for label, own in wet.items():
+            rows = located.operators[label].rows
+            if label in varying:
+                located.note_stillness(label, still[label])
+            added[rows] = located.settle(label, own)
+        sums /= added[:, None]
+        if located.terms:
+            members, rows = spec.members_of(spec.dataset), np.arange(len(sums))
+            member_by_member.observe(located.terms, members, rows, sums.T[:count])
+            if spec.static:
+                static = sums.T[count:]  # around the forecast, as those read member by member are
+                static += sums.T[:count].mean(axis=0) - static.mean(axis=0)
+                member_by_member.observe(located.terms, spec.static_members(), rows, static)
+        return sums.T

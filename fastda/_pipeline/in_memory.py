@@ -1,0 +1,53 @@
+"""The smallest `Engine`: each set of points is one block, which has all the threads."""
+
+from collections.abc import Collection, Iterable, Sequence
+
+from fastda_kernels.jit import Array
+
+from .._ensemble.fields import Field
+from .._ensemble.gathering import Members
+from .._ensemble.grid.sites import Site
+from .._ensemble.packing import loaded
+from .._ensemble.spec import StateSpec
+from .._ensemble.variables import Variable
+from .._formats.slabs import Chunks
+from .._formats.staging import on_threads
+from .jobs import Findings, Job, Outcome, Update
+from .partition import Partition
+
+
+class InMemory:
+    """The variables named `in_place` may lose their forecast to the analysis."""
+
+    def __init__(self, spec: StateSpec, in_place: Collection[str] = ()) -> None:
+        self._fields = loaded(spec, in_place)
+        self.arrays: dict[str, Array] = {}
+
+    each = staticmethod(on_threads)
+
+    def chunks(self, site: Site, variables: list[Variable]) -> Chunks:
+        return [(length,) for length in site.shape]
+
+    def run(
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]]
+    ) -> list[Iterable[Findings]]:
+        found: list[Iterable[Findings]] = []
+        for partition, [job] in zip(partitions, jobs):
+            made, findings = job.on_fields([self._fields[label] for label in partition.labels])
+            self.arrays |= {own.name: new for own, new in zip(partition.variables, made)}
+            found.append([findings])
+        return found
+
+    def update(
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Update]], reports: bool
+    ) -> list[Iterable[Outcome]]:
+        return self.run(partitions, jobs)
+
+    def analysed(self, spec: StateSpec) -> Members:
+        return spec.members_of(spec.replaced(self.arrays[name] for name in spec.names))
+
+    def whole_state(self, why: str) -> list[Field]:
+        return self._fields
+
+    def tidy(self) -> None:
+        pass

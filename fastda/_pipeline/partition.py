@@ -1,0 +1,83 @@
+"""A state cut into blocks of whole columns."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._ensemble.grid.sites import Site
+from .._ensemble.variables import Variable
+from .._formats.slabs import Chunks, Index, slices
+from .._obs.operators.interpolation_weights import Operator
+
+_ENOUGH_BLOCKS, _SMALLEST_BLOCK = 32, 2**20
+
+
+def most_columns(variables: Sequence[Variable], limit: int) -> int:
+    """For a block of at most `limit` bytes. It never depends on the workers, nor do the bits."""
+    size = sum(math.prod(own.sizes.values()) * own.dtype.itemsize for own in variables)
+    wanted = min(limit, max(size // _ENOUGH_BLOCKS, _SMALLEST_BLOCK))
+    assert variables[0].site
+    return max(wanted * variables[0].site.count // size, 1)
+
+
+class BlockOperator(NamedTuple):
+    """Those of an operator's rows that read one block, with -1 for their corners elsewhere."""
+
+    rows: Array
+    corners: Array
+    weights: Array
+    alone: Array  # whether a row reads no other block
+
+
+class Partition:
+    """The variables of one site, with these `labels` among the state's."""
+
+    def __init__(
+        self, site: Site, labels: list[int], variables: list[Variable], chunks: Chunks
+    ) -> None:
+        self.site, self.labels, self.variables, self.chunks = site, labels, variables, chunks
+        self.blocks: list[Index] = [dict(zip(site.dimensions, own)) for own in slices(chunks)]
+        self.parts = [variables]
+        if len(self.blocks) > 1:
+            self._cut()
+
+    def _cut(self) -> None:
+        site, variables, self.parts = self.site, self.variables, []
+        numbers = np.arange(site.count).reshape(site.shape)
+        self._owner, self._place = np.empty((2, site.count), np.int32)
+        for number, block in enumerate(self.blocks):
+            own = np.asarray(numbers[tuple(block.values())])
+            points = own.ravel()
+            self._owner[points], self._place[points] = number, np.arange(len(points))
+            part = site.part(points, own.shape)
+            self.parts.append([variable.part(part, points) for variable in variables])
+
+    def share(self, operator: Operator | None) -> list[BlockOperator | None]:
+        shared: list[BlockOperator | None] = [None] * len(self.blocks)
+        if operator is None:
+            return shared
+        if len(self.blocks) == 1:
+            rows = np.arange(len(operator.rows))
+            return [
+                BlockOperator(rows, operator.corners, operator.weights, np.ones(len(rows), bool))
+            ]
+        owners, count = self._owner[operator.corners % self.site.count], len(operator.rows)
+        alone = (owners == owners[:, :1]).all(axis=1)
+        others = np.flatnonzero(~alone)
+        keys = np.unique(owners[others] * np.int64(count) + others[:, None])
+        keys = np.sort(np.append(keys, owners[alone, 0] * np.int64(count) + np.flatnonzero(alone)))
+        edges = np.searchsorted(keys, count * np.arange(len(self.blocks) + 1))
+        for number in np.flatnonzero(np.diff(edges)):
+            rows = keys[edges[number] : edges[number + 1]] % count
+            layer, point = np.divmod(operator.corners[rows], self.site.count)
+            inside, site = owners[rows] == number, self.parts[number][0].site
+            assert site
+            corners = np.where(inside, layer * site.count + self._place[point], -1)
+            shared[number] = BlockOperator(
+                rows, corners.astype(np.int32), operator.weights[rows] * inside, alone[rows]
+            )
+        return shared

@@ -1,0 +1,110 @@
+"""What a filter has learnt stays with its variable, level and place when the mesh changes.
+
+Beside it, the memory has for the n-th variable its `points.n`, `levels.n` and `indices.n`.
+"""
+
+import zlib
+from collections.abc import Iterator, MutableMapping
+from typing import TypeAlias
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._ensemble.packing import State
+from .._ensemble.vertical import levels
+from .._geometry import trees
+from .._geometry.interpolation import on_sphere
+
+Memory: TypeAlias = MutableMapping[str, Array]
+VARIABLES = "variables"  # the checksums of their names
+_OF_POINTS = "log_inflation", "trouble"
+_OF_VALUES = "means", "reduction", "local_climate"
+_OF_VARIABLES = "amplification", "first_variance", "climate_cycles"
+
+
+def _whereabouts(state: State) -> Iterator[tuple[str, Array]]:
+    yield VARIABLES, np.array([zlib.crc32(own.name.encode()) for own in state.fields], float)
+    yield "parameters", np.array(state.mesh.parameters, float)
+    for label, own in enumerate(state.fields):
+        points = own.site.points if own.site and own.site.axes else np.zeros((1, 1))
+        spherical = own.site and own.site.spherical
+        yield f"points.{label}", on_sphere(*points.T) if spherical else points.astype(float)
+        heights = levels.in_any_unit(own.vertical) if own.vertical else np.zeros(1)
+        yield f"levels.{label}", heights[:, None]
+        each = state.arrangement.indices(label).reshape(-1, len(heights), len(points))
+        yield f"indices.{label}", each.astype(float)
+
+
+def note_places(memory: Memory, state: State) -> None:
+    if memory:
+        memory.update(_whereabouts(state))
+
+
+def _nearest(new: Array, old: Array, what: str) -> Array:
+    """For each of the new places, the old one that it is, or -1."""
+    known, asked = (np.flatnonzero(np.isfinite(own).all(axis=1)) for own in (old, new))
+    found = np.full(len(new), -1)
+    if new.shape[1] == old.shape[1] and len(known):
+        tree = trees.tree(old[known])
+        gaps, nearest = tree.query(new[asked])
+        spacing = tree.query(old[known][nearest], [2])[0][:, 0]
+        same = gaps <= 0.3 * spacing + 1e-6 * abs(old[known]).max()
+        found[asked[same]] = known[nearest[same]]
+    if np.count_nonzero(found >= 0) < min(len(known), len(asked)) / 2:
+        raise ValueError(f"memory comes from a run on another grid: {what} differ")
+    return found
+
+
+def follow(memory: Memory, state: State, flat: Array) -> None:
+    """A value that is new starts afresh. `flat` is the forecast."""
+    new = dict(_whereabouts(state)) if memory else {}
+    if all(np.array_equal(own, memory.get(name, ()), equal_nan=True) for name, own in new.items()):
+        return
+    before = list(memory[VARIABLES])
+    labels = np.array([before.index(own) if own in before else -1 for own in new[VARIABLES]])
+    if (labels < 0).all():
+        raise ValueError("memory comes from a run on another grid: its variables differ")
+    pairs = []
+    for label, old in ((label, old) for label, old in enumerate(labels) if old >= 0):
+        level, point = (
+            _nearest(
+                new[f"{n}.{label}"], memory[f"{n}.{old}"], f"the {n} of {state.fields[label].name}"
+            )
+            for n in ("levels", "points")
+        )
+        here, there = new[f"indices.{label}"], memory[f"indices.{old}"]
+        there = there[np.minimum(np.arange(len(here)), len(there) - 1)][:, level][:, :, point]
+        both = (here >= 0) & (there >= 0) & (level[:, None] >= 0) & (point >= 0)
+        pairs.append(np.array([here[both], there[both]], np.int64))
+    here, there = np.hstack(pairs)
+    _move(memory, here, there, state.mesh.labels.shape, flat)
+    for name in memory.keys() & set(_OF_VARIABLES):
+        own = memory[name]
+        kept = np.where(labels >= 0, own[..., labels], 0)
+        memory[name] = np.concatenate([kept, own[..., len(before) :]], axis=-1)
+    if "parameter_spread" in memory:
+        spreads = dict(zip(memory["parameters"], memory["parameter_spread"]))
+        memory["parameter_spread"] = np.array(
+            [spreads.get(labels[n], 0.0) for n in state.mesh.parameters]
+        )
+    for name in [
+        name for name in memory if name.partition(".")[0] in ("points", "levels", "indices")
+    ]:
+        del memory[name]
+    memory.update(new)
+
+
+def _move(memory: Memory, here: Array, there: Array, shape: tuple[int, ...], flat: Array) -> None:
+    for name in memory.keys() & set(_OF_POINTS):
+        old, memory[name] = memory[name], np.zeros(shape[1])
+        memory[name][here % shape[1]] = old[there % len(old)]
+    for name in memory.keys() & set(_OF_VALUES):
+        old, lead = memory[name], memory[name].shape[:-2]
+        moved = np.zeros((*lead, shape[0] * shape[1]))
+        if name == "means":  # or the model would seem to have moved a new value from 0
+            moved[:] = flat.mean(axis=0)
+        elif name == "local_climate":
+            moved[:2] = flat.var(axis=0, ddof=1), flat.mean(axis=0)
+        moved[..., here] = old.reshape(*lead, -1)[..., there]
+        memory[name] = moved.reshape(*lead, *shape)

@@ -1,0 +1,146 @@
+"""What was understood of a state and a table, and why: plain values, fit for JSON."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._analysis.report import Report
+from .._ensemble.grid.sites import WAYS, Axis
+from .._ensemble.spec import StateSpec
+from .._formats.tables.columns import FLAGGED, bare
+from .._obs.feedback import Feedback, moments
+from .._obs.operators.locating import Located
+from .._time.clock import Times
+from .._time.moments import times_of
+from .first_pass import FirstPass
+
+_ROLES = {"lat": "latitude", "lon": "longitude"}
+_COLUMNS = {"std": "error", "variable": "variable", "unit": "unit", "units": "unit"}
+_COLUMNS |= {FLAGGED: "quality"}
+
+
+def of_the_state(first_pass: FirstPass) -> Report:
+    spec, state = first_pass.spec, {}
+    for own, (whole, partly) in zip(spec.variables, first_pass.counts.T.tolist()):
+        sizes = {name: size for name, size in own.sizes.items() if name != spec.member}
+        state[own.name] = {
+            "dimensions": sizes,
+            "unit": str(own.unit or ""),
+            "land": 1 - (whole + partly) / math.prod(sizes.values()),
+            "mask": spec.masks.get(own.name),
+            "turned": isinstance(spec.turnings.get(own.name), list),
+            "partly_missing": partly,
+        }
+    coordinates = dict(_coordinates(spec))
+    return {
+        "members": {
+            "dimension": spec.member,
+            "count": len(spec.members),
+            "dropped": spec.dropped.tolist(),
+        }
+        | ({"static": spec.static.count} if spec.static else {}),
+        "state": state,
+        "passing_through": {
+            str(name): _why_not(spec, str(name))
+            for name in spec.dataset.data_vars
+            if name not in state and name not in coordinates
+        },
+        "coordinates": coordinates,
+    }
+
+
+def _why_not(spec: StateSpec, name: str) -> str:
+    own = spec.dataset[name]
+    if spec.member not in own.dims:
+        return "the same in all members"
+    if spec.layout.variables:
+        return "not among the variables given"
+    return spec.roles.reasons.get(name, "not floating" if own.dtype.kind != "f" else "bounds")
+
+
+def _span(values: np.ndarray) -> Report:
+    return {"from": float(np.nanmin(values)), "to": float(np.nanmax(values))}
+
+
+def _coordinates(spec: StateSpec) -> Iterator[tuple[str, Report]]:
+    reasons = spec.roles.reasons
+    for own in spec.variables:
+        for axis in own.site.axes if own.site else ():
+            if name := axis.name or axis.dimension:
+                yield name, _axis(spec, name, axis)
+        if level := own.vertical:
+            role = "level" if level.kind == "other" else f"level of {level.kind}"
+            why = reasons.get(level.name, "by its name")
+            told = {"role": role, "why": why, "unit": level.unit, "count": len(level.values)}
+            yield level.name, told | _span(level.values)
+    if line := spec.timeline:
+        why = "as given" if spec.layout.time else "by its name or unit"
+        told = {"role": "time", "why": why}
+        try:
+            told |= _times(times_of(line.variable))
+        except ValueError as error:
+            told["why"] = f"{why}, but {error}"
+        yield line.name, told | {"unit": line.calendar or line.variable.attrs.get("units", "")}
+
+
+def _axis(spec: StateSpec, name: str, axis: Axis) -> Report:
+    column, roles = axis.columns[0], spec.roles
+    declared = roles.unit(name) if name in roles.dataset.variables else ""
+    told = {
+        "role": _ROLES.get(column, column),
+        "why": "a plain grid" if spec.frame else roles.reasons.get(name, "a dimension"),
+        "unit": declared or ("degrees" if column in WAYS else "grid points" * axis.counts),
+        "count": len(axis.values),
+    } | _span(axis.values)
+    if axis.dimension and column != "lat":
+        told |= {"wraps": bool(axis.wraps), "wraps_because": roles.wrapping[axis.dimension]}
+    return told
+
+
+def _times(times: Times) -> Report:
+    known = np.unique(times.values[~np.isnan(times.values)])
+    ends = {"from": times.shown(known[0]), "to": times.shown(known[-1])} if len(known) else {}
+    return {"count": len(known)} | ends
+
+
+def _columns(located: Located) -> Iterator[tuple[str, Report]]:
+    unused = located.unused_columns
+    for part in located.table.parts:
+        ours = {heading: name for name, heading in part.headings.items()}
+        for heading, stated in part.stated.items():
+            name = ours.get(heading, bare(heading))
+            against = located.roles.get(name, located.roles.get(bare(heading)))
+            told = {"role": "comes along", "unit": stated["units"]}
+            if against:
+                told |= {"role": "place", "against": against}
+            elif name in part.timed_by:
+                told["role"] = "time"
+            elif name == "value":
+                told |= {"role": "value", "converted": [own.said for own in located.conversions]}
+            elif name in _COLUMNS:
+                told["role"] = _COLUMNS[name]
+            elif heading in unused:
+                told["role"] = "NOT USED, though it looks like a place or a time"
+            yield heading, told
+
+
+def of_the_table(first_pass: FirstPass) -> Report:
+    located, feedback = first_pass.located, Feedback(first_pass.located)
+    config = first_pass.spec.rules.config
+    figures = moments(first_pass.take_forecast()[int(config.control) :])
+    if (static := first_pass.take_static()) is not None:
+        figures[1] = np.sqrt(
+            figures[1] ** 2 + (config.static_weight or 1) * moments(static)[1] ** 2
+        )
+    feedback.note("forecast", np.arange(len(located.status)), figures)
+    report, times = feedback.report(0), located.table.times
+    return {
+        "columns": dict(_columns(located)),
+        "times": _times(times) if times.kind else {"count": 0},
+        "status": report["status"],
+        "observations": {
+            kind: {name: value for name, value in own.items() if value == value and value != 0}
+            for kind, own in report["summary"].to_dict("index").items()
+        },
+    }

@@ -1,1 +1,0 @@
-"""The one cycle loop, and what feeds it."""

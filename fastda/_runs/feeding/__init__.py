@@ -1,1 +1,0 @@
-"""What each cycle gets, and when."""
