@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray
 
 from .._system import netcdf_lock
 from .grib import is_grib
@@ -91,6 +92,9 @@ def _convert(source: Path, group: str | None, target: Path, as_zarr: bool) -> No
         warnings.catch_warnings(action="ignore"),
     ):
         chunked = raw.drop_encoding().chunk({})
+        for name, one in raw.variables.items():  # Dask cannot write a chunk of no length
+            if not one.size:
+                chunked[name] = xarray.Variable(one.dims, np.empty(one.shape, one.dtype), one.attrs)
         for name, own in raw.data_vars.items():
             if own.dtype.kind in "fiu" and own.ndim and own.size:
                 chunks = merged(own.shape, list(chunk_lengths(own.variable).values()), SLAB)

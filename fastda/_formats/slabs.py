@@ -26,6 +26,8 @@ def split(chunks: Chunks, most: int) -> Chunks:
 
 def merged(shape: Sequence[int], units: Sequence[int], most: int) -> Chunks:
     """Into whole `units`, as many as stay under so many values, along the last axes first."""
+    if not math.prod(shape):
+        return [() for _ in shape]
     sizes = [min(unit, length) for unit, length in zip(units, shape)]
     for axis in reversed(range(len(shape))):
         sizes[axis] = min(sizes[axis] * max(most // math.prod(sizes), 1), shape[axis])

@@ -41,6 +41,8 @@ def open_lazily(
 ) -> xarray.Dataset:
     """Times stay the numbers that they are stored as. `store` is the file, if that is open."""
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+    # decode_cf=False would say the same, but works only once xarray has listed its engines.
+    options |= dict.fromkeys(("mask_and_scale", "concat_characters", "decode_coords"), decode)
     if grib.is_grib(path):
         return grib.open_lazily(path)
     if is_zarr(path):
@@ -48,7 +50,7 @@ def open_lazily(
     else:  # by its name, the engine would have every installed one imported
         store, options["engine"] = store or open_netcdf(path, group), StoreBackendEntrypoint
     with refusing(path), netcdf_lock.library:
-        return xarray.open_dataset(store or path.absolute(), decode_cf=decode, **options)
+        return xarray.open_dataset(store or path.absolute(), **options)
 
 
 def chunk_lengths(variable: xarray.Variable) -> dict[Hashable, int]:
