@@ -48,8 +48,11 @@ def _along_the_samples(dataset: xarray.Dataset) -> xarray.Dataset:
                 or places.max(initial=0) >= dataset.sizes[instances]
             ):
                 raise ValueError(f"the ragged array's {name} does not fit its dimensions")
-            dataset = dataset.isel({samples: kept}).isel(
-                {instances: xarray.Variable(samples, places)}
+            # A file would be read anew for each index.
+            dataset = (
+                dataset.compute()
+                .isel({samples: kept})
+                .isel({instances: xarray.Variable(samples, places)})
             )
     return dataset
 
@@ -123,9 +126,7 @@ def _bad(name: str, flags: xarray.Variable, good: Collection[float] | None) -> x
     elif not good and not meanings and name.endswith("_QC"):
         good = list(argo.GOOD)  # OceanSITES has the same
     elif not good:
-        raise ValueError(
-            f"nothing says which values of {name} are good; see good_flags or --good-flags"
-        )
+        raise ValueError(f"nothing says which values of {name} are good; see good_flags")
     return is_bad(values, good)
 
 

@@ -91,7 +91,9 @@ class Block:
             plain[np.searchsorted(ends, place)] = False
         return plain, lengths
 
-    def _parse(self, text: bytes, count: int, mark: str) -> list[Array] | None:
+    def _parse(
+        self, text: bytes, count: int, mark: str, of_texts: str = "category"
+    ) -> list[Array] | None:
         import pandas
 
         header = self._header
@@ -108,7 +110,7 @@ class Block:
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values=dict.fromkeys(header.places.values(), _MISSING),
-                dtype=dict.fromkeys(header.texts, "category"),
+                dtype=dict.fromkeys(header.texts, of_texts),
                 low_memory=False,
                 **({"float_precision": "round_trip"} if older else {}),
             )
@@ -130,8 +132,11 @@ class Block:
         if any(np.isinf(column).any() for column in columns):
             return None
         for place in header.texts:
-            words = np.array([word.strip() for word in table[place].cat.categories], object)
-            columns.append(words[table[place].cat.codes.to_numpy()])
+            own = table[place].astype("category").cat
+            if not all(isinstance(word, str) for word in own.categories):  # True and False, say
+                return self._parse(text, count, mark, "str") if of_texts == "category" else None
+            words = np.array([word.strip() for word in own.categories], object)
+            columns.append(words[own.codes.to_numpy()])
         return columns
 
 

@@ -113,3 +113,13 @@ def test_the_sort_is_lexsort(seed):
     same(sorted_rows(columns), np.lexsort(columns[::-1]))
     times = abs(columns[0]).astype(float)
     same(np.argsort(ranks(times, np.unique(times)), stable=True), np.argsort(times, stable=True))
+
+
+@pytest.mark.parametrize("words", [["True", "False"], ["TRUE", "false"], ["007", "1e3"]])
+def test_what_comes_along_is_the_same_in_a_long_table_as_in_a_short_one(tmp_path, words):
+    def read(count):
+        lines = "".join(f"2,3,12.5,1,{word}\n" for word in words)
+        (tmp_path / "o.csv").write_text("lat,lon,value,std,checked\n" + count * lines)
+        return fastda.read_table(tmp_path / "o.csv").checked.tolist()
+
+    assert read(3000) == 3000 * read(1)
