@@ -21,7 +21,8 @@ from .tile_by_tile import Digest
 from .updates.local import LocalTiles
 from .view import View
 
-NAMES = "dfs", "srf"
+LONG_NAMES = {"dfs": "degrees of freedom for signal", "srf": "spread reduction factor"}
+NAMES = tuple(LONG_NAMES)
 
 
 def _at_points(seen: Array, neighbours: Neighbours | None) -> Array:

@@ -75,7 +75,8 @@ def verdict(report: Report) -> str:
     if report["blew_up"]:
         return f"blew up in cycle {report['cycles'] + 1}"
     error = "" if report["rmse"] is None else f"RMSE {report['rmse']:.3g}, "
-    health = "lost the truth" if report["diverged"] else "follows the truth"
+    followed = "the observations" if report["rmse"] is None else "the truth"
+    health = f"{'lost' if report['diverged'] else 'follows'} {followed}"
     smoothed = [
         f"{label} {report[name]:.3g}"
         for name, label in _SMOOTHED.items()

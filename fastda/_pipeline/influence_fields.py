@@ -5,13 +5,11 @@ import xarray
 
 from fastda_kernels.jit import Array
 
-from .._analysis.influence import NAMES
+from .._analysis.influence import LONG_NAMES
 from .._ensemble.arrangement import Arrangement
 from .._ensemble.fields import Field
 from .._ensemble.spec import StateSpec
 from .._ensemble.variables import Variable
-
-_LONG_NAMES = "degrees of freedom for signal", "spread reduction factor"
 
 
 def untouched(field: Field, by_level: bool) -> Array:
@@ -52,7 +50,7 @@ def as_dataset(spec: StateSpec, each: dict[int, Array]) -> xarray.Dataset:
             if name in described.variables:
                 one = described.variables[name]
                 places[name] = one.isel({d: 0 for d in one.dims if d not in dimensions}).compute()
-        for name, long_name, values in zip(NAMES, _LONG_NAMES, both):
+        for (name, long_name), values in zip(LONG_NAMES.items(), both):
             fields[f"{own.name}_{name}"] = xarray.DataArray(
                 values.reshape([own.sizes[d] for d in dimensions]),
                 places,

@@ -20,6 +20,7 @@ from .._filters.plain_method import config_of, for_arrays
 from .._formats.staging import Changes, Staging, Whole, changes, on_threads
 from .._obs.table import ObsTable
 from .._obs.tables.on_a_grid import read_in_frame
+from .._plots.maps import SURFACE
 from .._system import atomic, compiling
 from .._system.memory import give_back
 from . import file_state, one_time, single, steps
@@ -77,7 +78,9 @@ def analyze(
             beside = ExtraOutputs(state, staging, outputs, files)
             with contextlib.ExitStack() as later, staging.open():
                 report = _in_copies(state, staging, spec, table, context, resources, outputs)
-                beside.write(spec, report, extras.map_level or 0, later)
+                beside.write(
+                    spec, report, SURFACE if extras.map_level is None else extras.map_level, later
+                )
     if learnt:
         learnt.keep()
     return report | {"seconds": compiling.clock() - started}

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._analysis.influence import LONG_NAMES
 from .._ensemble.vertical.levels import named
 from .._geometry import trees
 from .._geometry.interpolation import on_sphere
@@ -126,9 +127,8 @@ def draw(
         if 0 < land.mean() < 1 and min(coast.shape) > 1:
             axes.contour(*place, coast.astype(float), [0.5], colors="0.15", linewidths=0.6)
         axes.set(facecolor="0.8", ylabel=canvas.as_text(site.axes[0].columns[0]))
-        figure.colorbar(
-            image, ax=axes, label=canvas.as_text(field.unit or ""), pad=0.01, extend="both"
-        )
+        unit = "" if title in LONG_NAMES.values() else field.unit or ""
+        figure.colorbar(image, ax=axes, label=canvas.as_text(unit), pad=0.01, extend="both")
         if dots:
             used, size = dots["used"], float(np.clip(6000 / max(len(positions), 1), 1, 22))
             fill = (

@@ -12,8 +12,9 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._analysis.config import FilterConfig
+from .._analysis.influence import LONG_NAMES
 from .._ensemble.layout import Layout, checked_layout
-from .._ensemble.vertical.levels import nearest_levels
+from .._ensemble.vertical.levels import nearest_levels, surface
 from .._formats.tables.columns import bare
 from .._geometry.units import conversion, kind_of, of_a_position
 from .._time.dates import one_date
@@ -28,7 +29,12 @@ if TYPE_CHECKING:
     from .._ensemble.variables import Variable
     from .._obs.operators.locating import Located
 
-_INFLUENCE = {"dfs": "degrees of freedom for signal", "srf": "spread reduction factor"}
+
+class _NotGiven(int):
+    """It shows as 0, the default in the released signature, and is told from a 0 that is given."""
+
+
+SURFACE = _NotGiven()
 
 
 def plot_analysis(
@@ -39,15 +45,16 @@ def plot_analysis(
     feedback: "pandas.DataFrame | None" = None,
     influence: "xarray.Dataset | None" = None,
     layout: Layout | None = None,
-    level: int | str = 0,
+    level: int | str = SURFACE,
 ) -> list[Path]:
     """Draw each field's mean, spread and increment into the folder `out`, and return the files.
 
     `feedback` is that of the analysis's report. Its observations are drawn as dots: on the mean
     in the colour of their values, and on the increment in that of their innovations. Those that
     were not used are crosses. Of a field with levels, the pictures show the one of index `level`,
-    or the nearest to such as ``"500 hPa"``; with the observations that are nearest to it. Of
-    several times they show the last. The report's `influence` adds two panels.
+    or the nearest to such as ``"500 hPa"``, or with none given the one at the surface; with the
+    observations that are nearest to it. Of several times they show the last. The report's
+    `influence` adds two panels.
     """
     from .._ensemble import asking
     from .._ensemble.numbered import Numbered
@@ -91,7 +98,7 @@ def plot_analysis(
         }
         if own.sizes[own.member] == 1:
             del shown["analysis spread"]
-        for name, title in _INFLUENCE.items() if influence is not None else ():
+        for name, title in LONG_NAMES.items() if influence is not None else ():
             assert influence is not None
             values = influence[f"{own.name}_{name}"].values.reshape(-1, own.site.count)
             shown[title] = values[min(layer, len(values) - 1)]
@@ -110,8 +117,8 @@ def _spelt(level: str) -> tuple[float, str]:
 
 
 def _level_of(own: "Variable", level: int | str) -> int:
-    if own.vertical is None:
-        return 0
+    if own.vertical is None or level is SURFACE:
+        return surface(own.vertical)
     if isinstance(level, str):
         value, unit = _spelt(level)
         value *= of_a_position(unit, own.vertical.unit, "level", own.vertical.name)

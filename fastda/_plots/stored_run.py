@@ -14,6 +14,7 @@ from .._cycling.storage import labels
 from .._cycling.storage.describe import rebuild
 from .._cycling.storage.directory import Directory
 from .._cycling.storage.opening import open_run
+from .._ensemble.vertical.levels import surface
 from .._grid import Grid
 from .._smoothing import mean_power_spectrum
 from . import canvas
@@ -35,7 +36,7 @@ def plot_run(
 
     They show the error and spread in time, the fields in space and time, their spectra, and the
     rank histogram. Of a grid, the pictures show the first variable along the last axis. Of a
-    run on a Dataset they show each field's first level in the last cycle that was saved.
+    run on a Dataset they show each field's level at the surface in the last cycle that was saved.
     """
     run = open_run(directory)
     if not run.sizes["cycle"]:
@@ -79,7 +80,7 @@ def _maps(run: "xarray.Dataset", directory: Directory) -> Iterator[tuple[str, "F
                     "spread": members.std(members.dims[:1], ddof=1),
                 }
             shown = {
-                what: _first_layer(own, one.values)
+                what: _at_the_surface(own, one.values)
                 for what, one in saved.items()
                 if one is not None
             }
@@ -88,15 +89,21 @@ def _maps(run: "xarray.Dataset", directory: Directory) -> Iterator[tuple[str, "F
             if shown:
                 figure = draw(own, shown, None, coast_of(spec, own))
                 figure.suptitle(
-                    canvas.as_text(title_of(own, 0, date or f"cycle {int(last.saved_cycle)}"))
+                    canvas.as_text(
+                        title_of(
+                            own, surface(own.vertical), date or f"cycle {int(last.saved_cycle)}"
+                        )
+                    )
                 )
                 yield own.name, figure
 
 
-def _first_layer(own: "Variable", values: Array) -> Array:
+def _at_the_surface(own: "Variable", values: Array) -> Array:
     assert own.site
     names = [name for name in own.sizes if name != own.member]
     across = [names.index(name) for name in own.site.dimensions]
+    if own.vertical and own.vertical.dimension in names:
+        values = values.take([surface(own.vertical)], names.index(own.vertical.dimension))
     return np.moveaxis(values, across, range(-len(across), 0)).reshape(-1, own.site.count)[0]
 
 

@@ -153,11 +153,17 @@ def is_date(value: object) -> bool:
 
 def one_date(seconds: float, calendar: str) -> Date:
     """A datetime with no zone, or one of cftime's."""
-    if calendar == REAL:
-        return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
-    import cftime
+    try:
+        if calendar == REAL:
+            return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
+        import cftime
 
-    return cftime.num2date(seconds, EPOCH, calendar)
+        return cftime.num2date(seconds, EPOCH, calendar)
+    except OverflowError:
+        raise ValueError(
+            f"a date in about the year {1970 + seconds / DAY / 365.25:.6g} is out of range; check "
+            "dt, the start and the times of the observations"
+        ) from None
 
 
 def is_dated(attributes: Mapping[Hashable, object]) -> bool:

@@ -101,6 +101,18 @@ def nearest_levels(vertical: Vertical, values: Array) -> Array:
     return np.where(np.isnan(values), -1, found)
 
 
+def surface(vertical: Vertical | None) -> int:
+    """The level next to the sea's surface, or to the ground. The first, if nothing tells."""
+    if vertical is None:
+        return 0
+    column, named = abs(_means(vertical)), vertical.standard_name
+    if vertical.kind == "pressure":
+        return int(column.argmin() if "dbar" in vertical.unit.lower() else column.argmax())
+    if vertical.kind != "other" or named.startswith("ocean"):
+        return int(column.argmin())
+    return int(column.argmax()) if named.startswith("atmosphere") and "sigma" in named else 0
+
+
 def in_stored_order(vertical: Vertical, counted: Array, unit: float) -> Array:
     """Levels of several kinds have only that order in common. `unit` is one level."""
     column = _means(vertical).compressed()
