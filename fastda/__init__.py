@@ -17,6 +17,7 @@ with _quietly():
     from ._filters.iterative import IterativeEAKF
     from ._filters.letkf import LETKF
     from ._filters.rank_histogram import RankHistogramFilter
+    from ._formats.adapters import Adapter
     from ._geometry.localization import gaspari_cohn
     from ._grid import Grid
     from ._models.custom import RK4Model
@@ -39,6 +40,7 @@ __all__ = [
     "EAKF",
     "ETKF",
     "LETKF",
+    "Adapter",
     "AdaptiveInflation",
     "DivergenceError",
     "EnKF",

@@ -48,18 +48,17 @@ def members_named(members: Sequence[int] | Array) -> str:
     return f"member{'s' if len(members) > 1 else ''} {listed} (counted from 0)"
 
 
-def forecast_blew_up(forecast: Array | None = None) -> DivergenceError:
+def forecast_blew_up(forecast: Array | None = None, failed: Array | None = None) -> DivergenceError:
+    """From the flat members, or from whether each has `failed`."""
     remedy = (
         "try a shorter time step, less inflation or smoothing, a smaller halfwidth or more members"
     )
-    failed: Sequence[int] | Array = (
-        [] if forecast is None else np.flatnonzero(~np.isfinite(forecast).all(axis=1))
-    )
-    if forecast is None or not len(failed) or len(failed) == len(forecast):
+    failed = failed if forecast is None else np.asarray(~np.isfinite(forecast).all(axis=1))
+    if failed is None or failed.all() or not failed.any():
         return DivergenceError(f"the forecast is not finite; {remedy}")
     return DivergenceError(
-        f"the forecast of {members_named(failed)} is not finite, though the others are; see why "
-        f"the model failed there, or {remedy}"
+        f"the forecast of {members_named(np.flatnonzero(failed))} is not finite, though the "
+        f"others are; see why the model failed there, or {remedy}"
     )
 
 

@@ -119,6 +119,7 @@ class Analysis:
         self._keeps_the_unreached = config.local and not changes_all
         self._limits = bounds.limits(config.bounds, self.work.labelled) if config.bounds else None
         self.clipped, self.watchful = 0, True
+        self.control_forecast = np.empty((0, grid.size), dtype)
         self.witness: Callable[[View, Array], None] | None = (
             None  # of the first look at each forecast
         )

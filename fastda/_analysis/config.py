@@ -68,6 +68,10 @@ class FilterConfig:
         return math.sqrt(self.inflation)
 
     @property
+    def weight_of_static(self) -> float:
+        return 1.0 if self.static_weight is None else self.static_weight
+
+    @property
     def counts_points(self) -> bool:
         """Whether its distances suit a plain grid."""
         given = self.given_halfwidth

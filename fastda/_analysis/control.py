@@ -40,6 +40,7 @@ class ControlledAnalysis(Analysis):
         raise ValueError("lag cannot smooth a control forecast; leave out one of the two")
 
     def run(self, forecast: Array, out: Array, network: Network, values: Array) -> None:
+        self.control_forecast = forecast[:1]
         self._control = forecast[0].astype(float).reshape(self.work.mean.shape)
         others = network
         if network.layout[0]:

@@ -28,7 +28,7 @@ class Joining:
 
     @classmethod
     def of(cls, config: FilterConfig, members: int, static: int) -> "Joining":
-        return cls(members, static, 1.0 if config.static_weight is None else config.static_weight)
+        return cls(members, static, config.weight_of_static)
 
     @property
     def kept(self) -> int:

@@ -13,6 +13,27 @@ Report: TypeAlias = dict[str, Any]  # docs/python.md has its entries
 TOO_LARGE = 1.7  # innovations over their expected size: about three times in variance
 
 
+class Innovations(NamedTuple):
+    """Of each observation, in units of its error. `variables` is None for an operator's."""
+
+    used: Array
+    rejected: Array
+    misfit: Array
+    variance: Array
+    precision: Array
+    variables: Array | None
+
+    @classmethod
+    def of(cls, view: Sight) -> "Innovations":
+        row = view.row
+        return cls(
+            row(USED), row(REJECTED), row(MISFIT), row(VARIANCE), row(PRECISION), view.variables
+        )
+
+    def subset(self, rows: Array) -> "Innovations":
+        return Innovations(*(None if own is None else own[rows] for own in self))  # type: ignore[arg-type]
+
+
 class Tally(NamedTuple):
     """Sums over the observations of each variable."""
 
@@ -23,16 +44,13 @@ class Tally(NamedTuple):
     error: Array
 
     @classmethod
-    def of(cls, view: Sight | None, count: int) -> "Tally":
+    def of(cls, seen: Innovations | None, count: int) -> "Tally":
         """For each of `count` variables; with one, for all the observations together."""
-        kinds = (
-            None if view is None else np.zeros_like(view.order) if count == 1 else view.variables
-        )
-        if view is None or kinds is None:
+        kinds = seen and (np.zeros(len(seen.used), int) if count == 1 else seen.variables)
+        if seen is None or kinds is None:
             return cls(*np.zeros((5, count)))
-        errors = view.row(USED) / np.where(view.row(USED), view.row(PRECISION), 1)
-        rows = *(view.row(name) for name in (USED, REJECTED, MISFIT, VARIANCE)), errors
-        return cls(*(np.bincount(kinds, row, count) for row in rows))
+        errors = seen.used / np.where(seen.used, seen.precision, 1)
+        return cls(*(np.bincount(kinds, row, count) for row in (*seen[:4], errors)))
 
     @property
     def ratio(self) -> Array:
@@ -64,7 +82,8 @@ def spreads(members: Array, variables: int) -> Array:
 
 def counts(view: Sight | None, variables: int) -> Report:
     """The part of a report that needs the observed ensemble."""
-    whole, each = Tally.of(view, 1).entry(0), Tally.of(view, variables)
+    seen = Innovations.of(view) if view else None
+    whole, each = Tally.of(seen, 1).entry(0), Tally.of(seen, variables)
     entries = [each.entry(variable) for variable in range(variables)]
     return whole | {
         "diverged": whole["diverged"] or any(entry["diverged"] for entry in entries),

@@ -7,7 +7,7 @@ its sweep. A block stays in cache from reading to writing, and no copy of the st
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -69,12 +69,12 @@ class Digest(NamedTuple):
 
 def digest(
     config: FilterConfig,
-    kind: type[TileUpdate],
     domain: Grid | Array,
     sight: Sight,
     observed: Iterable[Array],
     values: Array,
     static: Array | None = None,
+    watchful: bool = True,
 ) -> Digest | None:
     """None if no observation can be used. The `domain` is a grid, or the periods of a mesh.
 
@@ -88,7 +88,7 @@ def digest(
     places = Places.of(sight.network, grid)
     if not sight.take(observed, values, config.scale):
         return None
-    if sight.wild:
+    if sight.wild and watchful:
         warn_of_observations(sight)
     if joining:
         joining.look(sight, joined := sight.with_members(joining.count))
@@ -99,6 +99,7 @@ def digest(
         assert config.halfwidth
         return Localizer(grid or Cloud(places.positions, np.asarray(domain)), config.halfwidth)
 
+    kind = cast(type[TileUpdate], config.tiles)
     return Digest(kind, places, sight.row(USED).copy(), kind.notes(sight, localizer, places))
 
 

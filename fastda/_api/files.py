@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from .._checks import PathLike, Paths
 from .._cycling.result import Result
 from .._ensemble.layout import Layout, checked_layout
 from .._filters.function import Method
-from .._filters.plain_method import config_of
+from .._filters.plain_method import config_of, weighed
+from .._formats.adapters import Adapter, checked_adapter
 from .._models.custom import AnyModel
 from .._noise import Sampler
 from .._obs.tables.reading import ByKind, Reading
 from .._pipeline.inspection import Inspection
-from .._pipeline.options import Extras, Files, Resources
+from .._plots.maps import plot_analysis
 from .._system import compiling
 
 if TYPE_CHECKING:
@@ -25,8 +26,40 @@ if TYPE_CHECKING:
 
     from .._obs.operators.observing import Observed
     from .._obs.tables.sources import Sources
+    from .._pipeline.options import Files
+    from .._pipeline.outputs import Outputs
 
-_Static = TypeVar("_Static")
+
+def _files_and_outputs(
+    given: Mapping[str, Any], calendar: str | None, progress: bool
+) -> "tuple[Files, Outputs]":
+    """From a public function's arguments, which have the same names in all."""
+    from .._ensemble.stores.budget import Resources
+    from .._pipeline.options import Files
+    from .._pipeline.outputs import Outputs
+
+    layout = checked_layout(given["layout"])
+    names = "rename", "good_flags", "missing", "time_unit"
+    reading = Reading(
+        given["obs_std"],
+        std_factor=given["obs_std_factor"],
+        spelling=layout.spelling(calendar),
+        **{name: given[name] for name in names if name in given},
+    )
+    files = Files(
+        given["ensemble"],
+        given["observations"],
+        weighed(given["method"], given["static"]),
+        layout,
+        given["layered"],
+        checked_adapter(given["adapter"]),
+        reading,
+        Resources(given["memory"], given.get("scheduler"), progress),
+    )
+    outputs = Outputs(**{name: given[name] for name in vars(Outputs()).keys() & given.keys()})
+    if outputs.influence is not None:
+        config_of(given["method"]).check_influence(reports=True)
+    return files, outputs
 
 
 def analyze_files(
@@ -38,6 +71,7 @@ def analyze_files(
     static: Paths | None = None,
     layout: Layout | None = None,
     layered: bool = False,
+    adapter: Adapter | None = None,
     obs_std: ByKind | None = None,
     obs_std_factor: ByKind | None = None,
     rename: Mapping[str, str] | None = None,
@@ -64,7 +98,8 @@ def analyze_files(
     Parameters
     ----------
     ensemble
-        One netCDF file, Zarr store or .npy file with all the members; or one for each.
+        One netCDF file, Zarr store or .npy file with all the members; or for each member a file,
+        or a directory of files.
     observations
         A DataFrame or the path of a table; or a list of either.
     analysis
@@ -73,6 +108,8 @@ def analyze_files(
         The files of static members, for the LETKF. The ensemble may then be a single forecast.
     layout, layered
         What the files do not say; and whether a .npy file's second axis counts variables.
+    adapter
+        An `Adapter`, which reads and writes members in any other format.
     obs_std, obs_std_factor, rename, good_flags, missing
         As `std` and the others of `read_table`.
     calendar
@@ -89,29 +126,11 @@ def analyze_files(
         The most to use, such as ``"4GB"``; and the address of a Dask cluster. With either, or if
         the state would not fit, it goes a block at a time. That changes only the round-off.
     """
-    from .._pipeline import on_files
+    files, outputs = _files_and_outputs(locals(), calendar, progress)
+    from . import one_analysis
 
-    layout = checked_layout(layout)
-    reading = Reading(
-        obs_std,
-        rename=rename,
-        std_factor=obs_std_factor,
-        good_flags=good_flags,
-        missing=missing,
-        spelling=layout.spelling(calendar),
-    )
-    static = _weighed(method, static)
-    files = Files(
-        ensemble, observations, analysis, feedback, layout, layered, reading, overwrite, static
-    )
-    extras = Extras(inflation_state, maps, map_level, increments, influence)
     with compiling.announced(progress):
-        return on_files.analyze(method, files, seed, extras, Resources(memory, scheduler, progress))
-
-
-def _weighed(method: Method | None, static: _Static | None) -> _Static | None:
-    """None if they have no weight."""
-    return static if method is None or config_of(method).uses_static(static is not None) else None
+        return one_analysis.analyze(method, files, outputs, seed)
 
 
 def inspect(
@@ -123,6 +142,7 @@ def inspect(
     observed: "Observed | None" = None,
     static: "xarray.Dataset | xarray.DataArray | Paths | None" = None,
     layered: bool = False,
+    adapter: Adapter | None = None,
     obs_std: ByKind | None = None,
     obs_std_factor: ByKind | None = None,
     rename: Mapping[str, str] | None = None,
@@ -146,28 +166,14 @@ def inspect(
     layout, observed, and the others
         As for a filter's `analyze`, and for `analyze_files`.
     """
+    given = locals() | {"ensemble": forecast, "observations": table}
+    files, _ = _files_and_outputs(given, calendar, progress)
     from .._pipeline import inspecting
 
-    layout, config = checked_layout(layout), FilterConfig() if method is None else config_of(method)
-    reading = Reading(
-        obs_std,
-        rename=rename,
-        std_factor=obs_std_factor,
-        good_flags=good_flags,
-        missing=missing,
-        spelling=layout.spelling(calendar),
-    )
+    config = FilterConfig() if method is None else config_of(method)
     with compiling.announced(progress):
         return inspecting.inspect(
-            forecast,
-            table,
-            config,
-            layout,
-            layered,
-            reading,
-            observed,
-            _weighed(method, static),
-            Resources(memory, None, progress),
+            forecast, table, config, files.opening(None), files.reading, observed, files.static
         )
 
 
@@ -181,6 +187,7 @@ def assimilate_files(
     static: Paths | None = None,
     layout: Layout | None = None,
     layered: bool = False,
+    adapter: Adapter | None = None,
     obs_std: ByKind | None = None,
     obs_std_factor: ByKind | None = None,
     rename: Mapping[str, str] | None = None,
@@ -188,6 +195,13 @@ def assimilate_files(
     missing: float | Sequence[float] | None = None,
     time_unit: str | None = None,
     feedback: PathLike | None = None,
+    increments: PathLike | None = None,
+    influence: PathLike | None = None,
+    maps: PathLike | None = None,
+    map_level: int | str | None = None,
+    inflation_state: PathLike | None = None,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
     report: Report | None = None,
     **options: Any,
 ) -> Result:
@@ -200,33 +214,25 @@ def assimilate_files(
     model
         As for `assimilate`. Or the class of one of fastda's, or a ``functools.partial`` of that,
         which is then made at the state's size.
-    static
-        The files of the static members.
+    analysis, increments, influence, maps, feedback
+        As for `analyze_files`, and of the last analysis; but the feedback is of all the cycles. A
+        path with ``{cycle}`` or ``{cycle:04}`` in it is written in each cycle instead.
+    inflation_state
+        A file of what the filter has learnt, to begin with if it is there, and to write at the end.
+    static, adapter, memory, scheduler, and the others
+        As for `analyze_files`. A program's members stay in their files; a function's are in memory.
     time_unit
         That of the model's time, such as ``"hours"``.
     options
         Those of `assimilate`, but for `truth`, `grid` and `observed`.
     """
+    given = locals() | {"overwrite": options.get("overwrite", False)}
+    progress = options.get("progress", False)
+    files, outputs = _files_and_outputs(given, options.get("calendar"), progress)
     from .._cycling import on_files
 
-    layout = checked_layout(layout)
-    spelling = layout.spelling(options.get("calendar"))
-    reading = Reading(
-        obs_std,
-        rename=rename,
-        std_factor=obs_std_factor,
-        good_flags=good_flags,
-        missing=missing,
-        time_unit=time_unit,
-        spelling=spelling,
-    )
-    overwrite = options.get("overwrite", False)
-    static = _weighed(method, static)
-    files = Files(
-        ensemble, observations, analysis, feedback, layout, layered, reading, overwrite, static
-    )
-    with compiling.announced(options.get("progress", False)):
-        return on_files.start(model, method, files, report, options)
+    with compiling.announced(progress):
+        return on_files.start(model, method, files, outputs, report, options, plot_analysis)
 
 
 def resume_files(
@@ -238,6 +244,9 @@ def resume_files(
     model_noise: Sampler | None = None,
     observations: Paths | None = None,
     time_unit: str | None = None,
+    adapter: Adapter | None = None,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
     progress: bool = False,
 ) -> Result:
     """As `resume`, for a run of `assimilate_files`, which finds its files again.
@@ -248,9 +257,15 @@ def resume_files(
         Where they are now, if they have moved.
     time_unit
         That of the model's time, if the run was not told.
+    adapter
+        Needed if the run had one.
+    memory, scheduler
+        In the place of the run's. Another limit on memory changes the round-off.
     """
     from .._cycling.on_files import resume
 
     own = {"model": model, "method": method, "model_noise": model_noise}
     with compiling.announced(progress):
-        return resume(Path(directory), cycles, own, observations, time_unit, progress)
+        new = {"time_unit": time_unit, "memory": memory, "scheduler": scheduler}
+        given = observations, new, checked_adapter(adapter), progress, plot_analysis
+        return resume(Path(directory), cycles, own, *given)

@@ -5,29 +5,27 @@ from typing import TYPE_CHECKING, Literal, cast
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from .. import _checks
 from .._analysis.report import Report
-from .._analysis.suspects import screened
-from .._cycling import footprint
-from .._cycling.feeding.run_clock import calendar_of, checked_clock
 from .._cycling.options import Audience, Callback, Cycling, Folder, Output, TwinOptions
-from .._cycling.plan import Plan, raw_settings, start_labelled
+from .._cycling.plan import of_arrays
 from .._cycling.result import Result
 from .._cycling.resuming import resume_run
 from .._cycling.storage.directory import Directory
 from .._cycling.storage.opening import open_run as open_run  # released pickles look for it here
 from .._cycling.twin import plan_twin
-from .._ensemble.layout import Layout
+from .._ensemble.layout import Layout, checked_layout
 from .._filters.base import is_labelled
-from .._filters.function import Method
-from .._grid import Grid, flat, with_static
-from .._models.custom import AnyModel, own_grid
+from .._filters.function import Method, as_filter
+from .._filters.plain_method import weighed
+from .._grid import Grid
+from .._models.custom import AnyModel
 from .._noise import AnyNoise, Sampler
 from .._obs.tables.sources import Sources
 from .._observations import Observations
 from .._system import compiling
 from .._time.dates import DateLike
 from .._time.durations import Duration
-from .._time.spelling import Spelling
 
 if TYPE_CHECKING:
     import xarray
@@ -141,6 +139,8 @@ def assimilate(
     layout: Layout | None = None,
     observed: Callable[..., ArrayLike] | None = None,
     report: Report | None = None,
+    influence: bool = False,
+    scheduler: str | None = None,
     model_noise: AnyNoise | None = None,
     analyze_every: int | Duration | None = None,
     lag: int | None = None,
@@ -191,8 +191,12 @@ def assimilate(
     static
         For the LETKF: members that never change, whose covariance is added to the forecast's.
         `ensemble` may then be a single state.
-    layout, observed, report
-        For a Dataset, as for a filter's `analyze`. The report gets the feedback of all the cycles.
+    layout, observed, report, influence
+        For a Dataset, as for a filter's `analyze`. The report gets the feedback of all the cycles,
+        and the influence in the last.
+    scheduler
+        For a Dataset: keep the members on Dask, with this address, Client, or ``"threads"``. The
+        model then gets a lazy Dataset, as it does anyway of one that is too large to load.
     model_noise
         The deviation of independent Gaussian noise in one model step, for all variables or each.
         Or a `ModelNoise`; or a function ``(ensemble, steps, rng)`` that draws the noise of so many
@@ -251,23 +255,25 @@ def assimilate(
                 "grid is for an array; a Dataset has coordinates, and may have a layout"
             )
         with compiling.announced(progress):
-            from .._cycling.on_a_dataset import LabelledRun
+            from .._cycling import on_a_dataset
+            from .._cycling.preparing import Problem
+            from .._ensemble.stores.in_a_dataset import InDataset
 
+            if _checks.flag("influence", influence):
+                as_filter(method)._config().check_influence(report is not None)
             first, table = cast("xarray.Dataset", ensemble), cast("Sources", observations)
-            run = LabelledRun(first, layout, model, method, table, observed, cycling)
-            return start_labelled(run, cycling, output, audience, truth, report)
-    if not (layout is observed is report is None):
-        raise ValueError("layout, observed and report are for a run on a Dataset")
+            store = InDataset(first, checked_layout(layout), weighed(method, static))
+            problem = Problem(model=model, method=method, observations=table, observed=observed)
+            problem.truth, problem.influence = truth, influence
+            problem.resources = problem.resources._replace(scheduler=scheduler)
+            return on_a_dataset.start(store, problem, cycling, output, audience, report)
+    if not (layout is observed is report is scheduler is None) or influence:
+        raise ValueError(
+            "layout, observed, report, influence and scheduler are for a run on a Dataset"
+        )
     with compiling.announced(progress):
-        given = ensemble, own_grid(model, grid), cycling.static_for(method)
-        members, grid, fixed = with_static(*given, screened)
-        clock = checked_clock(model, cycling, Spelling(), observed=calendar_of(observations))
-        shape = len(members), members.dtype
-        settings = raw_settings(cycling, output, *shape, truth is not None, clock)
-        plan = Plan.checked(model, method, grid, settings, output, fixed)
-        feed = plan.feed(observations, truth)
-        footprint.require(plan.filter, grid, settings, 0, out is not None)
-        return plan.run(plan.loop(flat(members).copy(), feed), audience)
+        plan, loop = of_arrays(model, method, ensemble, observations, truth, grid, cycling, output)
+        return plan.run(loop, audience)
 
 
 def resume(
@@ -284,6 +290,7 @@ def resume(
     progress: bool = False,
     callback: Callback | None = None,
     report: Report | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Go on with a stored run from its last good checkpoint, with the bits it would have had.
 
@@ -297,8 +304,8 @@ def resume(
         Needed for a run of `assimilate`: all of them again, from the first cycle.
     static
         Needed if the run has static members, which are never stored.
-    progress, callback, report
-        As for `assimilate`. The feedback has the earlier cycles' figures if they had a report too.
+    progress, callback, report, scheduler
+        As for `assimilate`. The feedback has the earlier cycles' figures too.
     """
     with compiling.announced(progress):
         return resume_run(
@@ -313,4 +320,5 @@ def resume(
             static=static,
             model_noise=model_noise,
             report=report,
+            scheduler=scheduler,
         )

@@ -7,20 +7,26 @@ from . import building, clock_flags, flags, program_flags
 from .assimilate_flags import add_options as add_options
 from .output import report_analysis, report_run, tell_of_losses
 
-_OF_FILES = "analysis", "layered", "feedback", "static"
+_OF_FILES = (
+    *("ensemble", "observations", "static", "layered", "seed", "memory", "scheduler"),
+    *("analysis", "increments", "feedback", "influence", "maps", "map_level", "inflation_state"),
+)
 _NEED_A_MODEL = (
     *("out", "cycles", "forcing", "length", "dt", "steps", "window", "time_unit"),
     *("analyze_every", "lag", "start", *clock_flags.NOISE_OPTIONS),
 )
-_OF_ONE_ANALYSIS = "inflation_state", "maps", "map_level", "memory", "increments", "influence"
 
 
 def execute(options: flags.Options) -> int:
     for name in sorted({"ensemble", "observations"} - options.keys()):
         raise ValueError(f"--{name} is required")
-    keywords = {"layout": building.build_layout(options)} | flags.pick(
-        options, "ensemble", "observations", "seed", *_OF_FILES
-    )
+    if options.get("map_level", "").lstrip("-").isdecimal():
+        options["map_level"] = int(options["map_level"])
+    keywords: flags.Options = {
+        "layout": building.build_layout(options),
+        "adapter": building.load_adapter(options),
+    }
+    keywords |= flags.pick(options, *_OF_FILES)
     keywords |= flags.output_options(options) | building.table_options(options)
     for name in (
         flags.pick(options, *program_flags.OPTIONS) if "model_command" not in options else ()
@@ -33,24 +39,18 @@ def _analyze(options: flags.Options, keywords: flags.Options) -> int:
     for name in flags.pick(options, *_NEED_A_MODEL):
         raise ValueError(f"--{name.replace('_', '-')} needs --model")
     method = building.build_method({"method": "letkf"} | options, named=True)
-    if options.get("map_level", "").lstrip("-").isdecimal():
-        options["map_level"] = int(options["map_level"])
-    report = analyze_files(
-        method, **keywords, **flags.pick(options, "calendar", "scheduler", *_OF_ONE_ANALYSIS)
-    )
+    report = analyze_files(method, **keywords, **flags.pick(options, "calendar"))
     tell_of_losses(report)
     return report_analysis(report, options)
 
 
 def _cycle(options: flags.Options, keywords: flags.Options) -> int:
     is_program = "model_command" in options
-    for name in flags.pick(options, *_OF_ONE_ANALYSIS, *["scheduler"] * (not is_program)):
-        raise ValueError(f"--{name.replace('_', '-')} is for a single analysis, and not for a run")
     method = building.build_method(building.default_method(options) | options, named=True)
     model = program_flags.build(options) if is_program else building.with_own_step(options, ".")
     keywords |= flags.pick(options, "steps", "cycles", "window", "time_unit")
     keywords |= building.cycle_options(options, model)
-    of_a_program = "model_command", "scheduler", *program_flags.OPTIONS
+    of_a_program = "model_command", "adapter", *program_flags.OPTIONS
     keywords["notes"] = flags.notes(options, *building.own_code(options), "dt", *of_a_program)
     unsized = model if is_program else building.builtin(options) or model
 

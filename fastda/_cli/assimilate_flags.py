@@ -44,17 +44,24 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what goes in").add_argument
-    add("--ensemble", **_FILES, help="netCDF, Zarr, GRIB or .npy; or one for each member")
+    add("--ensemble", **_FILES, help="netCDF, Zarr, GRIB or .npy; or a file or folder for each")
+    add("--adapter", metavar="MODULE:NAME", help="your own reader and writer of the members")
     add("--observations", **_FILES, help="CSV, netCDF, Argo, IODA or obs_seq")
     add("--static", **_FILES, help="members whose covariance is added, such as a climatology")
-    add = parser.add_argument_group("what comes out").add_argument
+    add = parser.add_argument_group(
+        "what comes out; in a run, in each cycle if {cycle} is in the path"
+    ).add_argument
     add("--analysis", metavar="FILE", help="the last posterior: .nc, .zarr, .npy or a directory")
     add("--increments", metavar="FILE", help="the analysis less the forecast, likewise")
     add("--feedback", metavar="FILE", help="a CSV row for each observation")
     add("--influence", metavar="FILE", help="the degrees of freedom for signal, as netCDF")
     add("--maps", metavar="DIR", help="each field's mean, spread and increment")
     add("--map-level", metavar="LEVEL", help="its index, or such as 500hPa")
-    add("--inflation-state", metavar="FILE", help="what adaptive and auto learn in single analyses")
+    add(
+        "--inflation-state",
+        metavar="FILE",
+        help="what adaptive and auto have learnt, between commands",
+    )
 
 
 def _add_filter(parser: argparse.ArgumentParser) -> None:

@@ -15,6 +15,7 @@ from .._ensemble.rules import OTHERS
 from .._filters.base import Filter
 from .._filters.function import Method, as_filter, own_options
 from .._filters.inflation import AdaptiveInflation
+from .._formats.adapters import Adapter, checked_adapter
 from .._formats.npy import read_npy
 from .._models.base import Model
 from .._models.custom import AnyModel, declared_step, stepping_function
@@ -231,6 +232,12 @@ def load_sampler(options: Options, folder: str) -> Sampler | None:
         load("noise-sampler", options["noise_sampler"], folder)
         if "noise_sampler" in options
         else None
+    )
+
+
+def load_adapter(options: Options, folder: str = ".") -> Adapter | None:
+    return checked_adapter(
+        load("adapter", options["adapter"], folder) if "adapter" in options else None
     )
 
 

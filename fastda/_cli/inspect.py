@@ -15,6 +15,7 @@ def execute(options: flags.Options) -> int:
         options.get("observations"),
         layout=building.build_layout(options),
         method=building.build_method(default | options, named=True),
+        adapter=building.load_adapter(options),
         progress=not options.get("quiet"),
         **flags.pick(options, "layered", "calendar", "memory", "static"),
         **building.table_options(options),

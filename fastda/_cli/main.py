@@ -2,20 +2,25 @@
 
 import argparse
 import atexit
+import contextlib
+import functools
 import gc
+import logging
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
-from types import FrameType
+from collections.abc import Collection, Iterator, Sequence
 
 from .._errors import DivergenceError
-from .._system import compiling
+from .._system import compiling, ending
+from .._system.log import log
 from .._system.threads import set_threads
 from .._version import __version__
 from . import assimilate, inspect, plot, reproduce, resume, run, tune
 from .config import Parser, read_config
+from .flags import Options
 from .output import BAD_INPUT, BLEW_UP, FAILED, say
+from .wording import with_flags
 
 _COMMANDS = {
     module.__name__.rpartition(".")[2]: module
@@ -41,15 +46,22 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
         switch = argparse.BooleanOptionalAction
         group.add_argument("--json", action=switch, help="print one JSON object on stdout")
         group.add_argument("--quiet", action=switch, help="show no progress")
+        group.add_argument("-v", "--verbose", action=switch, help="show each phase, and its time")
     return top, parsers
 
 
-def _show_warning(message: object, *details: object) -> None:
-    say(f"warning: {message}")
-
-
-def _terminated(number: int, frame: FrameType | None) -> None:
-    raise SystemExit(128 + number)
+@contextlib.contextmanager
+def _logged(verbose: bool) -> Iterator[None]:
+    handler, level = logging.StreamHandler(), log.level
+    handler.setFormatter(logging.Formatter("fastda: %(message)s"))
+    if verbose:
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _collect_less() -> None:
@@ -61,38 +73,44 @@ def _collect_less() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     top, parsers = _parsers()
-    previous = signal.getsignal(signal.SIGTERM)
-    if previous != signal.SIG_IGN:
-        signal.signal(signal.SIGTERM, _terminated)
+    names: Collection[str] = ()
+
+    def tell(kind: str, message: object, *details: object) -> None:
+        say(f"{kind}: {with_flags(str(message), names)}")
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = functools.partial(tell, "warning")  # type: ignore[assignment]
             given = {k: v for k, v in vars(top.parse_args(arguments)).items() if v is not None}
             if (command := given.pop("command", None)) is None:
                 top.print_help(sys.stderr)
                 return BAD_INPUT
             if "config" in given:
                 given = read_config(given.pop("config"), command, parsers) | given
-            if "threads" in given:
-                set_threads(given["threads"])
-            if (
-                arguments is None
-                and command in ("assimilate", "inspect")
-                and not given.keys() & {"model", "model_command"}
-            ):
-                _collect_less()
-            with compiling.announced(not given.get("quiet")):
-                return _COMMANDS[command].execute(given)
+            names = {own.dest for own in parsers[command]._actions if own.option_strings}
+            return _execute(command, given, owns_the_process=arguments is None)
     except DivergenceError as error:
-        say(f"error: {error}")
+        tell("error", error)
         return BLEW_UP
     except (ValueError, TypeError, *_WRONG_PATH) as error:
-        say("; ".join([f"error: {error}", *getattr(error, "__notes__", [])]))
+        tell("error", "; ".join([str(error), *getattr(error, "__notes__", [])]))
         return BAD_INPUT
     except (OSError, MemoryError) as error:
-        say(f"error: {str(error) or 'out of memory'}")
+        tell("error", str(error) or "out of memory")
         return FAILED
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+
+
+def _execute(command: str, given: Options, owns_the_process: bool) -> int:
+    if "threads" in given:
+        set_threads(given["threads"])
+    has_a_model = given.keys() & {"model", "model_command"}
+    if owns_the_process and command in ("assimilate", "inspect") and not has_a_model:
+        _collect_less()
+    with (
+        ending.on_signals(owns_the_process, has_workers=command in ("tune", "reproduce")),
+        _logged(given.pop("verbose", False)),
+        compiling.announced(not given.get("quiet")),
+    ):
+        return _COMMANDS[command].execute(given)

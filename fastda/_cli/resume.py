@@ -11,7 +11,7 @@ from .._formats.npy import read_npy
 from . import building, flags, program_flags
 from .output import report_run
 
-_OF_A_PROGRAM = "model_command", "workers", "scheduler", "timeout", "replace_lost"
+_OF_A_PROGRAM = "model_command", "workers", "timeout", "replace_lost"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +23,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--model-command", metavar="WORDS", help="your program now, from where the run began")
     add("--workers", type=int, metavar="N", help="for its members, in the place of the run's")
     add("--scheduler", metavar="ADDRESS", help="or a Dask cluster")
+    add("--memory", metavar="SIZE", help="in the place of the run's, which changes the round-off")
+    add("--adapter", metavar="MODULE:NAME", help="where your own adapter is now")
     add("--timeout", type=flags.number_or_text, metavar="SECONDS", help="likewise")
     add("--replace-lost", action=flags.SWITCH, help="likewise")
     add("--time-unit", metavar="UNIT", help="of the model's time, if the run was not told")
@@ -41,8 +43,10 @@ def execute(options: flags.Options) -> int:
     notes = file_notes(manifest)
     command, folder = notes.get("command", {}), notes.get("folder", ".")
     of_files = "observations" in command
-    if "observations" in options and not of_files:
-        raise ValueError("--observations is only for a run that fastda assimilate started")
+    for name in (
+        () if of_files else flags.pick(options, "observations", "memory", "scheduler", "adapter")
+    ):
+        raise ValueError(f"--{name} is only for a run that fastda assimilate started")
     keywords: flags.Options = {"progress": not options.get("quiet")} | flags.pick(options, "cycles")
     command |= flags.pick(options, "model", "method")
     model_folder, method_folder = (
@@ -50,6 +54,7 @@ def execute(options: flags.Options) -> int:
     )
     changed = flags.pick(options, *_OF_A_PROGRAM)
     if "model_command" in command:
+        changed |= flags.pick(options, "scheduler")
         if changed.keys() & {"workers", "scheduler"}:
             command = {k: v for k, v in command.items() if k not in ("workers", "scheduler")}
         keywords["model"] = program_flags.build(
@@ -70,7 +75,12 @@ def execute(options: flags.Options) -> int:
     if "method" in command:
         keywords["method"] = building.build_method(command, method_folder, named=True)
     if of_files:
-        keywords |= flags.pick(options, "observations", "time_unit")
+        keywords |= flags.pick(options, "observations", "time_unit", "memory")
+        keywords["scheduler"] = options.get("scheduler", "" if "workers" in options else None)
+        own = "adapter" in options
+        keywords["adapter"] = building.load_adapter(
+            options if own else command, "." if own else folder
+        )
     elif "static" in command:
         keywords["static"] = read_npy(Path(folder, command["static"]))
     go = resume_files if of_files else resume

@@ -11,7 +11,7 @@ from .._filters.iterative import IterativeEAKF
 from .._filters.rank_histogram import RankHistogramFilter
 from .._grid import Grid
 from .._system import memory
-from .loop import COLUMNS
+from .columns import COLUMNS
 from .storage.settings import Settings
 
 _TYPICAL_HALFWIDTH = 12.0  # on one axis, for a filter that chooses its own
@@ -34,7 +34,7 @@ def estimate(method: Filter, grid: Grid, settings: Settings, observed: int, stor
         reach *= min(span + LANES, grid.points[-1])
         size += 2 * 8 * observed * reach  # the weights, and about as much that depends on them
     held = 1 if stored else (settings.cycles or 0) // settings.save_every
-    size += 2 * 8 * held * settings.saved_values(grid) * bool(settings.save)
+    size += 2 * 8 * held * settings.saved_values(grid.size) * bool(settings.save)
     return size + (0 if stored else 2 * 8 * len(COLUMNS) * (settings.cycles or 0))
 
 

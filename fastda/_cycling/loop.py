@@ -1,11 +1,9 @@
-"""The cycle loop: the only one, beneath twins, real observations, stored runs and sweeps."""
+"""The cycle on plain arrays, bound to its buffers: beneath twins, sweeps and given observations."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
-from fastda_kernels.innovations import STATISTICS
 from fastda_kernels.jit import Array
 
 from .._analysis.context import Context
@@ -13,30 +11,20 @@ from .._analysis.forecast import Forecast
 from .._analysis.noise import Noise
 from .._filters.base import Filter
 from .._formats.npz import Stored
-from .._geometry.mesh import Geometry
+from .._grid import Grid
 from .._models.base import Model
+from .columns import COLUMNS
+from .cycles import Cycles
 from .feeding.sources import Source, Twin
 from .randomness import first_moment, stream
 
-# "worst" is for a state of several variables: how near the worst of them is to counting as lost.
-# The smoothed figures are those of the cycle `lag` before.
-LATER_COLUMNS = "worst", "smoothed_rmse", "smoothed_spread"
-COLUMNS = (*STATISTICS, "crps", "time", *LATER_COLUMNS)
 _TIME = COLUMNS.index("time")
 
 # observer(cycle, ensemble, truth or None, its row of the table), called after each analysis
 Observer = Callable[[int, Array, Array | None, Array], None]
 
 
-class Rider(Protocol):
-    """What else goes into the loop's checkpoints."""
-
-    def stored(self, elapsed: int) -> Stored: ...
-
-    def restore(self, state: Stored, elapsed: int) -> None: ...
-
-
-class Loop:
+class Loop(Cycles):
     """A run in progress. It takes over `ensemble`, which is (members, size)."""
 
     def __init__(
@@ -44,7 +32,7 @@ class Loop:
         model: Model,
         method: Filter,
         ensemble: Array,
-        grid: Geometry,
+        grid: Grid,
         source: Source,
         noise: Noise | None,
         seed: int,
@@ -52,13 +40,10 @@ class Loop:
     ) -> None:
         self.program = model._program
         self.ensemble, self.grid, self.source = ensemble, grid, source
-        self.cycle = self._elapsed = 0
         self.observers: list[Observer] = []
-        self.rider: Rider | None = None
-        self.table = np.empty((0, len(COLUMNS)))
         own = {name: stream(seed, name) for name in ("filter", "model_noise")}
         self._streams = own | source.streams
-        self.dt = model.dt
+        self.dt, self.size = model.dt, grid.size
         # Two buffers take turns, so that the last good posterior outlives a blow-up.
         self.spare = np.empty_like(ensemble)
         members, dtype = len(ensemble), ensemble.dtype
@@ -75,18 +60,32 @@ class Loop:
         return self._forecast.steps
 
     @property
-    def elapsed(self) -> int:
-        """The steps since the start."""
-        return self._elapsed
+    def typical_error(self) -> float:
+        return self.source.typical_error
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self.source.is_exhausted
+
+    def posterior(self, for_a_callback: bool) -> Array:
+        ensemble = self.ensemble.reshape(-1, *self.grid.shape)
+        if for_a_callback:
+            ensemble = ensemble.copy()
+            ensemble.flags.writeable = False  # a change would have no effect, so let it fail
+        return ensemble
+
+    def figures(self) -> Stored:
+        figures = {"model_steps": self.model_steps, "clipped": self.analysis.clipped}
+        unused = dict(zip(("before_start", "after_end"), self.source.unused))
+        return figures | unused | self.analysis.chosen_halfwidths
 
     def advance(self, count: int) -> None:
-        """Run up to `count` cycles. `table` has a row for each finished, even after an error."""
         self.table = np.empty((0, len(COLUMNS)))
         items, truth = self.source.take(count)
         table = np.full((count, len(COLUMNS)), np.nan)
         analysis, forecast, observers = self.analysis, self._forecast, self.observers
         cycle, current, spare = analysis.cycle, self.ensemble, self.spare
-        moment, elapsed = forecast.moment, self._elapsed
+        moment, elapsed = forecast.moment, self.elapsed
         lengths: list[int] = []
         done = 0
         try:
@@ -103,29 +102,26 @@ class Loop:
                 done, elapsed = done + 1, elapsed + steps
         finally:
             self.ensemble, self.spare, self.table = current, spare, table[:done]
-            self.table[:, _TIME] = (self._elapsed + np.cumsum(lengths[:done])) * self.dt
-            self._elapsed = elapsed
+            self.table[:, _TIME] = (self.elapsed + np.cumsum(lengths[:done])) * self.dt
+            self.elapsed = elapsed
             self.cycle += done
 
     def state(self) -> Stored:
-        """Everything needed to go on, as arrays and as values that JSON can hold."""
         memory = self.analysis.context.memory
         return {
             "cycle": self.cycle,
-            "elapsed_steps": self._elapsed,
+            "elapsed_steps": self.elapsed,
             "model_steps": self._forecast.steps,
             "clipped": self.analysis.clipped,
             "ensemble": self.ensemble,
             "streams": {name: rng.bit_generator.state for name, rng in self._streams.items()},
             **{f"memory.{name}": array for name, array in memory.items()},
             **self.source.state(),
-            **(self.rider.stored(self._elapsed) if self.rider else {}),
             **(self.program.stored() if self.program else {}),
         }
 
     def restore(self, state: Stored) -> None:
-        """Go on from `state`; the loop must have been made with its ensemble."""
-        self.cycle, self._elapsed = state["cycle"], state["elapsed_steps"]
+        self.cycle, self.elapsed = state["cycle"], state["elapsed_steps"]
         self._forecast.steps, self.analysis.clipped = state["model_steps"], state.get("clipped", 0)
         for name, rng in self._streams.items():
             rng.bit_generator.state = state["streams"][name]
@@ -135,5 +131,3 @@ class Loop:
         self.source.restore(state, self.cycle)
         if self.program:
             self.program.restore(state)
-        if self.rider:
-            self.rider.restore(state, self._elapsed)

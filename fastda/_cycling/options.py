@@ -3,16 +3,16 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._filters.base import LATER
-from .._filters.function import Method, as_filter
 from .._grid import Grid
 from .._noise import AnyNoise
 from .._time.dates import DateLike
 from .._time.durations import Duration
+from .cycles import Cycles
 
 Folder: TypeAlias = str | os.PathLike[str]
 Callback: TypeAlias = Callable[[int, Any], object]  # of an array, or of a Dataset
@@ -33,10 +33,6 @@ class Cycling:
     start: DateLike | None = field(default=None, metadata=LATER)
     calendar: str | None = field(default=None, metadata=LATER)
     static: object = field(default=None, metadata=LATER)
-
-    def static_for(self, method: Method) -> object:
-        """None if they have no weight."""
-        return self.static if as_filter(method)._uses_static(self.static) else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,12 +65,28 @@ class Output:
     notes: object = None
 
 
+class Writer(Protocol):
+    """Of the outputs of a run on files. Each is written before the checkpoint of its cycle."""
+
+    @property
+    def writes_each_cycle(self) -> bool: ...
+
+    def prepare(self, loop: Cycles) -> None:
+        """Before the loop is restored from a checkpoint."""
+
+    def after_a_cycle(self) -> None: ...
+
+    def at_the_end(self) -> int:
+        """Returns how many values had to be clipped."""
+
+
 @dataclass(frozen=True)
 class Audience:
     """Who follows a run as it goes."""
 
     progress: bool = False
     callback: Callback | None = None
+    writer: Writer | None = None
 
     def __post_init__(self) -> None:
         if not (self.callback is None or callable(self.callback)):

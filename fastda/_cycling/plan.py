@@ -3,39 +3,41 @@
 import dataclasses
 import json
 import zlib
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import cast
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from fastda_kernels.jit import Array
 
 from .. import _checks
-from .._analysis.report import Report
+from .._analysis.suspects import screened
+from .._errors import warn
 from .._filters.function import Method, as_filter
+from .._filters.plain_method import weighed
 from .._formats import npz
 from .._formats.npz import Stored
-from .._geometry.mesh import Geometry
-from .._grid import Grid
-from .._models.custom import AnyModel, as_model, time_step
+from .._grid import Grid, flat, with_static
+from .._models.custom import AnyModel, as_model, own_grid, time_step
 from .._noise import ModelNoise, bound_noise
 from .._system import atomic
 from .._time.clock import Clock
+from .._time.spelling import Spelling
+from . import footprint
 from .feeding.listed_cycles import Schedule
-from .feeding.run_clock import steps_between
+from .feeding.run_clock import calendar_of, checked_clock, steps_between
 from .feeding.sources import Feed, Source, Twin
 from .loop import Loop
 from .options import Audience, Cycling, Output
 from .result import Result
 from .session import Session
 from .storage.describe import describe, describe_method
-from .storage.directory import NEWEST_FORMAT, Directory, versions
+from .storage.directory import Directory, versions
 from .storage.settings import Settings
 from .stored import StoredSession
-
-if TYPE_CHECKING:
-    from .on_a_dataset import LabelledRun
+from .watching.of_arrays import ArrayRecorder
+from .watching.recorder import Fields, Recorder
 
 
 def raw_settings(
@@ -66,11 +68,11 @@ def raw_settings(
 
 @dataclasses.dataclass
 class Plan:
-    """A checked run that has not started. `given` and `method` are as the user gave them."""
+    """A checked run on arrays that has not started. `given` and `method` are the user's own."""
 
     given: AnyModel
     method: Method
-    grid: Any  # a Grid, or the Mesh of a Dataset
+    grid: Grid
     settings: Settings
     output: Output = dataclasses.field(default_factory=Output)
     static: Array | None = None
@@ -80,7 +82,7 @@ class Plan:
         cls,
         model: AnyModel,
         method: Method,
-        grid: Geometry,
+        grid: Grid,
         settings: Settings,
         output: Output,
         static: Array | None,
@@ -92,12 +94,7 @@ class Plan:
 
     def with_the_same_static(self, static: Array | None) -> "Plan":
         """For a run that goes on. It did not store them."""
-        if _checksum(static) != self.settings.static:
-            raise ValueError(
-                "this run has no static members"
-                if self.settings.static is None
-                else "this run goes on only with the same static members as it had"
-            )
+        check_static(self.settings, _checksum(static))
         self.static = static
         return self
 
@@ -122,50 +119,117 @@ class Plan:
         return Twin(self.model, self.grid, truth, network, self.noise, settings)
 
     def feed(self, observations: object, truth: Iterable[object] | None) -> Feed:
-        # A Dataset's table comes in windows already.
-        every = self.settings.analyze_every if isinstance(self.grid, Grid) else None
-        return Feed(
-            Schedule(observations, self.grid, self.settings.steps, every, self.clock), truth
-        )
+        own = self.settings.steps, self.settings.analyze_every, self.clock
+        return Feed(Schedule(observations, self.grid, *own), truth)
 
-    def _described(self) -> Stored:
-        return {
+    def run(self, loop: Loop, audience: Audience) -> Result:
+        described = {
             "model": describe(self.given),
             "method": describe_method(self.method),
             "grid": describe(self.grid),
         }
 
-    def _store(self, directory: Directory, labelled: "LabelledRun | None") -> None:
-        """What is too large for the manifest."""
-        if labelled:
-            labelled.store(directory)
-        if isinstance(noise := self.settings.model_noise, ModelNoise) and noise.root is not None:
-            npz.write(directory.noise, {"factor": noise.root})
+        def begin(directory: Directory | None) -> None:
+            noise = self.settings.model_noise
+            if directory and isinstance(noise, ModelNoise) and noise.root is not None:
+                npz.write(directory.noise, {"factor": noise.root})
 
-    def run(self, loop: Loop, audience: Audience, labelled: "LabelledRun | None" = None) -> Result:
-        if self.directory is None:
-            session = Session(loop, self.settings)
-            session.run(self.settings.cycles, audience)
-            return session.result()
-        manifest = {
-            "format_version": 1 if self.settings.fits_format_1 and not labelled else NEWEST_FORMAT,
-            "versions": versions(),
-            **(labelled.described() if labelled else self._described()),
-            "settings": self.settings.described(),
-            "notes": _checked_notes(self.output.notes),
-        }
-        stored = StoredSession(loop, self.settings, self.directory, manifest)
-        self.directory.path.mkdir(parents=True, exist_ok=True)
-        with atomic.sole_writer(self.directory.path):
-            if not self.output.overwrite:
-                self.directory.refuse_if_used()  # again, now that nobody else can start one
-            stored.begin(lambda directory: self._store(directory, labelled))
-            try:
-                return stored.finish(audience)
-            except (ValueError, TypeError):
-                if not loop.cycle:  # bad input from the start should not occupy the directory
-                    self.directory.clear()
-                raise
+        version, recorder = 2 - self.settings.fits_format_1, ArrayRecorder(loop, self.settings)
+        return run(recorder, self.output, audience, described, version, begin)
+
+
+def of_arrays(
+    model: AnyModel,
+    method: Method,
+    ensemble: object,
+    observations: object,
+    truth: Iterable[object] | None,
+    grid: Grid | None,
+    cycling: Cycling,
+    output: Output,
+) -> tuple[Plan, Loop]:
+    """For the user's own observations."""
+    given = cast(ArrayLike, ensemble), own_grid(model, grid), weighed(method, cycling.static)
+    members, grid, fixed = with_static(*given, screened)
+    clock = checked_clock(model, cycling, Spelling(), observed=calendar_of(observations))
+    settings = raw_settings(cycling, output, len(members), members.dtype, truth is not None, clock)
+    plan = Plan.checked(model, method, grid, settings, output, fixed)
+    feed = plan.feed(observations, truth)
+    footprint.require(plan.filter, grid, settings, 0, output.out is not None)
+    return plan, plan.loop(flat(members).copy(), feed)
+
+
+def run(
+    recorder: Recorder[Fields],
+    output: Output,
+    audience: Audience,
+    described: Stored,
+    version: int,
+    begin: Callable[[Directory | None], None],
+) -> Result:
+    """From cycle 0. `begin` stores what is too large for the manifest, if there is one."""
+    if audience.writer:
+        audience.writer.prepare(recorder.loop)
+    if output.out is None:
+        begin(None)
+        return _finish(Session(recorder), audience)
+    manifest = {"format_version": version, "versions": versions(), **described}
+    manifest |= {"settings": recorder.settings.described(), "notes": _checked_notes(output.notes)}
+    stored = StoredSession(recorder, directory := Directory(output.out), manifest)
+    if not _checks.flag("overwrite", output.overwrite):
+        directory.refuse_if_used()
+    directory.path.mkdir(parents=True, exist_ok=True)
+    with atomic.sole_writer(directory.path):
+        if not output.overwrite:
+            directory.refuse_if_used()  # again, now that nobody else can start one
+        stored.begin(begin)
+        try:
+            return _finish(stored, audience)
+        except (ValueError, TypeError):
+            if not recorder.loop.cycle:  # bad input from the start should not occupy the directory
+                directory.clear()
+            raise
+
+
+def go_on(
+    recorder: Recorder[Fields],
+    directory: Directory,
+    manifest: Stored,
+    state: Stored,
+    audience: Audience,
+) -> Result:
+    """From a checkpoint, with the directory's lock held."""
+    manifest = manifest | {"settings": manifest["settings"] | {"cycles": recorder.settings.cycles}}
+    if audience.writer:
+        audience.writer.prepare(recorder.loop)
+    (stored := StoredSession(recorder, directory, manifest)).restore(state)
+    if manifest != directory.read_manifest():
+        directory.write_manifest(manifest)
+    return _finish(stored, audience)
+
+
+def _finish(session: Session[Fields], audience: Audience) -> Result:
+    result, is_of_arrays = session.finish(audience), isinstance(session.loop, Loop)
+    if (
+        is_of_arrays
+        and session.settings.analyze_every
+        and (result.before_start or result.after_end)
+    ):
+        warn(
+            f"observations not used: {result.before_start} before the start, {result.after_end} "
+            "after the end"
+        )
+    return result
+
+
+def check_static(settings: Settings, checksum: int | None) -> None:
+    """A run that goes on did not store them."""
+    if checksum != settings.static:
+        raise ValueError(
+            "this run has no static members"
+            if settings.static is None
+            else "this run goes on only with the same static members as it had"
+        )
 
 
 def _checksum(static: Array | None) -> int | None:
@@ -177,21 +241,3 @@ def _checked_notes(notes: object) -> object:
         return json.loads(json.dumps(notes, allow_nan=False))
     except (TypeError, ValueError) as error:
         raise TypeError(f"notes must be something that JSON can hold: {error}") from None
-
-
-def start_labelled(
-    run: "LabelledRun",
-    cycling: Cycling,
-    output: Output,
-    audience: Audience,
-    truth: Iterable[object] | None,
-    report: Report | None,
-    keeps_feedback: bool = True,
-) -> Result:
-    first = run.state.pack(run.state.sources())
-    cycling = dataclasses.replace(cycling, model_noise=run.noise(cycling.model_noise))
-    settings = raw_settings(cycling, output, len(first), first.dtype, truth is not None, run.clock)
-    plan = Plan.checked(run.model, run.method, run.mesh, settings, output, run.state.pack_static())
-    loop = plan.loop(first, plan.feed(run.timetable.observations(), run.truth(truth)))
-    loop.rider, run.keeps_feedback = run, keeps_feedback and report is not None
-    return run.run(loop, lambda: plan.run(loop, run.audience(audience), run), report)

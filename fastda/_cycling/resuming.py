@@ -1,30 +1,33 @@
 """Going on with a stored run."""
 
-import functools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._analysis.report import Report
 from .._filters.function import Method
+from .._filters.plain_method import weighed
 from .._formats import npz
 from .._formats.npz import Stored
 from .._grid import checked_ensemble, checked_static, ring
-from .._models.custom import AnyModel, time_step
+from .._models.custom import AnyModel
 from .._noise import AnyNoise, ModelNoise, Sampler
 from .._obs.tables.reading import Reading
 from .._system import atomic
-from .options import Audience, Cycling
-from .plan import Plan
+from .options import Audience
+from .plan import Plan, go_on
 from .result import Result
 from .storage import labels
 from .storage.checkpoint import last_good_state
 from .storage.describe import describe_method, is_custom, rebuild
 from .storage.directory import Directory
 from .storage.settings import Settings
-from .stored import StoredSession
+from .watching.of_arrays import ArrayRecorder
+
+if TYPE_CHECKING:
+    from .._ensemble.stores.in_files import Opening
 
 _Part = TypeVar("_Part")
 
@@ -41,9 +44,11 @@ def resume_run(
     observed: Callable[..., ArrayLike] | None = None,
     static: object = None,
     model_noise: Sampler | None = None,
-    reading: Reading | None = None,
+    files: "tuple[Reading, Opening, bool] | None" = None,
+    scheduler: str | None = None,
     report: Report | None = None,
 ) -> Result:
+    """A run on `files` reads and opens them as it began, and may want the influence."""
     directory.read_manifest()  # before the lock, which would leave a file in any directory
     with atomic.sole_writer(directory.path):
         manifest = directory.read_manifest()
@@ -63,44 +68,7 @@ def resume_run(
             raise ValueError("observed must be given if, and only if, the run had it")
         if settings.static is not None and static is None:
             raise ValueError("this run goes on only with its static members: pass them as static")
-        cycling = Cycling(
-            steps=settings.steps, cycles=None, analyze_every=settings.analyze_every, static=static
-        )
-        run = None
-        if manifest["grid"]["type"] == labels.TYPE:
-            from .on_a_dataset import LabelledRun, Resumed
-
-            first, _, orders = labels.read(directory)
-            with first:
-                alone = manifest["grid"]["member"] if manifest["grid"].get("single") else ()
-                given = (
-                    first.load().squeeze(alone),
-                    labels.read_layout(directory, manifest),
-                    model,
-                    method,
-                    observations,
-                    observed,
-                )
-            whole_columns = not manifest["grid"].get("automatic_levels")
-            most_axes = 3 if manifest["grid"].get("plain") else 0
-            clock, tidal = settings.clock(time_step(model)), manifest["grid"].get("tidal", False)
-            resumed = Resumed(clock, orders, whole_columns, most_axes, tidal)
-            run = LabelledRun(*given, cycling, reading, resumed)
-            if callable(settings.model_noise):
-                settings.model_noise = run.noise(settings.model_noise)
-            plan = Plan(run.model, run.method, run.mesh, settings).with_the_same_static(
-                run.state.pack_static()
-            )
-            observations = run.timetable.observations()
-            truth = run.truth(truth)
-            audience = run.audience(audience)
-        elif report is not None:
-            raise ValueError("report is for a run on a Dataset")
-        else:
-            plan = Plan(model, method, rebuild(manifest["grid"]), settings)
-            is_used = cycling.static_for(method) is not None
-            plan.with_the_same_static(checked_static(static, plan.grid) if is_used else None)
-
+        static = weighed(method, static)
         state = last_good_state(directory)
         if cycles is not None:
             settings.cycles = _checks.integer("cycles", cycles, 1)
@@ -109,16 +77,26 @@ def resume_run(
                     f"cycles is the new total, so it must be at least the {state['cycle']} "
                     f"already done; got {cycles}"
                 )
+        if manifest["grid"]["type"] == labels.TYPE:
+            from . import on_a_dataset
+            from .preparing import Problem
+
+            problem = Problem(model=model, method=method, observed=observed, truth=truth)
+            problem.observations, opening = observations, None
+            problem.resources = problem.resources._replace(scheduler=scheduler)
+            if files:
+                problem.reading, opening, problem.influence = files
+                problem.resources = opening.resources
+            stored = directory, manifest, state, settings
+            return on_a_dataset.resume(*stored, problem, static, opening, audience, report)
+        if report is not None or scheduler is not None:
+            raise ValueError("report and scheduler are for a run on a Dataset")
+        plan = Plan(model, method, rebuild(manifest["grid"]), settings)
+        plan.with_the_same_static(None if static is None else checked_static(static, plan.grid))
         ensemble = checked_ensemble(state.pop("ensemble"), ring(plan.grid.size), 1)[0]
         source = plan.twin(state["truth"]) if settings.start else plan.feed(observations, truth)
-        extended = manifest | {"settings": manifest["settings"] | {"cycles": settings.cycles}}
-        stored = StoredSession(plan.loop(ensemble, source), settings, directory, extended)
-        stored.loop.rider = run
-        stored.restore(state)
-        if extended != manifest:
-            directory.write_manifest(extended)
-        finish = functools.partial(stored.finish, audience)
-        return run.run(stored.loop, finish, report) if run else finish()
+        recorder = ArrayRecorder(plan.loop(ensemble, source), settings)
+        return go_on(recorder, directory, manifest, state, audience)
 
 
 def resumed_part(name: str, description: Stored, given: _Part | None) -> _Part:

@@ -1,7 +1,7 @@
 """A run from start to finish: the loop in blocks, with its scores, warnings and output."""
 
-import warnings
 from collections.abc import Callable
+from typing import Generic
 
 import numpy as np
 
@@ -11,48 +11,39 @@ from .._errors import DivergenceError, MethodError
 from .._formats.npz import Stored
 from .._system import compiling
 from .._system.progress import Progress
-from .loop import COLUMNS, LATER_COLUMNS, Loop
+from .columns import COLUMNS, LATER_COLUMNS
 from .options import Audience, Callback
 from .result import Result
-from .storage.settings import Settings
 from .watching import health
 from .watching.history import History
-from .watching.observers import Scores, Snapshots
-from .watching.smoothed import FIGURES, Smoothed
-from .watching.watch import Watch
+from .watching.recorder import Fields, Recorder
+from .watching.smoothed import FIGURES
 
 # A block is long enough to hide the work between blocks, and short enough to stay in cache and to
 # answer a signal soon.
 _BLOCK_CYCLES, _BLOCK_VALUES, _BLOCK_SECONDS = 512, 2**15, 0.1
 
 
-class Session:
+class Session(Generic[Fields]):
     """A run that keeps its output in memory."""
 
-    def __init__(self, loop: Loop, settings: Settings, warn: bool = True) -> None:
-        self.loop, self.settings = loop, settings
-        self._scores = Scores(settings.members, loop.grid) if settings.scores else None
-        self._snapshots = Snapshots(settings, loop.analysis.work)
-        if self._scores:
-            loop.observers.append(self._scores)
-        if settings.save:
-            loop.observers.append(self._snapshots)
-        self._watch = Watch(loop.analysis, loop.ensemble, warn)
-        if self._watch.observes:
-            loop.observers += [health.EachVariable(loop.analysis), self._watch]
-        self._smoothed = Smoothed(settings, loop.analysis) if settings.lag else None
-        if self._smoothed:
-            loop.observers.append(self._smoothed)
-        self.clock = settings.clock(loop.dt)
-        self._history = History()
-        self._block, self._seconds = 1, 0.0
+    def __init__(self, recorder: Recorder[Fields]) -> None:
+        self.loop, self.settings, self.recorder = recorder.loop, recorder.settings, recorder
+        self.clock, self._history = self.settings.clock(self.loop.dt), History()
+        self._block, self._seconds, self._clipped = 1, 0.0, 0
+
+    def finish(self, audience: Audience) -> Result:
+        self.run(self.settings.cycles, audience)
+        self._clipped = audience.writer.at_the_end() if audience.writer else 0
+        return self.result()
 
     def run(self, until: int | None, audience: Audience) -> None:
         """Go on to the given cycle, to the end of the observations, or until told to stop."""
-        loop = self.loop
+        loop, writer = self.loop, audience.writer
+        writes = writer and writer.writes_each_cycle
         looks = (self.settings.analyze_every or 0) // (self.settings.steps or 1) or 1
-        longest = min(_BLOCK_CYCLES, max(1, _BLOCK_VALUES // (loop.grid.size * looks)))
-        if audience.callback:  # a run can stop only between blocks: a twin draws its truth ahead
+        longest = min(_BLOCK_CYCLES, max(1, _BLOCK_VALUES // (loop.size * looks)))
+        if audience.callback or writes:  # only between blocks: a twin draws its truth ahead
             longest = 1
         meter = Progress(audience.progress, until, "cycles", loop.cycle)
         try:
@@ -64,27 +55,21 @@ class Session:
                 if not len(loop.table):
                     break
                 meter.add(len(loop.table))
-                self._between_blocks()
-                self._watch.add(loop.table, loop.cycle)
+                if writer and writes:
+                    writer.after_a_cycle()
+                self._between_blocks(bool(writer) and (loop.cycle == until or loop.is_exhausted))
+                self.recorder.watch.add(loop.table, loop.cycle)
                 if audience.callback and self._told_to_stop(audience.callback):
                     break
                 affordable = _BLOCK_SECONDS * len(loop.table) / max(seconds, 1e-9)
                 self._block = int(max(1, min(8 * self._block, affordable, longest)))
         finally:
             meter.close()
-        self._watch.finish(loop.cycle)
-        if self.settings.analyze_every and any(unused := loop.source.unused):
-            warnings.warn(
-                f"observations not used: {unused[0]} before the start, {unused[1]} after the end",
-                UserWarning,
-                stacklevel=4,
-            )
+        self.recorder.watch.finish(loop.cycle)
 
     def _told_to_stop(self, callback: Callback) -> bool:
-        ensemble = self.loop.ensemble.reshape(-1, *self.loop.grid.shape).copy()
-        ensemble.flags.writeable = False  # a change would have no effect, so let it fail
         try:
-            answer = callback(self.loop.cycle, ensemble)
+            answer = callback(self.loop.cycle, self.loop.posterior(for_a_callback=True))
         except BaseException:
             self._salvage()
             raise
@@ -104,7 +89,7 @@ class Session:
             cycle = self.loop.cycle + 1
             if isinstance(error, DivergenceError):
                 message = f"the state blew up in cycle {cycle}: {error}"
-                message += self._watch.before_the_blow_up(self.loop.spare)
+                message += self.recorder.watch.before_the_blow_up(self.recorder.broken())
                 raise DivergenceError(message, cycle, self.result(blew_up=True)) from None
             if isinstance(error, MethodError):
                 raise MethodError(f"in cycle {cycle}, {error}", cycle, self.result()) from None
@@ -117,7 +102,7 @@ class Session:
         """How many of `count` cycles the next block may have."""
         return count
 
-    def _between_blocks(self) -> None:
+    def _between_blocks(self, outputs_come_next: bool) -> None:
         pass
 
     def _salvage(self) -> None:
@@ -127,21 +112,23 @@ class Session:
         """The table's rows of the last `window` cycles."""
         return self._history.last(self.settings.window)
 
-    def _output(self) -> tuple[Callable[[str], Array], Array, dict[str, Array]]:
+    def _output(self) -> tuple[Callable[[str], Array], Array, Stored]:
         """A reader of the series, the saved cycles, and the saved fields."""
         cycles = self.settings.saved_cycles(1, self.loop.cycle)
         series, fields = self._collect(self._history.last(self.loop.cycle), len(cycles))
-        return series.__getitem__, cycles, fields
+        dated = self.clock.start is not None and len(cycles)
+        dates = self.clock.dates(series["time"][cycles - 1]) if dated else None
+        return series.__getitem__, cycles, self.recorder.as_saved(fields, cycles, dates)
 
-    def _collect(self, table: Array, saved: int) -> tuple[dict[str, Array], dict[str, Array]]:
+    def _collect(self, table: Array, saved: int) -> tuple[dict[str, Array], Fields]:
         """The series and the fields of the latest cycles, whose rows these are."""
-        series, fields = dict(zip(COLUMNS, table.T)), self._snapshots.collect(saved)
+        series, (smoothed, fields) = (
+            dict(zip(COLUMNS, table.T)),
+            self.recorder.collect(table, saved),
+        )
         if self.clock.start is not None:
             series["date"] = self.clock.seconds(series["time"])
-        if self._smoothed:
-            figures, smoothed = self._smoothed.collect(table, self.loop.cycle)
-            return series | figures, fields | smoothed
-        return series, fields
+        return series | smoothed, fields
 
     def _smoothed_means(self, recent: Array, series: Callable[[str], Array]) -> list[float | None]:
         """Of the estimates that had the whole lag, if any had."""
@@ -158,51 +145,41 @@ class Session:
     def result(self, blew_up: bool = False) -> Result:
         loop, settings, recent = self.loop, self.settings, self.recent()
         if settings.has_truth:
-            lost = health.lost_by_error(recent, loop.source.typical_error)
+            lost = health.lost_by_error(recent, loop.typical_error)
         else:
             lost = health.lost_by_innovations(recent)
         series, saved_cycles, saved = self._output()
-        smoothed, unused = self._smoothed_means(recent, series), loop.source.unused
-        chosen = loop.analysis.chosen_halfwidths
+        smoothed, figures = self._smoothed_means(recent, series), loop.figures()
+        figures["clipped"] += self._clipped
+        ranks = self.recorder.ranks
         return Result(
             cycles=loop.cycle,
             window=settings.window,
             mean_rmse=health.average(health.column(recent, "rmse")) if settings.has_truth else None,
             mean_spread=health.average(health.column(recent, "spread")),
             diverged=blew_up or lost,
-            ensemble=loop.ensemble.reshape(-1, *loop.grid.shape),
-            rank_histogram=self._scores.ranks.copy() if self._scores else None,
+            ensemble=loop.posterior(for_a_callback=False),
+            rank_histogram=None if ranks is None else ranks.copy(),
             saved=saved,
             saved_cycles=saved_cycles,
-            model_steps=loop.model_steps,
             seed=settings.seed,
             obs_std=settings.obs_std,
             seconds=self._seconds,
-            clipped=loop.analysis.clipped,
             mean_smoothed_rmse=smoothed[0],
             mean_smoothed_spread=smoothed[1],
-            halfwidth=chosen.get("halfwidth"),
-            vertical_halfwidth=chosen.get("vertical_halfwidth"),
-            before_start=unused[0],
-            after_end=unused[1],
+            **figures,
             _series=series,
             _clock=self.clock,
         )
 
     def state(self) -> Stored:
-        ranks = {"ranks": self._scores.ranks} if self._scores else {}
         # The later columns are stored apart, since a checkpoint may lack them.
         recent, later = np.hsplit(self.recent(), [-len(LATER_COLUMNS)])
-        columns = dict(zip(LATER_COLUMNS if self._smoothed else LATER_COLUMNS[:1], later.T))
-        past = self._smoothed.state() if self._smoothed else {}
-        return self.loop.state() | ranks | {"recent": recent} | columns | past | self._watch.state()
+        columns = dict(zip(LATER_COLUMNS if self.settings.lag else LATER_COLUMNS[:1], later.T))
+        return self.loop.state() | {"recent": recent} | columns | self.recorder.state()
 
     def restore(self, state: Stored) -> None:
         self.loop.restore(state)
-        self._watch.restore(state, self.loop.cycle)
+        self.recorder.restore(state)
         later = [state.get(name, np.full(len(state["recent"]), np.nan)) for name in LATER_COLUMNS]
         self._history.add(np.column_stack([state["recent"], *later]))
-        if self._smoothed:
-            self._smoothed.restore(state)
-        if self._scores:
-            self._scores.ranks = state["ranks"]

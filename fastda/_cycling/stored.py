@@ -12,30 +12,28 @@ from fastda_kernels.jit import Array
 
 from .._formats import npz
 from .._formats.npz import Stored
+from .._system.log import phase
 from .._system.signals import DeferredSignals, Stop
-from .loop import Loop
 from .options import Audience
 from .result import Result
 from .session import Session
 from .storage import segments
 from .storage.directory import Directory
-from .storage.settings import Settings
+from .watching.recorder import Fields, Recorder
 
 # Commits start early, so that a short-lived job gets somewhere, and then thin out.
 _FIRST_GAP, _LONGEST_GAP = 0.25, 60.0  # seconds
 _WORK_PER_COMMIT = 25  # times the cost of the last one
 # A segment is held in memory until it is written, so these keep the memory flat.
 _SEGMENT_CYCLES, _SEGMENT_VALUES = 2**15, 2**20
-_CHECKPOINTS_KEPT = 3  # besides that of cycle 0
 
 
-class StoredSession(Session):
+class StoredSession(Session[Fields]):
     """A commit writes a segment and then a checkpoint, so none is ahead of the output."""
 
-    def __init__(
-        self, loop: Loop, settings: Settings, directory: Directory, manifest: Stored
-    ) -> None:
-        super().__init__(loop, settings)
+    def __init__(self, recorder: Recorder[Fields], directory: Directory, manifest: Stored) -> None:
+        super().__init__(recorder)
+        loop, settings = self.loop, self.settings
         self._directory, self._manifest = directory, manifest
         importlib.import_module("netCDF4")  # now, or the first commit would seem a slow one
         self._written = 0
@@ -44,9 +42,10 @@ class StoredSession(Session):
         self._every = settings.checkpoint_every
         if loop.program:  # its finished members are kept until the next checkpoint
             self._every = self._every or 1
-            loop.program.home = directory.path
             loop.program.is_interrupted = lambda: self._signals.received
-        self._most_snapshots = max(1, _SEGMENT_VALUES // settings.saved_values(loop.grid))
+        self._most_snapshots = max(1, _SEGMENT_VALUES // settings.saved_values(loop.size))
+        recorder.streams = self._most_snapshots == 1
+        loop.live_in(directory)
 
     def begin(self, add_files: Callable[[Directory], None]) -> None:
         """Make the directory hold this run at cycle 0. The manifest, which says so, comes last."""
@@ -57,52 +56,57 @@ class StoredSession(Session):
 
     def restore(self, state: Stored) -> None:
         super().restore(state)
-        self._written = self.loop.cycle
+        self._written = self.loop.begun_at = self.loop.cycle
         self._directory.cut_after(self._written)
+        if self.loop.feedback:
+            self.loop.feedback.restore(self._directory, self._written)
 
     def finish(self, audience: Audience) -> Result:
         with self._signals:
             self.run(self.settings.cycles, audience)
+            self._clipped = audience.writer.at_the_end() if audience.writer else 0
             self._commit()
-        if self.loop.program:
-            self.loop.program.tidy()
+        self.loop.committed()
         return self.result()
 
     def _limit(self, count: int) -> int:
         cycle = self.loop.cycle
         if every := self._every:
             count = min(count, every - cycle % every)
-        room = self._most_snapshots - self._snapshots.count
+        room = self._most_snapshots - self.recorder.held
         saved = self.settings.saved_cycles(cycle + 1, cycle + count)
         return count if len(saved) <= room else int(saved[room - 1]) - cycle
 
-    def _between_blocks(self) -> None:
+    def _between_blocks(self, outputs_come_next: bool) -> None:
+        if outputs_come_next:  # a resume can make them again only from the checkpoint before
+            return
         every, cycle = self._every, self.loop.cycle
         if self._signals.received:
             self._commit()
             raise Stop
         due = cycle % every == 0 if every else time.monotonic() >= self._due
-        full = self._snapshots.count >= self._most_snapshots
+        full = self.recorder.held >= self._most_snapshots
         if due or full or cycle - self._written >= _SEGMENT_CYCLES:
             self._commit()
 
     def _commit(self) -> None:
         started = time.monotonic()
         try:
-            if not self._write_segment():
-                return
-            npz.write(self._directory.checkpoint_path(self.loop.cycle), self.state())
+            with phase("storing the run"):
+                if not self._write_segment():
+                    return
+                npz.write(self._directory.checkpoint_path(self.loop.cycle), self.state())
         except OSError as error:
             raise OSError(
                 error.errno,
                 f"{error.strerror}. The run is safe up to its last checkpoint: make room, then "
                 "resume it",
             ) from None
-        for cycle, path in self._directory.checkpoints()[:-_CHECKPOINTS_KEPT]:
+        for cycle, path in self._directory.checkpoints()[: -self.loop.checkpoints_kept]:
             if cycle:
                 path.unlink()
-        if self.loop.program:
-            self.loop.program.tidy()
+        self._directory.remove_members()
+        self.loop.committed()
         now = time.monotonic()
         self._gap = min(2 * self._gap, _LONGEST_GAP)
         self._due = now + max(self._gap, _WORK_PER_COMMIT * (now - started))
@@ -114,11 +118,14 @@ class StoredSession(Session):
         table, saved = self._history.last(last - first + 1), self.settings.saved_cycles(first, last)
         series, fields = self._collect(table, len(saved))
         contents = [(segments.CYCLE, np.arange(first, last + 1)), (segments.SAVED, saved)]
-        for variable in segments.variables(self.settings, self.loop.grid):
-            contents.append((variable, (fields if variable.shape else series)[variable.source]))
-        if self._scores:
-            contents.append((segments.RANKS, self._scores.ranks))
-        segments.write(self._directory.segment_path(first, last), self._manifest, contents)
+        contents += [(own, series[own.source]) for own in segments.series(self.settings)]
+        if self.recorder.ranks is not None:
+            contents.append((segments.RANKS, self.recorder.ranks))
+        if self.loop.feedback:
+            contents += self.loop.feedback.of_cycles(first, last)
+        self.recorder.write(
+            self._directory.segment_path(first, last), self._manifest, contents, fields
+        )
         self._written = last
         self._history.keep_last(self.settings.window)
         return True
@@ -127,13 +134,11 @@ class StoredSession(Session):
         with contextlib.suppress(OSError):  # the first error is the one to report
             self._write_segment()
 
-    def _output(self) -> tuple[Callable[[str], Array], Array, dict[str, Array]]:
+    def _output(self) -> tuple[Callable[[str], Array], Array, Stored]:
         series: Callable[[str], Array]
         series = functools.partial(segments.read_series, self._directory, self.loop.cycle)
         # Short series are read now, to outlive the directory.
         if self.loop.cycle <= _SEGMENT_CYCLES:
-            names = [
-                v.name for v in segments.variables(self.settings, self.loop.grid) if not v.shape
-            ]
+            names = [own.name for own in segments.series(self.settings)]
             series = {name: series(name) for name in names}.__getitem__
         return series, np.empty(0, np.int64), {}

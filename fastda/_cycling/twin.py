@@ -15,6 +15,7 @@ from .._analysis.iterative.repeating import has_own_noise
 from .._analysis.suspects import screened
 from .._errors import DivergenceError
 from .._filters.function import Method
+from .._filters.plain_method import weighed
 from .._geometry import placement
 from .._grid import Grid, checked_static, flat, ring, with_static
 from .._models.base import BuiltinModel, free_run_std
@@ -37,7 +38,7 @@ def plan_twin(
     grid, truth = _grid_and_truth(model, twin.grid, twin.truth)
     spread = _checks.non_negative("initial_spread", twin.initial_spread)
     first, members = twin.initial_ensemble, twin.members
-    static = None if twin.static_for(method) is None else checked_static(twin.static, grid)
+    static = None if weighed(method, twin.static) is None else checked_static(twin.static, grid)
     start = f"truth plus noise of deviation {spread}"
     if isinstance(first, str):
         start = _checks.one_of("initial_ensemble", first, ["climatology"])

@@ -1,4 +1,4 @@
-"""A variable that is the same in all members is in the state only if something asks for it.
+"""Variables with no spread are not analysed unless an option or the table names them.
 
 So terrain passes through, and a day without snow is like any other.
 """
@@ -25,6 +25,12 @@ def wanted(config: FilterConfig, kinds: Iterable[str], columns: Collection[str])
     names = asked_for(config, kinds)
     counted = any(name.removesuffix(".0").isdecimal() for name in names) or "index" in columns
     return None if counted else names
+
+
+def largest(spare: Mapping[str, xarray.Variable]) -> list[str]:
+    """The state of members that are all the same, if nothing names it."""
+    most = max(own.ndim for own in spare.values())
+    return [name for name, own in spare.items() if own.ndim == most]
 
 
 def with_asked(

@@ -9,7 +9,7 @@ import xarray
 
 from fastda_kernels.jit import Array
 
-from .._formats.staging import Changes
+from .._formats.copies import Changes
 from .grid.sites import Site
 
 POINT = "point of a site"  # the dimension of what is gathered

@@ -131,8 +131,7 @@ class Layout:
 
 def option(name: str) -> str:
     """How to set one, for a message."""
-    flag = "grid-file" if name == "grid" else name.replace("_", "-")
-    return f"Layout({name}=...) or --{flag}"
+    return f"Layout({name}=...)"
 
 
 def checked_layout(layout: object) -> Layout:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import xarray
 
@@ -45,6 +45,11 @@ class Numbered:
             names = [part for name in layout.variables for part in self.parts.get(name, [name])]
             self.layout = dataclasses.replace(layout, variables=names)
 
+    def stored_names(self, names: Iterable[str]) -> list[str]:
+        """Those of the variables that were given, of which these are parts."""
+        whole = {part: name for name, parts in self.parts.items() for part in parts}
+        return list(dict.fromkeys(whole.get(name, name) for name in names))
+
     def joined(self, new: xarray.Dataset) -> xarray.Dataset:
         """From a Dataset like `dataset` to one like that given."""
         if not self.parts:
@@ -69,7 +74,7 @@ def numbered(
     """A forecast with the static members `given`, if any. With those it may be a single state."""
     if given is None:
         return Numbered(forecast, layout, spare)
-    static = Static(given, forecast, layout, static_spare)
+    static = given if isinstance(given, Static) else Static(given, forecast, layout, static_spare)
     state = Numbered(
         *static.with_members(with_asked(forecast, spare or {}, static.names), layout), spare
     )

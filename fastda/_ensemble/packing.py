@@ -22,6 +22,30 @@ def loaded(spec: StateSpec, in_place: Collection[str] = ()) -> list[Field]:
     return fields_of(spec.variables, arrays, in_place)
 
 
+def matched(
+    given: object, variable: str, like: xarray.Dataset, member: str, name: str
+) -> xarray.Variable:
+    """A variable of what the user's code has returned, laid out as in `like`."""
+    if isinstance(given, xarray.DataArray):
+        given = given.to_dataset(name=variable)
+    if not isinstance(given, xarray.Dataset):
+        raise TypeError(f"{name} must be an xarray Dataset, got {type(given).__name__}")
+    sizes, own = dict(like.variables[variable].sizes), given.variables.get(variable)
+    if own is not None and sizes.get(member) == 1 and member not in own.dims:
+        own = own.set_dims([member, *own.dims])
+    if own is None or dict(own.sizes) != sizes:
+        got = "none" if own is None else dict(own.sizes)
+        raise ValueError(f"{name} must have {variable} with sizes {sizes}, got {got}")
+    for d in (d for d in sizes if sizes[d] > 1 and d in given.xindexes and d in like.xindexes):
+        theirs, ours = given.get_index(d), like.get_index(d)
+        if theirs.equals(ours):
+            continue
+        if d != member or not theirs.is_unique or set(theirs) != set(ours):
+            raise ValueError(f"{name} is on another grid: its {d} differs from the ensemble's")
+        own = own.isel({d: theirs.get_indexer(ours)})
+    return own.transpose(*sizes)
+
+
 class State:
     """All of it in one place. `orders` are those of an earlier `Arrangement`, for stored values."""
 
@@ -46,39 +70,8 @@ class State:
         """The flat arrays of a Dataset like the first, whatever the order of its dimensions."""
         if dataset is None:
             return [own.source for own in self.fields]
-        return [
-            flat_values(self._matched(dataset, own.name, own.sizes, name)) for own in self.fields
-        ]
-
-    def _matched(
-        self, dataset: object, variable: str, sizes: Mapping[str, int], name: str
-    ) -> xarray.DataArray:
-        if isinstance(dataset, xarray.DataArray) and len(self.fields) == 1:
-            dataset = dataset.to_dataset(name=variable)
-        if not isinstance(dataset, xarray.Dataset):
-            raise TypeError(f"{name} must be an xarray Dataset, got {type(dataset).__name__}")
-        if (
-            sizes.get(self.member) == 1
-            and variable in dataset
-            and self.member not in dataset[variable].dims
-        ):
-            dataset = dataset[[variable]].expand_dims(self.member)
-        if variable not in dataset or dict(dataset[variable].sizes) != sizes:
-            got = dict(dataset[variable].sizes) if variable in dataset else "none"
-            raise ValueError(f"{name} must have {variable} with sizes {sizes}, got {got}")
-        own, first = dataset[variable], self.dataset
-        labels, ours = own.indexes.get(self.member), first.indexes.get(self.member)
-        if labels is not None and ours is not None and labels.is_unique and not labels.equals(ours):
-            own = own.sel({self.member: ours}) if set(labels) == set(ours) else own
-        for d in sizes:
-            if (
-                sizes[d] > 1
-                and d in own.indexes
-                and d in first.indexes
-                and not own.indexes[d].equals(first.indexes[d])
-            ):
-                raise ValueError(f"{name} is on another grid: its {d} differs from the ensemble's")
-        return own.transpose(*sizes)
+        each = (matched(dataset, own.name, self.dataset, self.member, name) for own in self.fields)
+        return list(map(flat_values, each))
 
     def pack(self, sources: list[Array], out: Array | None = None) -> Array:
         """A flat ensemble, with zeros for what stands for nothing."""
@@ -90,6 +83,11 @@ class State:
                 flat, slot.column, self.mesh.points[0], sources[slot.label], slot.offsets, slot.wet
             )
         return flat
+
+    def pack_blanked(self, dataset: xarray.Dataset, out: Array | None = None) -> Array:
+        """With NaN for each value that has gone missing."""
+        each = zip(self.fields, self.sources(dataset))
+        return self.pack([own.variable.missing.blanked(values) for own, values in each], out)
 
     def pack_static(self) -> Array | None:
         """The same of the static members, if any."""
@@ -159,15 +157,3 @@ class State:
             name: rules.metric.spelt(value * unit) if name == "halfwidth" else rules.spelt(value)
             for name, value in chosen.items()
         }
-
-    def pack_truth(self, truth: object, indices: dict[str, Array]) -> Array:
-        flat = np.zeros(self.mesh.size)
-        for label, own in enumerate(self.fields):
-            sizes = {name: size for name, size in own.sizes.items() if name != self.member}
-            values = self._matched(truth, own.name, sizes, "truth").values
-            places = indices[own.name]
-            if own.site:
-                flat[places[places >= 0]] = values[places >= 0]
-            else:
-                flat[self.mesh.labels.ravel() == label] = values
-        return flat

@@ -1,5 +1,6 @@
 """What can be known of a Dataset's state without reading its values."""
 
+import copy
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -95,6 +96,35 @@ class StateSpec:
                 self._static_values[f"static {own.name}"] = values
         self.rules = Rules(config, self.variables, whole_columns)
         self.members, self.dropped = np.arange(dataset.sizes[member]), np.empty(0, int)
+
+    def of_later_members(self, dataset: xarray.Dataset) -> "StateSpec | None":
+        """The same understanding, if nothing that it rests on has changed."""
+        old, new = self.dataset.variables, dataset.variables
+        if old.keys() != new.keys() or any(v.vertical and v.vertical.own for v in self.variables):
+            return None
+        for name, own in new.items():
+            if (own.dims, own.shape, own.dtype) != (
+                old[name].dims,
+                old[name].shape,
+                old[name].dtype,
+            ):
+                return None
+            describes = name not in self.names and set(own.dims) - {self.member} and own.size > 1
+            if describes and own._data is not old[name]._data and not own.equals(old[name]):
+                return None
+        later = copy.copy(self)
+        later.dataset = dataset
+        return later
+
+    @property
+    def spreading(self) -> slice:
+        """Which of the members make the mean and the spread."""
+        return slice(int(self.rules.config.control), None)
+
+    @property
+    def placing_names(self) -> set[str]:
+        """The coordinates that say where its columns are."""
+        return {axis.name for own in self.variables if own.site for axis in own.site.axes} - {""}
 
     def _variable(self, name: str) -> Variable:
         site, vertical, categories = self._coordinates.of(name)

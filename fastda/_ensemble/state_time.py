@@ -3,15 +3,17 @@
 import contextlib
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray
 
 from fastda_kernels.jit import Array
 
+from .._formats.missing import Attributes
 from .._time import durations, moments
 from .._time.clock import Times
-from .._time.dates import Dates, is_dated
+from .._time.dates import Dates, is_dated, one_date
 from .._time.moments import holds_dates, is_text, times_of
 from .layout import Layout, option
 
@@ -34,11 +36,75 @@ def _is_dated(own: xarray.Variable) -> bool:
     return holds_dates(own) or is_text(own)
 
 
-def _moved(own: xarray.Variable, values: Array) -> xarray.Variable:
-    moved = xarray.Variable(own.dims, values, own.attrs)
+def _shifted(own: xarray.Variable, stated: Attributes, shift: float) -> xarray.Variable:
+    """By so many seconds, in the form that it has. Bounds inherit what is `stated`."""
+    _, seconds, calendar = times_of(xarray.Variable(own.dims, own.values, stated))
+    new = Dates(seconds + shift, calendar)
+    if is_dated(stated):
+        values = new.to_cf(stated["units"], stated.get("calendar"))
+    elif is_text(own):
+        separator = "_" if "_" in str(own.values.flat[0]) else "T"
+        texts = np.datetime_as_string(new.values(), "s")
+        values = np.char.replace(texts, "T", separator).astype(own.dtype)
+    else:
+        values = new.values().astype(own.dtype)
+    moved = xarray.Variable(own.dims, values.reshape(own.shape), own.attrs)
     # Its unit may be too coarse now, and xarray finds another if it is not told one.
     moved.encoding = {k: v for k, v in own.encoding.items() if k not in ("dtype", "units")}
     return moved
+
+
+def _precision(own: xarray.Variable) -> float:
+    """In seconds: how far from the date that it stands for it may be."""
+    if own.dtype.kind != "f":
+        return 1.0
+    beside = own.copy(deep=False, data=np.nextafter(own.values, np.inf))
+    return float(max(1.0, *(2 * (times_of(beside).values - times_of(own).values))))
+
+
+class Stamps(NamedTuple):
+    """The variables that tell an ensemble's `date`, and the bounds of each."""
+
+    names: list[str]
+    bounds: dict[str, str]
+    date: Dates
+
+    @property
+    def all(self) -> list[str]:
+        return [*self.names, *self.bounds.values()]
+
+    def as_in(self, dataset: xarray.Dataset) -> "Stamps":
+        """With the date that this has."""
+        _, seconds, calendar = times_of(dataset.variables[self.names[0]])
+        return self._replace(date=Dates(seconds[:1], calendar))
+
+    def moved(self, dataset: xarray.Dataset, new: Dates) -> dict[str, xarray.Variable]:
+        """Those that still have our date, with the new one. Any third date is an error."""
+        found = {}
+        for name in (name for name in self.names if name in dataset.variables):
+            own = dataset.variables[name].compute()
+            kind, seconds, calendar = times_of(own)
+            if kind != "date":
+                raise ValueError(f"its {name} is no longer a date")
+            old, wanted = (date.within(calendar)[0] for date in (self.date, new))
+            from_old, from_new = (abs(seconds - date).max() for date in (old, wanted))
+            if not min(from_old, from_new) <= _precision(own):
+                shown = [one_date(round(date), calendar) for date in (seconds[-1], old, wanted)]
+                raise ValueError(
+                    f"its date, {name}, is {shown[0]}, but the forecast is from {shown[1]} to "
+                    f"{shown[2]}; check dt, and how many steps the model takes"
+                )
+            if from_old < from_new:
+                for one in filter(dataset.__contains__, (name, self.bounds.get(name, ""))):
+                    values = dataset.variables[one]
+                    stated = values.attrs if _is_dated(values) else own.attrs
+                    found[one] = _shifted(values, stated, wanted - seconds[0])
+        return found
+
+    def at(self, dataset: xarray.Dataset, new: Dates) -> xarray.Dataset:
+        moved = self.moved(dataset, new)
+        coordinates = {name: moved.pop(name) for name in list(moved) if name in dataset.coords}
+        return dataset.assign_coords(coordinates).assign(moved)
 
 
 @dataclass(frozen=True)
@@ -97,38 +163,18 @@ class Timeline:
             return None
         return Dates(*times_of(self.variable)[1:])
 
-    def names(self, dataset: xarray.Dataset) -> list[str]:
-        """Its own, that of its bounds, and those of others that tell the same date."""
+    def stamps(self, dataset: xarray.Dataset) -> "Stamps":
+        """Its own name, those of others that tell the same date, and those of their bounds."""
         date, found = self.date, [self.name]
-        for name, own in dataset.variables.items() if date else ():
+        assert date
+        for name, own in dataset.variables.items():
             if name != self.name and own.ndim <= 2 and moments.tells_time(name, own):
                 with contextlib.suppress(ValueError):
-                    same = date and _is_dated(own) and (times_of(own).values == date.seconds).all()
+                    same = _is_dated(own) and (times_of(own).values == date.seconds).all()
                     found += [str(name)] if same else []
-        each = (dataset[name].variable for name in found)
-        bounds = [own.attrs.get("bounds", own.encoding.get("bounds")) for own in each]
-        return found + [str(name) for name in bounds if name in dataset.variables]
-
-    def at(self, dataset: xarray.Dataset, date: Dates) -> xarray.Dataset:
-        """With its one time moved to this date, in the form that it has."""
-        assert self.date
-        shift, dataset = date.within(self.date.calendar)[0] - self.date.seconds[0], dataset.copy()
-        for name in self.names(dataset):
-            own = dataset[name].variable
-            stated = own.attrs if _is_dated(own) else self.variable.attrs  # bounds inherit them
-            _, seconds, calendar = times_of(xarray.Variable(own.dims, own.values, stated))
-            new = Dates(seconds + shift, calendar)
-            if is_dated(stated):
-                values = new.to_cf(stated["units"], stated.get("calendar"))
-            elif is_text(own):
-                texts = np.datetime_as_string(new.values(), "s")
-                separator = "_" if "_" in str(own.values.flat[0]) else "T"
-                values = np.char.replace(texts, "T", separator).astype(own.dtype)
-            else:
-                values = new.values().astype(own.dtype)
-            assign = dataset.assign_coords if name in dataset.coords else dataset.assign
-            dataset = assign({name: _moved(own, values.reshape(own.shape))})
-        return dataset
+        each = {name: dataset.variables[name] for name in found}
+        bounds = {n: own.attrs.get("bounds", own.encoding.get("bounds")) for n, own in each.items()}
+        return Stamps(found, {n: str(own) for n, own in bounds.items() if own in dataset}, date)
 
     def nearest(self, observed: Times) -> Array:
         """The index of each time; -1 or the count for over half a step before or after them."""

@@ -112,8 +112,7 @@ def _stream(
         static_observed = placement.read(network, grid, static, values)
     observed = placement.predict(network, grid, forecast, values)
     sight = Sight(len(forecast), grid, network, config)
-    assert config.tiles
-    if digested := digest(config, config.tiles, grid, sight, observed, values, static_observed):
+    if digested := digest(config, grid, sight, observed, values, static_observed):
         stream(config, grid, digested, [Part(0, [whole])])
     else:
         out[...] = forecast

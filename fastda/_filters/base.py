@@ -347,13 +347,8 @@ class Filter:
             from .._pipeline import single  # xarray is loaded by now
 
             problem = ensemble, observations, checked_layout(layout), observed, static
-            context = Context(seed, self._checked(memory))
-            posterior, figures = single.analyze(
-                self._config(), *problem, context, report is not None, influence
-            )
-            if report is not None:
-                report.update(figures)
-            return posterior
+            more = seed, self._checked(memory), report, influence
+            return single.analyze(self._config(), *problem, *more)
         if layout is not None or observed is not None:
             raise ValueError("layout and observed are for a Dataset; see Observations for an array")
         if axis := member_axis(ensemble):

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from .._analysis.steps.bounds import limits
 from .._ensemble.rules import ranges_of
 from .base import Filter
 from .function import Method, as_filter
+
+_Static = TypeVar("_Static")
+
+
+def weighed(method: Method | None, static: _Static | None) -> _Static | None:
+    """The static members; or None, if they have no weight."""
+    return static if method is None or as_filter(method)._uses_static(static) else None
 
 
 def config_of(method: Method) -> FilterConfig:

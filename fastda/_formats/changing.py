@@ -1,19 +1,25 @@
-"""Changing the values of a copy, in netCDF or Zarr."""
+"""Changing the values of a copy: in netCDF, in Zarr, or through an adapter."""
 
 import contextlib
+import functools
+import itertools
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
+import xarray
 
 from fastda_kernels.jit import Array
 
 from .._analysis.steps.bounds import clip
 from .._system import netcdf_lock
+from . import adapters
+from .adapters import Adapter
 from .missing import Attributes, Missing, fill_of, packable_range, packed, valid_range
 from .netcdf import opened_to_change
+from .parts import Part, Place
 from .stores import CHECKSUM, chunk_lengths, is_zarr, open_lazily
 
 if TYPE_CHECKING:
@@ -24,18 +30,25 @@ class Stored(NamedTuple):
     """A variable in a store, as it is packed there. One of Zarr can be sent to another process."""
 
     name: str
-    array: "netCDF4.Variable"  # or Zarr's, which is indexed alike
-    is_zarr: bool
+    array: "netCDF4.Variable"  # or Zarr's or NumPy's, which are indexed alike
+    is_free: bool  # of the netCDF library's lock
     chunks: dict[Hashable, int]  # by dimension, in order
     shape: tuple[int, ...]
     packing: Attributes
 
     def _using(self) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext() if self.is_zarr else netcdf_lock.using()
+        return contextlib.nullcontext() if self.is_free else netcdf_lock.using()
 
     def overwrite(self, slab: tuple[slice, ...], values: Array) -> None:
         with self._using():
             self.array[slab or ...] = values
+
+    def describe(self, name: str, value: str) -> None:
+        with self._using():
+            if self.is_free:
+                self.array.attrs[name] = value
+            else:
+                self.array.setncattr(name, value)
 
     def put(self, slab: tuple[slice, ...], values: Array) -> int:
         """Where `values` is NaN the stored bits stay, and inf is missing. Returns the clipped."""
@@ -60,15 +73,44 @@ class Stored(NamedTuple):
 
 
 @contextlib.contextmanager
-def opened(path: Path, names: Iterable[str]) -> Iterator[list[Stored]]:
-    """These variables of a copy, which lose their checksums."""
-    if is_zarr(path):
-        yield _in_zarr(path, names)
-        return
-    with opened_to_change(path) as file:
-        with netcdf_lock.using():
-            found = [_in_netcdf(file[name]) for name in names]
+def opened(
+    path: Path, names: Collection[str], places: Sequence[Place] = (), adapter: Adapter | None = None
+) -> Iterator[list[Stored]]:
+    """These variables of a copy, in all the `places` that have them. They lose their checksums."""
+    with contextlib.ExitStack() as stack:
+        if adapter:
+            dataset = stack.enter_context(adapters.changing(adapter, path))
+            yield [_in_memory(name, dataset.variables[name]) for name in names]
+            return
+        places = places or [Place(name, (), Part("", None), name) for name in names]
+        files = functools.cache(lambda name: stack.enter_context(opened_to_change(path / name)))
+        found = []
+        for part, group in itertools.groupby(places, lambda own: own.part):
+            if not (wanted := [own for own in group if own.name in names]):
+                continue
+            if is_zarr(path):
+                each = _in_zarr(path / (part.group or ""), [own.stored_name for own in wanted])
+            else:
+                file = files(part.file)
+                with netcdf_lock.using():
+                    file = file[part.group] if part.group else file
+                    each = [_in_netcdf(file[own.stored_name]) for own in wanted]
+            for place, own in zip(wanted, each):
+                chunks = dict(zip(place.dimensions or own.chunks, own.chunks.values()))
+                found.append(own._replace(name=place.name, chunks=chunks))
         yield found
+
+
+def _in_memory(name: str, own: xarray.Variable) -> Stored:
+    packing = own.attrs | {"dtype": own.dtype}
+    return Stored(
+        name,
+        cast("netCDF4.Variable", own.values),
+        True,
+        dict.fromkeys(own.dims, 1),
+        own.shape,
+        packing,
+    )
 
 
 def _in_netcdf(own: "netCDF4.Variable") -> Stored:
@@ -98,12 +140,11 @@ def _in_zarr(path: Path, names: Iterable[str]) -> list[Stored]:
     return found
 
 
-def put_text(path: Path, name: str, text: str) -> None:
+def put_text(own: Stored, text: str) -> None:
     """The same in all of a variable's places, such as a date."""
-    with opened(path, [name]) as [own]:
-        kind = np.dtype(own.array.dtype)
-        if kind == "S1":
-            padded = text.encode().ljust(own.shape[-1], b" ")[: own.shape[-1]]
-            own.overwrite((), np.broadcast_to(np.frombuffer(padded, kind), own.shape))
-        else:
-            own.overwrite((), np.full(own.shape, text, object if kind.kind in "OU" else kind))
+    kind = np.dtype(own.array.dtype)
+    if kind == "S1":
+        padded = text.encode().ljust(own.shape[-1], b" ")[: own.shape[-1]]
+        own.overwrite((), np.broadcast_to(np.frombuffer(padded, kind), own.shape))
+    else:
+        own.overwrite((), np.full(own.shape, text, object if kind.kind in "OU" else kind))

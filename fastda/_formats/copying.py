@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -18,28 +18,31 @@ from .grib import is_grib
 from .missing import Attributes
 from .netcdf import copy_without
 from .slabs import SLAB, merged
-from .stores import chunk_lengths, is_zarr, open_lazily
+from .stores import chunk_lengths, groups_of, is_zarr, open_lazily
 
 _CHUNK = re.compile(r"c|(c\.)?\d+(\.\d+)*")  # the name of its file in a store
 
 
-def copy(source: Path, target: Path, as_zarr: bool, without: Collection[str] = ()) -> None:
+def copy(
+    source: Path, target: Path, as_zarr: bool | None = None, without: Collection[str] = ()
+) -> None:
     """It replaces whatever an earlier try has left, and takes none of the source's permissions.
 
-    It may leave out the values of the variables that it can do `without`.
+    With no `as_zarr` it is of the source's format, whatever that is. It may leave out the values of
+    the variables that it can do `without`.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
-    if target.is_dir():
+    if target.is_dir() and not target.is_symlink():
         shutil.rmtree(target)
     target.unlink(missing_ok=True)
-    if as_zarr != is_zarr(source) or is_grib(source):
-        for group in [None] if is_grib(source) else list(_groups(source)):
+    if as_zarr is not None and (as_zarr != is_zarr(source) or is_grib(source)):
+        for group in groups_of(source):
             _convert(source, group, target, as_zarr)
-    elif as_zarr:
+    elif source.is_dir():
         for folder, _, names in os.walk(source, onerror=_fail, followlinks=True):
             inner = Path(folder).relative_to(source)
             (target / inner).mkdir()
-            is_left_out = any(name in without for name in inner.parts[:1])
+            is_left_out = as_zarr and any(name in without for name in inner.parts[:1])
             for name in names:
                 if not (is_left_out and _CHUNK.fullmatch(name)):
                     shutil.copyfile(Path(folder, name), target / inner / name)
@@ -49,23 +52,6 @@ def copy(source: Path, target: Path, as_zarr: bool, without: Collection[str] = (
 
 def _fail(error: OSError) -> None:
     raise error
-
-
-def _groups(source: Path) -> Iterator[str | None]:
-    """Each before those in it. None is the root."""
-
-    def walk(group: Any, path: str) -> Iterator[str | None]:
-        yield path or None
-        for name, own in group.groups() if callable(group.groups) else group.groups.items():
-            yield from walk(own, f"{path}/{name}".lstrip("/"))
-
-    if is_zarr(source):
-        import zarr
-
-        yield from walk(zarr.open_group(str(source), mode="r"), "")
-    else:
-        with netcdf_lock.opening(source) as file:
-            yield from walk(file, "")
 
 
 def for_netcdf(attributes: Attributes) -> dict[str, object]:

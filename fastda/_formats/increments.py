@@ -1,8 +1,7 @@
 """The analysis less the forecast, in files laid out as the model's own."""
 
-import contextlib
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +9,6 @@ import xarray
 
 from .._system import netcdf_lock
 from .._time.moments import is_a_stamp
-from . import npy
-from .member_files import ModelFiles
 from .missing import Missing, declares_missing
 from .restart import Form
 from .slabs import SLAB, merged
@@ -21,40 +18,30 @@ from .stores import CHECKSUM
 _OF_VALUES = "valid_min", "valid_max", "valid_range", "actual_range", "standard_name", CHECKSUM
 
 
-def write_array(forecast: Path, analysis: Path, path: Path) -> None:
-    before = npy.read_npy(forecast)
-    with path.open("wb") as stream:
-        np.save(stream, npy.read_npy(analysis).reshape(before.shape) - before)
-
-
 def write(
-    forecast: Path,
-    analysis: Path,
-    names: Collection[str],
+    member: xarray.Dataset,
+    new: Mapping[str, xarray.Variable],
     places: Collection[str],
-    codes: Sequence[float],
+    form: Form,
     path: Path,
 ) -> None:
-    """Of these variables, unpacked, with 0 where a value is missing.
+    """`member` is what one file holds, and `new` has the `change` of some of its variables.
 
     Only coordinates, times and the `places` go with them: a model would add any other field too.
     """
-    with (
-        contextlib.closing(ModelFiles([forecast], None, codes=codes)) as old,
-        contextlib.closing(ModelFiles([analysis], None, codes=codes)) as new,
-        netcdf_lock.library,
-        warnings.catch_warnings(action="ignore"),
-    ):
-        before, form = old.dataset, Form.of(old.dataset, forecast)
-        result = before.drop_vars(
-            [
-                n
-                for n, own in before.data_vars.items()
-                if not (n in places or is_a_stamp(n, own.variable))
-            ]
-        )
-        for name in names:
-            result[name] = _change(before[name].variable, new.dataset[name].variable, before)
+    with netcdf_lock.library, warnings.catch_warnings(action="ignore"):
+        each = member.data_vars.variables.items()
+        result = member.drop_vars([n for n, v in each if not (n in places or is_a_stamp(n, v))])
+        for name, own in new.items():
+            old = member.variables[name]
+            attrs = {
+                k: v
+                for k, v in old.attrs.items()
+                if k not in _OF_VALUES and not declares_missing(k)
+            }
+            encoding = {k: v for k, v in old.encoding.items() if k == "coordinates"}
+            result[name] = xarray.Variable(old.dims, own.set_dims(old.sizes).data, attrs, encoding)
+        path.parent.mkdir(parents=True, exist_ok=True)
         if path.suffix.lower() == ".zarr":
             job = result.drop_encoding().to_zarr(path, compute=False)
         else:
@@ -63,14 +50,11 @@ def write(
         job.compute(scheduler="synchronous")
 
 
-def _change(old: xarray.Variable, new: xarray.Variable, file: xarray.Dataset) -> xarray.Variable:
-    """In slabs, since one file may hold all the members."""
-    missing = Missing.declared(old.attrs, old.encoding, file.attrs)
+def change(old: xarray.Variable, new: xarray.Variable, missing: Missing) -> xarray.Variable:
+    """Unpacked, and 0 where a value is missing. It is in slabs: one file may hold all members."""
     chunks = dict(zip(old.dims, merged(old.shape, [1] * old.ndim, SLAB)))
     before, after = (
-        own.chunk(chunks).data.map_blocks(missing.blanked, dtype=own.dtype) for own in (old, new)
+        own.transpose(*old.dims).chunk(chunks).data.map_blocks(missing.blanked, dtype=own.dtype)
+        for own in (old, new)
     )
-    attrs = {k: v for k, v in old.attrs.items() if k not in _OF_VALUES and not declares_missing(k)}
-    encoding = {k: v for k, v in old.encoding.items() if k == "coordinates"}
-    values = np.nan_to_num(after - before).astype(old.dtype)
-    return xarray.Variable(old.dims, values, attrs, encoding)
+    return xarray.Variable(old.dims, np.nan_to_num(after - before).astype(old.dtype))

@@ -55,6 +55,8 @@ class MemberArray(BackendArray):
     It is `exact` once it has been read whole, with nothing lost of what the files hold.
     """
 
+    lease: object = None  # on files that are removed once nothing holds it
+
     def __init__(
         self,
         sources: list[Source],

@@ -1,11 +1,10 @@
 """A model's own files as one Dataset, which reads them only as far as it is asked to."""
 
+import contextlib
 import functools
-import os
-import re
-import uuid
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray
@@ -14,63 +13,112 @@ from xarray.core import indexing
 from .._errors import warn
 from .._geometry import units
 from .._grid import MEMBER_NAMES
+from .._system.atomic import scratch_directory
 from .._time import moments
-from . import npy
+from . import adapters, npy
+from .adapters import Adapter
 from .comparing import differ, differ_as_stored
 from .grib import is_grib
 from .member_arrays import MemberArray
-from .netcdf import SUFFIXES, is_netcdf
-from .restart import STORED_FILL
-from .sources import Source
-from .stores import chunk_lengths, is_zarr
+from .netcdf import is_netcdf
+from .parts import Place
+from .restart import STORED_FILL, Form
+from .sources import Source, places_of
+from .stores import chunk_lengths
+
+
+class Decoding(NamedTuple):
+    """How the members' files are read.
+
+    `layered` is whether a .npy file's second axis counts variables, and `codes` are missing. What
+    an `adapter` reads waits as netCDF in `scratch`, so that only one member is in memory at a time.
+    """
+
+    layered: bool = False
+    codes: Sequence[float] = ()
+    adapter: Adapter | None = None
+    scratch: Path | None = None
+    places: tuple[Place, ...] | None = None  # if they are known from other members
 
 
 class ModelFiles:
     """One file with all the members, or one for each. `member` is their dimension, if known.
 
-    `layered` is whether a .npy file's second axis counts variables, and `codes` are missing.
     `counts_members` says whether a Dataset has a dimension for them; a file with none is one.
+    Groups pass through, unless only they can have the state, or some of the variables `wanted`.
     """
 
     def __init__(
         self,
         paths: Sequence[Path],
         member: str | None,
-        layered: bool = False,
-        codes: Sequence[float] = (),
+        decoding: Decoding,
         counts_members: Callable[[xarray.Dataset], object] = lambda dataset: True,
+        wanted: Collection[str] = (),
+        may_be_array: bool = True,
     ) -> None:
-        self.paths, self.member, self._codes = list(paths), member, codes
-        self._sources: list[Source] = []
+        self.paths, self.member, self.decoding = list(paths), member, decoding
+        self.sources: list[Source] = []
         # What is the same in all the files, along the members, in case that is asked for.
         self.spare: dict[str, xarray.Variable] = {}
         self.arrays: dict[Hashable, MemberArray] = {}
-        self.is_array = (
-            len(paths) == 1
-            and not paths[0].is_dir()
-            and not (is_netcdf(paths[0]) or is_grib(paths[0]))
-        )
+        self._stack, self.is_stacked = contextlib.ExitStack(), False
+        alone = may_be_array and len(paths) == 1 and not (decoding.adapter or paths[0].is_dir())
+        self.is_array = alone and not (is_netcdf(paths[0]) or is_grib(paths[0]))
         if self.is_array:
-            self.dataset = npy.as_dataset(paths[0], layered, codes)
+            self.dataset = npy.as_dataset(paths[0], decoding.layered, decoding.codes)
             return
-        if layered:
-            raise ValueError(f"--layered is for a .npy file, and {paths[0]} is none")
-        self._sources = [Source(path.absolute(), uuid.uuid4().hex, is_zarr(path)) for path in paths]
+        if decoding.layered:
+            raise ValueError(f"layered is for a .npy file, and {paths[0]} is none")
         try:
-            self._first = self._sources[0].dataset
-            self._is_stacked = len(paths) > 1 or not counts_members(self._first)
-            self.dataset = self._stacked() if self._is_stacked else self._single()
-            self.dataset.encoding["source"] = str(paths[0].absolute())
+            readable = self._through_the_adapter(decoding.adapter) if decoding.adapter else paths
+            known = decoding.places
+            given = readable, member, counts_members
+            self._open(*given, places_of(readable[0], False) if known is None else known)
+            each = self.dataset.data_vars.values()
+            varies = any(own.dtype.kind == "f" and own.ndim > 1 for own in each) and (
+                not self.is_stacked or len(paths) == 1 or "member" in self.dataset.sizes
+            )
+            lacks = not varies or set(wanted) - set(self.dataset.variables)
+            if lacks and known is None:
+                self._open(*given, places_of(readable[0], True))
+            if self.is_stacked and not self.arrays:
+                raise ValueError(f"{self.paths[0]} has no floating variable")
         except BaseException:
             self.close()
             raise
 
+    def _through_the_adapter(self, adapter: Adapter) -> list[Path]:
+        folder = self._stack.enter_context(scratch_directory(self.decoding.scratch))
+        copies = [folder / f"{k}.nc" for k in range(len(self.paths))]
+        for path, copy in zip(self.paths, copies):
+            Form().write(adapters.read(adapter, path), copy)
+        return copies
+
+    def _open(
+        self,
+        paths: Sequence[Path],
+        member: str | None,
+        counts_members: Callable[[xarray.Dataset], object],
+        places: tuple[Place, ...],
+    ) -> None:
+        if self.sources and places == self.sources[0].places:
+            return
+        self.sources = [Source.of(path, places) for path in paths]
+        for source in self.sources:
+            self._stack.callback(source.close)
+        self.member, self.spare, self.arrays = member, {}, {}
+        self._first = self.sources[0].dataset
+        self.is_stacked = len(paths) > 1 or not counts_members(self._first)
+        self.dataset = self._stacked() if self.is_stacked else self._single()
+        self.dataset.encoding["source"] = str(paths[0].absolute())
+
     def close(self) -> None:
-        for source in self._sources:
-            source.close()
+        self._stack.close()
 
     def _lazily(self, name: Hashable, first: xarray.Variable) -> indexing.LazilyIndexedArray:
-        self.arrays[name] = MemberArray(self._sources, name, first, self._codes, self._is_stacked)
+        given = self.sources, name, first, self.decoding.codes, self.is_stacked
+        self.arrays[name] = MemberArray(*given)
         return indexing.LazilyIndexedArray(self.arrays[name])
 
     def _single(self) -> xarray.Dataset:
@@ -83,7 +131,7 @@ class ModelFiles:
 
     def _stacked(self) -> xarray.Dataset:
         """What is the same in all the files, such as a mask, is no part of the state."""
-        first, headers = self._first, self._sources[0].headers
+        first, headers = self._first, self.sources[0].headers
         own = [str(d) for d in first.sizes if d == self.member or str(d).lower() in MEMBER_NAMES]
         if any(first.sizes[d] > 1 for d in own):
             raise ValueError(
@@ -97,7 +145,7 @@ class ModelFiles:
             single = [d for d in own if source.dataset.sizes.get(d) == 1]
             return source.dataset.squeeze(single, drop=True).drop_vars("member", errors="ignore")
 
-        first, others = decoded(self._sources[0]), list(zip(self._sources, self.paths))[1:]
+        first, others = decoded(self.sources[0]), list(zip(self.sources, self.paths))[1:]
         varying = dict[str, xarray.Variable]()
         bounds = {own.attrs.get("bounds") for own in first.variables.values()}
         for source, path in others:
@@ -117,7 +165,7 @@ class ModelFiles:
             if moments.is_a_stamp(name, variable):
                 told = agreed and moments.tells_time(name, variable) and not _names(by_time, first)
                 if told and (unlike or next(unequal, None)):
-                    each = [decoded(source).variables[name] for source in self._sources]
+                    each = [decoded(source).variables[name] for source in self.sources]
                     agreed = moments.check_agreement(name, each, list(map(str, self.paths)))
             elif name in first.coords and variable.size > 1:
                 for source, path in unequal:
@@ -127,20 +175,18 @@ class ModelFiles:
                 along = _along_members(self._lazily(name, variable), variable)
                 varies = name not in bounds and next(unequal, None)
                 (varying if varies else self.spare)[str(name)] = along
-        if not varying and not self.spare:
-            raise ValueError(f"{self.paths[0]} has no floating variable")
         return first.assign(varying)
 
     def others_that_differ(self) -> dict[str, xarray.Variable]:
         """Along the members: their own counters, seeds and the like, which no analysis changes."""
-        found, first = {}, self._first
-        for name, own in first.data_vars.variables.items() if len(self.paths) > 1 else ():
+        found = {}
+        for name, own in self._first.data_vars.variables.items() if len(self.paths) > 1 else ():
             if (
                 own.dtype.kind in "iub"
                 and name in self.dataset
                 and not moments.is_a_stamp(name, own)
             ):
-                each = [source.dataset.variables[name].compute() for source in self._sources]
+                each = [source.dataset.variables[name].compute() for source in self.sources]
                 if any(differ(each[0], other) for other in each[1:]):
                     each = [
                         one.squeeze(set(one.dims) - set(self.dataset[name].dims)) for one in each
@@ -152,8 +198,8 @@ class ModelFiles:
         self, name: Hashable, first: xarray.Variable, unlike: Mapping[Source, xarray.Variable]
     ) -> Iterator[tuple[Source, Path]]:
         """The files in which a variable is not the first's, as far as they are asked for."""
-        differs = differ_as_stored(self._sources[0], name)
-        for source, path in zip(self._sources[1:], self.paths[1:]):
+        differs = differ_as_stored(self.sources[0], name)
+        for source, path in zip(self.sources[1:], self.paths[1:]):
             if differ(first, unlike[source]) if source in unlike else differs(source):
                 yield source, path
 
@@ -176,42 +222,6 @@ class ModelFiles:
             if units.conversion(given, wanted, *what) != (1, 0):
                 raise ValueError(f"{what[0]} is in {given}, but {what[1]} in {wanted}; convert it")
         return own
-
-    def targets(self, out: Path) -> list[Path]:
-        """A file or a store; or a directory in which they get their own names."""
-        suffix, single = out.suffix.lower(), len(self.paths) == 1
-        if single and (suffix == ".zarr" or (suffix and not out.is_dir())):
-            if suffix not in (*SUFFIXES, ".npy", *[".zarr"] * (not self.is_array)):
-                kinds = ".nc or .npy" if self.is_array else ".nc, .zarr or .npy"
-                raise ValueError(f"--analysis must end in {kinds}, or be a directory; got {out}")
-            if out.is_file() and not is_grib(
-                out
-            ):  # it may be the input, which is replaced last of all
-                return [out]
-            found = [out]
-        elif out.is_file() or is_zarr(out) or suffix in (*SUFFIXES, ".npy", ".zarr"):
-            raise ValueError(f"--analysis must be a directory for the members' files, got {out}")
-        elif len({path.name for path in self.paths}) == len(self.paths):
-            found = [out / path.name for path in self.paths]
-        else:  # a folder for each member
-            whole = [Path(os.path.abspath(path)) for path in self.paths]  # with no ".."
-            whole = whole if len(set(whole)) == len(whole) else [p.resolve() for p in self.paths]
-            top = os.path.commonpath([path.parent for path in whole])
-            found = [out / path.relative_to(top) for path in whole]
-        if found != [out] and is_grib(self.paths[0]):
-            found = [
-                path.with_name(re.sub(r"\.gri?b\d?$", "", path.name) + ".nc") for path in found
-            ]
-        inputs = [path.resolve() for path in self.paths]
-        itself = {path: path for path in inputs}
-        within = {folder: path for path in inputs for folder in path.parents}
-        for target in map(Path.resolve, found):
-            hits = within.get(target), *map(itself.get, (target, *target.parents))
-            for path in filter(None, hits):
-                raise ValueError(f"--analysis would replace the input {path}; choose another place")
-            if target.is_dir() and not is_zarr(target):
-                raise ValueError(f"--analysis would replace the directory {target}")
-        return found
 
 
 def _names(member: str | None, dataset: xarray.Dataset) -> bool:

@@ -7,6 +7,8 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._system import netcdf_lock
 from .classic import extents
 from .slabs import SLAB, merged, slices
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 SUFFIXES = ".nc", ".nc4", ".cdf"
 _FILTERS = "zlib", "complevel", "shuffle", "fletcher32"
+_OF_STORED_VALUES = {"_FillValue", "scale_factor", "add_offset", "_Unsigned", "checksum"}
 _CLASSIC = b"CDF\x01", b"CDF\x02", b"CDF\x05"
 
 
@@ -77,7 +80,7 @@ def opened_to_change(path: Path) -> Iterator["netCDF4.Dataset"]:
                 netCDF4.Dataset(path) as old,
                 netCDF4.Dataset(rebuilt, "w", format=old.data_model) as new,
             ):
-                _copy_group(old, new, path.name)
+                copy_group(old, new)
             file = netCDF4.Dataset(rebuilt.replace(path), "r+")
     try:
         yield file
@@ -86,24 +89,85 @@ def opened_to_change(path: Path) -> Iterator["netCDF4.Dataset"]:
             file.close()
 
 
-def _copy_group(old: "netCDF4.Dataset", new: "netCDF4.Dataset", source: str) -> None:
-    if old.cmptypes or old.enumtypes or old.vltypes:
-        raise ValueError(f"{source} cannot be copied with its own types; pass it through nccopy")
-    new.setncatts(old.__dict__)
-    for name, dimension in old.dimensions.items():
-        new.createDimension(name, None if dimension.isunlimited() else dimension.size)
+def copy_group(
+    old: "netCDF4.Dataset",
+    new: "netCDF4.Dataset",
+    member: tuple[str, int] | None = None,
+    like: "netCDF4.Dataset | None" = None,
+) -> None:
+    """All that `new` lacks, as it is stored; or of that, only one `member` along a dimension.
+
+    A variable that `like` has with the same values in other dimensions gets those.
+    """
+    new.setncatts({key: own for key, own in old.__dict__.items() if key not in new.ncattrs()})
+    for dimension in old.dimensions.values():
+        if not (member and dimension.name == member[0]):
+            _add_dimension(new, dimension)
     for name, own in old.variables.items():
-        stated, filters, chunks = dict(own.__dict__), dict(own.filters() or {}), own.chunking()
-        options: dict[str, Any] = {key: filters[key] for key in _FILTERS if key in filters}
-        options["chunksizes"] = chunks if isinstance(chunks, list) else None
-        fill = stated.pop("_FillValue", None)
-        made = new.createVariable(name, own.dtype, own.dimensions, fill_value=fill, **options)
-        made.setncatts(stated)
-        for one in (own, made):
-            one.set_auto_maskandscale(False)
-            one.set_auto_chartostring(False)
-        units = options["chunksizes"] or [1] * own.ndim
-        for slab in slices(merged(own.shape, units, SLAB)) if own.size else ():
-            made[slab or ...] = own[slab or ...]
+        if name in new.variables:
+            new[name].setncatts(lacking_attributes(own, new[name]))
+        elif not (member and name == member[0]):
+            _copy_variable(own, new, member, like.variables.get(name) if like else None)
     for name, group in old.groups.items():
-        _copy_group(group, new.createGroup(name), source)
+        copy_group(group, new.createGroup(name), member, like.groups.get(name) if like else None)
+
+
+def lacking_attributes(old: "netCDF4.Variable", new: "netCDF4.Variable") -> dict[str, object]:
+    """Other than those that say how the old values were stored."""
+    names = set(old.ncattrs()) - set(new.ncattrs()) - _OF_STORED_VALUES
+    is_packed = "scale_factor" in old.ncattrs()
+    return {
+        n: old.getncattr(n) for n in sorted(names) if not (is_packed and n.startswith("valid_"))
+    }
+
+
+def is_laid_out_otherwise(one: "netCDF4.Variable", other: "netCDF4.Variable") -> bool:
+    """In another order, or with other dimensions of length one."""
+    long = [{(d, n) for d, n in zip(own.dimensions, own.shape) if n != 1} for own in (one, other)]
+    return one.dimensions != other.dimensions and long[0] == long[1]
+
+
+def _add_dimension(group: "netCDF4.Dataset", dimension: "netCDF4.Dimension") -> None:
+    if dimension.name not in group.dimensions:
+        group.createDimension(dimension.name, None if dimension.isunlimited() else dimension.size)
+
+
+def _copy_variable(
+    own: "netCDF4.Variable",
+    new: "netCDF4.Dataset",
+    member: tuple[str, int] | None,
+    like: "netCDF4.Variable | None",
+) -> None:
+    if own.dtype is not str and not isinstance(own.datatype, np.dtype):
+        raise ValueError(f"{own.name} has a type of its own, which cannot be copied; see nccopy")
+    picked = dict([member] if member else [])
+    kept = [axis for axis, name in enumerate(own.dimensions) if name not in picked]
+    stated, filters, chunks = dict(own.__dict__), dict(own.filters() or {}), own.chunking()
+    options: dict[str, Any] = {key: filters[key] for key in _FILTERS if key in filters}
+    lengths = [chunks[axis] for axis in kept] if isinstance(chunks, list) else None
+    dimensions = [own.dimensions[axis] for axis in kept]
+    like = like if like is not None and is_laid_out_otherwise(own, like) else None
+    for dimension in (d for d in like.get_dims() if d.size == 1) if like is not None else ():
+        _add_dimension(new, dimension)
+    made = new.createVariable(
+        own.name,
+        own.dtype,
+        dimensions if like is None else like.dimensions,
+        fill_value=stated.pop("_FillValue", None),
+        chunksizes=(like is None and lengths) or None,
+        **options,
+    )
+    made.setncatts(stated)
+    for one in (own, made):
+        one.set_auto_maskandscale(False)
+        one.set_auto_chartostring(False)
+    if like is not None:
+        order = sorted(kept, key=lambda n: [*like.dimensions, *dimensions].index(dimensions[n]))
+        values = np.transpose(own[...], order).reshape(like.shape)
+        made[tuple(map(slice, like.shape)) or ...] = values
+        return
+    for slab in slices(
+        merged([own.shape[axis] for axis in kept], lengths or [1] * len(kept), SLAB)
+    ):
+        index = picked | dict(zip(dimensions, slab))
+        made[slab or ...] = own[tuple(index[name] for name in own.dimensions) or ...]

@@ -20,14 +20,14 @@ def write(path: Path, state: Stored) -> None:
         np.savez(stream, json=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read(path: Path) -> Stored:
+def read(path: Path, with_arrays: bool = True) -> Stored:
     """Raises ValueError if the file is damaged in any way."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
-            if archive.zip.testzip():
+            if with_arrays and archive.zip.testzip():
                 raise ValueError("a checksum is wrong")
             state = json.loads(archive["json"].tobytes())
-            return state | {name: archive[name][()] for name in state["arrays"]}
+            return state | {name: archive[name][()] for name in state["arrays"] if with_arrays}
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # damage shows as any of a dozen types, from zipfile and NumPy

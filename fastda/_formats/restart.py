@@ -1,29 +1,26 @@
 """One member as a file that a model reads, and the file that the model leaves."""
 
-import contextlib
-import uuid
-import warnings
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import xarray
 
-from fastda_kernels.jit import Array
-
 from .._system import netcdf_lock
-from .copying import for_netcdf
-from .missing import Attributes, Missing
-from .netcdf import is_netcdf
-from .sources import Source
-from .stores import CHECKSUM, refusing
+from .copying import copy, for_netcdf
+from .netcdf import copy_group, is_laid_out_otherwise, is_netcdf, lacking_attributes
+from .parts import is_a_directory
+from .stores import CHECKSUM
+
+if TYPE_CHECKING:
+    import netCDF4
 
 Format: TypeAlias = Literal["NETCDF4", "NETCDF4_CLASSIC", "NETCDF3_64BIT", "NETCDF3_CLASSIC"]
 STORED_FILL = "stored_fill"  # in the encoding of a variable of several files: that of the first
 _KEPT = "coordinates", "grid_mapping", "bounds", "char_dim_name", "_Encoding"
 _OF_TIMES = "units", "calendar"
-_FILL, _PACKING = "_FillValue", {"scale_factor", "add_offset", "_Unsigned"}
+_PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 
 
 class Form(NamedTuple):
@@ -32,7 +29,6 @@ class Form(NamedTuple):
     format: Format = "NETCDF4"
     unlimited: Sequence[str] = ()
     unused: Sequence[tuple[str, int]] = ()  # dimensions that no variable has
-    groups: Sequence[str] = ()
 
     @classmethod
     def of(cls, dataset: xarray.Dataset, source: Path | None = None) -> "Form":
@@ -45,7 +41,7 @@ class Form(NamedTuple):
             name = file.data_model.removesuffix("_OFFSET").replace("NETCDF3_64BIT_DATA", "NETCDF4")
             used = {d for own in file.variables.values() for d in own.dimensions}
             unused = [(d, len(own)) for d, own in file.dimensions.items() if d not in used]
-            return cls(cast(Format, name), unlimited, unused, list(file.groups))
+            return cls(cast(Format, name), unlimited, unused)
 
     def prepared(self, dataset: xarray.Dataset) -> xarray.Dataset:
         """To be written unpacked, and with no fill value that it did not have."""
@@ -81,109 +77,47 @@ class Form(NamedTuple):
                     file.createDimension(name, length)
 
 
-class Alike:
-    """Writes files like one that is there, but for some variables. xarray takes thrice as long."""
+def split(source: Path, member: tuple[str, int], path: Path) -> None:
+    """One member of a netCDF file that has them all, with the file's groups and attributes."""
+    import netCDF4
 
-    def __init__(self, path: Path, changing: Collection[str]) -> None:
-        with netcdf_lock.opening(path) as file:
-            file.set_auto_maskandscale(False)
-            file.set_auto_chartostring(False)
-            self._format, self._attributes = file.data_model, file.__dict__
-            each = file.dimensions.items()
-            self._sizes = {name: None if own.isunlimited() else own.size for name, own in each}
-            self._variables = {
-                name: (
-                    own.dtype,
-                    own.dimensions,
-                    own.__dict__,
-                    None if name in changing else own[...],
-                )
-                for name, own in file.variables.items()
-            }
-
-    def stores_as(self, variables: Mapping[Hashable, xarray.Variable]) -> bool:
-        """Whether the file has the changing ones in their own types."""
-        each = self._variables.items()
-        return all(own[0] == variables[name].dtype for name, own in each if own[3] is None)
-
-    def write(self, path: Path, changed: Mapping[str, Array]) -> None:
-        import netCDF4
-
-        with netcdf_lock.using(), netCDF4.Dataset(path, "w", format=self._format) as file:
-            file.set_fill_off()
-            file.setncatts(self._attributes)
-            for name, size in self._sizes.items():
-                file.createDimension(name, size)
-            for name, (dtype, dimensions, stated, _) in self._variables.items():
-                made = file.createVariable(name, dtype, dimensions, fill_value=stated.get(_FILL))
-                made.setncatts({key: own for key, own in stated.items() if key != _FILL})
-            file.set_auto_maskandscale(False)
-            file.set_auto_chartostring(False)
-            for name, (_, _, stated, same) in self._variables.items():
-                values, fill = np.asarray(changed.get(name, same)), stated.get(_FILL, np.nan)
-                if name in changed and not np.isnan(fill):
-                    values = np.where(np.isnan(values), fill, values)
-                whole = tuple(map(slice, values.shape))
-                file[name][whole or ...] = values
+    with (
+        netcdf_lock.opening(source) as old,
+        netCDF4.Dataset(path, "w", format=old.data_model) as new,
+    ):
+        copy_group(old, new, member)
 
 
-class Contents(NamedTuple):
-    variables: dict[Hashable, xarray.Variable]
-    coordinates: Collection[Hashable]
-    attributes: Attributes
+def complete(path: Path, given: Path) -> None:
+    """Give what a program wrote all else that it was `given`, laid out as that was.
 
-
-class Reader:
-    """Of whole files, with NaN for what the `state` lacks, and times decoded as in `like`.
-
-    Decoding metadata takes long, so a file that has the first's is only read as it is stored.
+    Many programs write only what they have changed, and read the rest again next time.
     """
+    import netCDF4
 
-    def __init__(self, like: xarray.Dataset, state: Collection[str]) -> None:
-        self._timed = [name for name, own in like.variables.items() if own.dtype.kind in "MmO"]
-        self._state, self._stored = state, dict[Hashable, Array]()
-        self._first: tuple[Mapping[Hashable, object], Contents] | None = None
+    if is_a_directory(given):
+        for own in (own.relative_to(given) for own in given.rglob("*") if own.is_file()):
+            if not (path / own).exists():
+                copy(given / own, path / own)
+            elif is_netcdf(given / own):
+                complete(path / own, given / own)
+        return
+    rebuilt = path.with_name(f".{path.name}.rebuilt")
+    with netcdf_lock.opening(given) as old, netCDF4.Dataset(path) as new:
+        if not _lacks(new, old):
+            return
+        with netCDF4.Dataset(rebuilt, "w", format=old.data_model) as both:
+            copy_group(new, both, like=old)
+            copy_group(old, both)
+    rebuilt.replace(path)
 
-    def read(self, path: Path) -> Contents:
-        with (
-            netcdf_lock.library,
-            contextlib.closing(Source(path, uuid.uuid4().hex, False)) as source,
-        ):
-            found = self._like_the_first(source) or self._decoded(source)
-        for own in (found.variables[name] for name in self._state if name in found.variables):
-            if own.dtype.kind == "f":
-                missing = Missing.declared(own.attrs, own.encoding, found.attributes)
-                own.values = missing._replace(codes=missing.codes + missing.fills).blanked(
-                    own.values
-                )
-        return found
 
-    def _decoded(self, source: Source) -> Contents:
-        with warnings.catch_warnings(action="ignore"), refusing(source.path):
-            new = source.dataset.compute()
-            if timed := [name for name in self._timed if name in new.variables]:
-                decoded = xarray.decode_cf(new[timed], decode_timedelta=True).variables
-                new = new.assign({name: decoded[name] for name in timed})
-        found = Contents(dict(new.variables), set(new.coords), new.attrs)
-        if self._first is None:
-            self._first = source.headers, found
-            others = (
-                name for name in new.variables if not self._is_plain(name, new.variables[name])
-            )
-            self._stored = {name: source.stored(name, ()) for name in others}
-        return found
-
-    def _is_plain(self, name: Hashable, own: xarray.Variable) -> bool:
-        as_stored = own.dtype.kind == "f" and own.encoding.get("dtype") == own.dtype
-        return name in self._state and as_stored and not own.encoding.keys() & _PACKING
-
-    def _like_the_first(self, source: Source) -> Contents | None:
-        if self._first is None or source.headers != self._first[0]:
-            return None
-        for name, first in self._stored.items():
-            if first.dtype == object or source.stored(name, ()).tobytes() != first.tobytes():
-                return None
-        found = self._first[1]
-        plain = found.variables.keys() - self._stored.keys()
-        new = {n: found.variables[n].copy(deep=False, data=source.stored(n, ())) for n in plain}
-        return found._replace(variables=found.variables | new)
+def _lacks(new: "netCDF4.Dataset", old: "netCDF4.Dataset") -> bool:
+    each = ((own, new.variables.get(name)) for name, own in old.variables.items())
+    return (
+        not set(old.ncattrs()) <= set(new.ncattrs())
+        or any(
+            b is None or lacking_attributes(a, b) or is_laid_out_otherwise(a, b) for a, b in each
+        )
+        or any(n not in new.groups or _lacks(new.groups[n], own) for n, own in old.groups.items())
+    )

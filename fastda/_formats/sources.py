@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -14,7 +15,8 @@ from fastda_kernels.jit import Array
 from .._system import netcdf_lock
 from .grib import is_grib
 from .missing import Attributes, declares_missing
-from .stores import open_lazily, open_netcdf, refusing
+from .parts import Part, Place, is_a_directory, joined, parts_of, places_in
+from .stores import is_zarr, open_lazily, open_netcdf, refusing
 
 Key: TypeAlias = tuple[int | slice, ...]
 
@@ -57,8 +59,8 @@ class _Reader:
 class _Netcdf(_Reader):
     """xarray's store keeps the handle, and opens it again if it had too many."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._store = path, open_netcdf(path)
+    def __init__(self, path: Path, group: str | None = None) -> None:
+        self._path, self._store = path, open_netcdf(path, group)
 
     @functools.cached_property
     def dataset(self) -> xarray.Dataset:
@@ -115,6 +117,51 @@ def _as_they_are(version: str) -> dict[str, bool]:
     return {} if version.startswith("2.") else {"use_consolidated": False}
 
 
+def reader_of(path: Path, part: Part) -> _Reader:
+    if is_zarr(path):
+        return _Zarr(path / (part.group or ""))
+    path /= part.file
+    return _Reader(path) if is_grib(path) else _Netcdf(path, part.group)
+
+
+class _InParts(_Reader):
+    def __init__(self, path: Path, places: tuple[Place, ...]) -> None:
+        self._places, self._readers = places, dict[Part, _Reader]()
+        self._by_name: dict[Hashable, Place] = {own.name: own for own in reversed(places)}
+        for part in dict.fromkeys(own.part for own in places):
+            if not (path / part.file).exists():
+                self.close()
+                raise ValueError(f"{path} lacks {part.file}, which the first member has")
+            self._readers[part] = reader_of(path, part)
+
+    @functools.cached_property
+    def dataset(self) -> xarray.Dataset:
+        return joined({part: own.dataset for part, own in self._readers.items()}, self._places)
+
+    @functools.cached_property
+    def headers(self) -> Mapping[Hashable, object]:
+        each = ((n, self._readers[own.part].headers, own) for n, own in self._by_name.items())
+        return {n: known[own.stored_name] for n, known, own in each if own.stored_name in known}
+
+    def stored(self, name: Hashable, key: Key) -> Array:
+        own = self._by_name[name]
+        return self._readers[own.part].stored(own.stored_name, key)
+
+    def close(self) -> None:
+        for own in self._readers.values():
+            own.close()
+
+
+def places_of(path: Path, with_groups: bool) -> tuple[Place, ...]:
+    """None are needed for a member of one part."""
+    parts = list(parts_of(path, with_groups))
+    if len(parts) == 1 and not is_a_directory(path):
+        return ()
+    with netcdf_lock.library, contextlib.ExitStack() as stack:
+        each = (stack.enter_context(contextlib.closing(reader_of(path, part))) for part in parts)
+        return places_in({part: own.dataset for part, own in zip(parts, each)})
+
+
 _open: dict["Source", _Reader] = {}
 
 
@@ -127,13 +174,24 @@ class Source(NamedTuple):
     path: Path
     command: str  # since a cluster outlives the command, and the file may then change
     is_zarr: bool
+    places: tuple[Place, ...] = ()
+
+    def __hash__(self) -> int:
+        return hash(self.command)
+
+    @classmethod
+    def of(cls, path: Path, places: tuple[Place, ...] = ()) -> "Source":
+        return cls(path.absolute(), uuid.uuid4().hex, is_zarr(path), places)
 
     @property
     def _reader(self) -> _Reader:
         with netcdf_lock.library:
             if self not in _open:
-                kind = _Zarr if self.is_zarr else _Reader if is_grib(self.path) else _Netcdf
-                _open[self] = kind(self.path)
+                _open[self] = (
+                    _InParts(self.path, self.places)
+                    if self.places
+                    else reader_of(self.path, Part("", None))
+                )
             return _open[self]
 
     @property

@@ -9,14 +9,12 @@ import xarray
 from xarray.backends import NetCDF4DataStore, StoreBackendEntrypoint
 
 from .._system import netcdf_lock
+from .._system.transaction import is_zarr as is_zarr
 from . import grib
 from .netcdf import is_netcdf, refuse_if_cut_short
+from .slabs import SLAB, Index, merged, slices
 
 CHECKSUM = "checksum"  # the attribute by which MOM6 and others would refuse new values
-
-
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 
 @contextlib.contextmanager
@@ -30,7 +28,7 @@ def refusing(path: Path) -> Iterator[None]:
 
 def open_netcdf(path: Path, group: str | None = None) -> NetCDF4DataStore:
     if path.is_dir() or not is_netcdf(path):
-        raise ValueError(f"{path} is neither netCDF nor Zarr")
+        raise ValueError(f"{path} is neither netCDF nor Zarr; for another format, see adapter=")
     refuse_if_cut_short(path)
     with refusing(path), netcdf_lock.library:
         return NetCDF4DataStore.open(str(path.absolute()), group=group)
@@ -51,6 +49,30 @@ def open_lazily(
         store, options["engine"] = store or open_netcdf(path, group), StoreBackendEntrypoint
     with refusing(path), netcdf_lock.library:
         return xarray.open_dataset(store or path.absolute(), **options)
+
+
+def groups_of(source: Path) -> list[str | None]:
+    """Each before those in it. None is the root."""
+
+    def walk(group: Any, path: str) -> Iterator[str | None]:
+        yield path or None
+        for name, own in group.groups() if callable(group.groups) else group.groups.items():
+            yield from walk(own, f"{path}/{name}".lstrip("/"))
+
+    if is_zarr(source):
+        import zarr
+
+        return list(walk(zarr.open_group(str(source), mode="r"), ""))
+    if not is_netcdf(source):
+        return [None]
+    with netcdf_lock.opening(source) as file:
+        return list(walk(file, ""))
+
+
+def indices_of(variable: xarray.Variable, most: int = SLAB) -> list[Index]:
+    """Slabs of up to so many values that cover it, in whole chunks of its file."""
+    chunks = merged(variable.shape, list(chunk_lengths(variable).values()), most)
+    return [dict(zip(variable.dims, slab)) for slab in slices(chunks)]
 
 
 def chunk_lengths(variable: xarray.Variable) -> dict[Hashable, int]:

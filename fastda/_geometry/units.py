@@ -159,7 +159,7 @@ def conversion(given: object, wanted: object, what: str, other: str) -> tuple[fl
     elif _word(given) == _word(wanted):
         return 1.0, 0.0
     why = "they do not convert" if one and two else f"{wanted if one else given} is no known unit"
-    remedy = "" if other == "std" else ", the state's with Layout(units=...) or --units"
+    remedy = "" if other == "std" else ", the state's with Layout(units=...)"
     raise ValueError(
         f"{what} is in {given}, but {other} in {wanted}, and {why}; correct one of them{remedy}"
     )
@@ -170,7 +170,7 @@ def of_a_position(given: object, wanted: object, what: str, coordinate: str) -> 
     if is_declared(given) and not is_declared(wanted) and kind_of(given) != "share":
         raise ValueError(
             f"{what} is in {given}, but {coordinate} has no unit; give it one, with "
-            f"Layout(units=...) or --units {coordinate}=UNIT, or give bare positions"
+            f"Layout(units=...), as {coordinate}=UNIT; or give bare positions"
         )
     if None not in (kinds := {kind_of(given), kind_of(wanted)}) and len(kinds) > 1:
         raise ValueError(f"{what} is in {given}, which does not fit {wanted}, that of {coordinate}")

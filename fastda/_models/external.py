@@ -40,7 +40,8 @@ class ExternalModel(Program):
         Whether the program may leave values missing that were not, as on a tidal flat.
     template, fill
         A directory that is copied into each member's; and those of its files in which the
-        placeholders are filled too.
+        placeholders are filled too. For one of each member's own, give a list, or a path with
+        ``{member}`` in it.
     input_name, output_name
         Those of the two files in the member's directory. They may have placeholders.
     directory, keep

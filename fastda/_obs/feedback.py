@@ -1,5 +1,7 @@
 """What became of each observation."""
 
+import copy
+
 import numpy as np
 import pandas
 
@@ -9,8 +11,6 @@ from fastda_kernels.jit import Array
 from .._analysis.report import Report, summary
 from .._analysis.view import Sight
 from .._errors import warn
-from .._formats.npz import Stored
-from .batch import Batch
 from .operators.locating import Located
 from .statuses import DRY, LATE, MISSING, REJECTED, STATUSES, USED
 
@@ -24,9 +24,9 @@ def moments(observed: Array) -> Array:
     return np.array([mean, np.sqrt(squares / max(len(observed) - 1, 1))])
 
 
-def warn_of_losses(located: Located, partly_missing: int) -> None:
+def warn_of_losses(status: Array, partly_missing: int) -> None:
     """For a caller who has no report to read them in."""
-    aside = Located.counts(located.status[(located.status != USED) & (located.status != MISSING)])
+    aside = Located.counts(status[(status != USED) & (status != MISSING)])
     losses = [f"observations set aside: {', '.join(f'{n} {why}' for why, n in aside.items())}"]
     losses = losses if aside else []
     if partly_missing:
@@ -50,54 +50,64 @@ def figures_of(
 
 class Feedback:
     def __init__(self, located: Located) -> None:
-        self._located, self._status = located, located.status.copy()
-        self._figures = np.full((len(FIGURES), len(self._status)), np.nan)
+        self._table, self._kinds, self._names = located.table, located.kinds, located.kind_names
+        self.status, self.dropped = located.status.copy(), located.spec.dropped.tolist()
+        self.figures = np.full((len(FIGURES), len(self.status)), np.nan)
+        self.unused_columns = located.unused_columns
+        self._conversions = located.conversions
+
+    def subset(self, rows: Array) -> "Feedback":
+        own, places = copy.copy(self), np.full(len(self.status), -1)
+        own.status, own.figures, places[rows] = (
+            self.status[rows],
+            self.figures[:, rows],
+            np.arange(len(rows)),
+        )
+        if len(rows) < len(self.status):
+            own._table, own._kinds = self._table.subset(rows), self._kinds[rows]
+            own._conversions = [
+                one._replace(rows=places[one.rows][places[one.rows] >= 0])
+                for one in self._conversions
+            ]
+        return own
 
     def note(self, stage: str, rows: Array, figures: Array) -> None:
         """The `moments` of the "forecast" or the "analysis"."""
         first = FIGURES.index(f"{stage}_mean")
-        self._figures[first : first + 2, rows] = figures
+        self.figures[first : first + 2, rows] = figures
 
-    def note_rejections(self, batch: Batch, view: Sight) -> None:
-        rejected = view.row(innovations.REJECTED)[view.sequence][batch.groups] > 0
-        self._status[batch.rows[rejected]] = REJECTED
+    def note_rejections(self, rows: Array, groups: Array, view: Sight) -> None:
+        """Each of the rows belongs to one of the view's observations."""
+        rejected = view.row(innovations.REJECTED)[view.sequence][groups] > 0
+        self.status[rows[rejected]] = REJECTED
         if view.static_seen is not None:  # it is as much the forecast's error as the members' is
-            spread, static = self._figures[1], view.static_variance()[batch.groups]
-            spread[batch.rows] = np.sqrt(spread[batch.rows] ** 2 + static)
+            spread, static = self.figures[1], view.static_variance()[groups]
+            spread[rows] = np.sqrt(spread[rows] ** 2 + static)
+
+    def set_aside(self, where: Array, why: int) -> None:
+        self.status[where & (self.status == USED)] = why
 
     def note_dry(self, rows: Array) -> None:
-        self._status[rows] = DRY
+        self.status[rows] = DRY
 
-    def stored(self) -> Stored:
-        return {"feedback.figures": self._figures, "feedback.status": self._status}
-
-    def restore(self, state: Stored) -> bool:
-        """Whether it was stored. The table may have grown since."""
-        if "feedback.status" not in state:
-            return False
-        figures, status = state["feedback.figures"], state["feedback.status"]
-        done = np.flatnonzero(~np.isnan(figures[0]))
-        if len(status) <= len(self._status):
-            self._figures[:, done], self._status[done] = figures[:, done], status[done]
-        return True
-
-    def note_the_end(self, unreached: Array) -> None:
-        self._status[unreached[self._status[unreached] == USED]] = LATE
+    def note_the_end(self) -> None:
+        """Of a run, which has not reached the rows that have no forecast."""
+        self.set_aside(np.isnan(self.figures[0]), LATE)
 
     def report(self, partly_missing: int) -> Report:
         """The table with its new columns, a summary of that by kind, and the counts."""
-        table, kinds = self._located.table, self._located.kinds
-        shown = self._figures.copy() if self._located.conversions else self._figures
-        for rows_converted, factor, offset, _ in self._located.conversions:
+        table, kinds = self._table, self._kinds
+        shown = self.figures.copy() if self._conversions else self.figures
+        for rows_converted, factor, offset, _ in self._conversions:
             shown[:, rows_converted] = (shown[:, rows_converted] - [[offset], [0]] * 2) / factor
-        new = dict(zip(FIGURES, shown)) | {"status": STATUSES[self._status]}
+        new = dict(zip(FIGURES, shown)) | {"status": STATUSES[self.status]}
         frame = table.frame.rename(columns={name: f"given_{name}" for name in new})
         rows = {}
-        for kind, name in enumerate(self._located.kind_names):
-            used = (kinds == kind) & (self._status == USED) & ~np.isnan(self._figures[0])
-            forecast, spread, analysis, posterior = self._figures[:, used]
+        for kind, name in enumerate(self._names):
+            used = (kinds == kind) & (self.status == USED) & ~np.isnan(self.figures[0])
+            forecast, spread, analysis, posterior = self.figures[:, used]
             values, errors = table.values[used], table.std[used]
-            counts = np.bincount(self._status[kinds == kind], minlength=len(STATUSES))
+            counts = np.bincount(self.status[kinds == kind], minlength=len(STATUSES))
             rows[name] = dict(zip(STATUSES, counts.tolist()))
             if used.any():
                 rows[name] |= {
@@ -113,10 +123,10 @@ class Feedback:
         return {
             "feedback": frame.assign(**new),
             "summary": summary,
-            "status": Located.counts(self._status),
+            "status": Located.counts(self.status),
             "partly_missing": partly_missing,
-            "unused_columns": self._located.unused_columns,
-            "dropped_members": self._located.spec.dropped.tolist(),
+            "unused_columns": self.unused_columns,
+            "dropped_members": self.dropped,
         }
 
 

@@ -1,6 +1,6 @@
 """The observations of a Dataset, from all their sources, as one table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas
@@ -20,37 +20,51 @@ from .tables.reading import Reading
 
 @dataclass(eq=False)
 class ObsTable:
-    frame: pandas.DataFrame  # as the user knows it, for the feedback and for their own functions
+    """The rows as columns of arrays. It may be a `subset`, which has these `rows` of the whole."""
+
+    whole: pandas.DataFrame  # as the user knows it, for the feedback and for their own functions
+    parts: list[Columns]  # of the whole, one for each source
     values: Array  # NaN for missing
     std: Array
-    kinds: Array | None  # the text of the column `variable`
+    kind_names: list[str]  # the texts in the whole column `variable`, if there is one
+    kinds: Array  # which of those
     numbers: dict[str, Array]  # the columns that may give a place, by their bare names
     units: dict[str, Array]  # of each row, since files may differ; "" for none
     times: Times
-    parts: list[Columns]
-    outside_window: Array  # -1 for before that of a forecast of one time, and 1 for after
+    flagged: Array
+    of_products: Array
+    outside_window: Array  # -1 for before that of the analysis, and 1 for after
+    steps: Array  # from the end of a run's window to each row's own time: 0 or fewer
+    rows: Array | slice = field(default_factory=lambda: slice(None))
+    _levels: dict[str, tuple[Array | None, list[str]]] = field(default_factory=dict)
 
     @property
-    def flagged(self) -> Array:
-        return np.concatenate([own.flagged for own in self.parts])
+    def frame(self) -> pandas.DataFrame:
+        return self.whole if isinstance(self.rows, slice) else self.whole.iloc[self.rows]
 
-    @property
-    def of_products(self) -> Array:
-        return np.repeat(
-            [bool(own.note("product")) for own in self.parts],
-            [len(own.flagged) for own in self.parts],
+    def subset(self, rows: Array) -> "ObsTable":
+        each = "values", "std", "kinds", "flagged", "of_products", "outside_window", "steps"
+        return replace(
+            self,
+            **{name: getattr(self, name)[rows] for name in each},
+            numbers={name: own[rows] for name, own in self.numbers.items()},
+            units={name: own[rows] for name, own in self.units.items()},
+            times=self.times._replace(values=self.times.values[rows]),
+            rows=rows if isinstance(self.rows, slice) else self.rows[rows],
         )
 
     def levels(self, vertical: Vertical) -> tuple[Array | None, list[str]]:
         """In its terms, if any column tells them; and the headings of those columns."""
-        each, headings = zip(*(levels_along(columns, vertical) for columns in self.parts))
-        if all(own is None for own in each):
-            return None, []
-        filled = [
-            np.nan * columns.data["value"] if own is None else own
-            for own, columns in zip(each, self.parts)
-        ]
-        return np.concatenate(filled), [heading for own in headings for heading in own]
+        if (key := str(vertical)) not in self._levels:
+            each, headings = zip(*(levels_along(columns, vertical) for columns in self.parts))
+            filled = [
+                np.nan * columns.data["value"] if own is None else own
+                for own, columns in zip(each, self.parts)
+            ]
+            found = None if all(own is None for own in each) else np.concatenate(filled)
+            self._levels[key] = found, [heading for own in headings for heading in own]
+        found, used = self._levels[key]
+        return None if found is None else found[self.rows], used
 
     @property
     def hints(self) -> set[str]:
@@ -62,9 +76,6 @@ class ObsTable:
             elif kind or (kind == "" and units.kind_of(stated["units"]) == "length"):
                 found.add("length")
         return found
-
-    def kind_names(self) -> set[str]:
-        return set() if self.kinds is None else set(pandas.unique(self.kinds))
 
 
 def _units_of(columns: Columns, name: str) -> Array:
@@ -100,14 +111,20 @@ def table_for(
         stated = [_units_of(columns, name) for columns in each]
         declared[name] = np.concatenate(stated) if len(own) > 1 else stated[0]
     frames = [columns.frame if columns.given is None else columns.given for columns in each]
+    none = np.broadcast_to(0, sum(counts))
+    codes, named = pandas.factorize(np.concatenate(kinds)) if kinds else (none, [])
     return ObsTable(
-        frames[0] if len(parts) == 1 else pandas.concat(frames, ignore_index=True),
-        numbers.pop("value"),
-        numbers.pop("std"),
-        np.concatenate(kinds) if kinds else None,
-        numbers,
-        declared,
-        parts[0].times._replace(values=np.concatenate([part.times.values for part in parts])),
-        each,
-        np.broadcast_to(0, sum(counts)),
+        whole=frames[0] if len(parts) == 1 else pandas.concat(frames, ignore_index=True),
+        parts=each,
+        values=numbers.pop("value"),
+        std=numbers.pop("std"),
+        kind_names=list(named),
+        kinds=codes,
+        numbers=numbers,
+        units=declared,
+        times=parts[0].times._replace(values=np.concatenate([own.times.values for own in parts])),
+        flagged=np.concatenate([own.flagged for own in each]),
+        of_products=np.repeat([bool(own.note("product")) for own in each], counts),
+        outside_window=none,
+        steps=none,
     )

@@ -3,34 +3,59 @@
 from collections.abc import Iterable
 
 import numpy as np
+import xarray
 
 from fastda_kernels.jit import Array
 
 from .._analysis.influence import NAMES
-from .._analysis.report import Report, counts
+from .._analysis.report import Innovations, Report, counts
 from .._analysis.view import Sight
 from .._ensemble.gathering import Members
 from .._obs.batch import Batch
 from .._obs.feedback import Feedback, figures_of, moments
 from .._obs.operators import member_by_member
-from .._obs.statuses import USED
+from .._obs.statuses import DRY, USED
 from . import influence_fields
 from .first_pass import FirstPass, Operators
 from .jobs import Outcome
 
 
 class Account:
-    def __init__(self, first_pass: FirstPass) -> None:
-        self._first_pass, self._feedback = first_pass, Feedback(first_pass.located)
-        self.located = first_pass.located
-        self._rows = {label: own.rows for label, own in first_pass.located.operators.items()}
-        self._counted, self._figures = counts(None, len(first_pass.spec.names)), Report()
-        self._spreading = slice(int(first_pass.spec.rules.config.control), None)
+    """For `earlier`, see `Request`. `offsets` are those less the values at the window's end."""
+
+    def __init__(self, first_pass: FirstPass, earlier: tuple[Array, Array] | None = None) -> None:
+        self._first_pass, self.located, spec = first_pass, first_pass.located, first_pass.spec
+        self.rows, self.partly_missing = (
+            np.arange(len(self.located.status)),
+            first_pass.partly_missing,
+        )
+        self.offsets: Array | None = None
+        self.shifted: Array | None = None
+        if earlier:
+            self.offsets, (rows, seen) = np.zeros_like(first_pass.forecast), earlier
+            self.offsets[:, rows] = seen - first_pass.forecast[:, rows]
+            first_pass.forecast[:, rows], self.shifted = seen, np.isin(self.rows, rows)
+            self.located.set_aside(np.isnan(self.offsets[0]), DRY)
+        self.feedback = Feedback(self.located)
+        self._rows = {label: own.rows for label, own in self.located.operators.items()}
+        self._counted, self._spreading = counts(None, len(spec.names)), spec.spreading
+        self.variances = np.zeros((2, len(spec.names), 2))  # before and after: see `Field.variance`
+        self.innovations: tuple[Array, Innovations] | None = None  # after a row for each
+        self.clipped, self.saw_wild = 0, False
+        self.influence: xarray.Dataset | None = None
+        self._mean_influence: dict[str, Report] = {}
         self.chosen: dict[str, float | str] = {}  # the half-widths that set themselves
 
-    def note_observed(self, stage: str, observed: Array) -> None:
-        """Of the "forecast" or the "analysis", at all the rows."""
-        self._feedback.note(stage, np.arange(observed.shape[1]), moments(observed[self._spreading]))
+    def note_forecast(self, observed: Array) -> None:
+        """At all the rows."""
+        self.feedback.note("forecast", self.rows, moments(observed[self._spreading]))
+
+    def note_analysis(self, rows: Array, observed: Array) -> None:
+        """With or without a control."""
+        observed = observed[-len(self.located.spec.members[self._spreading]) :]
+        if self.offsets is not None:
+            observed = observed + self.offsets[self._spreading, rows]
+        self.feedback.note("analysis", rows, moments(observed))
 
     def note_member_by_member(self, analysis: Members) -> None:
         terms = self.located.terms
@@ -38,18 +63,16 @@ class Account:
         rows = rows[self.located.status[rows] == USED]
         seen = np.zeros((len(analysis.which), len(rows)))
         member_by_member.observe(terms, analysis, rows, seen)
-        self._feedback.note("analysis", rows, moments(seen[self._spreading]))
+        self.note_analysis(rows, seen)
 
     def note_innovations(self, batch: Batch, sight: Sight) -> None:
-        self._feedback.note_rejections(batch, sight)
-        self._counted = counts(sight, len(self._first_pass.spec.names))
+        self.feedback.note_rejections(batch.rows, batch.groups, sight)
+        self._counted, self.saw_wild = counts(sight, len(self.located.spec.names)), sight.wild > 0
+        self.innovations = batch.first, Innovations.of(sight).subset(sight.sequence)
 
     def note_blocks(self, operators: Operators, found: list[Iterable[Outcome]]) -> None:
-        spec, clipped = (
-            self._first_pass.spec,
-            sum(block.clipped for own in found for block in own),
-        )
-        variances = np.zeros((2, len(spec.names), 2))
+        spec, variances = self.located.spec, self.variances
+        self.clipped += sum(block.clipped for own in found for block in own)
         straddling, sums = (
             [np.empty(0, int)],
             [np.empty((len(spec.members), 0))[self._spreading]],
@@ -59,15 +82,14 @@ class Account:
             variances[:, label] += changed.before, changed.after
             if operator:
                 rows, alone = self._rows[label][operator.rows], operator.alone
-                self._feedback.note("analysis", rows[alone], changed.moments)
+                self.feedback.note("analysis", rows[alone], changed.moments)
                 straddling.append(rows[~alone])
                 sums.append(changed.sums)
         rows, places = np.unique(np.concatenate(straddling), return_inverse=True)
         whole = np.array(
             [np.bincount(places, np.concatenate(own), len(rows)) for own in zip(*sums)]
         )
-        self._feedback.note("analysis", rows, moments(whole))
-        self._figures = figures_of(self.located, self._counted, variances[0], variances[1], clipped)
+        self.note_analysis(rows, whole)
         self._note_influence(found)
 
     def _note_influence(self, found: list[Iterable[Outcome]]) -> None:
@@ -83,10 +105,16 @@ class Account:
                         each[label] = np.empty((*own.shape[:2], site.count), own.dtype)
                     each[label][:, :, np.ravel(numbers[tuple(block.values())])] = own
         each = {label: own for label, own in sorted(each.items()) if spec.variables[label].site}
-        self._figures["influence"] = influence_fields.as_dataset(spec, each)
+        self.influence = influence_fields.as_dataset(spec, each)
         for label, own in each.items():
             means = np.nansum(own, axis=(1, 2), dtype=float) / max(np.isfinite(own[0]).sum(), 1)
-            self._figures["variables"][spec.names[label]] |= zip(NAMES, means.tolist())
+            self._mean_influence[spec.names[label]] = dict(zip(NAMES, means.tolist()))
 
     def report(self) -> Report:
-        return self._figures | self._feedback.report(self._first_pass.partly_missing) | self.chosen
+        figures = figures_of(
+            self.located, self._counted, self.variances[0], self.variances[1], self.clipped
+        )
+        for name, own in self._mean_influence.items():
+            figures["variables"][name] |= own
+        figures |= {} if self.influence is None else {"influence": self.influence}
+        return figures | self.feedback.report(self.partly_missing) | self.chosen

@@ -7,46 +7,42 @@ import dataclasses
 import warnings
 
 import numpy as np
+import xarray
 
 from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.config import FilterConfig
-from .._analysis.steps.bounds import clip
+from .._analysis.steps.bounds import clip_each
 from .._ensemble.layout import Layout
-from .._ensemble.roles import grid_dimensions, is_time, member_dimension
+from .._ensemble.roles import grid_dimensions, is_time, member_dimension, members_in
 from .._ensemble.spec import StateSpec
+from .._ensemble.stores.in_files import InFiles
 from .._ensemble.variables import Variable
-from .._formats.staging import Staging, changes
 from .._obs.table import names_in
 from .._obs.tables import sources
 from .._obs.tables.reading import Reading
-from .file_state import FileState
 
 _PLAIN_OPTIONS = "variables", "dimensions", "bounded", "dayfirst", "timezone", "units", "encoding"
 
 
 def plain_layout(
-    state: FileState, config: FilterConfig, observations: sources.Sources, reading: Reading
+    store: InFiles, config: FilterConfig, observations: sources.Sources, reading: Reading
 ) -> Layout | None:
     """If neither the options nor the files call for a Dataset. It names the grid's dimensions."""
-    files, dataset, layout = state.files, state.numbered.dataset, state.numbered.layout
-    if len(files.paths) == 1 and state.given_layout.member is None:  # it may be a single forecast
+    files, dataset, layout = store.files, store.state.dataset, store.state.layout
+    if len(files.paths) == 1 and store.opening.layout.member is None:  # maybe a single forecast
         layout = dataclasses.replace(layout, member=None)
     if layout.grids or layout != Layout(**{name: getattr(layout, name) for name in _PLAIN_OPTIONS}):
         return None
-    stores = [*files.paths, state.analysis or files.paths[0]]
-    if (
-        not config.counts_points
-        or config.updates
-        or any(p.is_dir() or p.suffix == ".zarr" for p in stores)
-    ):
+    is_foreign = files.decoding.adapter or any(path.is_dir() for path in files.paths)
+    if not config.counts_points or config.updates or is_foreign or not members_in(dataset, layout):
         return None
     member = member_dimension(dataset, layout)
     along = [str(n) for n, own in dataset.data_vars.items() if member in own.dims and own.ndim > 1]
     names = layout.variables or [name for name in along if dataset[name].dtype.kind == "f"]
     shapes = {frozenset(dataset[name].dims) - {member} for name in names if name in along}
-    if len(shapes) != 1 or (not files.is_array and _has_labels(observations, state, reading)):
+    if len(shapes) != 1 or (not files.is_array and _has_labels(observations, store, reading)):
         return None
     spatial = [str(name) for name in shapes.pop() if dataset.sizes[name] > 1]
     dimensions = layout.dimensions or grid_dimensions(spatial)
@@ -57,10 +53,10 @@ def plain_layout(
     return dataclasses.replace(layout, variables=names, dimensions=dimensions)
 
 
-def _has_labels(observations: sources.Sources, state: FileState, reading: Reading) -> bool:
+def _has_labels(observations: sources.Sources, store: InFiles, reading: Reading) -> bool:
     """Whether a table names its variables, or has a place that a plain grid does not."""
     with warnings.catch_warnings(action="ignore"):  # they are read again
-        each = sources.opened(observations, names_in(state.numbered.dataset), reading, placed=False)
+        each = sources.opened(observations, names_in(store.state.dataset), reading, placed=False)
     for columns in each:
         kinds = columns.kinds
         if kinds is not None and any(kind[:1].isalpha() and kind != "nan" for kind in set(kinds)):
@@ -73,11 +69,9 @@ def _has_labels(observations: sources.Sources, state: FileState, reading: Readin
 class PlainState:
     """`values` is (members, *grid.shape), and so is `static`, if there are such members."""
 
-    def __init__(self, state: FileState, layout: Layout) -> None:
-        self._state, dataset, state.array_layout = state, state.numbered.dataset, layout
-        self.spec = spec = StateSpec(
-            dataset, layout, FilterConfig(), (), static=state.numbered.static
-        )
+    def __init__(self, store: InFiles, layout: Layout) -> None:
+        self._path, state = store.paths[0], store.state
+        self.spec = spec = StateSpec(state.dataset, layout, FilterConfig(), (), static=state.static)
         assert spec.frame
         self.frame, self._order = spec.frame, (..., spec.member, *spec.frame.dimensions)
         static = [own.static for own in spec.variables if own.static]
@@ -90,22 +84,19 @@ class PlainState:
         for own in variables:
             values = self.spec.values_of(own).transpose(..., own.member, *self.frame.dimensions)
             floats = _checks.floats(own.name, values.values.reshape(-1, *self.frame.grid.points))
-            named = f"{self._state.files.paths[0]}: {own.name} (a missing value is NaN)"
+            named = f"{self._path}: {own.name} (a missing value is NaN)"
             layers.append(_checks.finite_members(named, own.missing.blanked(floats)))
         return np.stack(layers, axis=1).reshape(-1, *self.frame.grid.shape)
 
-    def write(self, ensemble: Array) -> int:
-        """Returns how many values had to be clipped to their valid range."""
-        assert self._state.analysis
-        old, clipped, new = self.spec.dataset, 0, {}
-        layers = (
-            ensemble.reshape(len(ensemble), self.frame.grid.variables, -1).swapaxes(0, 1).copy()
-        )
+    def within_valid_ranges(self, ensemble: Array) -> tuple[Array, int]:
+        """A copy, and how many of its values had to be clipped."""
+        ensemble, ends = ensemble.copy(), np.transpose(list(self.valid.values()))
+        return ensemble, clip_each(ensemble, self.frame.grid, ends)
+
+    def as_dataset(self, ensemble: Array) -> xarray.Dataset:
+        """Like the first, with these members."""
+        layers, new = ensemble.reshape(len(ensemble), len(self.valid), -1).swapaxes(0, 1), {}
         for own, layer in zip(self.spec.variables, layers):
-            clipped += clip(layer, *own.missing.valid)
-            arranged = old[own.name].variable.transpose(*self._order)
-            values = arranged.copy(data=layer.reshape(arranged.shape)).transpose(*own.sizes)
-            new[own.name] = changes(values, old[own.name].variable)
-        staging = Staging(self._state.files, self._state.analysis)
-        with staging.open():
-            return clipped + self._state.write(staging, new)
+            arranged = self.spec.dataset[own.name].variable.transpose(*self._order)
+            new[own.name] = arranged.copy(data=layer.reshape(arranged.shape)).transpose(*own.sizes)
+        return self.spec.dataset.assign(new)

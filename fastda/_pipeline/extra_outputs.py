@@ -1,106 +1,98 @@
-"""What a single analysis writes besides the members. All of it gets its name with those."""
+"""What an analysis writes besides the members. All of it gets its name together with those."""
 
-import contextlib
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import NamedTuple
+
+import xarray
 
 from .._analysis.report import Report
-from .._ensemble.asking import with_asked
 from .._ensemble.spec import StateSpec
+from .._ensemble.stores.in_files import InFiles
 from .._formats import increments
+from .._formats.copies import Copies, targets
 from .._formats.restart import Form
-from .._formats.staging import Staging
 from .._formats.tables.feedback_csv import write_feedback
-from .._plots.maps import plot_analysis
-from .._system import atomic
-from . import file_state
-from .file_state import FileState
-from .options import Files
+from .._system.log import phase
+from .._system.transaction import Transaction
+from .learnt import Learnt
+from .outputs import Outputs
 
 
-class ExtraOutputs:
-    """`outputs` are the paths by flag, and `staging` is that of the analysis."""
+class Analysed(NamedTuple):
+    """`members` gives the forecast and the analysis, with the variables of `spec` along `member`.
 
-    def __init__(
-        self, state: FileState, staging: Staging, outputs: Mapping[str, Path], files: Files
-    ) -> None:
-        self._state, self._staging, self._outputs, self._files = state, staging, outputs, files
-        self._increments = self._checked_increments() if "increments" in outputs else None
-        if "maps" in outputs and staging.is_array:
-            raise ValueError("--maps needs netCDF or Zarr, for the ensemble and for the analysis")
+    `dated` moves the date in a Dataset of the first members on to theirs.
+    """
 
-    def _checked_increments(self) -> Staging:
-        state, out = self._state, self._outputs["increments"]
-        try:
-            targets = state.files.targets(out)
-        except ValueError as error:
-            raise ValueError(str(error).replace("--analysis", "--increments")) from None
-        assert state.analysis
-        if out.resolve().is_relative_to(state.analysis.resolve()):
-            raise ValueError("--increments must lie outside --analysis")
-        kinds = {path.suffix.lower() == ".npy" for path in (targets[0], self._staging.paths[0])}
-        if kinds != {state.files.is_array}:
-            raise ValueError(
-                "with --increments, the forecast, the analysis and the increments must all be "
-                ".npy, or none of them"
+    spec: StateSpec
+    members: Callable[[], tuple[xarray.Dataset, xarray.Dataset]]
+    report: Report
+    learnt: Learnt
+    member: str
+    dated: Callable[[xarray.Dataset], xarray.Dataset] = lambda dataset: dataset
+
+
+def write(
+    outputs: Outputs,
+    transaction: Transaction,
+    first: InFiles,
+    analysed: Analysed,
+    draw: Callable[..., list[Path]],
+) -> None:
+    """`first` are the user's own files, whose form the increments have."""
+    staged = {name: transaction.staged(path) for name, path in outputs.paths.items()}
+    if path := staged.get("feedback"):
+        with phase("writing the feedback"):
+            write_feedback(path, analysed.report["feedback"])
+    if path := staged.get("influence"):
+        Form().write(analysed.report["influence"], path)
+    if path := staged.get("inflation_state"):
+        analysed.learnt.write(path)
+    if not staged.keys() & {"increments", "maps"}:
+        return
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have been heard
+        before, after = analysed.members()
+        if path := staged.get("increments"):
+            if Path(str(outputs.increments)).is_dir():
+                path.mkdir(exist_ok=True)
+            with phase("writing the increments"):
+                _write_increments(path, first, analysed, before, after)
+        if path := staged.get("maps"):
+            spec, report = analysed.spec, analysed.report
+            shown = {"feedback": report.get("mapped", report.get("feedback"))}
+            shown["layout"] = dataclasses.replace(
+                spec.layout, variables=spec.names, member=analysed.member
             )
-        for path in (path for path in targets if path.exists() and not self._files.overwrite):
-            raise ValueError(f"{path} exists; pass --overwrite to replace it")
-        return Staging(state.files, out)
+            shown |= {} if outputs.map_level is None else {"level": outputs.map_level}
+            with phase("drawing the maps"):
+                if not draw(before, after, path, influence=report.get("influence"), **shown):
+                    raise ValueError("maps needs a field of one or two dimensions, besides levels")
 
-    def write(
-        self, spec: StateSpec, report: Report, level: int | str, later: contextlib.ExitStack
-    ) -> None:
-        """Once the analysis is staged. What is outside of that gets its name when `later` ends."""
 
-        def staged(path: Path) -> Path:
-            own = self._staging.beside(path)
-            return later.enter_context(atomic.staging(own)) if own == path else own
-
-        if path := self._outputs.get("maps"):
-            self._draw(spec, report, self._staging.beside(path), level)
-        if path := self._outputs.get("feedback"):
-            write_feedback(staged(path), report["feedback"])
-        if path := self._outputs.get("influence"):
-            Form().write(report["influence"], staged(path))
-        if self._increments:
-            later.enter_context(self._increments.open())
-            self._write_increments(self._increments.paths, spec)
-
-    def _write_increments(self, paths: list[Path], spec: StateSpec) -> None:
-        state, parts = self._state, self._state.numbered.parts
-        whole = {part: name for name, own in parts.items() for part in own}
-        names = list(dict.fromkeys(whole.get(name, name) for name in spec.names))
-        places = {axis.name for own in spec.variables if own.site for axis in own.site.axes}
-        places |= {own.vertical.name for own in spec.variables if own.vertical}
-        places |= {str(own.attrs.get("bounds")) for own in spec.dataset.variables.values()}
-        for forecast, analysis, path in zip(state.files.paths, self._staging.paths, paths):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if state.files.is_array:
-                increments.write_array(forecast, analysis, path)
-            else:
-                increments.write(
-                    forecast, analysis, names, places - {*names}, self._files.reading.codes, path
-                )
-
-    def _draw(self, spec: StateSpec, report: Report, maps: Path, level: int | str) -> None:
-        paths, given = self._staging.paths, self._state.given_layout
-        layout = dataclasses.replace(spec.layout, variables=spec.names)
-        with (
-            # The user has heard what there is to say of these files.
-            warnings.catch_warnings(action="ignore", category=UserWarning),
-            file_state.opened(paths, given, False, (), paths[0], self._files.static) as new,
-        ):
-            drawn = plot_analysis(
-                spec.dataset,
-                with_asked(new.numbered.dataset, new.files.spare, spec.names),
-                maps,
-                feedback=report["feedback"],
-                influence=report.get("influence"),
-                layout=layout,
-                level=level,
-            )
-        if not drawn:
-            raise ValueError("--maps needs a field of one or two dimensions, besides its levels")
+def _write_increments(
+    out: Path, first: InFiles, analysed: Analysed, before: xarray.Dataset, after: xarray.Dataset
+) -> None:
+    spec, files, state = analysed.spec, first.files, first.state
+    new: Mapping[str, xarray.Variable] = {
+        own.name: increments.change(
+            before[own.name].variable, after[own.name].variable, own.missing
+        )
+        for own in spec.variables
+    }
+    paths = targets(files, out, "increments", as_they_are=False)
+    if files.is_array or paths[0].suffix.lower() == ".npy":
+        first.write(Copies(files, out), {name: own.isel for name, own in new.items()})
+        return
+    for name, parts in state.parts.items():
+        whole = xarray.Variable.concat([new[part] for part in parts], state.dimension)
+        new = {key: own for key, own in new.items() if key not in parts} | {name: whole}
+    places = spec.placing_names | {own.vertical.name for own in spec.variables if own.vertical}
+    places |= {str(own.attrs.get("bounds")) for own in spec.dataset.variables.values()}
+    for k, (source, path) in enumerate(zip(files.sources, paths)):
+        pick = {analysed.member: k} if files.is_stacked else {}
+        own = {name: one.isel(pick) for name, one in new.items()}
+        member = analysed.dated(source.dataset)
+        increments.write(member, own, places - {*new}, Form.of(member, source.path), path)

@@ -9,13 +9,14 @@ from fastda_kernels.jit import Array
 
 from .._ensemble.grid.sites import Site
 from .._ensemble.spec import StateSpec
+from .._ensemble.stores.base import Blocks
+from .._ensemble.stores.partition import BlockOperator, Partition
 from .._obs.operators import member_by_member
 from .._obs.operators.locating import Located
 from .._obs.operators.observing import Observed, own_observed
 from .._obs.table import ObsTable
-from .engine import Engine
+from .._system.log import phase
 from .jobs import Findings, Look, Seen
-from .partition import BlockOperator, Partition
 
 # For each block of each partition, an operator or None for each variable.
 Operators: TypeAlias = list[list[Sequence[BlockOperator | None]]]
@@ -23,12 +24,10 @@ Operators: TypeAlias = list[list[Sequence[BlockOperator | None]]]
 
 class FirstPass:
     def __init__(
-        self, spec: StateSpec, table: ObsTable, observed: Observed | None, engine: Engine
+        self, spec: StateSpec, table: ObsTable, observed: Observed | None, blocks: Blocks
     ) -> None:
-        self.spec, self.located = (
-            spec,
-            Located(spec, table, observed is not None, engine.each),
-        )
+        with phase("locating the observations"):
+            self.spec, self.located = spec, Located(spec, table, observed is not None, blocks.each)
         sites: dict[Site | None, list[int]] = {}
         for label, own in enumerate(spec.variables):
             sites.setdefault(own.site, []).append(label)
@@ -39,30 +38,43 @@ class FirstPass:
                 site or Site([], {}, ""),
             )
             self.partitions.append(
-                Partition(site, labels, variables, engine.chunks(site, variables))
+                Partition(site, labels, variables, blocks.chunks(site, variables))
             )
-        seen, count = self._read(engine), len(spec.members)
+        with phase("the first pass"):
+            seen, count = self._read(blocks), len(spec.members)
         self._forecast, self._static = [seen[:count]], [seen[count:] if spec.static else None]
         del seen
-        engine.tidy()
+        blocks.tidy()
         if observed is not None:
             rows = np.arange(len(table.values))
             self._forecast = [own_observed(self.located, rows, observed, spec.dataset)]
 
+    @property
+    def forecast(self) -> Array:
+        """What the members predict, (members, rows)."""
+        return self._forecast[0]
+
     def take_forecast(self) -> Array:
-        """What the members predict, (members, rows). It is large, so it is not kept."""
+        """It is large, so it is not kept."""
         return self._forecast.pop()
 
     def take_static(self) -> Array | None:
         """The same of the static members, if any."""
         return self._static.pop()
 
-    def operators(self) -> Operators:
-        operators = self.located.operators
-        return [
-            list(zip(*(own.share(operators.get(label)) for label in own.labels)))
-            for own in self.partitions
-        ]
+    def operators(self, apart: Array | None = None) -> Operators:
+        """The rows that are marked `apart` count as if they read several blocks."""
+
+        def shared(partition: Partition, label: int) -> Sequence[BlockOperator | None]:
+            if (own := self.located.operators.get(label)) is None:
+                return [None] * len(partition.blocks)
+            each = partition.share(own.corners, own.weights)
+            for block in filter(None, each) if apart is not None else ():
+                assert apart is not None
+                block.alone[apart[own.rows[block.rows]]] = False
+            return each
+
+        return [list(zip(*(shared(own, n) for n in own.labels))) for own in self.partitions]
 
     def each(
         self, operators: Operators, found: Iterable[Iterable[list[Findings]]]
@@ -72,7 +84,7 @@ class FirstPass:
             for shared, block in zip(own, findings):
                 yield from zip(partition.labels, shared, block)
 
-    def _read(self, engine: Engine) -> Array:
+    def _read(self, blocks: Blocks) -> Array:
         """Settle the members and the observations, and return (members, rows)."""
         spec, located, operators = self.spec, self.located, self.operators()
 
@@ -81,8 +93,8 @@ class FirstPass:
                 [Look(part, spec.members, own) for part, own in zip(partition.parts, shared)]
                 for partition, shared in zip(self.partitions, operators)
             ]
-            found = engine.run(self.partitions, jobs)
-            engine.tidy()
+            found = blocks.run(self.partitions, jobs)
+            blocks.tidy()
             return found
 
         found, extremes = look(), dict[int, Array]()

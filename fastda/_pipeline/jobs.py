@@ -16,11 +16,11 @@ from .._analysis.tile_by_tile import Digest, Part, Strip, stream
 from .._ensemble.arrangement import Arrangement, Slot
 from .._ensemble.fields import Field, fields_of
 from .._ensemble.rules import Rules
+from .._ensemble.stores.partition import BlockOperator
 from .._ensemble.variables import Variable
 from .._obs.feedback import moments
 from .._system.threads import unshared
 from . import influence_fields
-from .partition import BlockOperator
 
 Findings = TypeVar("Findings")
 
@@ -141,9 +141,7 @@ class LocalUpdate(Update):
     def _analysed(self, fields: list[Field]) -> tuple[list[Array], int, Sequence[Array]]:
         targets = [own.source if own.in_place else own.source.copy() for own in fields]
         by_level = self.rules.splits_levels
-        influence = [
-            influence_fields.untouched(own, by_level) for own in fields if self.with_influence
-        ]
+        influence: list[Array] = []
 
         def strip(slot: Slot) -> Strip:
             own, static = fields[slot.label], None
@@ -161,6 +159,8 @@ class LocalUpdate(Update):
                 influence = influence_fields.of_fields(
                     of_a_digest(*given), arrangement, fields, by_level
                 )
+        if self.with_influence and not influence:
+            influence = [influence_fields.untouched(own, by_level) for own in fields]
         clipped = sum(
             clip(target, *ends, field.state_mask())
             for field, target, ends in zip(fields, targets, self.rules.ends)
@@ -174,11 +174,10 @@ class TakeOver(Update):
     """Its part of an analysis that needed the whole state."""
 
     targets: list[Array]
-    clipped: int
     influence: Sequence[Array]
 
     def _analysed(self, fields: list[Field]) -> tuple[list[Array], int, Sequence[Array]]:
-        return self.targets, self.clipped, self.influence
+        return self.targets, 0, self.influence  # the filter has clipped them, and counted
 
 
 def _changed(field: Field, target: Array, before: Array, operator: BlockOperator | None) -> Changed:

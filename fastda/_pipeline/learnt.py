@@ -1,57 +1,75 @@
-"""What inflation and the half-widths have learnt, in a file, between single analyses."""
+"""What a filter has learnt: its inflation and its half-widths, from one analysis to the next."""
 
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._analysis.context import Context, Memory
 from .._ensemble.packing import State
 from .._formats import npz
 from . import relocating
 
-_OF_A_GRID = "in_the_order_of_a_grid"
 
+class Learnt:
+    """`memory` is the user's dict, an inflation state's arrays, or those of a checkpoint.
 
-class LearntState:
-    """The file need not exist at first. `most_axes` is for the `StateSpec`.
-
-    A file that does not say `most_axes` is older. It took z for levels; or else, if it `was_plain`,
-    it has its points in the order of a `Grid`.
+    It is of a state that was understood with these `most_axes` and `whole_columns`, which older
+    files and runs have otherwise.
     """
 
-    def __init__(self, path: Path, was_plain: Callable[[], bool]) -> None:
-        stored: npz.Stored = npz.read(path) if path.exists() else {"arrays": [], "most_axes": 3}
+    def __init__(
+        self, memory: Memory | None = None, most_axes: int = 3, whole_columns: bool = False
+    ) -> None:
+        self.memory, self.most_axes = Context(None, memory).memory, most_axes
+        self.whole_columns, self.of_a_grid = whole_columns, False
+
+    @classmethod
+    def read(cls, path: Path | None, was_plain: Callable[[], bool]) -> "Learnt":
+        """The file need not exist.
+
+        One that does not say `most_axes` took z for levels; or else, if it `was_plain`, it has its
+        points in the order of a `Grid`.
+        """
+        if path is None or not path.exists():
+            return cls()
+        stored = npz.read(path)
         of_a_grid = "most_axes" not in stored and was_plain()
-        self._path, self.most_axes = path, stored.get("most_axes", 3 if of_a_grid else 0)
-        self.memory: dict[str, Array] = {name: stored[name] for name in stored["arrays"]}
-        if of_a_grid:
-            self.memory[_OF_A_GRID] = np.ones(1)
+        memory = {name: stored[name] for name in stored["arrays"]}
+        learnt = cls(memory, stored.get("most_axes", 3 if of_a_grid else 0))
+        learnt.of_a_grid = of_a_grid
+        return learnt
 
-    def keep(self) -> None:
-        """After the analysis is written, so that a failed command can be run again."""
-        self.memory.pop(_OF_A_GRID, None)
-        npz.write(self._path, {"most_axes": self.most_axes, **self.memory})
+    def write(self, path: Path) -> None:
+        kept = {
+            name: own for name, own in self.memory.items() if name not in relocating.OF_THE_PAST
+        }
+        npz.write(path, kept if self.of_a_grid else {"most_axes": self.most_axes, **kept})
 
+    @property
+    def is_older(self) -> bool:
+        """Whether it is of a release that noted no places, and analysed every variable."""
+        return bool(self.memory) and relocating.VARIABLES not in self.memory
 
-def is_older(memory: MutableMapping[str, Array]) -> bool:
-    """Whether it is of a release that noted no places, and took every variable for the state."""
-    return bool(memory) and relocating.VARIABLES not in memory
+    def note_places(self, state: State) -> None:
+        relocating.note_places(self.memory, state)
 
-
-def onto_the_mesh(memory: MutableMapping[str, Array], state: State, flat: Array) -> None:
-    if not is_older(memory):
-        relocating.follow(memory, state, flat)
-    if memory.pop(_OF_A_GRID, None) is None:
-        return
-    order, site = state.arrangement.groups[0].order, state.spec.rules.site
-    padding = 0, state.mesh.points[0] - len(order)
-    if "log_inflation" in memory and memory["log_inflation"].size % site.count == 0:
-        columns = memory["log_inflation"].reshape(-1, site.count).mean(axis=0)
-        memory["log_inflation"] = np.pad(columns[order], padding)
-    means = memory.pop("means", np.empty(0))
-    if means.size == 2 * state.mesh.variables * site.count:
-        memory["means"] = np.pad(
-            means.reshape(2, -1, site.count)[..., order], [(0, 0), (0, 0), padding]
-        )
+    def onto(self, state: State, flat: Array) -> None:
+        """Its values go to their places in this state's mesh. `flat` is the forecast."""
+        memory = self.memory
+        if not self.is_older:
+            relocating.follow(memory, state, flat)
+        if not self.of_a_grid:
+            return
+        self.of_a_grid = False
+        order, site = state.arrangement.groups[0].order, state.spec.rules.site
+        padding = 0, state.mesh.points[0] - len(order)
+        if "log_inflation" in memory and memory["log_inflation"].size % site.count == 0:
+            columns = memory["log_inflation"].reshape(-1, site.count).mean(axis=0)
+            memory["log_inflation"] = np.pad(columns[order], padding)
+        means = memory.pop("means", np.empty(0))
+        if means.size == 2 * state.mesh.variables * site.count:
+            in_order = means.reshape(2, -1, site.count)[..., order]
+            memory["means"] = np.pad(in_order, [(0, 0), (0, 0), padding])

@@ -1,180 +1,147 @@
-"""One analysis from files to files: open, understand, place, analyse, write."""
+"""One analysis from files to files: lock, open, understand, analyse, write, and name it all."""
 
 import contextlib
 import dataclasses
-import tempfile
-from collections.abc import Collection, Iterator
+import re
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import xarray
 
-from .._analysis.context import Context
+from .._analysis.config import FilterConfig
 from .._analysis.report import Report
-from .._ensemble.layout import Layout
-from .._ensemble.spec import StateSpec
-from .._filters.function import FunctionFilter, Method, as_filter
-from .._filters.inflation import AdaptiveInflation
-from .._filters.iterative import IterativeEAKF
-from .._filters.plain_method import config_of, for_arrays
-from .._formats.staging import Changes, Staging, Whole, changes, on_threads
-from .._obs.table import ObsTable
-from .._obs.tables.on_a_grid import read_in_frame
-from .._plots.maps import SURFACE
-from .._system import atomic, compiling
-from .._system.memory import give_back
-from . import file_state, one_time, single, steps
-from .as_arrays import PlainState, plain_layout
-from .budget import Budget
-from .engine import Engine
-from .extra_outputs import ExtraOutputs
-from .file_state import FileState
-from .in_memory import InMemory
-from .learnt import LearntState, is_older
-from .on_disk import OnDisk
-from .options import Extras, Files, Resources
-from .runners import open_runner
+from .._ensemble.asking import with_asked
+from .._ensemble.stores.in_files import InFiles, opened
+from .._errors import warn
+from .._system import compiling, transaction
+from .._system.log import phase
+from .._system.transaction import Transaction
+from . import extra_outputs, one_time, single, steps
+from .as_arrays import plain_layout
+from .extra_outputs import Analysed
+from .learnt import Learnt
+from .options import Files
+from .outputs import Outputs
+from .request import Request
 
 
 def analyze(
-    method: Method,
+    config: Callable[[InFiles], FilterConfig],
     files: Files,
+    outputs: Outputs,
     seed: int | np.random.Generator | None,
-    extras: Extras,
-    resources: Resources,
+    draw: Callable[..., list[Path]],
+    method: object,
 ) -> Report:
-    if extras.map_level is not None and extras.maps is None:
-        raise ValueError("--map-level needs --maps")
-    outputs = extras.paths | ({} if files.feedback is None else {"feedback": Path(files.feedback)})
-    _check_method(method, outputs.get("inflation-state"))
-    if "influence" in outputs:
-        config_of(method).check_influence(reports=True)
-    with _with_an_analysis(files, outputs.get("increments")) as files, open_state(files) as state:
-        state.check_targets(outputs, files.tables, files.overwrite)
-        started, learnt = compiling.clock(), None
-        asks_more = outputs.keys() - {"inflation-state"} or resources.memory or resources.scheduler
+    """The `config` may depend on what the files hold. `method` is as the user gave it."""
+    outputs.check_places(files.members, files.others)
+    command = identity(files, outputs, method, seed)
+    if (report := finished_already(files, outputs, command)) is not None:
+        warn("this command had made its analysis before it was killed, and does not repeat it")
+        return report
+    started = compiling.clock()
+    with Transaction(outputs.paths.values()) as staging:
+        with open_members(files, outputs, staging.scratch) as store:
+            outputs.check_files(store.files, files.others)
+            each = outputs.each_file(store.files)
+            report = _analyze(config(store), store, files, outputs, seed, staging, draw)
+        report["seconds"] = compiling.clock() - started
+        note = {k: v for k, v in report.items() if k not in ("feedback", "summary", "influence")}
+        commit(staging, each, command, note, is_last=True)
+    return report
 
-        def plain() -> Layout | None:
-            given = state, config_of(method), files.observations, files.reading
-            return None if asks_more else plain_layout(*given)
 
-        if path := outputs.get("inflation-state"):
-            learnt = LearntState(path, was_plain=lambda: plain() is not None)
-        context = Context(seed, learnt.memory if learnt else None)
-        if isinstance(as_filter(method), FunctionFilter):
-            report = _by_a_function(method, state, plain(), files, context)
-        else:
-            spec, table = single.understand(
-                config_of(method),
-                state.numbered,
-                files.observations,
-                files.reading,
-                most_axes=learnt.most_axes if learnt else 3,
-                keeps_all=is_older(context.memory),
-            )
-            one_time.settle(table, spec.timeline, files.layout)
-            assert state.analysis
-            staging = Staging(state.files, state.analysis)
-            beside = ExtraOutputs(state, staging, outputs, files)
-            with contextlib.ExitStack() as later, staging.open():
-                report = _in_copies(state, staging, spec, table, context, resources, outputs)
-                beside.write(
-                    spec, report, SURFACE if extras.map_level is None else extras.map_level, later
-                )
-    if learnt:
-        learnt.keep()
-    return report | {"seconds": compiling.clock() - started}
+def commit(
+    staging: Transaction, each: list[tuple[str, Path]], command: str, note: Report, is_last: bool
+) -> None:
+    """`each` is of `Outputs.each_file`. A member that is a directory replaces the one there."""
+    whole = {staging.staged(path) for name, path in each if name in ("analysis", "increments")}
+    with phase("syncing and naming the outputs"):
+        staging.commit(whole, command, note, is_last)
 
 
 @contextlib.contextmanager
-def _with_an_analysis(files: Files, increments: Path | None) -> Iterator[Files]:
-    """If only the increments are wanted, the analysis is written where nobody sees it."""
-    if files.analysis is not None:
-        yield files
-    elif increments is None:
-        raise ValueError("give --analysis FILE for a single analysis, or --model to run cycles")
-    else:
-        folder = next(own for own in increments.absolute().parents if own.is_dir())
-        with tempfile.TemporaryDirectory(atomic.PARTIAL, ".", folder) as scratch:
-            yield dataclasses.replace(files, analysis=Path(scratch, increments.name))
+def open_members(files: Files, outputs: Outputs, scratch: Path | None) -> Iterator[InFiles]:
+    to_an_array = outputs.analysis is None or Path(outputs.analysis).suffix.lower() == ".npy"
+    as_floats = to_an_array and not outputs.paths.keys() & {"increments", "maps"}
+    with opened(files.ensemble, files.opening(scratch, as_floats), files.static) as store:
+        yield store
 
 
-def open_state(files: Files) -> contextlib.AbstractContextManager[FileState]:
-    given = files.ensemble, files.layout, files.layered, files.reading.codes
-    return file_state.opened(*given, files.analysis, files.static)
+def identity(files: Files, outputs: Outputs, *others: object) -> str:
+    """The same for the same command on the same inputs, whatever it may use and overwrite."""
+    written = {path.resolve() for path in outputs.paths.values()}
+    inputs = [path for path in (*files.members, *files.others) if path.resolve() not in written]
+    told = dataclasses.replace(files, resources=None), outputs.paths, others  # type: ignore[arg-type]
+    text = re.sub(r" at 0x\w+", "", repr([told, *map(transaction.stamp, inputs)]))
+    return f"{zlib.crc32(text.encode()):08x}"
 
 
-def _check_method(method: Method, learnt: Path | None) -> None:
-    if isinstance(method, IterativeEAKF):
-        raise ValueError("the iterative method runs the model again, so it needs --model")
-    options = getattr(method, "keywords", None) or vars(as_filter(method))
-    automatic = "auto" in (options.get("halfwidth"), options.get("vertical_halfwidth"))
-    if (automatic or isinstance(options.get("inflation"), AdaptiveInflation)) != bool(learnt):
-        raise ValueError(
-            "in a single analysis, adaptive inflation and --inflation-state FILE go together; a "
-            "half-width of auto needs that file too"
-        )
+def finished_already(files: Files, outputs: Outputs, command: str) -> Report | None:
+    """What the same command had to report, if it was killed only as it named its outputs."""
+    ours = {path.resolve() for path in outputs.paths.values()}
+    for journal in transaction.recover(ours):
+        if not ours & {own.path.resolve() for own in journal.outputs}:
+            continue
+        journal.remove()
+        if journal.is_intact and journal.command == command:
+            return dict(journal.note)
+        if journal.is_intact and journal.wrote(files.members):
+            raise ValueError(
+                f"{files.members[0]} has the analysis of another command, which was killed as it "
+                "ended. Run this one again only if its observations are others"
+            )
+    return None
 
 
-def _in_copies(
-    state: FileState,
-    staging: Staging,
-    spec: StateSpec,
-    table: ObsTable,
-    context: Context,
-    resources: Resources,
-    outputs: Collection[str],
+def _analyze(
+    config: FilterConfig,
+    store: InFiles,
+    files: Files,
+    outputs: Outputs,
+    seed: int | np.random.Generator | None,
+    staging: Transaction,
+    draw: Callable[..., list[Path]],
 ) -> Report:
-    def analyse(engine: Engine) -> Report:
-        given = spec, table, None, context, engine
-        return steps.analyze(*given, True, "influence" in outputs).report()
+    learnt = Learnt.read(
+        outputs.paths.get("inflation_state"),
+        lambda: plain_layout(store, config, files.observations, files.reading) is not None,
+    )
+    table = single.read_table(store.state, files.observations, files.reading)
+    spec = single.understand(config, store.state, table, learnt)
+    one_time.settle(table, spec.timeline, files.layout)
+    request = Request(spec=spec, table=table, learnt=learnt, seed=seed)
+    request.influence = outputs.influence is not None
+    into = target = staged_members(outputs, staging)
+    compares = outputs.paths.keys() & {"increments", "maps"}
+    if target is None or (compares and (target.suffix.lower() == ".npy") != store.files.is_array):
+        into = staging.scratch / "analysis"  # in the forecast's format, to be compared with that
+    account, analysed = steps.analyze(store, request, into)
+    report = account.report()
 
-    budget = Budget(spec, table, resources.memory, spec.dataset.nbytes * state.files.is_array)
-    if budget.needs_blocks(on_a_cluster=bool(resources.scheduler)):
-        block, threads = budget.blocks()
-        with open_runner(resources.scheduler, threads, resources.progress) as run:
-            on_disk = OnDisk(spec, staging.scratch, run, block)
-            report = analyse(on_disk)
-            give_back()
-            clipped = state.write(staging, {n: own.isel for n, own in on_disk.results.items()}, run)
-    else:
-        plain = {} if staging.is_array else state.plain(spec.names)
-        with staging.copying(without=plain):
-            old = {name: spec.dataset[name].variable.load() for name in spec.names}
-            plain = state.plain(plain, exact=True)
-            in_memory = InMemory(spec, in_place=() if "maps" in outputs else plain)
-            report = analyse(in_memory)
-        new = dict[str, Changes]()
-        for name, before in old.items():
-            values = in_memory.arrays[name].astype(before.dtype, copy=False)
-            after = xarray.Variable(before.dims, values, fastpath=True)  # or it imports dask.array
-            new[name] = Whole(after, plain[name]) if name in plain else changes(after, before)
-        clipped = state.write(staging, new, on_threads)
-    return report | {"clipped": report["clipped"] + clipped}
-
-
-def _by_a_function(
-    method: Method, state: FileState, layout: Layout | None, files: Files, context: Context
-) -> Report:
-    if layout is None:
-        raise ValueError(
-            "a single analysis of a Dataset takes one of fastda's filters; call yours yourself"
+    def members() -> tuple[xarray.Dataset, xarray.Dataset]:
+        before, after = (
+            with_asked(own.state.dataset, own.state.spare, spec.names) for own in (store, analysed)
         )
-    plain, report = PlainState(state, layout), Report()
-    # It only matters whether the times differ, in whatever unit.
-    times = read_in_frame(
-        files.observations, plain.frame, dataclasses.replace(files.reading, time_unit="s")
-    )
-    observations, *later = [one for one in times if len(one)] or times[:1]
-    if later:
-        raise one_time.several_times(1 + len(later))
-    posterior = as_filter(for_arrays(method, plain.valid)).analyze(
-        plain.values,
-        observations,
-        grid=plain.frame.grid,
-        seed=context.rng,
-        memory=context.memory,
-        report=report,
-    )
-    variables = dict(zip(plain.valid, report["variables"]))
-    return report | {"variables": variables, "clipped": report["clipped"] + plain.write(posterior)}
+        return before, after
+
+    with contextlib.closing(analysed):
+        if target and into != target:
+            store.array_layout = dataclasses.replace(store.state.layout, variables=spec.names)
+            store.like(members()[1], target)
+        extra_outputs.write(
+            outputs, staging, store, Analysed(spec, members, report, learnt, spec.member), draw
+        )
+    return report
+
+
+def staged_members(outputs: Outputs, staging: Transaction) -> Path | None:
+    """It is a directory if the output is, whatever its name."""
+    if outputs.analysis is None:
+        return None
+    staged = staging.staged(Path(outputs.analysis))
+    if Path(outputs.analysis).is_dir() and not transaction.is_zarr(Path(outputs.analysis)):
+        staged.mkdir(exist_ok=True)
+    return staged

@@ -4,22 +4,22 @@ Beside it, the memory has for the n-th variable its `points.n`, `levels.n` and `
 """
 
 import zlib
-from collections.abc import Iterator, MutableMapping
-from typing import TypeAlias
+from collections.abc import Iterator
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._analysis.context import Memory
 from .._ensemble.packing import State
 from .._ensemble.vertical import levels
 from .._geometry import trees
 from .._geometry.interpolation import on_sphere
 
-Memory: TypeAlias = MutableMapping[str, Array]
 VARIABLES = "variables"  # the checksums of their names
 _OF_POINTS = "log_inflation", "trouble"
-_OF_VALUES = "means", "reduction", "local_climate"
+OF_THE_PAST = "past", "past_truth"  # a smoother's
+_OF_VALUES = "means", "reduction", "local_climate", *OF_THE_PAST
 _OF_VARIABLES = "amplification", "first_variance", "climate_cycles"
 
 
@@ -106,5 +106,7 @@ def _move(memory: Memory, here: Array, there: Array, shape: tuple[int, ...], fla
             moved[:] = flat.mean(axis=0)
         elif name == "local_climate":
             moved[:2] = flat.var(axis=0, ddof=1), flat.mean(axis=0)
+        elif name == "past":
+            moved[-2] = np.nan  # its mean
         moved[..., here] = old.reshape(*lead, -1)[..., there]
         memory[name] = moved.reshape(*lead, *shape)

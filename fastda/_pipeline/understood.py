@@ -130,9 +130,7 @@ def of_the_table(first_pass: FirstPass) -> Report:
     config = first_pass.spec.rules.config
     figures = moments(first_pass.take_forecast()[int(config.control) :])
     if (static := first_pass.take_static()) is not None:
-        figures[1] = np.sqrt(
-            figures[1] ** 2 + (config.static_weight or 1) * moments(static)[1] ** 2
-        )
+        figures[1] = np.sqrt(figures[1] ** 2 + config.weight_of_static * moments(static)[1] ** 2)
     feedback.note("forecast", np.arange(len(located.status)), figures)
     report, times = feedback.report(0), located.table.times
     return {

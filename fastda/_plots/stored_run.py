@@ -1,5 +1,6 @@
 """Pictures of a stored run."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Iterator
@@ -68,7 +69,12 @@ def _maps(run: "xarray.Dataset", directory: Directory) -> Iterator[tuple[str, "F
         labels.read_layout(directory, directory.read_manifest()),
     )
     date = str(last.saved_date.values).partition(".")[0] if "saved_date" in last else ""
-    with labels.read(directory)[0] as first, warnings.catch_warnings(action="ignore"):
+    known = labels.Labels.read(directory, directory.read_manifest()["grid"]["member"])
+    with known.first as first, warnings.catch_warnings(action="ignore"):
+        first = first.drop_dims(known.member, errors="ignore")
+        names = [n for n in first.data_vars if n in known.orders or f"{n}_mean" in run]
+        first = first.assign({name: first[name].expand_dims(known.member) for name in names})
+        layout = dataclasses.replace(layout, member=known.member)
         spec = StateSpec(first, layout, FilterConfig(), (), most_axes=2)
         for own in spec.variables:
             if not own.site or not 1 <= len(own.site.axes) <= 2:

@@ -17,6 +17,7 @@ from .._cycling.session import Session
 from .._cycling.storage.describe import describe, is_custom
 from .._cycling.twin import plan_twin
 from .._cycling.watching import health
+from .._cycling.watching.of_arrays import ArrayRecorder
 from .._errors import DivergenceError
 from .._filters.function import Method
 from .._models.custom import AnyModel
@@ -50,7 +51,8 @@ class Trial:
     def __call__(self) -> Score:
         try:
             plan, loop = plan_twin(self._model, self._method, self._twin, Output())
-            session, cycles = Session(loop, plan.settings, warn=False), self._twin.cycles
+            session = Session(ArrayRecorder(loop, plan.settings, warn=False))
+            cycles = self._twin.cycles
             for pause in range(_SETTLING, cycles, _STRETCH) if self._stop_early else ():
                 session.run(pause, Audience())
                 stretch = session.recent()[-_STRETCH:]

@@ -2,9 +2,13 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+from . import ending
 
 PARTIAL = ".partial"
 
@@ -32,6 +36,25 @@ def staging(path: Path) -> Iterator[Path]:
     sync_directory(path.parent)
 
 
+@contextlib.contextmanager
+def scratch_directory(parent: Path | None) -> Iterator[Path]:
+    """In the system's own, with no `parent`."""
+    if parent:
+        parent.mkdir(parents=True, exist_ok=True)
+    path = Path(tempfile.mkdtemp(prefix="fastda-", dir=parent)).absolute()
+    try:
+        with ending.removed_at_a_signal(path):
+            yield path
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def remove_if_empty(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+
 def start_sync(path: Path) -> None:
     """Have the disk work on a file while we go on. On Linux, this advice starts its writing."""
     with contextlib.suppress(AttributeError, OSError), path.open("rb") as stream:
@@ -41,6 +64,12 @@ def start_sync(path: Path) -> None:
 def sync(path: Path) -> None:
     with path.open("r+b") as stream:
         os.fsync(stream.fileno())
+
+
+def sync_all(path: Path) -> None:
+    """A file, or all that a directory holds."""
+    for own in [*path.rglob("*"), path]:
+        (sync_directory if own.is_dir() else sync)(own)
 
 
 def sync_directory(path: Path) -> None:
@@ -53,7 +82,7 @@ def sync_directory(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def sole_writer(directory: Path) -> Iterator[None]:
+def sole_writer(directory: Path, guarded: Path | None = None) -> Iterator[None]:
     """Hold a directory's lock. The system frees it however the process ends."""
     import filelock
 
@@ -62,7 +91,8 @@ def sole_writer(directory: Path) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout:
         raise ValueError(
-            f"{directory} is in use: another process is writing to it; wait for it or stop it"
+            f"{guarded or directory} is in use: another process is writing to it; wait for it or "
+            "stop it"
         ) from None
     try:
         yield

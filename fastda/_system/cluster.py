@@ -1,9 +1,24 @@
 """The way to a Dask cluster."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import distributed
+
+
+@contextlib.contextmanager
+def scheduled(scheduler: object) -> Iterator[None]:
+    """Dask works meanwhile on this: an address, a Client, or one of its own such as "threads"."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(scheduler, str) and ":" in scheduler:
+            scheduler = stack.enter_context(open_client(scheduler))
+        if scheduler is not None:
+            import dask
+
+            stack.enter_context(dask.config.set(scheduler=scheduler))
+        yield
 
 
 def open_client(address: str) -> "distributed.Client":

@@ -13,6 +13,7 @@ from pathlib import Path
 # It leads the program's process group, and kills that when our end of its pipe closes. The
 # program's own words never come near it.
 _WATCHDOG = "/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0"
+STARTED_TWICE = "lost its worker on the cluster"
 
 
 @dataclass
@@ -71,6 +72,8 @@ class Launch:
         """Of a Dask cluster, which marks a task whose client has gone or has taken it back."""
         from distributed import get_worker
 
+        if self.log.exists():  # a restart that is updated in place would advance twice
+            return STARTED_TWICE
         worker = get_worker()
         task = worker.state.tasks[worker.get_current_task()]
         return self.run(lambda: task.state == "cancelled")

@@ -46,19 +46,21 @@ def opening(path: Path, mode: Literal["r", "r+", "w"] = "r") -> Iterator["netCDF
 
 
 @contextlib.contextmanager
-def writing(path: Path) -> Iterator["netCDF4.Dataset"]:
-    """Build a file in memory, then put it in place whole.
+def writing(path: Path, in_memory: bool = True) -> Iterator["netCDF4.Dataset"]:
+    """Build a file, then put it in place whole. Take the lock for each use.
 
-    HDF5 survives neither a kill nor a full disk while it writes, so it never sees the disk.
+    HDF5 does not always survive a full disk, so a file that fits `in_memory` never sees the disk.
     The library cannot open such a file for writing again.
     """
     import netCDF4
 
-    with alone():
-        file = netCDF4.Dataset(path.name, "w", memory=1 << 16)
+    with atomic.staging(path) as partial:
+        with using():
+            file = netCDF4.Dataset(partial, "w", memory=1 << 16 if in_memory else None)
         try:
             yield file
         finally:
-            image = file.close()
-    with atomic.replacing(path) as stream:
-        stream.write(image)
+            with using():
+                image = file.close()
+        if in_memory:
+            partial.write_bytes(image)

@@ -5,6 +5,8 @@ import threading
 from types import FrameType, TracebackType
 from typing import Any
 
+from .ending import end_at_once
+
 
 class DeferredSignals:
     """Within this context a first signal only sets `received`; it takes effect on leaving.
@@ -42,7 +44,8 @@ class DeferredSignals:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
         if self.received is not None and kind in (None, Stop):
-            if callable(self._previous[self.received]):
+            previous = self._previous[self.received]
+            if callable(previous) and previous is not end_at_once:  # here it is safe to unwind
                 signal.raise_signal(self.received)
             raise SystemExit(128 + self.received) from None
 

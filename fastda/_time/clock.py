@@ -72,19 +72,26 @@ class Clock:
     start: float | None = None
     calendar: str = REAL
 
+    def _since(self, times: Times) -> tuple[Array, float]:
+        """The times since the start; and the length of a step, in the same unit."""
+        if times.kind not in ("date", "duration"):
+            return times.values, self.dt if times.kind == "time" else 1.0
+        if self.step is None or (times.kind == "date" and self.start is None):
+            needed = "start, the first ensemble's date, and " * (times.kind == "date")
+            raise ValueError(
+                f"the observations have {times.kind}s: give {needed}dt, the length of a model "
+                "step, such as '10min'"
+            )
+        if times.kind == "date":
+            return Dates(times.values, times.calendar).within(self.calendar) - self.start, self.step
+        return times.values, self.step
+
+    def exact_steps(self, times: Times) -> Array:
+        return np.divide(*self._since(times))
+
     def steps(self, times: Times, nearest: bool) -> Array:
         """Since the start. Unless to the `nearest`, they must be whole and none before it."""
-        since, size = times.values, self.dt if times.kind == "time" else 1.0
-        if times.kind in ("date", "duration"):
-            if self.step is None or (times.kind == "date" and self.start is None):
-                needed = "start, the first ensemble's date, and " * (times.kind == "date")
-                raise ValueError(
-                    f"the observations have {times.kind}s: give {needed}dt, the length of a model "
-                    "step, such as '10min'"
-                )
-            size = self.step
-        if times.kind == "date":
-            since = Dates(since, times.calendar).within(self.calendar) - self.start
+        since, size = self._since(times)
         steps, whole = whole_steps(since, size)
         unit = f"{size:g}" if times.kind == "time" else datetime.timedelta(seconds=size)
         faults = {
@@ -115,6 +122,9 @@ class Clock:
     def dates(self, time: Array) -> Array:
         return Dates(self.start + self.seconds(time), self.calendar).values()
 
-    def date(self, steps: int) -> Date:
+    def at(self, steps: int) -> Dates:
         assert self.start is not None and self.step is not None
-        return one_date(self.start + steps * self.step, self.calendar)
+        return Dates(np.array([self.start + steps * self.step]), self.calendar)
+
+    def date(self, steps: int) -> Date:
+        return one_date(float(self.at(steps).seconds[0]), self.calendar)

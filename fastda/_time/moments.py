@@ -102,7 +102,7 @@ def check_agreement(name: Hashable, each: "Sequence[xarray.Variable]", who: Sequ
     problem = (
         f"the members are of different times: {name} is {shown[stray]} in {who[stray]}, but "
         f"{usual} in {who[shown.index(usual)]}. If that is meant, say so with "
-        f"Layout(member={str(name)!r}) or --member {name}"
+        f"Layout(member={str(name)!r})"
     )
     if count > 1:
         raise ValueError(problem)

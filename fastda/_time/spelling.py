@@ -91,7 +91,7 @@ class Spelling:
             if a != b:
                 raise ValueError(
                     "can be read with the day or the month first; say which with dayfirst=True or "
-                    "False, or with --dayfirst or --no-dayfirst",
+                    "dayfirst=False",
                     text,
                 )
         return first

@@ -2,14 +2,13 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
 from ..._geometry.joining import Observed, windowed
-from ..._geometry.mesh import Geometry
 from ..._geometry.network import Network
 from ..._grid import Grid
 from ..._observations import Observations, checked_observations
@@ -31,7 +30,7 @@ class Schedule:
     def __init__(
         self,
         observations: object,
-        grid: Geometry,
+        grid: Grid,
         steps: int | None,
         every: int | None,
         clock: Clock,
@@ -53,6 +52,11 @@ class Schedule:
         listed = self._given if isinstance(self._given, Sequence) else ()
         waiting = _present(self._ahead[1]) if self._ahead else 0
         return waiting + sum(map(_present, itertools.islice(listed, self._read, None)))
+
+    @property
+    def is_exhausted(self) -> bool:
+        is_read = isinstance(self._given, Sequence) and self._read == len(self._given)
+        return is_read and not self._ahead
 
     def _timed(self) -> Iterator[tuple[int, Observations]]:
         """Each with its step since the start."""
@@ -109,4 +113,4 @@ class Schedule:
                 parts += [(step - start, (own._network, own._values))] if len(own._values) else []
                 self._ahead = next(timed, None)
             empty = self._empty._network, self._empty._values
-            yield every, *(windowed(parts, cast(Grid, self.grid), every) if parts else empty)
+            yield every, *(windowed(parts, self.grid, every) if parts else empty)

@@ -2,7 +2,7 @@
 
 import itertools
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,6 +36,9 @@ class Source(Protocol):
     def unused(self) -> tuple[int, int]:
         """How many values were before the start, and how many after the last cycle so far."""
 
+    @property
+    def is_exhausted(self) -> bool: ...
+
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
         """Up to `count` cycles and a row of truth for each, if there is one; none at the end."""
 
@@ -52,7 +55,7 @@ class Twin:
     depend on where the blocks end, or on how many looks at the truth make a cycle.
     """
 
-    unused = 0, 0
+    unused, is_exhausted = (0, 0), False
 
     def __init__(
         self,
@@ -127,6 +130,7 @@ class Feed:
         self._truth: Iterator[object] | None = None if truth is None else iter(truth)
         self._cycle = self._checksum = 0
         self._latest = np.empty(0), np.empty(0)
+        self.listener: Callable[[Array], None] | None = None  # is given the values of each cycle
         self.streams: dict[str, np.random.Generator] = {}
 
     @property
@@ -137,6 +141,14 @@ class Feed:
     @property
     def unused(self) -> tuple[int, int]:
         return self._schedule.before_start, self._schedule.after_end
+
+    @property
+    def before_start(self) -> int:
+        return self._schedule.before_start
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self._schedule.is_exhausted
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
         truth = np.empty((0 if self._truth is None else count, self._grid.size))
@@ -150,6 +162,8 @@ class Feed:
             self._checksum = zlib.crc32(values.data, self._checksum)
             if self._truth is not None:
                 truth[i] = self._next_truth(self._truth)
+            if self.listener:
+                self.listener(values)
             yield steps, network, values
 
     def _next_truth(self, truth: Iterator[object]) -> Array:

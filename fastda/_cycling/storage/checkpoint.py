@@ -1,10 +1,51 @@
-"""Finding the checkpoint to go on from."""
+"""A checkpoint's members, and finding the checkpoint to go on from."""
 
 import warnings
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
 
 from ..._formats import npz
+from ..._system import atomic
+from ..._system.transaction import stamp
 from . import segments
 from .directory import Directory
+
+
+def _files(path: Path) -> list[Path]:
+    return sorted(filter(Path.is_file, [path, *path.rglob("*")]))
+
+
+def _measure(path: Path, with_checksum: bool) -> list[int]:
+    found = 0
+    if with_checksum:
+        with path.open("rb") as stream:
+            while piece := stream.read(2**22):
+                found = zlib.crc32(piece, found)
+    return [sum(own.stat().st_size for own in _files(path)), found]
+
+
+def key_of(paths: Sequence[Path]) -> int:
+    """It changes when any of them does."""
+    return zlib.crc32(repr([stamp(own) for path in paths for own in _files(path)]).encode())
+
+
+def listed(directory: Directory, paths: Sequence[Path], with_checksums: bool) -> npz.Stored:
+    """For a checkpoint, once those that are the run's own are safely on the disk."""
+    ours = [path.relative_to(directory.path) for path in paths if directory.is_its_own(path)]
+    for folder in {Path(*path.parts[:2]) for path in ours}:
+        atomic.sync_all(directory.path / folder)
+    return {
+        "paths": list(map(str, ours or paths)),
+        "measures": [_measure(path, with_checksums) for path in paths],
+    }
+
+
+def _verify_members(directory: Directory, members: npz.Stored) -> None:
+    for name, measure in zip(members.get("paths", ()), members.get("measures", ())):
+        path = directory.path / name
+        if not path.exists() or _measure(path, bool(measure[1])) != measure:
+            raise ValueError(f"{path}, of a checkpoint, is missing or has changed")
 
 
 def last_good_state(directory: Directory) -> npz.Stored:
@@ -16,6 +57,7 @@ def last_good_state(directory: Directory) -> npz.Stored:
             state = npz.read(path)
             if state["cycle"] != cycle:
                 raise ValueError(f"checkpoint {path} is damaged (it holds cycle {state['cycle']})")
+            _verify_members(directory, state.get("members", {}))
             if cycle in endings:
                 segments.verify(endings[cycle])
         except ValueError as error:

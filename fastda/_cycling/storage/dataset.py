@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from bisect import bisect
 from collections.abc import Hashable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,16 +75,38 @@ class _Joined(BackendArray):
         for part, start, begin, end in zip(self._parts, starts, edges, edges[1:]):
             if begin < end:
                 local = slice(rows[begin] - start, rows[end - 1] - start + 1, step)
-                values[begin:end] = segments.read(part.path, self._name, (local, *key[1:]))
+                values[begin:end] = self._part(part.path, (local, *key[1:]))
         return values[0] if isinstance(wanted, int) else values
+
+    def _part(self, path: Path, key: tuple[int | slice, ...]) -> Array | float:
+        return segments.read(path, self._name, key)
+
+
+class _Field(_Joined):
+    """One of a Dataset's variables. Segments of format 2 have it at `index` in flat states."""
+
+    def __init__(
+        self, variable: segments.Variable, pieces: list[_Piece], name: str, index: Array | None
+    ) -> None:
+        super().__init__(variable, pieces)
+        self._source, self._variable, self._index = variable.source, name, index
+
+    def _part(self, path: Path, key: tuple[int | slice, ...]) -> Array | float:
+        if self._variable in segments.named_in(path, self._source):
+            return segments.read(path, f"fields/{self._source}/{self._variable}", key)
+        if self._index is None or not segments.has(path, self._name):
+            return np.nan  # it was not yet in the state
+        leading = len(self.shape) - self._index.ndim
+        flat = segments.read(path, self._name, (*key[:leading], slice(None)))
+        return labels.picked(flat, self._index[key[leading:]])
 
 
 class _Named(BackendArray):
-    """One of a Dataset's variables, picked from the flat states."""
+    """As `_Field`, in the pickles of runs that earlier releases opened."""
 
-    def __init__(self, joined: _Joined, index: Array) -> None:
-        self._joined, self._index = joined, index
-        self.shape, self.dtype = (*joined.shape[:-1], *index.shape), joined.dtype
+    _joined: _Joined
+    _index: Array
+    shape: tuple[int, ...]
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
         support = indexing.IndexingSupport.BASIC
@@ -119,13 +142,10 @@ def open_directory(directory: Directory) -> xarray.Dataset:
     }
     data: Stored = {}
     named = manifest["grid"]["type"] == labels.TYPE
-    fields, grid = {}, Grid(manifest["grid"]["size"]) if named else rebuild(manifest["grid"])
-    for variable in segments.variables(settings, grid):
+    fields = () if named else segments.fields(settings, rebuild(manifest["grid"]))
+    for variable in (*segments.series(settings), *fields):
         joined = _Joined(variable, _pieces(variable, parts, settings))
-        if named and variable.shape:
-            fields[variable.source] = joined
-        else:
-            data[variable.name] = _lazy(variable.dimensions, joined, {"long_name": variable.title})
+        data[variable.name] = _lazy(variable.dimensions, joined, {"long_name": variable.title})
     if settings.scores and parts:
         ranks = segments.read(parts[-1].path, RANKS.name)
         data[RANKS.name] = xarray.Variable(RANKS.dimensions, ranks, {"long_name": RANKS.title})
@@ -136,27 +156,34 @@ def open_directory(directory: Directory) -> xarray.Dataset:
         dates = Dates(clock.start + run["date"].values, clock.calendar).values()
         saved = dates[np.searchsorted(coordinates["cycle"], coordinates["saved_cycle"])]
         run = run.assign_coords(date=("cycle", dates), saved_date=("saved_cycle", saved))
-    return _with_named_fields(run, directory, manifest["grid"]["member"], fields) if named else run
+    if not named:
+        return run
+    own = labels.Labels.read(directory, manifest["grid"]["member"])
+    with own.first:
+        return _with_named_fields(run, own, settings, parts)
 
 
 def _with_named_fields(
-    run: xarray.Dataset, directory: Directory, member: str, fields: dict[str, _Joined]
+    run: xarray.Dataset, known: labels.Labels, settings: Settings, parts: list[Segment]
 ) -> xarray.Dataset:
-    first, indices, _ = labels.read(directory)
-    with first:
-        data = {
-            name if source == "ensemble" else f"{name}_{source}": _lazy(
-                labels.dimensions(first, name, member, source == "ensemble"),
-                _Named(joined, index),
-                first[name].attrs,
+    data, first = {}, known.first
+    for field in segments.fields(settings, Grid(1)):
+        source, pieces = field.source, _pieces(field, parts, settings)
+        along = {known.member: settings.members} if source == "ensemble" else {}
+        each = {n: {str(d): size for d, size in first[n].sizes.items()} for n in known.names}
+        last = next((own.part.path for own in reversed(pieces) if own.rows), None)
+        for name, sizes in segments.named_in(last, source).items() if last else ():
+            each.setdefault(name, dict(list(sizes.items())[len(along) :]))
+        for name, sizes in each.items():
+            variable = field._replace(shape=(*along.values(), *sizes.values()))
+            data[name if along else f"{name}_{source}"] = _lazy(
+                ("saved_cycle", *along, *sizes),
+                _Field(variable, pieces, name, known.indices.get(name)),
+                first[name].attrs if name in first else {},
             )
-            for source, joined in fields.items()
-            for name, index in indices.items()
-        }
-        coordinates = {
-            name: own.load()
-            for name, own in labels.coordinates(first, member, "ensemble" in fields).items()
-        }
+    coordinates = {
+        n: own.load() for n, own in known.coordinates("ensemble" in settings.save).items()
+    }
     own = xarray.Dataset(data, coordinates)
     with contextlib.suppress(ValueError):  # the command keeps times as the numbers of its files
         own = own.assign_coords(

@@ -1,20 +1,25 @@
 """The layout of a stored run. docs/format.md describes it."""
 
+import contextlib
 import json
 import os
 import platform
 import re
 import shutil
+import uuid
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
 from ..._checks import PathLike
+from ..._formats import npz
 from ..._formats.npz import Stored
 from ..._system import atomic
 from ..._version import __version__
 
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
+_OWN = r"run\.json|noise\.npz|\.lock|segments|checkpoints|labels|members-[0-9a-f]{8}"
 _LIBRARIES = "numpy", "numba", "llvmlite", "scipy", "pyfftw", "netCDF4"
 
 
@@ -37,9 +42,15 @@ class Directory:
         self._manifest = self.path / "run.json"
         self._segments, self._checkpoints = self.path / "segments", self.path / "checkpoints"
         self.noise = self.path / "noise.npz"
-        self.first_dataset, self.places = (
-            self.path / "labels" / name for name in ("first.nc", "places.npz")
+        self.first_dataset, self.places, self.older_feedback = (
+            self.path / "labels" / name for name in ("first.nc", "places.npz", "feedback.npz")
         )
+
+    def is_its_own(self, path: Path) -> bool:
+        """Whether another output there would replace a file of the run, or be removed with one."""
+        path, ours = path.resolve(), self.path.resolve()
+        name = path.relative_to(ours).parts[0] if ours in path.parents else ""
+        return path == ours or bool(re.fullmatch(_OWN, name))
 
     def read_manifest(self) -> Stored:
         try:
@@ -70,6 +81,23 @@ class Directory:
     def checkpoint_path(self, cycle: int) -> Path:
         return self._checkpoints / f"{cycle:010}.npz"
 
+    def members_path(self, cycle: int) -> Path:
+        """It is new each time: on a cluster, the jobs of a stopped run may still be writing."""
+        return self._checkpoints / f"{cycle:010}-{uuid.uuid4().hex[:8]}"
+
+    def remove_members(self, but: Sequence[Path] = ()) -> None:
+        """Those that no checkpoint has."""
+        listed = {}
+        for cycle, path in self.checkpoints():
+            with contextlib.suppress(ValueError):  # a damaged one has none
+                listed[cycle] = (
+                    npz.read(path, with_arrays=False).get("members", {}).get("paths", [])
+                )
+        kept = [*but, *(self.path / own for paths in listed.values() for own in paths)]
+        for folder in self._checkpoints.glob(10 * "[0-9]" + "-*"):
+            if not any(own.is_relative_to(folder) for own in kept):
+                shutil.rmtree(folder, ignore_errors=True)
+
     def segments(self) -> list[Segment]:
         found = _numbered(self._segments, r"(\d{10,})-(\d{10,})\.nc")
         return [Segment(first, last, path) for (first, last), path in found]
@@ -89,7 +117,13 @@ class Directory:
     def clear(self) -> None:
         """Remove a run's own files, and nothing else."""
         self.cut_after(-1)
-        for path in (self._manifest, self.first_dataset, self.places, self.noise):
+        for path in (
+            self._manifest,
+            self.first_dataset,
+            self.places,
+            self.noise,
+            self.older_feedback,
+        ):
             path.unlink(missing_ok=True)
         for path in self.path.glob("members-" + 8 * "[0-9a-f]"):  # of a program
             shutil.rmtree(path, ignore_errors=True)
@@ -103,6 +137,7 @@ class Directory:
             later += folder.glob(f".*{atomic.PARTIAL}")
         for path in later:
             path.unlink()
+        self.remove_members()
 
 
 def _numbered(folder: Path, pattern: str) -> list[tuple[tuple[int, ...], Path]]:

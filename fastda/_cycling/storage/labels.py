@@ -1,7 +1,8 @@
-"""The names and coordinates of a stored run on a Dataset, whose segments hold flat states."""
+"""The names, attributes and coordinates of a run on a Dataset, as its first members had them."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,41 +22,90 @@ if TYPE_CHECKING:
 TYPE, _GRID = "Dataset", "grid.nc"
 
 
-def write(
-    directory: Directory,
-    first: "xarray.Dataset",
-    indices: dict[str, Array],
-    orders: Sequence[Array],
-    grid: "xarray.Dataset | None" = None,
-) -> None:
-    directory.places.parent.mkdir(exist_ok=True)
+@dataclass
+class Labels:
+    """`first` has the coordinates, and the first member's values. `names` are the state's.
+
+    `orders` are the dimensions of the variables that had members, and `kept` the members that take
+    part. A run that began in format 2 has `indices`: where each value is in its flat states.
+    """
+
+    first: "xarray.Dataset"
+    member: str
+    names: list[str]
+    orders: dict[str, list[str]]
+    kept: list[int]
+    indices: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, dataset: "xarray.Dataset", member: str, names: list[str], kept: Sequence[int]
+    ) -> "Labels":
+        each = {str(n): own for n, own in dataset.data_vars.variables.items() if member in own.dims}
+        first = dataset.assign({name: own.isel({member: kept[0]}) for name, own in each.items()})
+        first = first.isel({member: list(kept)}, missing_dims="ignore")
+        orders = {name: list(map(str, own.dims)) for name, own in each.items()}
+        return cls(first, member, list(names), orders, list(map(int, kept)))
+
+    def write(self, directory: Directory, grid: object) -> None:
+        """With the layout's `grid`, if that is a Dataset."""
+        import xarray
+
+        from ..._formats import exact_dataset
+
+        directory.places.parent.mkdir(exist_ok=True)
+        own: Stored = {"names": self.names, "orders": self.orders, "kept": self.kept}
+        for key, dataset, path in (
+            ("first", self.first, directory.first_dataset),
+            ("grid", grid, directory.first_dataset.with_name(_GRID)),
+        ):
+            if isinstance(dataset, xarray.Dataset):
+                with atomic.staging(path) as staged:
+                    own[key] = exact_dataset.write(dataset, staged)
+        npz.write(directory.places, own)
+
+    @classmethod
+    def read(cls, directory: Directory, member: str) -> "Labels":
+        """Its Dataset is lazy, and holds its file open."""
+        places, first = npz.read(directory.places), read_first(directory)
+        if "orders" in places:
+            return cls(first, member, places["names"], places["orders"], places["kept"])
+        labels = cls.of(first, member, places["names"], range(first.sizes[member]))
+        labels.first.set_close(first.close)
+        labels.indices = {n: np.asarray(places[f"index.{i}"]) for i, n in enumerate(labels.names)}
+        return labels
+
+    def coordinates(self, with_members: bool) -> "dict[Hashable, xarray.Variable]":
+        each = self.first.coords.variables.items()
+        return {name: own for name, own in each if with_members or self.member not in own.dims}
+
+    def as_first(
+        self, dataset: "xarray.Dataset", spare: "Mapping[str, xarray.Variable]"
+    ) -> "xarray.Dataset":
+        """From a file for each member, with the dimension and the labels that they had at first."""
+        dataset = dataset.assign({name: own for name, own in spare.items() if name in self.orders})
+        if self.member != "member":
+            dataset = dataset.drop_vars(self.member, errors="ignore").rename(member=self.member)
+        each = self.first.coords.variables.items()
+        return dataset.assign_coords(
+            {n: own.compute() for n, own in each if self.member in own.dims}
+        )
+
+    def in_the_first_order(self, dataset: "xarray.Dataset") -> "xarray.Dataset":
+        for name, order in self.orders.items():
+            own = dataset.variables.get(name)
+            if own is not None and {*own.dims, self.member} == set(order):
+                dataset[name] = own.set_dims({d: dataset.sizes[d] for d in order}).copy()
+        return dataset
+
+
+def read_first(directory: Directory) -> "xarray.Dataset":
     from ..._formats import exact_dataset
 
-    with atomic.staging(directory.first_dataset) as staged:
-        described = exact_dataset.write(first, staged)
-    arrays: Stored = {}
-    if grid is not None:
-        with atomic.staging(directory.first_dataset.with_name(_GRID)) as staged:
-            arrays["grid"] = exact_dataset.write(grid, staged)
-    arrays |= {f"index.{i}": index for i, index in enumerate(indices.values())}
-    arrays |= {f"order.{i}": order for i, order in enumerate(orders)}
-    npz.write(
-        directory.places,
-        arrays | {"names": list(indices), "groups": len(orders), "first": described},
-    )
-
-
-def read(directory: Directory) -> tuple["xarray.Dataset", dict[str, Array], list[Array]]:
-    """What `write` was given. The Dataset is lazy, and holds its file open."""
-    from ..._formats import exact_dataset
-
-    places = npz.read(directory.places)
-    indices = {name: np.asarray(places[f"index.{i}"]) for i, name in enumerate(places["names"])}
     try:
-        first = exact_dataset.read(directory.first_dataset, places.get("first"))
+        return exact_dataset.read(directory.first_dataset, npz.read(directory.places).get("first"))
     except OSError as error:
         raise ValueError(f"{directory.first_dataset} cannot be read ({error})") from None
-    return first, indices, [places[f"order.{i}"] for i in range(places["groups"])]
 
 
 def read_layout(directory: Directory, manifest: Stored) -> Layout:
@@ -72,37 +122,3 @@ def read_layout(directory: Directory, manifest: Stored) -> Layout:
 def picked(flat: Array, index: Array) -> Array:
     """A variable's values from flat states along the last axis, with NaN where it has none."""
     return np.where(index >= 0, flat[..., index], np.nan).astype(flat.dtype)
-
-
-def dimensions(
-    first: "xarray.Dataset", name: str, member: str, with_members: bool
-) -> tuple[Hashable, ...]:
-    own = [dimension for dimension in first[name].dims if dimension != member]
-    return ("saved_cycle", member, *own) if with_members else ("saved_cycle", *own)
-
-
-def coordinates(
-    first: "xarray.Dataset", member: str, with_members: bool
-) -> "dict[Hashable, xarray.Variable]":
-    return {
-        name: own.variable
-        for name, own in first.coords.items()
-        if with_members or member not in own.dims
-    }
-
-
-def unpacked(
-    flat: Array, first: "xarray.Dataset", member: str, indices: dict[str, Array]
-) -> "xarray.Dataset":
-    """From (cycles, size), or (cycles, members, size)."""
-    import xarray
-
-    data = {
-        name: (
-            dimensions(first, name, member, flat.ndim == 3),
-            picked(flat, index),
-            first[name].attrs,
-        )
-        for name, index in indices.items()
-    }
-    return xarray.Dataset(data, coordinates(first, member, flat.ndim == 3))

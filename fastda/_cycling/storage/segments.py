@@ -4,16 +4,17 @@ import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
 from ..._formats.npz import Stored
-from ..._geometry.mesh import Geometry
+from ..._formats.slabs import SLAB, merged, slices
 from ..._grid import Grid
 from ..._system import netcdf_lock
+from . import named_fields
 from .directory import Directory
 from .settings import Settings, field_shape
 
@@ -60,16 +61,17 @@ class Variable(NamedTuple):
 CYCLE = Variable("cycle", "", ("cycle",), (), "int64", "cycle, counted from 1")
 SAVED = Variable("saved_cycle", "", ("saved_cycle",), (), "int64", "cycle of the saved fields")
 RANKS = Variable("rank_histogram", "", ("rank",), (), "int64", "ranks of the truth, since cycle 1")
+FIGURES = Variable("feedback", "", ("row", "figure"), (), "float64", "of each row of the table")
+STATUS = Variable("feedback_status", "", ("row",), (), "int8", "what became of each row")
+Contents: TypeAlias = list[tuple[Variable, Array]]
 
 
-def state_dimensions(grid: Geometry) -> tuple[str, ...]:
-    if not isinstance(grid, Grid):
-        return ("x",)
+def state_dimensions(grid: Grid) -> tuple[str, ...]:
     axes = ("z", "y", "x")[-len(grid.points) :]
     return axes if grid.variables == 1 else ("variable", *axes)
 
 
-def variables(settings: Settings, grid: Geometry) -> Iterator[Variable]:
+def series(settings: Settings) -> Iterator[Variable]:
     absent = {"rmse": not settings.has_truth, "crps": not settings.scores}
     absent |= {"date": not settings.start_date, "smoothed_spread": not settings.lag}
     absent |= {"smoothed_rmse": not (settings.lag and settings.has_truth)}
@@ -77,6 +79,9 @@ def variables(settings: Settings, grid: Geometry) -> Iterator[Variable]:
         if not absent.get(name):
             dtype = "int64" if name in ("used", "rejected") else "float64"
             yield Variable(name, name, ("cycle",), (), dtype, title)
+
+
+def fields(settings: Settings, grid: Grid) -> Iterator[Variable]:
     for source in settings.save:
         name, title = _FIELDS[source]
         leading = ("saved_cycle", "member") if source == "ensemble" else ("saved_cycle",)
@@ -94,24 +99,37 @@ def attributes(manifest: Stored) -> Stored:
     }
 
 
-def write(path: Path, manifest: Stored, contents: list[tuple[Variable, Array]]) -> None:
-    with netcdf_lock.writing(path) as file:
-        file.setncatts(attributes(manifest))
-        for variable, values in contents:
-            first, *others = variable.dimensions
-            dimensions = f"smoothed_{first}" if variable.is_smoothed else first, *others
-            for name, length in zip(dimensions, values.shape):
-                if name not in file.dimensions:
-                    file.createDimension(name, length)
-            stored = file.createVariable(
-                variable.name, variable.dtype, dimensions, fletcher32=True, fill_value=False
-            )
-            stored.long_name = variable.title
-            if variable.name == "date":
-                stored.units = f"seconds since {manifest['settings']['start_date']}"
-                stored.calendar = manifest["settings"]["calendar"]
-            if values.size:
-                stored[...] = values
+def write(
+    path: Path,
+    manifest: Stored,
+    contents: Contents,
+    named: named_fields.Snapshots | None = None,
+    is_large: bool = False,
+) -> None:
+    """The slabs of a large one are read only now, so it is built on the disk."""
+    with netcdf_lock.writing(path, in_memory=not is_large) as file:
+        with netcdf_lock.using():
+            _fill(file, manifest, contents)
+        named_fields.write(file, named or {})
+
+
+def _fill(file: "netCDF4.Dataset", manifest: Stored, contents: Contents) -> None:
+    file.setncatts(attributes(manifest))
+    for variable, values in contents:
+        first, *others = variable.dimensions
+        dimensions = f"smoothed_{first}" if variable.is_smoothed else first, *others
+        for name, length in zip(dimensions, values.shape):
+            if name not in file.dimensions:
+                file.createDimension(name, length)
+        stored = file.createVariable(
+            variable.name, variable.dtype, dimensions, fletcher32=True, fill_value=False
+        )
+        stored.long_name = variable.title
+        if variable.name == "date":
+            stored.units = f"seconds since {manifest['settings']['start_date']}"
+            stored.calendar = manifest["settings"]["calendar"]
+        if values.size:
+            stored[...] = values
 
 
 @contextlib.contextmanager
@@ -129,11 +147,26 @@ def read(path: Path, name: str, key: slice | tuple[int | slice, ...] = slice(Non
         return np.asarray(file[name][key])
 
 
+def has(path: Path, name: str) -> bool:
+    with _opened(path) as file:
+        return name in file.variables
+
+
+def named_in(path: Path, source: str) -> dict[str, dict[str, int]]:
+    """The sizes of each variable of a field of a Dataset."""
+    with _opened(path) as file:
+        group = file.groups["fields"].groups.get(source) if "fields" in file.groups else None
+        each = group.variables.items() if group else ()
+        return {n: dict(zip(v.dimensions[1:], v.shape[1:])) for n, v in each}
+
+
 def verify(path: Path) -> None:
     """Read everything, which tests the checksums."""
     with _opened(path) as file:
-        for variable in file.variables.values():
-            variable[...]
+        groups = file.groups["fields"].groups.values() if "fields" in file.groups else ()
+        for own in (own for group in (file, *groups) for own in group.variables.values()):
+            for slab in slices(merged(own.shape, [1] * own.ndim, SLAB)):
+                own[slab]
 
 
 def read_series(directory: Directory, cycles: int, name: str) -> Array:

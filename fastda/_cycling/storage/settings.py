@@ -1,6 +1,7 @@
 """A run's options, checked, in the form in which they are stored."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,6 @@ from fastda_kernels.jit import Array
 from ... import _checks
 from ..._analysis.noise import checked_std
 from ..._formats.npz import Stored
-from ..._geometry.mesh import Geometry
 from ..._grid import Grid
 from ..._noise import ModelNoise
 from ..._observations import Observations
@@ -70,8 +70,8 @@ class Settings:
     obs_indices: Any = None
     start: str | None = None
 
-    def check(self, grid: Geometry, stored: bool) -> "Settings":
-        """Check the user's values, and fill in the defaults that depend on others."""
+    def check(self, grid: Grid | None, stored: bool) -> "Settings":
+        """Check the user's values, and fill in the defaults. A Dataset has no `grid`."""
         self.members = _checks.integer("members", self.members, 2 if self.static is None else 1)
         self.window = _checks.integer("window", self.window, 1)
         self.seed = _checked_seed(self.seed)
@@ -79,7 +79,7 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, _checks.integer(name, value, 0 if name == "steps" else 1))
         self.lag = None if self.lag is None else _checks.integer("lag", self.lag, 0) or None
-        if not self._has_own_noise:
+        if grid and not self._has_own_noise:
             silent = checked_std(self.model_noise, grid) is None
             self.model_noise = None if silent else np.asarray(self.model_noise, float).tolist()
         self.scores = _checks.flag("scores", self.scores)
@@ -90,7 +90,7 @@ class Settings:
         self._check_saving(grid, stored)
         return self
 
-    def _check_saving(self, grid: Geometry, stored: bool) -> None:
+    def _check_saving(self, grid: Grid | None, stored: bool) -> None:
         if self.save is None:
             wanted = stored or self.save_every
             usual = ["mean", "spread", *(["truth"] if self.has_truth else [])]
@@ -102,10 +102,10 @@ class Settings:
             raise ValueError("save names the truth, but this run has none")
         if set(SMOOTHED) & set(self.save) and not self.lag:
             raise ValueError("save names a smoothed field, but this run has no lag")
-        if self.save_every is None and stored and self.start:
+        if self.save_every is None and stored and self.start and grid:
             self.save_every = _SAMPLE_EVERY
             self.save_first = max(
-                1, min(_OPENING_CYCLES, _OPENING_VALUES // self.saved_values(grid))
+                1, min(_OPENING_CYCLES, _OPENING_VALUES // self.saved_values(grid.size))
             )
         self.save_every = self.save_every or 1
 
@@ -121,7 +121,8 @@ class Settings:
         """For the manifest."""
         own = {k: v for k, v in vars(self).items() if v is not None or k not in _LATER}
         if isinstance(noise := self.model_noise, ModelNoise):
-            std = None if noise.std is None else np.asarray(noise.std, float).tolist()
+            std = noise.std
+            std = std if isinstance(std, Mapping | None) else np.asarray(std, float).tolist()
             own["model_noise"] = {"type": "ModelNoise", "std": std, "length": noise.length}
         elif callable(noise):
             own["model_noise"] = describe(noise)
@@ -137,10 +138,10 @@ class Settings:
         """The earliest cycle whose smoothed estimate changes in this one."""
         return max(first - (self.lag or 0), 1)
 
-    def saved_values(self, grid: Geometry) -> int:
+    def saved_values(self, size: int) -> int:
         """How many numbers one saved cycle holds; at least 1."""
         states = sum(self.members if name == "ensemble" else 1 for name in self.save)
-        return max(states * grid.size, 1)
+        return max(states * size, 1)
 
     def saves(self, cycle: int) -> bool:
         return cycle % self.save_every == 0 or cycle <= self.save_first

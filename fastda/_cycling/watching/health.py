@@ -6,10 +6,9 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from ..._analysis.analysis import Analysis
 from ..._analysis.report import TOO_LARGE, Tally
-from ..._geometry.mesh import Mesh
-from ..loop import COLUMNS
+from ..._geometry.mesh import averages
+from ..columns import COLUMNS
 
 OF_THE_TRUTH = 1 / 3
 WORST = COLUMNS.index("worst")
@@ -63,30 +62,20 @@ def lost_by_error(table: Array, noise: float, share: float = OF_THE_TRUTH) -> bo
     return bool(average(column(table, "rmse")) > _tolerated(deviation, noise, share))
 
 
-class EachVariable:
-    """Judges a state of several variables, whose units may differ, by the worst of them."""
-
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis = analysis
-
-    def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
-        view, work = self._analysis.view, self._analysis.work
-        tally = Tally.of(view, work.labelled)
-        if isinstance(work.grid, Mesh):
-            row[:2] *= work.grid.undiluted
-        if truth is None:
-            row[WORST] = tally.trouble.max()
-            return
-        truth = truth.reshape(work.mean.shape)
-        centres = np.append(work.averages(truth), 0)
-        squares = (
-            np.square(truth - work.mean),
-            np.square(truth - centres[work.labels]),
-            work.variance,
-        )
-        error, deviation, spread = np.sqrt([work.averages(own) for own in squares])
-        uniform = deviation <= 1e-9 * np.abs(centres[:-1])
-        deviation[uniform] = 3 * spread[uniform] / OF_THE_TRUTH
-        tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), OF_THE_TRUTH)
-        with np.errstate(all="ignore"):  # one wild cycle must not outweigh all the others
-            row[WORST] = np.where(error > 0, np.minimum(error / tolerated, 10), 0).max()
+def worst(
+    tally: Tally, variables: Array, mean: Array, variance: Array, truth: Array | None
+) -> float:
+    """Of a state of several variables, whose units may differ. The last four are of its values."""
+    if truth is None:
+        return float(tally.trouble.max())
+    count, truth = len(tally.used), truth.ravel()
+    if np.isnan(mean.min()):
+        variables = np.where(np.isnan(mean.ravel()), count, variables)
+    centres = np.append(averages(truth, variables, count), 0)
+    squares = np.square(truth - mean.ravel()), np.square(truth - centres[variables]), variance
+    error, deviation, spread = np.sqrt([averages(own, variables, count) for own in squares])
+    uniform = deviation <= 1e-9 * np.abs(centres[:-1])
+    deviation[uniform] = 3 * spread[uniform] / OF_THE_TRUTH
+    tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), OF_THE_TRUTH)
+    with np.errstate(all="ignore"):  # one wild cycle must not outweigh all the others
+        return float(np.where(error > 0, np.minimum(error / tolerated, 10), 0).max())

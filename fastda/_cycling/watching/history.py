@@ -4,7 +4,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from ..loop import COLUMNS
+from ..columns import COLUMNS
 
 
 class History:

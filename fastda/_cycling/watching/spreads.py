@@ -19,18 +19,19 @@ class Spreads:
     about as far as the spread lets it says nothing. Nor does one that outgrows its first values.
     """
 
-    def __init__(self, bands: Bands, ensemble: Array) -> None:
-        self._bands, self.origin = bands, ensemble.mean(axis=0, dtype=float)
+    def __init__(self, bands: Bands, mean: Array, variance: Array) -> None:
+        self._bands, self.origin = bands, mean.copy()
         self.state = np.zeros((6, len(bands.names)))
         self.usual, self._size, self._now, self._mark, self._rises, self._raised_at = self.state
-        squares = np.zeros_like(self.origin)
-        for member in ensemble:
-            squares += np.square(member - self.origin) / max(len(ensemble) - 1, 1)
-        self.usual[:] = self._now[:] = self._rms(squares)
-        self._size[:] = self._rms(squares + np.square(self.origin))
+        self.usual[:] = self._now[:] = self._rms(variance)
+        self._size[:] = self._rms(variance + np.square(mean))
 
     def _rms(self, squares: Array) -> Array:
-        return np.sqrt(np.nan_to_num(self._bands.averages(squares)))
+        """Of the values that are there."""
+        if not (dry := np.isnan(squares)).any():
+            return np.sqrt(np.nan_to_num(self._bands.averages(squares)))
+        sums, shares = (self._bands.averages(own) for own in (np.where(dry, 0, squares), 1.0 - dry))
+        return np.sqrt(np.nan_to_num(sums / np.where(shares > 0, shares, 1)))
 
     def look(self, cycle: int, last: int, mean: Array, variance: Array, observed: Array) -> None:
         """At a posterior. `last` is the cycle of the look before, and `observed` is by band."""

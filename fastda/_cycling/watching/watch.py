@@ -1,16 +1,15 @@
 """The warnings of a run that is going wrong: what, where, and what to do about it."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
-from fastda_kernels.innovations import MISFIT, PRECISION, REJECTED, USED, VARIANCE
 from fastda_kernels.jit import Array
 
-from ..._analysis.analysis import Analysis
-from ..._analysis.report import Tally
+from ..._analysis.report import Innovations, Tally
 from ..._errors import LostTrackWarning
-from ..._geometry.mesh import Bands, Mesh
+from ..._geometry.mesh import Bands
 from . import health
 from .spreads import Spreads
 
@@ -39,16 +38,21 @@ _GROWN = (
 class Watch:
     """Warns once a run of each kind of trouble.
 
-    With several bands it is an observer of the loop. With one, where a cycle may take only
+    With several bands it `observes` each cycle. With one, where a cycle may take only
     microseconds, the loop's table says enough of the innovations, and a look at the spread
-    between blocks is enough.
+    between blocks is enough. `first` and `moments` are a mean and a variance, then and now.
     """
 
-    def __init__(self, analysis: Analysis, ensemble: Array, warn: bool) -> None:
-        self._analysis, grid = analysis, analysis.work.grid
-        self._bands = bands = Bands.of(grid)
-        self.observes = isinstance(grid, Mesh) or grid.variables > 1
-        self._spreads = Spreads(bands, ensemble) if warn or self.observes else None
+    def __init__(
+        self,
+        bands: Bands,
+        first: tuple[Array, Array] | None,
+        moments: Callable[[], tuple[Array, Array]],
+        warn: bool,
+        observes: bool,
+    ) -> None:
+        self._bands, self._moments, self.observes = bands, moments, observes
+        self._spreads = Spreads(bands, *first) if first else None
         # A variable that is observed sparsely at each level may still tell as a whole.
         self._names = (*bands.names, *bands.variables)
         # Running shares of the cycles that were too large and too wide; the streak of the first.
@@ -58,8 +62,20 @@ class Watch:
         self._found: dict[str, str] = {}
         self._told = set() if warn else {_LOST, _WIDE, _GROWN}
 
-    def __call__(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
-        self._note_innovations()
+    def note(
+        self,
+        cycle: int,
+        seen: Innovations | None,
+        bands: Array | None,
+        variables: Array,
+        truth: Array | None,
+        row: Array,
+    ) -> None:
+        """`bands` are those of the observations, and `variables` those of the state's values."""
+        tally = Tally.of(seen, len(self._bands.variables))
+        row[health.WORST] = health.worst(tally, variables, *self._moments(), truth)
+        if seen and seen.variables is not None and bands is not None:
+            self._note_innovations(seen, seen.variables, bands)
         large, wide = (own > _ALARM / _SPAN for own in (self._large, self._wide))
         for kind, ailing, shares in ((_LOST, large, self._large), (_WIDE, wide, self._wide)):
             if ailing.any():
@@ -67,16 +83,11 @@ class Watch:
         if (self._look(cycle) or large.any()) and truth is None:
             row[health.WORST] = max(row[health.WORST], 2)
 
-    def _note_innovations(self) -> None:
-        view, bands, spreads = self._analysis.view, self._bands, self._spreads
-        if view is None or view.variables is None or spreads is None:
-            return
-        each = view.bands(bands.of_values)
-        rows = [view.row(name) for name in (USED, REJECTED, MISFIT, VARIANCE)]
-        rows.append(
-            rows[0] * np.square(view.row(PRECISION) * spreads.usual.take(each, mode="clip"))
-        )
-        both = (each, len(bands.names)), (view.variables, len(bands.variables))
+    def _note_innovations(self, own: Innovations, variables: Array, each: Array) -> None:
+        bands, spreads = self._bands, self._spreads
+        assert spreads
+        rows = *own[:4], own.used * np.square(own.precision * spreads.usual.take(each, mode="clip"))
+        both = (each, len(bands.names)), (variables, len(bands.variables))
         sums = [[np.bincount(kinds, row, n)[:n] for kinds, n in both] for row in rows]
         used, rejected, misfit, variance, usual = map(np.concatenate, sums)
         seen, trouble = used + rejected > 0, Tally(used, rejected, misfit, variance, used).trouble
@@ -90,11 +101,10 @@ class Watch:
 
     def _look(self, cycle: int) -> bool:
         """At the spread, and say whether any is growing."""
-        spreads, work = self._spreads, self._analysis.work
-        if spreads is None:
+        if (spreads := self._spreads) is None:
             return False
         observed = self._observed[: len(self._bands.names)] > 0
-        spreads.look(cycle, self._looked, work.mean, work.variance, observed)
+        spreads.look(cycle, self._looked, *self._moments(), observed)
         self._looked = cycle
         if not (growing := spreads.growing).any():
             return False
@@ -145,15 +155,15 @@ class Watch:
                 self._told.add(kind)
                 warnings.warn(message, LostTrackWarning, stacklevel=3)
 
-    def before_the_blow_up(self, wreck: Array) -> str:
-        """The end of its message. `wreck` is the ensemble that it left."""
+    def before_the_blow_up(self, broken: Array) -> str:
+        """The end of its message. `broken` is above 0 for each value that is not finite."""
         if not self.observes or not (spreads := self._spreads):
             return ""
         everywhere = np.ones(len(self._bands.names), bool)
         if raised := spreads.in_turn(everywhere):
             name = self._names[raised[0]]
             return f". The spread of {name} grew first: it {spreads.story(raised[0])}"
-        broken = self._bands.averages((~np.isfinite(wreck)).sum(axis=0)) > 0
+        broken = self._bands.averages(broken) > 0
         which = self._listed(np.flatnonzero(broken).tolist())
         only = f"; only {which} turned non-finite" if broken.any() and not broken.all() else ""
         return f". No spread had grown before it{only}"
@@ -167,5 +177,5 @@ class Watch:
 
     def restore(self, state: dict[str, Array], cycle: int) -> None:
         for name, array in self.state().items():
-            if name in state:
+            if name in state and state[name].shape == array.shape:
                 array[...], self._looked = state[name], cycle

@@ -10,9 +10,10 @@ import shutil
 import sys
 import tempfile
 import threading
+import time
 import uuid
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
@@ -24,8 +25,10 @@ from ..._errors import members_named, warn
 from ..._formats.npz import Stored
 from ..._system import launching
 from ..._system.cluster import open_client
+from ..._system.ending import removed_at_a_signal
 from ..._system.signals import Stop
 from ..._system.threads import available_cpus
+from ..._system.transaction import stamp
 from . import placeholders
 from .members import Arrays, Members
 from .options import Program
@@ -36,19 +39,20 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
     from ..._formats.restart import Form
+    from .datasets import Datasets
 
 _One = TypeVar("_One")
 LOG = "fastda-model.log"
 _LINES_SHOWN = 10
+_WORKERS_LOST = 3  # for one member, before that counts as a try
 
 
 class Forecasts:
-    """A run tells it of its `member` dimension and `state`, and a stored one of its `home`."""
+    """A stored run tells it of its `home`. A run on files `holds` the members' directories."""
 
-    member: str | None = None
-    state: Collection[str] | None = None
-    form: "Form | None" = None
+    form: "Form | None" = None  # of the files that a Dataset in memory is written to
     home: Path | None = None
+    holds = is_shared = False  # the second is whether a cluster must see them for the analysis
 
     def __init__(self, model: Program) -> None:
         self.model, self._token = model, uuid.uuid4().hex[:8]
@@ -61,65 +65,78 @@ class Forecasts:
     def restore(self, state: Stored) -> None:
         if "program" in state:
             self._token, form = state["program"]["token"], state["program"]["form"]
-            self.form = self.form and form and type(self.form)(*form)
+            self.form = self.form and form and type(self.form)(*form[:3])
 
     @property
-    def _folder(self) -> Path:
-        shown = (
-            self.model.keep or self.model.scheduler
-        )  # a cluster does not see our temporary files
-        parent = (
-            self.model.directory or self.home or (Path.cwd() if shown else tempfile.gettempdir())
-        )
-        return Path(parent, f"members-{self._token}")
+    def folder(self) -> Path:
+        # A cluster does not see our temporary files.
+        is_shown = self.model.keep or self.model.scheduler or self.is_shared
+        usual = Path.cwd() if is_shown else tempfile.gettempdir()
+        return Path(self.model.directory or self.home or usual, f"members-{self._token}")
 
     def tidy(self) -> None:
         """Once no forecast so far can be asked for again."""
-        if not self.model.keep:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        for path in () if self.model.keep else self.folder.glob("step-*"):
+            shutil.rmtree(path, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
 
     def __call__(
         self, ensemble: object, steps: int, start: Time, end: Time, rng: np.random.Generator | None
     ) -> object:
+        """A run gives it `Members`, which know more than an ensemble says."""
         xarray = sys.modules.get("xarray")
         if xarray and isinstance(ensemble, xarray.DataArray):
             name = "state" if ensemble.name is None else ensemble.name
             new = self(ensemble.to_dataset(name=name), steps, start, end, rng)
             return cast("Dataset", new)[name].rename(ensemble.name)
-        members = self._members(ensemble)
+        members: Members[Any] = (
+            ensemble if isinstance(ensemble, Members) else self._members(ensemble)
+        )
         seeds = (rng or np.random.default_rng(0)).integers(1, 2**31, size=members.count).tolist()
         shared: dict[str, object] = {"steps": steps, "start": start, "end": end}
-        named = self.home or self.model.keep
+        named = self.home or self.model.keep or self.holds
         checksum = zlib.crc32(repr((shared, seeds)).encode(), members.checksum() if named else 0)
-        folder = self._folder / f"step-{self.elapsed:06}-{checksum:08x}"
-        if self.model.template and folder.is_relative_to(self.model.template):
-            raise ValueError(
-                f"the members' directories, in {folder.parent}, lie inside the template"
-            )
+        folder = self.folder / f"step-{self.elapsed:06}-{checksum:08x}"
+        self._check_templates(members.count)
         folder.mkdir(parents=True, exist_ok=True)
+        is_ours = self.home is None and not self.holds
         try:
-            each = _Forecast(self.model, members, folder, shared, seeds).run(self.is_interrupted)
+            with removed_at_a_signal(None if self.home or self.model.keep else self.folder):
+                forecast = _Forecast(self.model, members, folder, shared, seeds)
+                joined = members.joined(forecast.run(self.is_interrupted), folder)
         except BaseException as error:  # a member that failed is left, for its user to look into
-            if self.home is None and not isinstance(error, ChildProcessError):
+            if is_ours and not isinstance(error, ChildProcessError):
                 self.tidy()
             raise
-        if self.home is None:
+        if is_ours:
             self.tidy()
-        return members.joined(each)
+        return joined
 
-    def _members(self, ensemble: object) -> Members[Any]:
+    def _check_templates(self, count: int) -> None:
+        if isinstance(given := self.model.template, tuple) and len(given) != count:
+            raise ValueError(f"template has {len(given)} directories, for {count} members")
+        for template, k in {self.model.template_of(k): k for k in range(count)}.items():
+            if self.model.check_template(k) - self.model._used:
+                raise ValueError(f"{template} has placeholders that the first template lacks")
+            if template and self.folder.is_relative_to(template):
+                raise ValueError(
+                    f"the members' directories, {self.folder}, lie inside the template"
+                )
+
+    def _members(self, ensemble: object) -> "Arrays | Datasets":
         xarray = sys.modules.get("xarray")
         if not (xarray and isinstance(ensemble, xarray.Dataset)):
             return Arrays(np.atleast_2d(_checks.floats("ensemble", ensemble)))
         from ..._ensemble.layout import Layout
         from ..._ensemble.roles import member_dimension
         from ..._formats.restart import Form
+        from .checking import Expected
         from .datasets import Datasets
 
-        member = self.member or member_dimension(ensemble, Layout())
-        each = ensemble.data_vars.items()
-        state = self.state or [n for n, own in each if member in own.dims and own.dtype.kind == "f"]
-        return Datasets(ensemble, member, state, self.form or Form.of(ensemble), self.model.may_dry)
+        member, each = member_dimension(ensemble, Layout()), ensemble.data_vars.items()
+        state = [str(n) for n, own in each if member in own.dims and own.dtype.kind == "f"]
+        return Datasets(ensemble, member, Expected(state, self.model.may_dry), Form.of(ensemble))
 
 
 class _Lost(Exception):
@@ -139,6 +156,7 @@ class _Forecast(Generic[_One]):
     ) -> None:
         self._model, self._members, self._folder = model, members, folder
         self._shared, self._seeds, self._lost = shared, seeds, dict[int, str]()
+        self._tries = [model.retries + 1] * members.count  # that are left
         self._stopping, self._client = threading.Event(), None
         # To go on with fewer than half would be to go on with another ensemble.
         self._bearable = (members.count - 1) // 2 if model.replace_lost else 0
@@ -155,17 +173,20 @@ class _Forecast(Generic[_One]):
 
     def run(self, is_interrupted: Callable[[], object]) -> list[_One | None]:
         count = self._members.count
+        wanted, each = list(range(count)), dict[int, _One | None]()
         with self._cluster() as self._client:
             workers = count if self._client else self._model.workers or available_cpus()
             with ThreadPoolExecutor(workers) as pool:
                 try:
-                    jobs = [pool.submit(self._member, k) for k in range(count)]
-                    while (now := wait(jobs, 0.1, "FIRST_EXCEPTION")).not_done:
-                        for job in now.done:
-                            job.result()
-                        if is_interrupted():
-                            raise Stop
-                    each = [job.result() for job in jobs]
+                    while wanted:
+                        jobs = {k: pool.submit(self._member, k) for k in wanted}
+                        while (now := wait(jobs.values(), 0.1, "FIRST_EXCEPTION")).not_done:
+                            for job in now.done:
+                                job.result()
+                            if is_interrupted():
+                                raise Stop
+                        each |= {k: job.result() for k, job in jobs.items()}
+                        wanted = [k for k in wanted if each[k] is not None and self._blew_up(k)]
                 finally:
                     self._stopping.set()
         if lost := sorted(self._lost):
@@ -176,31 +197,59 @@ class _Forecast(Generic[_One]):
             if len(lost) > self._bearable:
                 raise ChildProcessError(story)
             warn(f"{story}\nThe others' mean takes {'their' if lost[1:] else 'its'} place")
-        return each
+        return list(each.values())
+
+    def _done(self, k: int) -> Path:
+        return self._folder / f"member-{k:03}"
+
+    def _new_try(self, k: int) -> Path:
+        return self._folder / f"member-{k:03}.try-{uuid.uuid4().hex[:6]}"
+
+    def _failed(self, k: int, place: Path, why: object) -> None:
+        if self._done(k).is_dir():
+            self._done(k).rename(place)
+        self._members.sizes.pop(k, None)
+        self._tries[k] -= 1
+        if self._tries[k] <= 0:
+            self._lost[k] = f"The last time for member {k}, {why}. {_end_of(place / LOG)}"
+
+    def _blew_up(self, k: int) -> bool:
+        """It takes the others to tell."""
+        if why := self._members.explosion(k):
+            self._failed(k, self._new_try(k), why)
+        return bool(why)
 
     def _member(self, k: int) -> _One | None:
-        done = self._folder / f"member-{k:03}"
-        if done.is_dir():
+        if (done := self._done(k)).is_dir():
             with contextlib.suppress(_Lost):
                 return self._read(k, done)
             shutil.rmtree(done)
         if len(self._lost) > self._bearable:  # those that are running may finish, for a resume
             return None
-        for _ in range(self._model.retries + 1):
-            if self._stopping.is_set():
-                return None
-            place = done.with_name(f"{done.name}.try-{uuid.uuid4().hex[:6]}")
+        spare = _WORKERS_LOST
+        while k not in self._lost and not self._stopping.is_set():
             try:
-                if trouble := self._launch(self._prepare(k, place)):
-                    raise _Lost(f"it {trouble}")
+                self._try(k, place := self._new_try(k))
                 place.rename(done)
                 return self._read(k, done)
             except _Lost as error:
-                if done.is_dir():
-                    done.rename(place)
-                story = f"The last time for member {k}, {error}. {_end_of(place / LOG)}"
-        self._lost[k] = story
+                if spare and launching.STARTED_TWICE in str(error):  # no fault of the model's
+                    spare, self._tries[k] = spare - 1, self._tries[k] + 1
+                self._failed(k, place, error)
         return None
+
+    def _try(self, k: int, place: Path) -> None:
+        launch, values = self._prepare(k, place), self._values(k, place)
+        output, name = Path(str(values["output"])), Path(str(values["output"])).relative_to(place)
+        for path in _files_in(output):  # it is the input too, and must be seen to change
+            os.utime(path, (past := time.time() - 60, past))
+        before = {path: stamp(path) for path in _files_in(output)}
+        if trouble := self._launch(launch):
+            raise _Lost(f"it {trouble}")
+        if before and before == {path: stamp(path) for path in _files_in(output)}:
+            raise _Lost(f"it did not write {name}")
+        for path in filter(Path.is_symlink, [output, *output.rglob("*")]):
+            _make_our_own(path, place)
 
     def _values(self, k: int, place: Path) -> dict[str, object]:
         own, suffix = self._model, self._members.suffix
@@ -211,8 +260,8 @@ class _Forecast(Generic[_One]):
 
     def _prepare(self, k: int, place: Path) -> launching.Launch:
         model, values = self._model, self._values(k, place)
-        if model.template:
-            _copy(Path(model.template), place)
+        if template := model.template_of(k):
+            _copy(template, place)
         for name in model.fill:
             text = placeholders.filled(placeholders.read(place / name), values)
             mode = (place / name).stat().st_mode
@@ -221,11 +270,11 @@ class _Forecast(Generic[_One]):
             (place / name).chmod(mode)
         for path in (Path(str(values[name])) for name in ("output", "input")):
             path.parent.mkdir(parents=True, exist_ok=True)
+            shutil.rmtree(path, ignore_errors=True)
             path.unlink(missing_ok=True)  # one from the template must not pass for the forecast
         self._members.write(k, path)
-        words = [placeholders.filled(str(word), values) for word in model.command]
         timeout = model.timeout if isinstance(model.timeout, float) else None
-        return launching.Launch(words, place, place / LOG, timeout)
+        return launching.Launch(model.words(values), place, place / LOG, timeout)
 
     def _launch(self, launch: launching.Launch) -> str | None:
         if self._client is None:
@@ -243,12 +292,28 @@ class _Forecast(Generic[_One]):
 
     def _read(self, k: int, place: Path) -> _One:
         path = Path(str(self._values(k, place)["output"]))
-        if not path.is_file():
+        if not path.exists():
             raise _Lost(f"it left no {path.relative_to(place)}")
         try:
             return self._members.read(k, path)
         except (ValueError, TypeError) as error:
             raise _Lost(str(error).replace(str(path), path.name)) from None
+
+
+def _files_in(path: Path) -> list[Path]:
+    return [own for own in (path, *path.rglob("*")) if own.is_file()]
+
+
+def _make_our_own(link: Path, place: Path) -> None:
+    """A link must outlast the renaming of the directory, and no change of ours may go beyond it."""
+    if not link.exists():
+        raise _Lost(f"it left {link.name} as a link to {link.readlink()}, which is not there")
+    target = link.resolve()
+    link.unlink()
+    if target.is_relative_to(place.resolve()):
+        link.symlink_to(os.path.relpath(target, link.parent.resolve()))
+    else:
+        (shutil.copytree if target.is_dir() else shutil.copyfile)(target, link)
 
 
 def _copy(template: Path, place: Path) -> None:

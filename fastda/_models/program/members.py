@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -13,21 +13,42 @@ from ... import _checks
 from ..._formats import npy
 
 _One = TypeVar("_One")
+# A member has blown up if it is so many times its input and most others, or its input alone.
+_BEYOND_THE_OTHERS, _BEYOND_ALL = 1e3, 1e12
 
 
-class Members(Protocol[_One]):
-    count: int
-    suffix: str
+class Members(Generic[_One]):
+    """`sizes` gets the largest magnitude of each of the state's variables, as a member is read."""
 
-    def checksum(self) -> int: ...
+    def __init__(self, count: int, suffix: str) -> None:
+        self.count, self.suffix, self.sizes = count, suffix, dict[int, dict[str, float]]()
 
-    def write(self, k: int, path: Path) -> None: ...
+    def checksum(self) -> int:
+        raise NotImplementedError
+
+    def write(self, k: int, path: Path) -> None:
+        raise NotImplementedError
 
     def read(self, k: int, path: Path) -> _One:
         """Or a ValueError, which says what is wrong with the file."""
+        raise NotImplementedError
 
-    def joined(self, each: Sequence[_One | None]) -> object:
+    def joined(self, each: Sequence[_One | None], folder: Path) -> object:
         """With the others' mean for a member that is None."""
+        raise NotImplementedError
+
+    def size_before(self, k: int, name: str) -> float:
+        raise NotImplementedError
+
+    def explosion(self, k: int) -> str | None:
+        """How a member has blown up, if it has. A field may grow from nothing in all of them."""
+        for name, size in self.sizes[k].items():
+            others = sorted(own[name] for other, own in self.sizes.items() if other != k)
+            usual = max(others[(len(others) - 1) // 2] if others else size, 1)
+            factor = _BEYOND_THE_OTHERS if size > _BEYOND_THE_OTHERS * usual else _BEYOND_ALL
+            if size > factor and size > factor * (before := self.size_before(k, name)):
+                return f"it blew up: {name} reached {size:.3g}, from at most {before:.3g}"
+        return None
 
 
 def checksum_of(arrays: Iterable[Array]) -> int:
@@ -44,11 +65,10 @@ def with_means(each: Sequence[Array | None]) -> Array:
     return np.stack([mean if own is None else own for own in each])
 
 
-class Arrays:
-    suffix = ".npy"
-
+class Arrays(Members[Array]):
     def __init__(self, ensemble: Array) -> None:
-        self._ensemble, self.count = ensemble, len(ensemble)
+        super().__init__(len(ensemble), ".npy")
+        self._ensemble = ensemble
 
     def checksum(self) -> int:
         return checksum_of([self._ensemble])
@@ -61,7 +81,11 @@ class Arrays:
         values, shape = npy.read_npy(path), self._ensemble.shape[1:]
         if values.shape != shape:
             raise ValueError(f"{path.name} has shape {values.shape}, and not {shape}")
-        return _checks.finite(path.name, values)
+        self.sizes[k] = {"the state": float(abs(_checks.finite(path.name, values)).max())}
+        return values
 
-    def joined(self, each: Sequence[Array | None]) -> Array:
+    def joined(self, each: Sequence[Array | None], folder: Path) -> Array:
         return with_means(each)
+
+    def size_before(self, k: int, name: str) -> float:
+        return float(abs(self._ensemble[k]).max())

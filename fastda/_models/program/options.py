@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Union
@@ -29,7 +29,7 @@ class Program:
     timeout: float | Duration | None = None
     replace_lost: bool = False
     may_dry: bool = False
-    template: PathLike | None = None
+    template: PathLike | Sequence[PathLike] | None = None
     fill: Sequence[str] = ()
     input_name: str | None = None
     output_name: str | None = None
@@ -37,6 +37,7 @@ class Program:
     keep: bool = False
     dt: float | Duration | None = None
     _used: frozenset[str] = field(init=False, repr=False, compare=False)
+    _as_given: tuple[str, ...] = field(default=(), init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if os.name != "posix":
@@ -53,28 +54,46 @@ class Program:
         if self.timeout is not None:
             seconds = durations.seconds if durations.is_duration(self.timeout) else _checks.positive
             _checks.settle(self, timeout=seconds("timeout", self.timeout))
-        for name in ("template", "directory"):
-            if (path := getattr(self, name)) is not None:
-                _checks.settle(self, **{name: Path(path).absolute()})
+        if self.directory is not None:
+            _checks.settle(self, directory=Path(self.directory).absolute())
+        if isinstance(given := self.template, list | tuple):
+            _checks.settle(self, template=tuple(Path(own).absolute() for own in given))
+        elif given is not None:
+            _checks.settle(self, template=Path(given).absolute())  # type: ignore[arg-type]
         _checks.settle(self, _used=frozenset({*self._check_files(), *self._check_command()}))
+
+    def template_of(self, member: int) -> Path | None:
+        given = self.template
+        if isinstance(given, tuple) and member >= len(given):
+            raise ValueError(f"template has {len(given)} directories, and none for member {member}")
+        if (path := given[member] if isinstance(given, tuple) else given) is None:
+            return None
+        if not Path(str(path)).is_dir() and placeholders.used_in(str(path), "template") == {
+            "member"
+        }:
+            path = placeholders.filled(str(path), {"member": member})
+        if not Path(str(path)).is_dir():
+            raise ValueError(f"template must be a directory, and {path} is none")
+        return Path(str(path))
+
+    def check_template(self, member: int) -> set[str]:
+        """Returns the placeholders in the files to fill."""
+        template, used = self.template_of(member), set[str]()
+        if template and self.directory and Path(self.directory).is_relative_to(template):
+            raise ValueError("directory must lie outside the template, which is copied into it")
+        for name in self.fill:
+            if template is None or not Path(template, _inside("fill", name)).is_file():
+                raise ValueError(f"fill names {name!r}, which is no file of the template")
+            if not (own := placeholders.used_in(placeholders.read(template / name), name)):
+                raise ValueError(f"fill names {name!r}, which has no placeholder, or is in UTF-16")
+            used |= own
+        return used
 
     def _check_files(self) -> set[str]:
         """Returns the placeholders in them."""
         fill = (self.fill,) if isinstance(self.fill, str | os.PathLike) else self.fill
         _checks.settle(self, fill=tuple(map(os.fspath, fill)))
-        if self.template is not None and not Path(self.template).is_dir():
-            raise ValueError(f"template must be a directory, and {self.template} is none")
-        if self.template and self.directory and Path(self.directory).is_relative_to(self.template):
-            raise ValueError("directory must lie outside the template, which is copied into it")
-        used = set[str]()
-        for name in self.fill:
-            if self.template is None or not Path(self.template, _inside("fill", name)).is_file():
-                raise ValueError(f"fill names {name!r}, which is no file of the template")
-            if not (
-                own := placeholders.used_in(placeholders.read(Path(self.template, name)), name)
-            ):
-                raise ValueError(f"fill names {name!r}, which has no placeholder, or is in UTF-16")
-            used |= own
+        used = self.check_template(0)
         for option in ("input_name", "output_name"):
             if (name := getattr(self, option)) is not None:
                 used |= (own := placeholders.used_in(_inside(option, name), option))
@@ -91,9 +110,9 @@ class Program:
         if odd := [word for word in given if not isinstance(word, str | os.PathLike)]:
             raise TypeError(f"each word of the command must be text or a path, got {odd[0]!r}")
         words = [self._anchored(os.fspath(word), not n) for n, word in enumerate(given)]
-        _checks.settle(self, command=tuple(words))
+        _checks.settle(self, command=tuple(words), _as_given=tuple(map(os.fspath, given)))
         used = [placeholders.used_in(word, "the command") for word in words]
-        in_template = self.template and Path(self.template, words[0]).is_file()
+        in_template = (template := self.template_of(0)) and Path(template, words[0]).is_file()
         if not (used[0] or self.scheduler or in_template or shutil.which(words[0])):
             raise ValueError(f"the command's program, {words[0]}, is not there or not executable")
         return set().union(*used)
@@ -101,12 +120,20 @@ class Program:
     def _anchored(self, word: str, is_first: bool) -> str:
         """A file of the user's present directory is still found from the member's."""
         own = word in (self.input_name, self.output_name) or os.path.isabs(word)
-        if own or (self.template and os.path.lexists(Path(self.template, word))):
+        if own or ((template := self.template_of(0)) and os.path.lexists(template / word)):
             return word
         on_the_path = is_first and os.sep not in word and shutil.which(word)
         if on_the_path or not os.path.isfile(word):
             return word
         return placeholders.escaped(os.path.abspath(word))
+
+    def words(self, values: Mapping[str, object]) -> list[str]:
+        """Filled in. The member's own files are meant, even if the user's directory has such."""
+        place = Path(str(values["directory"]))
+        ours = {Path(str(values[name])) for name in ("input", "output")}
+        each = zip(self.command, self._as_given or self.command)
+        words = (given if place / given in ours else word for word, given in each)
+        return [placeholders.filled(str(word), values) for word in words]
 
     @property
     def _asks(self) -> frozenset[str]:

@@ -17,8 +17,8 @@ from ..._ensemble.spec import StateSpec
 from ..._ensemble.variables import Variable
 from ..._ensemble.vertical.levels import Vertical, nearest_levels
 from ..._errors import warn
+from ..._formats.copies import Runner, in_turn
 from ..._formats.missing import EVERYTHING
-from ..._formats.staging import Runner, in_turn
 from ..._formats.tables.columns import bare
 from ..._grid import AXES
 from ..statuses import BAD, DRY, EARLY, IMPOSSIBLE, LATE, MISSING, OTHER, OUTSIDE, STATUSES, USED
@@ -30,7 +30,7 @@ from . import interpolation_weights
 from .interpolation_weights import Operator, WeightsJob
 from .member_by_member import Term, columns
 
-_NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and --dimensions"
+_NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and {option('dimensions')}"
 
 
 class Conversion(NamedTuple):
@@ -45,13 +45,14 @@ class Conversion(NamedTuple):
 class Located:
     """With `own_operator` nothing is interpolated, and a kind need not be a variable.
 
-    Which corners are wet takes the values to know: see `settle`.
+    Which corners are wet takes the values to know: see `settle`. With no `run` for that work, no
+    row is placed, and only their kinds and units are settled.
     """
 
     def __init__(
-        self, spec: StateSpec, table: ObsTable, own_operator: bool, run: Runner = in_turn
+        self, spec: StateSpec, table: ObsTable, own_operator: bool, run: Runner | None = in_turn
     ) -> None:
-        self._run = run
+        self._run = run or in_turn
         self.spec, self.table, count = spec, table, len(table.values)
         self.status = np.where(np.isnan(table.values), MISSING, USED).astype(np.int8)
         self.set_aside(table.flagged, BAD)
@@ -75,7 +76,9 @@ class Located:
         for kind, label in enumerate(labels):
             rows = np.flatnonzero((self.kinds == kind) & (self.status == USED))
             own = spec.variables[label] if label < len(names) else None
-            if len(rows):
+            if len(rows) and not run and own and not own_operator:
+                self._convert(rows, own)
+            elif len(rows) and run:
                 self._locate(rows, self.kind_names[kind], own, None if own_operator else label)
         self.stretch, self.allowed = spec.rules.for_kinds(self.kind_names)
 
@@ -85,7 +88,7 @@ class Located:
         if not timeline or not timeline.dimension:
             self.set_aside(self.table.outside_window < 0, EARLY)
             self.set_aside(self.table.outside_window > 0, LATE)
-            return np.zeros(len(self.status), np.int8)
+            return self.table.steps
         moments = timeline.nearest(self.table.times)
         self.set_aside(moments < 0, EARLY)
         self.set_aside(moments == timeline.variable.size, LATE)
@@ -144,30 +147,32 @@ class Located:
 
     def _kinds(self, own_operator: bool) -> tuple[list[str], Array]:
         fields = [own.name for own in self.spec.variables if own.site]
-        frame, kinds, index = self.spec.frame, self.table.kinds, self._index
-        if kinds is None and frame and len(fields) > 1 and index is not None:  # in the flat state
+        frame, index = self.spec.frame, self._index
+        codes, names = self.table.kinds, self.table.kind_names
+        if not names and frame and len(fields) > 1 and index is not None:  # in the flat state
             points = frame.grid.size // len(fields)
             codes = np.nan_to_num(index // points).clip(0, len(fields) - 1).astype(np.int64)
             self._index = index - points * codes
             return fields, codes
-        if kinds is None:
+        if not names:
             if len(fields) != 1 and not own_operator:
                 raise ValueError(
                     f"the table needs a column 'variable', to choose among {', '.join(fields)}"
                 )
             return ["observed" if own_operator else fields[0]], np.zeros(len(self.status), np.int64)
-        codes, names = pandas.factorize(kinds)
         if not own_operator:
             names = [_in_any_case(by_number(n, fields) if frame else n, fields) for n in names]
-            merged, names = pandas.factorize(np.array(names, object))
-            codes = merged[codes]
+            merged, distinct = pandas.factorize(np.array(names, object))
+            codes, names = merged[codes], list(distinct)
         if not own_operator and set(names) & set(fields):  # a product has what it has
             self.set_aside(self.table.of_products & ~np.isin(names, fields)[codes], OTHER)
-        for name in [] if own_operator else names[np.unique(codes[self.status == USED])]:
+        for name in (
+            [] if own_operator else [names[n] for n in np.unique(codes[self.status == USED])]
+        ):
             if name not in fields:
                 raise ValueError(
                     f"the table's variable {name!r} is none of the state's fields, "
-                    f"{', '.join(fields)}; see rename= or --rename, drop those rows, or give "
+                    f"{', '.join(fields)}; see rename=, drop those rows, or give "
                     "observed= for an operator of your own" + _NUMBERED * name.isdecimal()
                 )
         return list(names), codes.astype(np.int64)

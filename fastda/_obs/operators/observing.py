@@ -17,7 +17,6 @@ from ..._geometry.trees import tree
 from ..._grid import member_axis, members_first
 from ..batch import Batch
 from ..statuses import USED
-from ..table import ObsTable
 from . import member_by_member
 from .locating import Located
 
@@ -84,23 +83,6 @@ class Observing:
             state.unpack(flat)
         )
         self._flat: tuple[csr_array, Array] | None = None
-
-    @classmethod
-    def of(
-        cls, state: State, table: ObsTable, observed: Observed | None, filled: bool
-    ) -> "Observing":
-        """`filled` is whether values that only some members had were made the same in all."""
-        located = Located(state.spec, table, observed is not None)
-        for label, operator in located.operators.items():
-            field = state.fields[label]
-            if field.varies and not filled:
-                located.note_stillness(
-                    label, field.is_still(operator.corners) & field.wet.ravel()[operator.corners]
-                )
-            located.settle(label, state.fields[label].wet.ravel()[operator.corners])
-        located.refuse_if_none_is_left()
-        located.warn_of_doubts()
-        return cls(state, located, observed)
 
     def _in_a_flat_state(self) -> "tuple[csr_array, Array]":
         """The interpolation as a matrix, and a value of the mesh near each row."""

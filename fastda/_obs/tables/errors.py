@@ -68,7 +68,7 @@ def checked_errors(columns: Columns, needed: Array, reading: Reading) -> Array:
     if too_small and not reading.optional and (needed & np.isnan(own) & ~np.isnan(errors)).any():
         warn(
             f"the errors in {columns.path} are only the instrument's, and a model is far less "
-            "exact; give each kind its own, with std or --obs-std"
+            "exact; give each kind its own, with a column std or with obs_std"
         )
     replaced = np.isnan(errors) | (~np.isnan(own) & (too_small or isinstance(given, Mapping)))
     errors = np.where(replaced, own, errors)
@@ -83,7 +83,7 @@ def checked_errors(columns: Columns, needed: Array, reading: Reading) -> Array:
     if columns.kinds is not None and (isinstance(given, Mapping) or columns.note("product")):
         for kind in columns.kinds[needed & np.isnan(errors)][:1]:
             raise ValueError(
-                f"{columns.path} has no std for some {kind}; give one, as with --obs-std {kind}=0.5"
+                f"{columns.path} has no std for some {kind}; give one, with obs_std, as {kind}=0.5"
             )
     columns.refuse(needed & ~((errors > 0) & (errors < np.inf)), "std", "is not a positive number")
     return errors

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from operator import methodcaller
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fastda_kernels.jit import Array
 
 from ..._ensemble.grid.plain_grid import Frame, axis_names
 from ..._ensemble.grid.sites import Axis
+from ..._errors import warn
 from ..._formats.tables.columns import Columns
 from ..._geometry.placement import within
 from ..._grid import AXES, Grid, checked_grid, ring
@@ -69,13 +70,21 @@ def read_observations(
     frame = Frame(ring(grid) if isinstance(grid, int) else checked_grid(grid))
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     spelling = Spelling(dayfirst, timezone, calendar, encoding=encoding)
-    return read_in_frame(paths, frame, Reading(std, dt, steps, missing, time_unit, spelling))
+    reading = Reading(std, dt, steps, missing, time_unit, spelling)
+    return read_in_frame(paths, frame, reading, strict=True).observations
 
 
-def _keys(part: sources.Part, frame: Frame) -> list[Array]:
-    """Of the values that are present: the time, the place, the value, the error."""
+class InAFrame(NamedTuple):
+    """`rows` are those of the table that the values are of, in the order of all the cycles."""
+
+    observations: list[Observations]
+    rows: Array
+
+
+def _keys(part: sources.Part, frame: Frame, strict: bool) -> tuple[list[Array], Array]:
+    """Of the values that can be used: the time, the place, the value, the error. And which can."""
     columns, present, times = part
-    places = _places(columns, present, frame)
+    places, present = _places(columns, present, frame, strict)
     points = frame.grid.size // frame.grid.variables
     values, errors = columns.data["value"], columns.data["std"]
     for number, wanted in enumerate(frame.units):
@@ -87,40 +96,57 @@ def _keys(part: sources.Part, frame: Frame) -> list[Array]:
             errors = np.where(own, errors * spread, errors)
     lookalikes.warn_of(list(lookalikes.unused(columns, columns.data)))
     keys = times.values, *places, values, errors
-    return list(keys) if present.all() else [key[present] for key in keys]
+    return list(keys) if present.all() else [key[present] for key in keys], present
 
 
-def _joined(parts: list[sources.Part], frame: Frame) -> tuple[Times, list[Array]]:
-    """The distinct times, with those of missing values; and the keys."""
+def _joined(
+    parts: list[sources.Part], frame: Frame, strict: bool
+) -> tuple[Times, list[Array], Array]:
+    """The distinct times, with those of missing values; the keys; and which rows have them."""
     times = np.unique(np.concatenate([np.unique(part.times.values) for part in parts]))
-    keys = [_keys(part, frame) for part in parts]
+    keys, usable = map(list, zip(*(_keys(part, frame, strict) for part in parts)))
+    if outside := sum(part.present.sum() - own.sum() for part, own in zip(parts, usable)):
+        if not any(own.any() for own in usable):
+            _keys(next(own for own in parts if own.present.any()), frame, strict=True)
+        warn(f"observations set aside: {outside} outside the domain")
     if len(set(map(len, keys))) > 1:  # some by index, and some by position
         shape = frame.grid.variables, *frame.grid.points
         keys = [[k[0], *np.unravel_index(k[1], shape), *k[2:]] if len(k) == 4 else k for k in keys]
     joined = keys[0] if len(keys) == 1 else [np.concatenate(each) for each in zip(*keys)]
-    return parts[0].times._replace(values=times[~np.isnan(times)]), joined
+    return parts[0].times._replace(values=times[~np.isnan(times)]), joined, np.concatenate(usable)
 
 
-def read_in_frame(given: sources.Sources, frame: Frame, reading: Reading) -> list[Observations]:
+def read_in_frame(
+    given: sources.Sources, frame: Frame, reading: Reading, strict: bool = False
+) -> InAFrame:
+    """`Observations` have no status. A row outside the grid is left out, or if `strict` refused."""
     grid = frame.grid
-    times, keys = _joined(sources.checked(sources.opened(given, None, reading), reading), frame)
+    parts = sources.checked(sources.opened(given, None, reading), reading)
+    times, keys, usable = _joined(parts, frame, strict)
+    del parts
     counted = times.kind in (None, "step", "cycle")
     order = sorted_rows([keys[0] if counted else ranks(keys[0], times.values), *keys[1:]])
     ordered, *places, values, errors = mapped(methodcaller("take", order), keys, 10 * len(order))
-    del keys, order
+    del keys
     cycles, when = schedule(times, reading.steps)
-    edges = [*np.searchsorted(ordered, cycles).tolist(), len(ordered)]
-    return [
-        Observations(
-            values[a:b], std=errors[a:b], **time, **_located([p[a:b] for p in places], grid)
-        )
-        for a, b, time in zip(edges, edges[1:], when)
-    ]
+    edges = np.append(np.searchsorted(ordered, cycles), len(ordered)).tolist()
+    observations = list[Observations]()
+    for number, a, b, time in zip(cycles.tolist(), edges, edges[1:], when):
+        if times.kind == "cycle" and (empty := int(number - min(cycles[0], 1)) - len(observations)):
+            observations += [Observations([], steps=reading.steps)] * empty  # one serves for all
+        where = _located([own[a:b] for own in places], grid)
+        observations.append(Observations(values[a:b], std=errors[a:b], **time, **where))
+    return InAFrame(observations, order if usable.all() else np.flatnonzero(usable)[order])
 
 
-def _places(columns: Columns, present: Array, frame: Frame) -> list[Array]:
-    """The index in the flat state; or else the variable, then the position along each axis."""
-    data, path, grid = columns.data, columns.path, frame.grid
+def _places(
+    columns: Columns, present: Array, frame: Frame, strict: bool
+) -> tuple[list[Array], Array]:
+    """The index in the flat state; or else the variable, then the position along each axis.
+
+    And which of the rows that are `present` are inside.
+    """
+    data, path, grid, usable = columns.data, columns.path, frame.grid, present.copy()
     axes = tuple(axis for axis in AXES if axis in data)
     by_index, choices = "index" in data, axis_names(frame.dimensions, len(grid.points))
     if axes not in ([()] if by_index else choices):
@@ -129,10 +155,24 @@ def _places(columns: Columns, present: Array, frame: Frame) -> list[Array]:
             f"{', '.join(choices[0])}; it has {', '.join(data)}"
         )
 
+    def keep(inside: Array, name: str, problem: str) -> None:
+        if strict or name == "variable":
+            columns.refuse(present & ~inside, name, problem)
+        usable[~inside] = False
+
     def counted(name: str, limit: int) -> Array:
         inside = (data[name] >= 0) & (data[name] < limit) & (data[name] == np.floor(data[name]))
-        columns.refuse(present & ~inside, name, f"is not a whole number from 0 to {limit - 1}")
-        return np.where(present, data[name], 0).astype(np.int64)
+        keep(inside, name, f"is not a whole number from 0 to {limit - 1}")
+        return np.where(usable, data[name], 0).astype(np.int64)
+
+    def grid_points(axis: Axis) -> Array:
+        name, last = axis.columns[0], len(axis.values) - (not axis.wraps)
+        given = axis.from_table(data[name], columns.units.get(name), f"{path}: {name}")
+        places = given if axis.counts else axis.grid_points(given)
+        if axis.wraps and not strict:
+            places = np.where(within(places, last), places, places % last)
+        keep(within(places, last), name, f"is outside {axis.extent}")
+        return places.clip(0, last, out=places if places.flags.writeable else None)
 
     variable = counted("variable", grid.variables) if "variable" in data else None
     if by_index:  # with a variable, the index counts within it
@@ -142,20 +182,11 @@ def _places(columns: Columns, present: Array, frame: Frame) -> list[Array]:
             if variable is None
             else variable * points + counted("index", points)
         )
-        return [index]
+        return [index], usable
     if variable is None and grid.variables > 1:
         raise ValueError(f"{path} needs a 'variable' column: the state has {grid.variables}")
     layer = np.zeros(len(present), np.int8) if variable is None else variable
-    return [layer, *(_grid_points(columns, present, axis) for axis in frame.axes(axes))]
-
-
-def _grid_points(columns: Columns, present: Array, axis: Axis) -> Array:
-    """`Observations` have no status, so a row outside the grid is an error."""
-    name, last = axis.columns[0], len(axis.values) - (not axis.wraps)
-    given = axis.from_table(columns.data[name], columns.units.get(name), f"{columns.path}: {name}")
-    places = given if axis.counts else axis.grid_points(given)
-    columns.refuse(present & ~within(places, last), name, f"is outside {axis.extent}")
-    return places.clip(0, last, out=places if places.flags.writeable else None)
+    return [layer, *map(grid_points, frame.axes(axes))], usable
 
 
 def _located(places: list[Array], grid: Grid) -> dict[str, Any]:

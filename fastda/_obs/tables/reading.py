@@ -116,8 +116,8 @@ def _numbers(columns: Columns, name: str, reading: Reading) -> Times:
         return Times("duration", seconds)
     if wanted is None and seconds_each != 1:
         raise ValueError(
-            f"{what} is in {declared}; say which unit the model's time is in, with time_unit or "
-            "--time-unit, or give dt as a duration"
+            f"{what} is in {declared}; say which unit the model's time is in, with time_unit, "
+            "or give dt as a duration"
         )
     return Times(name, seconds / size)
 
@@ -183,10 +183,9 @@ def alike(each: Sequence[Times]) -> list[Times]:
 
 
 def schedule(distinct: Times, steps: int | None) -> tuple[Array, list[dict[str, Any]]]:
-    """From a file's times in order: those of the cycles, and the `steps` or `time` of each."""
+    """From a file's times in order: those, and the `steps` or `time` of each."""
     kind, times = distinct[:2]
     if kind == "cycle":
-        times = np.arange(min(times[0], 1), times[-1] + 1)
         return times, [{"steps": steps if time else 0} for time in times]
     if kind in (None, "step"):
         return times, [{"steps": int(gap) if kind else steps} for gap in np.diff(times, prepend=0)]

@@ -10,7 +10,7 @@ import xarray
 
 import fastda
 import models
-from fastda._pipeline import partition
+from fastda._ensemble.stores import partition
 from helpers import ROOT, close, same
 from oceans import rows, sloping
 

@@ -10,8 +10,8 @@ import layered
 import models
 import oceans
 import reference
+from fastda._ensemble.stores import partition
 from fastda._filters import arrays
-from fastda._pipeline import partition
 from helpers import close, problem, random_ensemble, same
 
 pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")

@@ -8,7 +8,7 @@ import xarray
 import fastda
 import oceans
 import reference
-from fastda._pipeline import partition
+from fastda._ensemble.stores import partition
 from helpers import close, random_ensemble, same
 
 pytestmark = pytest.mark.filterwarnings("ignore:stride=. is coarse")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fastda
-from fastda._pipeline.budget import Budget
+from fastda._ensemble.stores.budget import Budget
 from oceans import rows, sloping
 
 

@@ -13,9 +13,9 @@ import pytest
 import xarray
 
 import oceans
+from fastda._ensemble.stores import partition
 from fastda._formats import slabs
 from fastda._formats.scratch_array import ScratchArray
-from fastda._pipeline import partition
 from helpers import same
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -77,7 +77,7 @@ def test_zarr_in_and_out(cli, dataset, source, target, flags):
 
 
 def test_it_streams_by_itself_when_the_state_would_not_fit(cli, dataset, monkeypatch):
-    from fastda._pipeline import budget
+    from fastda._ensemble.stores import budget
 
     monkeypatch.setattr(budget, "_SMALLEST_BLOCK", 100)
     monkeypatch.setattr(budget.memory, "available", lambda: 130_000)

@@ -10,7 +10,7 @@ import xarray
 
 import fastda
 from fastda._cli.main import main
-from fastda._pipeline import partition
+from fastda._ensemble.stores import partition
 from helpers import close
 
 NEVER_WRITTEN = 9.969209968386869e36

@@ -10,8 +10,7 @@ import pytest
 import xarray
 
 import fastda
-from fastda._formats.member_files import ModelFiles
-from fastda._formats.staging import Staging
+from fastda._system.transaction import Transaction
 from helpers import close, same
 from oceans import rows, sloping
 
@@ -105,11 +104,9 @@ def test_outputs_that_clash(cli, members, flags, message):
 
 
 def test_a_late_job_of_a_stopped_command_has_other_paths(members):
-    files = ModelFiles([*map(Path, members.split())], None)
-    one, other = (Staging(files, Path("new")) for _ in range(2))
-    files.close()
+    one, other = (Transaction([Path("new")]) for _ in range(2))
     assert not one.scratch.is_relative_to(other.scratch)
-    assert not set(one.paths) & set(other.paths)
+    assert one.staged(Path("new")) != other.staged(Path("new"))
 
 
 def test_a_stored_run_keeps_its_first_dataset_as_it_was(cli):

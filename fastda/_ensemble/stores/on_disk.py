@@ -16,17 +16,17 @@ from typing import Generic
 import numpy as np
 import xarray
 
-from .._ensemble.fields import Field
-from .._ensemble.gathering import Members
-from .._ensemble.grid.sites import Site
-from .._ensemble.spec import StateSpec
-from .._ensemble.variables import Variable, with_static
-from .._formats.scratch_array import ScratchArray
-from .._formats.slabs import SLAB, Chunks, Index, merged, slices
-from .._formats.staging import Runner, T
-from .._formats.stores import chunk_lengths
-from .._system.memory import give_back
-from .jobs import Findings, Job, Outcome, Update
+from ..._formats.copies import Runner, T
+from ..._formats.scratch_array import ScratchArray
+from ..._formats.slabs import SLAB, Chunks, Index, merged, slices
+from ..._formats.stores import chunk_lengths
+from ..._system.memory import give_back
+from ..fields import Field
+from ..gathering import Members
+from ..grid.sites import Site
+from ..spec import StateSpec
+from ..variables import Variable, with_static
+from .base import Findings, Job
 from .partition import Partition, most_columns
 
 
@@ -59,7 +59,7 @@ class _Findings(Generic[Findings]):
 
 
 class OnDisk:
-    """An `Engine`. `limit` is the most bytes in a block. In `results`, NaN is for what stays."""
+    """`Blocks`. `limit` is the most bytes in a block. In `results`, NaN is for what stays."""
 
     def __init__(self, spec: StateSpec, scratch: Path, run: Runner, limit: int) -> None:
         self._scratch, self._run, self._limit = scratch, run, limit
@@ -131,8 +131,8 @@ class OnDisk:
         return found
 
     def update(
-        self, partitions: list[Partition], jobs: Sequence[Sequence[Update]], reports: bool
-    ) -> list[Iterable[Outcome]]:
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]], reports: bool
+    ) -> list[Iterable[Findings]]:
         found = self.run(partitions, jobs, keep=True)
         shutil.rmtree(self._scratch / "unpacked", ignore_errors=True)
         return found

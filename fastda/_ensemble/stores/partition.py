@@ -8,10 +8,9 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._ensemble.grid.sites import Site
-from .._ensemble.variables import Variable
-from .._formats.slabs import Chunks, Index, slices
-from .._obs.operators.interpolation_weights import Operator
+from ..._formats.slabs import Chunks, Index, slices
+from ..grid.sites import Site
+from ..variables import Variable
 
 _ENOUGH_BLOCKS, _SMALLEST_BLOCK = 32, 2**20
 
@@ -56,16 +55,13 @@ class Partition:
             part = site.part(points, own.shape)
             self.parts.append([variable.part(part, points) for variable in variables])
 
-    def share(self, operator: Operator | None) -> list[BlockOperator | None]:
+    def share(self, corners: Array, weights: Array) -> list[BlockOperator | None]:
+        """An operator's, which are (rows, count), among the blocks."""
         shared: list[BlockOperator | None] = [None] * len(self.blocks)
-        if operator is None:
-            return shared
+        count = len(corners)
         if len(self.blocks) == 1:
-            rows = np.arange(len(operator.rows))
-            return [
-                BlockOperator(rows, operator.corners, operator.weights, np.ones(len(rows), bool))
-            ]
-        owners, count = self._owner[operator.corners % self.site.count], len(operator.rows)
+            return [BlockOperator(np.arange(count), corners, weights, np.ones(count, bool))]
+        owners = self._owner[corners % self.site.count]
         alone = (owners == owners[:, :1]).all(axis=1)
         others = np.flatnonzero(~alone)
         keys = np.unique(owners[others] * np.int64(count) + others[:, None])
@@ -73,11 +69,11 @@ class Partition:
         edges = np.searchsorted(keys, count * np.arange(len(self.blocks) + 1))
         for number in np.flatnonzero(np.diff(edges)):
             rows = keys[edges[number] : edges[number + 1]] % count
-            layer, point = np.divmod(operator.corners[rows], self.site.count)
+            layer, point = np.divmod(corners[rows], self.site.count)
             inside, site = owners[rows] == number, self.parts[number][0].site
             assert site
-            corners = np.where(inside, layer * site.count + self._place[point], -1)
+            own = np.where(inside, layer * site.count + self._place[point], -1)
             shared[number] = BlockOperator(
-                rows, corners.astype(np.int32), operator.weights[rows] * inside, alone[rows]
+                rows, own.astype(np.int32), weights[rows] * inside, alone[rows]
             )
         return shared

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Generic
 
-from .._formats import sources
-from .._formats.staging import Runner, T
-from .._system.cluster import open_client
-from .._system.progress import Progress
+from ..._formats import sources
+from ..._formats.copies import Runner, T
+from ..._system.cluster import open_client
+from ..._system.progress import Progress
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -1,11 +1,10 @@
-"""An analysis in copies of the model's own files. None has its name before all are whole."""
+"""Copies of the model's own files, with new values in them."""
 
 import contextlib
 import functools
 import math
 import os
-import shutil
-import uuid
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -20,9 +19,12 @@ from fastda_kernels.jit import Array
 from .._system import atomic
 from .._system.threads import get_threads, mapped
 from . import changing, copying, npy
+from .adapters import Adapter
 from .grib import is_grib
 from .member_arrays import Plain
 from .member_files import ModelFiles
+from .netcdf import SUFFIXES
+from .parts import Place, is_a_directory
 from .slabs import SLAB, Index, merged, slices
 from .stores import is_zarr
 
@@ -64,17 +66,51 @@ class Whole:
         return self.new.isel(index, missing_dims="ignore")
 
 
+def targets(
+    files: ModelFiles, out: Path, name: str = "analysis", as_they_are: bool = True
+) -> list[Path]:
+    """A file or a store; or a directory in which they get their own names. `name` is the option.
+
+    Members in a format that we cannot write, unless they are copied `as_they_are`, become netCDF.
+    """
+    paths, suffix = files.paths, out.suffix.lower()
+    is_ours = not (files.decoding.adapter or is_a_directory(paths[0]))  # we can convert it
+    if len(paths) == 1 and not (as_they_are and is_a_directory(paths[0])):
+        kinds = (*SUFFIXES, ".npy", *[".zarr"] * (not files.is_array))
+        if suffix == ".zarr" or (suffix and not out.is_dir()):
+            if (is_ours or not as_they_are) and suffix not in kinds:
+                named = ".nc or .npy" if files.is_array else ".nc, .zarr or .npy"
+                raise ValueError(f"{name}= must end in {named}, or be a directory; got {out}")
+            return [out]
+    if out.is_file() or is_zarr(out) or suffix in (*SUFFIXES, ".npy", ".zarr"):
+        raise ValueError(f"{name}= must be a directory for the members' files, got {out}")
+    whole = [Path(os.path.abspath(path)) for path in paths]  # with no ".."
+    if len({path.name for path in whole}) == len(paths):
+        found = [out / path.name for path in whole]
+    else:  # a folder for each member
+        whole = whole if len(set(whole)) == len(whole) else [path.resolve() for path in paths]
+        top = os.path.commonpath([path.parent for path in whole])
+        found = [out / path.relative_to(top) for path in whole]
+    if is_ours and is_grib(paths[0]):
+        found = [path.with_name(re.sub(r"\.gri?b\d?$", "", path.name) + ".nc") for path in found]
+    return found if is_ours or as_they_are else [p.with_name(f"{p.name}.nc") for p in found]
+
+
 @dataclass
 class _Copy:
     """Each of its jobs can be done again, as a cluster does when it loses a worker."""
 
     source: Path
     path: Path
-    as_zarr: bool
+    as_zarr: bool | None  # None for the source's own format
     member: Index
+    places: Sequence[Place]
+    adapter: Adapter | None
     lacks: Collection[str] | None = None  # if it has been made: the values that it may lack
 
     def make(self, without: Collection[str]) -> None:
+        self.lacks = None
+        without = () if self.places or self.adapter else without
         copying.copy(self.source, self.path, self.as_zarr, without)
         self.lacks = without
 
@@ -82,8 +118,9 @@ class _Copy:
         """The count of clipped values, and the jobs that remain. netCDF allows only one writer."""
         whole = {name for name, own in variables.items() if isinstance(own, Whole)}
         if self.lacks is None or not whole.issuperset(self.lacks):
-            copying.copy(self.source, self.path, self.as_zarr, whole)
-        with changing.opened(self.path, variables) as each:
+            self.make(whole)
+        self.lacks = None
+        with changing.opened(self.path, variables, self.places, self.adapter) as each:
             jobs: list[Callable[[], int]] = [
                 functools.partial(self._fill, own, slab, variables[own.name])
                 for own in each
@@ -99,68 +136,34 @@ class _Copy:
         new = changes(dict(zip(stored.chunks, slab)) | self.member)
         new = new.transpose(..., *stored.chunks, missing_dims="ignore")
         values = np.array(new.values, copy=None).reshape([own.stop - own.start for own in slab])
-        if not isinstance(changes, Whole):
+        if self.adapter or not isinstance(changes, Whole):
             return stored.put(slab, values)
         stored.overwrite(slab, changes.plain.restored(values))
         return 0
 
 
-class Staging:
-    """`scratch` is a hidden directory beside the output, for its `paths` and whatever else.
-
-    It is this command's own: on a cluster, the jobs of a stopped one may still be writing.
-    """
+class Copies:
+    """Of all the files, at `out`, which is as for `targets`."""
 
     def __init__(self, files: ModelFiles, out: Path) -> None:
-        self._files, self._out, self._targets = files, out, files.targets(out)
-        self._single = self._targets == [out]
-        into = out.is_dir() and not self._single
-        hidden = (
-            out / f".fastda{atomic.PARTIAL}"
-            if into
-            else out.with_name(f".{out.name}{atomic.PARTIAL}")
-        )
-        self.scratch = hidden.absolute() / uuid.uuid4().hex
-        self._result = self.scratch / "result" / out.name
-        self.paths = [self._result / target.relative_to(out) for target in self._targets]
-        self.is_array = files.is_array or self.paths[0].suffix.lower() == ".npy"
-        self._copies = []
-        for k, (source, path) in enumerate(zip(files.paths, self.paths)):
-            as_zarr = path.suffix.lower() == ".zarr" if self._single else is_zarr(source)
+        self._files, self.paths = files, targets(files, out.absolute())
+        self._adapter, self._copies = files.decoding.adapter, list[_Copy]()
+        as_npy = self.paths[0].suffix.lower() == ".npy" and not self._adapter
+        self.is_array = files.is_array or as_npy
+        for k, (source, path) in enumerate(zip(files.paths, self.paths) if files.sources else ()):
+            is_named = self.paths == [out.absolute()]
+            as_zarr: bool | None = path.suffix.lower() == ".zarr" if is_named else is_zarr(source)
+            as_zarr = None if self._adapter or is_a_directory(source) else as_zarr
             member: Index = {"member": slice(k, k + 1)} if len(self.paths) > 1 else {}
-            self._copies.append(_Copy(source.absolute(), path, as_zarr, member))
-
-    def beside(self, path: Path) -> Path:
-        """Where to write another output. One inside the analysis gets its name with that."""
-        own, out = path.resolve(), self._out.resolve()
-        return self._result / own.relative_to(out) if own.is_relative_to(out) else path
-
-    @contextlib.contextmanager
-    def open(self) -> Iterator[None]:
-        """What has been written gets its name at the end, unless there is an error."""
-        hidden = self.scratch.parent
-        hidden.mkdir(parents=True, exist_ok=True)
-        with atomic.sole_writer(hidden):
-            try:
-                for left in filter(Path.is_dir, hidden.iterdir()):
-                    shutil.rmtree(left, ignore_errors=True)  # of a command that was killed
-                self.scratch.mkdir()
-                yield
-                for folder, _, names in os.walk(self._result.parent):
-                    for name in names:
-                        atomic.sync(Path(folder, name))
-                self._move(self._result, self._out)
-                atomic.sync_directory(self._out.parent)
-            except OSError as error:
-                reason = f"cannot write {self._out}: {error.strerror or error}"
-                raise OSError(error.errno, reason) from None
-            finally:
-                shutil.rmtree(hidden, ignore_errors=True)
+            places = files.sources[k].places
+            self._copies.append(
+                _Copy(source.absolute(), path, as_zarr, member, places, self._adapter)
+            )
 
     @contextlib.contextmanager
     def copying(self, without: Collection[str]) -> Iterator[None]:
         """Make the copies meanwhile, if there is a thread to spare. `write` makes those left."""
-        ahead = [own for own in self._copies if own.as_zarr == is_zarr(own.source)]
+        ahead = [own for own in self._copies if own.as_zarr in (None, is_zarr(own.source))]
         if self.is_array or get_threads() == 1 or is_grib(self._files.paths[0]):
             ahead = []
         with ThreadPoolExecutor(1) as pool:
@@ -174,22 +177,16 @@ class Staging:
     def write(self, variables: Mapping[str, Changes], run: Runner = in_turn) -> int:
         """Returns how many values the packing clipped."""
         jobs = [functools.partial(own.begin, variables) for own in self._copies]
-        begun = run(jobs, "files copied or written")
+        begun = (in_turn if self._adapter else run)(jobs, "files copied or written")
         rest = [job for _, jobs in begun for job in jobs]
         return sum(own[0] for own in begun) + sum(run(rest, "slabs written"))
+
+    def take_over(self, later: Sequence[Path]) -> None:
+        """Other files of the same members take the copies' places."""
+        for own, source in zip(self._copies, later):
+            copying.copy(source, own.path, own.as_zarr)
 
     def write_array(self, count: int, members: Iterable[Array]) -> None:
         """Where there is no file to copy: see `is_array`."""
         self.paths[0].parent.mkdir(parents=True, exist_ok=True)
         npy.write(self.paths[0], count, members)
-
-    def _move(self, path: Path, target: Path) -> None:
-        """A directory that is there by now keeps what it holds. Only a store replaces a store."""
-        if target.is_dir() and path.is_dir() and path not in self.paths:
-            for own in sorted(path.iterdir()):
-                self._move(own, target / own.name)
-            atomic.sync_directory(target)
-            return
-        if is_zarr(target):  # which a rename cannot replace
-            target.rename(self.scratch / f"replaced-{uuid.uuid4().hex}")
-        path.replace(target)

@@ -1,18 +1,18 @@
-"""The smallest `Engine`: each set of points is one block, which has all the threads."""
+"""`Blocks`: each set of points is one block, which has all the threads."""
 
 from collections.abc import Collection, Iterable, Sequence
 
 from fastda_kernels.jit import Array
 
-from .._ensemble.fields import Field
-from .._ensemble.gathering import Members
-from .._ensemble.grid.sites import Site
-from .._ensemble.packing import loaded
-from .._ensemble.spec import StateSpec
-from .._ensemble.variables import Variable
-from .._formats.slabs import Chunks
-from .._formats.staging import on_threads
-from .jobs import Findings, Job, Outcome, Update
+from ..._formats.copies import on_threads
+from ..._formats.slabs import Chunks
+from ..fields import Field
+from ..gathering import Members
+from ..grid.sites import Site
+from ..packing import loaded
+from ..spec import StateSpec
+from ..variables import Variable
+from .base import Findings, Job
 from .partition import Partition
 
 
@@ -39,8 +39,8 @@ class InMemory:
         return found
 
     def update(
-        self, partitions: list[Partition], jobs: Sequence[Sequence[Update]], reports: bool
-    ) -> list[Iterable[Outcome]]:
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]], reports: bool
+    ) -> list[Iterable[Findings]]:
         return self.run(partitions, jobs)
 
     def analysed(self, spec: StateSpec) -> Members:

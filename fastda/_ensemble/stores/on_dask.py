@@ -9,15 +9,15 @@ from dask.utils import parse_bytes
 
 from fastda_kernels.jit import Array
 
-from .._ensemble.fields import Field
-from .._ensemble.gathering import Members
-from .._ensemble.grid.sites import Site
-from .._ensemble.spec import StateSpec
-from .._ensemble.variables import Variable, with_static
-from .._formats.slabs import Chunks, split
-from .._formats.staging import on_threads
-from .._system.memory import give_back
-from .jobs import Findings, Job, Outcome, Update
+from ..._formats.copies import on_threads
+from ..._formats.slabs import Chunks, split
+from ..._system.memory import give_back
+from ..fields import Field
+from ..gathering import Members
+from ..grid.sites import Site
+from ..spec import StateSpec
+from ..variables import Variable, with_static
+from .base import Findings, Job
 from .partition import Partition, most_columns
 
 
@@ -45,7 +45,7 @@ def _array(done: Array, place: int) -> Array:
 
 
 class OnDask:
-    """An `Engine` whose blocks are the Dataset's own chunks, cut up if they are too large."""
+    """`Blocks` whose blocks are the Dataset's own chunks, cut up if they are too large."""
 
     def __init__(self, spec: StateSpec) -> None:
         self._dataset, self._values_of = spec.dataset, spec.values_of
@@ -89,8 +89,8 @@ class OnDask:
         return [list(own.flat) for own in found]
 
     def update(
-        self, partitions: list[Partition], jobs: Sequence[Sequence[Update]], reports: bool
-    ) -> list[Iterable[Outcome]]:
+        self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]], reports: bool
+    ) -> list[Iterable[Findings]]:
         for partition, own in zip(partitions, jobs):
             self.arrays |= self._made(partition, own)
         return self.run(partitions, jobs) if reports else []
@@ -107,7 +107,9 @@ class OnDask:
     def tidy(self) -> None:
         give_back()
 
-    def _made(self, partition: Partition, jobs: Sequence[Update]) -> dict[str, dask.array.Array]:
+    def _made(
+        self, partition: Partition, jobs: Sequence[Job[Findings]]
+    ) -> dict[str, dask.array.Array]:
         """What the jobs make of each variable, in the chunks that it had."""
         done, across, made = self._done(partition, jobs), partition.site.dimensions, {}
         for place, own in enumerate(partition.variables):

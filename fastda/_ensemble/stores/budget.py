@@ -1,18 +1,23 @@
 """Whether an analysis of files goes in blocks, and in how much memory."""
 
 import math
+from typing import NamedTuple
 
-from .._ensemble.spec import StateSpec
-from .._ensemble.variables import with_static
-from .._obs.table import ObsTable
-from .._system import memory
-from .._system.threads import get_threads
-from .steps import needs_the_whole_state
+from ..._system import memory
+from ..._system.threads import get_threads
+from ..variables import with_static
+from .base import Need
 
 # Measured, in bytes: the process at its start; a column; a row of the table, less its members; and
 # what a row takes beyond that, with a second copy of them, until the blocks are analysed.
 _AT_REST, _EACH_COLUMN, _EACH_ROW, _AT_FIRST = 400e6, 100, 480, 280
 _LARGEST_BLOCK, _SMALLEST_BLOCK, _COPIES = 2**26, 2**21, 3  # a thread holds so many of its block
+
+
+class Resources(NamedTuple):
+    memory: str | int | None = None
+    scheduler: str | None = None
+    progress: bool = False
 
 
 def _limit(given: str | int | None) -> float:
@@ -23,16 +28,20 @@ def _limit(given: str | int | None) -> float:
     try:
         return parse_bytes(given)
     except ValueError:
-        raise ValueError(f"--memory must be a size such as 4GB, got {given!r}") from None
+        raise ValueError(f"memory must be a size such as 4GB, got {given!r}") from None
+
+
+def has_room_for(size: float, given: str | int | None) -> bool:
+    """For so many bytes more, within the user's limit or what is free."""
+    return _AT_REST + size <= _limit(given)
 
 
 class Budget:
     """`given` is the user's limit, and `held` the bytes of a state that is in memory already."""
 
-    def __init__(
-        self, spec: StateSpec, table: ObsTable, given: str | int | None, held: int
-    ) -> None:
-        self._spec, self._limit, self._rows = spec, _limit(given), len(table.values)
+    def __init__(self, need: Need, given: str | int | None, held: int) -> None:
+        spec, self._rows, self._why = need
+        self._spec, self._limit = spec, _limit(given)
         columns = sum(site.count for site in {own.site for own in spec.variables} if site)
         observed = 8 * (len(spec.members) + 3 * (spec.static.count if spec.static else 0))
         self._beside = (
@@ -52,11 +61,11 @@ class Budget:
         return self._whole(False) <= self._limit
 
     def needs_blocks(self, on_a_cluster: bool) -> bool:
-        why, limit = needs_the_whole_state(self._spec), self._limit
+        why, limit = self._why, self._limit
         whole = self._whole(bool(why))
         if why and on_a_cluster:
             raise ValueError(
-                f"{why} needs the whole state in one place, so it cannot use --scheduler"
+                f"{why} needs the whole state in one place, so it cannot use scheduler="
             )
         if why and whole > limit:
             raise memory.TooLargeError(
@@ -74,6 +83,6 @@ class Budget:
             raise memory.TooLargeError(
                 f"with {self._rows:,} observations of {len(self._spec.members)} members, this "
                 f"needs {least / 1e9 + 0.005:.2f} GB of memory, and may have "
-                f"{self._limit / 1e9:.2f}; see --memory, or thin the observations"
+                f"{self._limit / 1e9:.2f}; see memory=, or thin the observations"
             )
         return block, min(get_threads(), int(room / (_COPIES * block)))

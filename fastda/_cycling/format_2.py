@@ -1,0 +1,123 @@
+"""Going on with a run on a Dataset that began in format 2, whose checkpoints are flat states."""
+
+import tempfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+import xarray
+
+from .._ensemble.packing import State
+from .._ensemble.spec import StateSpec
+from .._errors import warn
+from .._formats import exact_dataset, npz
+from .._formats.npz import Stored
+from .._noise import ModelNoise
+from .._obs.batch import Batch
+from .._obs.operators.locating import Located
+from .._obs.operators.observing import Observing
+from .._pipeline.learnt import Learnt
+from . import plan
+from .preparing import Setup
+from .storage.directory import NEWEST_FORMAT, Directory
+from .storage.settings import Settings
+
+
+class Older:
+    """The `setup` is of the first members, which such a run has whole."""
+
+    def __init__(self, directory: Directory, manifest: Stored, setup: Setup) -> None:
+        self._directory, self._setup, places = directory, setup, npz.read(directory.places)
+        spec = setup.spec
+        if manifest["grid"].get("tidal"):
+            spec = setup.understood(setup.store.changed(_tidal_cells(spec), None))
+        self._state = State(spec, orders=[places[f"order.{i}"] for i in range(places["groups"])])
+
+    def migrated(self, manifest: Stored, settings: Settings) -> Stored:
+        """Its static members and its noise were in the terms of the mesh. Both get today's."""
+        state, noise = self._state, settings.model_noise
+        static = state.pack_static()
+        plan.check_static(settings, None if static is None else zlib.crc32(static.data))
+        settings.static = self._setup.static_checksum()
+        if isinstance(noise, ModelNoise) and isinstance(noise.length, float):
+            length = noise.length * state.arrangement.unit
+            in_metres = isinstance(state.spec.rules.metric.spelt(length), str)
+            settings.model_noise = ModelNoise(
+                std=noise.std, length=f"{length!r} m" if in_metres else length
+            )
+        return manifest | {"settings": settings.described(), "format_version": NEWEST_FORMAT}
+
+    def checkpoint(self, old: Stored) -> tuple[Stored, xarray.Dataset]:
+        """As one of today, and its members."""
+        setup, state = self._setup, self._state
+        self._check_observations(old)
+        self._keep_feedback(old)
+        memory = {
+            n.removeprefix("memory."): own for n, own in old.items() if n.startswith("memory.")
+        }
+        if "past" in old:
+            lag, shape = len(old["past_truth"]), state.mesh.labels.shape
+            memory["past"] = old["past"].reshape(len(old["past"]), lag, *shape)
+            memory["past_truth"] = old["past_truth"].reshape(lag, len(old["past_truth"][0]), *shape)
+        if not setup.config.function:
+            Learnt(memory).note_places(state)
+        new = {name: own for name, own in old.items() if not name.startswith("health.")}
+        return new | {f"memory.{name}": own for name, own in memory.items()}, self._members(old)
+
+    def _members(self, old: Stored) -> xarray.Dataset:
+        setup, state, base = self._setup, self._state, self._setup.spec.dataset
+        if "carried" in old:  # what the model had changed besides the state
+            with tempfile.TemporaryDirectory() as folder:
+                old["carried"].tofile(path := Path(folder, "carried.nc"))
+                with exact_dataset.read(path, old["carried_as"]) as own:
+                    base = base.assign_coords(own.load().coords).assign(own.data_vars.variables)
+                    base = base.assign_attrs(own.attrs)
+        sources, flat = state.sources(base), old["ensemble"]
+        if "dry" in old:
+            flat = np.where(old["dry"], state.pack(sources), flat)
+        dataset = state.spec.replaced(state.unpack(flat, sources), base)
+        return (
+            setup.stamps.at(dataset, setup.clock.at(old["elapsed_steps"]))
+            if setup.stamps
+            else dataset
+        )
+
+    def _check_observations(self, old: Stored) -> None:
+        """Its checksum is of the values that could be used on the first members."""
+        setup, state, found = self._setup, self._state, 0
+        located = Located(state.spec, setup.table, setup.problem.observed is not None)
+        for label, own in located.operators.items():
+            located.settle(label, state.fields[label].wet.ravel()[own.corners])
+        Observing(state, located, setup.problem.observed)  # it finds the cells of an own operator
+        for cycle in range(1, old["cycle"] + 1):
+            found = zlib.crc32(Batch(located, setup.windows.rows(cycle, cycle)).values.data, found)
+        if found != old["observations_checksum"]:
+            raise ValueError(
+                f"observations must start with the same {old['cycle']} cycles that the run has "
+                "already assimilated; give them all again, from the first"
+            )
+
+    def _keep_feedback(self, old: Stored) -> None:
+        """It went by the rows' numbers, which may have changed if the table has grown."""
+        if "feedback.status" not in old:
+            return
+        figures, status = old["feedback.figures"], old["feedback.status"]
+        rows = self._setup.windows.rows(1, old["cycle"])
+        done = np.flatnonzero(~np.isnan(figures[0]))
+        if rows.max(initial=0) >= len(status) or not np.isin(done, rows).all():
+            warn(f"the table's rows have moved, so cycles 1 to {old['cycle']} have no feedback")
+            return
+        kept = {"cycle": old["cycle"], "figures": figures[:, rows].T, "status": status[rows]}
+        npz.write(self._directory.older_feedback, kept)
+
+
+def _tidal_cells(spec: StateSpec) -> dict[str, xarray.Variable]:
+    """With the members' mean where only some had a value, which was in the flat states too."""
+    filled = {}
+    for variable in (own for own in spec.variables if own.site):
+        own = spec.dataset[variable.name].variable
+        known = own.copy(data=variable.missing.blanked(own.values))
+        known = known.where(np.isfinite(known))
+        tidal = known.isnull().any(spec.member) & known.notnull().any(spec.member)
+        filled[variable.name] = own.copy(data=own.where(~tidal, known.mean(spec.member)).values)
+    return filled

@@ -1,0 +1,65 @@
+"""What is taken from the ensemble after each analysis: its health, scores and saved fields."""
+
+import abc
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from ..._formats.npz import Stored
+from ..columns import COLUMNS
+from ..cycles import Cycles
+from ..storage.segments import Contents
+from ..storage.settings import Settings
+from .watch import Watch
+
+_CRPS = COLUMNS.index("crps")
+Fields = TypeVar("Fields")
+
+
+class Recorder(abc.ABC, Generic[Fields]):
+    """It has `held` the fields of so many cycles, until somebody collects them."""
+
+    watch: Watch
+    streams = False  # whether the fields of a cycle are collected before the next begins
+
+    def __init__(self, loop: Cycles, settings: Settings) -> None:
+        self.loop, self.settings, self.held, members = loop, settings, 0, settings.members
+        self.ranks = np.zeros(members + 1, np.int64) if settings.scores else None
+        # In a sorted sample, half the mean distance between members is a weighted sum.
+        self._weights = (2 * np.arange(members)[:, None] + 1 - members) / members**2
+
+    def score(self, errors: Array, row: Array) -> None:
+        """The CRPS of this cycle, and the ranks of the truth over all."""
+        assert self.ranks is not None
+        errors = np.sort(errors, axis=0)
+        row[_CRPS] = np.abs(errors).mean() - (self._weights * errors).sum(axis=0).mean()
+        self.ranks += np.bincount((errors < 0).sum(axis=0), minlength=len(self.ranks))
+
+    @abc.abstractmethod
+    def collect(self, table: Array, saved: int) -> tuple[dict[str, Array], Fields]:
+        """The smoothed figures and the fields of the latest cycles, whose rows these are.
+
+        Of those held, the first so many are `saved`; the rest belong to one that did not finish.
+        """
+
+    @abc.abstractmethod
+    def as_saved(self, fields: Fields, cycles: Array, dates: Array | None) -> Stored:
+        """For a `Result`."""
+
+    @abc.abstractmethod
+    def write(self, path: Path, manifest: Stored, contents: Contents, fields: Fields) -> None:
+        """A segment."""
+
+    @abc.abstractmethod
+    def broken(self) -> Array:
+        """After a blow-up: in how many members each value that is watched is not finite."""
+
+    def state(self) -> Stored:
+        return ({} if self.ranks is None else {"ranks": self.ranks}) | self.watch.state()
+
+    def restore(self, state: Stored) -> None:
+        self.watch.restore(state, self.loop.cycle)
+        self.ranks = state.get("ranks")

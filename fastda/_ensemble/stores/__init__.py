@@ -1,0 +1,1 @@
+"""Where the members are: in memory, on Dask or in their files."""

@@ -1,0 +1,45 @@
+"""Moving the date in a member's file on, where the model has left it as it was."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+import xarray
+
+from ..._errors import warn
+from ..._formats import adapters, changing
+from ..._formats.member_files import ModelFiles
+from ..._formats.sources import Source
+from ..._time.dates import Dates, is_dated, one_date
+from ..state_time import Stamps
+
+
+def move_on(path: Path, like: ModelFiles, stamps: Stamps, date: Dates) -> None:
+    """It is of one of the members `like` these. A date that is neither old nor new is an error."""
+    if adapter := like.decoding.adapter:
+        with adapters.changing(adapter, path) as dataset:
+            dataset.update(stamps.moved(dataset, date))
+        return
+    with contextlib.closing(Source.of(path, like.sources[0].places)) as source:
+        old = source.dataset.variables
+        moved = {
+            n: (old[n].compute(), own) for n, own in stamps.moved(source.dataset, date).items()
+        }
+    if moved:
+        with changing.opened(path, moved, source.places) as each:
+            for own in each:
+                _write(own, *moved[own.name])
+
+
+def _write(stored: changing.Stored, old: xarray.Variable, new: xarray.Variable) -> None:
+    if new.dtype.kind in "SUO":
+        changing.put_text(stored, str(new.values.astype(str).flat[0]))
+    elif stored.packing["dtype"].kind == "f" or not (new.values % 1).any():
+        stored.put(tuple(map(slice, stored.shape)), new.values.astype(float).reshape(stored.shape))
+    elif is_dated(old.attrs):  # no whole number can say it, so the origin moves instead
+        units, gap = old.attrs["units"], np.ravel(new.values - old.values)[:1]
+        origin = Dates.from_cf(gap, units, old.attrs.get("calendar"))
+        since = one_date(round(origin.seconds[0]), origin.calendar).isoformat(" ")
+        stored.describe("units", f"{units.split()[0]} since {since}")
+    else:
+        warn(f"the new date is no whole number in {stored.name}, which keeps the old one")

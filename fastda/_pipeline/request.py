@@ -1,0 +1,54 @@
+"""What one analysis is given besides its members."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+from .._ensemble.layout import option
+from .._ensemble.spec import StateSpec
+from .._ensemble.stores.base import Need
+from .._obs.operators.observing import Observed
+from .._obs.table import ObsTable
+from .learnt import Learnt
+
+if TYPE_CHECKING:
+    from .._analysis.analysis import Analysis
+    from .._ensemble.packing import State
+
+
+@dataclass(kw_only=True)
+class Request:
+    spec: StateSpec
+    table: ObsTable
+    learnt: Learnt = field(default_factory=Learnt)
+    seed: int | np.random.Generator | None = None
+    observed: Observed | None = None
+    reports: bool = True
+    influence: bool = False
+    # The rest is for a run, which has checked its table at the start.
+    in_a_run: bool = False
+    watchful: bool = True  # whether to warn of wild observations
+    # Some rows, and what the members showed there at their own times; NaN if they could not.
+    earlier: tuple[Array, Array] | None = None
+    noise: Array | None = None  # the variance that the model's noise has added to each variable
+    smoother: "Callable[[Analysis, State], None] | None" = None  # called before the update
+
+    @property
+    def need(self) -> Need:
+        spec, observed, config = self.spec, self.observed, self.spec.rules.config
+        needs = {
+            "lag": self.smoother,
+            "static with an operator of your own": observed is not None and spec.static,
+            "inflation with an operator function": callable(observed) and config.inflation != 1,
+            "average with an operator of your own": observed is not None and spec.layout.average,
+            **{
+                f"the global parameter {own.name} (see {option('variables')})": own.site is None
+                for own in spec.variables
+            },
+        }
+        ours = (name for name, needed in needs.items() if needed)
+        return Need(spec, len(self.table.values), config.needs_the_whole_state or next(ours, None))
