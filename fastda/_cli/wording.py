@@ -6,9 +6,10 @@ from collections.abc import Collection
 _FLAGS = {"grid": "grid_file"}  # where the names differ
 _ALONE = r"(?<![\w/.'\"{=-])"  # and so no part of a path, a quoted name or a placeholder
 _OF_A_LAYOUT = re.compile(r"Layout\((\w+)=(?:\.\.\.|'([^']*)')\)")
-_WITH_A_VALUE = re.compile(rf"{_ALONE}([a-z_]+)=(True\b|False\b|'[^']*'|[^\s,;:]*)")
+_WITH_A_VALUE = re.compile(rf"{_ALONE}([a-z_]+)=(True\b|False\b|'[^']*'|\{{.*?\}}|[^\s,;:]*)")
 _WITH_AN_UNDERSCORE = re.compile(rf"{_ALONE}([a-z]+(?:_[a-z]+)+)(?![\w/'\"=-]|\.\w)")
 _AS_THE_SUBJECT = re.compile(r"^(\w+)(?= (must|needs|names|is|has|counts|cannot)\b)")
+_AS_A_DICT = re.compile(r"\{'([^']*)': (.*)\}")
 _AS_ADVICE = re.compile(r"(?<=\bsee )(\w+)(?=$|[,;)])")
 
 
@@ -20,7 +21,7 @@ def with_flags(message: str, names: Collection[str]) -> str:
         if name not in names:
             return found[0]
         if found.re in (_OF_A_LAYOUT, _WITH_A_VALUE):
-            value = (found[2] or "").strip("'")
+            value = _AS_A_DICT.sub(r"\1=\2", found[2] or "").strip("'")
         spelt = f"--{'no-' * (value == 'False')}{name.replace('_', '-')}"
         return spelt if value in ("", "True", "False") else f"{spelt} {value}"
 

@@ -65,13 +65,15 @@ class Outputs:
             in_place = name == "analysis" and len(members) == 1 and not is_a_directory(members[0])
             for given in [*others, *members]:
                 if _is_within(path, given) and not (in_place and _is_within(members[0], path)):
-                    raise ValueError(f"{path} is an input; choose another name for the output")
+                    raise ValueError(
+                        f"{name}= would replace the input {given}: {path} is an input, or lies in "
+                        "one; choose another name"
+                    )
             if name not in _OF_MEMBERS and path.exists() and path.is_dir() != (name == "maps"):
                 raise ValueError(f"{name}={path} is {'no' if name == 'maps' else 'a'} directory")
-            holders = [own.resolve() for n, own in self.paths.items() if n in ("analysis", "maps")]
-            has_a_folder = path.parent.is_dir() or path.parent.resolve() in (
-                *holders,
-                out and out.resolve(),
+            holders = self.analysis, self.maps, out  # which are made if they are not there
+            has_a_folder = path.parent.is_dir() or any(
+                _is_within(path.parent, Path(own)) for own in holders if own is not None
             )
             if name not in (*_OF_MEMBERS, "maps") and not has_a_folder:
                 raise ValueError(f"{name}={path} has no directory {path.parent}")

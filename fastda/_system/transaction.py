@@ -168,7 +168,8 @@ class Transaction:
     Its name is new each time: on a cluster, the jobs of a stopped command may still be writing.
     """
 
-    def __init__(self, paths: Iterable[Path]) -> None:
+    def __init__(self, paths: Collection[Path]) -> None:
+        self._first = next(iter(paths))
         each = list(dict.fromkeys(map(_Output.of, paths)))
         self._outputs = [a for a in each if not any(b.path in a.path.parents for b in each)]
         self._token, self._stack = uuid.uuid4().hex, contextlib.ExitStack()
@@ -202,7 +203,7 @@ class Transaction:
         elif (
             isinstance(error, OSError) and error.errno in _OF_WRITING and "resume" not in str(error)
         ):
-            reason = f"cannot write {self._outputs[0].path}: {error.strerror or error}"
+            reason = f"cannot write {self._first}: {error.strerror or error}"
             raise OSError(error.errno, reason) from None
 
     def staged(self, path: Path) -> Path:

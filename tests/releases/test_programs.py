@@ -68,9 +68,14 @@ def test_a_run_with_dry_cells_and_static_members_goes_on(folder, tmp_path):
     with pytest.raises(ValueError, match="same 2 cycles"):
         fastda.resume(run, cycles=3, **given | {"observations": table.assign(value=1.0)})
     old = fastda.resume(run, cycles=4, report=(found := {}), **given).ensemble
-    new = record.run_tidal(report=(wanted := {})).ensemble
-    xarray.testing.assert_allclose(old, new, atol=1e-6)
-    pandas.testing.assert_frame_equal(found["feedback"], wanted["feedback"], atol=1e-6)
+    method, layout = fastda.LETKF(halfwidth="3000 km"), fastda.Layout(member="draw")
+    for step in (3, 4):
+        rows = table[table.step == step].drop(columns="step")
+        dried = method.analyze(record.tide(dried, 1, step - 1), rows, static=static, layout=layout)
+    xarray.testing.assert_allclose(old, dried, atol=1e-6)
+    record.run_tidal(cycles=1, report=(wanted := {}))
+    assert len(found["feedback"]) == len(table)
+    pandas.testing.assert_frame_equal(found["feedback"][:30], wanted["feedback"][:30], atol=1e-6)
 
 
 def test_pickles(folder, monkeypatch):

@@ -83,7 +83,8 @@ def checked_errors(columns: Columns, needed: Array, reading: Reading) -> Array:
     if columns.kinds is not None and (isinstance(given, Mapping) or columns.note("product")):
         for kind in columns.kinds[needed & np.isnan(errors)][:1]:
             raise ValueError(
-                f"{columns.path} has no std for some {kind}; give one, with obs_std, as {kind}=0.5"
+                f"{columns.path} has no std for some {kind}; give one, as with "
+                f"obs_std={{{kind!r}: 0.5}}"
             )
     columns.refuse(needed & ~((errors > 0) & (errors < np.inf)), "std", "is not a positive number")
     return errors

@@ -133,7 +133,8 @@ def read_in_frame(
     observations = list[Observations]()
     for number, a, b, time in zip(cycles.tolist(), edges, edges[1:], when):
         if times.kind == "cycle" and (empty := int(number - min(cycles[0], 1)) - len(observations)):
-            observations += [Observations([], steps=reading.steps)] * empty  # one serves for all
+            # One serves for all, so that a far cycle costs nothing.
+            observations += [Observations([], indices=[], std=1, steps=reading.steps)] * empty
         where = _located([own[a:b] for own in places], grid)
         observations.append(Observations(values[a:b], std=errors[a:b], **time, **where))
     return InAFrame(observations, order if usable.all() else np.flatnonzero(usable)[order])

@@ -136,7 +136,7 @@ def test_a_stored_run_has_its_names_and_resumes_to_the_same_bits(tmp_path, rng, 
         1e-5,
     )
     close(run.gain_spread[-1], whole.ensemble.gain.std(ddof=1), 1e-6)
-    assert (run.temp_mean.units, run.lat.units, run.format_version) == ("degC", "degrees_north", 2)
+    assert (run.temp_mean.units, run.lat.units, run.format_version) == ("degC", "degrees_north", 3)
     assert len(fastda.plot_run(tmp_path / "whole")) == 4
 
 

@@ -8,8 +8,8 @@ import xarray
 import fastda
 import oceans
 import reference
+from fastda._analysis.config import FilterConfig
 from fastda._filters import arrays
-from fastda._pipeline import steps
 from helpers import close, random_ensemble, same
 
 pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
@@ -42,7 +42,7 @@ def test_on_the_sphere_with_masks_levels_and_mixed_variables(
 ):
     (dataset, table), report = problem, {}
     if not streams:
-        monkeypatch.setattr(steps, "needs_the_whole_state", lambda *given: "this test")
+        monkeypatch.setattr(FilterConfig, "needs_the_whole_state", "this test")
     if kind is fastda.ETKF and "updates" in options:
         with pytest.raises(ValueError, match="use LETKF or EAKF"):
             kind(**options).analyze(dataset, table)
@@ -372,8 +372,8 @@ def test_bounds_valid_ranges_and_packing(problem, method):
             "in hPa, which does not fit m",
         ),
         (lambda d, t: (d, fastda.Observations([])), {}, "must be a pandas DataFrame"),
-        (lambda d, t: (d.rename(member="run"), t), {}, r"Layout\(member=...\) or --member"),
-        (lambda d, t: (d.drop_vars("lon"), t), {}, "--longitude"),
+        (lambda d, t: (d.rename(member="run"), t), {}, r"Layout\(member=...\)"),
+        (lambda d, t: (d.drop_vars("lon"), t), {}, "longitude="),
         (lambda d, t: (d.assign_coords(lat2=d.lat.copy()), t), {}, "could each be the latitude"),
         (lambda d, t: (d.expand_dims(band=2), t), {}, "needs a column 'band' for its temp"),
         (

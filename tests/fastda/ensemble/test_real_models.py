@@ -115,7 +115,7 @@ def test_the_manuals_recipes(cli):
         for k in range(models.MEMBERS):
             make().isel(member=k).to_netcdf(f"{stem}_{k}.nc")
         if layout:
-            layout["grid"].to_netcdf(words[words.index("--grid-file") + 1])
+            layout["grid"].to_netcdf(words[words.index("grid=") + 1])
         table.assign(value=wanted, std=1).to_csv("o.csv", index=False)
         line = " ".join(words).replace(
             f"{stem}_*.nc", " ".join(f"{stem}_{k}.nc" for k in range(models.MEMBERS))
@@ -260,14 +260,14 @@ def test_categories_and_a_scalar_along_time():
 @pytest.mark.parametrize(
     ("make", "table", "layout", "message"),
     [
-        (lambda: models.fesom()[0][["w"]], rows(), {}, "--grid-file"),
+        (lambda: models.fesom()[0][["w"]], rows(), {}, "grid="),
         (
             lambda: models.fesom()[0],
             rows(),
             {"grid": models.fesom()[1].isel(nod2=slice(9))},
             "the grid has 9 along nod2",
         ),
-        (sloping, rows(), {"mask": "none"}, "--mask names 'none'"),
+        (sloping, rows(), {"mask": "none"}, r"mask=\.\.\.\) names 'none'"),
         (lambda: models.cam().drop_vars("hybm"), CASES["cam"][1], {}, "need hybm"),
         (sloping, rows(), {"vectors": "f:g"}, "pairs of variables"),
     ],
@@ -291,7 +291,7 @@ def test_rows_around_a_forecast():
     forecast = sloping().assign_coords(time=pandas.Timestamp("2024-03-01 12:00"))
     table = rows(time=["2024-03-01 11:50", "2024-03-01 13:10", "2024-02-29 12:00"])
     assert set(feedback(forecast, table[:2])[0].status) == {"used"}
-    with pytest.raises(ValueError, match="--time-window"):
+    with pytest.raises(ValueError, match="time_window="):
         feedback(forecast, table)
     assert list(feedback(forecast, table, time_window="1h")[0].status) == [
         "used",

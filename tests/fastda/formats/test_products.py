@@ -144,7 +144,7 @@ def test_argo(cli):
     assert fastda.inspect(forecast, table, layout=layout)["status"] == wanted
     assert fastda.read_table(argo(), good_flags=[0, 1, 3, 4]).flagged_as_bad.sum() == 0
     with (
-        pytest.raises(ValueError, match="--obs-std f=0"),
+        pytest.raises(ValueError, match=r"obs_std=\{'f': 0"),
         pytest.warns(match="only the instrument's"),
     ):
         fastda.LETKF().analyze(

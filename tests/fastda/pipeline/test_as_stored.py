@@ -80,7 +80,11 @@ def test_one_members_metadata_are_decoded_and_each_file_is_opened_once(members, 
     calls = []
     for name in ("open_lazily", "open_netcdf"):
         own = getattr(sources, name)
-        spy = lambda path, own=own, **more: calls.append((own.__name__, path)) or own(path, **more)  # noqa: E731
+
+        def spy(path, *others, own=own, **more):
+            calls.append((own.__name__, path))
+            return own(path, *others, **more)
+
         monkeypatch.setattr(sources, name, spy)
     fastda.analyze_files(METHOD, members[2], "o.csv", "new")
     assert len(calls) == len(set(calls)) == 9 + 1

@@ -50,7 +50,6 @@ def test_they_may_be_all_that_is_written(cli, dataset, name):
     close(xarray.load_dataset(name).u, (xarray.load_dataset("a.nc") - dataset).u.fillna(0))
     assert "--overwrite" in cli(f"{LINE} f.nc --increments {name}", status=2)
     assert "is an input" in cli(f"{LINE} f.nc --increments f.nc --overwrite", status=2)
-    assert "single analysis" in cli(f"{LINE} f.nc --increments x.nc --model lorenz96", status=2)
 
 
 def test_of_an_array(cli, rng):

@@ -157,7 +157,7 @@ def test_a_cluster_that_loses_a_worker(cli, dataset):
         folder = Path.cwd()
 
         def transition(self, key, start, finish, **details):
-            for mark, made in (("a", "blocks/0/*"), ("b", "result/far/*")):
+            for mark, made in (("a", "*/blocks/0/*"), ("b", "result/far/*")):
                 if finish == "memory" and list(self.folder.glob(f".far.partial/*/{made}")):
                     try:
                         (self.folder / mark).unlink()

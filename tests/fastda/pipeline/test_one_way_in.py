@@ -10,6 +10,7 @@ import xarray
 
 import fastda
 from fastda._cli.main import main
+from fastda._cli.wording import with_flags
 from fastda._ensemble.stores import partition
 from helpers import close
 
@@ -123,9 +124,9 @@ def test_every_road_agrees(seed, cli, capsys, monkeypatch):
         *map(by_command, ["", "--feedback f.csv", "--memory 1GB"]),
     )
     assert isinstance(first, str) == spoilt, first
-    for other in others:
+    for number, other in enumerate(others):
         if spoilt:
-            assert other == first
+            assert other == (with_flags(first, ["rename", "units"]) if number else first)
         else:
             xarray.testing.assert_allclose(other, first, rtol=0, atol=1e-9)
     if not spoilt:

@@ -167,8 +167,8 @@ def test_what_is_not_a_run_of_ours(whole, tmp_path, function):
     with pytest.raises(ValueError, match="holds no run"):
         function(tmp_path / "nowhere")
     manifest = whole / "run.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
-    with pytest.raises(ValueError, match="format version 3"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
+    with pytest.raises(ValueError, match="format version 4"):
         function(whole)
     manifest.write_text("{")
     with pytest.raises(ValueError, match="damaged"):
