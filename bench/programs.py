@@ -1,26 +1,34 @@
 """What fastda adds to a model that is a program, and what the options of operations cost."""
 
-import functools
 import itertools
+import json
+import logging
+import re
 import shutil
 import statistics
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas
+from large import peak_memory
 from tables import table
-from timing import seconds
+from timing import process, seconds
 from whole_command import Case, write_case
 
 import fastda
 
-_CASES = (
-    Case("netCDF 4", 0.005),
-    Case("netCDF 4", 0.05, 10),
-    Case("netCDF 4", 0.3),
-    Case("netCDF 3", 0.3),
+_CASES = (  # each with its limit on memory
+    (Case("netCDF 4", 0.005, rounds=5), None),
+    (Case("netCDF 4", 0.05, 10, rounds=5), None),
+    (Case("netCDF 3", 0.5, rounds=3), None),
+    (Case("netCDF 4", 0.5, rounds=3), None),
+    (Case("netCDF 4", 0.5, rounds=3), "500MB"),
+    (Case("netCDF 4", 5), "500MB"),
 )
+_ROWS = 15_000  # at most, in a cycle
 
 
 def _in_turns(calls, rounds=5):
@@ -29,49 +37,63 @@ def _in_turns(calls, rounds=5):
     return list(map(statistics.median, zip(*([seconds(c) for c in calls] for _ in range(rounds)))))
 
 
-def _cycle(method, paths, rows, out):
-    """The time of four more cycles, over four. Moving a file is no work."""
-    model = fastda.ExternalModel(["mv", "{input}", "{output}"], workers=1)
-    options = {"out": out, "overwrite": True} if out else {}
-    short, long = (
-        seconds(
-            functools.partial(
-                fastda.assimilate_files, model, method, paths, rows, cycles=count, **options
-            )
-        )
-        for count in (1, 5)
+def _cycles(folder, halfwidth, memory, rounds):
+    """In a process of its own, which prints the times and its peak."""
+    folder, method = Path(folder), fastda.LETKF(halfwidth=halfwidth)
+    paths, new, ends = sorted(folder.glob("m*.nc")), folder / "new", []
+    model = fastda.ExternalModel(
+        ["mv", "{input}", "{output}"], workers=1, directory=folder / "work"
     )
-    return (long - short) / 4
+
+    class Ends(logging.Handler):
+        def emit(self, record):
+            if re.match(r"cycle \d+ has", record.getMessage()):
+                ends.append(time.perf_counter())
+
+    def analyse():
+        shutil.rmtree(new, ignore_errors=True)
+        return seconds(
+            lambda: fastda.analyze_files(method, paths, folder / "one.csv", new, memory=memory)
+        )
+
+    def cycle(**options):
+        """From the start of one cycle to that of the next, so with its checkpoint."""
+        ends.clear()
+        fastda.assimilate_files(
+            model, method, paths, folder / "all.csv", cycles=rounds + 1, memory=memory, **options
+        )
+        return float(np.median(np.diff(ends)))
+
+    logging.getLogger("fastda").setLevel(logging.INFO)
+    logging.getLogger("fastda").addHandler(Ends())
+    before = [analyse() for _ in range(rounds)]
+    cycles = cycle(), cycle(out=folder / "run")
+    single = statistics.median(before + [analyse() for _ in range(rounds)])
+    print(json.dumps([single, *(own / single for own in cycles), peak_memory() / 1e9]))
 
 
-def a_program(folder):
+def a_program(folder, cases=_CASES):
     """A model that is a program
 
-    A cycle of `assimilate_files` on the ocean above with the sparse table, in which the program
-    only renames its input. It is beside one `analyze_files` of the same files in the same process.
-    A stored run also writes a checkpoint, the mean and the spread in each cycle.
+    A cycle of `assimilate_files` on the ocean above with the sparse table, or 15,000 rows of it.
+    The program only renames its input. The cycle is beside one `analyze_files` of the same files in
+    the same process, whose peak is given. A stored run also writes a checkpoint, the mean and the
+    spread in each cycle.
     """
     found = []
-    for case in _CASES:
+    for case, memory in cases:
         with tempfile.TemporaryDirectory() as scratch:
-            paths, halfwidth = write_case(own := Path(scratch), case)
-            method, rows = fastda.LETKF(halfwidth=halfwidth), pandas.read_csv(own / "sparse.csv")
-            pandas.concat(rows.assign(step=n) for n in range(1, 6)).to_csv(
-                own / "t.csv", index=False
-            )
-
-            def analyse(own=own, method=method, paths=paths):
-                shutil.rmtree(own / "new", ignore_errors=True)
-                return fastda.analyze_files(method, paths, own / "sparse.csv", own / "new")
-
-            if not found:  # to compile
-                _cycle(method, paths, own / "t.csv", own / "run")
-            [single] = _in_turns([analyse], 3)
-            cycles = [_cycle(method, paths, own / "t.csv", out) for out in (None, own / "run")]
-        found.append(
-            [case.kind, case.gigabytes, case.members, single, *(c / single for c in cycles)]
-        )
-    return table(["", "GB", "K", "one analysis, s", "a cycle over that", "stored"], found)
+            _, halfwidth = write_case(own := Path(scratch), case)
+            rows = pandas.read_csv(own / "sparse.csv")[:_ROWS]
+            rows.to_csv(own / "one.csv", index=False)
+            cycles = [rows.assign(step=n + 1) for n in range(case.rounds + 1)]
+            pandas.concat(cycles).to_csv(own / "all.csv", index=False)
+            code = f"import programs; programs._cycles(*{scratch, halfwidth, memory, case.rounds})"
+            figures = json.loads(process("-c", code, cwd=Path(__file__).parent))
+        found.append([case.kind, case.gigabytes, case.members, memory or "", *figures])
+        print(found[-1], file=sys.stderr, flush=True)
+    names = "one analysis, s", "a cycle over that", "stored", "peak, GB"
+    return table(["", "GB", "K", "`memory`", *names], found)
 
 
 def options_of_operations(folder):
