@@ -1,10 +1,12 @@
 """The exceptions and warnings that fastda raises besides ValueError and TypeError."""
 
+import contextlib
+import contextvars
 import difflib
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,8 +83,28 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean {close[0]!r}?" if close else ""
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """At the line of the user's that called into the package."""
+_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("warnings", default=None)
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a run, which meets the same doubts about its files in every cycle."""
+    token = _given.set(_given.get() or set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
+def warn(message: str, category: type[Warning] = UserWarning, about: str = "") -> None:
+    """At the line of the user's that called into the package.
+
+    What it is `about` tells a repeated warning, if its words change from time to time.
+    """
+    if (given := _given.get()) is not None:
+        if (about or message) in given:
+            return
+        given.add(about or message)
     frame, level = sys._getframe(), 1
     ours = "fastda", "contextlib"
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:

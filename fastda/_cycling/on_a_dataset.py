@@ -13,7 +13,7 @@ from .._ensemble.stores.base import EnsembleStore
 from .._ensemble.stores.budget import has_room_for
 from .._ensemble.stores.in_a_dataset import InDataset
 from .._ensemble.stores.in_files import InFiles, Opening
-from .._errors import warn
+from .._errors import each_warning_once, warn
 from .._formats.member_files import Decoding
 from .._formats.npz import Stored
 from .._formats.restart import Form
@@ -41,6 +41,7 @@ from .watching.of_datasets import DatasetRecorder
 _COPIES = 6  # of a Dataset in memory, during a cycle
 
 
+@each_warning_once()
 def start(
     store: EnsembleStore,
     problem: Problem,
@@ -164,6 +165,7 @@ def _running(
             warn(f"observations not used: {count} after the end")
 
 
+@each_warning_once()
 def resume(
     directory: Directory,
     manifest: Stored,

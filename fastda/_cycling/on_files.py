@@ -10,7 +10,7 @@ from .._analysis.report import Report
 from .._checks import Paths, distinct_paths
 from .._ensemble.stores.in_a_dataset import InDataset
 from .._ensemble.stores.in_files import InFiles
-from .._errors import warn
+from .._errors import each_warning_once, warn
 from .._filters.function import Method
 from .._filters.plain_method import config_of
 from .._formats.adapters import Adapter
@@ -36,6 +36,7 @@ from .storage.directory import Directory, file_notes
 from .writing import Destination, Draw, OfDatasets
 
 
+@each_warning_once()
 def start(
     model: AnyModel,
     method: Method,
@@ -151,6 +152,7 @@ def _destination(files: Files, outputs: Outputs, command: str, draw: Draw) -> It
         yield Destination(files, outputs, staging, command, draw)
 
 
+@each_warning_once()
 def resume(
     path: Path,
     cycles: int | None,

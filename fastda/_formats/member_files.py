@@ -152,7 +152,8 @@ class ModelFiles:
             if headers and source.headers.keys() == headers.keys():
                 continue
             if more := sorted(map(str, decoded(source).variables.keys() - first.variables.keys())):
-                warn(f"{', '.join(more)} of {path} passes through, since {self.paths[0]} lacks it")
+                told = f"{', '.join(more)} of {path} passes through, since {self.paths[0]} lacks it"
+                warn(told, about=f"{more} pass through")
         agreed = True
         for name, variable in first.variables.items():
             # Decoding a file's metadata takes long. Where they are the first's, its bytes tell.
@@ -163,8 +164,8 @@ class ModelFiles:
             }
             unequal = self._unequal(name, variable, unlike)
             if moments.is_a_stamp(name, variable):
-                told = agreed and moments.tells_time(name, variable) and not _names(by_time, first)
-                if told and (unlike or next(unequal, None)):
+                tells = agreed and moments.tells_time(name, variable) and not _names(by_time, first)
+                if tells and (unlike or next(unequal, None)):
                     each = [decoded(source).variables[name] for source in self.sources]
                     agreed = moments.check_agreement(name, each, list(map(str, self.paths)))
             elif name in first.coords and variable.size > 1:

@@ -31,7 +31,9 @@ def open_netcdf(path: Path, group: str | None = None) -> NetCDF4DataStore:
         raise ValueError(f"{path} is neither netCDF nor Zarr; for another format, see adapter=")
     refuse_if_cut_short(path)
     with refusing(path), netcdf_lock.library:
-        return NetCDF4DataStore.open(str(path.absolute()), group=group)
+        return NetCDF4DataStore.open(
+            str(path.absolute()), group=group, lock=netcdf_lock.ForXarray()
+        )
 
 
 def open_lazily(

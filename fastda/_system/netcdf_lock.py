@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -26,6 +27,20 @@ def alone() -> Iterator[None]:
     backend = sys.modules.get("xarray.backends.netCDF4_")
     with library, getattr(backend, "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()):
         yield
+
+
+class ForXarray(threading.local):
+    """`alone`, as the lock of a file that xarray reads lazily for us, on whichever thread."""
+
+    def __enter__(self) -> None:
+        self._held = alone()
+        self._held.__enter__()
+
+    def __exit__(self, *error: object) -> None:
+        self._held.__exit__(None, None, None)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return ForXarray, ()
 
 
 @contextlib.contextmanager

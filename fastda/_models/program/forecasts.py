@@ -296,7 +296,7 @@ class _Forecast(Generic[_One]):
             raise _Lost(f"it left no {path.relative_to(place)}")
         try:
             return self._members.read(k, path)
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, RuntimeError) as error:  # the last from the netCDF library
             raise _Lost(str(error).replace(str(path), path.name)) from None
 
 
