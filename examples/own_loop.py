@@ -10,7 +10,7 @@ method = fastda.LETKF(halfwidth=7, inflation=fastda.AdaptiveInflation())
 
 truth = model.initial_state()
 ensemble = truth + rng.standard_normal((20, model.size))
-memory = {}  # what adaptive inflation has learnt
+learnt = {}  # what adaptive inflation has learnt
 
 for _ in range(300):
     truth = model.advance(truth, steps=15)
@@ -18,6 +18,6 @@ for _ in range(300):
     indices = rng.choice(model.size, 80, replace=False)  # another network each cycle
     values = truth[indices] + 0.4 * rng.standard_normal(80)
     observations = fastda.Observations(values, indices=indices, std=0.4)
-    ensemble = method.analyze(ensemble, observations, memory=memory)
+    ensemble = method.analyze(ensemble, observations, learnt=learnt)
 
 print(f"RMSE {np.sqrt(np.mean((ensemble.mean(axis=0) - truth) ** 2)):.3f}")

@@ -77,6 +77,11 @@ class Analysis:
             hybrid.refuse_if_alone(
                 config, members, isinstance(grid, Mesh) and bool(grid.parameters)
             )
+            if config.own_halfwidth or config.own_vertical:
+                raise ValueError(
+                    'static with a half-width of "auto" needs a Dataset that can go a block at a '
+                    "time; give the half-widths"
+                )
             bind = functools.partial(hybrid.bind_hybrid, config, bind)
         self.config, self._bind, self.context = config, bind, context
         self.work, source = self._workspaces(members, grid)
@@ -86,7 +91,7 @@ class Analysis:
         self.radius: Radius | None = None
         has_levels = isinstance(grid, Mesh) and len(grid.spacing.upwards.gaps)
         if (config.own_halfwidth or (config.own_vertical and has_levels)) and not self._spans:
-            self.radius = Radius(config, self.work, context)
+            self.radius = Radius(config, self.work, context, grid.size)
         self.inflator: Inflator | None = None
         if config.adaptation:
             self.inflator = Inflator(config.adaptation, self.work, context)
@@ -134,12 +139,7 @@ class Analysis:
 
     @property
     def chosen_halfwidths(self) -> dict[str, float]:
-        """Those that set themselves, by their options' names, once there have been observations."""
-        if not self.radius:
-            return {}
-        own = self.radius.horizontal, self.radius.vertical
-        each = zip(("halfwidth", "vertical_halfwidth"), self.radius.halfwidths, own)
-        return {name: value for name, value, automatic in each if automatic and value}
+        return self.radius.chosen if self.radius else {}
 
     def keep_past(self, lag: int) -> Past:
         """Before the first cycle: become a smoother."""

@@ -90,8 +90,6 @@ class FilterConfig:
         needs = {
             self.name or "a function": self.tiles is None,
             "an analysis with no halfwidth": self.given_halfwidth is None,
-            "an automatic half-width": self.own_halfwidth or self.own_vertical,
-            "adaptive inflation": self.adaptation,
             "smoothing": self.smoothing,
             "additive_inflation": self.additive_inflation,
             "rotate": self.rotate,
@@ -105,12 +103,7 @@ class FilterConfig:
             raise ValueError("static_weight needs static=, the members that it weighs")
         if given and not self.transforms_locally:
             raise ValueError(f"static is for the LETKF, and not for {self.name or 'a function'}")
-        used = given and self.static_weight != 0
-        if used and (self.own_halfwidth or self.own_vertical):
-            raise ValueError(
-                'static needs half-widths that are given, and takes none that is "auto"'
-            )
-        return used
+        return given and self.static_weight != 0
 
     def check_influence(self, reports: bool) -> None:
         if not self.transforms_locally:

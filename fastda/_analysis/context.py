@@ -23,7 +23,7 @@ class Context:
         if seed is not None and not isinstance(seed, np.random.Generator):
             _checks.integer("seed", seed, 0)
         if memory is not None and not isinstance(memory, MutableMapping):
-            raise TypeError(f"memory must be a dict, got {type(memory).__name__}")
+            raise TypeError(f"learnt must be a dict, got {type(memory).__name__}")
         self._seed = seed
         self.memory: Memory = {} if memory is None else memory
 

@@ -40,33 +40,34 @@ def weights_of(tiles: TileUpdate, taper: Taper, members: int) -> Array:
 
 
 class Patch:
-    """The weights for a run of whole tiles. `used` is in the order of the `neighbours`."""
+    """The weights for a run of whole tiles, and sums of `values`, in the `neighbours`' order."""
 
     def __init__(
-        self, nodes: Nodes, neighbours: Neighbours, tiles: TileUpdate, used: Array, members: int
+        self, nodes: Nodes, neighbours: Neighbours, tiles: TileUpdate, values: Array, members: int
     ) -> None:
         self._nodes, self._members, count = nodes, members, len(nodes.places)
         self._solved = buffers.aligned(count, buffers.padded((members + 1) * members))
-        self._reached = np.empty(count)
+        self._sums = np.empty((len(values), count))
         step = buffers.padded(max(AT_ONCE // members**2, 1))
         for first in range(0, count, step):
-            self._solve(np.arange(first, min(first + step, count)), neighbours, tiles, used)
+            self._solve(np.arange(first, min(first + step, count)), neighbours, tiles, values)
 
-    def _solve(self, some: Array, neighbours: Neighbours, tiles: TileUpdate, used: Array) -> None:
+    def _solve(self, some: Array, neighbours: Neighbours, tiles: TileUpdate, values: Array) -> None:
         members, count = self._members, len(some)
         padded = np.pad(some, (0, -count % LANES), "edge")
         own = self._nodes
         taper = neighbours.around(own.places[padded].T, own.levels[padded], own.classes[padded])
-        reached = np.empty((1, len(padded)))
-        local_sums(0, len(taper.spans), *taper.arrays, used[None], reached)
+        sums = np.empty((len(values), len(padded)))
+        local_sums(0, len(taper.spans), *taper.arrays, values, sums)
         weights = weights_of(tiles, taper, members)
         solved = self._solved[some[0] : some[-1] + 1, : (members + 1) * members]
         solved.reshape(count, members + 1, members)[...] = weights[:, :, :count].transpose(2, 0, 1)
-        self._reached[some] = reached[0, :count]
+        self._sums[:, some] = sums[:, :count]
 
-    def reached(self, points: slice) -> Array:
-        """Above 0 at those of its points whose nodes a used observation reaches."""
-        return (self._reached[self._nodes.corners[points]] * self._nodes.shares[points]).sum(axis=1)
+    def sums(self, points: slice) -> Array:
+        """Of the values around its points' nodes."""
+        corners, shares = self._nodes.corners[points], self._nodes.shares[points]
+        return np.einsum("rpc,pc->rp", self._sums[:, corners], shares, order="C")
 
     def bind(self, points: slice) -> Callable[[Array, int, tuple[int, int]], None]:
         """A call that takes the rows, the tile at which the points start, and the layout."""

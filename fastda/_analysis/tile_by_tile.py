@@ -24,6 +24,7 @@ from .._geometry.nodes import Nodes
 from .._grid import Grid
 from .._system import buffers
 from .._system.threads import ranged
+from .adaptation import in_blocks
 from .config import FilterConfig
 from .hybrid import Joining, refuse_if_alone
 from .steps.sequence import around_the_update
@@ -46,6 +47,8 @@ class Strip(NamedTuple):
     points: Array
     wet: Array
     static: "Strip | None" = None  # the same of the static members, which has no target
+    learnt: Array | None = None  # for adaptive inflation: see `in_blocks`
+    bands: Array | None = None
 
 
 class Part(NamedTuple):
@@ -62,9 +65,35 @@ class Digest(NamedTuple):
     places: Places
     used: Array
     notes: Array
+    inflation: in_blocks.Inflation | None = None
+    pooled: Array = np.empty((0, 0))  # the rows of values whose sums that needs
 
     def subset(self, rows: Array | slice) -> "Digest":
-        return Digest(self.kind, self.places.subset(rows), self.used[rows], self.notes[rows])
+        own = self.places.subset(rows), self.used[rows], self.notes[rows], self.inflation
+        return Digest(self.kind, *own, self.pooled[:, rows] if self.inflation else self.pooled)
+
+
+def look(
+    config: FilterConfig,
+    sight: Sight,
+    observed: Iterable[Array],
+    values: Array,
+    static: Array | None = None,
+) -> Sight:
+    """Fill the sight. Returns that of the ensemble which is solved for.
+
+    `static` is what the static members show, as `observed` is what the forecast's do.
+    """
+    if static is None:
+        sight.take(observed, values, config.scale)
+        return sight
+    refuse_if_alone(config, sight.members)
+    joining = Joining.of(config, sight.members, len(static))
+    sight.observe_static = lambda values: joining.root(static)
+    sight.take(observed, values, config.scale)
+    joining.look(sight, joined := sight.with_members(joining.count))
+    sight.observe_static = None
+    return joined
 
 
 def digest(
@@ -76,23 +105,14 @@ def digest(
     static: Array | None = None,
     watchful: bool = True,
 ) -> Digest | None:
-    """None if no observation can be used. The `domain` is a grid, or the periods of a mesh.
-
-    `static` is what the static members show, as `observed` is what the forecast's do.
-    """
-    joining = None if static is None else Joining.of(config, sight.members, len(static))
-    if joining and static is not None:
-        refuse_if_alone(config, sight.members)
-        sight.observe_static = lambda values: joining.root(static)
+    """None if no observation can be used. The `domain` is a grid, or the periods of a mesh."""
     grid = domain if isinstance(domain, Grid) else None
-    places = Places.of(sight.network, grid)
-    if not sight.take(observed, values, config.scale):
+    places, solved = Places.of(sight.network, grid), look(config, sight, observed, values, static)
+    if not sight.used:
         return None
     if sight.wild and watchful:
         warn_of_observations(sight)
-    if joining:
-        joining.look(sight, joined := sight.with_members(joining.count))
-        sight.observe_static, sight = None, joined
+    sight = solved
     sight.decorrelate()
 
     def localizer() -> Localizer:
@@ -103,8 +123,8 @@ def digest(
     return Digest(kind, places, sight.row(USED).copy(), kind.notes(sight, localizer, places))
 
 
-# For whole tiles of the grid's points: above 0 where they are reached, and the call that updates
-# their rows, given the layout of those.
+# For whole tiles of the grid's points: the tapered sums of the observations in use and of what is
+# pooled, and the call that updates their rows, given the layout of those.
 _Update: TypeAlias = tuple[Array, Callable[[Array, tuple[int, int]], None]]
 _Solved: TypeAlias = Callable[[slice], _Update]
 
@@ -113,27 +133,27 @@ class _Job(NamedTuple):
     config: FilterConfig
     neighbours: Neighbours
     tiles: TileUpdate
-    used: Array
+    summed: Array
 
     def exactly(self, points: slice) -> _Update:
         taper = self.neighbours.of_tiles(points.start // LANES, points.stop // LANES)
-        reached = np.ones((1, points.stop - points.start))
+        sums = np.ones((len(self.summed), points.stop - points.start))
         if self.config.inflation == 1:
-            local_sums(0, len(taper.spans), *taper.arrays, self.used[None], reached)
+            local_sums(0, len(taper.spans), *taper.arrays, self.summed, sums)
 
         def update(rows: Array, layout: tuple[int, int]) -> None:
             scratch = self.tiles.scratch(layout[1], taper.longest)
             self.tiles.update(scratch, 0, self.tiles.prepared(taper), rows, layout)
 
-        return reached[0], update
+        return sums, update
 
     def by_nodes(self, nodes: Nodes, run: slice, members: int) -> _Solved:
-        patch = Patch(nodes.of(run), self.neighbours, self.tiles, self.used, members)
+        patch = Patch(nodes.of(run), self.neighbours, self.tiles, self.summed, members)
 
         def solved(points: slice) -> _Update:
             own = slice(points.start - run.start, points.stop - run.start)
-            reached = patch.reached(own) + (self.config.inflation != 1)
-            return reached, lambda rows, layout: patch.bind(own)(rows, 0, layout)
+            sums = patch.sums(own) + (self.config.inflation != 1)
+            return sums, lambda rows, layout: patch.bind(own)(rows, 0, layout)
 
         return solved
 
@@ -147,7 +167,8 @@ def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence
     assert config.halfwidth
     neighbours = Neighbours(Localizer(grid, config.halfwidth), digest.places)
     tiles = digest.kind.from_notes(digest.notes, neighbours.order)
-    job = _Job(config, neighbours, tiles, digest.used[neighbours.order])
+    summed = np.vstack([digest.used, *digest.pooled]).take(neighbours.order, axis=1)
+    job = _Job(config, neighbours, tiles, summed)
     before, members = neighbours.candidates, len(parts[0].strips[0].members)
     height = members + 2
     if joining := _joining(config, parts[0]):
@@ -171,7 +192,7 @@ def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence
         for part, run, size in jobs[first:last]:
             solved = job.by_nodes(nodes, run, members) if nodes else job.exactly
             for points in _cut(run.start, run.stop, size):
-                _analyze_block(config, solved, part, points, room)
+                _analyze_block(config, digest.inflation, solved, part, points, room)
 
     ranged(work, len(jobs), cost, scratch=lambda: (buffers.aligned(height * largest),))()
 
@@ -187,9 +208,14 @@ def _cut(begin: int, end: int, size: int) -> list[slice]:
 
 
 def _analyze_block(
-    config: FilterConfig, solved: _Solved, part: Part, tiles: slice, room: Array
+    config: FilterConfig,
+    inflation: in_blocks.Inflation | None,
+    solved: _Solved,
+    part: Part,
+    tiles: slice,
+    room: Array,
 ) -> None:
-    reached, update = solved(tiles)
+    sums, update = solved(tiles)
     points = slice(tiles.start - part.start, tiles.stop - part.start)
     members, count = len(part.strips[0].members), len(part.strips[0].points[points])
     # Under the sea floor, say, a layer has nothing in this block.
@@ -208,13 +234,17 @@ def _analyze_block(
         if joining and (own := strip.static):
             theirs = own.members, own.layers[kept], own.points[points]
             blocks.pick(joined[joining.kept :], start, width, own.source, theirs, wet)
-        changed = wet & (reached[:count] > 0)
+        changed = wet & (sums[0, :count] > 0)
         moves.append((rows, start, width, strip.source, offsets, changed, strip.target))
         start += len(kept) * width
 
     ensemble.split(*whole, rows, max(column, 1), config.scale, rows[:members])
     measure = functools.partial(ensemble.measure_variance, *whole, rows)
     steps = around_the_update(config, _Block(rows[:members, :column], rows[-1, :column], measure))
+    if inflation and layers:
+        measure()
+        fields = rows[:, :column].reshape(-1, layers, width)[:, :, :count]
+        note_posterior = _inflate(inflation, sums[1:], part.strips, wanted, points, fields)
     for step in steps.before:
         step()
     if joining:
@@ -231,3 +261,30 @@ def _analyze_block(
         raise analysis_blew_up()
     for move in moves:
         blocks.place(*move)
+    if inflation and layers:
+        note_posterior()
+
+
+def _inflate(
+    inflation: in_blocks.Inflation,
+    sums: Array,
+    strips: Sequence[Strip],
+    wanted: list[Array],
+    points: slice,
+    fields: Array,
+) -> Callable[[], None]:
+    """Of a block's rows as (members + 2, layers, points). Returns what to call after the merge."""
+    each = [(cast(Array, own.learnt)[:, :, points], kept) for own, kept in zip(strips, wanted)]
+    learnt = np.ascontiguousarray(np.hstack([own[:, kept] for own, kept in each]))
+    bands = np.vstack([cast(Array, own.bands)[kept, points] for own, kept in zip(strips, wanted)])
+    factors = inflation.factors(sums, learnt, fields[-2:].copy(), bands)
+    prior = fields[-1] * factors
+    fields[:-2] *= np.sqrt(factors)
+
+    def note_posterior() -> None:
+        in_blocks.note_posterior(learnt, prior, fields[-2:].copy())
+        start = 0
+        for own, kept in each:
+            own[:, kept], start = learnt[:, start : start + len(kept)], start + len(kept)
+
+    return note_posterior

@@ -79,14 +79,9 @@ class Arrangement:
         self._fields, self._rules, self.unit = fields, rules, unit
         grouped: dict[tuple[object, ...], Group] = {}
         for label, own in enumerate(fields):
-            split = rules.splits_levels and own.vertical is not None
-            key = (
-                own.site or rules.site,
-                own.vertical.name if own.vertical and split else None,
-                rules.classes[label],
-            )
+            key = own.site or rules.site, rules.group_of(own.variable, label)
             if own.wet.any():
-                grouped.setdefault(key, Group([], split)).labels.append(label)
+                grouped.setdefault(key, Group([], rules.splits(own.variable))).labels.append(label)
         if not grouped:
             raise ValueError("the state has no value that is present in every member")
         self.groups, width = list(grouped.values()), 0
@@ -181,12 +176,7 @@ class Arrangement:
             level, column = np.divmod(padded, len(columns))
             places.append(columns[column])
             classes.append(np.full(len(padded), rules.classes[group.labels[0]]))
-            levels.append(np.full(len(padded), np.nan))
-            if group.split and own.vertical:
-                heights = np.broadcast_to(own.vertical.values, (own.variable.levels, len(columns)))[
-                    level, column
-                ]
-                levels[-1] = rules.levels(own.vertical, heights)
+            levels.append(rules.levels_at(own.variable, level, column))
             if rules.config.stride > 1:
                 strided.append(self._nodes(group, level, column, places[-1], levels[-1]))
             for slot in group.slots:

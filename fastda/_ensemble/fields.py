@@ -79,7 +79,7 @@ class Field:
         self._kept = True
         for dropped in np.setdiff1d(np.arange(len(self.members)), members):
             self._present -= np.isfinite(self.variable.missing.blanked(self._each[dropped, ...]))
-        self.members = self.members[members]
+        self.members, self._numbers = self.members[members], members
         present = self._present.ravel()[self.single_offsets()]
         if self.variable.land is not None and self.site:
             present *= self._not_land.ravel()[self.single_offsets()]
@@ -106,6 +106,21 @@ class Field:
         return len(self._each) > 1 and not np.array_equal(
             self._each[0], self._each[1], equal_nan=True
         )
+
+    def at(self, layers: Array, points: Array) -> Array:
+        """(members, count)"""
+        return self.source.take(self.members[:, None] + (self.layers[layers] + self.points[points]))
+
+    def moments(self) -> Array:
+        """The mean and the variance, as (2, layers, points); 0 where it is dry."""
+        origin, count = self._each[self._numbers[0], ...].astype(float), len(self.members)
+        sums, squares, gaps = (np.zeros(origin.shape) for _ in range(3))
+        with np.errstate(all="ignore"):
+            for k in self._numbers[1:]:
+                sums += np.subtract(self._each[k, ...], origin, out=gaps)
+                squares += np.square(gaps, out=gaps)
+            found = origin + sums / count, (squares - sums**2 / count) / max(count - 1, 1)
+        return np.where(self.wet, np.reshape(found, (2, -1)).take(self.single_offsets(), axis=1), 0)
 
     def is_still(self, corners: Array) -> Array:
         """Whether all the members have the same value at each."""

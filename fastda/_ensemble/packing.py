@@ -152,8 +152,4 @@ class State:
 
     def as_options(self, chosen: Mapping[str, float]) -> dict[str, float | str]:
         """Half-widths in the mesh's terms, as the user would give them."""
-        rules, unit = self.spec.rules, self.arrangement.unit
-        return {
-            name: rules.metric.spelt(value * unit) if name == "halfwidth" else rules.spelt(value)
-            for name, value in chosen.items()
-        }
+        return self.spec.rules.as_options(chosen, self.arrangement.unit)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import TypedDict, cast
+from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fastda_kernels.jit import Array
 from .._analysis.config import FilterConfig
 from .._analysis.steps.bounds import Bounds, Range, checked_bounds
 from .._geometry.distances import count_of_levels, is_auto
+from .._geometry.nodes import warn_if_coarse
 from .grid.metric import Metric
 from .grid.sites import Site
 from .grid.striding import give_nodes
@@ -51,8 +52,18 @@ def ranges_of(bounds: Mapping[str, Range], names: list[str]) -> list[Range | Non
     return [named.get(name, named.get(OTHERS)) for name in names]
 
 
+class Sharing(NamedTuple):
+    """Variables of one site have the same tapers if they have these alike."""
+
+    levels: str | None  # if each has its own
+    kind: int  # their class
+
+
 class Rules:
     """With `whole_columns`, no vertical half-width is automatic unless it was asked for."""
+
+    vertical_unit = 1.0  # an automatic half-width, once that has been chosen
+    _node_spacing = 0.0
 
     def __init__(
         self, method: FilterConfig, fields: list[Variable], whole_columns: bool = False
@@ -81,9 +92,9 @@ class Rules:
             )
         self._layered = self._comparable([own.vertical for own in fields if own.vertical])
         _known("updates", [name for names in self._updates.values() for name in names], self._names)
-        if method.stride > 1 and self.widest:
-            narrowest = min(map(Metric.length, given))
-            give_nodes(fields, self.metric, method.stride, narrowest)
+        if method.stride > 1:
+            narrowest = min(map(Metric.length, given), default=None)
+            self._node_spacing = give_nodes(fields, self.metric, method.stride, narrowest)
         self.ends = [
             own.ends(bounds) for own, bounds in zip(fields, self._ranges(method.given_bounds))
         ]
@@ -143,6 +154,26 @@ class Rules:
         part.ends = [self.ends[label] for label in labels]
         return part
 
+    def splits(self, own: Variable) -> bool:
+        """Whether each of its levels has a taper of its own."""
+        return self.splits_levels and own.vertical is not None
+
+    def group_of(self, own: Variable, label: int) -> Sharing:
+        name = own.vertical.name if own.vertical and self.splits_levels else None
+        return Sharing(name, self.classes[label])
+
+    def with_halfwidths(self, horizontal: float | None, vertical: float) -> "Rules":
+        """As if the automatic ones had been given."""
+        rules = copy.copy(self)
+        rules.widest, rules.vertical_unit, rules.own_vertical = (
+            horizontal or self.widest,
+            vertical,
+            False,
+        )
+        if horizontal:
+            warn_if_coarse(self.config.stride, self._node_spacing, horizontal)
+        return rules
+
     def resolved(self, unit: float, extent: float) -> OnAMesh:
         """The filter's options that had names or units, in the terms of a mesh."""
         halfwidth: float | str | None = "auto" if is_auto(self.config.given_halfwidth) else None
@@ -194,8 +225,21 @@ class Rules:
         else:
             return np.full(values.shape, np.nan)
         mixed = len(self._layered) > 1
-        return levels.in_stored_order(vertical, found, 1 / (count or 1)) if mixed else found
+        found = levels.in_stored_order(vertical, found, 1 / (count or 1)) if mixed else found
+        return found / self.vertical_unit
 
-    def spelt(self, vertical_halfwidth: float) -> float | str:
-        assert self._measure
-        return levels.spelt(vertical_halfwidth, self._measure)
+    def levels_at(self, own: Variable, level: Array, column: Array) -> Array:
+        """The same of some of a variable's values; NaN unless each level has its own taper."""
+        if not (own.vertical and own.site and self.splits_levels):
+            return np.full(len(level), np.nan)
+        values = np.broadcast_to(own.vertical.values, (own.levels, own.site.count))
+        return self.levels(own.vertical, values[level, column])
+
+    def as_options(self, chosen: Mapping[str, float], unit: float) -> dict[str, float | str]:
+        """Half-widths in the terms of a mesh with this unit, as the user would give them."""
+        return {
+            name: self.metric.spelt(value * unit)
+            if name == "halfwidth"
+            else levels.spelt(value, str(self._measure))
+            for name, value in chosen.items()
+        }

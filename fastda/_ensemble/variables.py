@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -54,6 +55,10 @@ class Variable:
         self.levels = len(vertical.values) if vertical else 1
         self.missing = Missing.declared(array.attrs, array.encoding, shared)
         self._packable = packable_range(array.encoding)
+
+    @property
+    def layers(self) -> int:
+        return math.prod(self.sizes[d] for d in self.upright)
 
     def ends(self, bounds: Range | None) -> tuple[float, float]:
         """The range that an analysis must keep to."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, cast, overload
 
@@ -245,6 +245,7 @@ class Filter:
         observations: "Sources",
         *,
         seed: int | np.random.Generator | None = None,
+        learnt: Memory | None = None,
         memory: Memory | None = None,
         report: Report | None = None,
         layout: Layout | None = None,
@@ -260,6 +261,7 @@ class Filter:
         observations: "Sources",
         *,
         seed: int | np.random.Generator | None = None,
+        learnt: Memory | None = None,
         memory: Memory | None = None,
         report: Report | None = None,
         layout: Layout | None = None,
@@ -276,6 +278,7 @@ class Filter:
         *,
         grid: Grid | None = None,
         seed: int | np.random.Generator | None = None,
+        learnt: Memory | None = None,
         memory: Memory | None = None,
         out: Array | None = None,
         report: Report | None = None,
@@ -290,6 +293,7 @@ class Filter:
         *,
         grid: Grid | None = None,
         seed: int | np.random.Generator | None = None,
+        learnt: Memory | None = None,
         memory: Memory | None = None,
         out: Array | None = None,
         report: Report | None = None,
@@ -314,8 +318,9 @@ class Filter:
         seed
             For the options that draw random numbers; fresh entropy by default. In a loop, pass
             one ``np.random.Generator`` to every call.
-        memory
+        learnt, memory
             For `AdaptiveInflation` and ``"auto"``: a dict, empty at first, to pass to every call.
+            The second is an older name of the first.
         out
             Where to put the result. It may be `ensemble` itself.
         report
@@ -335,6 +340,8 @@ class Filter:
             For the LETKF: whether the report gets `influence`, which has at each point the degrees
             of freedom for signal, `dfs`, and the spread reduction factor, `srf`.
         """
+        if memory is not None:
+            learnt = _under_its_older_name(memory, learnt)
         if _checks.flag("influence", influence):
             self._config().check_influence(report is not None)
         if not self._uses_static(static):
@@ -347,19 +354,19 @@ class Filter:
             from .._pipeline import single  # xarray is loaded by now
 
             problem = ensemble, observations, checked_layout(layout), observed, static
-            more = seed, self._checked(memory), report, influence
+            more = seed, self._checked(learnt), report, influence
             return single.analyze(self._config(), *problem, *more)
         if layout is not None or observed is not None:
             raise ValueError("layout and observed are for a Dataset; see Observations for an array")
         if axis := member_axis(ensemble):
-            options = {"grid": grid, "seed": seed, "memory": memory, "report": report}
+            options = {"grid": grid, "seed": seed, "learnt": learnt, "report": report}
             options |= {"observations": observations, "static": static, "influence": influence}
             return with_members_first(self.analyze, ensemble, axis, out, **options)
         grid = checked_observations(observations).grid if grid is None else grid
         forecast, grid, static = with_static(ensemble, grid, static, screened)
         shown = forecast if static is None else forecast.reshape(np.shape(ensemble))
         result = _checks.destination(out, shown)
-        context = Context(seed, self._checked(memory))
+        context = Context(seed, self._checked(learnt))
         context.static = static
         given = forecast, result if static is None else result.reshape(forecast.shape)
         method = arrays.Method(self, self._for_arrays, bool(self.control))
@@ -370,17 +377,25 @@ class Filter:
         is_asked = static is not None or getattr(self, "static_weight", None)
         return bool(is_asked) and self._config().uses_static(static is not None)
 
-    def _checked(self, memory: Memory | None) -> Memory | None:
-        if memory is None and isinstance(self.inflation, AdaptiveInflation):
+    def _checked(self, learnt: Memory | None) -> Memory | None:
+        is_adaptive = learnt is None and isinstance(self.inflation, AdaptiveInflation)
+        if is_adaptive or (learnt is None and self._sets_its_radius):
             raise ValueError(
-                "adaptive inflation learns from cycle to cycle: pass memory={} and keep that dict"
+                f"{'adaptive inflation' if is_adaptive else 'an automatic half-width'} learns from "
+                "cycle to cycle: pass learnt={} and keep that dict. Older code may pass memory={}"
             )
-        if memory is None and self._sets_its_radius:
-            raise ValueError(
-                "an automatic half-width learns from cycle to cycle: pass memory={} and keep "
-                "that dict"
-            )
-        return memory
+        return learnt
+
+
+def _under_its_older_name(memory: Memory, learnt: Memory | None) -> Memory:
+    if learnt is not None:
+        raise TypeError("memory is the older name of learnt; give only one")
+    if not isinstance(memory, MutableMapping):
+        raise TypeError(
+            f"memory must be a dict, as the older name of learnt, got {type(memory).__name__}; a "
+            "size is for analyze_files"
+        )
+    return memory
 
 
 def is_labelled(ensemble: object, observations: object) -> bool:

@@ -38,8 +38,8 @@ class LETKF(Filter):
             _checks.settle(self, static_weight=_checks.non_negative("static_weight", weight))
         if self.stride is not None:
             _checks.settle(self, stride=_checks.integer("stride", self.stride, 1))
-        if (self.stride or 1) > 1 and (self.halfwidth is None or self._sets_its_radius):
-            raise ValueError('stride needs a halfwidth, and takes none that is "auto"')
+        if (self.stride or 1) > 1 and self.halfwidth is None:
+            raise ValueError("stride needs a halfwidth")
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         if view.neighbours and self.stride and self.stride > 1:

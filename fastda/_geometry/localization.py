@@ -1,6 +1,7 @@
 """The Gaspari-Cohn taper, and which observations are near which points."""
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -14,12 +15,13 @@ from fastda_kernels.simd import LANES
 from .. import _checks
 from .._grid import Grid
 from .._system import buffers, memory
+from .._system.threads import ranged
 from . import placement
 from .mesh import Cloud, Geometry, Mesh, Sites
 from .network import Network
 from .nodes import Nodes, of_a_grid, warn_if_coarse
 
-_MOST_CELLS = 2**22
+_MOST_CELLS, _ENTRIES_AT_ONCE = 2**22, 2**16
 # Half of the products of two tapers are under this. A radius that sets itself does without them.
 _NEGLIGIBLE = 0.01
 
@@ -292,6 +294,26 @@ class Neighbours:
         targets = Targets(own.inside(places), levels / own.vertical, classes)
         before = self._count(targets.places)
         return self._taper(targets, before, 0, len(before) - 1)
+
+    def sums_around(self, places: Array, levels: Array, classes: Array, values: Array) -> Array:
+        """At any points, the tapered sums of each row of `values`, which are in `order`."""
+        own, count = self.localizer, len(levels)
+        padded = np.arange(buffers.padded(count)).clip(max=count - 1)
+        targets = Targets(
+            own.inside(places[:, padded]), levels[padded] / own.vertical, classes[padded]
+        )
+        before, found = self._count(targets.places), np.empty((len(values), count))
+        edges = np.flatnonzero(np.diff(before[:-1] // _ENTRIES_AT_ONCE, prepend=-1, append=-1))
+
+        def add_up(first: int, last: int) -> None:
+            for begin, end in itertools.pairwise(edges[first : last + 1].tolist()):
+                taper = self._taper(targets, before, begin, end)
+                sums = np.empty((len(values), (end - begin) * LANES))
+                kernels.local_sums(0, end - begin, *taper.arrays, values, sums)
+                found[:, begin * LANES : end * LANES] = sums[:, : count - begin * LANES]
+
+        ranged(add_up, len(edges) - 1, float(before[-1]) * len(values))()
+        return found
 
     @functools.cached_property
     def _as_targets(self) -> Targets:

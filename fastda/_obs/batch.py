@@ -57,8 +57,8 @@ class Batch:
         """Each member's observations, from (members, all the table's rows)."""
         return map(self._averages, observed)
 
-    def sites(self, unit: float) -> Sites:
-        """Where they are, in this unit of distance."""
+    def sites(self, unit: float, vertical_unit: float = 1.0) -> Sites:
+        """Where they are, in these units of distance and of level."""
         own, first = self._located, self.first
         periods, places = own.spec.rules.metric.periods, own.places[first]
         if len(first) < len(self.rows):
@@ -67,7 +67,7 @@ class Batch:
             gaps[:, wraps] -= periods[wraps] * np.round(gaps[:, wraps] / periods[wraps])
             places += self.averaging @ gaps
         places /= unit
-        levels = self._averages(own.levels)
+        levels = self._averages(own.levels) / vertical_unit
         kinds = own.kinds[first]
         labels = own.labels[first]
         return Sites(

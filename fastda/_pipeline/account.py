@@ -96,14 +96,13 @@ class Account:
         spec, each = self._first_pass.spec, dict[int, Array]()
         for partition, outcomes in zip(self._first_pass.partitions, found):
             site = partition.site
-            numbers = np.arange(site.count).reshape(site.shape)
-            for block, outcome in zip(partition.blocks, outcomes):
+            for block, outcome in enumerate(outcomes):
                 if not outcome.influence:
                     return
                 for label, own in zip(partition.labels, outcome.influence):
                     if label not in each:
                         each[label] = np.empty((*own.shape[:2], site.count), own.dtype)
-                    each[label][:, :, np.ravel(numbers[tuple(block.values())])] = own
+                    each[label][:, :, partition.points_of(block)] = own
         each = {label: own for label, own in sorted(each.items()) if spec.variables[label].site}
         self.influence = influence_fields.as_dataset(spec, each)
         for label, own in each.items():

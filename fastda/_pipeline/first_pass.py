@@ -1,6 +1,6 @@
 """The first pass over the blocks: which members, values and rows take part, and what they see."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._ensemble.grid.sites import Site
+from .._ensemble.sample import Sample
 from .._ensemble.spec import StateSpec
 from .._ensemble.stores.base import Blocks
 from .._ensemble.stores.partition import BlockOperator, Partition
@@ -16,6 +17,7 @@ from .._obs.operators.locating import Located
 from .._obs.operators.observing import Observed, own_observed
 from .._obs.table import ObsTable
 from .._system.log import phase
+from .corners import LearntHere, Surveyed
 from .jobs import Findings, Look, Seen
 
 # For each block of each partition, an operator or None for each variable.
@@ -23,9 +25,18 @@ Operators: TypeAlias = list[list[Sequence[BlockOperator | None]]]
 
 
 class FirstPass:
+    """It also reads a `sample`. Adaptive inflation needs what was `learnt` in each block."""
+
     def __init__(
-        self, spec: StateSpec, table: ObsTable, observed: Observed | None, blocks: Blocks
+        self,
+        spec: StateSpec,
+        table: ObsTable,
+        observed: Observed | None,
+        blocks: Blocks,
+        sample: Sample | None = None,
+        learnt: Callable[[Partition, int], Sequence[LearntHere]] | None = None,
     ) -> None:
+        self.sample, self._learnt = sample, learnt
         with phase("locating the observations"):
             self.spec, self.located = spec, Located(spec, table, observed is not None, blocks.each)
         sites: dict[Site | None, list[int]] = {}
@@ -84,15 +95,64 @@ class FirstPass:
             for shared, block in zip(own, findings):
                 yield from zip(partition.labels, shared, block)
 
+    def _samples(self) -> Operators:
+        def shared(partition: Partition, corners: Array) -> Sequence[BlockOperator | None]:
+            if not len(corners):
+                return [None] * len(partition.blocks)
+            return partition.share(corners[:, None], np.ones((len(corners), 1)))
+
+        if not (sample := self.sample):
+            return [[()] * len(own.blocks) for own in self.partitions]
+        each = ((shared(own, sample.corners[n]) for n in own.labels) for own in self.partitions)
+        return [list(zip(*own)) for own in each]
+
+    def _note_sample(
+        self, samples: Operators, found: list[Iterable[list[Seen]]], count: int
+    ) -> None:
+        assert self.sample
+        self.sampled = [np.empty((count, len(own))) for own in self.sample.corners]
+        columns = np.zeros(len(self.sampled), int)
+        for label, own, seen in self.each(samples, found):
+            columns[label] += seen.columns
+            if own:
+                self.sampled[label][:, own.rows] = seen.sampled
+        self.columns = int(columns.max())
+
+    def surveyed(self) -> Iterator[tuple[int, Surveyed, Array, Array, Array]]:
+        """Of each variable in each block: with its rows, their weights and nearest corners."""
+        operators, found, unsettled, added = self._survey
+        for label, operator, seen in self.each(operators, found):
+            assert seen.surveyed
+            if operator is None:
+                yield label, seen.surveyed, np.empty(0), np.empty(0), np.empty(0)
+                continue
+            rows, nearest = (own[operator.rows] for own in unsettled[label])
+            yield label, seen.surveyed, rows, operator.weights / added[rows, None], nearest
+
+    def forget_the_survey(self) -> None:
+        vars(self).pop("_survey", None)
+
     def _read(self, blocks: Blocks) -> Array:
         """Settle the members and the observations, and return (members, rows)."""
         spec, located, operators = self.spec, self.located, self.operators()
 
-        def look() -> list[Iterable[list[Seen]]]:
-            jobs = [
-                [Look(part, spec.members, own) for part, own in zip(partition.parts, shared)]
-                for partition, shared in zip(self.partitions, operators)
+        samples, learnt = self._samples(), self._learnt or (lambda partition, block: ())
+
+        def jobs_of(own: Partition, *shared: list[Sequence[BlockOperator | None]]) -> list[Look]:
+            return [
+                Look(
+                    part,
+                    spec.members,
+                    operator,
+                    spec.rules.part(own.labels, part[0].site or own.site),
+                    sample,
+                    learnt(own, block),
+                )
+                for block, (part, operator, sample) in enumerate(zip(own.parts, *shared))
             ]
+
+        def look() -> list[Iterable[list[Seen]]]:
+            jobs = list(map(jobs_of, self.partitions, operators, samples))
             found = blocks.run(self.partitions, jobs)
             blocks.tidy()
             return found
@@ -124,6 +184,11 @@ class FirstPass:
         if not self.counts[0].any():
             raise ValueError("the state has no value that is present in every member")
         added = np.full(len(sums), np.nan)
+        if self.sample:
+            self._note_sample(samples, found, sums.shape[1])
+        if self._learnt:
+            unsettled = {n: (own.rows, own.nearest) for n, own in located.operators.items()}
+            self._survey = operators, found, unsettled, added
         for label, own in wet.items():
             rows = located.operators[label].rows
             if label in varying:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastda_kernels.jit import Array
 
+from .._analysis.adaptation.in_blocks import forget
 from .._analysis.config import FilterConfig
 from .._analysis.influence import of_a_digest
 from .._analysis.steps.bounds import clip
@@ -21,6 +22,7 @@ from .._ensemble.variables import Variable
 from .._obs.feedback import moments
 from .._system.threads import unshared
 from . import influence_fields
+from .corners import LearntHere, Surveyed, levels_of, survey
 
 Findings = TypeVar("Findings")
 
@@ -60,30 +62,45 @@ class Seen(NamedTuple):
     still: Array = np.empty(0)
     wet: Array = np.empty(0)
     sums: Array = np.empty(0)
+    columns: int = 0  # that have any of the whole values
+    sampled: Array = np.empty(0)  # like `sums`, with NaN where dry
+    surveyed: Surveyed | None = None
 
 
+@dataclass
 class Look(Job[list[Seen]]):
+    """`samples` are for the automatic half-widths, and `learnt` for adaptive inflation."""
+
+    rules: Rules
+    samples: Sequence[BlockOperator | None]
+    learnt: Sequence[LearntHere]
+
     def _work(self, fields: list[Field]) -> tuple[list[Array], list[Seen]]:
-        found = []
-        for field, operator in zip(fields, self.operators):
-            found.append(
-                Seen(
-                    field.extremes,
-                    field.partly_missing,
-                    int(field.wet.sum()),
-                    bool(operator) and field.varies,
-                )
-            )
-            if operator:
-                wet = field.wet.ravel()[operator.corners] & (operator.corners >= 0)
-                sums = field.observe(field.source, operator.corners, operator.weights * wet)
-                if own := field.static:
-                    sums = np.vstack(
-                        [sums, own.observe(own.source, operator.corners, operator.weights * wet)]
-                    )
-                still = wet & field.is_still(operator.corners.clip(0))
-                found[-1] = found[-1]._replace(still=still, wet=wet, sums=sums)
+        found = list(map(_seen, fields, self.operators))
+        for place, (field, sample) in enumerate(zip(fields, self.samples)):
+            found[place] = found[place]._replace(columns=int(field.wet.any(axis=0).sum()))
+            if sample:
+                where = np.divmod(sample.corners[:, 0], len(field.points))
+                values = np.vstack([own.at(*where) for own in (field, field.static) if own])
+                values = np.where(field.wet[where], values, np.nan)
+                found[place] = found[place]._replace(sampled=values)
+        if self.learnt:
+            each = zip(found, self.operators)
+            corners = [own and np.where(seen.wet, own.corners, -1) for seen, own in each]
+            surveyed = survey(fields, self.learnt, self.rules, corners)
+            found = [seen._replace(surveyed=own) for seen, own in zip(found, surveyed)]
         return [], found
+
+
+def _seen(field: Field, operator: BlockOperator | None) -> Seen:
+    counts = field.extremes, field.partly_missing, int(field.wet.sum())
+    if operator is None:
+        return Seen(*counts, False)
+    wet = field.wet.ravel()[operator.corners] & (operator.corners >= 0)
+    each = (own for own in (field, field.static) if own)
+    sums = [own.observe(own.source, operator.corners, operator.weights * wet) for own in each]
+    still = wet & field.is_still(operator.corners.clip(0))
+    return Seen(*counts, field.varies, still, wet, np.vstack(sums) if field.static else sums[0])
 
 
 class Share(NamedTuple):
@@ -109,23 +126,30 @@ class Outcome(NamedTuple):
     clipped: int
     changes: list[Changed]
     influence: Sequence[Array]  # of each variable, if it was asked for
+    learnt: Sequence[Array]  # of each, as (points, fields, layers), with adaptive inflation
+
+
+class _Made(NamedTuple):
+    targets: list[Array]  # like the sources
+    clipped: int
+    influence: Sequence[Array]
+    learnt: Sequence[Array] = ()
 
 
 class Update(Job[Outcome]):
     """With no `operators`, it does not measure what it changed."""
 
-    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int, Sequence[Array]]:
-        """Arrays like the sources, how many values were clipped, and the influence."""
+    def _analysed(self, fields: list[Field]) -> _Made:
         raise NotImplementedError
 
     def _work(self, fields: list[Field]) -> tuple[list[Array], Outcome]:
         before = [field.variance(field.source) for field, _ in zip(fields, self.operators)]
-        targets, clipped, influence = self._analysed(fields)
+        targets, clipped, influence, learnt = self._analysed(fields)
         for field, target in zip(fields, targets):
             field.clear_of_fills(target)
         shaped = [own.reshape(tuple(field.sizes.values())) for field, own in zip(fields, targets)]
         return shaped, Outcome(
-            clipped, list(map(_changed, fields, targets, before, self.operators)), influence
+            clipped, list(map(_changed, fields, targets, before, self.operators)), influence, learnt
         )
 
 
@@ -137,24 +161,39 @@ class LocalUpdate(Update):
     config: FilterConfig
     share: Share | None
     with_influence: bool
+    learnt: Sequence[LearntHere]
 
-    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int, Sequence[Array]]:
+    def _analysed(self, fields: list[Field]) -> _Made:
         targets = [own.source if own.in_place else own.source.copy() for own in fields]
         by_level = self.rules.splits_levels
         influence: list[Array] = []
+        learnt = [own.read(field) for field, own in zip(fields, self.learnt)]
 
-        def strip(slot: Slot) -> Strip:
+        def strip(slot: Slot, order: Array) -> Strip:
             own, static = fields[slot.label], None
             if own.static and slot.static:
                 static = Strip(own.static.source, np.empty(0), *slot.static, slot.wet)
-            return Strip(own.source, targets[slot.label], *slot.offsets, slot.wet, static)
+            found = Strip(own.source, targets[slot.label], *slot.offsets, slot.wet, static)
+            if not (self.share and (inflation := self.share.digest.inflation)):
+                return found
+            bands = levels_of(own, self.learnt[slot.label].band, len(inflation.weights) - 1)
+            return found._replace(
+                learnt=_by_points(learnt[slot.label], slot).take(order, axis=-1),
+                bands=_by_points(bands, slot).take(order, axis=-1),
+            )
 
         if self.share and any(field.wet.any() for field in fields):
             assert self.rules.widest
             arrangement = Arrangement(fields, self.rules, unit=self.rules.widest)
-            parts = [Part(own.start, list(map(strip, own.slots))) for own in arrangement.groups]
+            groups = arrangement.groups
+            parts = [
+                Part(own.start, [strip(slot, own.order) for slot in own.slots]) for own in groups
+            ]
             given = self.config, arrangement.mesh, self.share.digest.subset(self.share.rows)
             stream(*given, parts)
+            for group, part in zip(groups, parts) if learnt else ():
+                for slot, own in zip(group.slots, part.strips):
+                    _by_points(learnt[slot.label], slot)[..., group.order] = own.learnt
             if self.with_influence:
                 influence = influence_fields.of_fields(
                     of_a_digest(*given), arrangement, fields, by_level
@@ -166,7 +205,14 @@ class LocalUpdate(Update):
             for field, target, ends in zip(fields, targets, self.rules.ends)
             if np.isfinite(ends).any()
         )
-        return targets, clipped, influence
+        for field, values in zip(fields, learnt):
+            forget(values, ~field.wet)
+        return _Made(targets, clipped, influence, [own.transpose(2, 0, 1) for own in learnt])
+
+
+def _by_points(values: Array, slot: Slot) -> Array:
+    """A view of (..., layers, columns), in which a level that has its own taper is a point."""
+    return values.reshape(*values.shape[:-2], len(slot.wet), -1)
 
 
 @dataclass
@@ -176,8 +222,8 @@ class TakeOver(Update):
     targets: list[Array]
     influence: Sequence[Array]
 
-    def _analysed(self, fields: list[Field]) -> tuple[list[Array], int, Sequence[Array]]:
-        return self.targets, 0, self.influence  # the filter has clipped them, and counted
+    def _analysed(self, fields: list[Field]) -> _Made:
+        return _Made(self.targets, 0, self.influence)  # the filter has clipped them, and counted
 
 
 def _changed(field: Field, target: Array, before: Array, operator: BlockOperator | None) -> Changed:

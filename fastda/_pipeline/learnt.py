@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from fastda_kernels.jit import Array
 
 from .._analysis.context import Context, Memory
 from .._ensemble.packing import State
+from .._ensemble.spec import StateSpec
 from .._formats import npz
-from . import relocating
+from .._formats.file_array import Rows
+from . import by_variable, relocating
 
 
 class Learnt:
@@ -53,6 +56,16 @@ class Learnt:
         """Whether it is of a release that noted no places, and analysed every variable."""
         return bool(self.memory) and relocating.VARIABLES not in self.memory
 
+    def in_blocks(self, spec: StateSpec, room: Callable[[tuple[int, ...]], Rows]) -> None:
+        """Its values go to their places among this state's variables."""
+        by_variable.follow(self.memory, spec.variables, room)
+
+    def of_values(self, label: int) -> Rows | None:
+        return self.memory.get(f"{by_variable.VALUES}.{label}")
+
+    def note_values(self, label: int, values: Rows) -> None:
+        self.memory[f"{by_variable.VALUES}.{label}"] = cast(Array, values)
+
     def note_places(self, state: State) -> None:
         relocating.note_places(self.memory, state)
 
@@ -60,6 +73,7 @@ class Learnt:
         """Its values go to their places in this state's mesh. `flat` is the forecast."""
         memory = self.memory
         if not self.is_older:
+            by_variable.as_flat(memory)
             relocating.follow(memory, state, flat)
         if not self.of_a_grid:
             return

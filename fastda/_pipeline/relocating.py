@@ -4,7 +4,7 @@ Beside it, the memory has for the n-th variable its `points.n`, `levels.n` and `
 """
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fastda_kernels.jit import Array
 
 from .._analysis.context import Memory
 from .._ensemble.packing import State
+from .._ensemble.variables import Variable
 from .._ensemble.vertical import levels
 from .._geometry import trees
 from .._geometry.interpolation import on_sphere
@@ -23,17 +24,22 @@ _OF_VALUES = "means", "reduction", "local_climate", *OF_THE_PAST
 _OF_VARIABLES = "amplification", "first_variance", "climate_cycles"
 
 
-def _whereabouts(state: State) -> Iterator[tuple[str, Array]]:
-    yield VARIABLES, np.array([zlib.crc32(own.name.encode()) for own in state.fields], float)
-    yield "parameters", np.array(state.mesh.parameters, float)
-    for label, own in enumerate(state.fields):
+def places_of(variables: Sequence[Variable]) -> Iterator[tuple[str, Array]]:
+    yield VARIABLES, np.array([zlib.crc32(own.name.encode()) for own in variables], float)
+    for label, own in enumerate(variables):
         points = own.site.points if own.site and own.site.axes else np.zeros((1, 1))
         spherical = own.site and own.site.spherical
         yield f"points.{label}", on_sphere(*points.T) if spherical else points.astype(float)
         heights = levels.in_any_unit(own.vertical) if own.vertical else np.zeros(1)
         yield f"levels.{label}", heights[:, None]
-        each = state.arrangement.indices(label).reshape(-1, len(heights), len(points))
-        yield f"indices.{label}", each.astype(float)
+
+
+def _whereabouts(state: State) -> dict[str, Array]:
+    found = dict(places_of([own.variable for own in state.fields]))
+    for label in range(len(state.fields)):
+        shape = -1, len(found[f"levels.{label}"]), len(found[f"points.{label}"])
+        found[f"indices.{label}"] = state.arrangement.indices(label).reshape(shape).astype(float)
+    return found | {"parameters": np.array(state.mesh.parameters, float)}
 
 
 def note_places(memory: Memory, state: State) -> None:
@@ -43,6 +49,8 @@ def note_places(memory: Memory, state: State) -> None:
 
 def _nearest(new: Array, old: Array, what: str) -> Array:
     """For each of the new places, the old one that it is, or -1."""
+    if np.array_equal(new, old, equal_nan=True):
+        return np.arange(len(new))
     known, asked = (np.flatnonzero(np.isfinite(own).all(axis=1)) for own in (old, new))
     found = np.full(len(new), -1)
     if new.shape[1] == old.shape[1] and len(known):
@@ -56,43 +64,55 @@ def _nearest(new: Array, old: Array, what: str) -> Array:
     return found
 
 
-def follow(memory: Memory, state: State, flat: Array) -> None:
-    """A value that is new starts afresh. `flat` is the forecast."""
-    new = dict(_whereabouts(state)) if memory else {}
-    if all(np.array_equal(own, memory.get(name, ()), equal_nan=True) for name, own in new.items()):
-        return
+def matches(
+    memory: Memory, new: Memory, names: Sequence[str]
+) -> tuple[Array, list[tuple[int, int, Array, Array]]]:
+    """Each variable's old label or -1; and of those that have one, their old levels and points."""
     before = list(memory[VARIABLES])
     labels = np.array([before.index(own) if own in before else -1 for own in new[VARIABLES]])
     if (labels < 0).all():
         raise ValueError("memory comes from a run on another grid: its variables differ")
-    pairs = []
+    found = []
     for label, old in ((label, old) for label, old in enumerate(labels) if old >= 0):
         level, point = (
-            _nearest(
-                new[f"{n}.{label}"], memory[f"{n}.{old}"], f"the {n} of {state.fields[label].name}"
-            )
+            _nearest(new[f"{n}.{label}"], memory[f"{n}.{old}"], f"the {n} of {names[label]}")
             for n in ("levels", "points")
         )
+        found.append((label, old, level, point))
+    return labels, found
+
+
+def relabel(memory: Memory, new: Memory, labels: Array) -> None:
+    """What is kept of each whole variable, and then where the values are."""
+    for name in memory.keys() & set(_OF_VARIABLES):
+        own = memory[name]
+        kept = np.where(labels >= 0, own[..., labels], 0)
+        rest = own[..., len(memory[VARIABLES]) :]
+        memory[name] = np.ascontiguousarray(np.concatenate([kept, rest], axis=-1))
+    for name in [n for n in memory if n.partition(".")[0] in ("points", "levels", "indices")]:
+        del memory[name]
+    memory.update(new)
+
+
+def follow(memory: Memory, state: State, flat: Array) -> None:
+    """A value that is new starts afresh. `flat` is the forecast."""
+    new = _whereabouts(state) if memory else {}
+    if all(np.array_equal(own, memory.get(name, ()), equal_nan=True) for name, own in new.items()):
+        return
+    (labels, found), pairs = matches(memory, new, state.spec.names), []
+    for label, old, level, point in found:
         here, there = new[f"indices.{label}"], memory[f"indices.{old}"]
         there = there[np.minimum(np.arange(len(here)), len(there) - 1)][:, level][:, :, point]
         both = (here >= 0) & (there >= 0) & (level[:, None] >= 0) & (point >= 0)
         pairs.append(np.array([here[both], there[both]], np.int64))
     here, there = np.hstack(pairs)
     _move(memory, here, there, state.mesh.labels.shape, flat)
-    for name in memory.keys() & set(_OF_VARIABLES):
-        own = memory[name]
-        kept = np.where(labels >= 0, own[..., labels], 0)
-        memory[name] = np.concatenate([kept, own[..., len(before) :]], axis=-1)
     if "parameter_spread" in memory:
         spreads = dict(zip(memory["parameters"], memory["parameter_spread"]))
         memory["parameter_spread"] = np.array(
             [spreads.get(labels[n], 0.0) for n in state.mesh.parameters]
         )
-    for name in [
-        name for name in memory if name.partition(".")[0] in ("points", "levels", "indices")
-    ]:
-        del memory[name]
-    memory.update(new)
+    relabel(memory, new, labels)
 
 
 def _move(memory: Memory, here: Array, there: Array, shape: tuple[int, ...], flat: Array) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._analysis.config import FilterConfig
 from .._ensemble.layout import option
 from .._ensemble.spec import StateSpec
 from .._ensemble.stores.base import Need
@@ -38,9 +39,16 @@ class Request:
     smoother: "Callable[[Analysis, State], None] | None" = None  # called before the update
 
     @property
+    def config(self) -> FilterConfig:
+        return self.spec.rules.config
+
+    @property
     def need(self) -> Need:
-        spec, observed, config = self.spec, self.observed, self.spec.rules.config
+        spec, observed, config = self.spec, self.observed, self.config
         needs = {
+            "what an older release has learnt": config.learns and self.learnt.is_older,
+            "adaptive inflation with an operator of your own": observed is not None
+            and config.adaptation,
             "lag": self.smoother,
             "static with an operator of your own": observed is not None and spec.static,
             "inflation with an operator function": callable(observed) and config.inflation != 1,

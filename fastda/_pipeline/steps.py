@@ -4,7 +4,9 @@ A first pass reads what the observations see. After that each block of columns i
 with only the observations that reach it. A state in memory has one block for each set of points.
 """
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from fastda_kernels.jit import Array
 from .._analysis import influence, tile_by_tile
 from .._analysis.view import Sight
 from .._ensemble.fields import Field
+from .._ensemble.sample import Sample
 from .._ensemble.stores.base import Blocks, EnsembleStore
 from .._geometry.nearby import Nearby
 from .._obs.batch import Batch
@@ -22,7 +25,9 @@ from .._obs.operators.observing import own_observed
 from .._system.log import log, phase
 from . import influence_fields
 from .account import Account
+from .adaptive_inflation import AdaptiveInflation
 from .first_pass import FirstPass, Operators
+from .halfwidths import Halfwidths
 from .jobs import LocalUpdate, Share, TakeOver, Update
 from .request import Request
 from .whole_state import WholeState
@@ -44,21 +49,31 @@ def _passes(request: Request, blocks: Blocks) -> Account:
     why = request.need.whole
     log.info("the analysis %s", f"takes the whole state, for {why}" if why else "goes by columns")
     fields = blocks.whole_state(why) if why else None
-    first_pass = FirstPass(request.spec, request.table, request.observed, blocks)
+    config, sample, adaptive = request.config, None, None
+    if config.learns and not why:
+        request.learnt.in_blocks(request.spec, blocks.room)
+        sample = Sample(request.spec) if config.own_halfwidth or config.own_vertical else None
+        adaptive = AdaptiveInflation(request, blocks) if config.adaptation else None
+    given = request.spec, request.table, request.observed, blocks
+    first_pass = FirstPass(*given, sample, adaptive.here if adaptive else None)
+    measures = request.reports or bool(adaptive)
     if not request.in_a_run:
         first_pass.located.refuse_if_none_is_left()
         first_pass.located.warn_of_doubts()
     with phase("the update"):
-        steps = _Steps(request, first_pass, blocks)
+        steps = _Steps(request, first_pass, blocks, adaptive, measures)
         jobs = steps.all_at_once(fields) if fields else steps.block_by_block()
         # The jobs now have their own parts of these, and memory is at its tightest.
         first_pass.located.operators.clear()
         blocks.tidy()
-        found = blocks.update(first_pass.partitions, jobs, request.reports)
+        found = blocks.update(first_pass.partitions, jobs, measures)
         del jobs
         blocks.tidy()
-    if request.reports:
+    if measures:
         steps.account.note_blocks(steps.operators, found)
+    if adaptive:
+        adaptive.note(first_pass.partitions, found, steps.account.variances[1])
+    if request.reports:
         if first_pass.located.terms:
             steps.account.note_member_by_member(blocks.analysed(request.spec))
     else:
@@ -66,10 +81,31 @@ def _passes(request: Request, blocks: Blocks) -> Account:
     return steps.account
 
 
+@contextlib.contextmanager
+def _at_the_end(forecast: Array, offsets: Array | None) -> Iterator[None]:
+    """Meanwhile it is that of the window's end. The offsets are then scaled as that has been."""
+    if offsets is None:
+        yield
+        return
+    forecast -= offsets
+    before, centre = forecast.var(axis=0), offsets.mean(axis=0)
+    yield
+    factors = np.divide(forecast.var(axis=0), before, np.ones_like(before), where=before > 0)
+    forecast += centre + (offsets - centre) * np.sqrt(factors)
+
+
 class _Steps:
     """The two ways to the jobs that update the blocks."""
 
-    def __init__(self, request: Request, first_pass: FirstPass, blocks: Blocks) -> None:
+    def __init__(
+        self,
+        request: Request,
+        first_pass: FirstPass,
+        blocks: Blocks,
+        adaptive: AdaptiveInflation | None,
+        measures: bool,
+    ) -> None:
+        self._adaptive, self._measures, self._rules = adaptive, measures, request.spec.rules
         self._request, self._first_pass, self._blocks = request, first_pass, blocks
         self.account = Account(first_pass, request.earlier)
         self.operators: Operators = [[()] * len(own.parts) for own in first_pass.partitions]
@@ -81,28 +117,54 @@ class _Steps:
         return forecast
 
     def _share_operators(self) -> None:
-        if self._request.reports:
+        if self._measures:
             self.operators = self._first_pass.operators(self.account.shifted)
 
-    def _digest(self, unit: float) -> tile_by_tile.Digest | None:
-        spec, batch = self._request.spec, Batch(self._first_pass.located, self.account.rows)
-        rules, observed = spec.rules, batch.combined(self._forecast())  # freed once it is read
+    def _digest(self) -> tile_by_tile.Digest | None:
+        """What sets itself is settled on the way."""
+        request, first_pass, adaptive = self._request, self._first_pass, self._adaptive
+        batch, forecast = Batch(first_pass.located, self.account.rows), [self._forecast()]
         if not len(batch.rows):
             return None
-        config, periods = rules.on_a_mesh(unit), rules.metric.periods / unit
-        sight = Sight(len(spec.members), None, batch.sites(unit), config)
-        if (static := self._first_pass.take_static()) is not None:
+        if (static := first_pass.take_static()) is not None:
             static = np.array(list(batch.combined(static)))
-        given = config, periods, sight, observed, batch.values, static
-        digest = tile_by_tile.digest(*given, self._request.watchful)
-        self.account.note_innovations(batch, sight)
+
+        def sight(*units: float) -> Sight:
+            return Sight(len(request.spec.members), None, batch.sites(*units), request.config)
+
+        def look(own: Sight) -> Sight:
+            given = batch.combined(forecast[0]), batch.values, static
+            return tile_by_tile.look(request.config, own, *given)
+
+        halfwidths = None
+        if first_pass.sample:
+            halfwidths = Halfwidths(request, first_pass, lambda unit: look(sight(unit)))
+            self._rules, self.account.chosen = halfwidths.choose(len(batch.values))
+        rules = self._rules
+        assert rules.widest
+        own = sight(rules.widest, rules.vertical_unit)
+        if adaptive:
+            look(own)
+            if not own.used:
+                self.account.note_innovations(batch, own)
+                return None
+            with _at_the_end(forecast[0], self.account.offsets):
+                adaptive.inflate(first_pass, batch, own, rules, forecast[0])
+            first_pass.forget_the_survey()
+        if halfwidths:
+            halfwidths.learn()
+        observed = batch.combined(forecast.pop())  # freed once it is read
+        given = rules.on_a_mesh(rules.widest), rules.metric.periods / rules.widest, own, observed
+        digest = tile_by_tile.digest(*given, batch.values, static, request.watchful)
+        self.account.note_innovations(batch, own)
+        if digest and adaptive and adaptive.values is not None:
+            return digest._replace(inflation=adaptive.inflation, pooled=adaptive.values)
         return digest
 
     def block_by_block(self) -> list[list[Update]]:
-        spec, partitions = self._request.spec, self._first_pass.partitions
-        rules, unit, jobs = spec.rules, spec.rules.widest, list[list[Update]]()
-        assert unit
-        digest, config = self._digest(unit), rules.on_a_mesh(unit)
+        spec, partitions, digest = self._request.spec, self._first_pass.partitions, self._digest()
+        rules, unit, jobs = self._rules, self._rules.widest or 1.0, list[list[Update]]()
+        config, adaptive = rules.on_a_mesh(unit), self._adaptive if digest else None
         self._blocks.tidy()
         if digest and any(len(own.parts) > 1 for own in partitions):
             used = np.flatnonzero(digest.used)
@@ -110,7 +172,7 @@ class _Steps:
         self._share_operators()
         for partition, operators in zip(partitions, self.operators):
             jobs.append([])
-            for part, own in zip(partition.parts, operators):
+            for block, (part, own) in enumerate(zip(partition.parts, operators)):
                 site, share = part[0].site, Share(digest, slice(None)) if digest else None
                 assert site
                 if digest and len(partition.parts) > 1:  # with none in reach, it is still inflated
@@ -119,7 +181,8 @@ class _Steps:
                     near = used[nearby.of(places / unit)]
                     share = Share(digest, near if len(near) else used[:1])
                 how = rules.part(partition.labels, site), config, share, self._request.influence
-                jobs[-1].append(LocalUpdate(part, spec.members, own, *how))
+                learnt = adaptive.here(partition, block) if adaptive else ()
+                jobs[-1].append(LocalUpdate(part, spec.members, own, *how, learnt))
         return jobs
 
     def all_at_once(self, fields: list[Field]) -> list[list[Update]]:

@@ -13,6 +13,7 @@ from .jit import Array, kernel
 _MEMORY = 10  # cycles
 _GIVEN_BACK = 0.6  # of its reduction: so much inflation any value can bear
 _SHARPNESS = 4  # chance correlations alone give a band half the reduction of the observed ones
+_ROUND_OFF = 1 - 1e-10  # a smaller reduction is none: shares are ratios of them
 
 
 @kernel
@@ -22,7 +23,7 @@ def note_reduction(prior: Array, posterior: Array, reduction: Array) -> None:
     for layer in range(reduction.shape[0]):
         for point in range(reduction.shape[1]):
             before, after = prior[layer * width + point], posterior[layer * width + point]
-            now = math.log(before / after) if before > after > 0 else 0.0
+            now = math.log(before / after) if before * _ROUND_OFF > after > 0 else 0.0
             reduction[layer, point] += (now - reduction[layer, point]) / _MEMORY
 
 

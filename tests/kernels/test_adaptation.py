@@ -64,7 +64,7 @@ def test_the_radius(rng, grid):
     work = Workspace(7, grid)
     context = Context()
     work.split(1.0, ensemble)
-    radius = Radius(FilterConfig(own_halfwidth=True), work, context)
+    radius = Radius(FilterConfig(own_halfwidth=True), work, context, grid.size)
     radius.horizontal.learn(9)
     context.memory["halfwidths"] = np.array([widest := 40.0, 1])
     x = (ensemble - ensemble.mean(axis=0)).reshape(7, grid.variables, *grid.points).swapaxes(0, 1)

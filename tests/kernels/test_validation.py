@@ -58,7 +58,7 @@ def test_the_score_and_the_information(rng, grid, members, count, serial):
         (shift**2 + widening**2 / 2).sum() / doubt,
         widening.sum() / 2 * (1 - 1 / doubt),
     )
-    close(Validation(view, serial)((2.3, 1.0), count, 0), wanted, 1e-6)
+    close(Validation(view, grid, serial)((2.3, 1.0), count, 0), wanted, 1e-6)
 
 
 def test_a_narrowed_product_of_tapers_drops_what_is_negligible(rng):

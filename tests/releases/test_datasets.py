@@ -10,6 +10,7 @@ import xarray
 
 import fastda
 from fastda._formats import npz
+from fastda._pipeline import by_variable
 from helpers import close, same
 from releases import record_datasets as record
 
@@ -63,6 +64,12 @@ def test_an_inflation_state_goes_on_with_its_config_file(folder, cli):
     shutil.copy(folder / "inflation.npz", ".")
     cli("assimilate --config options.toml --analysis continued.nc")
     old, new = (npz.read(path / "inflation.npz") for path in (folder, Path()))
+    if "values.0" in new:  # the same figures, in the order of the variables
+        by_variable.as_flat(new)
+        places = [(old[f"indices.{n}"], new[f"indices.{n}"]) for n in range(len(new["variables"]))]
+        there, here = (np.concatenate([own[k][own[1] >= 0] for own in places]) for k in (0, 1))
+        old["log_inflation"] = old["log_inflation"].take(there.astype(int), mode="wrap")
+        new["log_inflation"] = new["log_inflation"][here.astype(int)]
     assert old["log_inflation"].any()
     close(new["log_inflation"], old["log_inflation"], 0.5 * abs(old["log_inflation"]).max())
     first = old["climate"][3] if "climate" in old else old["first_variance"]

@@ -15,7 +15,7 @@ from fastda_kernels.jit import Array
 from ..._geometry.mesh import Mesh
 from ..config import FilterConfig
 from ..context import Context
-from ..view import View
+from ..view import Sight, View
 from ..workspace import Workspace
 from .guesses import Horizontal, Vertical
 from .validation import Validation
@@ -41,7 +41,8 @@ class Radius:
     A Kalman filter of one value follows the logarithm of the half-width over its guess.
     """
 
-    def __init__(self, config: FilterConfig, work: Workspace, context: Context) -> None:
+    def __init__(self, config: FilterConfig, work: Workspace, context: Context, size: int) -> None:
+        """The workspace may hold only a sample of the state's `size` values."""
         self._work, self._context, grid = work, context, work.grid
         self.horizontal = Horizontal(work, context) if config.own_halfwidth else None
         self.vertical: Vertical | None = None
@@ -50,7 +51,7 @@ class Radius:
         self._guess = config.halfwidth or 1.0
         self._serial, self._narrows = config.serial, False
         # More would take longer than a serial update does.
-        self._left_out = min(max(work.grid.size // (2 * work.members), 1), _MOST_LEFT_OUT)
+        self._left_out = min(max(size // (2 * work.members), 1), _MOST_LEFT_OUT)
 
     def _chosen(self) -> Array:
         return self._context.recall("halfwidths", (2,))
@@ -65,7 +66,15 @@ class Radius:
         chosen = self._chosen()
         return chosen.item(0), chosen.item(1)
 
-    def choose(self, observations: int, look: Callable[[], View]) -> tuple[float, float]:
+    @property
+    def chosen(self) -> dict[str, float]:
+        """Those that set themselves, by their options' names, once there have been observations."""
+        names, own = ("halfwidth", "vertical_halfwidth"), (self.horizontal, self.vertical)
+        return {
+            n: value for n, value, is_ours in zip(names, self.halfwidths, own) if is_ours and value
+        }
+
+    def choose(self, observations: int, look: Callable[[], Sight]) -> tuple[float, float]:
         """For the forecast in the workspace. The first time, it needs to `look` at it."""
         chosen, vertical = self._chosen(), self.vertical
         chosen[1] = _on_a_rung(_OF_VERTICAL * vertical.learn(), chosen[1]) if vertical else 1
@@ -76,7 +85,7 @@ class Radius:
         first = not chosen[0]
         self._move(self.horizontal.limits)
         if first:
-            self._start(Validation(look(), self._serial), self.horizontal.limits)
+            self._start(Validation(look(), self._work.grid, self._serial), self.horizontal.limits)
         return self.halfwidths
 
     def _move(self, limits: tuple[float, float]) -> None:
@@ -111,9 +120,9 @@ class Radius:
         estimate = min(estimate + min(max(step, -_DOUBT), _DOUBT), 0)
         state[:] = kept * estimate, kept**2 * (1 - variance / _DOUBT**2), cycles + 1
 
-    def bind(self, view: View) -> Callable[[], None]:
+    def bind(self, view: Sight) -> Callable[[], None]:
         """A call that learns from the prior that the view shows, for the cycles to come."""
-        self._validation = Validation(view, self._serial)
+        self._validation = Validation(view, self._work.grid, self._serial)
         return functools.partial(self._learn, self._validation, self._left_out)
 
     def bind_narrowing(self, view: View) -> Callable[[], Array]:

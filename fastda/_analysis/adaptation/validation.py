@@ -9,8 +9,9 @@ from fastda_kernels import validation as kernels
 from fastda_kernels.simd import LANES
 
 from ..._geometry.localization import Places, periods_of
+from ..._geometry.mesh import Geometry
 from ..._system import buffers
-from ..view import View
+from ..view import Sight
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _MOST_NEAR = 2**23  # values of the observations in reach of one
@@ -19,9 +20,9 @@ _MOST_NEAR = 2**23  # values of the observations in reach of one
 class Validation:
     """Bound to one view's network."""
 
-    def __init__(self, view: View, serial: bool) -> None:
-        self._view, periods = view, periods_of(view.work.grid)
-        places, order = Places.of(view.network, view.work.grid), view.order
+    def __init__(self, view: Sight, grid: Geometry, serial: bool) -> None:
+        self._view, periods = view, periods_of(grid)
+        places, order = Places.of(view.network, grid), view.order
         geometry, wraps = np.full((5, len(order)), np.nan), np.flatnonzero(np.isfinite(periods))
         geometry[:3] = places.positions[:, order]
         self.in_use = geometry[kernels.IN_USE]

@@ -77,10 +77,10 @@ def bind_strided(view: View, neighbours: Neighbours, stride: int) -> Callable[[]
 
     def solve(first: int, last: int) -> None:
         for run, own in runs[first:last]:
-            patch = Patch(own, neighbours, tiles, view.row(USED), work.members)
+            patch = Patch(own, neighbours, tiles, view.row(USED)[None], work.members)
             layout = work.width, work.grid.variables
             patch.bind(slice(None))(work.rows, run.start // LANES, layout)
-            reached[run] = patch.reached(slice(None))
+            reached[run] = patch.sums(slice(None))[0]
 
     solve_all = ranged(solve, len(runs), work.pass_cost * work.members)
 

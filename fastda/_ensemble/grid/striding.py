@@ -13,9 +13,16 @@ from ..variables import Variable
 from .metric import Metric
 from .sites import Site
 
+_USUAL_HALFWIDTH = 3  # in spacings of the nodes
 
-def give_nodes(fields: Sequence[Variable], metric: Metric, stride: int, halfwidth: float) -> None:
-    """Each node gets a row of `levels`: the variable's own, in that column."""
+
+def give_nodes(
+    fields: Sequence[Variable], metric: Metric, stride: int, halfwidth: float | None
+) -> float:
+    """Each node gets a row of `levels`: the variable's own, in that column. Returns their spacing.
+
+    With no `halfwidth`, that is still to be chosen.
+    """
     spacings = [0.0]
 
     @functools.cache
@@ -23,12 +30,12 @@ def give_nodes(fields: Sequence[Variable], metric: Metric, stride: int, halfwidt
         places = metric.places(site.points)
         found = nodes.among(places, *_blending(site, places, stride))
         gaps = found.gaps(places, metric.periods)
-        # Past a jump in the coordinates, or on land that has none, a node knows nothing of a point.
-        usable = gaps < 2 * halfwidth
         squares = np.nan_to_num(found.shares * gaps**2).sum(axis=1)
         usual = squares[squares <= 10 * np.quantile(squares, 0.9)].mean()
         # Between nodes h apart, the mean of that square is h²/6 for each axis.
         spacings.append(float(np.sqrt(6 * usual / max(_axes(site), 1))))
+        # Past a jump in the coordinates, or on land that has none, a node knows nothing of a point.
+        usable = gaps < 2 * (halfwidth or _USUAL_HALFWIDTH * spacings[-1] or np.inf)
         return found.mended(usable, places, found.levels, found.classes)
 
     for own in fields:
@@ -38,7 +45,9 @@ def give_nodes(fields: Sequence[Variable], metric: Metric, stride: int, halfwidt
         heights = own.vertical.values if own.vertical else np.full((1, 1), np.nan)
         heights = np.broadcast_to(heights, (len(heights), own.site.count))
         own.nodes = found._replace(levels=heights[:, found.levels].T)
-    nodes.warn_if_coarse(stride, max(spacings), halfwidth)
+    if halfwidth:
+        nodes.warn_if_coarse(stride, max(spacings), halfwidth)
+    return max(spacings)
 
 
 def _axes(site: Site) -> int:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fastda_kernels.jit import Array
 
 from ..._formats.copies import T
+from ..._formats.file_array import Rows
 from ..._formats.slabs import Chunks
 from ..fields import Field
 from ..gathering import Members
@@ -55,6 +56,9 @@ class Blocks(Protocol):
 
     def whole_state(self, why: str) -> list[Field]:
         """Or an error, which says that `why` needs it."""
+
+    def room(self, shape: tuple[int, ...]) -> Rows:
+        """For as many values as several members have, which outlast the analysis."""
 
     def tidy(self) -> None:
         """Much has been freed: give it back to the system, if memory is tight."""

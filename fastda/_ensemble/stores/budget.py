@@ -70,7 +70,7 @@ class Budget:
         if why and whole > limit:
             raise memory.TooLargeError(
                 f"{why} needs the whole state in memory, about {whole / 1e9:,.1f} GB of "
-                f"{limit / 1e9:,.1f}; letkf or eakf with a halfwidth and a fixed inflation go a "
+                f"{limit / 1e9:,.1f}; letkf or eakf with a halfwidth go a "
                 "block at a time"
             )
         return not why and (whole > limit or self._is_given or on_a_cluster)

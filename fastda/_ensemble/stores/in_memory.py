@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Iterable, Sequence
 
+import numpy as np
+
 from fastda_kernels.jit import Array
 
 from ..._formats.copies import on_threads
@@ -48,6 +50,9 @@ class InMemory:
 
     def whole_state(self, why: str) -> list[Field]:
         return self._fields
+
+    def room(self, shape: tuple[int, ...]) -> Array:
+        return np.empty(shape)
 
     def tidy(self) -> None:
         pass

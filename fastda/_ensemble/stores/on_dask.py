@@ -101,8 +101,11 @@ class OnDask:
     def whole_state(self, why: str) -> list[Field]:
         raise ValueError(
             f"{why} needs the whole state in memory, and this Dataset is on Dask. Call its load() "
-            "first; or use LETKF or EAKF with a halfwidth and a fixed inflation"
+            "first; or use LETKF or EAKF with a halfwidth"
         )
+
+    def room(self, shape: tuple[int, ...]) -> Array:
+        return np.empty(shape)
 
     def tidy(self) -> None:
         give_back()

@@ -17,6 +17,7 @@ import numpy as np
 import xarray
 
 from ..._formats.copies import Runner, T
+from ..._formats.file_array import FileArray
 from ..._formats.scratch_array import ScratchArray
 from ..._formats.slabs import SLAB, Chunks, Index, merged, slices
 from ..._formats.stores import chunk_lengths
@@ -144,6 +145,9 @@ class OnDisk:
 
     def whole_state(self, why: str) -> list[Field]:
         raise ValueError(f"{why} needs the whole state in memory")
+
+    def room(self, shape: tuple[int, ...]) -> FileArray:
+        return FileArray.temporary(self._scratch, shape)
 
     def tidy(self) -> None:
         give_back()

@@ -44,15 +44,20 @@ class Partition:
         if len(self.blocks) > 1:
             self._cut()
 
+    def points_of(self, block: int) -> Array:
+        """Among the site's."""
+        each = (np.arange(own.start, own.stop) for own in self.blocks[block].values())
+        if not self.site.shape:
+            return np.zeros(1, np.int64)
+        return np.ravel_multi_index(np.ix_(*each), self.site.shape).ravel()
+
     def _cut(self) -> None:
         site, variables, self.parts = self.site, self.variables, []
-        numbers = np.arange(site.count).reshape(site.shape)
         self._owner, self._place = np.empty((2, site.count), np.int32)
         for number, block in enumerate(self.blocks):
-            own = np.asarray(numbers[tuple(block.values())])
-            points = own.ravel()
+            points = self.points_of(number)
             self._owner[points], self._place[points] = number, np.arange(len(points))
-            part = site.part(points, own.shape)
+            part = site.part(points, tuple(own.stop - own.start for own in block.values()))
             self.parts.append([variable.part(part, points) for variable in variables])
 
     def share(self, corners: Array, weights: Array) -> list[BlockOperator | None]:

@@ -112,8 +112,6 @@ def test_what_cannot_choose_or_remember_says_so(twin):
             kind(halfwidth="auto")
     with pytest.raises(ValueError, match="memory"):
         fastda.LETKF(halfwidth="auto").analyze(first, tables[0])
-    with pytest.raises(ValueError, match="automatic half-width"):
-        fastda.LETKF(halfwidth="auto").analyze(first.chunk(), tables[0], memory={})
 
 
 @pytest.mark.parametrize("vertical", [None, "40 m"])

@@ -11,7 +11,6 @@ from xarray.testing import assert_allclose, assert_equal
 
 import fastda
 import restarts
-from fastda._filters.plain_method import config_of
 from helpers import same
 from restarts import COPY, PROGRAM, STATE, of_step
 
@@ -47,7 +46,7 @@ def by_hand(method, dataset, rows, static=None, model=restarts.function):
     learnt, feedback = {}, []
     for step in rows.step.unique():
         forecast, report = model(dataset, 1), {}
-        given = {"static": static, "report": report, "memory": learnt}
+        given = {"static": static, "report": report, "learnt": learnt}
         dataset = method.analyze(forecast, of_step(rows, step), **given)
         feedback.append(report["feedback"])
     return forecast, dataset, pandas.concat(feedback, ignore_index=True)
@@ -65,7 +64,7 @@ def test_cycles_in_memory_and_on_dask_equal_single_analyses(seed, on_dask):
     given = {"static": static, "report": (report := {})}
     if on_dask:  # where it stays if there is a scheduler
         first = first.chunk(lat=3, lon=4)
-        given["scheduler"] = None if config_of(method).needs_the_whole_state else "synchronous"
+        given["scheduler"] = None if method.control else "synchronous"
     found = fastda.assimilate(restarts.function, method, first, rows, **given).ensemble
     assert_allclose(found, wanted, rtol=0, atol=1e-9)
     same_feedback(report["feedback"], feedback)

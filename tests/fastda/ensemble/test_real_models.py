@@ -115,7 +115,7 @@ def test_the_manuals_recipes(cli):
         for k in range(models.MEMBERS):
             make().isel(member=k).to_netcdf(f"{stem}_{k}.nc")
         if layout:
-            layout["grid"].to_netcdf(words[words.index("grid=") + 1])
+            layout["grid"].to_netcdf(words[words.index("--grid-file") + 1])
         table.assign(value=wanted, std=1).to_csv("o.csv", index=False)
         line = " ".join(words).replace(
             f"{stem}_*.nc", " ".join(f"{stem}_{k}.nc" for k in range(models.MEMBERS))

@@ -9,7 +9,7 @@ import fastda
 import oceans
 import reference
 from fastda._ensemble.stores import partition
-from helpers import close, random_ensemble, same
+from helpers import close, problem, random_ensemble, same
 
 pytestmark = pytest.mark.filterwarnings("ignore:stride=. is coarse")
 
@@ -103,10 +103,17 @@ def test_a_mesh_is_solved_at_some_of_its_points(rng):
     assert (strided - truth).std() < 1.03 * (exact - truth).std()
 
 
-@pytest.mark.parametrize("options", [{}, {"halfwidth": "auto"}, {"halfwidth": 3, "stride": 0}])
+@pytest.mark.parametrize("options", [{}, {"halfwidth": 3, "stride": 0}])
 def test_what_it_cannot_do(options):
     with pytest.raises(ValueError, match="stride"):
         fastda.LETKF(**{"stride": 2} | options)
+
+
+@pytest.mark.filterwarnings("ignore:a stride")
+def test_with_an_automatic_halfwidth(rng):
+    given = problem(rng, 10, 60)[:2]
+    found = fastda.LETKF(halfwidth="auto", stride=2).analyze(*given, learnt=(learnt := {}))
+    close(found, fastda.LETKF(halfwidth=learnt["halfwidths"][0], stride=2).analyze(*given))
 
 
 def test_it_is_the_letkfs_alone(cli):

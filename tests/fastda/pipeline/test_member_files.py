@@ -90,7 +90,7 @@ def test_adaptive_inflation_keeps_its_state_in_a_file(cli, files):
         cli(f"assimilate --ensemble {old}.nc {flags} --inflation-state s.npz --analysis {new}.nc")
         dataset = method.analyze(dataset, table, memory=memory)
     xarray.testing.assert_allclose(xarray.load_dataset("c.nc"), dataset, rtol=0, atol=1e-9)
-    close(np.load("s.npz")["log_inflation"], memory["log_inflation"])
+    close(np.load("s.npz")["values.0"][:, 0], memory["values.0"][:, 0])
 
 
 def test_cycles_and_their_resumption(cli, files):

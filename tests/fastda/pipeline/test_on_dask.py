@@ -154,10 +154,6 @@ def test_large_chunks_are_cut_and_workers_change_no_bit(rng, tmp_path):
         (fastda.ETKF(halfwidth="9 km"), "ETKF"),
         (fastda.LETKF(), "no halfwidth"),
         (fastda.EAKF(halfwidth="9 km", rotate=True), "rotate"),
-        (
-            fastda.LETKF(halfwidth="9 km", inflation=fastda.AdaptiveInflation()),
-            "adaptive inflation",
-        ),
         (METHOD, "the global parameter gain .*"),
     ],
 )
