@@ -34,6 +34,7 @@ from .tiles import TileUpdate
 from .view import Sight
 
 _BLOCK_VALUES, _BLOCK_ENTRIES = 2**18, 2**15
+_SHARED = 16  # times as many candidates, where levels share their search and keep only some
 _ENOUGH_BLOCKS = 32  # to keep the threads evenly busy
 
 
@@ -181,7 +182,8 @@ def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence
         entries = int(before[end // LANES] - before[begin // LANES])
         number = max(members * layers * count / _BLOCK_VALUES, 1)
         if not nodes:
-            number = max(number, entries / _BLOCK_ENTRIES, min(_ENOUGH_BLOCKS, entries / 2**11))
+            most = _BLOCK_ENTRIES * (_SHARED if neighbours.is_refined else 1)
+            number = max(number, entries / most, min(_ENOUGH_BLOCKS, entries / 2**11))
         size = buffers.padded(math.ceil(count / number))
         runs = patches(nodes, members, begin, end) if nodes else _cut(begin, end, size)
         jobs += [(part, run, size) for run in runs]

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._system import netcdf_lock
 from .classic import extents
+from .contiguous import ranges
 from .slabs import SLAB, merged, slices
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ SUFFIXES = ".nc", ".nc4", ".cdf"
 _FILTERS = "zlib", "complevel", "shuffle", "fletcher32"
 _OF_STORED_VALUES = {"_FillValue", "scale_factor", "add_offset", "_Unsigned", "checksum"}
 _CLASSIC = b"CDF\x01", b"CDF\x02", b"CDF\x05"
+_WORTH_HOLES = 2**20  # bytes
 
 
 def _signature(path: Path) -> bytes:
@@ -52,13 +54,13 @@ def opened(path: Path) -> Iterator["netCDF4.Dataset"]:
 
 
 def copy_without(source: Path, copy: Path, names: Collection[str]) -> None:
-    """A classic file says where the values of these variables are, and they are left as holes."""
-    if not names or _signature(source) not in _CLASSIC:
+    """The values of these variables are left as holes, if it is known where they are."""
+    is_large = names and source.stat().st_size > _WORTH_HOLES and is_netcdf(source)
+    if not (holes := sorted(itertools.chain(*ranges(source, names).values())) if is_large else []):
         shutil.copyfile(source, copy)
         return
     with source.open("rb") as old, copy.open("wb") as new:
-        where, size = extents(old), source.stat().st_size
-        holes = sorted(own for name in names for own in where.get(name, ()))
+        size = source.stat().st_size
         for (_, begin), (end, _) in itertools.pairwise([(0, 0), *holes, (size, size)]):
             new.seek(old.seek(begin))
             for first in range(begin, end, SLAB):

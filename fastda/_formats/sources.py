@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import math
 import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import xarray
@@ -13,12 +14,14 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._system import netcdf_lock
+from . import contiguous
+from .contiguous import Key as Key
 from .grib import is_grib
 from .missing import Attributes, declares_missing
 from .parts import Part, Place, is_a_directory, joined, parts_of, places_in
 from .stores import is_zarr, open_lazily, open_netcdf, refusing
 
-Key: TypeAlias = tuple[int | slice, ...]
+_LARGE = 2**14  # values
 
 
 def _comparable(attributes: Attributes) -> dict[str, object]:
@@ -60,7 +63,8 @@ class _Netcdf(_Reader):
     """xarray's store keeps the handle, and opens it again if it had too many."""
 
     def __init__(self, path: Path, group: str | None = None) -> None:
-        self._path, self._store = path, open_netcdf(path, group)
+        self._path, self._store, self._group = path, open_netcdf(path, group), group
+        self._whole: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[np.generic]]] | None = None
 
     @functools.cached_property
     def dataset(self) -> xarray.Dataset:
@@ -76,7 +80,42 @@ class _Netcdf(_Reader):
                 for name, own in file.variables.items()
             }
 
+    def _in_one_piece(self) -> dict[Hashable, tuple[int, tuple[int, ...], np.dtype[np.generic]]]:
+        """The start, shape and dtype of each large variable that is stored so."""
+        with netcdf_lock.library:
+            file, large = self._store.ds, {}
+            with netcdf_lock.alone():
+                is_classic = file.data_model.startswith("NETCDF3")
+                for name, own in file.variables.items():
+                    if own.size >= _LARGE and isinstance(own.datatype, np.dtype):
+                        order = (
+                            ">"
+                            if is_classic
+                            else {"big": ">", "little": "<"}[own.endian()]
+                            if own.endian() != "native"
+                            else "="
+                        )
+                        large[f"{self._group or ''}/{name}".lstrip("/")] = (
+                            name,
+                            own.shape,
+                            own.dtype.newbyteorder(order),
+                        )
+            found = {}
+            for where, [(begin, end), *others] in (
+                contiguous.ranges(self._path, large) if large else {}
+            ).items():
+                name, shape, dtype = large[where]
+                if not others and end - begin == math.prod(shape) * dtype.itemsize:
+                    found[name] = begin, shape, dtype
+            return found
+
     def stored(self, name: Hashable, key: Key) -> Array:
+        if self._whole is None:
+            self._whole = self._in_one_piece()
+        if key and (where := self._whole.get(name)):
+            with self._path.open("rb", buffering=0) as file:
+                if (values := contiguous.read(file.fileno(), *where, key)) is not None:
+                    return values
         with netcdf_lock.library:
             own = self._store.ds.variables[name]
             own.set_auto_maskandscale(False)
@@ -185,6 +224,8 @@ class Source(NamedTuple):
 
     @property
     def _reader(self) -> _Reader:
+        if known := _open.get(self):
+            return known
         with netcdf_lock.library:
             if self not in _open:
                 _open[self] = (

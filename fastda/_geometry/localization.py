@@ -339,6 +339,10 @@ class Neighbours:
         return None if kernels.mark_reached(*search, used, marks) else marks
 
     @property
+    def is_refined(self) -> bool:
+        return self._refinement is not None
+
+    @property
     def is_whole(self) -> bool:
         """Whether the points' taper is one that all its users share."""
         return self.localizer.adjustable or "of_points" in vars(self)

@@ -273,11 +273,17 @@ def refine(
         near, given = entries(across[0], across[1], across[2], columns[tile])
         first = (start + tile) * LANES
         spans[tile, 0] = spans[tile, 2] = kept
+        own = load(targets[0], 0, first)
+        lowest, highest = -largest(0.0 - own) - 2, largest(own) + 2
+        if math.isnan(total(own)):  # a target with no level is reached from all
+            lowest, highest = -math.inf, math.inf
         for turn in range(turns):
             for e, j in enumerate(near):
+                if levels[j] < lowest or levels[j] > highest:
+                    continue
                 if turns > 1 and math.isnan(levels[j]) == turn:
                     continue
-                gap = absolute(load(targets[0], 0, first) - levels[j])
+                gap = absolute(own - levels[j])
                 factor = if_less(gap, math.inf, _weight(gap), 1.0)
                 factor *= gather(allowed, kinds[j], targets[1], first)
                 line, sources[kept] = load_line(given, e), j
