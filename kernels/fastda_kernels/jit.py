@@ -13,6 +13,7 @@ from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
 from .cache import KernelCache
+from .linking import ForLinking
 
 Array: TypeAlias = NDArray[Any]
 Compiled: TypeAlias = Callable[..., Any]
@@ -63,9 +64,8 @@ class _Helper(CPUDispatcher):
 
 def helper(function: Callable[..., Any], **options: bool) -> Compiled:
     """Compile a function that only kernels call."""
-    return _Helper(
-        function, targetoptions=_OPTIONS | options | {"nopython": True, "no_cpython_wrapper": True}
-    )
+    own = _OPTIONS | options | {"nopython": True, "no_cpython_wrapper": True}
+    return _Helper(function, targetoptions=own, pipeline_class=ForLinking)
 
 
 def inline(function: Callable[..., Any]) -> Compiled:
