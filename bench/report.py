@@ -19,6 +19,7 @@ import llvmlite.binding
 import ocean
 import programs
 import reading
+import recommended
 import small
 import streaming
 import strides
@@ -36,7 +37,8 @@ SECTIONS = {
     for section in (
         *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
         *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
-        *(streaming.larger_than_memory, programs.a_program, programs.options_of_operations),
+        *(recommended.recommended_filter, streaming.larger_than_memory),
+        *(programs.a_program, programs.options_of_operations),
         tracer.rank_histograms,
         *(
             small.ratios,

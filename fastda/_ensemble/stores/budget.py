@@ -12,6 +12,8 @@ from .base import Need
 # what a row takes beyond that, with a second copy of them, until the blocks are analysed.
 _AT_REST, _EACH_COLUMN, _EACH_ROW, _AT_FIRST = 400e6, 100, 480, 280
 _LARGEST_BLOCK, _SMALLEST_BLOCK, _COPIES = 2**26, 2**21, 3  # a thread holds so many of its block
+# With adaptive inflation: five copies of seven doubles for a value, and more for a row.
+_EACH_LEARNT, _EACH_ROW_POOLED = 280, 250
 
 
 class Resources(NamedTuple):
@@ -44,16 +46,26 @@ class Budget:
         self._spec, self._limit = spec, _limit(given)
         columns = sum(site.count for site in {own.site for own in spec.variables} if site)
         observed = 8 * (len(spec.members) + 3 * (spec.static.count if spec.static else 0))
-        self._beside = (
-            _AT_REST + held + _EACH_COLUMN * columns + self._rows * (_EACH_ROW + observed)
-        )
+        each_row, self._copies, self._learnt = _EACH_ROW + observed, float(_COPIES), 0.0
+        if spec.rules.config.adaptation:
+            size = sum(math.prod(own.sizes.values()) * own.dtype.itemsize for own in spec.variables)
+            values = sum(own.layers * own.site.count for own in spec.variables if own.site)
+            # The first pass also keeps the members' values at the corners that are observed.
+            self._learnt = _EACH_LEARNT * values + min(size, 8 * observed * self._rows)
+            each_row += _EACH_ROW_POOLED + observed
+            self._copies += self._learnt / size
+        self._beside = _AT_REST + held + _EACH_COLUMN * columns + self._rows * each_row
         self._before = self._beside + self._rows * (_AT_FIRST + observed)  # the blocks
         self._is_given = given is not None
 
     def _whole(self, all_at_once: bool) -> float:
-        return self._before + sum(
-            math.prod(own.sizes.values()) * (3 * own.dtype.itemsize + 16 * all_at_once)
-            for own in with_static(self._spec.variables)
+        return (
+            self._before
+            + self._learnt
+            + sum(
+                math.prod(own.sizes.values()) * (3 * own.dtype.itemsize + 16 * all_at_once)
+                for own in with_static(self._spec.variables)
+            )
         )
 
     @property
@@ -78,11 +90,13 @@ class Budget:
     def blocks(self) -> tuple[int, int]:
         """The most bytes in one, and the threads. The bits depend on the first alone."""
         room = self._limit - self._beside
-        block = min(2 ** math.floor(math.log2(max(room, 1) / (2 * _COPIES))), _LARGEST_BLOCK)
-        if self._limit < (least := max(self._before, self._beside + 2 * _COPIES * _SMALLEST_BLOCK)):
+        block = min(2 ** math.floor(math.log2(max(room, 1) / (2 * self._copies))), _LARGEST_BLOCK)
+        if self._limit < (
+            least := max(self._before, self._beside + 2 * self._copies * _SMALLEST_BLOCK)
+        ):
             raise memory.TooLargeError(
                 f"with {self._rows:,} observations of {len(self._spec.members)} members, this "
                 f"needs {least / 1e9 + 0.005:.2f} GB of memory, and may have "
                 f"{self._limit / 1e9:.2f}; see memory=, or thin the observations"
             )
-        return block, min(get_threads(), int(room / (_COPIES * block)))
+        return block, min(get_threads(), int(room / (self._copies * block)))
