@@ -192,15 +192,6 @@ class _HandedOver(Observations):
         return self._grid
 
 
-def assembled(
-    network: Network, values: Array, steps: int | None = None, time: float | None = None
-) -> Observations:
-    """From parts that have been checked."""
-    made = Observations.__new__(Observations)
-    made._network, made._values, made._steps, made._time = network, values, steps, time
-    return made
-
-
 def handed_over(
     network: Network, values: Array, grid: Geometry, time: float | None
 ) -> Observations:

@@ -31,7 +31,7 @@ class LearntHere(NamedTuple):
     def read(self, field: Field) -> Array:
         if self.whole is None:
             return in_blocks.without_a_past(*field.wet.shape)
-        learnt = np.ascontiguousarray(self.whole[self.points].transpose(1, 2, 0))
+        learnt = np.ascontiguousarray(self.whole[self.points].transpose(1, 2, 0), float)
         in_blocks.forget(learnt, ~field.wet)
         return learnt
 

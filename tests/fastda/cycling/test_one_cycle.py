@@ -90,6 +90,7 @@ def test_cycles_in_files_equal_single_analyses(seed):
 
 @pytest.mark.parametrize("is_program", [False, True])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_each_form_of_member_is_cycled_and_resumed(form, is_program):
     first, rows = restarts.ocean(), restarts.table(2)
     rows.to_csv("t.csv", index=False)
@@ -140,6 +141,7 @@ def test_an_adapter_that_is_wrong_is_named():
 
 
 @pytest.mark.parametrize("kind", ["array", "function", "program"])
+@pytest.mark.slow
 def test_asking_for_an_output_changes_no_result(kind):
     if kind == "array":
         np.save("m.npy", np.random.default_rng(0).normal(3, 1, (6, 12)))
@@ -159,6 +161,7 @@ def test_asking_for_an_output_changes_no_result(kind):
 
 
 @pytest.mark.parametrize("model", [restarts.function, fastda.ExternalModel(COPY)])
+@pytest.mark.slow
 def test_an_output_with_the_cycle_in_its_name_is_written_in_each(model):
     restarts.table(2).to_csv("t.csv", index=False)
     given = model, METHOD, restarts.write(restarts.ocean()), "t.csv"
@@ -181,6 +184,7 @@ def test_an_output_with_the_cycle_in_its_name_is_written_in_each(model):
         (fastda.EnKF(), {"layout": fastda.Layout(drop_missing_members=True)}),
     ],
 )
+@pytest.mark.slow
 def test_a_program_and_a_function_agree_in_the_options_of_a_run(method, options):
     first = restarts.ocean(members=5)
     if "layout" in options:

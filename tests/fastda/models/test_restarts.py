@@ -70,6 +70,7 @@ def test_the_date_may_be_moved_on_or_left_alone(paths):
     assert_equal(run(paths, changing("file['time'][...] += 1", 1), 2).ensemble, left)
 
 
+@pytest.mark.slow
 def test_links_and_stray_files_change_nothing(paths):
     wanted, before = run(paths, COPY, 2).ensemble, [path.read_bytes() for path in paths]
     assert_equal(run(paths, ["ln", "-s", "{input}", "{output}"], 2).ensemble, wanted)
@@ -79,6 +80,7 @@ def test_links_and_stray_files_change_nothing(paths):
     assert [path.read_bytes() for path in paths] == before
 
 
+@pytest.mark.slow
 def test_what_a_program_does_not_write_is_carried(paths):
     for k, path in enumerate(paths):
         xarray.Dataset({"counter": k}).to_netcdf(path, "a")
@@ -119,6 +121,7 @@ def test_a_task_that_runs_twice_advances_no_member_twice(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["wrf", "roms"])
+@pytest.mark.slow
 def test_real_models_members_on_many_threads_resume_to_the_same_bits(cli, name):
     first = getattr(models, name)()
     place = {"variable": "T", "pressure": 6e4} if name == "wrf" else {"variable": "zeta"}

@@ -84,6 +84,7 @@ def test_killed_anywhere_and_started_again_it_assimilates_once(
         assert results() == wanted, copy
 
 
+@pytest.mark.slow
 def test_a_run_killed_anywhere_is_resumed_to_the_same_bits(paths, monkeypatch, tmp_path_factory):
     restarts.table(2).to_csv("t.csv", index=False)
     given = fastda.ExternalModel(restarts.COPY, workers=1), METHOD, paths, "t.csv"
@@ -128,6 +129,7 @@ def test_two_commands_do_not_write_one_output(cli, paths, held):
     assert not any(map(os.path.exists, ("new", "learnt.npz", "f.csv")))
 
 
+@pytest.mark.slow
 def test_sigterm_ends_an_analysis_and_leaves_the_old_outputs(cli, paths):
     cli(f"{LINE} --analysis new --obs-std-factor 2")
     before, names = restarts.read("new"), set(os.listdir())
