@@ -182,8 +182,8 @@ def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence
         entries = int(before[end // LANES] - before[begin // LANES])
         number = max(members * layers * count / _BLOCK_VALUES, 1)
         if not nodes:
-            most = _BLOCK_ENTRIES * (_SHARED if neighbours.is_refined else 1)
-            number = max(number, entries / most, min(_ENOUGH_BLOCKS, entries / 2**11))
+            kept = entries / (_SHARED if neighbours.is_refined else 1)
+            number = max(number, kept / _BLOCK_ENTRIES, min(_ENOUGH_BLOCKS, kept / 2**11))
         size = buffers.padded(math.ceil(count / number))
         runs = patches(nodes, members, begin, end) if nodes else _cut(begin, end, size)
         jobs += [(part, run, size) for run in runs]
