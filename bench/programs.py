@@ -41,9 +41,7 @@ def _cycles(folder, halfwidth, memory, rounds):
     """In a process of its own, which prints the times and its peak."""
     folder, method = Path(folder), fastda.LETKF(halfwidth=halfwidth)
     paths, new, ends = sorted(folder.glob("m*.nc")), folder / "new", []
-    model = fastda.ExternalModel(
-        ["mv", "{input}", "{output}"], workers=1, directory=folder / "work"
-    )
+    model = fastda.ExternalModel(["mv", "{input}", "{output}"], directory=folder / "work")
 
     class Ends(logging.Handler):
         def emit(self, record):

@@ -50,6 +50,11 @@ class _Reader:
     def headers(self) -> Mapping[Hashable, object]:
         return {}
 
+    @property
+    def attribute_names(self) -> set[str] | None:
+        """If those and the `headers` tell all that it holds."""
+        return None
+
     def stored(self, name: Hashable, key: Key) -> Array:
         """Of a variable among the `headers`."""
         raise NotImplementedError
@@ -79,6 +84,11 @@ class _Netcdf(_Reader):
                 name: (own.dimensions, own.shape, own.dtype, _comparable(own.__dict__), shared)
                 for name, own in file.variables.items()
             }
+
+    @property
+    def attribute_names(self) -> set[str] | None:
+        with netcdf_lock.library:
+            return None if self._store.ds.groups else set(self._store.ds.ncattrs())
 
     def _in_one_piece(self) -> dict[Hashable, tuple[int, tuple[int, ...], np.dtype[np.generic]]]:
         """The start, shape and dtype of each large variable that is stored so."""
@@ -243,6 +253,12 @@ class Source(NamedTuple):
     @property
     def headers(self) -> Mapping[Hashable, object]:
         return self._reader.headers
+
+    def surely_has_all_of(self, other: "Source") -> bool:
+        """Its variables and attributes, laid out alike."""
+        ours, theirs = self._reader.attribute_names, other._reader.attribute_names
+        is_known = ours is not None and theirs is not None and ours >= theirs
+        return is_known and self.headers == other.headers
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:

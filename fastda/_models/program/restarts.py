@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..._ensemble.asking import with_asked
@@ -39,15 +39,28 @@ class Restarts(Checked[Path]):
         if is_a_directory(given) != path.is_dir():
             raise ValueError(f"{path.name} must be a {'directory' if given.is_dir() else 'file'}")
         with self._one_at_a_time:
-            if not self._decoding.adapter:
-                self._complete(given, path)
-            with self._opened(path) as files:
+            with self._completed(k, path) as files:
                 self._check(k, files.dataset, path.name)
                 stamps, date = expected.stamps, expected.date
                 is_behind = stamps and date and stamps.moved(files.dataset, date)
             if is_behind and stamps and date:
                 dating.move_on(path, self._store.files, stamps, date)
         return path
+
+    @contextlib.contextmanager
+    def _completed(self, k: int, path: Path) -> Iterator[ModelFiles]:
+        """Most programs write it all, and then their file is opened only once."""
+        if not self._decoding.adapter:
+            with contextlib.ExitStack() as stack:
+                files = None
+                with contextlib.suppress(ValueError):  # `_complete` says it better
+                    files = stack.enter_context(self._opened(path))
+                if files and files.sources[0].surely_has_all_of(self._store.files.sources[k]):
+                    yield files
+                    return
+            self._complete(self._store.paths[k], path)
+        with self._opened(path) as files:
+            yield files
 
     def _complete(self, given: Path, path: Path) -> None:
         """With all but the state, which it must have written itself."""
