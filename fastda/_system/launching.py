@@ -6,14 +6,31 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
+
+from . import netcdf_lock
 
 # It leads the program's process group, and kills that when our end of its pipe closes. The
 # program's own words never come near it.
 _WATCHDOG = "/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0"
 STARTED_TWICE = "lost its worker on the cluster"
+
+
+def _start(
+    words: Sequence[str], stdin: int, log: int | IO[bytes], group: int, folder: Path | None = None
+) -> subprocess.Popen[bytes]:
+    """Until it has started, a child shares our open files and HDF5's locks on them.
+
+    A file that another thread closed meanwhile could not be opened again.
+    """
+    env = os.environ | {"PWD": str(folder)} if folder else None
+    with netcdf_lock.library:
+        return subprocess.Popen(
+            words, cwd=folder, env=env, stdin=stdin, stdout=log, stderr=log, process_group=group
+        )
 
 
 @dataclass
@@ -25,23 +42,13 @@ class Launch:
 
     def run(self, is_unwanted: Callable[[], object]) -> str | None:
         """What went wrong, if anything."""
-        quiet, env = subprocess.DEVNULL, os.environ | {"PWD": str(self.folder)}
+        quiet = subprocess.DEVNULL
         with (
             self.log.open("wb") as log,
-            subprocess.Popen(
-                _WATCHDOG, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, process_group=0
-            ) as watchdog,
+            _start(_WATCHDOG, subprocess.PIPE, quiet, 0) as watchdog,
         ):
             try:
-                process = subprocess.Popen(
-                    self.words,
-                    cwd=self.folder,
-                    env=env,
-                    stdin=quiet,
-                    stdout=log,
-                    stderr=log,
-                    process_group=watchdog.pid,
-                )
+                process = _start(self.words, quiet, log, watchdog.pid, self.folder)
             except OSError as error:
                 return f"could not be started: {error}"
             return self._wait(process, is_unwanted)

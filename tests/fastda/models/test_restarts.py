@@ -71,6 +71,13 @@ def test_the_date_may_be_moved_on_or_left_alone(paths):
 
 
 @pytest.mark.slow
+def test_dates_are_moved_while_other_members_start(cli):
+    restarts.table(10).to_csv("t.csv", index=False)
+    paths = restarts.write(restarts.ocean(members=24).assign_coords(time=START))
+    assert run(paths, COPY, 10, workers=12).cycles == 10
+
+
+@pytest.mark.slow
 def test_links_and_stray_files_change_nothing(paths):
     wanted, before = run(paths, COPY, 2).ensemble, [path.read_bytes() for path in paths]
     assert_equal(run(paths, ["ln", "-s", "{input}", "{output}"], 2).ensemble, wanted)
