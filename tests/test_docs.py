@@ -47,7 +47,7 @@ def test_the_compiled_model_is_cycled_from_the_command_line(tmp_path):
 @pytest.mark.slow
 def test_a_short_run_of_the_atmosphere_beats_climatology(tmp_path):
     pytest.importorskip("dinosaur")
-    printed = python(ATMOSPHERE, "--members=8", "--cycles=4", "--spin-up=120", cwd=tmp_path).stdout
+    printed = python(ATMOSPHERE, "--members=8", "--cycles=8", "--spin-up=120", cwd=tmp_path).stdout
     climatology, analysis = map(float, re.findall(r"RMSE (.*)", printed))
     assert analysis < 0.8 * climatology
     assert re.search(r"halfwidth='\d+ km', vertical_halfwidth=\d", printed)
