@@ -16,7 +16,7 @@ from .classic import extents
 
 Key: TypeAlias = tuple[int | slice, ...]
 _SHORTEST_RUN = 512  # bytes: the library gathers shorter ones faster
-_HDF5 = b"\x89HDF"
+HDF5_SIGNATURE = b"\x89HDF"
 
 
 def _in_hdf5(path: Path, names: Iterable[str]) -> dict[str, tuple[int, int]]:
@@ -37,11 +37,18 @@ def _in_hdf5(path: Path, names: Iterable[str]) -> dict[str, tuple[int, int]]:
 def ranges(path: Path, names: Iterable[str]) -> dict[str, list[tuple[int, int]]]:
     """Where the values of these variables begin and end, unless they are chunked or unwritten."""
     with path.open("rb") as stream:
-        if stream.read(4) == _HDF5:
+        if stream.read(4) == HDF5_SIGNATURE:
             return {name: [own] for name, own in _in_hdf5(path, names).items()}
         stream.seek(0)
         every = extents(stream)
     return {name: every[name] for name in names if name in every}
+
+
+def fill(room: memoryview, file: int, place: int) -> bool:
+    """With an open file's bytes from that place on. False if the file ends first."""
+    while room and (done := os.preadv(file, [room], place)):
+        room, place = room[done:], place + done
+    return not room
 
 
 def read(
@@ -59,9 +66,6 @@ def read(
     values = np.empty([len(own) for own in each if isinstance(own, range)], dtype)
     room = values.reshape(-1).view(np.uint8).data
     for number, place in enumerate(places.tolist()):
-        part = room[number * run : (number + 1) * run]
-        while part:
-            if not (done := os.preadv(file, [part], place)):
-                raise OSError("the file is cut short")
-            part, place = part[done:], place + done
+        if not fill(room[number * run : (number + 1) * run], file, place):
+            raise OSError("the file is cut short")
     return values if dtype.isnative else values.byteswap(inplace=True).view(dtype.newbyteorder())

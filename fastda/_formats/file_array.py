@@ -12,6 +12,8 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .contiguous import fill
+
 _AT_ONCE = 2**20  # values
 
 
@@ -38,10 +40,8 @@ class FileArray:
     def __getitem__(self, rows: Array) -> Array:
         values = np.empty((len(rows), *self.shape[1:]))
         for part, place in self._runs(rows, values):
-            while part:
-                if not (done := os.preadv(self._file, [part], place)):
-                    raise ValueError("a file of what the filter has learnt was cut short")
-                part, place = part[done:], place + done
+            if not fill(part, self._file, place):
+                raise ValueError("a file of what the filter has learnt was cut short")
         return values
 
     def __setitem__(self, rows: Array, values: Array) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._system import netcdf_lock
 from .classic import extents
-from .contiguous import ranges
+from .contiguous import HDF5_SIGNATURE, ranges
 from .slabs import SLAB, merged, slices
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def _signature(path: Path) -> bytes:
 
 
 def is_netcdf(path: Path) -> bool:
-    return _signature(path) in (b"\x89HDF", *_CLASSIC)
+    return _signature(path) in (HDF5_SIGNATURE, *_CLASSIC)
 
 
 def refuse_if_cut_short(path: Path) -> None:

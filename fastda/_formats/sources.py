@@ -6,7 +6,7 @@ import math
 import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray
@@ -22,6 +22,8 @@ from .parts import Part, Place, is_a_directory, joined, parts_of, places_in
 from .stores import is_zarr, open_lazily, open_netcdf, refusing
 
 _LARGE = 2**14  # values
+_BYTE_ORDERS = {"big": ">", "little": "<", "native": "="}
+_Piece: TypeAlias = tuple[int, tuple[int, ...], np.dtype[np.generic]]
 
 
 def _comparable(attributes: Attributes) -> dict[str, object]:
@@ -69,7 +71,7 @@ class _Netcdf(_Reader):
 
     def __init__(self, path: Path, group: str | None = None) -> None:
         self._path, self._store, self._group = path, open_netcdf(path, group), group
-        self._whole: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[np.generic]]] | None = None
+        self._whole: dict[Hashable, _Piece] | None = None
 
     @functools.cached_property
     def dataset(self) -> xarray.Dataset:
@@ -90,7 +92,7 @@ class _Netcdf(_Reader):
         with netcdf_lock.library:
             return None if self._store.ds.groups else set(self._store.ds.ncattrs())
 
-    def _in_one_piece(self) -> dict[Hashable, tuple[int, tuple[int, ...], np.dtype[np.generic]]]:
+    def _in_one_piece(self) -> dict[Hashable, _Piece]:
         """The start, shape and dtype of each large variable that is stored so."""
         with netcdf_lock.library:
             file, large = self._store.ds, {}
@@ -98,22 +100,11 @@ class _Netcdf(_Reader):
                 is_classic = file.data_model.startswith("NETCDF3")
                 for name, own in file.variables.items():
                     if own.size >= _LARGE and isinstance(own.datatype, np.dtype):
-                        order = (
-                            ">"
-                            if is_classic
-                            else {"big": ">", "little": "<"}[own.endian()]
-                            if own.endian() != "native"
-                            else "="
-                        )
-                        large[f"{self._group or ''}/{name}".lstrip("/")] = (
-                            name,
-                            own.shape,
-                            own.dtype.newbyteorder(order),
-                        )
-            found = {}
-            for where, [(begin, end), *others] in (
-                contiguous.ranges(self._path, large) if large else {}
-            ).items():
+                        order = _BYTE_ORDERS["big" if is_classic else own.endian()]
+                        where = f"{self._group or ''}/{name}".lstrip("/")
+                        large[where] = name, own.shape, own.dtype.newbyteorder(order)
+            found, ranges = {}, contiguous.ranges(self._path, large) if large else {}
+            for where, [(begin, end), *others] in ranges.items():
                 name, shape, dtype = large[where]
                 if not others and end - begin == math.prod(shape) * dtype.itemsize:
                     found[name] = begin, shape, dtype
