@@ -9,7 +9,6 @@ import numpy as np
 from fastda_kernels.innovations import EXTRA_ROWS, VARIANCE
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
-from fastda_kernels.taper import local_sums
 
 from .._geometry.localization import Localizer, Neighbours, everywhere
 from .._geometry.mesh import Mesh
@@ -35,8 +34,7 @@ def _at_points(seen: Array, neighbours: Neighbours | None) -> Array:
         for begin in range(first * step, last * step, step):
             end = min(begin + step, count)
             taper = neighbours.of_tiles(begin, end) if neighbours else everywhere(1, seen.shape[1])
-            trace = np.empty((1, (end - begin) * LANES))
-            local_sums(0, end - begin, *taper.arrays, seen[members + VARIANCE, None], trace)
+            trace = taper.sums(seen[members + VARIANCE, None])
             roots = weights_of(tiles, taper, members)[:members]
             # Both limits are exact, and meet where round-off would swamp the difference.
             dfs = (members - np.square(roots).sum(axis=(0, 1))).clip(trace / (1 + trace), trace)

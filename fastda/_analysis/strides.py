@@ -8,7 +8,6 @@ import numpy as np
 from fastda_kernels import blending, stacks
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
-from fastda_kernels.taper import local_sums
 
 from .._geometry.localization import Neighbours, Taper
 from .._geometry.nodes import Nodes
@@ -57,12 +56,10 @@ class Patch:
         padded = np.pad(some, (0, -count % LANES), "edge")
         own = self._nodes
         taper = neighbours.around(own.places[padded].T, own.levels[padded], own.classes[padded])
-        sums = np.empty((len(values), len(padded)))
-        local_sums(0, len(taper.spans), *taper.arrays, values, sums)
         weights = weights_of(tiles, taper, members)
         solved = self._solved[some[0] : some[-1] + 1, : (members + 1) * members]
         solved.reshape(count, members + 1, members)[...] = weights[:, :, :count].transpose(2, 0, 1)
-        self._sums[:, some] = sums[:, :count]
+        self._sums[:, some] = taper.sums(values)[:, :count]
 
     def sums(self, points: slice) -> Array:
         """Of the values around its points' nodes."""

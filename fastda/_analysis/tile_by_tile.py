@@ -15,7 +15,6 @@ from fastda_kernels import blocks, ensemble
 from fastda_kernels.innovations import USED
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
-from fastda_kernels.taper import local_sums
 
 from .._errors import analysis_blew_up
 from .._geometry.localization import Localizer, Neighbours, Places
@@ -137,10 +136,11 @@ class _Job(NamedTuple):
     summed: Array
 
     def exactly(self, points: slice) -> _Update:
-        taper = self.neighbours.of_tiles(points.start // LANES, points.stop // LANES)
-        sums = np.ones((len(self.summed), points.stop - points.start))
+        first, last = points.start // LANES, points.stop // LANES
+        taper = self.neighbours.of_tiles(first, last, self.config.transforms_locally)
+        sums = np.ones((1, points.stop - points.start))
         if self.config.inflation == 1:
-            local_sums(0, len(taper.spans), *taper.arrays, self.summed, sums)
+            sums = taper.sums(self.summed)
 
         def update(rows: Array, layout: tuple[int, int]) -> None:
             scratch = self.tiles.scratch(layout[1], taper.longest)

@@ -50,6 +50,8 @@ class Taper(NamedTuple):
     distances: Array | None = None  # kept only if the half-width is to change
     factors: Array | None = None  # and so are these, on the weights of the distances
     turns: Array | None = None  # see in_order
+    # If it was asked for `by_columns`: the spans of more entries, which a column's levels share.
+    shared: Array = np.empty((0, 3), np.int64)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -58,6 +60,13 @@ class Taper(NamedTuple):
     @property
     def nbytes(self) -> int:
         return 2 * self.sources.nbytes + self.weights.nbytes
+
+    def sums(self, values: Array) -> Array:
+        """Of each row of `values`, tapered, around each target."""
+        found = np.empty((1 + bool(self.shared.size), len(values), len(self.spans) * LANES))
+        for spans, own in zip((self.spans, self.shared), found):
+            kernels.local_sums(0, len(spans), spans, self.sources, self.weights, values, own)
+        return found.sum(axis=0)
 
     def narrow(self, halfwidths: Array | float) -> None:
         """Set the weights anew, with one half-width or one for each target and the padding."""
@@ -246,28 +255,34 @@ class Neighbours:
     def _search(self, targets: Array, room: int, first: int, last: int, share: bool) -> Taper:
         """With distances for weights."""
         own, (spans, sources, distances) = self.localizer, _room_for(last - first, room)
-        search = targets, self._positions, self._bins, own.domain, own.halfwidth, share
+        search = targets, self._positions, self._bins, own.domain, own.halfwidth, share or None
         entries, lines, longest = kernels.build(first, *search, spans, sources, distances)
         return Taper(spans, sources[:entries], distances[:lines], longest, entries)
 
-    def _taper(self, targets: Targets, before: Array, first: int, last: int) -> Taper:
+    def _taper(
+        self, targets: Targets, before: Array, first: int, last: int, by_columns: bool = False
+    ) -> Taper:
         if self._refinement:
-            return self._refined(targets, before, first, last)
+            return self._refined(targets, before, first, last, by_columns)
         own, room = self.localizer, int(before[last] - before[first])
-        found = self._search(targets.places, room, first, last, share=not own.adjustable)
+        is_regular = isinstance(own.grid, Grid) and not own.adjustable
+        found = self._search(targets.places, room, first, last, share=is_regular)
         distances = weights = found.weights
         if own.adjustable or 2 * len(distances) <= room:
             weights = buffers.aligned(*distances.shape, zeroed=False)
         kernels.weigh(distances, own.halfwidth, weights)
         return found._replace(weights=weights, distances=distances if own.adjustable else None)
 
-    def _refined(self, targets: Targets, before: Array, first: int, last: int) -> Taper:
+    def _refined(
+        self, targets: Targets, before: Array, first: int, last: int, by_columns: bool
+    ) -> Taper:
         """Tiles that follow each other at the same places share the search and its weights."""
         assert self._refinement
         own, (levels, kinds, stretch, allowed) = self.localizer, self._refinement
-        tiles = targets.places[:, first * LANES : last * LANES].reshape(3, -1, LANES)
+        places, heights, classes = (one[..., first * LANES : last * LANES] for one in targets)
+        tiles = np.vstack([places, classes]).reshape(4, -1, LANES)
         is_new = np.append(True, (tiles[:, 1:] != tiles[:, :-1]).any(axis=(0, 2)))
-        places = np.ascontiguousarray(tiles[:, is_new].reshape(3, -1))
+        places = np.ascontiguousarray(tiles[:3, is_new].reshape(3, -1))
         room, columns = int(np.diff(before[first : last + 1])[is_new].sum()), is_new.cumsum() - 1
         across = self._search(places, room, 0, columns[-1] + 1, share=False)
         if (stretch != 1).any():
@@ -277,23 +292,34 @@ class Neighbours:
         room = int(np.diff(across.spans)[columns, 0].sum())
         spans, sources, lines = _room_for(last - first, room)
         factors = buffers.aligned(len(lines) * own.adjustable, LANES, zeroed=False)
-        given = (targets.levels, targets.classes), (levels, kinds), allowed, across.arrays, columns
-        radius = 2.0 * own.halfwidth * own.adjustable
-        entries, longest = kernels.refine(first, *given, radius, (spans, sources, lines, factors))
+        radius, levels = 2.0 * own.halfwidth * own.adjustable, levels[across.sources]
+
+        def refine(which: Array | slice, levels: Array, spans: Array, kept: int) -> int:
+            wanted = tuple(one.reshape(-1, LANES)[which].ravel() for one in (heights, classes))
+            given = (levels, kinds), allowed, across.arrays, columns[which], radius
+            return kernels.refine(wanted, *given, (spans, sources, lines, factors), kept)
+
+        shared, entries = spans[:0], 0
+        if by_columns and not is_new.all() and (no_level := np.isnan(levels)).any():
+            shared = np.empty_like(across.spans)
+            entries = refine(is_new, np.where(no_level, np.nan, np.inf), shared, 0)
+            shared, levels[no_level] = shared[columns], np.inf
+        entries = refine(slice(None), levels, spans, entries)
+        longest = int(np.diff(spans + shared if shared.size else spans)[:, 0].max())
         sources, lines = sources[:entries], lines[:entries]
         if not own.adjustable:
-            return Taper(spans, sources, lines, longest, entries)
+            return Taper(spans, sources, lines, longest, entries, shared=shared)
         weights = buffers.aligned(entries, LANES, zeroed=False)
         taper = Taper(spans, sources, weights, longest, entries, lines, factors[:entries])
         taper.narrow(own.halfwidth)
         return taper
 
     def around(self, places: Array, levels: Array, classes: Array) -> Taper:
-        """Of whole tiles of nodes."""
+        """Of whole tiles of nodes, `by_columns`."""
         own = self.localizer
         targets = Targets(own.inside(places), levels / own.vertical, classes)
         before = self._count(targets.places)
-        return self._taper(targets, before, 0, len(before) - 1)
+        return self._taper(targets, before, 0, len(before) - 1, by_columns=True)
 
     def sums_around(self, places: Array, levels: Array, classes: Array, values: Array) -> Array:
         """At any points, the tapered sums of each row of `values`, which are in `order`."""
@@ -307,9 +333,7 @@ class Neighbours:
 
         def add_up(first: int, last: int) -> None:
             for begin, end in itertools.pairwise(edges[first : last + 1].tolist()):
-                taper = self._taper(targets, before, begin, end)
-                sums = np.empty((len(values), (end - begin) * LANES))
-                kernels.local_sums(0, end - begin, *taper.arrays, values, sums)
+                sums = self._taper(targets, before, begin, end, by_columns=True).sums(values)
                 found[:, begin * LANES : end * LANES] = sums[:, : count - begin * LANES]
 
         ranged(add_up, len(edges) - 1, float(before[-1]) * len(values))()
@@ -329,12 +353,11 @@ class Neighbours:
 
     def reached(self, used: Array) -> Array | None:
         """Above 0 at each point that a used observation reaches; None if that is all."""
+        if self._refinement:
+            [marks] = self.of_points.sums(used[None])
+            return None if marks.all() else marks
         own = self.localizer
         marks = np.empty(own.points.shape[1])
-        if self._refinement:
-            taper = self.of_points
-            kernels.local_sums(0, len(taper.spans), *taper.arrays, used[None], marks[None])
-            return None if marks.all() else marks
         search = own.points, self._positions, self._bins, own.domain, own.halfwidth
         return None if kernels.mark_reached(*search, used, marks) else marks
 
@@ -347,7 +370,10 @@ class Neighbours:
         """Whether the points' taper is one that all its users share."""
         return self.localizer.adjustable or "of_points" in vars(self)
 
-    def of_tiles(self, first: int, last: int) -> Taper:
+    def of_tiles(self, first: int, last: int, by_columns: bool = False) -> Taper:
+        """`by_columns` is for a caller that knows of `Taper.shared`."""
+        if by_columns and not self.is_whole:
+            return self._taper(self._points, self.candidates, first, last, by_columns)
         if last - first == len(self.candidates) - 1:
             return self.of_points
         if self.is_whole:

@@ -13,7 +13,7 @@ from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
 from .cache import KernelCache
-from .linking import ForLinking
+from .compiler import ForHelpers, ForKernels
 
 Array: TypeAlias = NDArray[Any]
 Compiled: TypeAlias = Callable[..., Any]
@@ -50,7 +50,7 @@ def kernel(function: Callable[..., Any]) -> Compiled:
         return _unavailable
     # Numba's cache misses edits to a callee in another file; its file names follow this name.
     function.__qualname__ += f"_{_fingerprint(function.__module__.rpartition('.')[2]):08x}"
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = numba.njit(function, nogil=True, pipeline_class=ForKernels, **_OPTIONS)
     with contextlib.suppress(RuntimeError):  # nowhere to write: compile in each process
         compiled._cache = KernelCache(function)
     return compiled
@@ -65,7 +65,7 @@ class _Helper(CPUDispatcher):
 def helper(function: Callable[..., Any], **options: bool) -> Compiled:
     """Compile a function that only kernels call."""
     own = _OPTIONS | options | {"nopython": True, "no_cpython_wrapper": True}
-    return _Helper(function, targetoptions=own, pipeline_class=ForLinking)
+    return _Helper(function, targetoptions=own, pipeline_class=ForHelpers)
 
 
 def inline(function: Callable[..., Any]) -> Compiled:

@@ -9,38 +9,30 @@ moves by xᵀ (I + Z Zᵀ)⁻¹ Z √W d. Each tile takes the cheapest of three 
 
 A *ladder* is (reach, counts, table). Rung r serves for eigenvalues of S up to reach[r], with the
 first counts[r] rows of table[r]. That of the poles has a table for each of the two spaces.
+
+With many values at a point it can pay to write out the weights, and with few to take the series.
+Room for the one and the ladder of the other are None where they cannot, and are then not compiled.
 """
 
 import math
 from typing import TypeAlias
-
-from numba.extending import register_jitable
 
 from . import bidiagonal, series, stacks, tridiagonal
 from .bidiagonal import ROWS
 from .innovations import EXTRA_ROWS, VARIANCE
 from .jit import Array, helper, inline, kernel
 from .product import at, four_by_three, multiply, multiply_transposed
-from .simd import (
-    LANES,
-    Lines,
-    absolute,
-    element,
-    largest,
-    lines_at,
-    load_line,
-    splat,
-    sqrt,
-    store_line,
-)
+from .simd import LANES, Lines, element, largest, lines_at, load_line, splat, sqrt, store_line
 from .stacks import Stack, fma_four, load_four, scaled, store_four
-from .taper import entries, weighted_sum
+from .taper import entries, is_repeated, weighted_sum
 from .tridiagonal import Space, row_of
 
 Ladder: TypeAlias = tuple[Array, Array, Array]
-# Lines for the series or a `Space`; two groups; the weights; Y and d at a tile's observations;
-# and the part of S that the next tile has too.
+# Lines for the series or a `Space`; two groups; the weights of a tile's observations; Y and d at
+# those; and the part of S that the levels of a column share.
 Scratch: TypeAlias = tuple[Array, Array, Array, Array, Array]
+# Spans, sources and weights; and any spans of more entries, which the levels of a column share.
+Taper: TypeAlias = tuple[Array, Array, Array, Array]
 
 # Forming S loses about 1e-16 of its trace, beside an identity.
 LARGEST_TRACE = 1e7
@@ -49,20 +41,19 @@ _MOST_PRECISE = 1e18
 _CHUNK = 160  # observations whose tapered rows stay in the first-level cache
 
 
-@register_jitable
-def _may_form(members: int, layers: int) -> bool:
+def may_form(members: int, layers: int) -> bool:
     """Whether writing out the weights can pay."""
     return 3 * layers > members
 
 
 def scratch_shapes(members: int, layers: int, longest: int) -> list[tuple[int, int]]:
     """Of a `Scratch`, for tiles with up to `longest` observations."""
-    size = members if _may_form(members, layers) else min(members, 2 * longest)
+    size = members if may_form(members, layers) else min(members, 2 * longest)
     space = tridiagonal.space_lines(size) + 3 * _CHUNK
     return [
         (max(space, 4 * members + longest), LANES),
         (3 * (members + 4), 4 * LANES),
-        (stacks.weight_lines(members) if _may_form(members, layers) else 0, LANES),
+        (longest, LANES),
         (members + 8, (-(-longest // LANES) | 1) * LANES),
         ((size + 6) ** 2, LANES),
     ]
@@ -78,24 +69,14 @@ def rung_for(reach: Array, trace: float) -> int:
 
 
 @helper
-def _gather(seen: Array, near: Array, local: Array, first: int) -> None:
+def _gather(seen: Array, near: Array, own: Array, scratch: Scratch, first: int) -> None:
+    """Copy some of a tile's entries to the scratch, from place `first` on."""
+    for e in range(near.size):
+        store_line(scratch[2], first + e, load_line(own, e))
     for k in range(seen.shape[0] - EXTRA_ROWS + 1):
-        for e in range(first, near.size):
-            local[k, e] = element(seen, k, near, e)
-
-
-@helper
-def _in_common(taper: tuple[Array, Array, Array], tile: int, other: int) -> int:
-    """How many entries two tiles begin with alike, as the levels of a column may."""
-    spans, sources, weights = taper
-    if not 0 <= other < spans.shape[0]:
-        return 0
-    near, own = entries(spans, sources, weights, tile)
-    theirs, lines = entries(spans, sources, weights, other)
-    for e in range(min(near.size, theirs.size)):
-        if near[e] != theirs[e] or largest(absolute(load_line(own, e) - load_line(lines, e))):
-            return e
-    return min(near.size, theirs.size)
+        row = at(scratch[3], k, first)[0]
+        for e in range(near.size):
+            row[e] = element(seen, k, near, e)
 
 
 @helper
@@ -128,24 +109,6 @@ def _gram_of_members(space: Space, local: Array, taper: Array, start: int, count
 
 
 @helper
-def _gram_in_a_column(
-    space: Space, local: Array, taper: Array, store: Array, kept: int, following: int
-) -> int:
-    """The `store` has the sums over the first `kept` entries; or gets those that the next shares.
-
-    Returns how many it has. The bits are those of one sum over them all.
-    """
-    if kept:
-        _copy_gram(space, lines_at(store, 0), space.matrix)
-    elif following:
-        _gram_of_members(space, local, taper, 0, following)
-        _copy_gram(space, space.matrix, lines_at(store, 0))
-    done = kept if kept else following
-    _gram_of_members(space, local, taper, done, taper.shape[0])
-    return done
-
-
-@helper
 def _gram_of_observations(
     space: Space, local: Array, taper: Array, members: int, spare: Array
 ) -> None:
@@ -164,46 +127,50 @@ def _gram_of_observations(
 
 
 @helper
-def _costs(size: int, members: int, count: int, poles: int, layers: int) -> tuple[float, float]:
+def _costs(
+    size: int, members: int, count: int, poles: int, layers: int, forms: bool
+) -> tuple[float, float]:
     """In multiply-adds at the full rate: a group at a time, and by the weights."""
     among_members = size == members
     gram = members * count * (size + 9 if among_members else size / LANES + 3) / 2
     shared = gram + size * (size * (0.75 * size + 22) + 10 * poles + 200)
     each = size * (2.3 * size + 6.5 * poles) + (0.0 if among_members else 2.3 * members * count)
     forming = math.inf
-    if among_members and _may_form(members, layers):
+    if among_members and forms:
         forming = size * size * (1.2 * size + poles + 30 + layers)
     return shared + each * ((layers + 3) & -4), shared + forming
 
 
 @helper
-def _size(members: int, count: int, poles: int, layers: int) -> int:
-    """Of S, in the cheaper of the two spaces."""
-    if count >= members or (2 * count <= members and not _may_form(members, layers)):
-        return min(count, members)
-    among_observations = _costs(count, members, count, poles, layers)[0]
-    return (
-        count
-        if among_observations < min(_costs(members, members, count, poles, layers))
-        else members
-    )
+def _cheapest(members: int, count: int, poles: int, layers: int, forms: bool) -> tuple[int, float]:
+    """The size of S in the cheaper of the two spaces, and the cost there."""
+    in_groups, by_weights = _costs(members, members, count, poles, layers, forms)
+    cost = by_weights if by_weights < in_groups else in_groups
+    if count < members:
+        among_observations = _costs(count, members, count, poles, layers, forms)[0]
+        if among_observations < cost or (2 * count <= members and not forms):
+            return count, among_observations
+    return members, cost
 
 
 @helper
-def _update(space: Space, poles: int, stack: Stack, taper: Array, scratch: Scratch) -> None:
+def _update(
+    space: Space, poles: int, stack: Stack, taper: Array, scratch: Scratch, weights: Array | None
+) -> None:
     """Put a stack through a decomposed S."""
-    _, groups, weights, local, _ = scratch
+    groups, local = scratch[1], scratch[3]
     members, count, layers = stack[0].shape[0] - 2, taper.shape[0], stack[3]
     top, middle, bottom = 0, members + 4, 2 * (members + 4)
     x = lines_at(groups, 4 * top)
     seen = lines_at(groups, 4 * middle)
     out = lines_at(groups, 4 * bottom)
     scale, y = 1.0 / math.sqrt(members - 1), at(local, 0, 0)
-    in_groups, by_weights = _costs(space.size, members, count, poles, layers)
-    if by_weights < in_groups:
-        tridiagonal.form(space, poles, scale, lines_at(weights, 0), x)
-        stacks.apply_weights(stack, lines_at(weights, 0), x, out)
-        return
+    if weights is not None:
+        in_groups, by_weights = _costs(space.size, members, count, poles, layers, True)
+        if by_weights < in_groups:
+            tridiagonal.form(space, poles, scale, lines_at(weights, 0), x)
+            stacks.apply_weights(stack, lines_at(weights, 0), x, out)
+            return
     for first in range(0, layers, 4):
         stacks.fetch(stack, first, x)
         if space.size == members:
@@ -233,56 +200,68 @@ def _update(space: Space, poles: int, stack: Stack, taper: Array, scratch: Scrat
 def analyze(
     scratch: Scratch,
     start: int,
-    taper: tuple[Array, Array, Array],
+    taper: Taper,
     rows: Array,
     layout: tuple[int, int],
     seen: Array,
-    chebyshev: Ladder,
     rational: Ladder,
+    weights: Array | None,
+    chebyshev: Ladder | None,
 ) -> int:
     """Analyse the taper's tiles, of which the first is tile `start` of the state, in place.
 
     `layout` is the width of a layer and their number. Returns how many tiles were left for
     `analyze_precise`.
     """
-    spans, sources, weights = taper
-    lines, groups, _, local, _ = scratch
+    spans, sources, lines, shared = taper
     members, (width, layers) = seen.shape[0] - EXTRA_ROWS, layout
-    left = gathered = kept = decomposed = 0  # the last three count entries, from the first
+    local, store = scratch[3], lines_at(scratch[4], 0)
+    left = common = 0
+    # Of the entries that a column shares: their trace, and whether their sums and their S are kept.
+    base, is_summed, is_decomposed = splat(0.0), False, False
     for tile in range(spans.shape[0]):
-        near, own = entries(spans, sources, weights, tile)
-        common = _in_common(taper, tile, tile - 1)
-        gathered, kept = min(gathered, common), kept * (kept <= common)
-        decomposed *= decomposed == common == near.size
+        if shared.size and (tile == 0 or not is_repeated(shared, tile)):
+            near, own = entries(shared, sources, lines, tile)
+            base, common = weighted_sum(near, own, seen, members + VARIANCE), near.size
+            _gather(seen, near, own, scratch, 0)
+            is_summed = is_decomposed = False
+        near, own = entries(spans, sources, lines, tile)
         # The trace of S bounds its eigenvalues.
-        trace = largest(weighted_sum(near, own, seen, members + VARIANCE))
+        trace = largest(base + weighted_sum(near, own, seen, members + VARIANCE))
         left += not trace <= LARGEST_TRACE
         if not 0 < trace <= LARGEST_TRACE:
             continue
-        _gather(seen, near, local, gathered)
-        column, count, gathered = (start + tile) * LANES, near.size, near.size
-        rung, low = rung_for(rational[0], trace), rung_for(chebyshev[0], trace)
-        poles, terms = rational[1][rung], chebyshev[1][low]
-        size = _size(members, count, poles, layers)
-        by_series = layers * terms * (2.3 * members * count + 8 * members + 6 * count)
-        if trace <= chebyshev[0][low] and by_series < min(
-            _costs(size, members, count, poles, layers)
-        ):
-            for place in range(column, layers * width, width):
-                series.update(
-                    rows, place, local, own, chebyshev[2][low, :terms], chebyshev[0][low], lines
-                )
-            continue
-        space = tridiagonal.carve(lines_at(lines, 0), size)
-        if not decomposed:
+        _gather(seen, near, own, scratch, common)
+        column, count = (start + tile) * LANES, common + near.size
+        own, rung = scratch[2][:count], rung_for(rational[0], trace)
+        poles = rational[1][rung]
+        size, cost = _cheapest(members, count, poles, layers, weights is not None)
+        if chebyshev is not None:
+            low = rung_for(chebyshev[0], trace)
+            terms, reach = chebyshev[1][low], chebyshev[0][low]
+            by_series = layers * terms * (2.3 * members * count + 8 * members + 6 * count)
+            if trace <= reach and by_series < cost:
+                for place in range(column, layers * width, width):
+                    series.update(
+                        rows, place, local, own, chebyshev[2][low, :terms], reach, scratch[0]
+                    )
+                is_decomposed = False
+                continue
+        space = tridiagonal.carve(lines_at(scratch[0], 0), size)
+        if near.size or not is_decomposed:
             if size < members:
-                _gram_of_observations(space, local, own, members, groups)
+                _gram_of_observations(space, local, own, members, scratch[1])
             else:
-                following = _in_common(taper, tile, tile + 1)
-                kept = _gram_in_a_column(space, local, own, scratch[4], kept, following)
+                if is_summed and common:
+                    _copy_gram(space, store, space.matrix)
+                elif common:
+                    _gram_of_members(space, local, own, 0, common)
+                    _copy_gram(space, space.matrix, store)
+                _gram_of_members(space, local, own, common, count)
+                is_summed = True
             tridiagonal.decompose(space, rational[2][int(size < members), rung, :poles])
-            decomposed = count
-        _update(space, poles, (rows, column, width, layers), own, scratch)
+            is_decomposed = not near.size
+        _update(space, poles, (rows, column, width, layers), own, scratch, weights)
     return left
 
 
@@ -314,29 +293,34 @@ def _absorb_all(space: Space, local: Array, taper: Array, members: int) -> None:
 def analyze_precise(
     scratch: Scratch,
     start: int,
-    taper: tuple[Array, Array, Array],
+    taper: Taper,
     rows: Array,
     layout: tuple[int, int],
     seen: Array,
     rational: Ladder,
+    weights: Array | None,
 ) -> None:
     """The tiles that `analyze` left, without forming S. Apart, so that few runs need compile it."""
-    spans, sources, weights = taper
-    members, (width, layers) = seen.shape[0] - EXTRA_ROWS, layout
+    spans, sources, lines, shared = taper
+    members, (width, layers), local = seen.shape[0] - EXTRA_ROWS, layout, scratch[3]
     for tile in range(spans.shape[0]):
-        near, own = entries(spans, sources, weights, tile)
-        trace = largest(weighted_sum(near, own, seen, members + VARIANCE))
+        traces, count = splat(0.0), 0
+        for part in range(shared.size == 0, 2):
+            near, own = entries(spans if part else shared, sources, lines, tile)
+            traces += weighted_sum(near, own, seen, members + VARIANCE)
+            _gather(seen, near, own, scratch, count)
+            for e in range(near.size):
+                ratio = seen[members + VARIANCE, near[e]] / _MOST_PRECISE
+                if ratio > 1:
+                    for k in range(members + 1):
+                        local[k, count + e] /= math.sqrt(ratio)
+            count += near.size
+        trace, own = largest(traces), scratch[2][:count]
         if trace <= LARGEST_TRACE:
             continue
-        local = scratch[3]
-        _gather(seen, near, local, 0)
-        for e in range(near.size):
-            ratio = seen[members + VARIANCE, near[e]] / _MOST_PRECISE
-            if ratio > 1:
-                for k in range(members + 1):
-                    local[k, e] /= math.sqrt(ratio)
-        rung, size = rung_for(rational[0], trace), min(members, near.size)
+        rung, size = rung_for(rational[0], trace), min(members, count)
         poles, space = rational[1][rung], tridiagonal.carve(lines_at(scratch[0], 0), size)
         _absorb_all(space, local, own, members)
         bidiagonal.decompose(space, rational[2][int(size < members), rung, :poles])
-        _update(space, poles, (rows, (start + tile) * LANES, width, layers), own, scratch)
+        stack = rows, (start + tile) * LANES, width, layers
+        _update(space, poles, stack, own, scratch, weights)

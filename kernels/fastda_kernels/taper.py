@@ -12,6 +12,8 @@ column for each axis, and rows for its length, its period (infinite if bounded) 
 
 import math
 
+import numpy as np
+
 from .jit import Array, helper, inline, kernel
 from .simd import (
     LANES,
@@ -40,6 +42,12 @@ def entries(spans: Array, sources: Array, weights: Array, tile: int) -> tuple[Ar
     """One tile's sources and their weights."""
     begin, end, place = spans[tile, 0], spans[tile, 1], spans[tile, 2]
     return sources[begin:end], weights[place : place + end - begin]
+
+
+@inline
+def is_repeated(spans: Array, tile: int) -> bool:
+    """Whether a tile has the very entries of the one before it."""
+    return (spans[tile, 0] == spans[tile - 1, 0]) & (spans[tile, 1] == spans[tile - 1, 1])
 
 
 @inline
@@ -171,14 +179,14 @@ def build(
     bins: Array,
     domain: Array,
     halfwidth: float,
-    share: bool,
+    share: bool | None,
     spans: Array,
     sources: Array,
     distances: Array,
 ) -> tuple[int, int, int]:
     """Fill a taper for the tiles from `start` on, with distances in place of weights.
 
-    Tiles `share` them only if asked. Returns the number of entries, of distances, and the most
+    Tiles `share` them unless that is None. Returns the number of entries, of distances, and the most
     entries of any tile.
     """
     entry = line = longest = 0
@@ -197,7 +205,7 @@ def build(
                         entry, line = entry + near, line + near
         spans[tile, 1] = entry
         longest = max(longest, entry - spans[tile, 0])
-        if share:
+        if share is not None:
             place = _earlier_copy(spans, distances, tile)
             if place < spans[tile, 2]:
                 line, spans[tile, 2] = spans[tile, 2], place
@@ -248,7 +256,6 @@ def mark_reached(
 
 @kernel
 def refine(
-    start: int,
     targets: tuple[Array, Array],
     observations: tuple[Array, Array],
     allowed: Array,
@@ -256,47 +263,41 @@ def refine(
     columns: Array,
     radius: float,
     out: tuple[Array, Array, Array, Array],
-) -> tuple[int, int]:
+    kept: int,
+) -> int:
     """Multiply in what the levels and kinds give, and drop the entries that come to 0.
 
     Each tile stands at one of the `columns`, a tile of the horizontal taper `across`. `targets` is
-    their levels and classes; `observations` their levels and kinds. Levels are in vertical
-    half-widths, or NaN. allowed[kind, class] is 1 or 0. `out` is a taper, and room for its factors:
-    with a `radius` the lines are distances, and the factors are kept apart.
-    Returns the number of entries, and the most of any tile.
+    their levels and classes; `observations` the level of each of its entries, and the kinds. Levels
+    are in vertical half-widths, or NaN; an entry at infinity is left out. allowed[kind, class] is 1
+    or 0. `out` is a taper that has `kept` entries already, and room for its factors: with a
+    `radius` the lines are distances, and the factors are kept apart. Returns its entries.
     """
     (levels, kinds), (spans, sources, lines, factors) = observations, out
-    # What has no level goes first, so that the tiles of a column begin alike.
-    turns = 1 + (columns.size > across[0].shape[0])
-    kept = longest = 0
     for tile in range(spans.shape[0]):
-        near, given = entries(across[0], across[1], across[2], columns[tile])
-        first = (start + tile) * LANES
         spans[tile, 0] = spans[tile, 2] = kept
-        own = load(targets[0], 0, first)
-        lowest, highest = -largest(0.0 - own) - 2, largest(own) + 2
+        own = load(targets[0], 0, tile * LANES)
+        lowest, highest = -largest(0.0 - own), largest(own)
+        middle, reach = (highest + lowest) / 2, (highest - lowest) / 2 + 2
         if math.isnan(total(own)):  # a target with no level is reached from all
-            lowest, highest = -math.inf, math.inf
-        for turn in range(turns):
-            for e, j in enumerate(near):
-                if levels[j] < lowest or levels[j] > highest:
-                    continue
-                if turns > 1 and math.isnan(levels[j]) == turn:
-                    continue
-                gap = absolute(own - levels[j])
-                factor = if_less(gap, math.inf, _weight(gap), 1.0)
-                factor *= gather(allowed, kinds[j], targets[1], first)
-                line, sources[kept] = load_line(given, e), j
-                if radius:
-                    store_line(factors, kept, factor)
-                    store_line(lines, kept, line)
-                    kept += largest(if_less(line, radius, factor, 0.0)) > 0
-                else:
-                    store_line(lines, kept, line * factor)
-                    kept += largest(line * factor) > 0
+            middle, reach = 0.0, 1e300
+        for e in range(across[0][columns[tile], 0], across[0][columns[tile], 1]):
+            level = levels[np.uintp(e)]
+            if abs(level - middle) > reach:
+                continue
+            gap, j = absolute(own - level), across[1][e]
+            factor = if_less(gap, math.inf, _weight(gap), 1.0)
+            factor *= gather(allowed, kinds[j], targets[1], tile * LANES)
+            line, sources[kept] = load_line(across[2], e), j
+            if radius:
+                store_line(factors, kept, factor)
+                store_line(lines, kept, line)
+                kept += largest(if_less(line, radius, factor, 0.0)) > 0
+            else:
+                store_line(lines, kept, line * factor)
+                kept += largest(line * factor) > 0
         spans[tile, 1] = kept
-        longest = max(longest, kept - spans[tile, 0])
-    return kept, longest
+    return kept
 
 
 @kernel
@@ -369,4 +370,7 @@ def local_sums(
     for tile in range(first, last):
         near, taper = entries(spans, sources, weights, tile)
         for row in range(out.shape[0]):
-            store(out, row, tile * LANES, weighted_sum(near, taper, values, row))
+            if tile > first and is_repeated(spans, tile):
+                store(out, row, tile * LANES, load(out, row, (tile - 1) * LANES))
+            else:
+                store(out, row, tile * LANES, weighted_sum(near, taper, values, row))

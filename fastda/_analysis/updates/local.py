@@ -8,6 +8,7 @@ from fastda_kernels import letkf as kernels
 from fastda_kernels.innovations import EXTRA_ROWS, USED
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
+from fastda_kernels.stacks import weight_lines
 
 from ..._geometry.localization import Localizer, Neighbours, Places, Taper
 from ..._geometry.taper_pieces import Pieces
@@ -24,7 +25,6 @@ class LocalTiles:
 
     def __init__(self, seen: Array) -> None:
         self._seen, self._members = seen, len(seen) - EXTRA_ROWS
-        self._chebyshev, self._rational = ladders.chebyshev(), ladders.rational()
 
     @staticmethod
     def notes(sight: Sight, localizer: Callable[[], Localizer], places: Places) -> Array:
@@ -45,15 +45,17 @@ class LocalTiles:
 
     def scratch(self, layers: int, longest: int) -> Scratch:
         shapes = kernels.scratch_shapes(self._members, layers, longest)
+        shapes += [(weight_lines(self._members), LANES)] * kernels.may_form(self._members, layers)
         # The products run over their padding, where stray denormals would slow Intel's CPUs.
         return tuple([buffers.aligned(*shape) for shape in shapes])
 
     def update(
         self, scratch: Scratch, start: int, taper: Taper, rows: Array, layout: tuple[int, int]
     ) -> None:
-        given = scratch, start, taper.arrays, rows, layout, self._seen
-        if kernels.analyze(*given, self._chebyshev, self._rational):
-            kernels.analyze_precise(*given, self._rational)
+        weights, series = (scratch[5], None) if scratch[5:] else (None, ladders.chebyshev())
+        given = scratch[:5], start, (*taper.arrays, taper.shared), rows, layout, self._seen
+        if kernels.analyze(*given, rational := ladders.rational(), weights, series):
+            kernels.analyze_precise(*given, rational, weights)
 
 
 def bind_local(view: View, neighbours: Neighbours) -> Callable[[], None]:
