@@ -10,17 +10,18 @@ from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 
 from .._geometry.localization import Neighbours, Taper
+from .._geometry.mesh_nodes import MeshNodes
 from .._geometry.nodes import Nodes
 from .._system import buffers
 from .tiles import TileUpdate
 
-_PATCH_VALUES, AT_ONCE = 2**21, 2**17  # of weights: that a thread holds, and solves for in cache
+_PATCH_VALUES, AT_ONCE = 2**22, 2**17  # of weights: that a thread holds, and solves for in cache
 _ENOUGH_PATCHES, _SMALLEST_PATCH = 8, 2048
 
 
-def patches(nodes: Nodes, members: int, first: int, last: int) -> list[slice]:
+def patches(nodes: Nodes | MeshNodes, members: int, first: int, last: int) -> list[slice]:
     """Runs of whole tiles. Nodes at their edges are solved twice, so they are long."""
-    fitting = _PATCH_VALUES // members**2 * len(nodes.corners) // len(nodes.places)
+    fitting = int(_PATCH_VALUES / members**2 / nodes.density)
     size = min(fitting, max((last - first) // _ENOUGH_PATCHES, _SMALLEST_PATCH))
     size = buffers.padded(max(size, 1))
     return [slice(begin, min(begin + size, last)) for begin in range(first, last, size)]
@@ -45,7 +46,7 @@ class Patch:
         self, nodes: Nodes, neighbours: Neighbours, tiles: TileUpdate, values: Array, members: int
     ) -> None:
         self._nodes, self._members, count = nodes, members, len(nodes.places)
-        self._solved = buffers.aligned(count, buffers.padded((members + 1) * members))
+        self._solved = buffers.aligned(count, 4 * buffers.padded(-(-(members + 1) * members // 4)))
         self._sums = np.empty((len(values), count))
         step = buffers.padded(max(AT_ONCE // members**2, 1))
         for first in range(0, count, step):

@@ -149,7 +149,7 @@ class _Job(NamedTuple):
         return sums, update
 
     def by_nodes(self, nodes: Nodes, run: slice, members: int) -> _Solved:
-        patch = Patch(nodes.of(run), self.neighbours, self.tiles, self.summed, members)
+        patch = Patch(nodes, self.neighbours, self.tiles, self.summed, members)
 
         def solved(points: slice) -> _Update:
             own = slice(points.start - run.start, points.stop - run.start)
@@ -192,7 +192,7 @@ def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence
 
     def work(first: int, last: int, room: Array) -> None:
         for part, run, size in jobs[first:last]:
-            solved = job.by_nodes(nodes, run, members) if nodes else job.exactly
+            solved = job.by_nodes(nodes.of(run), run, members) if nodes else job.exactly
             for points in _cut(run.start, run.stop, size):
                 _analyze_block(config, digest.inflation, solved, part, points, room)
 

@@ -67,7 +67,7 @@ def _logged(verbose: bool) -> Iterator[None]:
 def _collect_less() -> None:
     """For a process of our own that ends soon: most of its objects are modules, and no garbage."""
     gc.freeze()
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
 
 

@@ -11,13 +11,14 @@ from fastda_kernels.simd import LANES
 
 from .._geometry import nodes
 from .._geometry.mesh import GROUPING, Mesh, Pairs, Spacing
-from .._geometry.nodes import Nodes
+from .._geometry.mesh_nodes import MeshNodes, OfAGroup
 from .._geometry.trees import tree
 from .._grid import Grid
 from .fields import Field
 from .rules import Rules
 
 _PAIRS = 4000  # of neighbours for each variable, to measure its roughness by
+_NODES_ALONG = 8  # the side of a square: an even number
 _IN_COLUMNS = 1000  # pairs of levels for each variable
 
 
@@ -51,6 +52,12 @@ def _two_rows_at_a_time(columns: Array, width: int) -> Array:
     """So that a tile is compact, and a run of tiles is two runs of memory."""
     row, place = np.divmod(columns, width)
     return np.argsort(row // 2 * width + place, kind="stable")
+
+
+def _in_squares(columns: Array, width: int, side: int) -> Array:
+    """The same within each square, so that a run of tiles needs few nodes."""
+    row, place = np.divmod(columns, width)
+    return np.lexsort([place, row // 2, place // side, row // side])
 
 
 def _offsets(own: Field, group: Group) -> tuple[Array, Array, Array]:
@@ -118,12 +125,15 @@ class Arrangement:
         places = self._columns(group)[columns]
         if not np.isfinite(places).all():
             raise ValueError(f"the coordinates of {fields[0].name} are missing where it has values")
-        if self.unit and len(site.shape) == 2:
+        if self.unit and len(site.shape) == 2 and group.split and self._rules.config.stride > 1:
+            side = _NODES_ALONG * self._rules.config.stride
+            columns = columns[_in_squares(columns, site.shape[1], side)]
+        elif self.unit and len(site.shape) == 2:
             columns = columns[_two_rows_at_a_time(columns, site.shape[1])]
         else:
             columns = columns[_near_together(places)]
         points, wet = np.arange(len(wet))[:, None] * site.count + columns, wet[:, columns]
-        if not (self.unit and group.split) or self._rules.config.stride > 1:
+        if not (self.unit and group.split):
             return points[wet]
         # A tile of columns at each level in turn, dry points and all, shares its horizontal work.
         whole = len(columns) // LANES * LANES
@@ -187,9 +197,8 @@ class Arrangement:
         spacing = Spacing() if self.unit else self._spacing(places)
         if rules.own_vertical:
             spacing = spacing._replace(upwards=self._in_columns(levels))
-        blended = nodes.joined(strided) if strided else None
         return Mesh(
-            places=np.concatenate(places).T / self.unit,
+            places=np.divide(np.concatenate(places).T, self.unit, order="C"),
             periods=rules.metric.periods / self.unit,
             levels=np.concatenate(levels),
             classes=np.concatenate(classes),
@@ -198,32 +207,22 @@ class Arrangement:
             parameters=tuple(slot.label for slot in self.slots if fields[slot.label].site is None),
             spacing=spacing,
             regular=tuple(map(self._regular, self.slots)) if rules.smooths else (),
-            nodes=blended and blended._replace(places=blended.places / self.unit),
+            nodes=MeshNodes(strided, self.unit) if strided else None,
         )
 
     def _nodes(
         self, group: Group, level: Array, column: Array, places: Array, levels: Array
-    ) -> Nodes:
-        """Those of its site, at each of its levels. The arrays are of its points."""
+    ) -> OfAGroup:
+        """The arrays are of its points."""
         site = self._fields[group.labels[0]].site or self._rules.site
         fields = [*(self._fields[label] for label in group.labels), *self._fields]
         own = next(own.variable for own in fields if own.site is site)
         assert own.nodes
-        across, kind = own.nodes, self._rules.classes[group.labels[0]]
-        heights = np.full((1, len(across.places)), np.nan)
+        upwards = np.full((1, 1), np.nan), nodes.on_levels(np.empty(0))
         if group.split:
-            heights = np.ascontiguousarray(across.levels.T)
-            heights = self._rules.levels(own.vertical, heights.ravel()).reshape(heights.shape)
-        corners = level[:, None] * len(across.places) + across.corners[column]
-        each = (
-            np.tile(across.places, (len(heights), 1)),
-            heights.ravel(),
-            np.full(heights.size, kind),
-        )
-        found = Nodes(corners, across.shares[column], *each)
-        # Under the sea floor a level may have no height.
-        usable = np.isnan(found.levels[corners]) == np.isnan(levels)[:, None]
-        return found.mended(usable, places, levels, np.full(len(places), kind))
+            upwards = self._rules.at_nodes(own), self._rules.between_levels(own)
+        kind = self._rules.classes[group.labels[0]]
+        return OfAGroup(own.nodes, *upwards, kind, level, column, places, levels)
 
     def _spacing(self, places: list[Array]) -> Spacing:
         """Also sets the `unit`: the median distance from a point to the next."""

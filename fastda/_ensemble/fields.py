@@ -13,6 +13,8 @@ from .._formats.missing import extremes_of
 from .._system.threads import ranged
 from .variables import Variable
 
+_IN_CACHE = 2**17  # values
+
 
 def offsets(sizes: dict[str, int], dimensions: Sequence[str]) -> Array:
     """In a C-ordered array of these sizes, of each combination along some of its dimensions."""
@@ -55,17 +57,22 @@ class Field:
         )
         self._present = np.zeros(self._each.shape[1:], np.min_scalar_type(len(self.members)))
         self.extremes = np.full((2, len(self.members)), np.nan)  # of each member that has values
-        land, self._not_land = variable.land, np.zeros((), bool)
-        for k in range(len(self.members)):
-            own = self._each[k, ...]
-            extremes = extremes_of(own)
-            blanked = variable.missing.blanked(own, extremes)
-            self._present += (there := np.isfinite(blanked))
-            if land is not None:
-                self._not_land = self._not_land | (there & (own != own.dtype.type(land)))
-            if there.any():
-                self.extremes[:, k] = extremes if blanked is own else extremes_of(blanked)
-        self._kept = False
+        self._not_land, self._kept = np.zeros((), bool), False
+        together = max(_IN_CACHE // max(self._present.size, 1), 1)
+        for first in range(0, len(self.members), together):
+            self._scan(slice(first, first + together))
+
+    def _scan(self, some: slice) -> None:
+        """Of these members."""
+        own, axes = self._each[some], tuple(range(1, self._each.ndim))
+        extremes = extremes_of(own, axes)
+        blanked = self.variable.missing.blanked(own, extremes_of(extremes))
+        there = np.isfinite(blanked)
+        self._present += there.view(np.uint8).sum(axis=0, dtype=self._present.dtype)
+        if (land := self.variable.land) is not None:
+            self._not_land = self._not_land | (there & (own != own.dtype.type(land))).any(axis=0)
+        extremes = extremes if blanked is own else extremes_of(blanked, axes)
+        self.extremes[:, some] = np.where(there.any(axis=axes), extremes, np.nan)
 
     def single_offsets(self) -> Array:
         """(layers, points), in the variable without its member dimension."""

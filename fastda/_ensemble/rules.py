@@ -12,7 +12,7 @@ from fastda_kernels.jit import Array
 from .._analysis.config import FilterConfig
 from .._analysis.steps.bounds import Bounds, Range, checked_bounds
 from .._geometry.distances import count_of_levels, is_auto
-from .._geometry.nodes import warn_if_coarse
+from .._geometry.nodes import on_levels, warn_if_coarse
 from .grid.metric import Metric
 from .grid.sites import Site
 from .grid.striding import give_nodes
@@ -95,6 +95,8 @@ class Rules:
         if method.stride > 1:
             narrowest = min(map(Metric.length, given), default=None)
             self._node_spacing = give_nodes(fields, self.metric, method.stride, narrowest)
+            layered = (own for own in fields if own.nodes and self.splits(own))
+            self._steps = {own.name: self._steps_of(own) for own in layered}
         self.ends = [
             own.ends(bounds) for own, bounds in zip(fields, self._ranges(method.given_bounds))
         ]
@@ -102,6 +104,21 @@ class Rules:
         allowed = [tuple(name in names for names in self._updates.values()) for name in self._names]
         self._classes = [*dict.fromkeys(allowed), (True,) * len(self._updates)]
         self.classes = np.array([*map(self._classes.index, allowed), len(self._classes) - 1])
+
+    def _steps_of(self, own: Variable) -> Array:
+        """The largest from each level to the next in any column, so that blocks play no part."""
+        return np.fmax.reduce(np.abs(np.diff(self.at_nodes(own), axis=0)), axis=1)
+
+    def at_nodes(self, own: Variable) -> Array:
+        """A variable's levels as a `Mesh` has them, (levels, nodes)."""
+        assert own.nodes
+        heights = np.ascontiguousarray(own.nodes.levels.T)
+        return self.levels(own.vertical, heights.ravel()).reshape(heights.shape)
+
+    def between_levels(self, own: Variable) -> tuple[Array, Array]:
+        """With a stride: for each level, the two that it is interpolated from, and their shares."""
+        steps = self._steps[own.name] / self.vertical_unit
+        return on_levels(np.full_like(steps, np.inf) if self.own_vertical else steps)
 
     def _comparable(self, verticals: list[Vertical]) -> dict[str, Vertical]:
         """One of each kind of levels. Only counts can span several kinds."""

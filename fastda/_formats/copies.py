@@ -5,9 +5,9 @@ import functools
 import math
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol, TypeAlias, TypeVar
 
@@ -21,12 +21,12 @@ from .._system.threads import get_threads, mapped
 from . import changing, copying, npy
 from .adapters import Adapter
 from .grib import is_grib
-from .member_arrays import Plain
+from .member_arrays import InCopies, Plain
 from .member_files import ModelFiles
 from .netcdf import SUFFIXES
 from .parts import Place, is_a_directory
 from .slabs import SLAB, Index, merged, slices
-from .stores import is_zarr
+from .stores import CHECKSUM, is_zarr
 
 T = TypeVar("T")
 # The new values of a variable at some slices, with NaN for those that stay. It may lack
@@ -106,24 +106,43 @@ class _Copy:
     member: Index
     places: Sequence[Place]
     adapter: Adapter | None
+    direct: dict[str, InCopies] = field(default_factory=dict)  # what needs no library
+    holes: dict[str, list[tuple[int, int]]] = field(default_factory=dict)  # where those are
     lacks: Collection[str] | None = None  # if it has been made: the values that it may lack
 
     def make(self, without: Collection[str]) -> None:
         self.lacks = None
         without = () if self.places or self.adapter else without
-        copying.copy(self.source, self.path, self.as_zarr, without)
+        holes = [hole for name in without for hole in self.holes.get(name, ())]
+        copying.copy(self.source, self.path, self.as_zarr, without, holes)
         self.lacks = without
 
-    def begin(self, variables: Mapping[str, Changes]) -> tuple[int, list[Callable[[], int]]]:
+    def _write_directly(self, target: InCopies, changes: Whole) -> None:
+        own = changes(self.member)
+        for slab in slices(merged(own.shape, [1] * own.ndim, SLAB)):
+            target.write(dict(zip(own.dims, slab)) | self.member, own.values[slab])
+
+    def begin(
+        self, variables: Mapping[str, Changes], checksummed: Collection[Hashable]
+    ) -> tuple[int, list[Callable[[], int]]]:
         """The count of clipped values, and the jobs that remain. netCDF allows only one writer."""
-        whole = {name for name, own in variables.items() if isinstance(own, Whole)}
-        if self.lacks is None or not whole.issuperset(self.lacks):
+        whole = {name: own for name, own in variables.items() if isinstance(own, Whole)}
+        done = {name for name, own in variables.items() if isinstance(own, InCopies)}
+        if not done and (self.lacks is None or not whole.keys() >= set(self.lacks)):
             self.make(whole)
         self.lacks = None
-        with changing.opened(self.path, variables, self.places, self.adapter) as each:
+        for name in whole.keys() & self.direct:
+            self._write_directly(self.direct[name], whole[name])
+            done.add(name)
+        names = [name for name in variables if name not in done or name in checksummed]
+        if not names:
+            atomic.start_sync(self.path)
+            return 0, []
+        with changing.opened(self.path, names, self.places, self.adapter) as each:
             jobs: list[Callable[[], int]] = [
                 functools.partial(self._fill, own, slab, variables[own.name])
                 for own in each
+                if own.name not in done
                 for slab in slices(merged(own.shape, list(own.chunks.values()), SLAB))
             ]
             if self.as_zarr:
@@ -150,8 +169,8 @@ class Copies:
         self._adapter, self._copies = files.decoding.adapter, list[_Copy]()
         as_npy = self.paths[0].suffix.lower() == ".npy" and not self._adapter
         self.is_array = files.is_array or as_npy
+        is_named = self.paths == [out.absolute()]
         for k, (source, path) in enumerate(zip(files.paths, self.paths) if files.sources else ()):
-            is_named = self.paths == [out.absolute()]
             as_zarr: bool | None = path.suffix.lower() == ".zarr" if is_named else is_zarr(source)
             as_zarr = None if self._adapter or is_a_directory(source) else as_zarr
             member: Index = {"member": slice(k, k + 1)} if len(self.paths) > 1 else {}
@@ -160,9 +179,29 @@ class Copies:
                 _Copy(source.absolute(), path, as_zarr, member, places, self._adapter)
             )
 
+    def _go_directly(self, names: Iterable[str]) -> dict[str, InCopies]:
+        """Tell the copies which of these they can write by their offsets."""
+        is_alike = not any(own.as_zarr or own.places or own.adapter for own in self._copies)
+        direct = {}
+        for name in names if is_alike and not self.is_array else ():
+            if (array := self._files.arrays.get(name)) and array.storages:
+                direct[name] = InCopies(array, self.paths)
+                for own, storage in zip(self._copies, array.storages):
+                    own.direct[name], own.holes[name] = direct[name], storage.ranges
+        return direct
+
+    def to_write_into(self, names: Iterable[str]) -> dict[str, InCopies]:
+        """For those that have been read whole and lost nothing. The caller must fill them."""
+        arrays = self._files.arrays
+        direct = self._go_directly(name for name in names if name in arrays and arrays[name].exact)
+        if direct:
+            on_threads([functools.partial(own.make, direct) for own in self._copies], "copied")
+        return direct
+
     @contextlib.contextmanager
     def copying(self, without: Collection[str]) -> Iterator[None]:
         """Make the copies meanwhile, if there is a thread to spare. `write` makes those left."""
+        self._go_directly(without)
         ahead = [own for own in self._copies if own.as_zarr in (None, is_zarr(own.source))]
         if self.is_array or get_threads() == 1 or is_grib(self._files.paths[0]):
             ahead = []
@@ -176,7 +215,9 @@ class Copies:
 
     def write(self, variables: Mapping[str, Changes], run: Runner = in_turn) -> int:
         """Returns how many values the packing clipped."""
-        jobs = [functools.partial(own.begin, variables) for own in self._copies]
+        described = self._files.dataset.variables
+        checksummed = {name for name, own in described.items() if CHECKSUM in own.attrs}
+        jobs = [functools.partial(own.begin, variables, checksummed) for own in self._copies]
         begun = (in_turn if self._adapter else run)(jobs, "files copied or written")
         rest = [job for _, jobs in begun for job in jobs]
         return sum(own[0] for own in begun) + sum(run(rest, "slabs written"))

@@ -1,6 +1,7 @@
 """A whole copy of a netCDF file or a Zarr store, in either format."""
 
 import errno
+import itertools
 import json
 import os
 import re
@@ -16,7 +17,6 @@ import xarray
 from .._system import netcdf_lock
 from .grib import is_grib
 from .missing import Attributes
-from .netcdf import copy_without
 from .slabs import SLAB, merged
 from .stores import chunk_lengths, groups_of, is_zarr, open_lazily
 
@@ -24,12 +24,16 @@ _CHUNK = re.compile(r"c|(c\.)?\d+(\.\d+)*")  # the name of its file in a store
 
 
 def copy(
-    source: Path, target: Path, as_zarr: bool | None = None, without: Collection[str] = ()
+    source: Path,
+    target: Path,
+    as_zarr: bool | None = None,
+    without: Collection[str] = (),
+    holes: Collection[tuple[int, int]] = (),
 ) -> None:
     """It replaces whatever an earlier try has left, and takes none of the source's permissions.
 
-    With no `as_zarr` it is of the source's format, whatever that is. It may leave out the values of
-    the variables that it can do `without`.
+    With no `as_zarr` it is of the source's format, whatever that is. It may leave out the chunks of
+    the arrays that it can do `without`, and the ranges of a file's bytes that are `holes`.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
     if target.is_dir() and not target.is_symlink():
@@ -46,8 +50,20 @@ def copy(
             for name in names:
                 if not (is_left_out and _CHUNK.fullmatch(name)):
                     shutil.copyfile(Path(folder, name), target / inner / name)
+    elif holes:
+        _copy_around(source, target, holes)
     else:
-        copy_without(source, target, without)
+        shutil.copyfile(source, target)
+
+
+def _copy_around(source: Path, target: Path, holes: Collection[tuple[int, int]]) -> None:
+    with source.open("rb") as old, target.open("wb") as new:
+        size = source.stat().st_size
+        for (_, begin), (end, _) in itertools.pairwise([(0, 0), *sorted(holes), (size, size)]):
+            new.seek(old.seek(begin))
+            for first in range(begin, end, SLAB):
+                new.write(old.read(min(SLAB, end - first)))
+        new.truncate(size)
 
 
 def _fail(error: OSError) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .contiguous import fill
+from .offsets import fill, put
 
 _AT_ONCE = 2**20  # values
 
@@ -46,9 +46,7 @@ class FileArray:
 
     def __setitem__(self, rows: Array, values: Array) -> None:
         for part, place in self._runs(rows, np.ascontiguousarray(values, float)):
-            while part:
-                done = os.pwrite(self._file, part, place)
-                part, place = part[done:], place + done
+            put(part, self._file, place)
 
 
 Rows: TypeAlias = Array | FileArray

@@ -1,6 +1,8 @@
-"""A floating variable of the members' files as one array, which is read when it is indexed."""
+"""A floating variable of the members' files as one array, read or written a part at a time."""
 
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,8 @@ from fastda_kernels.jit import Array
 
 from .._system.threads import mapped
 from .missing import EVERYTHING, Missing, extremes_of
-from .slabs import SLAB
+from .offsets import Storage
+from .slabs import SLAB, Index
 from .sources import Key, Source
 
 _IN_CACHE = SLAB // 32
@@ -52,7 +55,7 @@ class Plain(NamedTuple):
 class MemberArray(BackendArray):
     """Of one file; or if `stacked`, of each along a first axis. `first` is that of the first.
 
-    It is `exact` once it has been read whole, with nothing lost of what the files hold.
+    It is `exact` as long as nothing that the files hold was lost in what has been read.
     """
 
     lease: object = None  # on files that are removed once nothing holds it
@@ -65,20 +68,22 @@ class MemberArray(BackendArray):
         codes: Sequence[float],
         stacked: bool,
     ) -> None:
-        self._codes, self._stacked = tuple(codes), stacked
+        self._codes, self.is_stacked = tuple(codes), stacked
         self._sources, self._name, self._dimensions = sources, name, first.dims
+        self.dimensions = ("member", *first.dims) if stacked else first.dims
         self.shape = (len(sources), *first.shape) if stacked else first.shape
         header = sources[0].headers.get(name)
         unlike = [own for own in sources if header is None or own.headers.get(name) != header]
         dtypes = (own.dataset[name].dtype for own in unlike)
         self.dtype = np.result_type(first.dtype, *dtypes).newbyteorder("=")
-        self.plain, self.exact = None if unlike else self._as_plain(), False
+        self.plain = None if unlike else self._as_plain()
+        self.exact = self.plain is not None
 
     def _missing(self, source: Source) -> Missing:
         own = source.dataset.variables[self._name]
         declared = Missing.declared(own.attrs, own.encoding, source.dataset.attrs)
         # The valid range is the state's business, unless each member's file has its own.
-        valid = declared.valid if self._stacked else EVERYTHING
+        valid = declared.valid if self.is_stacked else EVERYTHING
         return declared._replace(codes=declared.codes + self._codes, valid=valid)
 
     def _as_plain(self) -> Plain | None:
@@ -99,37 +104,68 @@ class MemberArray(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: Key) -> Array:
-        shape = np.broadcast_to(0, self.shape)[key].shape
-        if not self._stacked:
-            values, exact = self._one(self._sources[0], key)
-        elif not isinstance(key[0], slice):
-            values, exact = self._one(self._sources[key[0]], key[1:])
-        else:
-            values, sources = np.empty(shape, self.dtype), self._sources[key[0]]
+        values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
+        chosen, key = (key[0], key[1:]) if self.is_stacked else (0, key)
+        index = dict(zip(self._dimensions, key))
+        sources = self._sources[chosen] if isinstance(chosen, slice) else [self._sources[chosen]]
+        each = values if isinstance(chosen, slice) else values[None]
+        together = max(_IN_CACHE * len(sources) // max(values.size, 1), 1)
 
-            def read(k: int) -> bool:
-                return self._one(sources[k], key[1:], values[k, ...])[1]
+        def read(first: int) -> None:
+            for k, source in enumerate(sources[first : first + together], first):
+                self._fill(each[k, ...], source, index)
+            flat = each[first : first + together].reshape(-1)
+            for begin in range(0, flat.size, _IN_CACHE):
+                if self.plain and not self.plain.blank(flat[begin : begin + _IN_CACHE]):
+                    self.exact = False
 
-            # Parts are read by jobs that have the other threads already.
-            exact = all(mapped(read, range(len(sources)), values.size * (shape == self.shape)))
-        self.exact |= exact and shape == self.shape
+        # Parts are read by jobs that have the other threads already.
+        mapped(read, range(0, len(sources), together), values.size * (values.shape == self.shape))
         return values
 
-    def _one(self, source: Source, key: Key, out: Array | None = None) -> tuple[Array, bool]:
-        index = dict(zip(self._dimensions, key))
+    def _fill(self, out: Array, source: Source, index: dict[Hashable, int | slice]) -> None:
         if self.plain:
-            values = source.stored(
-                self._name, tuple(index.get(d, 0) for d in self.plain.dimensions)
-            )
+            source.fill(out, self._name, self.key_in_a_file(index))
         else:
             part = source.read(self._name, index).transpose(*index, missing_dims="ignore")
-            values = self._missing(source).blanked(np.asarray(part, self.dtype))
-        given = np.require(values, self.dtype, ["C", "W"]) if out is None else np.asarray(values)
-        out = given if out is None else out
-        read, flat, exact = given.reshape(-1), out.reshape(-1), bool(self.plain)
-        for first in range(0, flat.size, _IN_CACHE):
-            piece = flat[first : first + _IN_CACHE]
-            if out is not given:
-                piece[...] = read[first : first + _IN_CACHE]
-            exact &= bool(self.plain and self.plain.blank(piece))
-        return out, exact
+            out[...] = self._missing(source).blanked(np.asarray(part, self.dtype))
+
+    def key_in_a_file(self, index: Mapping[Hashable, int | slice]) -> Key:
+        assert self.plain
+        each, ours = self.plain.dimensions, self._dimensions
+        return tuple(index.get(d, slice(None)) if d in ours else 0 for d in each)
+
+    @functools.cached_property
+    def storages(self) -> list[Storage] | None:
+        """In each file, if any part of it is as cheap to read as any other."""
+        each = [own.storage(self._name) for own in self._sources if self.plain]
+        return [own[1] for own in each if own] if each and all(each) else None
+
+
+class InCopies:
+    """`Changes` that go straight into copies of an array's files, which have its `storages`."""
+
+    def __init__(self, array: MemberArray, paths: Sequence[Path]) -> None:
+        assert array.plain and array.storages
+        self._array, self._plain = array, array.plain
+        self._files = list(zip(array.storages, paths))
+
+    def _each(self, index: Index, values: Array) -> Iterator[tuple[tuple[Storage, Path], Array]]:
+        if not self._array.is_stacked:
+            return zip(self._files, [values])
+        return zip(self._files[index.get("member", slice(None))], values, strict=True)
+
+    def write(self, index: Index, values: Array) -> None:
+        """It may change the values."""
+        key = self._array.key_in_a_file(index)
+        for (storage, path), own in self._each(index, self._plain.restored(values)):
+            storage.write(path, key, own)
+
+    def __call__(self, index: Index) -> xarray.Variable:
+        array, key = self._array, self._array.key_in_a_file(index)
+        part = tuple(index.get(d, slice(None)) for d in array.dimensions)
+        values = np.empty(np.broadcast_to(0, array.shape)[part].shape, array.dtype)
+        for (storage, path), own in self._each(index, values):
+            storage.read(path, key, own)
+        self._plain.blank(values)
+        return xarray.Variable(array.dimensions, values)

@@ -84,8 +84,8 @@ class Missing(NamedTuple):
                 )
 
 
-def extremes_of(values: Array) -> Array:
-    return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
+def extremes_of(values: Array, axes: tuple[int, ...] | None = None) -> Array:
+    return np.array([np.fmin.reduce(values, axis=axes), np.fmax.reduce(values, axis=axes)])
 
 
 def with_codes(values: Array, codes: Iterable[float]) -> Array:

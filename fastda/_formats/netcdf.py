@@ -1,9 +1,7 @@
 """Opening a user's netCDF file, to read it or to change a copy."""
 
 import contextlib
-import itertools
-import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from .._system import netcdf_lock
 from .classic import extents
-from .contiguous import HDF5_SIGNATURE, ranges
+from .offsets import HDF5_SIGNATURE
 from .slabs import SLAB, merged, slices
 
 if TYPE_CHECKING:
@@ -21,7 +19,6 @@ SUFFIXES = ".nc", ".nc4", ".cdf"
 _FILTERS = "zlib", "complevel", "shuffle", "fletcher32"
 _OF_STORED_VALUES = {"_FillValue", "scale_factor", "add_offset", "_Unsigned", "checksum"}
 _CLASSIC = b"CDF\x01", b"CDF\x02", b"CDF\x05"
-_WORTH_HOLES = 2**20  # bytes
 
 
 def _signature(path: Path) -> bytes:
@@ -51,21 +48,6 @@ def opened(path: Path) -> Iterator["netCDF4.Dataset"]:
             yield file
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{path} cannot be read as netCDF: {error}") from None
-
-
-def copy_without(source: Path, copy: Path, names: Collection[str]) -> None:
-    """The values of these variables are left as holes, if it is known where they are."""
-    is_large = names and source.stat().st_size > _WORTH_HOLES and is_netcdf(source)
-    if not (holes := sorted(itertools.chain(*ranges(source, names).values())) if is_large else []):
-        shutil.copyfile(source, copy)
-        return
-    with source.open("rb") as old, copy.open("wb") as new:
-        size = source.stat().st_size
-        for (_, begin), (end, _) in itertools.pairwise([(0, 0), *holes, (size, size)]):
-            new.seek(old.seek(begin))
-            for first in range(begin, end, SLAB):
-                new.write(old.read(min(SLAB, end - first)))
-        new.truncate(size)
 
 
 @contextlib.contextmanager

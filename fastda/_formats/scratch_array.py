@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from fastda_kernels.jit import Array
 
+from .offsets import Storage
 from .slabs import Index
 
 
@@ -46,7 +47,7 @@ class ScratchArray:
         path = self._path(index[d].start if d in index else 0 for d in self.edges)
         path.write_bytes(np.ascontiguousarray(values, self.dtype).data)
 
-    def isel(self, index: Index) -> xarray.Variable:
+    def __call__(self, index: Index) -> xarray.Variable:
         wanted = [index.get(d, slice(0, edges[-1])) for d, edges in self.edges.items()]
         values, spans = np.empty([own.stop - own.start for own in wanted], self.dtype), []
         for own, edges in zip(wanted, self.edges.values()):
@@ -59,5 +60,10 @@ class ScratchArray:
                 tuple(slice(a - origin, b - origin) for (a, b), origin in zip(common, origins))
                 for origins in (starts, [own.start for own in wanted])
             )
-            values[here] = np.memmap(str(self._path(starts)), self.dtype, "r", shape=shape)[there]
+            storage, path = Storage.in_one_piece(shape, values.dtype, 0), self._path(starts)
+            if storage.suits(there):
+                storage.read(path, there, part := np.empty(values[here].shape, values.dtype))
+                values[here] = part
+            else:
+                values[here] = np.memmap(str(path), self.dtype, "r", shape=shape)[there]
         return xarray.Variable(tuple(self.edges), values)

@@ -2,11 +2,10 @@
 
 import contextlib
 import functools
-import math
 import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import xarray
@@ -14,16 +13,15 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._system import netcdf_lock
-from . import contiguous
-from .contiguous import Key as Key
+from . import offsets
 from .grib import is_grib
 from .missing import Attributes, declares_missing
+from .offsets import Key as Key
+from .offsets import Storage
 from .parts import Part, Place, is_a_directory, joined, parts_of, places_in
 from .stores import is_zarr, open_lazily, open_netcdf, refusing
 
 _LARGE = 2**14  # values
-_BYTE_ORDERS = {"big": ">", "little": "<", "native": "="}
-_Piece: TypeAlias = tuple[int, tuple[int, ...], np.dtype[np.generic]]
 
 
 def _comparable(attributes: Attributes) -> dict[str, object]:
@@ -61,6 +59,10 @@ class _Reader:
         """Of a variable among the `headers`."""
         raise NotImplementedError
 
+    def storage(self, name: Hashable) -> tuple[Path, Storage] | None:
+        """Where its values are, if they can be read without a library."""
+        return None
+
     def close(self) -> None:
         if "dataset" in vars(self):
             self.dataset.close()
@@ -71,7 +73,7 @@ class _Netcdf(_Reader):
 
     def __init__(self, path: Path, group: str | None = None) -> None:
         self._path, self._store, self._group = path, open_netcdf(path, group), group
-        self._whole: dict[Hashable, _Piece] | None = None
+        self._storage: dict[Hashable, Storage] | None = None
 
     @functools.cached_property
     def dataset(self) -> xarray.Dataset:
@@ -92,31 +94,29 @@ class _Netcdf(_Reader):
         with netcdf_lock.library:
             return None if self._store.ds.groups else set(self._store.ds.ncattrs())
 
-    def _in_one_piece(self) -> dict[Hashable, _Piece]:
-        """The start, shape and dtype of each large variable that is stored so."""
-        with netcdf_lock.library:
-            file, large = self._store.ds, {}
-            with netcdf_lock.alone():
-                is_classic = file.data_model.startswith("NETCDF3")
-                for name, own in file.variables.items():
-                    if own.size >= _LARGE and isinstance(own.datatype, np.dtype):
-                        order = _BYTE_ORDERS["big" if is_classic else own.endian()]
-                        where = f"{self._group or ''}/{name}".lstrip("/")
-                        large[where] = name, own.shape, own.dtype.newbyteorder(order)
-            found, ranges = {}, contiguous.ranges(self._path, large) if large else {}
-            for where, [(begin, end), *others] in ranges.items():
-                name, shape, dtype = large[where]
-                if not others and end - begin == math.prod(shape) * dtype.itemsize:
-                    found[name] = begin, shape, dtype
-            return found
+    def storage(self, name: Hashable) -> tuple[Path, Storage] | None:
+        if self._storage is None:
+            with netcdf_lock.library:
+                self._storage = self._of_large_variables()
+        return (self._path, self._storage[name]) if name in self._storage else None
+
+    def _of_large_variables(self) -> dict[Hashable, Storage]:
+        file, group = self._store.ds, f"{self._group}/".lstrip("/") if self._group else ""
+        with netcdf_lock.alone():
+            large = {
+                group + name: (own.shape, own.dtype)
+                for name, own in file.variables.items()
+                if own.ndim and own.size >= _LARGE and isinstance(own.datatype, np.dtype)
+            }
+        found = offsets.in_netcdf(self._path, large) if large else {}
+        return {name.removeprefix(group): own for name, own in found.items()}
 
     def stored(self, name: Hashable, key: Key) -> Array:
-        if self._whole is None:
-            self._whole = self._in_one_piece()
-        if key and (where := self._whole.get(name)):
-            with self._path.open("rb", buffering=0) as file:
-                if (values := contiguous.read(file.fileno(), *where, key)) is not None:
-                    return values
+        if key and (where := self.storage(name)) and where[1].suits(key):
+            path, storage = where
+            shape = np.broadcast_to(0, storage.shape)[key].shape
+            storage.read(path, key, values := np.empty(shape, storage.dtype.newbyteorder("=")))
+            return values
         with netcdf_lock.library:
             own = self._store.ds.variables[name]
             own.set_auto_maskandscale(False)
@@ -186,6 +186,10 @@ class _InParts(_Reader):
     def stored(self, name: Hashable, key: Key) -> Array:
         own = self._by_name[name]
         return self._readers[own.part].stored(own.stored_name, key)
+
+    def storage(self, name: Hashable) -> tuple[Path, Storage] | None:
+        own = self._by_name[name]
+        return self._readers[own.part].storage(own.stored_name)
 
     def close(self) -> None:
         for own in self._readers.values():
@@ -261,6 +265,18 @@ class Source(NamedTuple):
     def stored(self, name: Hashable, key: Key) -> Array:
         with self._reading():
             return self._reader.stored(name, key)
+
+    def storage(self, name: Hashable) -> tuple[Path, Storage] | None:
+        with self._reading():
+            return self._reader.storage(name)
+
+    def fill(self, out: Array, name: Hashable, key: Key) -> None:
+        """With the `stored` values, and if it can with no copy between. `out` is C-ordered."""
+        with self._reading():
+            if (where := self._reader.storage(name)) and where[1].suits(key):
+                where[1].read(where[0], key, out)
+            else:
+                out[...] = self._reader.stored(name, key)
 
     def read(self, name: Hashable, index: dict[Hashable, int | slice]) -> xarray.Variable:
         """Decoded. A dimension that the index lacks has length one."""

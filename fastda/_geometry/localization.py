@@ -18,6 +18,7 @@ from .._system import buffers, memory
 from .._system.threads import ranged
 from . import placement
 from .mesh import Cloud, Geometry, Mesh, Sites
+from .mesh_nodes import MeshNodes
 from .network import Network
 from .nodes import Nodes, of_a_grid, warn_if_coarse
 
@@ -181,7 +182,7 @@ class Localizer:
 
     def _around(self, grid: Mesh | Cloud) -> tuple[Array, Array, Array]:
         """A box around its points and nodes, with a margin so that all in their reach is inside."""
-        places, periods = grid.places, grid.periods
+        places, periods = np.ascontiguousarray(grid.places), grid.periods
         if isinstance(grid, Mesh) and grid.nodes:
             places = np.hstack([places, grid.nodes.places.T])
         margin, wraps = 2 * self.halfwidth + 1, np.isfinite(periods)
@@ -200,7 +201,7 @@ class Localizer:
             return Targets(self.points)
         return Targets(self.points, self.grid.levels / self.vertical, self.grid.classes)
 
-    def nodes(self, stride: int) -> Nodes:
+    def nodes(self, stride: int) -> Nodes | MeshNodes:
         """For whole tiles of its points."""
         if isinstance(self.grid, Mesh) and self.grid.nodes:
             return self.grid.nodes

@@ -10,8 +10,8 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._grid import Grid
+from .mesh_nodes import MeshNodes
 from .network import Network
-from .nodes import Nodes
 
 GROUPING = 8  # points: whole tiles on any CPU, so that stored states do not depend on it
 
@@ -79,7 +79,7 @@ class Mesh:
     spacing: Spacing
     regular: tuple[tuple[Array, Grid], ...] = ()  # for smoothing: the flat indices of each field
     bands: Bands | None = None  # where the whole state is held
-    nodes: Nodes | None = None  # with a stride
+    nodes: MeshNodes | None = None  # with a stride
 
     @property
     def variables(self) -> int:

@@ -13,7 +13,7 @@ from .._grid import Grid
 from . import interpolation
 from .trees import tree
 
-_COARSEST = 0.5  # of the half-width
+_ADVISED, _COARSEST = 1 / 3, 0.5  # of the half-width
 
 
 class Nodes(NamedTuple):
@@ -35,6 +35,11 @@ class Nodes(NamedTuple):
         own = self.places[needed], self.levels[needed], self.classes[needed]
         return Nodes(corners.reshape(shares.shape), shares, *own)
 
+    @property
+    def density(self) -> float:
+        """Nodes to a point."""
+        return len(self.places) / len(self.corners)
+
     def gaps(self, places: Array, periods: Array) -> Array:
         """From each point, at these places, to each of its corners."""
         gaps = np.abs(self.places[self.corners] - places[:, None])
@@ -48,21 +53,6 @@ class Nodes(NamedTuple):
         each = zip(self[2:], (places, levels, classes))
         joined = (np.concatenate([own, more[alone]]) for own, more in each)
         return Nodes(corners, shares / shares.sum(axis=1, keepdims=True), *joined).of(slice(None))
-
-
-def joined(each: Sequence[Nodes]) -> Nodes:
-    """The points of one after those of another."""
-    starts = np.cumsum([0, *(len(own.places) for own in each)])
-    most = max(own.corners.shape[1] for own in each)
-
-    def widened(own: Array) -> Array:
-        return np.pad(own, ((0, 0), (0, most - own.shape[1])))
-
-    parts = [
-        Nodes(widened(own.corners) + start, widened(own.shares), *own[2:])
-        for own, start in zip(each, starts)
-    ]
-    return Nodes(*map(np.concatenate, zip(*parts)))
 
 
 def on_axes(
@@ -100,6 +90,27 @@ def on_a_mesh(places: Array, each: int) -> tuple[Array, Array]:
     least = 1e-9 * gaps[:, 4:] + 1e-100
     shares = np.square((gaps[:, 4:] - gaps[:, :4] + least) / (gaps[:, :4] + least))
     return nodes[near[:, :4]], shares / shares.sum(axis=1, keepdims=True)
+
+
+def on_levels(steps: Array) -> tuple[Array, Array]:
+    """Each level's two corners and their shares, from the `steps` between levels in half-widths.
+
+    A level is solved unless the two around it that are, are within a third of a half-width.
+    """
+    heights = np.append(0, np.nan_to_num(steps, nan=1).clip(max=1).cumsum())
+    solved = [0]
+    for level in range(1, len(heights)):
+        is_last = level + 1 == len(heights)
+        if is_last or heights[level + 1] - heights[solved[-1]] > _ADVISED * (1 + 1e-9):
+            solved.append(level)
+    levels = np.arange(len(heights))
+    below, above = (
+        np.array(solved)[np.searchsorted(solved, levels, side) - (side == "right")]
+        for side in ("right", "left")
+    )
+    span = heights[above] - heights[below]
+    share = np.divide(heights - heights[below], span, np.zeros(len(span)), where=span > 0)
+    return np.column_stack([below, above]), np.column_stack([1 - share, share])
 
 
 def among(places: Array, corners: Array, shares: Array) -> Nodes:

@@ -42,7 +42,8 @@ class Pieces:
 
     def _taper(self, piece: int) -> Taper:
         if (taper := self._kept.get(piece)) is None:
-            taper = self._prepare(self._neighbours.of_tiles(*self._edges[piece : piece + 2]))
+            first, last = self._edges[piece : piece + 2]
+            taper = self._prepare(self._neighbours.of_tiles(first, last))
             if self._room > 0:  # threads may race on this, which only keeps a piece more
                 self._kept[piece] = taper
                 self._room -= 0 if self._neighbours.is_whole else taper.nbytes

@@ -1,6 +1,6 @@
 """The work on one block of columns, which may run on any thread or machine."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -35,10 +35,12 @@ class Job(Generic[Findings]):
     members: Array
     operators: Sequence[BlockOperator | None]
 
-    def on_arrays(self, arrays: Iterable[ArrayLike]) -> tuple[list[Array], Findings]:
+    def on_arrays(
+        self, arrays: Iterable[ArrayLike], in_place: Collection[str] = ()
+    ) -> tuple[list[Array], Findings]:
         """Other blocks have the other threads."""
         with unshared():
-            return self.on_fields(fields_of(self.variables, arrays))
+            return self.on_fields(fields_of(self.variables, arrays, in_place))
 
     def on_fields(self, fields: list[Field]) -> tuple[list[Array], Findings]:
         for field in fields:

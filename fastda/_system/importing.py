@@ -15,5 +15,8 @@ def quietly() -> Iterator[None]:
         with warnings.catch_warnings():
             yield
     finally:
+        if not gc.get_freeze_count():  # make them old objects, or the next look would be at all
+            gc.freeze()
+            gc.unfreeze()
         if collects:
             gc.enable()

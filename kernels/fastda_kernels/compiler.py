@@ -42,26 +42,14 @@ class _Library(JITCodeLibrary):
 class _Helper(_Library):
     """Code that is only ever linked into a kernel."""
 
-    def finalize(self) -> None:
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
         self._finalized = True
 
 
 class _Kernel(_Library):
-    def finalize(self) -> None:
-        """Callers come before their callees, since the linker drops what nothing calls yet."""
-        callees_first: dict[Any, None] = {}
-
-        def visit(library: Any) -> None:
-            if library not in callees_first:
-                for callee in library._linking_libraries if isinstance(library, _Helper) else ():
-                    visit(callee)
-                callees_first[library] = None
-
-        for library in self._linking_libraries:
-            visit(library)
-        self._linking_libraries: list[Any] = [*reversed(callees_first)]
-        super().finalize()
-
     def _optimize_final_module(self) -> None:
         """Numba's first round of passes is for reference counts, and there are none."""
         match self._codegen._module_pass_manager():

@@ -186,8 +186,8 @@ def build(
 ) -> tuple[int, int, int]:
     """Fill a taper for the tiles from `start` on, with distances in place of weights.
 
-    Tiles `share` them unless that is None. Returns the number of entries, of distances, and the most
-    entries of any tile.
+    Tiles `share` them unless that is None. Returns the number of entries, of distances, and the
+    most entries of any tile.
     """
     entry = line = longest = 0
     for tile in range(spans.shape[0]):

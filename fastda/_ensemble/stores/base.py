@@ -1,7 +1,7 @@
 """Where a state's values are, and who works on them. That changes the cost, never the answer."""
 
 import abc
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -28,7 +28,9 @@ Findings = TypeVar("Findings", covariant=True)
 class Job(Protocol[Findings]):
     """The work on one block. It gives the block's new arrays, if any, and its findings."""
 
-    def on_arrays(self, arrays: Iterable[ArrayLike]) -> tuple[list[Array], Findings]: ...
+    def on_arrays(
+        self, arrays: Iterable[ArrayLike], in_place: Collection[str] = ()
+    ) -> tuple[list[Array], Findings]: ...
 
     def on_fields(self, fields: list[Field]) -> tuple[list[Array], Findings]: ...
 

@@ -113,7 +113,9 @@ class InFiles(EnsembleStore):
             scratch_directory(self.opening.decoding.scratch) as scratch,
             open_runner(resources.scheduler, threads, resources.progress) as run,
         ):
-            yield OnDisk(need.spec, scratch, run, block), run
+            arrays = self.files.arrays
+            uncompressed = [n for n in need.spec.names if n in arrays and arrays[n].storages]
+            yield OnDisk(need.spec, scratch, run, block, uncompressed), run
 
     def read(self, need: Need, work: Callable[[Blocks], T]) -> T:
         if need.whole:
@@ -130,10 +132,12 @@ class InFiles(EnsembleStore):
         copies, spec = Copies(self.files, into), need.spec
         if self._budget(need).needs_blocks(bool(self.opening.resources.scheduler)):
             with self._on_disk(need) as (on_disk, run):
+                # Several machines that write to one file are safe only on some file systems.
+                if not (self.opening.resources.scheduler or self.state.parts):
+                    on_disk.direct = functools.partial(copies.to_write_into, spec.names)
                 found = work(on_disk)
                 give_back()
-                new: dict[str, Changes] = {name: own.isel for name, own in on_disk.results.items()}
-                return found, self.write(copies, new, run)
+                return found, self.write(copies, on_disk.results, run)
         log.info("the members' files are read into memory")
         arrays = {} if copies.is_array or self.state.parts else self.files.arrays
         plain = {n: own.plain for n in spec.names if (own := arrays.get(n)) and own.plain}
@@ -141,7 +145,7 @@ class InFiles(EnsembleStore):
             old = {name: spec.dataset[name].variable.load() for name in spec.names}
             plain = {name: own for name, own in plain.items() if arrays[name].exact}
             found = work(in_memory := InMemory(spec, in_place=plain))
-        new = {}
+        new = dict[str, Changes]()
         for name, before in old.items():
             values = in_memory.arrays[name].astype(before.dtype, copy=False)
             after = xarray.Variable(before.dims, values, fastpath=True)  # or it imports dask.array

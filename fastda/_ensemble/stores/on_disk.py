@@ -1,14 +1,15 @@
 """An analysis from files to files, a block of columns at a time.
 
-Files keep members and levels apart, and a block needs them all. So each block's result waits on
-disk, and then every output file is put together by one writer, in the order in which it is stored.
+Files keep members and levels apart, and a block needs them all. Where the files allow it, a block
+is written straight into their copies. Otherwise its result waits on disk, and then every output
+file is put together by one writer, in the order in which it is stored.
 """
 
 import functools
 import math
 import pickle
 import shutil
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic
@@ -18,6 +19,7 @@ import xarray
 
 from ..._formats.copies import Runner, T
 from ..._formats.file_array import FileArray
+from ..._formats.member_arrays import InCopies
 from ..._formats.scratch_array import ScratchArray
 from ..._formats.slabs import SLAB, Chunks, Index, merged, slices
 from ..._formats.stores import chunk_lengths
@@ -39,14 +41,16 @@ def _work(
     job: Job[Findings],
     block: Index,
     sources: list[xarray.Variable | ScratchArray],
-    targets: list[ScratchArray],
+    targets: Mapping[str, ScratchArray | InCopies],
     note: Path,
 ) -> None:
     """The findings wait on disk too, since they have every member's value of many rows."""
-    arrays = [source.isel(block).values for source in sources]
-    made, findings = job.on_arrays(arrays)
-    for target, new, old in zip(targets, made, arrays):
-        np.copyto(new, np.nan, where=new == old)
+    arrays = [(own(block) if callable(own) else own.isel(block)).values for own in sources]
+    whole = [name for name, own in targets.items() if isinstance(own, InCopies)]
+    made, findings = job.on_arrays(arrays, in_place=whole)
+    for (name, target), new, old in zip(targets.items(), made, arrays):
+        if name not in whole:
+            np.copyto(new, np.nan, where=new == old)
         target.write(block, new)
     note.write_bytes(pickle.dumps(findings))
 
@@ -60,13 +64,26 @@ class _Findings(Generic[Findings]):
 
 
 class OnDisk:
-    """`Blocks`. `limit` is the most bytes in a block. In `results`, NaN is for what stays."""
+    """`Blocks`. `limit` is the most bytes in a block. In `results`, NaN is for what stays.
 
-    def __init__(self, spec: StateSpec, scratch: Path, run: Runner, limit: int) -> None:
+    Any part of the `uncompressed` variables is as cheap to read as any other. `direct` gives what
+    can be written straight into the outputs.
+    """
+
+    def __init__(
+        self,
+        spec: StateSpec,
+        scratch: Path,
+        run: Runner,
+        limit: int,
+        uncompressed: Collection[Hashable],
+    ) -> None:
         self._scratch, self._run, self._limit = scratch, run, limit
+        self._uncompressed = uncompressed
+        self.direct: Callable[[], Mapping[str, InCopies]] = dict
         self._files = {own.name: spec.values_of(own) for own in with_static(spec.variables)}
         self._sources: dict[str, xarray.Variable | ScratchArray] = dict(self._files)
-        self.results: dict[str, ScratchArray] = {}
+        self.results: dict[str, ScratchArray | InCopies] = {}
 
     def _pieces(
         self, kind: str, own: Variable, chunks: dict[Hashable, tuple[int, ...]]
@@ -82,9 +99,8 @@ class OnDisk:
         units = [[min(own[d], n) for d, n in zip(site.dimensions, site.shape)] for own in stored]
         common = np.max(units, axis=0).tolist()
         fits = math.prod(common) <= most
-        self._unpack(
-            [own for own, unit in zip(variables, units) if not fits and math.prod(unit) > 1]
-        )
+        wide = [own for own, unit in zip(variables, units) if not fits and math.prod(unit) > 1]
+        self._unpack([own for own in wide if own.name not in self._uncompressed])
         return merged(site.shape, common if fits else [1] * len(common), most)
 
     def each(self, jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
@@ -108,18 +124,17 @@ class OnDisk:
         jobs: Sequence[Sequence[Job[Findings]]],
         keep: bool = False,
     ) -> list[Iterable[Findings]]:
-        work, found = [], list[Iterable[Findings]]()
+        work, found, direct = [], list[Iterable[Findings]](), self.direct() if keep else {}
         for number, (partition, own) in enumerate(zip(partitions, jobs)):
             chunks = dict[Hashable, tuple[int, ...]](
                 zip(partition.site.dimensions, partition.chunks)
             )
             targets = {
-                v.name: self._pieces("blocks", v, chunks) for v in partition.variables if keep
+                v.name: direct.get(v.name) or self._pieces("blocks", v, chunks)
+                for v in partition.variables
+                if keep
             }
-            arrays = (
-                [self._sources[v.name] for v in with_static(partition.variables)],
-                list(targets.values()),
-            )
+            arrays = [self._sources[v.name] for v in with_static(partition.variables)], targets
             notes = [self._scratch / "findings" / f"{number}-{block}" for block in range(len(own))]
             work += [
                 functools.partial(_work, job, block, *arrays, note)
@@ -140,7 +155,7 @@ class OnDisk:
 
     def analysed(self, spec: StateSpec) -> Members:
         members = spec.members_of(spec.dataset)
-        members.changes = {name: own.isel for name, own in self.results.items()}
+        members.changes = self.results
         return members
 
     def whole_state(self, why: str) -> list[Field]:

@@ -68,7 +68,7 @@ def test_it_interpolates_the_weights(rng, monkeypatch, road, points, wraps, stri
     same(found.reshape(expected.shape)[..., untouched], ensemble[..., untouched])
 
 
-@pytest.mark.parametrize("vertical", [None, "150 m"])
+@pytest.mark.parametrize("vertical", [None, "150 m", "3000 m"])
 def test_coasts_blocks_and_runs_agree(rng, cli, monkeypatch, vertical):
     monkeypatch.setattr(partition, "_SMALLEST_BLOCK", 2000)
     dataset, table = oceans.ocean(rng), oceans.stations(rng)
@@ -80,12 +80,36 @@ def test_coasts_blocks_and_runs_agree(rng, cli, monkeypatch, vertical):
     same(expected.temp.isnull(), dataset.temp.isnull())
     dataset.to_netcdf("e.nc")
     table.to_csv("o.csv", index=False)
-    flags = "--halfwidth 4000km --stride 2" + " --vertical-halfwidth 150m" * bool(vertical)
+    flags = "--halfwidth 4000km --stride 2"
+    flags += f" --vertical-halfwidth {vertical.replace(' ', '')}" if vertical else ""
     cli(f"assimilate --ensemble e.nc --observations o.csv --analysis a.nc --memory 1GB {flags}")
     with warnings.catch_warnings(action="ignore"):
         run = fastda.assimilate(lambda state, steps: state, method, dataset, [table], steps=1)
     for found in (xarray.load_dataset("a.nc"), run.ensemble):
         xarray.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_levels_are_solved_a_third_of_a_halfwidth_apart(rng, whole):
+    """Each column is a node, and the nodes are at 0, 30, 55, 80 and 300 m."""
+    depth, nodes = np.array([0, 10, 30, 50, 55, 80, 300.0]), [0, 2, 4, 5, 6]
+    ensemble, seen = random_ensemble(rng, 6, 1, len(depth) * 2), np.array([0, 3, 4, 9, 10])
+    coordinates = {"depth": ("depth", depth, {"units": "m", "positive": "down"}), "x": [0, 1.0]}
+    given = xarray.DataArray(ensemble.reshape(6, -1, 2), coordinates, ("member", "depth", "x"))
+    places, values = np.array([depth.repeat(2), [0, 1] * 7]), rng.standard_normal(5)
+    table = pandas.DataFrame({"depth": places[0, seen], "x": places[1, seen], "value": values})
+    across = np.abs(places[:, :, None] - places[:, None, seen])
+    taper = fastda.gaspari_cohn(across[0], 100) * fastda.gaspari_cohn(across[1], 9)
+    shares = np.zeros((7, 7))
+    for node in nodes:
+        shares[:, node] = np.interp(depth, depth[nodes], np.equal(nodes, node))
+    observed, shares = ensemble[:, 0, seen], np.kron(shares, np.eye(2))
+    expected = by_interpolated_weights(ensemble, observed, values, 0.5, taper, shares)
+    method = fastda.LETKF(halfwidth=9, vertical_halfwidth="100 m", stride=2, rotate=whole)
+    found = method.analyze(given, table.assign(std=0.5), layout=fastda.Layout(bounded=["x"]))
+    found, expected = found.values.reshape(6, -1), expected[:, 0]
+    close(found.mean(axis=0), expected.mean(axis=0))
+    close(np.cov(found.T), np.cov(expected.T))
 
 
 def test_a_mesh_is_solved_at_some_of_its_points(rng):

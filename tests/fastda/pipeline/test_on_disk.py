@@ -114,7 +114,7 @@ def test_pieces_read_in_any_slab(tmp_path, seed):
         pieces.write(dict(enumerate(slab)), values[slab])
     for slab in slabs.slices(slabs.split([(n,) for n in values.shape], 50)):
         assert values[slab].size <= 50
-        same(pieces.isel(dict(enumerate(slab))).values, values[slab])
+        same(pieces(dict(enumerate(slab))).values, values[slab])
 
 
 def test_a_full_disk(cli, dataset, monkeypatch):

@@ -1,0 +1,102 @@
+"""The nodes of a `Mesh` with a stride: those of its columns, at each level that is solved.
+
+All of them would take as much memory as the state, so they are made for a run of points at a time.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+from fastda_kernels.simd import LANES
+
+from .nodes import Nodes
+
+
+def _in_compact_tiles(places: Array) -> Array:
+    """An order for whole tiles of places, by halving along the longest side."""
+    order, edges = np.arange(len(places)), np.array([0, len(places)])
+    while np.diff(edges).max() > LANES:
+        own, part = places[order], np.arange(len(edges) - 1).repeat(np.diff(edges))
+        sides = np.maximum.reduceat(own, edges[:-1]) - np.minimum.reduceat(own, edges[:-1])
+        order = order[np.lexsort([own[np.arange(len(own)), sides.argmax(axis=1)[part]], part])]
+        edges = np.union1d(edges, (edges[1:] + edges[:-1]) // (2 * LANES) * LANES)
+    return order
+
+
+class OfAGroup(NamedTuple):
+    """Of points of one class. Each has a `level` and a `column`, and so a place and a height."""
+
+    across: Nodes  # of the columns
+    heights: Array  # (levels, nodes)
+    between: tuple[Array, Array]  # for each level, the solved ones around it and their shares
+    kind: int
+    level: Array
+    column: Array
+    places: Array
+    levels: Array
+
+    @property
+    def rough_count(self) -> float:
+        ends, parts = self.between
+        return len(self.level) * self.across.density * len(np.unique(ends[parts > 0])) / len(ends)
+
+    def of(self, points: slice) -> Nodes:
+        """A tile of columns at each level in turn, so that those share their horizontal work."""
+        columns, column = np.unique(self.column[points], return_inverse=True)
+        numbered = self.across._replace(levels=np.arange(len(self.across.places)))
+        across, level = numbered.of(columns), self.level[points]
+        padded = np.pad(np.arange(len(across.places)), (0, -len(across.places) % LANES), "edge")
+        order = padded[_in_compact_tiles(across.places[padded])]
+        rank = np.empty(len(across.places), np.int64)
+        rank[order] = np.arange(len(order))
+
+        needed, depth = self.between[1].any(axis=0), len(self.heights)
+        ends, parts = (own[:, needed][level][:, :, None] for own in self.between)
+        tile, lane = np.divmod(rank[across.corners][column][:, None], LANES)
+        slots = tile * depth + ends  # of a tile at a level
+        is_used = np.zeros(len(order) // LANES * depth, bool)
+        is_used[slots] = True
+        corners = ((is_used.cumsum() - 1)[slots] * LANES + lane).reshape(len(level), -1)
+        shares = (parts * across.shares[column][:, None]).reshape(len(level), -1)
+
+        tiles, solved = np.divmod(np.flatnonzero(is_used), depth)
+        which = order.reshape(-1, LANES)[tiles].ravel()
+        heights = np.broadcast_to(self.heights, (depth, len(self.across.places)))
+        own = heights[solved.repeat(LANES), across.levels[which]]
+        found = Nodes(corners, shares, across.places[which], own, np.full(len(own), self.kind))
+        # Under the sea floor a level may have no height.
+        usable = np.isnan(own)[corners] == np.isnan(self.levels[points, None])
+        if usable.all():
+            return found
+        given = self.places[points], self.levels[points], np.full(len(level), self.kind)
+        return found.mended(usable, *given)
+
+
+class MeshNodes:
+    """The points of one group come after those of another. Distances are in the `unit`."""
+
+    def __init__(self, groups: Sequence[OfAGroup], unit: float) -> None:
+        self._groups, self._unit = groups, unit
+        self._edges = np.cumsum([0, *(len(own.level) for own in groups)]).tolist()
+        self.places = np.concatenate([own.across.places for own in groups]) / unit
+        self.density = sum(own.rough_count for own in groups) / self._edges[-1]
+
+    def of(self, points: slice) -> Nodes:
+        each = [
+            own.of(slice(max(points.start - begin, 0), points.stop - begin))
+            for own, begin, end in zip(self._groups, self._edges, self._edges[1:])
+            if begin < points.stop and points.start < end
+        ]
+        starts = np.cumsum([0, *(len(own.places) for own in each)])
+        most = max(own.corners.shape[1] for own in each)
+
+        def widened(own: Array) -> Array:
+            return np.pad(own, ((0, 0), (0, most - own.shape[1])))
+
+        parts = (
+            (widened(own.corners) + start, widened(own.shares), own.places / self._unit, *own[3:])
+            for own, start in zip(each, starts)
+        )
+        return Nodes(*map(np.concatenate, zip(*parts)))
