@@ -16,6 +16,7 @@ from pathlib import Path
 import baselines
 import large
 import llvmlite.binding
+import memory
 import ocean
 import programs
 import reading
@@ -37,7 +38,7 @@ SECTIONS = {
     for section in (
         *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
         *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
-        *(recommended.recommended_filter, streaming.larger_than_memory),
+        *(recommended.recommended_filter, memory.bounds_on_memory, streaming.larger_than_memory),
         *(programs.a_program, programs.options_of_operations),
         tracer.rank_histograms,
         *(

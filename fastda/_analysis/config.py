@@ -58,6 +58,7 @@ class FilterConfig:
     vertical_follows: bool = False  # whether an automatic halfwidth implies a vertical one
     transforms_locally: bool = False  # whether it is the LETKF
     iterates: bool = False  # whether it runs the model again
+    copies: int = 1  # of the ensemble, that it holds in double precision
     build: Callable[..., object] | None = None  # its `Analysis`: see `built`
     tiles: type | None = None  # its `TileUpdate`, if it can go a block at a time
     function: Callable[..., object] | None = None  # the user's own, which is the whole analysis

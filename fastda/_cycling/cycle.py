@@ -146,7 +146,9 @@ class Cycle(Cycles):
             seed=self._streams["filter"],
             observed=problem.observed,
             influence=problem.influence and may_be_last,
+            memory=problem.resources.memory,
             in_a_run=True,
+            lag=self._settings.lag or 0,
             watchful=self._is_watchful,
             smoother=self.smoother,
         )

@@ -1,4 +1,4 @@
-"""An estimate of a run's peak memory, made before anything is allocated."""
+"""An upper bound on the memory of a run on arrays, made before anything is allocated."""
 
 import math
 
@@ -6,9 +6,8 @@ import numpy as np
 
 from fastda_kernels.simd import LANES
 
+from .._analysis import footprint
 from .._filters.base import Filter
-from .._filters.iterative import IterativeEAKF
-from .._filters.rank_histogram import RankHistogramFilter
 from .._grid import Grid
 from .._system import memory
 from .columns import COLUMNS
@@ -18,21 +17,17 @@ _TYPICAL_HALFWIDTH = 12.0  # on one axis, for a filter that chooses its own
 
 
 def estimate(method: Filter, grid: Grid, settings: Settings, observed: int, stored: bool) -> float:
-    members, dimensions = settings.members, len(grid.points)
-    iterative = isinstance(method, IterativeEAKF)
-    own_precision = (2 + iterative) * members * np.dtype(settings.dtype).itemsize
-    copies = 1 + 2 * iterative + bool(method.smoothing) + bool(method.additive_inflation)
-    copies += (settings.model_noise is not None) + 2 * settings.scores + (settings.lag or 0)
-    copies += 2 * bool(method.control) + bool(method.perturbation_relaxation)
-    copies += 3 * isinstance(method, RankHistogramFilter)
-    size: float = grid.size * (own_precision + 8 * (copies * (members + 2) + 12))
-    size += observed * 8 * (members + 20)
+    members, config = settings.members, method._for_arrays()
+    size = footprint.of_the_members(config, members, grid.size, observed, settings.lag or 0)
+    in_its_precision = (3 + config.iterates) * np.dtype(settings.dtype).itemsize
+    others = (settings.model_noise is not None) + 2 * settings.scores
+    size += grid.size * members * (in_its_precision + 8 * others)
     if method.halfwidth is not None:
-        chosen = _TYPICAL_HALFWIDTH ** (1 / dimensions)
+        chosen = _TYPICAL_HALFWIDTH ** (1 / len(grid.points))
         span = 4 * (method.halfwidth if isinstance(method.halfwidth, float) else chosen)
         reach = math.prod(min(span, length) for length in grid.points[:-1])
         reach *= min(span + LANES, grid.points[-1])
-        size += 2 * 8 * observed * reach  # the weights, and about as much that depends on them
+        size += footprint.of_the_localization(config, observed * reach)
     held = 1 if stored else (settings.cycles or 0) // settings.save_every
     size += 2 * 8 * held * settings.saved_values(grid.size) * bool(settings.save)
     return size + (0 if stored else 2 * 8 * len(COLUMNS) * (settings.cycles or 0))

@@ -16,6 +16,7 @@ from .._ensemble.fields import fields_of
 from .._ensemble.stores.base import Blocks, EnsembleStore
 from .._geometry.network import Network, Stop
 from .._obs.feedback import moments
+from .._pipeline import footprint
 from .._pipeline.account import Account
 from .._pipeline.first_pass import FirstPass
 from .._pipeline.request import Request
@@ -51,6 +52,7 @@ class Iterating:
             self.account = Account(first_pass)
             self._whole = WholeState(request, self.account, fields, first_pass.take_forecast())
 
+        footprint.check(start, request)
         start.read(request.need, look)
         self._whole.observing.as_dataset = lambda flat: state_of(self._latest, self._spec).assign(
             self._variables(flat)

@@ -53,7 +53,7 @@ def start(
     with scheduled(problem.resources.scheduler if isinstance(store, InDataset) else None):
         setup = Setup(store, problem, cycling)
         _choose_where(setup, cycling)
-        setup.check()
+        setup.check(cycling.lag or 0)
         spec, dataset = setup.spec, setup.store.state.dataset
         known = Labels.of(dataset, spec.member, spec.names, spec.members.tolist())
         cycling = dataclasses.replace(cycling, model_noise=noise.checked(cycling.model_noise, spec))

@@ -22,7 +22,7 @@ from .._obs.operators.observing import Observed
 from .._obs.table import ObsTable, table_for
 from .._obs.tables.reading import Reading
 from .._obs.tables.sources import Sources
-from .._pipeline import single
+from .._pipeline import footprint, single
 from .._pipeline.first_pass import FirstPass
 from .._pipeline.learnt import Learnt
 from .._pipeline.request import Request
@@ -140,9 +140,13 @@ class Setup:
         self._kept |= {*spec.names}
         return spec
 
-    def check(self) -> None:
+    def check(self, lag: int) -> None:
         """The first members, and a sample of the rows: an error is better now than later."""
         table, spec = self.table, self.spec
+        first = Request(spec=spec, table=table.subset(self.windows.rows(1, 1)), lag=lag)
+        first.observed, first.memory = self.problem.observed, self.problem.resources.memory
+        first.in_a_run = True
+        footprint.check(self.store, first)
         firsts = np.unique(table.kinds, return_index=True)[1]
         sample = np.union1d(
             firsts, np.arange(0, len(table.values), 1 + len(table.values) // _ROWS_CHECKED)

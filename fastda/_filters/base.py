@@ -106,6 +106,7 @@ class Filter:
 
     _is_local, _solves_jointly, _is_serial = True, False, False
     _transforms_locally = _iterates = False
+    _copies = 1
     _vertical_follows = False  # whether an automatic halfwidth implies a vertical one
     _tiles: ClassVar[type[TileUpdate] | None] = None  # if it can go a block at a time
 
@@ -214,6 +215,7 @@ class Filter:
             vertical_follows=self._vertical_follows,
             transforms_locally=self._transforms_locally,
             iterates=self._iterates,
+            copies=self._copies,
             build=self._built,
             tiles=self._tiles,
         )

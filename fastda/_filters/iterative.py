@@ -44,6 +44,7 @@ class IterativeEAKF(Filter):
     rotate: bool = True
 
     _is_serial = _vertical_follows = _iterates = True
+    _copies = 4
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -26,7 +26,7 @@ class RankHistogramFilter(Filter):
         to them too. The error of an observation of such a variable is taken to be cut there.
     """
 
-    _is_serial = True
+    _is_serial, _copies = True, 5
 
     def __post_init__(self) -> None:
         super().__post_init__()

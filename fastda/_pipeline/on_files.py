@@ -113,6 +113,7 @@ def _analyze(
     spec = single.understand(config, store.state, table, learnt)
     one_time.settle(table, spec.timeline, files.layout)
     request = Request(spec=spec, table=table, learnt=learnt, seed=seed)
+    request.memory = files.resources.memory
     request.influence = outputs.influence is not None
     into = target = staged_members(outputs, staging)
     compares = outputs.paths.keys() & {"increments", "maps"}

@@ -30,8 +30,10 @@ class Request:
     observed: Observed | None = None
     reports: bool = True
     influence: bool = False
+    memory: str | int | None = None  # the user's limit
     # The rest is for a run, which has checked its table at the start.
     in_a_run: bool = False
+    lag: int = 0
     watchful: bool = True  # whether to warn of wild observations
     # Some rows, and what the members showed there at their own times; NaN if they could not.
     earlier: tuple[Array, Array] | None = None
@@ -49,7 +51,7 @@ class Request:
             "what an older release has learnt": config.learns and self.learnt.is_older,
             "adaptive inflation with an operator of your own": observed is not None
             and config.adaptation,
-            "lag": self.smoother,
+            "lag": self.lag,
             "static with an operator of your own": observed is not None and spec.static,
             "inflation with an operator function": callable(observed) and config.inflation != 1,
             "average with an operator of your own": observed is not None and spec.layout.average,

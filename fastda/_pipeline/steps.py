@@ -23,7 +23,7 @@ from .._obs.batch import Batch
 from .._obs.feedback import warn_of_losses
 from .._obs.operators.observing import own_observed
 from .._system.log import log, phase
-from . import influence_fields
+from . import footprint, influence_fields
 from .account import Account
 from .adaptive_inflation import AdaptiveInflation
 from .first_pass import FirstPass, Operators
@@ -37,6 +37,7 @@ def analyze(
     store: EnsembleStore, request: Request, into: Path | None = None
 ) -> tuple[Account, EnsembleStore]:
     """The account of the analysis, and the store that has it."""
+    footprint.check(store, request)
     account, analysed = store.update(request.need, functools.partial(_passes, request), into)
     account.clipped += analysed.clipped
     if request.reports and callable(request.observed):

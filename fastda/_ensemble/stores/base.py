@@ -72,6 +72,7 @@ class Need(NamedTuple):
     spec: StateSpec
     rows: int
     whole: str | None = None
+    is_a_survey: bool = False  # of what an analysis would need, which no limit must refuse
 
 
 class EnsembleStore(abc.ABC):

@@ -138,7 +138,6 @@ class InFiles(EnsembleStore):
                 found = work(on_disk)
                 give_back()
                 return found, self.write(copies, on_disk.results, run)
-        log.info("the members' files are read into memory")
         arrays = {} if copies.is_array or self.state.parts else self.files.arrays
         plain = {n: own.plain for n in spec.names if (own := arrays.get(n)) and own.plain}
         with copies.copying(without=plain):
