@@ -14,6 +14,7 @@ from importlib import metadata
 from pathlib import Path
 
 import baselines
+import cold_start
 import large
 import llvmlite.binding
 import memory
@@ -36,7 +37,8 @@ from fastda_kernels.simd import VECTOR_BYTES
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(workloads.real_workloads, workloads.beyond_the_matrix, workloads.without_localization),
+        *(workloads.real_workloads, workloads.many_values),
+        *(workloads.beyond_the_matrix, workloads.without_localization),
         *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
         *(recommended.recommended_filter, memory.bounds_on_memory, streaming.larger_than_memory),
         *(programs.a_program, programs.options_of_operations),
@@ -51,7 +53,7 @@ SECTIONS = {
             small.in_dapper,
         ),
         *(large.grids, large.million_variables, large.two_cores, large.million_cycles),
-        *(reading.reading, large.commands),
+        *(reading.reading, large.commands, cold_start.cold_start),
     )
 }
 

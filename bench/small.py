@@ -45,11 +45,16 @@ def self_tuning(folder):
         "EAKF with `AdaptiveInflation()`": fastda.EAKF(
             halfwidth=7, inflation=fastda.AdaptiveInflation()
         ),
+        "the recommended LETKF": fastda.LETKF(
+            halfwidth="auto", inflation=fastda.AdaptiveInflation()
+        ),
         "`IterativeEAKF()`": fastda.IterativeEAKF(),
     }
     twin = functools.partial(fastda.twin_experiment, model, truth=truth, obs_std=cases.STD)
     times = race([functools.partial(twin, method) for method in methods.values()], 12)
-    return table(["", "ratio"], [[name, time / times[0]] for name, time in zip(methods, times)][1:])
+    cycles = twin(methods["EAKF"]).cycles
+    rows = [[name, time / cycles * 1e6, time / times[0]] for name, time in zip(methods, times)]
+    return table(["", "µs", "ratio"], rows[1:])
 
 
 def forecast_rate(folder):

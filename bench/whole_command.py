@@ -37,6 +37,7 @@ CASES = (
     Case("netCDF 4", 0.6, members=20),
     Case("netCDF 4", 0.6, members=100),
     Case("netCDF 4", 0.6, one_file=True),
+    Case("netCDF 4, chunked", 0.6),
     Case("netCDF 3", 0.6),
     Case("compressed", 0.6),
     Case("Zarr", 0.6),
@@ -49,6 +50,9 @@ def _store(dataset, path, kind):
             dataset.to_zarr(path)
         return
     encoding = {name: {"zlib": True, "complevel": 1} for name in dataset if kind == "compressed"}
+    if kind.endswith("chunked"):  # as a record dimension makes it
+        dataset.expand_dims("time").to_netcdf(path, unlimited_dims=["time"])
+        return
     form = "NETCDF3_64BIT" if kind == "netCDF 3" else "NETCDF4"
     dataset.to_netcdf(path, format=form, encoding=encoding)
 
@@ -101,7 +105,8 @@ def measure(folder, case):
         "sparse, two cores": (2, *sparse),
         "dense, two cores": (2, *dense),
     }
-    slow = {"sparse, levels": (1, *sparse, *levels), "dense, levels": (1, *dense, *levels)}
+    with_levels = "sparse", "dense", "dense, stride 3"
+    slow = {f"{name}, levels": (*quick[name], *levels) for name in with_levels}
     times = [[_timed(out, *own) for own in quick.values()] for _ in range(case.rounds)]
     found = dict(zip(quick, map(statistics.median, zip(*times))))
     return found | {name: _timed(out, *own) for name, own in slow.items() if case.levels}
@@ -114,9 +119,9 @@ def against_the_floor(folder, cases=CASES):
     The floor is `bench/floor.py`, which copies each file, reads the state, writes it into the copy
     and syncs. The half-width is 4 grid points. A sparse table has one row to five columns, which
     puts some 50 in reach of each; a dense one has ten times as many. The middle columns are times
-    over the floor's. The last are for a sparse and a dense table: the time with a vertical
-    half-width of 500 m over that without, and the speed-up on two cores. The first two rows are
-    medians of three runs, and the others single ones.
+    over the floor's. The last are for a sparse table, a dense one, and that with stride 3: the time
+    with a vertical half-width of 500 m over that without; and for the first two, the speed-up on
+    two cores. Times with levels are single runs, and so are all but the first two rows.
     """
     with tempfile.TemporaryDirectory() as scratch:  # to compile
         measure(Path(scratch), Case("netCDF 4", 0.002, levels=True))
@@ -125,9 +130,11 @@ def against_the_floor(folder, cases=CASES):
         with tempfile.TemporaryDirectory() as scratch:
             took = measure(Path(scratch), case)
         pairs = [
-            ", ".join(f"{(took[f'{n}, {more}'] / took[n]) ** power:.2f}" for n in over[::2])
-            if f"sparse, {more}" in took
-            else ""
+            ", ".join(
+                f"{(took[f'{n}, {more}'] / took[n]) ** power:.2f}"
+                for n in over
+                if f"{n}, {more}" in took
+            )
             for more, power in (("levels", 1), ("two cores", -1))
         ]
         title = case.kind + ", one file" * case.one_file

@@ -115,6 +115,21 @@ def real_workloads(folder):
     )
 
 
+def many_values(folder):
+    """Many values at a point
+
+    The same for the shapes of a usual ocean or atmosphere.
+    """
+    rows = []
+    for members, values in itertools.product((30, 40), (30, 60)):
+        rows.append([members, values])
+        for local in LOCAL:
+            each = (Workload(members, values, local, error) for error in ERRORS)
+            times = [own.compare(fastda.LETKF, duration=1) for own in each]
+            rows[-1].append(", ".join(f"{loop / ours:.3g}" for loop, ours in times))
+    return table(["K", "values a point", *(f"{n} local observations" for n in LOCAL)], rows)
+
+
 def _on_threads(count, job):
     fastda.set_threads(count)
     job()

@@ -10,7 +10,7 @@ import xarray
 from .._analysis.report import Report
 from .._ensemble.spec import as_dataset
 from .._ensemble.stores.base import EnsembleStore
-from .._ensemble.stores.budget import has_room_for
+from .._ensemble.stores.budget import has_room_for, with_the_process
 from .._ensemble.stores.in_a_dataset import InDataset
 from .._ensemble.stores.in_files import InFiles, Opening
 from .._errors import each_warning_once, warn
@@ -53,7 +53,7 @@ def start(
     with scheduled(problem.resources.scheduler if isinstance(store, InDataset) else None):
         setup = Setup(store, problem, cycling)
         _choose_where(setup, cycling)
-        setup.check(cycling.lag or 0)
+        setup.check()
         spec, dataset = setup.spec, setup.store.state.dataset
         known = Labels.of(dataset, spec.member, spec.names, spec.members.tolist())
         cycling = dataclasses.replace(cycling, model_noise=noise.checked(cycling.model_noise, spec))
@@ -93,19 +93,21 @@ def _choose_where(setup: Setup, cycling: Cycling) -> None:
     if isinstance(store, InFiles):
         if whole and getattr(setup.problem.model, "scheduler", None):  # it is for the model alone
             store.opening = store.opening._replace(resources=resources._replace(scheduler=None))
+        setup.check_memory(cycling.lag or 0)
         return
     assert isinstance(store, InDataset)
     given, size = store.as_given(), _COPIES * sum(spec.dataset[n].nbytes for n in spec.names)
     if whole and resources.scheduler:
         raise ValueError(f"{whole} needs the whole state in one place, so it cannot use scheduler=")
+    setup.check_memory(cycling.lag or 0)
     fits = (size < 2**24 and resources.memory is None) or has_room_for(size, resources.memory)
     if resources.scheduler and not spec.is_lazy:
         given = given.chunk({d: -1 if d == spec.member else "auto" for d in given.sizes})
     elif not resources.scheduler and (fits or whole or not spec.is_lazy):
         if not fits:
             raise memory.TooLargeError(
-                f"a model function gets all the members at once, which needs about "
-                f"{size / 1e9:,.1f} GB of memory; see memory=, or let the model be a program"
+                f"a model function gets all the members at once, which needs up to "
+                f"{with_the_process(size)} of memory; see memory=, or let the model be a program"
             )
         given = given.compute()
     setup.store = store.holding(given)

@@ -17,7 +17,7 @@ from .._analysis.report import Report
 from .._analysis.view import View
 from .._ensemble.grid.plain_grid import Frame
 from .._ensemble.layout import Layout
-from .._ensemble.stores.budget import has_room_for
+from .._ensemble.stores.budget import has_room_for, with_the_process
 from .._ensemble.stores.in_files import InFiles
 from .._filters.function import Method
 from .._filters.plain_method import for_arrays
@@ -102,7 +102,7 @@ def start(
     size = footprint.estimate(run.filter, run.grid, run.settings, 0, output.out is not None)
     if files.resources.memory is not None and not has_room_for(size, files.resources.memory):
         raise memory.TooLargeError(
-            f"a run on arrays needs about {size / 1e9:,.1f} GB more; see memory="
+            f"a run on arrays needs up to {with_the_process(size)} of memory; see memory="
         )
     loop.analysis.context.memory.update(learnt.memory)
     return run.run(loop, dataclasses.replace(audience, writer=OfArrays(to, table, reading, plain)))

@@ -140,13 +140,16 @@ class Setup:
         self._kept |= {*spec.names}
         return spec
 
-    def check(self, lag: int) -> None:
-        """The first members, and a sample of the rows: an error is better now than later."""
-        table, spec = self.table, self.spec
-        first = Request(spec=spec, table=table.subset(self.windows.rows(1, 1)), lag=lag)
+    def check_memory(self, lag: int) -> None:
+        """With the first window's rows."""
+        first = Request(spec=self.spec, table=self.table.subset(self.windows.rows(1, 1)), lag=lag)
         first.observed, first.memory = self.problem.observed, self.problem.resources.memory
         first.in_a_run = True
         footprint.check(self.store, first)
+
+    def check(self) -> None:
+        """The first members, and a sample of the rows: an error is better now than later."""
+        table, spec = self.table, self.spec
         firsts = np.unique(table.kinds, return_index=True)[1]
         sample = np.union1d(
             firsts, np.arange(0, len(table.values), 1 + len(table.values) // _ROWS_CHECKED)

@@ -21,8 +21,9 @@ from .mesh import Cloud, Geometry, Mesh, Sites
 from .mesh_nodes import MeshNodes
 from .network import Network
 from .nodes import Nodes, of_a_grid, warn_if_coarse
+from .tiling import in_columns
 
-_MOST_CELLS, _ENTRIES_AT_ONCE = 2**22, 2**16
+_MOST_CELLS, _ENTRIES_AT_ONCE = 2**22, 2**18
 # Half of the products of two tapers are under this. A radius that sets itself does without them.
 _NEGLIGIBLE = 0.01
 
@@ -324,21 +325,19 @@ class Neighbours:
 
     def sums_around(self, places: Array, levels: Array, classes: Array, values: Array) -> Array:
         """At any points, the tapered sums of each row of `values`, which are in `order`."""
-        own, count = self.localizer, len(levels)
-        padded = np.arange(buffers.padded(count)).clip(max=count - 1)
-        targets = Targets(
-            own.inside(places[:, padded]), levels[padded] / own.vertical, classes[padded]
-        )
-        before, found = self._count(targets.places), np.empty((len(values), count))
+        own, (order, turns) = self.localizer, in_columns(places.T, levels, classes)
+        levels = levels[order] / own.vertical
+        targets = Targets(own.inside(places[:, order]), levels, classes[order])
+        before, found = self._count(targets.places), np.empty((len(values), len(order)))
         edges = np.flatnonzero(np.diff(before[:-1] // _ENTRIES_AT_ONCE, prepend=-1, append=-1))
 
         def add_up(first: int, last: int) -> None:
             for begin, end in itertools.pairwise(edges[first : last + 1].tolist()):
                 sums = self._taper(targets, before, begin, end, by_columns=True).sums(values)
-                found[:, begin * LANES : end * LANES] = sums[:, : count - begin * LANES]
+                found[:, begin * LANES : end * LANES] = sums
 
         ranged(add_up, len(edges) - 1, float(before[-1]) * len(values))()
-        return found
+        return found.take(turns, axis=1)
 
     @functools.cached_property
     def _as_targets(self) -> Targets:

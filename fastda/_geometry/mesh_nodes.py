@@ -12,17 +12,7 @@ from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 
 from .nodes import Nodes
-
-
-def _in_compact_tiles(places: Array) -> Array:
-    """An order for whole tiles of places, by halving along the longest side."""
-    order, edges = np.arange(len(places)), np.array([0, len(places)])
-    while np.diff(edges).max() > LANES:
-        own, part = places[order], np.arange(len(edges) - 1).repeat(np.diff(edges))
-        sides = np.maximum.reduceat(own, edges[:-1]) - np.minimum.reduceat(own, edges[:-1])
-        order = order[np.lexsort([own[np.arange(len(own)), sides.argmax(axis=1)[part]], part])]
-        edges = np.union1d(edges, (edges[1:] + edges[:-1]) // (2 * LANES) * LANES)
-    return order
+from .tiling import in_compact_tiles
 
 
 class OfAGroup(NamedTuple):
@@ -47,10 +37,7 @@ class OfAGroup(NamedTuple):
         columns, column = np.unique(self.column[points], return_inverse=True)
         numbered = self.across._replace(levels=np.arange(len(self.across.places)))
         across, level = numbered.of(columns), self.level[points]
-        padded = np.pad(np.arange(len(across.places)), (0, -len(across.places) % LANES), "edge")
-        order = padded[_in_compact_tiles(across.places[padded])]
-        rank = np.empty(len(across.places), np.int64)
-        rank[order] = np.arange(len(order))
+        order, rank = in_compact_tiles(across.places)
 
         needed, depth = self.between[1].any(axis=0), len(self.heights)
         ends, parts = (own[:, needed][level][:, :, None] for own in self.between)

@@ -1,6 +1,8 @@
 """Adaptive inflation between the two passes, where it needs only what the observations see."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
@@ -21,6 +23,29 @@ from .corners import Corners, LearntHere
 from .first_pass import FirstPass
 from .jobs import Outcome
 from .request import Request
+
+_AT_ONCE = 2**15  # corners
+_Sums: TypeAlias = Callable[[Array, Array, Array], Array]  # around places, levels and labels
+_Observed: TypeAlias = tuple[int, Corners, Array, Array]  # a label; its rows and their weights
+
+
+def _with_sums(first_pass: FirstPass, around: _Sums) -> Iterator[tuple[_Observed, Array]]:
+    """Several variables at a time, since they are often observed at the same corners."""
+
+    def summed(some: list[_Observed]) -> Iterator[tuple[_Observed, Array]]:
+        each = [(own.places, own.levels, np.full(len(own.levels), n)) for n, own, *_ in some]
+        sums = around(*map(np.concatenate, zip(*each)))
+        edges = np.cumsum([len(own[1]) for own in each])[:-1]
+        return zip(some, map(np.ascontiguousarray, np.split(sums, edges, axis=1)))
+
+    waiting: list[_Observed] = []
+    for label, surveyed, rows, weights, _ in first_pass.surveyed():
+        if surveyed.corners:
+            waiting.append((label, surveyed.corners, rows, weights))
+        if sum(len(own[1].levels) for own in waiting) > _AT_ONCE:
+            yield from summed(waiting)
+            waiting = []
+    yield from summed(waiting) if waiting else ()
 
 
 class AdaptiveInflation:
@@ -80,10 +105,7 @@ class AdaptiveInflation:
         self.inflation, self.values = self._settling.settle(sight, *given)
         ordered = self.values.take(order, axis=1)
 
-        def around(own: Corners, label: int) -> Array:
-            return sums(ordered, own.places, own.levels, np.full(len(own.levels), label))
-
-        self._change(first_pass, around, forecast)
+        self._change(first_pass, functools.partial(sums, ordered), forecast)
 
     def _survey(self, first_pass: FirstPass) -> tuple[Array, Array]:
         """What is known of each row's nearest value, and each band's totals."""
@@ -100,9 +122,7 @@ class AdaptiveInflation:
         count = self._first_bands[-1] + 1
         return nearest, in_blocks.merged(np.hstack(totals), np.concatenate(bands), count)
 
-    def _change(
-        self, first_pass: FirstPass, around: Callable[[Corners, int], Array], forecast: Array
-    ) -> None:
+    def _change(self, first_pass: FirstPass, around: _Sums, forecast: Array) -> None:
         """Each corner has its own factor.
 
         Members may read a row in their own ways, as on levels that move. What the usual corners do
@@ -111,13 +131,11 @@ class AdaptiveInflation:
         assert self.inflation
         rest = forecast - forecast.mean(axis=0) if first_pass.located.terms else None
         growth = np.zeros(forecast.shape[1])
-        for label, surveyed, rows, weights, _ in first_pass.surveyed():
-            if not (own := surveyed.corners):
-                continue
+        for (_, own, rows, weights), sums in _with_sums(first_pass, around):
             members = own.members.astype(float)
             moments = np.array([members.mean(axis=0), members.var(axis=0, ddof=1)])
             given = np.ascontiguousarray(own.learnt[:, None]), moments[:, None], own.bands[None]
-            [factors] = self.inflation.factors(around(own, label), *given)
+            [factors] = self.inflation.factors(sums, *given)
             weights, members = weights * (own.which >= 0), members - moments[0]
             for which, shares in zip(own.which.T, weights.T):
                 part, more = members[:, which] * shares, np.sqrt(factors[which]) - 1

@@ -96,9 +96,7 @@ def _pairs(request: Request, blocks: Blocks) -> float:
     def in_whole_tiles(reached: float) -> float:
         return float((reached ** (1 / axes) + LANES ** (1 / axes)) ** axes)
 
-    found = (
-        0 if config.transforms_locally else in_whole_tiles(_in_reach(rules, rows, others, count))
-    )
+    found = in_whole_tiles(_in_reach(rules, rows, others, count)) * (not config.transforms_locally)
     groups = {(own.site, rules.group_of(own, n)): own for n, own in enumerate(spec.variables)}
     for own in groups.values():
         site, levels = own.site or rules.site, own.levels if rules.splits(own) else 1

@@ -46,6 +46,11 @@ def spelt(size: float) -> str:
     return f"{math.ceil(size / 1e7) / 100:,.2f} GB"
 
 
+def with_the_process(size: float) -> str:
+    """The limit that `has_room_for` so many bytes."""
+    return spelt(_AT_REST + size)
+
+
 def of_the_files(spec: StateSpec) -> int:
     """The bytes of the state as it is stored, with any static members."""
     each = with_static(spec.variables)

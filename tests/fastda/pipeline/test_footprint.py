@@ -34,7 +34,7 @@ def test_the_figure_in_a_refusal_is_enough(rng, method, tmp_path):
         fastda.assimilate_files(model, *given, steps=1, memory=memory, analysis=tmp_path / "a.nc")
 
     with pytest.raises(MemoryError, match="needs the whole state in memory: up to") as error:
-        run("401MB")
+        run("400.1MB")
     assert not calls
     run(re.search(r"up to (\S+ GB)", str(error.value))[1])
     assert calls
