@@ -86,10 +86,13 @@ def distinct_paths(given: Paths) -> list[Path]:
     found = [Path(path) for path in ([given] if isinstance(given, str | os.PathLike) else given)]
     if not found:
         raise ValueError("give at least one file")
-    if len({path.resolve() for path in found}) < len(found):
-        raise ValueError(
-            f"a file is given twice, and would count twice: {', '.join(map(str, found))}"
-        )
+    seen: dict[object, Path] = {}
+    for path in found:
+        status = path.stat() if path.exists() else None  # links of any kind have one inode
+        key = (status.st_dev, status.st_ino) if status and status.st_ino else path.resolve()
+        if key in seen:
+            raise ValueError(f"a file is given twice, and would count twice: {seen[key]}, {path}")
+        seen[key] = path
     return found
 
 

@@ -83,6 +83,7 @@ def _add_the_state(parser: argparse.ArgumentParser) -> None:
     add("--land", type=float, metavar="VALUE", help="is land where all members have it, such as 0")
     add("--vectors", **_NAMES, help="components along the grid's axes, such as u:v; or none")
     add("--units", action="append", metavar="NAME=UNIT", help="where one is lacking or wrong")
+    add("--standard-names", action="append", metavar="NAME=CF_NAME", help="the same, of quantities")
     add("--member", metavar="NAME", help="the dimension that counts the members")
     add("--time", metavar="NAME", help="the coordinate of the date, or of the forecast's times")
     for name in ("latitude", "longitude", "x", "y", "level"):

@@ -118,8 +118,8 @@ def _number(flag: str, text: str) -> float:
 
 def build_layout(options: Options) -> Layout:
     chosen = pick(options, *(field.name for field in dataclasses.fields(Layout)))
-    if "units" in chosen:
-        chosen["units"] = _pairs("units", chosen["units"])
+    for name in chosen.keys() & {"units", "standard_names"}:
+        chosen[name] = _pairs(name.replace("_", "-"), chosen[name])
     return Layout(**chosen, grid=options.get("grid_file"))
 
 

@@ -121,6 +121,8 @@ def tell_of_losses(report: Report) -> None:
     counted = "used", "rejected as an outlier"
     if aside := [f"{n} {why}" for why, n in report.get("status", {}).items() if why not in counted]:
         say(f"observations set aside: {', '.join(aside)}")
+    if report.get("flags"):
+        say(f"bad flags: {', '.join(f'{n} in {name}' for name, n in report['flags'].items())}")
     if report.get("partly_missing"):
         say(f"{report['partly_missing']} values are missing in some members, and left alone")
     if report.get("dropped_members"):

@@ -136,7 +136,7 @@ class Setup:
         if state.spare and "member" not in state.dataset.sizes and not self.table.kind_names:
             self._kept |= {*largest(state.spare)}  # the model is to spread them
         given = self.config, state, self.table, self.problem.learnt
-        spec = single.understand(*given, None if is_in_memory else self._kept)
+        spec = single.understand(*given, self._kept, without_spread=is_in_memory)
         self._kept |= {*spec.names}
         return spec
 

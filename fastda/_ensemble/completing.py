@@ -5,17 +5,18 @@ The result serves only to understand the state. Outputs are like the Dataset tha
 
 import contextlib
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import xarray
 
+from .. import _checks
 from .._errors import warn
 from .._formats.stores import open_lazily
 from .._geometry import units
 from .._system import netcdf_lock
-from .._time.moments import has_a_usual_name, is_a_stamp
 from . import model_facts
+from .grid.grid_files import with_grid
 from .grid.topologies import with_centres
 from .layout import Layout, option
 
@@ -29,57 +30,22 @@ def completed(dataset: xarray.Dataset, layout: Layout, member: str) -> Iterator[
             grid = given if isinstance(given, xarray.Dataset) else open_lazily(Path(given))
             if grid is not given:
                 stack.callback(_close, grid)
-            dataset = _with_grid(dataset, grid.copy(), member)
+            dataset = with_grid(dataset, grid.copy(), member)
         _mend_roms(dataset, layout)
-        for name, unit in layout.units_by_name().items():
-            if name not in dataset.variables:
-                raise ValueError(f"{option('units')} names {name!r}, which the Dataset lacks")
-            dataset.variables[name].attrs["units"] = unit
-        _stagger_nemo(dataset)
+        for key, attribute in (("units", "units"), ("standard_names", "standard_name")):
+            for name, text in _checks.named_texts(key, getattr(layout, key) or ()):
+                if name not in dataset.variables:
+                    raise ValueError(f"{option(key)} names {name!r}, which the Dataset lacks")
+                dataset.variables[name].attrs[attribute] = text
+        _mend_depths(dataset)
+        for staggering in model_facts.STAGGERINGS:
+            _stagger(dataset, staggering)
         yield with_centres(dataset, member)
 
 
 def _close(grid: xarray.Dataset) -> None:
     with netcdf_lock.library:
         grid.close()
-
-
-def _likeness(one: Hashable, other: Hashable) -> int:
-    """Of two dimensions' names: xq is more like lonq than like lonh, or than latq."""
-    names = [str(own).lower().replace("lon", "x").replace("lat", "y") for own in (one, other)]
-    names = [re.sub("^n?i$", "x", re.sub("^n?j$", "y", own)) for own in names]
-    axes = [{axis for axis in "xyz" if axis in own} for own in names]
-    return 2 * bool(axes[0] & axes[1]) + (names[0][-1] == names[1][-1])
-
-
-def _with_grid(dataset: xarray.Dataset, grid: xarray.Dataset, member: str) -> xarray.Dataset:
-    """Its dimensions are matched by their names, or else by their lengths."""
-    single = [d for d, n in grid.sizes.items() if n == 1 and dataset.sizes.get(d) != 1]
-    timed = [d for d, n in grid.sizes.items() if n and has_a_usual_name(d)]
-    grid = grid.isel(dict.fromkeys([*single, *timed], 0), drop=True)
-    names: dict[Hashable, Hashable] = {}
-    for d, size in grid.sizes.items():
-        if d in dataset.sizes and size and size != dataset.sizes[d]:
-            raise ValueError(f"the grid has {size} along {d}, but the ensemble {dataset.sizes[d]}")
-        alike = [own for own, n in dataset.sizes.items() if n == size and own != member]
-        scores = {own: _likeness(d, own) for own in alike if own not in grid.sizes}
-        best = [own for own, score in scores.items() if score == max(scores.values())]
-        if d not in dataset.sizes and len(best) == 1:
-            names[d] = best[0]
-    added = {
-        name: xarray.Variable(
-            [names.get(d, d) for d in own.dims], own._data, own.attrs, own.encoding
-        )
-        for name, own in grid.variables.items()
-        if name not in dataset.variables
-        and len({names.get(d, d) for d in own.dims}) == own.ndim
-        and own.size
-        and not is_a_stamp(name, own)
-        and not (name in names and names[name] in dataset.variables)
-    }
-    if not any(set(own.dims) & set(dataset.sizes) for own in added.values()) and added:
-        raise ValueError(f"the grid has no dimension like the ensemble's; see {option('grid')}")
-    return dataset.assign(added)
 
 
 def _mend_roms(dataset: xarray.Dataset, layout: Layout) -> None:
@@ -102,20 +68,33 @@ def _mend_roms(dataset: xarray.Dataset, layout: Layout) -> None:
             variables[name].attrs = stated | variables[name].attrs
 
 
-def _stagger_nemo(dataset: xarray.Dataset) -> None:
-    """Say which points and which mask each variable has."""
+def _mend_depths(dataset: xarray.Dataset) -> None:
     variables = dataset.variables
-    if not variables.keys() & {"glamt", "tmask"}:
-        return
     if "gdept_1d" in variables and "nav_lev" not in variables:
         variables["gdept_1d"].attrs |= {"units": "m", "positive": "down"}
-    for point in "tuv":
-        for name, unit in ((f"gphi{point}", "degrees_north"), (f"glam{point}", "degrees_east")):
-            if name in variables:
-                variables[name].attrs["units"] = unit
+    for own in variables.values():
+        is_named = model_facts.DEPTHS_MARKED_UP in str(own.attrs.get("long_name"))
+        if is_named and own.ndim == 1 and own.values.min() >= 0:
+            own.attrs["positive"] = "down"
+
+
+def _stagger(dataset: xarray.Dataset, model: model_facts.Staggering) -> None:
+    """Say which points and which mask each variable has."""
+    variables = dataset.variables
+    if not variables.keys() & set(model.signs):
+        return
+    for point in (model.usual, *model.others):
+        for name, unit in ((model.latitude, "degrees_north"), (model.longitude, "degrees_east")):
+            own = variables.get(name.format(point))
+            if own is not None and units.kind_of(own.attrs.get("units")) != "angle":
+                own.attrs["units"] = unit
     for key, own in dataset.data_vars.variables.items():
-        each = model_facts.NEMO_POINTS.items()
-        point = next((point for point, names in each if re.fullmatch(names, str(key))), "t")
-        own.encoding["mask"] = f"{point}mask"
-        if f"glam{point}" in variables:
-            own.encoding["coordinates"] = f"glam{point} gphi{point}"
+        each = model.others.items()
+        point = next((point for point, names in each if re.fullmatch(names, str(key))), model.usual)
+        coordinates = [name.format(point) for name in (model.longitude, model.latitude)]
+        listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+        says_which = any(model.longitude.format(one) in listed for one in model.others)
+        if not says_which:
+            own.encoding["mask"] = model.mask.format(point)
+        if coordinates[0] in variables and not says_which:
+            own.encoding["coordinates"] = " ".join(coordinates)

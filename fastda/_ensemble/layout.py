@@ -26,7 +26,8 @@ class Layout:
     time
         The coordinate that gives the ensemble's date, or the times of a forecast.
     variables
-        Those of the state. By default, every floating one along the members.
+        Those of the state. By default, every floating one along the members that is no category,
+        flag or counter.
     latitude, longitude, x, y, level
         The names of the coordinates; several, for staggered variables.
     periodic
@@ -38,6 +39,9 @@ class Layout:
         Take the state for a plain grid, with these dimensions as its z, y and x.
     units
         Those of variables and coordinates that declare none, or a wrong one: ``{"x": "km"}``.
+    standard_names
+        The same of CF's standard names, which say what quantity a variable is, or what a level is
+        counted from: ``{"temp": "sea_water_potential_temperature"}``.
     grid
         A file, several, or a Dataset with the coordinates, masks and levels that the state lacks.
     mask
@@ -86,6 +90,9 @@ class Layout:
     land: float | None = field(default=None, metadata={"later": True})
     vectors: Sequence[str] | None = field(default=None, metadata={"later": True})
     time_window: durations.Duration | None = field(default=None, metadata={"later": True})
+    standard_names: Mapping[str, str] | Sequence[Sequence[str]] | None = field(
+        default=None, metadata={"later": True}
+    )
 
     def __post_init__(self) -> None:
         for name in ("variables", *ROLES, "periodic", "bounded", "dimensions", "mask", "vectors"):
@@ -103,8 +110,9 @@ class Layout:
             _checks.settle(
                 self, time_window=f"{durations.seconds('time_window', self.time_window):f}s"
             )
-        if self.units is not None:
-            _checks.settle(self, units=_checks.named_texts("units", self.units))
+        for name in ("units", "standard_names"):
+            if (texts := getattr(self, name)) is not None:
+                _checks.settle(self, **{name: _checks.named_texts(name, texts)})
         if self.bounded is not None and self.periodic is not None:
             raise ValueError(f"give either {option('bounded')} or {option('periodic')}")
         if self.dimensions is not None and self.names_coordinates:

@@ -23,6 +23,18 @@ LEVELS = [
     Sum("nVertLevels(P1)?", "m", ("zMid",)),
     Sum("nVertLevels", "m", ("refZMid",)),
 ]
+# The thicknesses of an ocean's layers, along these dimensions: MOM6, MPAS, NEMO, FESOM, CMIP.
+THICKNESSES = {
+    "h": "Layer|zl",
+    "layerThickness": "nVertLevels",
+    "e3t(_n)?": ".*",
+    "hnode": "nz1",
+    "thkcello": ".*",
+}
+# The altitude of the ground, and of the sea's surface: standard names, and then usual ones.
+GROUND = "surface_(altitude|height_above_geopotential_datum)", "HGT|ter|orog|HSURF"
+SEA_SURFACE = "sea_surface_height_above_(geoid|geopotential_datum|mean_sea_level)", "ssh"
+DEPTHS_MARKED_UP = "pseudo-depth"  # in the long_name of MOM6's Layer and Interface
 # Dimensions that count levels, in lower case. Any other with no coordinate counts categories.
 LEVEL_DIMENSIONS = (
     r"bottom_top(_stag)?|nvertlevels(p1)?|s_(rho|w)|nz1?|k|layers?|interface|zaxis_\d"
@@ -41,12 +53,42 @@ TRUE_COORDINATES = r"geo(lat|lon)\w*"  # MOM's, beside nominal ones
 # An ocean's masks, which are not zero at sea: ROMS, NEMO, ICON, MOM6, MITgcm.
 MASKS = r"mask_(rho|u|v|psi)|[tuv]mask|wet(_[cuve])?|mask[CWS]"
 # The count of wet levels in a column, and how many too many it says: POP, MPAS, FESOM.
-WET_LEVELS = {"KMT": 0, "maxLevelCell": 0, "nlevels_nod2D": 1, "nlevels": 1}
+WET_LEVELS = {"KMT": 0, "KMU": 0, "maxLevelCell": 0, "nlevels_nod2D": 1, "nlevels": 1}
 # These may as well tell an atmosphere what is beneath it.
 MAYBE_MASKS = r"mask|(sea|ocean)_?mask"
 
-# NEMO has all its points along the same dimensions: the variables that are not at T points.
-NEMO_POINTS = {"u": r"u[nbo]|uoce|vozocrtx|ssu_m|u_ice", "v": r"v[nbo]|voce|vomecrty|ssv_m|v_ice"}
+# Classes that restart files keep as floats: FV3, WRF, MPAS, CICE, IFS.
+CATEGORIES = (
+    r"(?i)slmsk|[sv]type|srflag|scolor|snowxy|is(l|n)(typ|owxy)|ivgtyp|lu_index|xland|(land|lake)mask"
+    r"|ice[uen]mask|slt|tv[lh]"
+)
+
+
+class Staggering(NamedTuple):
+    """Of a model whose points all lie along the same dimensions. One of the `signs` tells it."""
+
+    signs: tuple[str, ...]
+    usual: str  # the point of every variable but the `others`
+    others: dict[str, str]
+    longitude: str
+    latitude: str
+    mask: str
+
+
+STAGGERINGS = [
+    Staggering(  # NEMO
+        ("glamt", "tmask"),
+        "t",
+        {"u": r"u[nbo]|uoce|vozocrtx|ssu_m|u_ice", "v": r"v[nbo]|voce|vomecrty|ssv_m|v_ice"},
+        *("glam{}", "gphi{}", "{}mask"),
+    ),
+    Staggering(  # POP
+        ("ULONG",),
+        "T",
+        {"U": r"([UV](VEL|BTROP)|GRADP[XY])(_CUR|_OLD)?"},
+        *("{}LONG", "{}LAT", "KM{}"),
+    ),
+]
 
 # Components along the grid's axes, by a name that the Dataset has: WRF, ROMS, NEMO, MOM6, POP.
 VECTORS = {
@@ -54,7 +96,7 @@ VECTORS = {
     "xi_u": [("u", "v"), ("ubar", "vbar")],
     "nav_lon": [("un", "vn"), ("ub", "vb"), ("uo", "vo"), ("vozocrtx", "vomecrty")],
     "lonq": [("u", "v")],
-    "ULONG": [("UVEL", "VVEL")],
+    "ULONG": [(f"U{n}{t}", f"V{n}{t}") for n in ("VEL", "BTROP") for t in ("", "_CUR", "_OLD")],
 }
 NORMAL_TO_EDGES = {"nEdges": ["u", "normalVelocity"], "elon": ["vn"]}  # MPAS, ICON
 # From east to the grid's x, by the same names: in radians, or as its cosine and sine.

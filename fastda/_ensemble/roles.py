@@ -1,24 +1,27 @@
 """Which are the members, which variables are the state, and which coordinate is which."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import cf_xarray  # noqa: F401  (it adds Dataset.cf)
 import xarray
 
-from .._formats.comparing import is_the_same_along
+from .._formats.comparing import is_close, is_the_same_along
 from .._geometry import units
 from .._grid import AXES, MEMBER_NAMES
 from .._time import moments
+from .._time.counters import is_a_counter
 from .._time.dates import is_dated
 from . import model_facts
+from .categories import is_a_category
 from .grid.projections import with_projected_coordinates
-from .grid.rotated_pole import with_true_coordinates
+from .grid.rotated_pole import is_rotated, with_true_coordinates
 from .layout import Layout, option
 
+_BEFORE, _AFTER = "(nav_|geo|grid_?|[xtuvc])?", r"(cell|edge|vertex|_?[12]d|i?xy|[tuv]|_\w+)?"
 _USUAL = {
-    "latitude": r"(nav_|geo|[xtuvc])?lat(itude)?s?(cell|edge|vertex|_\w+)?",
-    "longitude": r"(nav_|geo|[xtuvc])?(lon|lng|long|longitude)s?(cell|edge|vertex|_\w+)?",
+    "latitude": rf"{_BEFORE}lat(itude)?s?{_AFTER}",
+    "longitude": rf"{_BEFORE}(lon|lng|long|longitude)s?{_AFTER}",
     "y": r"y([tuvcgh]|_\w+)?|northing",
     "x": r"x([tuvcgh]|_\w+)?|easting",
     "level": r"(depth|height|isobaric)\w*|(nav_|p)?lev(el)?s?|altitude|pres(sure)?|z([tlwc]|_\w+)?",
@@ -72,6 +75,8 @@ def is_time(dataset: xarray.Dataset, dimension: str, by_name: bool = False) -> b
 
 def _allows(role: str, name: str, own: xarray.Variable) -> bool:
     """Whether its attributes leave room for the role."""
+    if role in ("latitude", "longitude") and is_rotated(own):
+        return False
     unit, stated = own.attrs.get("units"), str(own.attrs.get("axis", _AXES[role]))
     if is_dated(own.attrs) or (stated.upper() != _AXES[role] and own.dims == (name,)):
         return False
@@ -99,9 +104,16 @@ def _is_a_joined_coordinate(name: str, own: xarray.Variable, member: str) -> boo
     return bool(roles) and (certain or is_the_same_along(own, member))
 
 
-def _has_latitudes(dataset: xarray.Dataset) -> bool:
-    usual = any(re.fullmatch(_USUAL["latitude"], str(name).lower()) for name in dataset.variables)
-    return usual or "latitude" in dataset.cf.coordinates
+def _placed(dataset: xarray.Dataset, member: str) -> list[set[Hashable]]:
+    """The dimensions of each variable that holds latitudes."""
+    each = ((str(name), own) for name, own in dataset.variables.items() if not is_rotated(own))
+    return [
+        set(own.dims) - {member}
+        for name, own in each
+        if _by_name("latitude", name, own)
+        or _by_unit("latitude", own)
+        or own.attrs.get("standard_name") == "latitude"
+    ]
 
 
 class Roles:
@@ -116,9 +128,10 @@ class Roles:
         hints: Collection[str],
     ) -> None:
         self.outer = [member] if time is None else [member, time]
-        if not (layout.latitude or _has_latitudes(dataset)):
-            dataset = with_true_coordinates(dataset)
-            dataset = with_projected_coordinates(dataset) if "lat" in hints else dataset
+        if not layout.latitude:
+            dataset = with_true_coordinates(dataset, _placed(dataset, member))
+            if "lat" in hints:
+                dataset = with_projected_coordinates(dataset, _placed(dataset, member))
         self.dataset, self.layout, self.member, self.hints = dataset, layout, member, hints
         fixed = [
             name
@@ -136,6 +149,8 @@ class Roles:
             known = [str(name) for key in _CF_KEYS[role] for name in declared.get(key, [])]
             among = dataset.coords if role == "level" else candidates
             known += [str(name) for name in among if _by_unit(role, candidates[str(name)])]
+            if role in ("latitude", "longitude"):
+                known = [name for name in known if not is_rotated(dataset.variables[name])]
             self._declared[role] = known
             usual = [name for name, own in candidates.items() if _by_name(role, name, own)]
             given = getattr(layout, role) or ()
@@ -151,9 +166,11 @@ class Roles:
             for name in set(getattr(layout, field) or ()) - {*dataset.sizes, *more}:
                 raise ValueError(f"{option(field)} names {name!r}, which is no dimension")
 
-    def state_variables(self, wanted: Collection[str] | None, masks: Collection[str]) -> list[str]:
-        """Of those that are the same in all members only the `wanted`; or with None, all
-        that have a place."""
+    def state_variables(
+        self, wanted: Collection[str] | None, listed: Collection[str], masks: Collection[str]
+    ) -> list[str]:
+        """Of those that are the same in all members only the `wanted`; or with None, all that have
+        a place. Of the categories, flags and counters only those that are `listed`."""
         dataset, member = self.dataset, self.member
         others = {
             own.attrs.get("bounds", own.encoding.get("bounds"))
@@ -168,6 +185,12 @@ class Roles:
             clocks, "a scalar along time"
         )
         self.reasons |= dict.fromkeys(times, "a time")
+        for name in (n for n in along if n not in others and n.casefold() not in listed):
+            if (counts := is_a_counter(name, dataset.variables[name], member)) or is_a_category(
+                name, dataset.variables[name]
+            ):
+                self.reasons[name] = "a counter" if counts else "a category or a flag"
+                others.add(name)
         for name in self.layout.variables or along:
             if name not in along:
                 raise ValueError(
@@ -186,7 +209,10 @@ class Roles:
             n for n in along if dataset[n].dtype.kind == "f" and n not in others
         ]
         if not names:
-            raise ValueError(f"the Dataset has no floating variable along {member}")
+            aside = "".join(f"; {n} is {self.reasons[n]}" for n in along if n in self.reasons)
+            raise ValueError(
+                f"the Dataset has no floating variable along {member} to analyse{aside}"
+            )
         if not self.layout.variables and len(names) > 1:
             doubtful = self._unplaced(names) if wanted is None else names
             fixed = [
@@ -237,7 +263,8 @@ class Roles:
             lambda name: name in self._declared[role],
         ):
             names = [name for name in names if prefers(name)] or names
-        if len(names) > 1:
+        each = [self.dataset.variables[name] for name in names]
+        if not all(one.dims == each[0].dims and is_close(each[0], one) for one in each[1:]):
             raise ValueError(
                 f"{' and '.join(names)} could each be the {role} of {variable}; choose with "
                 f"{option(role)}"

@@ -58,7 +58,8 @@ class StateSpec:
     """The one description of a state. `members` are those that take part.
 
     `hints` are the columns of the table. A plain grid that the layout does not name has at most
-    `most_axes`. For `whole_columns`, see `Rules`; and for `wanted`, `Roles.state_variables`.
+    `most_axes`. For `whole_columns`, see `Rules`; and for `wanted` and `listed`,
+    `Roles.state_variables`.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class StateSpec:
         whole_columns: bool = False,
         wanted: Collection[str] | None = None,
         static: Static | None = None,
+        listed: Collection[str] = (),
     ) -> None:
         self.dataset, self.layout = dataset, layout
         self.member = member = member_dimension(dataset, layout)
@@ -79,7 +81,7 @@ class StateSpec:
         with completed(dataset, layout, member) as described:
             self.roles = Roles(described, layout, member, self._time, {*hints, *_hints(config)})
             self._coordinates, self._masks = Coordinates(self.roles), Masks(self.roles)
-            self.names = self.roles.state_variables(wanted, self._masks.names)
+            self.names = self.roles.state_variables(wanted, listed, self._masks.names)
             self.frame = self._coordinates.frame(self.names, most_axes * config.counts_points)
             self.masks: dict[str, str] = {}  # by variable
             self.variables = [self._variable(name) for name in self.names]
@@ -100,7 +102,7 @@ class StateSpec:
     def of_later_members(self, dataset: xarray.Dataset) -> "StateSpec | None":
         """The same understanding, if nothing that it rests on has changed."""
         old, new = self.dataset.variables, dataset.variables
-        if old.keys() != new.keys() or any(v.vertical and v.vertical.own for v in self.variables):
+        if old.keys() != new.keys() or any(v.vertical and v.vertical.moves for v in self.variables):
             return None
         for name, own in new.items():
             if (own.dims, own.shape, own.dtype) != (
@@ -127,12 +129,12 @@ class StateSpec:
         return {axis.name for own in self.variables if own.site for axis in own.site.axes} - {""}
 
     def _variable(self, name: str) -> Variable:
-        site, vertical, categories = self._coordinates.of(name)
+        site, vertical, categories = place = self._coordinates.of(name)
         dataset = self.roles.dataset
         own = Variable(
             dataset[name], self.member, self._time, site, vertical, dataset.attrs, categories
         )
-        own.land = self.layout.land
+        own.land, own.only_level = self.layout.land, self._coordinates.only_level(name, place)
         if site and (
             mask := self._masks.of(name, site.dimensions, vertical.dimension if vertical else None)
         ):

@@ -11,7 +11,7 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._formats.missing import Attributes
-from .._time import durations, moments
+from .._time import counters, durations, moments
 from .._time.clock import Times
 from .._time.dates import Dates, is_dated, one_date
 from .._time.moments import holds_dates, is_text, times_of
@@ -19,11 +19,17 @@ from .layout import Layout, option
 
 
 def check_members_times(dataset: xarray.Dataset, layout: Layout, member: str) -> None:
-    for name, own in dataset.variables.items():
-        if _is_each_members(name, own, layout, member):
+    variables = dataset.variables.items()
+    is_dated = any(moments.tells_time(name, own) and _is_dated(own) for name, own in variables)
+    for name, own in variables:
+        counts = member in own.dims and counters.is_a_counter(name, own, member)
+        counts &= counters.must_agree(name, is_dated) and not moments.names_the_members(
+            layout.member, dataset
+        )
+        if counts or _is_each_members(name, own, layout, member):
             each = [own.isel({member: k}) for k in range(own.sizes[member])]
             who = [f"member {k} (counted from 0)" for k in range(len(each))]
-            if not moments.check_agreement(name, each, who):
+            if not moments.check_agreement(name, each, who, f"leave {name} out" * counts):
                 return
 
 

@@ -12,6 +12,7 @@ from fastda_kernels.jit import Array
 
 from .._analysis.steps.bounds import Range, representable
 from .._formats.missing import Attributes, Missing, packable_range
+from .._geometry import units
 from .._geometry.nodes import Nodes
 from .grid.sites import Site
 from .vertical.levels import Vertical
@@ -39,6 +40,13 @@ class Variable:
         self.name, self.member, self.site, self.vertical = str(array.name), member, site, vertical
         self.sizes = {str(name): size for name, size in array.sizes.items()}
         self.unit = array.attrs.get("units")
+        self.standard_name, self.long_name, scale = (
+            str(array.attrs.get(key, "")).strip()
+            for key in ("standard_name", "long_name", "units_metadata")
+        )
+        self.is_a_difference = units.is_a_difference(units.stated(array.attrs))
+        self.is_on_scale = "on_scale" in scale
+        self.only_level: Vertical | None = None
         self.dtype = np.dtype("f4" if array.dtype.itemsize == 4 else "f8")
         self.upright = [
             d
@@ -80,7 +88,9 @@ class Variable:
         if self.vertical:
             values = self.vertical.values
             values = values[:, points] if values.shape[1] > 1 else values
-            part.vertical = dataclasses.replace(self.vertical, values=values, own=None)
+            part.vertical = dataclasses.replace(
+                self.vertical, values=values, own=None, surface=None
+            )
         return part
 
 

@@ -5,6 +5,9 @@ from pathlib import Path
 
 import xarray
 
+# A control differs from the perturbed members in its dataType.
+_READING = {"indexpath": "", "errors": "raise", "ignore_keys": ["dataType"]}
+
 
 def is_grib(path: Path) -> bool:
     if not path.is_file():
@@ -22,7 +25,7 @@ def open_lazily(path: Path) -> xarray.Dataset:
     options = {"decode_times": False, "decode_timedelta": False, "cache": False}
     try:
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            parts = cfgrib.open_datasets(str(path), {"indexpath": "", "errors": "raise"}, **options)
+            parts = cfgrib.open_datasets(str(path), dict(_READING), **options)
         for name in {name for part in parts for name in part.coords}:
             own = [part.variables[name] for part in parts if name in part.coords]
             if not all(one.equals(own[0]) for one in own) and "positive" in own[0].attrs:  # levels

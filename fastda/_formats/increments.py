@@ -9,13 +9,10 @@ import xarray
 
 from .._system import netcdf_lock
 from .._time.moments import is_a_stamp
-from .missing import Missing, declares_missing
+from .missing import Missing, declares_missing, of_differences
 from .restart import Form
 from .slabs import SLAB, merged
 from .stores import CHECKSUM
-
-# What describes the values, and so is not true of their changes.
-_OF_VALUES = "valid_min", "valid_max", "valid_range", "actual_range", "standard_name", CHECKSUM
 
 
 def write(
@@ -36,8 +33,8 @@ def write(
             old = member.variables[name]
             attrs = {
                 k: v
-                for k, v in old.attrs.items()
-                if k not in _OF_VALUES and not declares_missing(k)
+                for k, v in of_differences(old.attrs).items()
+                if k != CHECKSUM and not declares_missing(k)
             }
             encoding = {k: v for k, v in old.encoding.items() if k == "coordinates"}
             result[name] = xarray.Variable(old.dims, own.set_dims(old.sizes).data, attrs, encoding)
@@ -46,7 +43,7 @@ def write(
             job = result.drop_encoding().to_zarr(path, compute=False)
         else:
             result = form.prepared(result)
-            job = result.to_netcdf(path, format=form.format, engine="netcdf4", compute=False)
+            job = result.to_netcdf(path, format=form.for_xarray, engine="netcdf4", compute=False)
         job.compute(scheduler="synchronous")
 
 

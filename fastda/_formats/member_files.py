@@ -14,7 +14,7 @@ from .._errors import warn
 from .._geometry import units
 from .._grid import MEMBER_NAMES
 from .._system.atomic import scratch_directory
-from .._time import moments
+from .._time import counters, moments
 from . import adapters, npy
 from .adapters import Adapter
 from .comparing import differ, differ_as_stored
@@ -154,7 +154,8 @@ class ModelFiles:
             if more := sorted(map(str, decoded(source).variables.keys() - first.variables.keys())):
                 told = f"{', '.join(more)} of {path} passes through, since {self.paths[0]} lacks it"
                 warn(told, about=f"{more} pass through")
-        agreed = True
+        agreed = not moments.names_the_members(by_time, first)
+        counted = [n for n, own in first.variables.items() if counters.is_a_counter(n, own)]
         for name, variable in first.variables.items():
             # Decoding a file's metadata takes long. Where they are the first's, its bytes tell.
             unlike = {
@@ -164,7 +165,7 @@ class ModelFiles:
             }
             unequal = self._unequal(name, variable, unlike)
             if moments.is_a_stamp(name, variable):
-                tells = agreed and moments.tells_time(name, variable) and not _names(by_time, first)
+                tells = agreed and moments.tells_time(name, variable)
                 if tells and (unlike or next(unequal, None)):
                     each = [decoded(source).variables[name] for source in self.sources]
                     agreed = moments.check_agreement(name, each, list(map(str, self.paths)))
@@ -174,16 +175,38 @@ class ModelFiles:
                         raise self._on_another_grid(name, path)
             elif name in first.data_vars and variable.dtype.kind == "f":
                 along = _along_members(self._lazily(name, variable), variable)
-                varies = name not in bounds and next(unequal, None)
+                varies = name not in (*bounds, *counted) and next(unequal, None)
                 (varying if varies else self.spare)[str(name)] = along
+        if agreed:
+            self._check_counters(first, counted)
         return first.assign(varying)
+
+    def _check_counters(self, first: xarray.Dataset, names: list[Hashable]) -> None:
+        """Those among the variables, and those among the files' attributes."""
+        each = (own for name, own in first.variables.items() if moments.tells_time(name, own))
+        is_dated = any(moments.holds_dates(own) or moments.is_text(own) for own in each)
+        stated = (
+            [source.attributes for source in self.sources] if counters.among(first.attrs) else []
+        )
+        for name in (*names, *counters.among(first.attrs)):
+            if not counters.must_agree(name, is_dated):
+                continue
+            values = (
+                [source.small(name) for source in self.sources]
+                if name in names
+                else [own.get(str(name), "not given") for own in stated]
+            )
+            each_one = [xarray.Variable("each", np.ravel(own)) for own in values]  # type: ignore[call-overload]
+            who, remedy = list(map(str, self.paths)), "say so with Layout(member='time')"
+            if not moments.check_agreement(name, each_one, who, remedy):
+                return
 
     def others_that_differ(self) -> dict[str, xarray.Variable]:
         """Along the members: their own counters, seeds and the like, which no analysis changes."""
         found = {}
         for name, own in self._first.data_vars.variables.items() if len(self.paths) > 1 else ():
             if (
-                own.dtype.kind in "iub"
+                (own.dtype.kind in "iub" or counters.is_a_counter(name, own))
                 and name in self.dataset
                 and not moments.is_a_stamp(name, own)
             ):
@@ -223,14 +246,6 @@ class ModelFiles:
             if units.conversion(given, wanted, *what) != (1, 0):
                 raise ValueError(f"{what[0]} is in {given}, but {what[1]} in {wanted}; convert it")
         return own
-
-
-def _names(member: str | None, dataset: xarray.Dataset) -> bool:
-    """Whether the user has said that the members are told apart by their times."""
-    return member is not None and (
-        moments.has_a_usual_name(member)
-        or (member in dataset.variables and moments.tells_time(member, dataset.variables[member]))
-    )
 
 
 def _along_members(lazy: indexing.LazilyIndexedArray, first: xarray.Variable) -> xarray.Variable:

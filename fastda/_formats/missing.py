@@ -9,6 +9,8 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._geometry import units
+
 Attributes: TypeAlias = Mapping[Any, Any]  # a file may say anything
 
 _DECLARES_MISSING = re.compile(r"(?i)_?(missing|fill|no_?data|bad)[ _-]?(values?|flag|data)?")
@@ -82,6 +84,20 @@ class Missing(NamedTuple):
                 values[near] = code + np.where(up, 1, -1) * max(
                     self.step, 2 * reach * (not self.step)
                 )
+
+
+def without_ranges(own: Attributes) -> dict[str, object]:
+    """For values that are unpacked or derived, of which those do not hold."""
+    return {
+        name: one for name, one in own.items() if not re.match("valid_|actual_range", str(name))
+    }
+
+
+def of_differences(own: Attributes) -> dict[str, object]:
+    """What is still true of a variable's spread, or of its increments."""
+    kept = {name: one for name, one in without_ranges(own).items() if name != "standard_name"}
+    is_a_temperature = units.kind_of(own.get("units")) == "temperature"
+    return kept | ({"units_metadata": "temperature: difference"} if is_a_temperature else {})
 
 
 def extremes_of(values: Array, axes: tuple[int, ...] | None = None) -> Array:

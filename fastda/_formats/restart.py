@@ -9,14 +9,18 @@ import xarray
 
 from .._system import netcdf_lock
 from .copying import copy, for_netcdf
+from .missing import without_ranges
 from .netcdf import copy_group, is_laid_out_otherwise, is_netcdf, lacking_attributes
 from .parts import is_a_directory
 from .stores import CHECKSUM
 
 if TYPE_CHECKING:
     import netCDF4
+    from xarray.backends.api import T_NetcdfTypes as NetcdfFormats
 
-Format: TypeAlias = Literal["NETCDF4", "NETCDF4_CLASSIC", "NETCDF3_64BIT", "NETCDF3_CLASSIC"]
+Format: TypeAlias = Literal[
+    "NETCDF4", "NETCDF4_CLASSIC", "NETCDF3_64BIT", "NETCDF3_64BIT_DATA", "NETCDF3_CLASSIC"
+]
 STORED_FILL = "stored_fill"  # in the encoding of a variable of several files: that of the first
 _KEPT = "coordinates", "grid_mapping", "bounds", "char_dim_name", "_Encoding"
 _OF_TIMES = "units", "calendar"
@@ -38,7 +42,7 @@ class Form(NamedTuple):
         if not (path.is_file() and is_netcdf(path)):
             return cls(unlimited=unlimited)
         with netcdf_lock.opening(path) as file:
-            name = file.data_model.removesuffix("_OFFSET").replace("NETCDF3_64BIT_DATA", "NETCDF4")
+            name = file.data_model.removesuffix("_OFFSET")
             used = {d for own in file.variables.values() for d in own.dimensions}
             unused = [(d, len(own)) for d, own in file.dimensions.items() if d not in used]
             return cls(cast(Format, name), unlimited, unused)
@@ -58,17 +62,23 @@ class Form(NamedTuple):
                 kept["_FillValue"] = None if is_packed or fill is None else np.ravel(fill)[0]
             if kind == "f" and np.dtype(stated.get("dtype", float)).kind in "iu" and not is_packed:
                 kept["dtype"] = stated["dtype"]  # whole numbers, which only a fill made floating
-            own.attrs = for_netcdf({k: v for k, v in own.attrs.items() if k != CHECKSUM})
+            attrs = without_ranges(own.attrs) if is_packed else own.attrs
+            own.attrs = for_netcdf({k: v for k, v in attrs.items() if k != CHECKSUM})
             is_silent = says_so and "coordinates" not in own.attrs  # or xarray would name them
             own.encoding = {"coordinates": None} | kept if is_silent else kept
         new.attrs = for_netcdf(new.attrs)
         new.encoding = {"unlimited_dims": {d for d in self.unlimited if d in new.dims}}
         return new
 
+    @property
+    def for_xarray(self) -> "NetcdfFormats":
+        """It hands CDF-5 on to the library too, though its types do not say so."""
+        return cast("NetcdfFormats", self.format)
+
     def write(self, dataset: xarray.Dataset, path: Path) -> None:
         with netcdf_lock.library:
             try:
-                self.prepared(dataset).to_netcdf(path, format=self.format, engine="netcdf4")
+                self.prepared(dataset).to_netcdf(path, format=self.for_xarray, engine="netcdf4")
             except RuntimeError as error:  # how the library reports a full disk
                 raise OSError(f"cannot write {path}: {error}") from None
         if lacking := [own for own in self.unused if own[0] not in dataset.dims]:

@@ -51,6 +51,10 @@ class _Reader:
         return {}
 
     @property
+    def attributes(self) -> Attributes:
+        return self.dataset.attrs
+
+    @property
     def attribute_names(self) -> set[str] | None:
         """If those and the `headers` tell all that it holds."""
         return None
@@ -88,6 +92,11 @@ class _Netcdf(_Reader):
                 name: (own.dimensions, own.shape, own.dtype, _comparable(own.__dict__), shared)
                 for name, own in file.variables.items()
             }
+
+    @property
+    def attributes(self) -> Attributes:
+        with netcdf_lock.library:
+            return dict(self._store.ds.__dict__)
 
     @property
     def attribute_names(self) -> set[str] | None:
@@ -248,6 +257,15 @@ class Source(NamedTuple):
     @property
     def headers(self) -> Mapping[Hashable, object]:
         return self._reader.headers
+
+    @property
+    def attributes(self) -> Attributes:
+        with netcdf_lock.library:
+            return self._reader.attributes
+
+    def small(self, name: Hashable) -> Array:
+        """All of a variable, and if it can be without decoding the file."""
+        return self.stored(name, ()) if name in self.headers else self.read(name, {}).values
 
     def surely_has_all_of(self, other: "Source") -> bool:
         """Its variables and attributes, laid out alike."""

@@ -158,7 +158,7 @@ class Scattered:
         east = on_sphere(0 * positions[:, 0], positions[:, 1] + 90)
         axes = east + 1j * np.cross(places, east)
         height = np.einsum("mkc,mc->mk", points, places)
-        return np.einsum("mkc,mc->mk", points, axes) / np.where(height > 0, height, np.nan)
+        return np.einsum("mkc,mc->mk", points, axes) * (1 / np.where(height > 0, height, np.nan))
 
     def _triangles(self, positions: Array, places: Array, near: Array) -> tuple[Array, Array]:
         """The first point, and the two most opposite to it: if any triangle holds, this does."""
@@ -174,9 +174,8 @@ class Scattered:
         on_edge = ~(shares > -1e-6).all(axis=1) & (np.abs(angles).min(axis=1) < 1e-5)
         reach = np.abs(flat[rows, np.column_stack([straight, 0 * left])])
         picks[on_edge, 1:] = straight[on_edge, None]
-        shares[on_edge] = (np.column_stack([reach, 0 * left]) / reach.sum(axis=1, keepdims=True))[
-            on_edge
-        ]
+        ends = reach[on_edge]
+        shares[on_edge] = np.column_stack([ends, 0 * left[on_edge]]) / ends.sum(axis=1)[:, None]
         return near[rows, picks], shares
 
     def _make_linear_in_degrees(

@@ -1,8 +1,10 @@
 """What a unit is. UDUNITS says, but for the field's own spellings, which it lacks or misreads."""
 
+import contextlib
 import functools
 import math
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 GRID_POINTS = "grid points"  # as the unit of a position
@@ -68,8 +70,11 @@ ALIASES = {
     **_spellings(Unit("share", 1e-2), "% percent"),
     **_spellings(Unit("share", 1e-3, of="kg"), "g/kg gkg-1"),
     **_spellings(Unit("share", 1.0, of="kg"), "kg/kg kgkg-1"),
-    **_spellings(Unit("share", 1e-6, of="mol"), "ppmv"),
-    **_spellings(Unit("share", 1e-9, of="mol"), "ppbv"),
+    **_spellings(Unit("share", 1e-6, of="mol"), "ppm ppmv"),
+    **_spellings(Unit("share", 1e-9, of="mol"), "ppb ppbv"),
+    **_spellings(Unit("share", 1e-12, of="mol"), "pptv"),
+    **_spellings(Unit("share", 1e-6, of="kg"), "ppmm ppmw"),
+    **_spellings(Unit("share", 1e-9, of="kg"), "ppbm ppbw"),
     **_spellings(Unit("share", 1e-3, of="number"), "1e-3 0.001"),
     **_spellings(Unit("share", 1.0, of="number"), "1"),
     **_spellings(
@@ -78,6 +83,8 @@ ALIASES = {
         "level layer sigmalevel gridpoint cell count",
     ),
 }
+_DELTA, _DIFFERENCE = "delta_", "difference"  # as in delta_degC
+_PLAIN_NUMBERS = (1.0, 0.0, "number"), (1.0, 0.0, "")
 _NONE = re.compile(r"[-?]*|none|n/?a|nil|unknown|unitless|nounits?|mtu|model(time)?(units?)?")
 _KINDS = {
     "m": "length",
@@ -104,7 +111,34 @@ def unit(text: object) -> Unit | None:
     given = str(text or "").strip()
     if not is_declared(given) or re.search(r"\ssince\s|^nm$", given, re.IGNORECASE):
         return None  # nm may be nautical miles
+    if given.startswith(_DELTA):
+        own = unit(given.removeprefix(_DELTA))
+        return own and own._replace(origin=0.0, of=_DIFFERENCE)
+    with contextlib.suppress(ValueError):  # a number may be spelt in many ways
+        given = {1.0: "1", 1e-3: "1e-3"}.get(float(given), given)
     return (given != "Mm" and ALIASES.get(_word(given))) or by_udunits(given)
+
+
+def is_a_difference(text: str) -> bool:
+    return text.startswith(_DELTA)
+
+
+def as_a_difference(text: str) -> str:
+    """Between two temperatures, which converts with no offset."""
+    return _DELTA + text if kind_of(text) == "temperature" and not is_a_difference(text) else text
+
+
+def stated(attributes: Mapping[str, object]) -> str:
+    """A variable's unit, with what CF's `units_metadata` says of it."""
+    text, said = (str(attributes.get(key, "")) for key in ("units", "units_metadata"))
+    return as_a_difference(text) if re.search(r"temperature: *difference", said) else text
+
+
+def of_salinity(text: str) -> str:
+    """On the practical scale, which is near g/kg, CF's unit is 1. Only kg/kg is a true share."""
+    own = unit(text)
+    is_usual = own and own.kind == "share" and (own.size == 1e-3 or own[1:] in _PLAIN_NUMBERS)
+    return "g/kg" if is_usual or (own and own.kind == "salinity") else text
 
 
 def kind_of(text: object) -> str | None:
@@ -155,7 +189,8 @@ def conversion(given: object, wanted: object, what: str, other: str) -> tuple[fl
             return 1.0, 0.0
         if _fit(one, two):
             factor = one.size / two.size
-            return 1.0 if abs(factor - 1) < 1e-12 else factor, (one.origin - two.origin) / two.size
+            offset = 0.0 if _DIFFERENCE in (one.of, two.of) else one.origin - two.origin
+            return 1.0 if abs(factor - 1) < 1e-12 else factor, offset / two.size
     elif _word(given) == _word(wanted):
         return 1.0, 0.0
     why = "they do not convert" if one and two else f"{wanted if one else given} is no known unit"

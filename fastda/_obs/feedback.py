@@ -1,5 +1,6 @@
 """What became of each observation."""
 
+import collections
 import copy
 
 import numpy as np
@@ -11,8 +12,9 @@ from fastda_kernels.jit import Array
 from .._analysis.report import Report, summary
 from .._analysis.view import Sight
 from .._errors import warn
+from .._formats.tables.columns import FLAGGED_BY
 from .operators.locating import Located
-from .statuses import DRY, LATE, MISSING, REJECTED, STATUSES, USED
+from .statuses import BAD, DRY, LATE, MISSING, REJECTED, STATUSES, USED
 
 FIGURES = "forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread"
 
@@ -54,7 +56,7 @@ class Feedback:
         self.status, self.dropped = located.status.copy(), located.spec.dropped.tolist()
         self.figures = np.full((len(FIGURES), len(self.status)), np.nan)
         self.unused_columns = located.unused_columns
-        self._conversions = located.conversions
+        self._conversions = [own for own in located.conversions if own.change.said]
 
     def subset(self, rows: Array) -> "Feedback":
         own, places = copy.copy(self), np.full(len(self.status), -1)
@@ -65,10 +67,7 @@ class Feedback:
         )
         if len(rows) < len(self.status):
             own._table, own._kinds = self._table.subset(rows), self._kinds[rows]
-            own._conversions = [
-                one._replace(rows=places[one.rows][places[one.rows] >= 0])
-                for one in self._conversions
-            ]
+            own._conversions = [one.subset(places) for one in self._conversions]
         return own
 
     def note(self, stage: str, rows: Array, figures: Array) -> None:
@@ -98,8 +97,9 @@ class Feedback:
         """The table with its new columns, a summary of that by kind, and the counts."""
         table, kinds = self._table, self._kinds
         shown = self.figures.copy() if self._conversions else self.figures
-        for rows_converted, factor, offset, _ in self._conversions:
-            shown[:, rows_converted] = (shown[:, rows_converted] - [[offset], [0]] * 2) / factor
+        for _, some, _, change in self._conversions:
+            shown[::2, some] -= change.offset
+            shown[:, some] /= change.factor
         new = dict(zip(FIGURES, shown)) | {"status": STATUSES[self.status]}
         frame = table.frame.rename(columns={name: f"given_{name}" for name in new})
         rows = {}
@@ -127,7 +127,15 @@ class Feedback:
             "partly_missing": partly_missing,
             "unused_columns": self.unused_columns,
             "dropped_members": self.dropped,
-        }
+        } | self._flags()
+
+    def _flags(self) -> Report:
+        """How many rows each quality flag has set aside. A row may have several."""
+        frame, counts = self._table.frame, collections.Counter[str]()
+        if FLAGGED_BY in frame:
+            for names, count in frame[FLAGGED_BY][self.status == BAD].value_counts().items():
+                counts.update(dict.fromkeys(filter(None, str(names).split(", ")), int(count)))
+        return {"flags": dict(counts)} if counts else {}
 
 
 def _rms(values: Array) -> float:

@@ -14,7 +14,8 @@ STATUSES = np.array(
         "rejected as an outlier",
         "flagged as bad",
         "not in the state",
+        "no level",
     ],
     object,
 )
-USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED, BAD, OTHER = range(len(STATUSES))
+USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED, BAD, OTHER, NO_LEVEL = range(11)

@@ -1,6 +1,10 @@
 """The observations of a Dataset, from all their sources, as one table."""
 
+import functools
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 import pandas
@@ -9,13 +13,16 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._ensemble.vertical.levels import Vertical
-from .._formats.tables.columns import Columns, texts
-from .._formats.tables.level_names import kind_of_level
+from .._formats.tables.columns import DATUM, Columns, texts
+from .._formats.tables.level_names import SURFACE, datum_of, kind_of_level
 from .._geometry import units
 from .._time.clock import Times
 from .tables import sources
-from .tables.level_columns import levels_along
+from .tables.level_columns import Levels, levels_along, stated_datums
 from .tables.reading import Reading
+from .tables.surroundings import Surroundings
+
+_OF_THE_SURFACE, _DECIBAR = re.compile("(sea_)?surface_"), units.unit("dbar")
 
 
 @dataclass(eq=False)
@@ -31,19 +38,41 @@ class ObsTable:
     numbers: dict[str, Array]  # the columns that may give a place, by their bare names
     units: dict[str, Array]  # of each row, since files may differ; "" for none
     times: Times
+    standard_names: Array  # of each row; "" for none
+    at_the_surface: Array  # whether it is, if it has no level
     flagged: Array
     of_products: Array
     outside_window: Array  # -1 for before that of the analysis, and 1 for after
     steps: Array  # from the end of a run's window to each row's own time: 0 or fewer
     rows: Array | slice = field(default_factory=lambda: slice(None))
-    _levels: dict[str, tuple[Array | None, list[str]]] = field(default_factory=dict)
+    _entire: "ObsTable | None" = None  # as it was read, if this is a subset or has been converted
+    _kept: dict[object, object] = field(default_factory=dict)  # what is known of that
 
     @property
     def frame(self) -> pandas.DataFrame:
         return self.whole if isinstance(self.rows, slice) else self.whole.iloc[self.rows]
 
+    @property
+    def entire(self) -> "ObsTable":
+        return self._entire or self
+
+    @functools.cached_property
+    def surroundings(self) -> Surroundings:
+        """Of the `entire` table."""
+        return Surroundings.of(self.parts)
+
+    def kept(self, function: Callable[["ObsTable"], Array]) -> Array:
+        """Its result, which is of the `entire` table, and so is worked out once in a run."""
+        if function not in self._kept:
+            self._kept[function] = function(self)
+        return cast(Array, self._kept[function])
+
+    def with_values(self, values: Array, std: Array) -> "ObsTable":
+        return replace(self, values=values, std=std, _entire=self.entire)
+
     def subset(self, rows: Array) -> "ObsTable":
-        each = "values", "std", "kinds", "flagged", "of_products", "outside_window", "steps"
+        each: tuple[str, ...] = "values", "std", "kinds", "standard_names", "at_the_surface"
+        each += "flagged", "of_products", "outside_window", "steps"
         return replace(
             self,
             **{name: getattr(self, name)[rows] for name in each},
@@ -51,31 +80,54 @@ class ObsTable:
             units={name: own[rows] for name, own in self.units.items()},
             times=self.times._replace(values=self.times.values[rows]),
             rows=rows if isinstance(self.rows, slice) else self.rows[rows],
+            _entire=self.entire,
         )
 
-    def levels(self, vertical: Vertical) -> tuple[Array | None, list[str]]:
-        """In its terms, if any column tells them; and the headings of those columns."""
-        if (key := str(vertical)) not in self._levels:
-            each, headings = zip(*(levels_along(columns, vertical) for columns in self.parts))
-            filled = [
-                np.nan * columns.data["value"] if own is None else own
-                for own, columns in zip(each, self.parts)
-            ]
-            found = None if all(own is None for own in each) else np.concatenate(filled)
-            self._levels[key] = found, [heading for own in headings for heading in own]
-        found, used = self._levels[key]
-        return None if found is None else found[self.rows], used
+    def levels(self, vertical: Vertical) -> Levels | None:
+        """In its terms, if any column tells them."""
+        if (key := str(vertical)) not in self._kept:
+            each = [levels_along(columns, vertical) for columns in self.parts]
+            self._kept[key] = _joined(each, self.parts) if any(each) else None
+        if not (found := cast(Levels | None, self._kept[key])):
+            return None
+        return Levels(found.values[self.rows], found.datums[self.rows], found.headings)
 
     @property
     def hints(self) -> set[str]:
-        """Its columns, and the kinds of its levels."""
+        """Its columns, and the kinds and the datums of its levels."""
         found = set(self.numbers)
+        for columns in (own for own in self.parts if own.words(DATUM) is not None):
+            found |= {f"from the {datum}" for datum in pandas.unique(stated_datums(columns))}
         for heading, stated in (own for columns in self.parts for own in columns.stated.items()):
             if (kind := kind_of_level(heading, stated)) == "pressure":
                 found.add(kind)
             elif kind or (kind == "" and units.kind_of(stated["units"]) == "length"):
-                found.add("length")
+                found |= {"length", f"from the {datum_of(heading, stated)}"}
+            found |= {f"from the {SURFACE}"} if units.unit(stated["units"]) == _DECIBAR else set()
         return found
+
+
+def _joined(each: list[Levels | None], parts: list[Columns]) -> Levels:
+    counts = (len(columns.data["value"]) for columns in parts)
+    filled = [
+        own or Levels(np.full(n, np.nan), np.full(n, "", object), [])
+        for own, n in zip(each, counts)
+    ]
+    values, datums, headings = zip(*filled)
+    return Levels(_all(values), _all(datums), [name for own in headings for name in own])
+
+
+def _all(each: Sequence[Array]) -> Array:
+    return np.concatenate(each) if len(each) > 1 else each[0]
+
+
+def _at_the_surface(columns: Columns) -> Array:
+    """By what the rows are of; or a row with a datum and no level is on that."""
+    names, datums = columns.standard_names, stated_datums(columns)
+    if not (names.strides[0] or datums.strides[0] or names[0]):
+        return np.broadcast_to(False, len(names))
+    surface = [own for own in pandas.unique(names) if _OF_THE_SURFACE.match(own)]
+    return pandas.Series(names).isin(surface).to_numpy() | (datums == SURFACE)
 
 
 def _units_of(columns: Columns, name: str) -> Array:
@@ -88,7 +140,7 @@ def _units_of(columns: Columns, name: str) -> Array:
     for given in set(each) if name == "value" else ():
         if units.conversion(given, own[0], f"{columns.path}: a row", "value") != (1, 0):
             raise ValueError(f"{columns.path}: value is in {own[0]}, but a row's unit is {given}")
-    return own if own[0] else each
+    return own if units.is_declared(own[0]) else each
 
 
 def names_in(dataset: xarray.Dataset) -> set[str]:
@@ -107,9 +159,8 @@ def table_for(
     numbers, declared = {}, {}
     for name in dict.fromkeys(name for columns in each for name in columns.data):
         own = [columns.data.get(name, np.full(n, np.nan)) for columns, n in zip(each, counts)]
-        numbers[name] = np.concatenate(own) if len(own) > 1 else own[0]
-        stated = [_units_of(columns, name) for columns in each]
-        declared[name] = np.concatenate(stated) if len(own) > 1 else stated[0]
+        numbers[name] = _all(own)
+        declared[name] = _all([_units_of(columns, name) for columns in each])
     frames = [columns.frame if columns.given is None else columns.given for columns in each]
     none = np.broadcast_to(0, sum(counts))
     codes, named = pandas.factorize(np.concatenate(kinds)) if kinds else (none, [])
@@ -123,6 +174,8 @@ def table_for(
         numbers=numbers,
         units=declared,
         times=parts[0].times._replace(values=np.concatenate([own.times.values for own in parts])),
+        standard_names=_all([own.standard_names for own in each]),
+        at_the_surface=_all(list(map(_at_the_surface, each))),
         flagged=np.concatenate([own.flagged for own in each]),
         of_products=np.repeat([bool(own.note("product")) for own in each], counts),
         outside_window=none,

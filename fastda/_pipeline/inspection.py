@@ -79,6 +79,16 @@ class Inspection(Report):
             figures = (f"{label} {own[key]:.3g}" for key, label in _FIGURES.items() if key in own)
             yield [kind, ", ".join(counts), ", ".join(figures)]
 
+    def _compared(self) -> Iterator[list[str]]:
+        def side(own: Report) -> str:
+            told = [own["quantity"] or "quantity not stated", own["unit"] and f"in {own['unit']}"]
+            return ", ".join(filter(None, [*told, own["datum"] and f"from the {own['datum']}"]))
+
+        for own in self.get("compared", ()):
+            yield [own["variable"], "rows", side(own["observations"])]
+            yield ["", "state", side(own["state"])]
+            yield ["", "converted", "; ".join(own["conversion"]) or "nothing"]
+
     def _sections(self) -> Iterator[tuple[str, list[list[str]]]]:
         members = self["members"]
         dropped = f", without {members['dropped']}" * bool(members["dropped"])
@@ -89,6 +99,8 @@ class Inspection(Report):
             "passing through": list(self._passing()),
             "coordinates": list(self._coordinates()),
             "columns": list(self._columns()) if "columns" in self else [],
+            "compared": list(self._compared()),
+            "bad flags": [[name, f"{n} rows"] for name, n in self.get("flags", {}).items()],
             "observations": list(self._observations()) if "columns" in self else [],
             "warnings": [[text] for text in self["warnings"]],
             "errors": [[text] for text in self["errors"]],

@@ -52,16 +52,20 @@ def understand(
     state: Numbered,
     table: ObsTable,
     learnt: Learnt,
-    kept: Collection[str] | None = (),
+    kept: Collection[str] = (),
+    without_spread: bool = False,
 ) -> StateSpec:
-    """Variables with no spread are left out, unless they are named, or `kept`; None keeps all."""
-    kinds = [*table.kind_names, *(state.static.names if state.static else ()), *(kept or ())]
+    """Unless named or `kept`, categories are left out, and so may be what has no spread."""
+    kinds = [*table.kind_names, *(state.static.names if state.static else ()), *kept]
     state.dataset = asking.with_asked(state.dataset, state.spare, asking.asked_for(config, kinds))
     if state.spare and "member" not in state.dataset.sizes:
         raise ValueError("the members' files are all the same")
-    keeps_all = kept is None or (learnt.is_older and not config.function)
-    wanted = None if keeps_all else asking.wanted(config, kinds, table.numbers)
-    settled = learnt.most_axes, learnt.whole_columns, wanted, state.static
+    is_older = learnt.is_older and not config.function  # it has learnt of every variable
+    wanted = None if without_spread or is_older else asking.wanted(config, kinds, table.numbers)
+    listed = asking.asked_for(
+        config, map(str, state.dataset) if is_older else [*table.kind_names, *kept]
+    )
+    settled = learnt.most_axes, learnt.whole_columns, wanted, state.static, listed
     with phase("understanding the state"):
         return StateSpec(state.dataset, state.layout, config, table.hints, *settled)
 

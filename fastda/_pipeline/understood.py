@@ -8,7 +8,7 @@ import numpy as np
 from .._analysis.report import Report
 from .._ensemble.grid.sites import WAYS, Axis
 from .._ensemble.spec import StateSpec
-from .._formats.tables.columns import FLAGGED, bare
+from .._formats.tables.columns import DATUM, FLAGGED, FLAGGED_BY, STANDARD_NAME, bare
 from .._obs.feedback import Feedback, moments
 from .._obs.operators.locating import Located
 from .._time.clock import Times
@@ -17,7 +17,7 @@ from .first_pass import FirstPass
 
 _ROLES = {"lat": "latitude", "lon": "longitude"}
 _COLUMNS = {"std": "error", "variable": "variable", "unit": "unit", "units": "unit"}
-_COLUMNS |= {FLAGGED: "quality"}
+_COLUMNS |= {FLAGGED: "quality", FLAGGED_BY: "quality", STANDARD_NAME: "quantity", DATUM: "datum"}
 
 
 def of_the_state(first_pass: FirstPass) -> Report:
@@ -106,6 +106,8 @@ def _times(times: Times) -> Report:
 
 def _columns(located: Located) -> Iterator[tuple[str, Report]]:
     unused = located.unused_columns
+    each = located.conversions
+    converted = [f"{own.variable} {said}" for own in each for said in own.change.said]
     for part in located.table.parts:
         ours = {heading: name for name, heading in part.headings.items()}
         for heading, stated in part.stated.items():
@@ -117,12 +119,39 @@ def _columns(located: Located) -> Iterator[tuple[str, Report]]:
             elif name in part.timed_by:
                 told["role"] = "time"
             elif name == "value":
-                told |= {"role": "value", "converted": [own.said for own in located.conversions]}
+                told |= {"role": "value", "converted": converted}
             elif name in _COLUMNS:
                 told["role"] = _COLUMNS[name]
             elif heading in unused:
                 told["role"] = "NOT USED, though it looks like a place or a time"
             yield heading, told
+
+
+def _compared(located: Located) -> Iterator[Report]:
+    """For each variable, and each way in which its rows describe themselves."""
+    variables = {own.name: own for own in located.spec.variables}
+    for name, rows, given, change in located.conversions:
+        datums, vertical = located.datums.get(name, (set(), variables[name].vertical))
+        ours = vertical.datum if vertical else ""
+        moved = sorted(datums - {"", ours}) if vertical and vertical.surface else []
+        yield {
+            "variable": name,
+            "rows": len(rows),
+            "observations": {
+                "quantity": given.standard_name,
+                "unit": given.unit,
+                "datum": " and ".join(sorted({own or ours for own in datums} - {""})),
+            },
+            "state": {
+                "quantity": change.quantity,
+                "unit": str(variables[name].unit or ""),
+                "datum": ours,
+            },
+            "conversion": [
+                *change.said,
+                *(f"levels from the {own} to the {ours}" for own in moved),
+            ],
+        }
 
 
 def of_the_table(first_pass: FirstPass) -> Report:
@@ -137,6 +166,8 @@ def of_the_table(first_pass: FirstPass) -> Report:
         "columns": dict(_columns(located)),
         "times": _times(times) if times.kind else {"count": 0},
         "status": report["status"],
+        "flags": report.get("flags", {}),
+        "compared": list(_compared(located)),
         "observations": {
             kind: {name: value for name, value in own.items() if value == value and value != 0}
             for kind, own in report["summary"].to_dict("index").items()

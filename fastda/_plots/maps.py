@@ -14,7 +14,7 @@ from fastda_kernels.jit import Array
 from .._analysis.config import FilterConfig
 from .._analysis.influence import LONG_NAMES
 from .._ensemble.layout import Layout, checked_layout
-from .._ensemble.vertical.levels import nearest_levels, surface
+from .._ensemble.vertical.levels import nearest_levels, surface, surface_value
 from .._formats.tables.columns import bare
 from .._geometry.units import conversion, kind_of, of_a_position
 from .._time.dates import one_date
@@ -170,8 +170,9 @@ def _dots(located: "Located", field: "Variable", layer: int) -> dict[str, Array]
     ]
     own = (np.isin(kinds, [field.name, "observed"]) | alike)[located.kinds]
     rows = np.flatnonzero(own & ~np.isnan(table.values))
-    if field.vertical and (heights := located.heights(field.vertical)) is not None:
-        rows = rows[nearest_levels(field.vertical, heights[rows]) == layer]
+    if field.vertical and (levels := located.levels_along(field.vertical)):
+        heights = np.nan_to_num(levels.values[rows], nan=surface_value(field.vertical))
+        rows = rows[nearest_levels(field.vertical, heights) == layer]
     frame, values = table.frame.iloc[rows], table.values[rows]
     innovations = values - frame["forecast_mean"].to_numpy(float)
     for unit in set(declared := table.units["value"][rows]):  # the feedback is in the table's

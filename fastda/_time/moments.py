@@ -60,6 +60,14 @@ def tells_time(name: Hashable, own: "xarray.Variable") -> bool:
     return units.kind_of(own.attrs.get("units")) in (None, "time", "share")
 
 
+def names_the_members(member: str | None, dataset: "xarray.Dataset") -> bool:
+    """Whether the user has said that the members are told apart by their times."""
+    return member is not None and (
+        has_a_usual_name(member)
+        or (member in dataset.variables and tells_time(member, dataset.variables[member]))
+    )
+
+
 def is_a_stamp(name: Hashable, own: "xarray.Variable") -> bool:
     """Any time of the whole state, which no analysis may change."""
     timed = tells_time(name, own) and str(name).lower() != "t"
@@ -84,16 +92,22 @@ def times_of(own: "xarray.Variable") -> Times:
 
 
 def _shown(own: "xarray.Variable") -> str:
+    digits = 15 if own.dtype.kind in "fiu" and not np.any(own.values % 1) else 7  # a count is exact
     try:
         kind, values, calendar = times_of(own)
-        each = [one_date(round(v), calendar) if kind == "date" else f"{v:.7g}" for v in values]
-    except (ValueError, OverflowError):
+        each = [
+            one_date(round(v), calendar) if kind == "date" else f"{v:.{digits}g}" for v in values
+        ]
+    except (ValueError, OverflowError, TypeError):
         each = [*_texts(own), own.attrs.get("units", "")]
     return ", ".join(map(str, each))
 
 
-def check_agreement(name: Hashable, each: "Sequence[xarray.Variable]", who: Sequence[str]) -> bool:
+def check_agreement(
+    name: Hashable, each: "Sequence[xarray.Variable]", who: Sequence[str], remedy: str = ""
+) -> bool:
     """Members that all differ are a climatology, and get a warning. A stray one is an error."""
+    remedy = remedy or f"say so with Layout(member={str(name)!r})"
     shown = [_shown(own) for own in each]
     [(usual, count)] = Counter(shown).most_common(1)
     if count == len(shown):
@@ -101,8 +115,7 @@ def check_agreement(name: Hashable, each: "Sequence[xarray.Variable]", who: Sequ
     stray = next(k for k, own in enumerate(shown) if own != usual)
     problem = (
         f"the members are of different times: {name} is {shown[stray]} in {who[stray]}, but "
-        f"{usual} in {who[shown.index(usual)]}. If that is meant, say so with "
-        f"Layout(member={str(name)!r})"
+        f"{usual} in {who[shown.index(usual)]}. If that is meant, {remedy}"
     )
     if count > 1:
         raise ValueError(problem)

@@ -17,7 +17,7 @@ from fastda_kernels.jit import Array
 from ..._formats.npz import Stored
 from ..._grid import Grid
 from ..._time.dates import Dates
-from . import labels, segments
+from . import labels, named_fields, segments
 from .describe import rebuild
 from .directory import Directory, Segment
 from .segments import RANKS
@@ -179,7 +179,7 @@ def _with_named_fields(
             data[name if along else f"{name}_{source}"] = _lazy(
                 ("saved_cycle", *along, *sizes),
                 _Field(variable, pieces, name, known.indices.get(name)),
-                first[name].attrs if name in first else {},
+                named_fields.attributes_of(first, name, source),
             )
     coordinates = {
         n: own.load() for n, own in known.coordinates("ensemble" in settings.save).items()

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from ..._formats.missing import of_differences, without_ranges
 from ..._system import netcdf_lock
 from .labels import Labels
 
@@ -58,6 +59,12 @@ def _variable(file: "netCDF4.Dataset", slab: Slab, along: str, count: int) -> "n
     return group.variables[name]
 
 
+def attributes_of(first: "xarray.Dataset", name: str, source: str) -> dict[str, object]:
+    """A saved field is unpacked, and a spread is in none of its variable's ranges."""
+    own = first[name].attrs if name in first else {}
+    return of_differences(own) if "spread" in source else without_ranges(own)
+
+
 def as_datasets(
     snapshots: Snapshots, labels: Labels, dropped: Iterable[str]
 ) -> "dict[str, xarray.Dataset]":
@@ -72,7 +79,7 @@ def as_datasets(
                     empty = np.full((len(cycles), *sizes.values()), np.nan, values.dtype)
                     dimensions = ["saved_cycle", *sizes]
                     dimensions[1:2] = [labels.member] if source == "ensemble" else dimensions[1:2]
-                    attributes = labels.first[name].attrs if name in labels.first else {}
+                    attributes = attributes_of(labels.first, name, source)
                     own[name] = xarray.Variable(dimensions, empty, attributes)
                 own[name].values[row, ...][index] = values
     return {

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from fastda_kernels.jit import Array
 from ..._errors import warn
 from ..._formats import missing
 from ..._formats.comparing import is_the_same_along
+from ..._formats.tables.level_names import GEOID, SURFACE, datum_of
 from ..._geometry import units
 from ..._geometry.interpolation import on_sphere
 from ..._geometry.trees import tree
@@ -116,6 +118,13 @@ class Coordinates:
                 f"{dimension} is in {self.roles.unit(dimension)}, which does not fit its name; "
                 f"correct that with {option('units')}, or rename it"
             )
+        for dimension in (d for d in rest if d.lower() in WAYS and d not in self._dataset):
+            if "lat" in self.roles.hints:
+                role = "latitude" if dimension.lower().startswith("lat") else "longitude"
+                raise ValueError(
+                    f"the dimension {dimension} of {variable} has no values, and nothing else says "
+                    f"where its points are; see {option(role)} and {option('grid')}"
+                )
         spherical, categories = "lat" in found, tuple[str, ...]()
         if rest and (
             spherical
@@ -155,22 +164,24 @@ class Coordinates:
 
     def _formula(self, name: str | None, dimension: str) -> Formula | None:
         """Only if the table or the half-width speaks of a pressure or a length."""
-        hints = self.roles.hints
+        hints, dataset, called = self.roles.hints, self._dataset, (name or dimension).lower()
         kinds = [kind for kind in ("pressure", "length") if kind in hints]
-        if (name or dimension).lower() in hints or not (
-            kinds or (name is None and "levels" in hints)
-        ):
+        is_nominal = called in hints and called != "depth"
+        if is_nominal or not (kinds or (name is None and "levels" in hints)):
             return None
-        if name is None:
-            return level_formulas.of_a_model(self._dataset, dimension, kinds)
-        return level_formulas.declared(self._dataset, name)
+        if name and called not in hints and (found := level_formulas.declared(dataset, name)):
+            return found
+        is_known = name and len(self.roles.dimensions(name)) > 1  # in each column
+        if not is_known and (found := level_formulas.by_thicknesses(dataset, dimension, name)):
+            return found
+        return None if name else level_formulas.of_a_model(dataset, dimension, kinds)
 
-    def _own_levels(self, formula: Formula, dimension: str, site: Site) -> OwnLevels:
+    def _own_levels(self, formula: Formula, dimension: str | None, site: Site) -> OwnLevels:
         widest = max(formula.terms.values(), key=lambda name: self._dataset[name].size)
         time = next(iter(self.roles.outer[1:]), None)
         placed = len(set(self.roles.dimensions(widest)) - {dimension}) > 0
         theirs = self.between(widest, site) if placed else (site, None)
-        return OwnLevels(formula, self._dataset.sizes[dimension], time, *theirs)
+        return OwnLevels(formula, self._dataset.sizes.get(dimension, 1), time, *theirs)
 
     def _varies(self, names: Iterable[str]) -> bool:
         each = [self._dataset.variables[name] for name in names]
@@ -180,24 +191,59 @@ class Coordinates:
             for d in self.roles.outer
         )
 
+    def _by_formula(
+        self, formula: Formula, name: str, dimension: str | None, site: Site
+    ) -> Vertical:
+        own, member = self._own_levels(formula, dimension, site), self.roles.member
+        which = np.arange(self._dataset.sizes[member])
+        for term in (t for t in formula.terms.values() if member not in self._dataset[t].dims):
+            self._dataset.variables[term].load()  # a grid's file will be closed
+        values = own.mean(Members(self._dataset, self._dataset, member, which))
+        stated = formula.unit, formula.way, "", own, formula.datum
+        return Vertical(name, dimension or "", values, *stated)
+
     def _vertical(self, name: str | None, dimension: str, site: Site) -> Vertical:
-        count, member = self._dataset.sizes[dimension], self.roles.member
-        if count > 1 and (formula := self._formula(name, dimension)):
-            own = self._own_levels(formula, dimension, site)
-            members = Members(
-                self._dataset, self._dataset, member, np.arange(self._dataset.sizes[member])
-            )
-            self.roles.reasons[name or dimension] = f"from {', '.join(formula.terms.values())}"
-            way, terms = "up" * (formula.unit == "m"), formula.terms.values()
-            for term in (t for t in terms if member not in self._dataset[t].dims):
-                self._dataset.variables[term].load()  # a grid's file will be closed
-            return Vertical(
-                name or dimension, dimension, own.mean(members), formula.unit, way, own=own
-            )
+        formula = self._formula(name, dimension) if self._dataset.sizes[dimension] > 1 else None
+        if formula:
+            found = self._by_formula(formula, name or dimension, dimension, site)
+            self.roles.reasons[found.name] = f"from {', '.join(formula.terms.values())}"
+        else:
+            found = self._as_stored(name, dimension, site)
+        other = {SURFACE: GEOID, GEOID: SURFACE}.get(found.datum)
+        if f"from the {other}" not in self.roles.hints or len(found.values) == 1:
+            return found
+        terms = formula.surface if formula else ()
+        if not (terms := terms or level_formulas.surface_in(self._dataset, found.under_water)):
+            return found
+        surface = self._by_formula(level_formulas.summed(terms, "m"), terms[0], None, site)
+        return replace(found, surface=surface if self._varies(terms) else surface.as_a_mean())
+
+    def only_level(self, variable: str, place: Place) -> Vertical | None:
+        """Of a variable that has one: along a dimension, or as a scalar coordinate."""
+        if place.vertical:
+            is_told = len(place.vertical.values) == 1 and place.vertical.name in self._dataset
+            return place.vertical if is_told else None
+        own = self._dataset[variable]
+        listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+        each = [
+            self._as_stored(name, "", place.site)
+            for name in self.roles.named["level"]
+            if place.site
+            and name in own.coords
+            and own[name].dtype.kind in "fiu"
+            and not own[name].ndim
+            and (name in listed or not listed)
+        ]
+        each = [one for one in each if one.kind in ("depth", "height", "pressure")]
+        return each[0] if len(each) == 1 else None
+
+    def _as_stored(self, name: str | None, dimension: str, site: Site) -> Vertical:
+        count = self._dataset.sizes.get(dimension, 1)
         if name is None:
             return Vertical(dimension, dimension, np.arange(float(count))[:, None], "")
         across = list(site.dimensions) if set(self.roles.dimensions(name)) - {dimension} else []
-        values = self.values(name, [dimension, *across], may_differ=True).reshape(count, -1)
+        along = [dimension] * bool(dimension) + across
+        values = self.values(name, along, may_differ=True).reshape(count, -1)
         way, standard = (str(self._dataset[name].attrs.get(key, "")) for key in _OF_LEVELS)
         if way.lower() not in ("", "up", "down"):
             raise ValueError(f"{name} is positive {way!r}, which must be 'up' or 'down'")
@@ -207,7 +253,15 @@ class Coordinates:
             if varies
             else None
         )
-        return Vertical(name, dimension, values, self.roles.unit(name), way.lower(), standard, each)
+        stated = self._dataset[name].encoding | self._dataset[name].attrs
+        found = Vertical(
+            name, dimension, values, self.roles.unit(name), way.lower(), standard, each
+        )
+        if found.kind in ("depth", "height"):
+            found = replace(found, datum=datum_of(name, stated))
+        if count == 1 and (ends := self._dataset.variables.get(stated.get("bounds"))) is not None:
+            found = replace(found, bounds=(float(ends.min()), float(ends.max())))
+        return found
 
     def _are_radians(self, found: dict[str, str | None]) -> bool:
         """Of a latitude and a longitude with no unit. MPAS's are; others are taken for degrees."""

@@ -15,6 +15,11 @@ from ..layout import option
 from ..roles import Roles
 
 _WET = re.compile("water|sea|ocean|lake|wet|ice", re.IGNORECASE)
+AGAIN = " along "  # follows the name of a mask that also serves along other dimensions
+
+
+def _plain(name: str) -> str:
+    return name.partition(AGAIN)[0]
 
 
 class Mask(NamedTuple):
@@ -26,12 +31,15 @@ def is_a_mask(name: str, own: xarray.Variable) -> bool:
     return (
         _is_certain(name)
         or _wet_flags(own) is not None
-        or bool(re.fullmatch(model_facts.MAYBE_MASKS, name))
+        or bool(re.fullmatch(model_facts.MAYBE_MASKS, _plain(name)))
     )
 
 
 def _is_certain(name: str) -> bool:
-    return bool(re.fullmatch(model_facts.MASKS, name)) or name in model_facts.WET_LEVELS
+    return (
+        bool(re.fullmatch(model_facts.MASKS, _plain(name)))
+        or _plain(name) in model_facts.WET_LEVELS
+    )
 
 
 def _wet_flags(own: xarray.Variable) -> list[float] | None:
@@ -65,7 +73,8 @@ class Masks:
             for name in found
             if roles.member not in each[name].dims or is_the_same_along(each[name], roles.member)
         ]
-        self.names = found if self._given is None else list(self._given)
+        given = [name for name in map(str, each) if _plain(name) in (self._given or ())]
+        self.names = found if self._given is None else given
         self._read: dict[str, xarray.Variable] = {}
 
     def _values(self, name: str) -> xarray.Variable:
@@ -87,7 +96,7 @@ class Masks:
         for name in self.names:
             theirs = set(roles.dimensions(name))
             if dimensions & set(across) <= theirs and len(theirs - dimensions) <= 1:
-                meant = name == own.encoding.get("mask")
+                meant = _plain(name) == own.encoding.get("mask")
                 ranks[name] = meant, -len(theirs - dimensions), len(theirs), _is_certain(name)
         best = [name for name in ranks if ranks[name] == max(ranks.values())]
         found = [Mask(name, self._wet(name, own, level)) for name in best]
@@ -104,9 +113,9 @@ class Masks:
 
     def _wet(self, name: str, own: xarray.DataArray, level: str | None) -> xarray.Variable:
         values = self._values(name)
-        if name in model_facts.WET_LEVELS:
+        if _plain(name) in model_facts.WET_LEVELS:
             above = xarray.Variable(level, np.arange(own.sizes[level])) if level else 0
-            values = values - model_facts.WET_LEVELS[name] > above
+            values = values - model_facts.WET_LEVELS[_plain(name)] > above
         return (values != 0).any([d for d in values.dims if d not in own.dims])
 
     def _is_still(self, own: xarray.DataArray, wet: xarray.Variable) -> bool:

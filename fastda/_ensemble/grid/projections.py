@@ -1,12 +1,14 @@
 """The latitudes and longitudes of a map projection's points."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import xarray
 
 from ..._formats.missing import Attributes
 from ..._geometry import units
+
+_NOT_PROJECTED = "latitude_longitude", "rotated_latitude_longitude"
 
 
 def _axes(own: xarray.DataArray) -> Iterator[xarray.DataArray]:
@@ -18,29 +20,44 @@ def _axes(own: xarray.DataArray) -> Iterator[xarray.DataArray]:
                 break
 
 
-def with_projected_coordinates(dataset: xarray.Dataset) -> xarray.Dataset:
-    """Adds them for each pair of axes that a variable with a `grid_mapping` has."""
+def mapping_of(own: xarray.DataArray) -> str:
+    return str(own.attrs.get("grid_mapping", own.encoding.get("grid_mapping"))).partition(":")[0]
+
+
+def with_projected_coordinates(
+    dataset: xarray.Dataset, placed: list[set[Hashable]]
+) -> xarray.Dataset:
+    """Adds them for each pair of axes of a variable with a `grid_mapping`, unless `placed`."""
     added: dict[str, tuple[object, object]] = {}
     for own in dataset.data_vars.values():
-        name = str(own.attrs.get("grid_mapping", own.encoding.get("grid_mapping"))).partition(":")[
-            0
-        ]
+        name = mapping_of(own)
         if name not in dataset.variables or len(axes := list(_axes(own))) != 2:
             continue
         x, y = axes
+        if any({*x.dims, *y.dims} <= dimensions for dimensions in placed):
+            continue
         if (suffix := f"{y.name}_{x.name}") in {key[4:] for key in added}:
             continue
         import pyproj
 
-        stated = dataset[name].attrs
+        stated = dict(dataset[name].attrs)
+        if stated.get("grid_mapping_name") in _NOT_PROJECTED:
+            continue
+        for key, axis in (("false_easting", x), ("false_northing", y)):  # in the axis's own unit
+            stated |= (
+                {key: float(np.ravel(stated[key])[0]) * _metres(axis, stated)}
+                if key in stated
+                else {}
+            )
         try:
             crs = pyproj.CRS.from_cf(stated)
         except (pyproj.exceptions.CRSError, KeyError) as error:
             raise ValueError(f"the projection {name} cannot be understood: {error}") from None
         if not crs.is_projected:
             continue
-        scale = _metres(x, stated) / crs.axis_info[0].unit_conversion_factor
-        rows, columns = xarray.broadcast(y.astype(float) * scale, x.astype(float) * scale)
+        size = crs.axis_info[0].unit_conversion_factor
+        each = (axis.astype(float) * (_metres(axis, stated) / size) for axis in (y, x))
+        rows, columns = xarray.broadcast(*each)
         back = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
         for role, values in zip(("lon", "lat"), back.transform(columns.values, rows.values)):
             added[f"{role}_{suffix}"] = rows.dims, np.where(np.isfinite(values), values, np.nan)

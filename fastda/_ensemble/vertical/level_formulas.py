@@ -3,79 +3,123 @@
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray
 
 from fastda_kernels.jit import Array
 
+from ..._errors import warn
 from ..._formats.missing import Missing
+from ..._formats.tables.level_names import GEOID, SURFACE, datum_of
 from ..._geometry import units
 from .. import model_facts
 from ..gathering import POINT, Members
 from ..grid.sites import Site
 from ..layout import option
+from . import parametric
+from .parametric import Terms
 
-_HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
+_UPWARDS = "up", GEOID
 
 
 class Formula(NamedTuple):
-    """Its result is a pressure in Pa, or a height in m; or with no `unit`, a coordinate itself."""
+    """Its result is a pressure in Pa, or a length in m; or with no `unit`, a coordinate itself."""
 
     terms: Mapping[str, str]  # the variables, by what the formula calls them
-    compute: Callable[[dict[str, xarray.DataArray]], xarray.DataArray]
+    compute: Callable[[Terms], xarray.DataArray]
     unit: str
+    way: str = ""
+    datum: str = ""
+    surface: tuple[str, ...] = ()  # the variables that add up to its altitude
 
 
-def _summed(names: tuple[str, ...], unit: str, factor: float = 1.0) -> Formula:
-    def compute(terms: dict[str, xarray.DataArray]) -> xarray.DataArray:
+def summed(names: tuple[str, ...], unit: str, factor: float = 1.0) -> Formula:
+    def compute(terms: Terms) -> xarray.DataArray:
         first, *others = terms.values()
         return factor * sum(others, first)
 
-    return Formula({name: name for name in names}, compute, unit)
+    way, datum = _UPWARDS if unit == "m" else ("", "")
+    return Formula({name: name for name in names}, compute, unit, way, datum)
 
 
 def of_a_coordinate(name: str) -> Formula:
-    return _summed((name,), "")
+    return summed((name,), "")
 
 
 def declared(dataset: xarray.Dataset, name: str) -> Formula | None:
     """By CF's `formula_terms`, or by CAM's older attributes."""
     stated = dataset[name].encoding | dataset[name].attrs
-    terms = dict(re.findall(r"(\w+): *(\S+)", str(stated.get("formula_terms", ""))))
-    standard = str(stated.get("standard_name")).replace("hybrid_sigma_pressure", _HYBRID)
+    each = re.findall(r"(\w+): *(\S+)", str(stated.get("formula_terms", "")))
+    terms, standard = {term.lower(): own for term, own in each}, str(stated.get("standard_name"))
+    standard = parametric.HYBRID if "hybrid_sigma_pressure" in standard else standard
     if not terms and set(model_facts.CAM_TERMS.values()) <= stated.keys():
-        terms, standard = (
-            {term: stated[key] for term, key in model_facts.CAM_TERMS.items()},
-            _HYBRID,
-        )
+        terms = {term: stated[key] for term, key in model_facts.CAM_TERMS.items()}
+        standard = parametric.HYBRID
     if not terms:
         return None
-    from cf_xarray.parametric import TRANSFORM_FROM_STDNAME
-
-    kind = TRANSFORM_FROM_STDNAME.get(_HYBRID if _HYBRID in standard else standard)
-    if kind is None:
+    if (kind := parametric.COORDINATES.get(standard)) is None:
         raise ValueError(f"the formula of {name}, {standard}, is not known; see {option('level')}")
     for lacking in sorted(set(terms.values()) - set(dataset.variables)):
         raise ValueError(
             f"the levels of {name} need {lacking}, which the Dataset lacks; see {option('grid')}, "
             f"or give the rows' levels in a column {name!r}"
         )
+    if "a" in terms and units.kind_of(dataset[terms["a"]].attrs.get("units")) == "pressure":
+        terms = {"ap" if term == "a" else term: own for term, own in terms.items() if term != "p0"}
+    needed, known = set(kind.needed.split()), f"{kind.needed} {kind.optional}".split()
+    needed |= {two for one, two in parametric.PARTNERS.get(standard, {}).items() if one in terms}
+    if wrong := sorted((needed - terms.keys()) | (terms.keys() - set(known))):
+        raise ValueError(
+            f"the formula_terms of {name} are not complete, or not those of {standard}: see "
+            f"{', '.join(wrong)}"
+        )
 
-    # It would name its result after the terms' standard names, which few files have.
-    unnamed: Any = type(kind.__name__, (kind,), {"computed_standard_name": ""})
+    def compute(given: Terms) -> xarray.DataArray:
+        with np.errstate(invalid="ignore", divide="ignore"):  # on land
+            return kind.compute({term: given.get(term, xarray.DataArray(0.0)) for term in known})
 
-    def compute(given: dict[str, xarray.DataArray]) -> xarray.DataArray:
-        try:
-            return unnamed.from_terms(given).decode()
-        except KeyError as error:
-            raise ValueError(f"the formula_terms of {name} are not complete: {error}") from None
+    if kind.unit != "m":
+        return Formula(terms, compute, kind.unit)
+    said = stated.get("computed_standard_name")
+    datum = datum_of("", {"standard_name": said}) or GEOID
+    surface = tuple(terms[term] for term in kind.surface.split() if term in terms)
+    return Formula(terms, compute, kind.unit, "up", datum, surface)
 
-    is_pressure = standard.startswith("atmosphere") and not re.search("height|sleve", standard)
-    return Formula(
-        {term.lower(): own for term, own in terms.items()}, compute, "Pa" if is_pressure else "m"
-    )
+
+def by_thicknesses(dataset: xarray.Dataset, dimension: str, nominal: str | None) -> Formula | None:
+    """The depths of the layers' middles, from the top one, which the `nominal` levels tell."""
+    for key, own in dataset.variables.items():
+        each, name = model_facts.THICKNESSES.items(), str(key)
+        is_usual = any(re.fullmatch(n, name) and re.fullmatch(d, dimension) for n, d in each)
+        is_named = is_usual or own.attrs.get("standard_name") == "cell_thickness"
+        if is_named and dimension in own.dims and own.ndim > 1:
+            break
+    else:
+        return None
+    if units.is_declared(unit := own.attrs.get("units")) and units.kind_of(unit) != "length":
+        warn(f"the thickness {name} is in {unit}, so the levels are the nominal ones")
+        return None
+    levels = dataset.variables[nominal] if nominal else xarray.Variable(dimension, [0, 1])
+    top, bottom = (abs(levels.isel({dimension: end})).mean() for end in (0, -1))
+    downwards = {dimension: slice(None, None, 1 if top <= bottom else -1)}
+
+    def compute(terms: Terms) -> xarray.DataArray:
+        layers = terms[name].isel(downwards)
+        return (layers.cumsum(dimension, skipna=False) - layers / 2).isel(downwards)
+
+    return Formula({name: name}, compute, "m", "down", SURFACE)
+
+
+def surface_in(dataset: xarray.Dataset, under_water: bool) -> tuple[str, ...]:
+    """The variable that has its altitude, if any."""
+    standard, usual = model_facts.SEA_SURFACE if under_water else model_facts.GROUND
+    each = {
+        str(name): str(own.attrs.get("standard_name")) for name, own in dataset.variables.items()
+    }
+    found = [name for name, own in each.items() if re.fullmatch(standard, own)]
+    return tuple((found or [name for name in each if re.fullmatch(usual, name)])[:1])
 
 
 def of_a_model(dataset: xarray.Dataset, dimension: str, kinds: Collection[str]) -> Formula | None:
@@ -86,7 +130,7 @@ def of_a_model(dataset: xarray.Dataset, dimension: str, kinds: Collection[str]) 
         if re.fullmatch(own.dimensions, dimension) and set(own.terms) <= set(dataset.variables)
     ]
     fitting = [own for own in fitting if units.kind_of(own.unit) in kinds] or fitting
-    return _summed(fitting[0].terms, fitting[0].unit, fitting[0].factor) if fitting else None
+    return summed(fitting[0].terms, fitting[0].unit, fitting[0].factor) if fitting else None
 
 
 @dataclass(eq=False)
@@ -115,10 +159,10 @@ class OwnLevels:
                 t: self._in_si(own, members.described[terms[t]]) for t, own in zip(terms, each)
             }
             levels = self.formula.compute(given).variable
-            [along] = [d for d in levels.dims if d not in (POINT, self.time)]
+            [along] = [d for d in levels.dims if d not in (POINT, self.time)] or ["a surface"]
             sizes = {
                 self.time or "": levels.sizes.get(self.time, 1),
-                along: levels.sizes[along],
+                along: levels.sizes.get(along, 1),
                 POINT: size,
             }
             values = self._restaggered(levels.set_dims(sizes).transpose(*sizes).values)

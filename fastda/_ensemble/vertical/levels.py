@@ -2,7 +2,7 @@
 
 import functools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ from fastda_kernels.jit import Array
 
 from ..._geometry import units
 from ..._geometry.distances import count_of_levels, metres, rounded, spelt_length
+from ..layout import option
 
 if TYPE_CHECKING:
     from .level_formulas import OwnLevels
@@ -28,6 +29,23 @@ class Vertical:
     way: str = ""  # its attribute `positive`
     standard_name: str = ""
     own: "OwnLevels | None" = None  # each member's, of which `values` is the mean
+    datum: str = ""  # what a length is counted from, if that is known
+    # The altitude of the ground or of the sea's surface, if some rows have the other datum.
+    surface: "Vertical | None" = None
+    bounds: tuple[float, float] | None = None  # of a single level
+
+    @property
+    def moves(self) -> bool:
+        """Whether a row may lie between other levels in each member."""
+        return bool(self.own or (self.surface and self.surface.own))
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether a row lies between the same levels in every column."""
+        return self.values.shape[1] == 1 and not self.surface
+
+    def as_a_mean(self) -> "Vertical":
+        return replace(self, own=None, surface=self.surface and self.surface.as_a_mean())
 
     @functools.cached_property
     def _named(self) -> str | None:
@@ -113,6 +131,10 @@ def surface(vertical: Vertical | None) -> int:
     return int(column.argmax()) if named.startswith("atmosphere") and "sigma" in named else 0
 
 
+def surface_value(vertical: Vertical) -> float:
+    return float(_means(vertical).filled(np.nan)[surface(vertical)])
+
+
 def in_stored_order(vertical: Vertical, counted: Array, unit: float) -> Array:
     """Levels of several kinds have only that order in common. `unit` is one level."""
     column = _means(vertical).compressed()
@@ -133,11 +155,15 @@ def in_halfwidths(vertical: Vertical, values: Array, given: float | str) -> Arra
     if count := count_of_levels(given):
         return _counted(vertical, values) / count
     if isinstance(given, str):
+        if vertical.in_metres_by_name:
+            vertical, measure = replace(vertical, unit="m"), "length"
         if measure != "length":
+            remedy = "give a bare number, which is in its logarithm"
+            if measure != "pressure":
+                remedy = f"give its unit with {option('units')}, or a count such as '3 levels'"
             raise ValueError(
                 f"vertical_halfwidth {given!r} is a length, but {vertical.name} is in "
-                f"{vertical.unit or 'no unit'}; give a bare number, which for pressure is in "
-                "its logarithm"
+                f"{vertical.unit or 'no unit'}; {remedy}"
             )
         return measured(vertical, values, measure) / metres("vertical_halfwidth", given)
     if measure == "pressure":

@@ -7,10 +7,11 @@ import pandas
 import xarray
 
 from ..._geometry.sea_pressure import depth_of
-from ..tables.columns import INSTRUMENT
-from .rows import FLAGGED, dates, is_bad, joined, numbers, rows_of, words
+from ..tables.columns import INSTRUMENT, STANDARD_NAME
+from ..tables.flags import ARGO_GOOD
+from .rows import dates, is_bad, joined, numbers, rows_of, words
 
-GOOD = 0, 1, 2, 5, 8  # not checked, good, probably good, changed, estimated
+_QUANTITIES = {"TEMP": "sea_water_temperature", "PSAL": "sea_water_practical_salinity"}
 _ALONG = {"platform": "PLATFORM_NUMBER", "profile": "CYCLE_NUMBER"}
 
 
@@ -48,7 +49,7 @@ def _best(dataset: xarray.Dataset, name: str) -> tuple[xarray.Variable, xarray.V
 
 
 def read(dataset: xarray.Dataset, good: Collection[float] | None) -> pandas.DataFrame:
-    variables, good = dataset.variables, GOOD if good is None else good
+    variables, good = dataset.variables, ARGO_GOOD if good is None else good
     (pressure, flags), lat = _best(dataset, "PRES"), numbers(variables["LATITUDE"])
     shared = {"lat": lat, "lon": numbers(variables["LONGITUDE"])}
     shared |= {
@@ -57,18 +58,18 @@ def read(dataset: xarray.Dataset, good: Collection[float] | None) -> pandas.Data
     }
     shared |= {"time": dates(variables["JULD"])} if "JULD" in variables else {}
     shared |= {name: words(variables[own]) for name, own in _ALONG.items() if own in variables}
-    bad = is_bad(flags, good) | pressure.isnull()
-    for name in ("POSITION_QC", "JULD_QC"):
-        bad = bad | is_bad(_flags(dataset, name), good)
+    bad = {"PRES_QC": is_bad(flags, good) | pressure.isnull()}
+    bad |= {n: is_bad(_flags(dataset, n), good) for n in ("POSITION_QC", "JULD_QC")}
     each = []
     for name, own in ((str(name), own) for name, own in variables.items()):
         measured = own.dtype.kind == "f" and own.dims == pressure.dims and name != "PRES"
         if measured and not name.endswith(("_ADJUSTED", "_ERROR", "_dPRES")):
             values, flags = _best(dataset, name)
-            more = {"quality": flags, FLAGGED: bad | is_bad(flags, good)}
+            more: dict[str, xarray.Variable | str] = {**shared, "quality": flags}
+            more |= {STANDARD_NAME: _QUANTITIES[name]} if name in _QUANTITIES else {}
             if (error := variables.get(f"{name}_ADJUSTED_ERROR")) is not None:
                 more["std"] = numbers(error)
-            each.append(rows_of(name, values, shared | more))
+            each.append(rows_of(name, values, more, {f"{name}_QC": is_bad(flags, good)} | bad))
     frame = joined(each, "the Argo file")
     if "std" in frame and frame["std"].notna().any():
         frame.attrs[INSTRUMENT] = float(frame["std"].max())

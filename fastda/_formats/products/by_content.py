@@ -31,7 +31,7 @@ def of_a_file(
     groups: list[str] = []
     if not is_zarr(path):
         with opened(path) as file:
-            groups = [name for name in ioda.GROUPS if name in file.groups]
+            groups = [name for name in file.groups if ioda.GROUPS.fullmatch(name)]
             ragged = any(cf.RAGGED & set(own.ncattrs()) for own in file.variables.values())
             if "value" in map(recognize, file.variables) and not ragged:
                 return None

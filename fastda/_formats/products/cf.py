@@ -1,7 +1,7 @@
 """Observations by CF: gridded products, and discrete sampling geometries of any shape."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas
@@ -9,15 +9,15 @@ import xarray
 
 from ..._geometry import units
 from ..._time import moments
-from ..tables.columns import PLACES, with_unit
-from ..tables.level_names import kind_of_level
+from ..missing import Attributes
+from ..tables import flags
+from ..tables.columns import DATUM, PLACES, bare, with_unit
+from ..tables.level_names import SURFACE, datum_of, kind_of_level
 from ..tables.netcdf_table import declared_role
-from . import argo
-from .rows import FLAGGED, dates, is_bad, joined, numbers, rows_of, words
+from .rows import dates, joined, numbers, rows_of, words
 
 RAGGED = {"sample_dimension", "instance_dimension"}
 _ERROR = "(error|err|std|sd|uncertainty|standard_error)"
-_FLAG = "(qc|flags?|quality|quality_flag|qartod_aggregate|qc_agg)"
 # What GHRSST and OISST do not link to their variables.
 _ERRORS = {
     "analysed_sst": "analysis_error",
@@ -25,10 +25,6 @@ _ERRORS = {
     "sst": "err",
 }
 _FOR_ALL = "std", "quality_level", "sses_bias", "sst_dtime"
-_GOOD = re.compile(
-    r"good|best|acceptable|excellent|pass|nominal|no_qc|not_eval|changed|interpolated|estimated"
-)
-_BAD = re.compile(r"bad|fail|not_good|not_acc|unacc|suspect|invalid|reject|out_of|outside")
 
 
 def _along_the_samples(dataset: xarray.Dataset) -> xarray.Dataset:
@@ -78,62 +74,21 @@ def _heading(name: str, own: xarray.Variable, is_coordinate: bool) -> str | None
     return with_unit(name, unit) if own.dims == (name,) else None
 
 
-def _linked(dataset: xarray.Dataset, name: str) -> tuple[str | None, list[str]]:
-    """Its errors, and its flags."""
-    variables = {str(key): own for key, own in dataset.variables.items()}
-    listed = [
-        n for n in str(dataset[name].attrs.get("ancillary_variables", "")).split() if n in variables
+def _error_of(name: str, variables: Mapping[str, Attributes]) -> str | None:
+    listed = str(variables[name].get("ancillary_variables", "")).split()
+    errors = [
+        n for n in listed if "standard_error" in str(variables.get(n, {}).get("standard_name"))
     ]
-
-    def named(ending: str) -> list[str]:
-        return [
-            n for n in variables if re.fullmatch(f"{re.escape(name)}_{ending}", n, re.IGNORECASE)
-        ]
-
-    errors = [n for n in listed if "standard_error" in str(variables[n].attrs.get("standard_name"))]
-    errors += [*named(_ERROR), _ERRORS.get(name, ""), "std"]
-    flags = [n for n in listed if "flag_meanings" in variables[n].attrs] or [
-        *named(_FLAG),
-        "quality_level",
+    errors += [
+        n for n in variables if re.fullmatch(f"{re.escape(name)}_{_ERROR}", n, re.IGNORECASE)
     ]
-    return next((n for n in errors if n in variables), None), [n for n in flags if n in variables]
-
-
-def _bad(name: str, flags: xarray.Variable, good: Collection[float] | None) -> xarray.Variable:
-    meanings, stated = str(flags.attrs.get("flag_meanings", "")).lower().split(), flags.attrs
-    values = xarray.Variable(
-        flags.dims,
-        pandas.to_numeric(words(flags).values.ravel(), errors="coerce").reshape(flags.shape),
-    )
-    if good is not None:
-        return is_bad(values, good)
-    if "flag_masks" in stated and "flag_values" not in stated:
-        bits = sum(
-            int(bit)
-            for bit, word in zip(np.ravel(stated["flag_masks"]), meanings)
-            if _BAD.search(word)
-        )
-        return (values.fillna(0).astype(np.int64) & bits) != 0
-    codes = stated.get("flag_values", ())
-    codes = re.findall(r"-?\d+", codes) if isinstance(codes, str) else np.ravel(codes)
-    good = [
-        float(code)
-        for code, word in zip(codes, meanings)
-        if _GOOD.search(word) and not _BAD.search(word)
-    ]
-    if not good and name == "quality_level":
-        good = [4, 5]
-    elif not good and not meanings and name.endswith("_QC"):
-        good = list(argo.GOOD)  # OceanSITES has the same
-    elif not good:
-        raise ValueError(f"nothing says which values of {name} are good; see good_flags")
-    return is_bad(values, good)
+    return next((n for n in (*errors, _ERRORS.get(name, ""), "std") if n in variables), None)
 
 
 def _columns(
     dataset: xarray.Dataset, name: str, headings: dict[str, str]
-) -> Iterator[tuple[str, xarray.Variable]]:
-    """The places and the times of a variable, and then the text and counts that come along."""
+) -> Iterator[tuple[str, str, xarray.Variable]]:
+    """A variable's places and times, and then the text that comes along: heading, name, values."""
     own, taken = dataset.variables[name], dict[str, str]()
     listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
     fitting = {
@@ -152,12 +107,12 @@ def _columns(
             later = fitting.get("sst_dtime")
             if later is not None and later.dtype.kind == "m":
                 later = later / np.timedelta64(1, "s")
-            yield heading, dates(one, later)
+            yield heading, key, dates(one, later)
         else:
-            yield heading, numbers(one) if one.dtype.kind in "fiu" else words(one)
+            yield heading, key, numbers(one) if one.dtype.kind in "fiu" else words(one)
     for key, one in fitting.items():
         if key not in headings and one.ndim and (one.dtype.kind in "SUO" or "cf_role" in one.attrs):
-            yield key, words(one)
+            yield key, key, words(one)
 
 
 def read(
@@ -169,16 +124,19 @@ def read(
     headings = {
         n: own for n, v in variables.items() if (own := _heading(n, v, n in dataset.coords))
     }
-    links = {
-        n: _linked(dataset, n)
-        for n, v in variables.items()
-        if n not in headings and v.dtype.kind in "fiu"
+    stated = {name: own.attrs for name, own in variables.items()}
+    errors = {
+        name: _error_of(name, stated)
+        for name, own in variables.items()
+        if name not in headings and own.dtype.kind in "fiu"
     }
-    serving = {n for name, (error, flags) in links.items() for n in (error, *flags) if n != name}
+    serving = {own for name, own in errors.items() if own != name}
+    serving |= {own for n in stated for own in flags.of_a_value(n, (), stated) if own != n}
+    serving |= {name for name in stated if flags.is_of_the_row(name)}
     places = [variables[n].dims for n, own in headings.items() if re.match(r"(lat|x)\b", own)]
     names = [
         name
-        for name in links
+        for name in errors
         if name not in (*serving, *_FOR_ALL)
         and not variables[name].attrs.keys() & {"flag_meanings", "cf_role", "grid_mapping_name"}
         and any(set(own) <= set(variables[name].dims) for own in places)
@@ -193,15 +151,25 @@ def read(
     )
     each = []
     for name in names:
-        values, more = numbers(variables[name]), dict(_columns(dataset, name, headings))
-        error, flags = links[name]
+        values, columns = numbers(variables[name]), list(_columns(dataset, name, headings))
+        more: dict[str, xarray.Variable | str] = {heading: own for heading, _, own in columns}
+        used = {key: heading for heading, key, _ in columns if key in headings}
+        lengths = [key for key, own in used.items() if bare(own) in ("depth", "height")]
+        if len(datums := {datum_of(key, stated[key]) for key in lengths}) == 1:
+            is_usual = datums == {SURFACE} and bare(used[lengths[0]]) == "depth"
+            more[DATUM] = "" if is_usual else datums.pop()
         if name == "sea_surface_temperature" and "sses_bias" in variables:
             values = values.copy(data=(values - numbers(variables["sses_bias"]).fillna(0)).values)
-        if error:
+        if error := errors[name]:
             given, ours = (own.attrs.get("units") for own in (variables[error], values))
             more["std"] = numbers(variables[error]) * units.conversion(given, ours, error, name)[0]
-        for flag in flags:
-            more["quality"] = words(variables[flag])
-            more[FLAGGED] = _bad(flag, variables[flag], good) | more.get(FLAGGED, False)
-        each.append(rows_of(None if name == "value" else name, values, more))
+        bad, own_flags = {}, flags.of_a_value(name, (), stated)
+        for flag in flags.of_a_value(name, used, stated):
+            marks = words(variables[flag])
+            if all(d in values.dims or n == 1 for d, n in marks.sizes.items()):
+                found = flags.is_bad(flag, marks.values, stated[flag], good)
+                bad[flag] = xarray.Variable(marks.dims, found)
+                if flag in own_flags and not flags.is_of_the_row(flag):
+                    more["quality"] = marks
+        each.append(rows_of(None if name == "value" else name, values, more, bad))
     return joined(each, source)

@@ -1,50 +1,102 @@
 """JEDI's IODA: groups of variables along `Location`."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 
 import pandas
 import xarray
 
 from ..._time.moments import holds_dates, is_text
-from .rows import FLAGGED, dates, is_bad, joined, numbers, rows_of, words
+from ..tables.columns import DATUM, STANDARD_NAME
+from ..tables.level_names import GEOID, SURFACE
+from .rows import dates, is_bad, joined, numbers, rows_of, words
 
-GROUPS = "MetaData", "ObsValue", "ObsError", "PreQC", "EffectiveQC"
 _PLACES = {"latitude": "lat", "longitude": "lon", "datetime": "time"}
-_LEVELS = {"pressure": "Pa", "air_pressure": "Pa", "height": "m", "depth": "m"}
+_LEVELS = {  # the kind, the usual unit and the datum of a height
+    **dict.fromkeys(["pressure", "air_pressure", "airPressure"], ("pressure", "Pa", "")),
+    **dict.fromkeys(["depth", "depthBelowWaterSurface"], ("depth", "m", "")),
+    **dict.fromkeys(["height", "altitude"], ("height", "m", GEOID)),
+    "heightAboveSurface": ("height", "m", SURFACE),
+}
+_QUANTITIES = {
+    "waterTemperature": "sea_water_temperature",
+    "waterPotentialTemperature": "sea_water_potential_temperature",
+    "waterConservativeTemperature": "sea_water_conservative_temperature",
+    "salinity": "sea_water_practical_salinity",
+    "absoluteSalinity": "sea_water_absolute_salinity",
+    "seaSurfaceTemperature": "sea_surface_temperature",
+    "seaSurfaceSkinTemperature": "sea_surface_skin_temperature",
+    "seaSurfaceSalinity": "sea_surface_salinity",
+    "airTemperature": "air_temperature",
+    "potentialTemperature": "air_potential_temperature",
+    "virtualTemperature": "virtual_temperature",
+    "dewpointTemperature": "dew_point_temperature",
+    "specificHumidity": "specific_humidity",
+    "relativeHumidity": "relative_humidity",
+}
+_QUANTITIES |= {name: name for name in _QUANTITIES.values()}  # as older files call them
+# The provider's marks are on the scale of PREPBUFR. JEDI's verdict comes after any outer loop.
+_MARKS, _PRE, _VERDICT = "QualityMarker", "PreQC", r"EffectiveQC\d*"
+_USABLE_MARKS, _PASSED = range(4), (0,)
+GROUPS = re.compile(f"MetaData|ObsValue|ObsError|{_MARKS}|{_PRE}|{_VERDICT}")
 
 
-def _metadata(group: xarray.Dataset) -> dict[str, xarray.Variable]:
+def _metadata(group: xarray.Dataset) -> dict[str, tuple[str, xarray.Variable]]:
+    """Each variable by its heading, with its name."""
     found = {}
     for name, own in ((str(name), own) for name, own in group.variables.items()):
         heading = _PLACES.get(name.lower(), name)
         if name in _LEVELS:
-            heading = f"{name.removeprefix('air_')} ({own.attrs.get('units', _LEVELS[name])})"
+            heading = f"{_LEVELS[name][0]} ({own.attrs.get('units', _LEVELS[name][1])})"
+            heading = name if heading in found else heading
         if heading == "time" and (holds_dates(own) or is_text(own)):
-            found[heading] = dates(own)
+            found[heading] = name, dates(own)
         else:
-            found[heading] = numbers(own) if own.dtype.kind == "f" else words(own)
+            found[heading] = name, numbers(own) if own.dtype.kind == "f" else words(own)
     return found
 
 
+def _flags(
+    groups: Mapping[str, xarray.Dataset], name: str, good: Collection[float] | None
+) -> Iterator[tuple[str, xarray.Variable, xarray.Variable]]:
+    """Of a variable: each group's name for them, their values, and where they are bad."""
+    having = [group for group in sorted(groups) if name in groups[group].variables]
+    verdicts = [group for group in having if re.fullmatch(_VERDICT, group)][-1:]
+    # Beside a verdict, which has weighed it, only the worst of the earlier check counts.
+    accepted = {_MARKS: _USABLE_MARKS, _PRE: _USABLE_MARKS if verdicts else _PASSED}
+    for group in [*(own for own in accepted if own in having), *verdicts]:
+        own = groups[group].variables[name]
+        bad = is_bad(own, accepted.get(group, _PASSED) if good is None else good)
+        yield f"{group}/{name}", own, bad & numbers(own).notnull() if group == _MARKS else bad
+
+
 def read(groups: Mapping[str, xarray.Dataset], good: Collection[float] | None) -> pandas.DataFrame:
-    """A flag of 0 is good. Each channel is a kind of its own."""
+    """Each channel is a kind of its own."""
     empty, each = xarray.Dataset(), []
     described = _metadata(groups.get("MetaData", empty))
     for name, own in groups["ObsValue"].data_vars.variables.items():
-        more = {
-            heading: one for heading, one in described.items() if set(one.dims) <= set(own.dims)
-        }
+        fitting = {h: one for h, one in described.items() if set(one[1].dims) <= set(own.dims)}
+        more = {heading: values for heading, (_, values) in fitting.items()}
+        places = [key for key, _ in fitting.values() if key in _LEVELS or key.lower() in _PLACES]
         if name in groups.get("ObsError", empty):
             more["std"] = numbers(groups["ObsError"].variables[name])
-        for group in (
-            group for group in ("PreQC", "EffectiveQC") if name in groups.get(group, empty)
-        ):
-            more["quality"] = flags = groups[group].variables[name]
-            more[FLAGGED] = is_bad(flags, good or [0])
+        bad = {}
+        for flag, values, where in _flags(groups, str(name), good):
+            more["quality"], bad[flag] = values, where
+        marks = {_MARKS: groups.get(_MARKS, empty)}
+        bad |= {flag: one for key in places for flag, _, one in _flags(marks, key, good)}
+        said = {
+            STANDARD_NAME: own.attrs.get(STANDARD_NAME) or _QUANTITIES.get(str(name), ""),
+            DATUM: next((_LEVELS[n][2] for n in places if n in _LEVELS and _LEVELS[n][2]), ""),
+        }
         if own.ndim == 1:
-            each.append(rows_of(str(name), numbers(own), more))
+            each.append(rows_of(str(name), numbers(own), {**more, **said}, bad))
         for place, channel in enumerate(groups[""][own.dims[1]].values if own.ndim == 2 else ()):
             index = {own.dims[1]: place}
-            those = {key: one.isel(index, missing_dims="ignore") for key, one in more.items()}
-            each.append(rows_of(f"{name}_{int(channel)}", numbers(own.isel(index)), those))
+            those, theirs = (
+                {key: one.isel(index, missing_dims="ignore") for key, one in some.items()}
+                for some in (more, bad)
+            )
+            kind, values = f"{name}_{int(channel)}", numbers(own.isel(index))
+            each.append(rows_of(kind, values, {**those, **said}, theirs))
     return joined(each, "the IODA file")

@@ -8,10 +8,12 @@ import xarray
 
 from fastda_kernels.jit import Array
 
+from ..._geometry import units
 from ..._time.dates import Dates
 from ..._time.moments import times_of
 from ..missing import Missing
-from ..tables.columns import FLAGGED as FLAGGED
+from ..tables import flags
+from ..tables.columns import DATUM, FLAGGED, FLAGGED_BY, STANDARD_NAME
 from ..tables.encodings import legacy
 
 
@@ -42,25 +44,41 @@ def dates(own: xarray.Variable, later: xarray.Variable | None = None) -> xarray.
     return xarray.Variable(moments.dims, found.reshape(moments.shape))
 
 
-def is_bad(flags: xarray.Variable, good: Collection[float]) -> xarray.Variable:
-    return xarray.Variable(flags.dims, ~np.isin(flags.values, list(good)))
+def is_bad(own: xarray.Variable, good: Collection[float]) -> xarray.Variable:
+    return xarray.Variable(own.dims, ~np.isin(own.values, list(good)))
 
 
 def rows_of(
-    kind: str | None, values: xarray.Variable, others: Mapping[str, xarray.Variable]
+    kind: str | None,
+    values: xarray.Variable,
+    others: Mapping[str, xarray.Variable | str],
+    bad: Mapping[str, xarray.Variable],
 ) -> pandas.DataFrame:
-    """Only where there is a value, since the rest is padding or land."""
+    """Only where there is a value, since the rest is padding or land. `bad` is by flag."""
     there = ~np.isnan(values.values)
 
     def spread(own: xarray.Variable) -> Array:
         own = own.squeeze([d for d in own.dims if d not in values.dims])
         return own.set_dims(dict(values.sizes)).transpose(*values.dims).values[there]
 
-    own = {"variable": kind} if kind else {}
-    own |= {"value": values.values[there], "unit": str(values.attrs.get("units", ""))}
-    return pandas.DataFrame(
-        own | {name: spread(one) for name, one in others.items() if name not in own}
-    )
+    own: dict[str, object] = {"variable": kind} if kind else {}
+    own |= {"value": values.values[there], "unit": units.stated(values.attrs)}
+    others = {STANDARD_NAME: str(values.attrs.get(STANDARD_NAME, "")).strip(), **others}
+    for name, one in others.items():
+        if name not in own and (not isinstance(one, str) or one):
+            own[name] = one if isinstance(one, str) else spread(one)
+    if bad:
+        own[FLAGGED_BY] = flags.named({name: spread(one) for name, one in bad.items()})
+    return pandas.DataFrame(own)
+
+
+def finished(frame: pandas.DataFrame) -> pandas.DataFrame:
+    for name in frame.columns.intersection([FLAGGED_BY, STANDARD_NAME, DATUM]):
+        frame[name] = frame[name].fillna("")
+    if FLAGGED_BY in frame:
+        frame.insert(frame.columns.get_loc(FLAGGED_BY), FLAGGED, frame[FLAGGED_BY] != "")
+    frame.attrs["product"] = True
+    return frame
 
 
 def joined(each: Iterable[pandas.DataFrame], source: object) -> pandas.DataFrame:
@@ -68,8 +86,5 @@ def joined(each: Iterable[pandas.DataFrame], source: object) -> pandas.DataFrame
         raise ValueError(
             f"{source} has no variable 'value', and none that is placed as observations are"
         )
-    frame = pandas.concat([own for own in frames if len(own)] or frames, ignore_index=True)
-    if FLAGGED in frame:
-        frame[FLAGGED] = frame[FLAGGED].eq(True)
-    frame.attrs["product"] = True
-    return frame
+    frames = [own for own in frames if len(own)] or frames
+    return finished(pandas.concat(frames, ignore_index=True))

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     import pandas
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}  # as a cell's text
-FLAGGED = "flagged_as_bad"  # a heading
+# Headings: whether a row is bad, and by which flags; what it is of, and its level is counted from.
+FLAGGED, FLAGGED_BY = "flagged_as_bad", "flagged_by"
+STANDARD_NAME, DATUM = "standard_name", "level_datum"
 INSTRUMENT = "the largest error of the instrument"  # a note
 TIMES = ("time", "step", "cycle")
 _NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "std")} | {
@@ -125,6 +127,17 @@ class Columns:
         if (said := self.words(FLAGGED)) is None:
             return np.broadcast_to(False, len(self.data["value"]))
         return ~np.isin(texts(said), ["", "0", "0.0", "False", "false", "FALSE"])
+
+    def each_row(self, heading: str, otherwise: str = "") -> Array:
+        """The text of a column that may be lacking."""
+        if (said := self.words(heading)) is None:
+            return np.broadcast_to(np.array(otherwise, object), len(self.data["value"]))
+        return texts(said)
+
+    @functools.cached_property
+    def standard_names(self) -> Array:
+        stated = self.stated[self.headings["value"]].get(STANDARD_NAME, "")
+        return self.each_row(STANDARD_NAME, str(stated).strip())
 
     def note(self, key: str) -> float:
         """What the reader of a format has said of the table, or 0."""

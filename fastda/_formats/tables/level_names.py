@@ -6,9 +6,40 @@ from ..._geometry import units
 from ..missing import Attributes
 from .columns import bare
 
-_NAMES = {"depth": "depths?", "height": "heights?|alt(itude)?", "pressure": "pres(s|sure)?|plev"}
-_STANDARD = dict.fromkeys(["air_pressure", "sea_water_pressure"], "pressure")
-_STANDARD |= {"depth": "depth", "height": "height", "altitude": "height"}
+# What a length is counted from. The surface is the ground, or that of the sea.
+SURFACE, GEOID = "surface", "geoid"
+_ABOVE = "(_?above_?(ground|surface|(mean_?)?sea_?level)|_a[gs]l|_a?msl)?"
+_NAMES = {
+    "depth": "depths?",
+    "height": f"(heights?|alt(itude)?){_ABOVE}",
+    "pressure": "pres(s|sure)?|plev",
+}
+_STANDARD = {  # the kind, and the datum
+    **dict.fromkeys(["air_pressure", "sea_water_pressure"], ("pressure", "")),
+    "sea_water_pressure_due_to_sea_water": ("pressure", ""),
+    "depth": ("depth", SURFACE),
+    "depth_below_geoid": ("depth", GEOID),
+    "height": ("height", SURFACE),
+    **dict.fromkeys(
+        ["altitude", "height_above_mean_sea_level", "height_above_geopotential_datum"],
+        ("height", GEOID),
+    ),
+    "height_above_reference_ellipsoid": ("height", "ellipsoid"),
+    "height_above_sea_floor": ("height", "sea floor"),
+}
+DATUMS = {datum for _, datum in _STANDARD.values()}
+_DATUMS_BY_NAME = {
+    "above_?(ground|surface)|_agl|depth": SURFACE,
+    "^alt(itude)?($|_)|above_?(mean_?)?sea|_a?m?sl": GEOID,
+}
+
+
+def datum_of(heading: str, stated: Attributes) -> str:
+    """ "" if nothing says, as for a column that is just called height."""
+    if known := _STANDARD.get(str(stated.get("standard_name"))):
+        return known[1]
+    each = _DATUMS_BY_NAME.items()
+    return next((datum for names, datum in each if re.search(names, bare(heading))), "")
 
 
 def unit_of_level(heading: str, stated: Attributes) -> str:
@@ -24,7 +55,7 @@ def kind_of_level(heading: str, stated: Attributes) -> str | None:
     name = name.removesuffix(f"_{unit}")
     named = next((kind for kind, usual in _NAMES.items() if re.fullmatch(usual, name)), None)
     way = {"down": "depth", "up": "height"}.get(str(stated.get("positive")).lower())
-    declared = way or _STANDARD.get(str(stated.get("standard_name")))
+    declared = way or _STANDARD.get(str(stated.get("standard_name")), [None])[0]
     generic = name == "z" or (name in ("p", "lev", "level") and units.kind_of(unit) == "pressure")
     if not (named or declared or generic or stated.get("axis") == "Z"):
         return None

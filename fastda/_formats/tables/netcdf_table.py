@@ -1,5 +1,6 @@
 """Observations in a netCDF file: every variable is spread over the dimensions of `value`."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ import pandas
 from fastda_kernels.jit import Array
 
 from ..._geometry.units import GRID_POINTS, unit
+from ..._geometry.units import stated as stated_unit
 from ..._grid import AXES
 from ..._time.dates import Dates, dates_of, is_dated
 from ..missing import Attributes, Missing
 from ..netcdf import opened
-from .columns import Columns, Recognizer, bare, locate, tells_time
+from . import flags
+from .columns import FLAGGED, FLAGGED_BY, Columns, Recognizer, bare, locate, tells_time
 from .dataframe import columns_of
 from .encodings import legacy
 from .level_names import kind_of_level
@@ -83,7 +86,13 @@ def _by_attributes_first(file: netCDF4.Dataset, by_name: Recognizer) -> Recogniz
     return lambda name: roles.get(name) if name in file_names else by_name(name)
 
 
-def read_columns(path: Path, recognize: Recognizer, placed: bool, encoding: str | None) -> Columns:
+def read_columns(
+    path: Path,
+    recognize: Recognizer,
+    placed: bool,
+    encoding: str | None,
+    good: Collection[float] | None,
+) -> Columns:
     """With `placed`, values that differ in nothing that we read are an error."""
     with opened(path) as file:
         names, recognize = list(file.variables), _by_attributes_first(file, recognize)
@@ -109,6 +118,17 @@ def read_columns(path: Path, recognize: Recognizer, placed: bool, encoding: str 
 
     frame = pandas.DataFrame({name: own.spread(sizes) for name, own in kept.items()})
     declared = {n: {"units": v.attributes.get("unit"), **v.attributes} for n, v in kept.items()}
+    if (of_values := declared[known["value"]])["units"]:
+        of_values["units"] = stated_unit(of_values)
+    levels = [n for n, own in declared.items() if kind_of_level(n, own) is not None]
+    places = [*(name for role, name in known.items() if role != "std"), *levels]
+    bad = {
+        name: flags.is_bad(name, frame[name].to_numpy(), declared[name], good)
+        for name in flags.of_a_value(known["value"], (n for n in places if n in kept), declared)
+    }
+    if bad and FLAGGED not in frame:  # or else its own column has the last word
+        frame[FLAGGED_BY] = flags.named(bad)
+        frame[FLAGGED] = frame[FLAGGED_BY] != ""
     columns = columns_of(frame, path, recognize, declared, name_row)
     for name, (_, _, stated) in kept.items():
         if recognize(name) == "time":

@@ -11,7 +11,7 @@ from fastda_kernels.jit import Array
 from ..._ensemble.grid.sites import Site
 from ..._ensemble.vertical.levels import Vertical
 from ..._geometry.interpolation import Stencil
-from .member_by_member import among
+from .member_by_member import among, from_the_rows_datum
 
 AT_ONCE = 2**15  # rows
 _LEAST_WEIGHT = 1e-13  # of the nearest corner, for a position on an edge between dry ones
@@ -40,7 +40,8 @@ class WeightsJob:
     vertical: Vertical | None
     rows: Array
     positions: Array
-    heights: Array | None
+    heights: Array
+    lifts: Array  # see `Heights`
     stacks: Array
 
     def __call__(self, wet: Callable[[], Array] | None = None) -> Operator | None:
@@ -56,7 +57,7 @@ class WeightsJob:
     @property
     def is_light(self) -> bool:
         """Levels that differ from column to column would take longer to send than to use."""
-        return self.vertical is None or self.vertical.values.shape[1] == 1
+        return self.vertical is None or self.vertical.is_flat
 
 
 def joined(operators: Iterable[Operator]) -> Operator:
@@ -67,8 +68,9 @@ def _operator(own: WeightsJob, part: slice, across: Stencil) -> Operator:
     rows, levels = own.rows[part], len(own.vertical.values) if own.vertical else 1
     points, weights, nearest, inside = across
     layers, each = np.zeros_like(points), np.arange(len(rows))
-    if own.vertical and own.heights is not None and levels > 1:
-        layers, shares, closer, within = _among_levels(own.vertical, points, own.heights[part])
+    if own.vertical:
+        given = own.vertical, points, own.heights[part], own.lifts[part]
+        layers, shares, closer, within = _among_levels(*given)
         inside = inside & within[each, nearest]
         weights = ((weights * within)[:, :, None] * shares).reshape(len(rows), -1)
         nearest = 2 * nearest + closer[each, nearest]
@@ -80,13 +82,18 @@ def _operator(own: WeightsJob, part: slice, across: Stencil) -> Operator:
     ).subset(inside)
 
 
-def _among_levels(vertical: Vertical, points: Array, heights: Array) -> tuple[Array, ...]:
+def _among_levels(
+    vertical: Vertical, points: Array, heights: Array, lifts: Array
+) -> tuple[Array, ...]:
     """A stencil in the column of each corner, each part (count, corners, ...)."""
-    shared = vertical.values.shape[1] == 1
-    if shared:
+    if shared := vertical.is_flat:
         levels = np.broadcast_to(vertical.values.T, (len(heights), len(vertical.values)))
     else:
-        levels, heights = vertical.values.T[points.ravel()], heights.repeat(points.shape[1])
+        columns, heights = points.ravel(), heights.repeat(points.shape[1])
+        levels = vertical.values.T[columns % vertical.values.shape[1]]
+        if vertical.surface:
+            surface = vertical.surface.values[0, columns % vertical.surface.values.shape[1]]
+            levels = from_the_rows_datum(levels, lifts.repeat(points.shape[1]), surface)
     parts = among(vertical, levels, heights)
     if shared:
         return tuple(

@@ -1,9 +1,6 @@
 """Where a table's observations fall in a state, and which of them cannot be used."""
 
-import dataclasses
-import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas
@@ -15,31 +12,35 @@ from ..._ensemble.layout import option
 from ..._ensemble.rules import by_number
 from ..._ensemble.spec import StateSpec
 from ..._ensemble.variables import Variable
-from ..._ensemble.vertical.levels import Vertical, nearest_levels
+from ..._ensemble.vertical.levels import Vertical, nearest_levels, surface_value
 from ..._errors import warn
 from ..._formats.copies import Runner, in_turn
 from ..._formats.missing import EVERYTHING
 from ..._formats.tables.columns import bare
 from ..._grid import AXES
-from ..statuses import BAD, DRY, EARLY, IMPOSSIBLE, LATE, MISSING, OTHER, OUTSIDE, STATUSES, USED
+from ..statuses import (
+    BAD,
+    DRY,
+    EARLY,
+    IMPOSSIBLE,
+    LATE,
+    MISSING,
+    NO_LEVEL,
+    OTHER,
+    OUTSIDE,
+    STATUSES,
+    USED,
+)
 from ..table import ObsTable
 from ..tables import lookalikes
-from ..tables.level_columns import level_columns
-from ..tables.reading import to_the_state
-from . import interpolation_weights
+from ..tables.level_columns import Levels, level_columns
+from . import datums, interpolation_weights
+from .converting import Conversion, conversions
+from .datums import Heights
 from .interpolation_weights import Operator, WeightsJob
 from .member_by_member import Term, columns
 
 _NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and {option('dimensions')}"
-
-
-class Conversion(NamedTuple):
-    """That of these rows' values, which the feedback undoes."""
-
-    rows: Array
-    factor: float
-    offset: float
-    said: str
 
 
 class Located:
@@ -72,7 +73,8 @@ class Located:
         self._wet: dict[str, Array] = {}
         self._leaning: dict[str, int] = {}
         self.conversions: list[Conversion] = []
-        self._heights: dict[str, Array | None] = {}
+        self._heights: dict[str, Levels | None] = {}
+        self.datums: dict[str, tuple[set[str], Vertical]] = {}  # of each variable's rows
         for kind, label in enumerate(labels):
             rows = np.flatnonzero((self.kinds == kind) & (self.status == USED))
             own = spec.variables[label] if label < len(names) else None
@@ -139,6 +141,11 @@ class Located:
             given = self.column(axis.columns, axis, rows)
             if given is not None and np.isnan(axis.grid_points(given)).any():
                 return f" ({axis.columns[0]} {given[0]:.10g} is outside {axis.extent})"
+        for found, vertical in ((self._heights[v.name], v) for _, v in self.datums.values()):
+            low, high = np.nanmin(vertical.values), np.nanmax(vertical.values)
+            if found and len(rows) and not low <= (level := found.values[rows[0]]) <= high:
+                way = f", positive {vertical.way}" * bool(vertical.way)
+                return f" (a row is at {level:g}, and {vertical} is from {low:g} to {high:g}{way})"
         return ""
 
     @staticmethod
@@ -191,12 +198,17 @@ class Located:
             values[own] = along.from_table(values[own], given, f"the table's {name}")
         return values
 
-    def heights(self, vertical: Vertical) -> Array | None:
-        """The level of every row, if the table has a column of a kind that fits."""
+    def levels_along(self, vertical: Vertical) -> Levels | None:
+        """Those of every row, if the table has a column of a kind that fits."""
         if vertical.name not in self._heights:
-            self._heights[vertical.name], headings = self.table.levels(vertical)
-            self.roles |= dict.fromkeys(map(bare, headings), str(vertical))
+            found = self._heights[vertical.name] = self.table.levels(vertical)
+            self.roles |= dict.fromkeys(map(bare, found.headings if found else ()), str(vertical))
         return self._heights[vertical.name]
+
+    def _heights_of(self, rows: Array, vertical: Vertical | None) -> Heights:
+        if not (vertical and (found := self.levels_along(vertical))):
+            return Heights(np.full(len(rows), np.nan), np.zeros(len(rows)))
+        return datums.heights(found.values[rows], found.datums[rows], vertical)
 
     def _no_level(self, vertical: Vertical, kind: str, needed: bool) -> None:
         found = [str(own) for part in self.table.parts for own in level_columns(part, vertical)]
@@ -252,31 +264,70 @@ class Located:
         positions = self.positions(rows, kind, site)
         possible = np.isfinite(positions).all(axis=1)
         if site.spherical:
-            possible &= (np.abs(positions) <= (90 + 1e-5, 360 + 1e-4)).all(axis=1)
-        verticals = [
-            field.vertical for field in (own, *self.spec.variables) if field and field.vertical
-        ]
-        verticals = verticals[:1] if own and own.vertical else verticals
-        vertical = next((one for one in verticals if self.heights(one) is not None), None)
-        heights = None if vertical is None else np.asarray(self.heights(vertical))[rows]
-        if own and own.vertical and label is not None and own.levels > 1:
-            if heights is None:
-                self._no_level(own.vertical, kind, needed=True)
-            possible &= np.isfinite(np.asarray(heights))
-        elif heights is None and label is None and verticals and rules.config.vertical_halfwidth:
-            self._no_level(verticals[0], kind, needed=False)
+            west, east = _longitudes(site)
+            possible &= np.abs(positions[:, 0]) <= 90 + 1e-5
+            possible &= (west - 1e-4 <= positions[:, 1]) & (positions[:, 1] <= east + 1e-4)
         self.status[rows[~possible]] = IMPOSSIBLE
-        rows, positions = rows[possible], positions[possible]
+        layered = [field for field in (own, *self.spec.variables) if field and field.vertical]
+        layered = layered[:1] if own and own.vertical else layered
+        host = next(
+            (one for one in layered if one.vertical and self.levels_along(one.vertical)), None
+        )
+        if own and label is not None:
+            self._check_levels(rows, kind, own)
+        elif not host and layered and layered[0].vertical and rules.config.vertical_halfwidth:
+            self._no_level(layered[0].vertical, kind, needed=False)
+        used = self.status[rows] == USED
+        rows, positions = rows[used], positions[used]
         self.places[rows] = rules.metric.places(positions)
-        if heights is not None:
-            heights = heights[possible]
-            self.levels[rows] = rules.levels(vertical, heights)
-            if vertical and label is None:
-                self.layers[rows] = nearest_levels(vertical, heights)
+        host = own if own and own.vertical and label is not None and own.levels > 1 else host
+        if host and host.vertical and (rules.splits_levels or label is None):
+            heights = self._for_localization(
+                rows, positions, host, host is own and label is not None
+            )
+            self.levels[rows] = rules.levels(host.vertical, heights)
+            if label is None:
+                self.layers[rows] = nearest_levels(host.vertical, heights)
         if own and label is not None and len(rows):
             self._convert(rows, own)
-            self.operators[label] = self._operator(rows, own, site, positions, heights)
+            self.operators[label] = self._operator(rows, own, site, positions)
             self.terms += self._terms(own, rows, positions)
+
+    def _check_levels(self, rows: Array, kind: str, own: Variable) -> None:
+        """Set aside those that have none, or are far from the only one."""
+        vertical = own.vertical if own.levels > 1 else own.only_level
+        found = self.levels_along(vertical) if vertical else None
+        if vertical and found:
+            self.datums[own.name] = set(found.datums[rows][~np.isnan(found.values[rows])]), vertical
+        if vertical and own.levels > 1:
+            lacking = np.isnan(found.values[rows]) if found else np.ones(len(rows), bool)
+            lacking &= ~self.table.at_the_surface[rows]
+            if not found and lacking.all():
+                self._no_level(vertical, kind, needed=True)
+            self.status[rows[lacking & (self.status[rows] == USED)]] = NO_LEVEL
+        elif vertical and found:
+            far = ~datums.near_the_only_level(found.values[rows], found.datums[rows], vertical)
+            self.status[rows[far & (self.status[rows] == USED)]] = OUTSIDE
+
+    def _for_localization(
+        self, rows: Array, positions: Array, host: Variable, reads_it: bool
+    ) -> Array:
+        """Their levels, as this variable's coordinate counts them."""
+        vertical = host.vertical
+        assert vertical and host.site
+        if host.levels == 1 and (found := self.levels_along(vertical)):
+            return found.values[rows]
+        values, lifts = self._heights_of(rows, vertical)
+        if vertical.surface and lifts.any():
+            across = host.site.stencil(positions, self._wet_columns(host))
+            assert across
+            surface = np.broadcast_to(vertical.surface.values[0], host.site.count)[across.corners]
+            weights = across.weights * np.isfinite(surface)
+            added = (weights * np.nan_to_num(surface)).sum(axis=1)
+            values = values + lifts * added / np.maximum(weights.sum(axis=1), 1e-300)
+        if reads_it and np.isnan(values).any():
+            values = np.where(np.isnan(values), surface_value(vertical), values)
+        return values
 
     def _terms(self, own: Variable, rows: Array, positions: Array) -> Iterator[Term]:
         turning = self.spec.turnings.get(own.name)
@@ -286,7 +337,7 @@ class Located:
                 f"into one: {turning}. See {option('vectors')}, with none to take it as it is"
             )
         used = self.status[rows] == USED
-        if not used.any() or not (turning or (own.vertical and own.vertical.own)):
+        if not used.any() or not (turning or (own.vertical and own.vertical.moves)):
             return
         rows, positions = rows[used], positions[used]
         for part, shares in turning or [(own, np.ones(1))]:
@@ -294,7 +345,7 @@ class Located:
             across = part.site.stencil(positions, self._wet_columns(part))
             assert across
             points, weights, *_ = across
-            heights = self.heights(part.vertical) if part.vertical else None
+            heights = self._heights_of(rows, part.vertical if part.levels > 1 else None)
             moments = self.moments[rows] * (part.times > 1)
             yield Term(
                 part,
@@ -302,7 +353,7 @@ class Located:
                 points,
                 weights,
                 shares[points % len(shares)],
-                np.zeros(len(rows)) if heights is None else heights[rows],
+                *heights,
                 moments,
                 self._stacks(part, rows),
             )
@@ -332,40 +383,23 @@ class Located:
         return found
 
     def _convert(self, rows: Array, own: Variable) -> None:
-        """The values and the errors, to the variable's unit."""
-        declared = [self.table.units[name][rows] for name in ("value", "std")]
-        for given in itertools.product(*map(set, declared)) if own.unit else ():
-            if (
-                not any(given)
-                or not (hit := (declared[0] == given[0]) & (declared[1] == given[1])).any()
-            ):
-                continue
-            factor, offset, spread = to_the_state(
-                given[0], given[1], str(own.unit), "the table", own.name
-            )
-            if (factor, offset, spread) != (1, 0, 1):
-                values, std, some = self.table.values.copy(), self.table.std.copy(), rows[hit]
+        """The values and the errors, to the variable's quantity and unit."""
+        for conversion in list(conversions(self.table, rows, own)):
+            self.conversions.append(conversion)
+            factor, offset, spread, _, said = conversion.change
+            if said:
+                values, std, some = self.table.values.copy(), self.table.std.copy(), conversion.rows
                 values[some], std[some] = values[some] * factor + offset, std[some] * spread
-                self.table = dataclasses.replace(self.table, values=values, std=std)
-                said = f"{own.name} from {given[0] or given[1]} to {own.unit}"
-                self.conversions.append(Conversion(some, factor, offset, said))
+                self.table = self.table.with_values(values, std)
 
-    def _operator(
-        self, rows: Array, own: Variable, site: Site, positions: Array, heights: Array | None
-    ) -> Operator:
+    def _operator(self, rows: Array, own: Variable, site: Site, positions: Array) -> Operator:
         stacks = self._stacks(own, rows)
         # Each job on a cluster must first sort the points of a mesh.
         size = max(interpolation_weights.AT_ONCE, 0 if site.rectilinear else site.count // 2)
-        vertical = own.vertical and dataclasses.replace(own.vertical, own=None)
+        vertical = own.vertical.as_a_mean() if own.vertical and own.levels > 1 else None
+        values, lifts = self._heights_of(rows, vertical)
         jobs = [
-            WeightsJob(
-                site,
-                vertical,
-                rows[p],
-                positions[p],
-                heights if heights is None else heights[p],
-                stacks[p],
-            )
+            WeightsJob(site, vertical, rows[p], positions[p], values[p], lifts[p], stacks[p])
             for p in np.array_split(np.arange(len(rows)), -(-len(rows) // size))
         ]
         run = self._run if len(jobs) > 1 and jobs[0].is_light else in_turn
@@ -376,6 +410,12 @@ class Located:
         operator = interpolation_weights.joined(filter(None, each))
         self.status[np.setdiff1d(rows, operator.rows, assume_unique=True)] = OUTSIDE
         return operator.subset(self.status[operator.rows] == USED)
+
+
+def _longitudes(site: Site) -> tuple[float, float]:
+    """The possible ones: a turn either way, or as far as the grid's own go in one turn."""
+    low, high = np.nanmin(site.axes[1].values), np.nanmax(site.axes[1].values)
+    return min(low, high - 360) if low < -360 else -360, max(high, low + 360) if high > 360 else 360
 
 
 def _in_any_case(name: str, fields: list[str]) -> str:

@@ -10,7 +10,7 @@ from fastda_kernels.jit import Array
 
 from ..._ensemble.gathering import POINT, Members
 from ..._ensemble.variables import Variable
-from ..._ensemble.vertical.levels import Vertical
+from ..._ensemble.vertical.levels import Vertical, surface
 from ..._geometry import interpolation
 
 _AT_ONCE = 2**15  # rows
@@ -25,6 +25,7 @@ class Term(NamedTuple):
     weights: Array
     shares: Array
     heights: Array
+    lifts: Array  # see `Heights`
     moments: Array
     stacks: Array  # which of its times and categories
 
@@ -45,8 +46,14 @@ def columns(own: Variable, members: Members, points: Array | None) -> Iterator[A
         yield values
 
 
+def from_the_rows_datum(levels: Array, lifts: Array, surface: Array) -> Array:
+    return levels - np.where(lifts == 0, 0, lifts * surface)[:, None]
+
+
 def among(vertical: Vertical, levels: Array, heights: Array) -> interpolation.Stencil:
     """Under water, the first level stands for all up to the surface, and for no more."""
+    if np.isnan(heights).any():
+        heights = np.where(np.isnan(heights), levels[:, surface(vertical)], heights)
     if vertical.under_water:
         down = 1 if vertical.kind == "depth" else -1
         top = np.fmin.reduce(down * levels, axis=1)
@@ -57,13 +64,30 @@ def among(vertical: Vertical, levels: Array, heights: Array) -> interpolation.St
     return interpolation.among_levels(heights, levels)
 
 
-def _read(term: Term, values: Array, levels: Array | None) -> Array:
-    """`term.points` count the last axis of both."""
+def _at_the_corners(term: Term, levels: Array) -> Array:
+    moments = np.minimum(term.moments, len(levels) - 1)[:, None]
+    return levels[moments, :, term.points % levels.shape[2]].reshape(term.points.size, -1)
+
+
+def _of_each_member(
+    vertical: Vertical | None, members: Members, points: Array
+) -> Iterator[Array | None]:
+    if not vertical:
+        return repeat(None)
+    if vertical.own:
+        return vertical.own.at(members, points)
+    return repeat(vertical.values[:, points % vertical.values.shape[1]][None])
+
+
+def _read(term: Term, values: Array, levels: Array | None, ground: Array | None) -> Array:
+    """`term.points` count the last axis of the others."""
     own, (count, corners) = term.variable, term.points.shape
     layers, weights = term.stacks[:, None, None] * own.levels, term.weights[..., None]
     if own.vertical and levels is not None:
-        moments = np.minimum(term.moments, len(levels) - 1)[:, None]
-        each = levels[moments, :, term.points % levels.shape[2]].reshape(count * corners, -1)
+        each = _at_the_corners(term, levels)
+        if ground is not None:
+            lifts = term.lifts.repeat(corners)
+            each = from_the_rows_datum(each, lifts, _at_the_corners(term, ground)[:, 0])
         found = among(own.vertical, each, term.heights.repeat(corners))
         inside = found.inside.reshape(count, corners, 1)
         layers = layers + found.corners.reshape(count, corners, 2)
@@ -85,19 +109,16 @@ def observe(terms: list[Term], members: Members, rows: Array, usual: Array) -> N
         if not len((term := whole.of(places[whole.rows] >= 0)).rows):
             continue
         points, counted = np.unique(term.points, return_inverse=True)
-        term, vertical = (
-            term._replace(points=counted.reshape(term.points.shape)),
-            term.variable.vertical,
+        term, own = term._replace(points=counted.reshape(term.points.shape)), term.variable
+        vertical = own.vertical if own.levels > 1 else None
+        levels, ground = (
+            _of_each_member(one, members, points)
+            for one in (vertical, vertical and vertical.surface)
         )
-        levels: Iterator[Array | None] = repeat(None)
-        if vertical and vertical.own:
-            levels = vertical.own.at(members, points)
-        elif vertical and term.variable.levels > 1:
-            levels = repeat(vertical.values[:, points % vertical.values.shape[1]][None])
-        for k, (values, own) in enumerate(zip(columns(term.variable, members, points), levels)):
+        for k, each in enumerate(zip(columns(own, members, points), levels, ground)):
             for first in range(0, len(term.rows), _AT_ONCE):
                 part = term.of(slice(first, first + _AT_ONCE))
-                seen = _read(part, values, own)
+                seen = _read(part, *each)
                 sums[k, places[part.rows]] += np.nan_to_num(seen)
                 found[k, places[part.rows]] |= np.isfinite(seen)
     np.copyto(usual, sums, where=found & ~np.isnan(usual))

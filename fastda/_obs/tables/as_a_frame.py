@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._formats.tables.columns import Columns, bare
+from ..._formats.tables.columns import DATUM, STANDARD_NAME, Columns, bare
 from ..._time.dates import Dates, counts_from_a_date
 from ..._time.spelling import Spelling
 from . import sources
@@ -64,7 +64,7 @@ def read_table(
 
 def _framed(columns: Columns, reading: Reading) -> "pandas.DataFrame":
     """What the file declared goes into the headings, which survive whatever is done to a frame."""
-    from ..._formats.tables.level_names import kind_of_level
+    from ..._formats.tables.level_names import datum_of, kind_of_level
 
     assert columns.frame is not None
     frame, values = columns.frame.copy(), reading.values(columns)
@@ -74,9 +74,15 @@ def _framed(columns: Columns, reading: Reading) -> "pandas.DataFrame":
     if not np.isnan(errors).all():
         frame[heading := columns.headings.get("std", "std")] = errors
         stated[heading] = {"units": columns.units["std"]}
+    if STANDARD_NAME not in frame and columns.standard_names[0]:
+        frame[STANDARD_NAME] = columns.standard_names
     names = {}
     for heading, own in stated.items():
         unit, kind = own["units"], "positive" in own and kind_of_level(heading, own)
+        if "standard_name" in own and (level := kind_of_level(heading, own)) in ("depth", "height"):
+            kind = level
+            if DATUM not in frame and (datum := datum_of(heading, own)) != datum_of(level, {}):
+                frame[DATUM] = datum
         if counts_from_a_date(unit) and heading in frame and "calendar" in own:
             frame[heading] = Dates.from_cf(
                 frame[heading].to_numpy(float), unit, own["calendar"]

@@ -8,8 +8,8 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from ..._ensemble.vertical.levels import Vertical
-from ..._formats.tables.columns import Columns, bare
-from ..._formats.tables.level_names import kind_of_level, unit_of_level
+from ..._formats.tables.columns import DATUM, Columns, bare
+from ..._formats.tables.level_names import DATUMS, SURFACE, datum_of, kind_of_level, unit_of_level
 from ..._geometry import units
 from ..._geometry.sea_pressure import depth_of
 
@@ -19,6 +19,7 @@ class LevelColumn(NamedTuple):
     kind: str  # as `kind_of_level` gives it
     unit: str
     way: str  # its attribute `positive`
+    datum: str
 
     def __str__(self) -> str:
         return f"{self.heading!r} ({self.kind or 'level'}{self.unit and f' in {self.unit}'})"
@@ -29,7 +30,9 @@ def level_columns(columns: Columns, vertical: Vertical) -> Iterator[LevelColumn]
         kind = kind_of_level(heading, stated)
         if kind is not None or bare(heading) == vertical.name.lower():
             unit, way = unit_of_level(heading, stated), str(stated.get("positive", "")).lower()
-            yield LevelColumn(heading, kind or "", unit, way)
+            is_its_own = bare(heading) == vertical.name.lower() and "standard_name" not in stated
+            datum = "" if is_its_own else datum_of(heading, stated)
+            yield LevelColumn(heading, kind or "", unit, way, datum)
 
 
 def _rank(column: LevelColumn, vertical: Vertical) -> int | None:
@@ -71,22 +74,49 @@ def _converted(columns: Columns, column: LevelColumn, vertical: Vertical) -> Arr
     return values if kind in ("", vertical.kind) else -values
 
 
-def levels_along(columns: Columns, vertical: Vertical) -> tuple[Array | None, list[str]]:
-    """From the column that fits best in each row; and the headings of those that were used."""
-    ranked = [(_rank(own, vertical), own) for own in level_columns(columns, vertical)]
-    found, used, best = None, list[str](), -1
-    for rank, own in sorted(
-        (pair for pair in ranked if pair[0] is not None), key=lambda p: p[0] or 0
-    ):
-        if found is not None and rank != best and not np.isnan(found).any():
+class Levels(NamedTuple):
+    """Of each row: NaN for none, and "" for the datum of the coordinate itself."""
+
+    values: Array
+    datums: Array
+    headings: list[str]  # of the columns that were used
+
+
+def stated_datums(columns: Columns) -> Array:
+    found = columns.each_row(DATUM)
+    for unknown in sorted(set(found if found.strides[0] else ()) - DATUMS):
+        known = ", ".join(sorted(DATUMS - {""}))
+        raise ValueError(f"{columns.path}: {DATUM} is {unknown!r}, and must be one of {known}")
+    return found
+
+
+def _datums(columns: Columns, column: LevelColumn, vertical: Vertical) -> Array | str:
+    if column.kind == "pressure":
+        return SURFACE if _is_sea_pressure(column, vertical) else ""
+    stated = stated_datums(columns)
+    return np.where(stated == "", column.datum, stated) if stated.strides[0] else column.datum
+
+
+def levels_along(columns: Columns, vertical: Vertical, stated_only: bool = False) -> Levels | None:
+    """From the column that fits best in each row. With `stated_only`, one that says its kind."""
+    each = (own for own in level_columns(columns, vertical) if own.kind or not stated_only)
+    ranked = [(rank, own) for own in each if (rank := _rank(own, vertical)) is not None]
+    found, best = None, -1
+    for rank, own in sorted(ranked, key=lambda pair: pair[0]):
+        if found and rank != best and not np.isnan(found.values).any():
             break
-        values = _converted(columns, own, vertical)
-        if found is not None and rank == best and (abs(values - found) > 1e-3 * abs(found)).any():
+        values, datums = _converted(columns, own, vertical), _datums(columns, own, vertical)
+        datums = np.broadcast_to(np.array(datums, object), len(values))
+        if not found:
+            found, best = Levels(values, datums, [own.heading]), rank
+            continue
+        if rank == best and (abs(values - found.values) > 1e-3 * abs(found.values)).any():
             raise ValueError(
-                f"{columns.path}: {used[-1]!r} and {own.heading!r} could each be the level; "
-                f"call the one that is {vertical.name!r}, or drop the other"
+                f"{columns.path}: {found.headings[-1]!r} and {own.heading!r} could each be the "
+                f"level; call the one that is {vertical.name!r}, or drop the other"
             )
-        if found is None or rank == best or (np.isnan(found) & ~np.isnan(values)).any():
-            found = values if found is None else np.where(np.isnan(found), values, found)
-            used, best = [*used, own.heading], rank or 0
-    return found, used
+        if rank == best or (np.isnan(found.values) & ~np.isnan(values)).any():
+            lacks, best = np.isnan(found.values), rank
+            merged = np.where(lacks, values, found.values), np.where(lacks, datums, found.datums)
+            found = Levels(*merged, [*found.headings, own.heading])
+    return found

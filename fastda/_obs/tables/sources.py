@@ -13,6 +13,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from ... import _checks
+from ..._errors import warn
 from ..._formats.netcdf import is_netcdf
 from ..._formats.tables import columns as headings
 from ..._formats.tables import csv_table
@@ -121,12 +122,17 @@ def opened(
         elif is_netcdf(source):
             from ..._formats.tables import netcdf_table
 
-            found.append(netcdf_table.read_columns(source, recognize, placed, encoding))
+            options = placed, encoding, reading.good_flags
+            found.append(netcdf_table.read_columns(source, recognize, *options))
         else:
             found.append(csv_table.read_columns(source, recognize, names is not None, encoding))
         for heading in list(found[-1].stamps) if names is not None else ():
             if _is_a_temperature(found[-1], heading):
                 del found[-1].stamps[heading]
+    empty = [str(own.path) for own in found if not len(own.data["value"])]
+    if 0 < len(empty) < len(found):
+        warn(f"there are no rows of observations in {', '.join(empty)}; the other tables are used")
+        found = [own for own in found if len(own.data["value"])]
     if rename:
         renaming.apply(found, rename)
     return found

@@ -374,7 +374,11 @@ def test_bounds_valid_ranges_and_packing(problem, method):
         (lambda d, t: (d, fastda.Observations([])), {}, "must be a pandas DataFrame"),
         (lambda d, t: (d.rename(member="run"), t), {}, r"Layout\(member=...\)"),
         (lambda d, t: (d.drop_vars("lon"), t), {}, "longitude="),
-        (lambda d, t: (d.assign_coords(lat2=d.lat.copy()), t), {}, "could each be the latitude"),
+        (
+            lambda d, t: (d.assign_coords(lat2=d.lat.copy(data=d.lat.values + 1)), t),
+            {},
+            "could each be the latitude",
+        ),
         (lambda d, t: (d.expand_dims(band=2), t), {}, "needs a column 'band' for its temp"),
         (
             lambda d, t: (

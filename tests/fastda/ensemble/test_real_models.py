@@ -309,6 +309,7 @@ def test_grib(cli):
             for key, value in {
                 "productDefinitionTemplateNumber": 1,
                 "number": k,
+                "typeOfProcessedData": 4 if k else 3,  # the first is a control
                 "shortName": "2t",
                 "bitsPerValue": 16,
             }.items():

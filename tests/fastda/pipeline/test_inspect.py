@@ -33,7 +33,7 @@ def test_what_it_says(problem):
     assert found["status"] == {"used": 1, "outside the domain": 1, "on land": 1}
     assert found["observations"]["f"]["forecast_bias"] == pytest.approx(20 - 23.15)
     assert ["elevation" in text for text in found["warnings"]] == [True]
-    assert "16.7% land" in str(found) and len(str(found).splitlines()) < 25
+    assert "16.7% land" in str(found) and len(str(found).splitlines()) < 30
     assert "&lt;b&gt;" in found._repr_html_()
     assert fastda.inspect(problem.chunk(lat=2), "o.csv") == found
     assert fastda.inspect(problem)["state"] == found["state"]

@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass, field
 
+import gsw
 import numpy as np
 import pandas
 import pytest
@@ -10,6 +11,7 @@ import xarray
 
 import fastda
 
+POTENTIAL = "sea_water_potential_temperature"
 METHOD = fastda.LETKF(halfwidth="1500 km", vertical_halfwidth="80 m", inflation=1.1)
 
 
@@ -28,7 +30,7 @@ def plain(rng):
     temp[:, :, rng.random((6, 12)) < 0.1] = np.nan
     forecast = xarray.Dataset(
         {
-            "temp": (("member", *axes), temp, {"units": "degC"}),
+            "temp": (("member", *axes), temp, {"units": "degC", "standard_name": POTENTIAL}),
             "ssh": (("member", "lat", "lon"), 0.1 * temp[:, 0] - 1, {"units": "m"}),
             "floor": (("member", "lat", "lon"), np.tile(rng.random((6, 12)), (7, 1, 1))),
         },
@@ -44,8 +46,32 @@ def recast(case, old, new, function):
     case.table[new] = function(case.table.pop(old))
 
 
+def table_in_situ(case, rng):
+    pressure = gsw.p_from_z(-case.table["depth (m)"], case.table.lat)
+    values = case.table["value (degC)"]
+    low, mean, high = (gsw.pt_from_t(35.16504, values + d, 0, pressure) for d in (-0.01, 0, 0.01))
+    case.table["value (degC)"], case.table["std (degC)"] = mean, 0.5 * (high - low) / 0.02
+    case.table["standard_name"], case.tolerance = "sea_water_temperature", 1e-6
+
+
+def with_bad_rows(case, rng):
+    bad = case.table[:9].assign(**{"value (degC)": 30.0}, flagged_as_bad=True)
+    case.table = pandas.concat([bad, case.table.assign(flagged_as_bad=False)], ignore_index=True)
+
+
+def depths_from_the_geoid(case, rng):
+    stated = {"standard_name": "sea_surface_height_above_geoid", "units": "m"}
+    case.forecast["tide"] = ("lat", "lon"), np.full((6, 12), 3.0), stated
+    case.table["depth (m)"] -= 3
+    case.table["level_datum"] = "geoid"
+    if "standard_name" in case.table:
+        case.tolerance = 1e-3  # a conversion takes its pressure from the depth as it is stated
+    case.back.append(lambda d: d.drop_vars("tide"))
+
+
 def state_in_kelvin(case, rng):
-    case.forecast["temp"] = (case.forecast.temp + 273.15).assign_attrs(units="K")
+    stated = case.forecast.temp.attrs | {"units": "K"}
+    case.forecast["temp"] = (case.forecast.temp + 273.15).assign_attrs(stated)
     case.back.append(lambda d: d.assign(temp=d.temp - 273.15))
 
 
@@ -55,7 +81,8 @@ def table_in_fahrenheit(case, rng):
 
 
 def levels_upwards_in_centimetres(case, rng):
-    z = "z_t", -100 * case.forecast.depth.values, {"units": "centimeters", "positive": "up"}
+    stated = {"units": "centimeters", "positive": "up", "standard_name": "height"}
+    z = "z_t", -100 * case.forecast.depth.values, stated
     case.forecast = case.forecast.rename(depth="z_t").assign_coords(z_t=z)
     case.back.append(lambda d: d.assign_coords(z_t=d.z_t / -100).rename(z_t="depth"))
 
@@ -94,10 +121,11 @@ def other_land(case, rng):
 def packed(case, rng):
     packing = {"scale_factor": 1e-6, "add_offset": float(case.forecast.temp.mean())}
     case.encoding |= {"temp": packing | {"dtype": "i4", "_FillValue": 77}}
-    case.tolerance = 1e-4
+    case.tolerance = max(case.tolerance, 1e-4)
 
 
 CHANGES = [
+    *(table_in_situ, with_bad_rows, depths_from_the_geoid),
     *(state_in_kelvin, table_in_fahrenheit, levels_upwards_in_centimetres, heights_in_feet),
     *(positions_in_other_angles, from_the_date_line, flipped_and_transposed, shuffled),
     *(other_land, packed),
