@@ -44,6 +44,7 @@ class Variable:
             str(array.attrs.get(key, "")).strip()
             for key in ("standard_name", "long_name", "units_metadata")
         )
+        self.long_name = self.long_name or str(array.attrs.get("description", ""))  # as WRF has it
         self.is_a_difference = units.is_a_difference(units.stated(array.attrs))
         self.is_on_scale = "on_scale" in scale
         self.only_level: Vertical | None = None

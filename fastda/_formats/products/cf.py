@@ -67,9 +67,8 @@ def _heading(name: str, own: xarray.Variable, is_coordinate: bool) -> str | None
             "time" if moments.holds_dates(own) or moments.is_text(own) else with_unit("time", unit)
         )
     kind = kind_of_level(name, {**own.attrs, "units": unit})
-    if kind is not None and (
-        is_coordinate or kind == "depth" or own.attrs.keys() & {"axis", "positive"}
-    ):
+    at_sea = kind == "depth" or str(own.attrs.get("standard_name")).startswith("sea_water_pressure")
+    if kind is not None and (is_coordinate or at_sea or own.attrs.keys() & {"axis", "positive"}):
         return with_unit(kind or name, unit)
     return with_unit(name, unit) if own.dims == (name,) else None
 

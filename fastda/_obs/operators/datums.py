@@ -9,6 +9,7 @@ from fastda_kernels.jit import Array
 
 from ..._ensemble.layout import option
 from ..._ensemble.vertical.levels import Vertical
+from ..._errors import warn
 from ..._formats.tables.level_names import GEOID, SURFACE
 from ..._geometry import units
 
@@ -69,5 +70,12 @@ def near_the_only_level(values: Array, datums: Array, vertical: Vertical) -> Arr
     if vertical.kind == "height" and not vertical.under_water:
         if vertical.datum:
             near |= (datums != "") & (datums != vertical.datum)
-        near |= (datums == "") & (not vertical.dimension) & (vertical.datum != GEOID)
+        unsure = ~near & (datums == "") & (not vertical.dimension) & (vertical.datum != GEOID)
+        if unsure.any():
+            warn(
+                f"{unsure.sum()} rows are far from {vertical}, the only level, so their heights "
+                "are taken for those of stations; call the column altitude or height_above_ground",
+                about="the heights of stations",
+            )
+        near |= unsure
     return near

@@ -136,7 +136,11 @@ _MOLAR_MASSES = {  # g/mol
     **{"sulfur_dioxide": 64.064, "ammonia": 17.031, "formaldehyde": 30.026, "nitric_acid": 63.012},
 }
 _DRY_AIR = 28.9647
-_DIFFERENCE = re.compile(r"_anomaly\b|^(difference|change|tendency)_|_(difference|depression)\b")
+_DIFFERENCE = re.compile(
+    r"_anomaly\b|^(difference|change|tendency)_|_(difference|depression)\b| standard_error"
+)
+# In the name or the description of a variable with no standard name.
+_CALLED_A_DIFFERENCE = re.compile(r"(?i)\b(anomal(y|ies)|perturbation|difference|ssta)\b|_anom")
 _SALTY = re.compile(r"(?i)salinity|^(so|sos|soce|sss|p?salt?|vosaline)$")
 # What does not set two names apart: a component is turned to meet its rows, at any level.
 _SYNONYMS = {
@@ -231,8 +235,12 @@ def _units(given: Given, own: Variable, quantities: list[Quantity | None]) -> li
     names = given.standard_name, own.standard_name
     theirs, ours = (bool(_DIFFERENCE.search(name)) for name in names)
     theirs, ours = theirs or units.is_a_difference(each[0]), ours or own.is_a_difference
+    if not (own.standard_name or own.is_on_scale):
+        ours |= bool(_CALLED_A_DIFFERENCE.search(f"{own.name} {own.long_name}"))
     if theirs != ours and (quantities[theirs] or (own.is_on_scale and theirs)):
-        raise _refusal(given, own, own.standard_name, "only one of them is a difference")
+        raise _refusal(
+            given, own, own.standard_name or own.long_name, "only one of them is a difference"
+        )
     return list(map(units.as_a_difference, each)) if theirs or ours else each
 
 

@@ -136,3 +136,11 @@ def test_one_level_takes_the_rows_within_its_bounds():
     forecast = numbered([100], units="m", positive="down", bounds="ends")
     forecast["ends"] = ("lev", "two"), [[0.0, 200]]
     assert (seen(forecast, depth=[3, 190, 210]).status == "used").tolist() == [True, True, False]
+
+
+def test_a_field_near_the_ground_takes_stations_at_any_altitude():
+    forecast = numbered([2], units="m", standard_name="height").isel(lev=0)
+    assert (seen(forecast, height_above_ground=[2, 900]).status == "used").tolist() == [True, False]
+    assert seen(forecast, altitude=[900]).status[0] == "used"
+    with pytest.warns(UserWarning, match="taken for those of stations"):
+        assert seen(forecast, height=[900]).status[0] == "used"

@@ -110,3 +110,21 @@ def test_a_dash_in_a_row_of_units_leaves_it_to_the_column(tmp_path):
     lines = "lat,lon,depth,value,std,unit", "-,-,m,-,-,", "11,-39,10,275.15,0.01,K"
     (tmp_path / "o.csv").write_text("\n".join(lines))
     close(analysed(state(2.0, units="degC"), tmp_path / "o.csv").f.mean(), 2)
+
+
+@pytest.mark.parametrize("key", ["long_name", "description"])
+def test_a_description_tells_a_difference(key):
+    forecast = state(2.0, units="K", **{key: "perturbation potential temperature"})
+    close(analysed(forecast, table(2, "degC")).f.mean(), 2)
+    with pytest.raises(ValueError, match="only one of them is a difference"):
+        analysed(forecast, table(302, "K", "air_potential_temperature"))
+
+
+def test_a_cf_file_gives_its_quantity_and_its_pressure():
+    columns = {"lat": [11.0], "lon": [-39.0], "f": [2.0], "f_error": [1e-4], "PRES": [PRESSURE]}
+    given = xarray.Dataset({name: ("obs", own) for name, own in columns.items()})
+    given.attrs["featureType"] = "point"
+    given.f.attrs = {"standard_name": IN_SITU, "units": "degC"}
+    given.PRES.attrs = {"standard_name": "sea_water_pressure", "units": "dbar"}
+    new = analysed(state(2.0, units="degC", standard_name=POTENTIAL), fastda.read_table(given))
+    close(new.f.mean(), gsw.pt0_from_t(35.16504, 2, PRESSURE), 1e-3)

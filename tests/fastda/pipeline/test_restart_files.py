@@ -151,3 +151,20 @@ def test_nemos_output_meets_its_mesh_mask():
     found = met(forecast, rows, grid=grid)
     assert abs(found[0] - 1.5) < 1e-3
     assert np.isnan(found[1])
+
+
+def test_a_row_may_have_the_grids_own_longitude():
+    close(met(curved(("lat2d", "lon2d"), 1), TABLE.assign(lon=371.5)), [1.5], 1e-3)
+
+
+def test_a_far_row_gives_no_warning_of_numpys():
+    rows = pandas.concat([TABLE, TABLE.assign(lon=191.5)], ignore_index=True)
+    with np.errstate(all="raise"):
+        assert met(curved(("lat2d", "lon2d")), rows).isna().tolist() == [False, True]
+
+
+def test_a_saved_spread_is_not_bound_by_the_fields_range(cli):
+    forecast = curved(("lat2d", "lon2d"))
+    forecast["f"] = (forecast.f + 5).assign_attrs(valid_range=[4.0, 20], units="m")
+    fastda.assimilate(lambda own, steps: own, METHOD, forecast, [TABLE], steps=1, out="run")
+    assert fastda.open_run("run").f_spread.attrs.keys() & {"units", "valid_range"} == {"units"}
