@@ -41,6 +41,13 @@ class Decoding(NamedTuple):
     places: tuple[Place, ...] | None = None  # if they are known from other members
 
 
+def _several_members(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} holds several members; give one such file, or one file for each member"
+        + ". Files in GRIB, such as a control's and the others', join with cat" * is_grib(path)
+    )
+
+
 class ModelFiles:
     """One file with all the members, or one for each. `member` is their dimension, if known.
 
@@ -134,14 +141,13 @@ class ModelFiles:
         first, headers = self._first, self.sources[0].headers
         own = [str(d) for d in first.sizes if d == self.member or str(d).lower() in MEMBER_NAMES]
         if any(first.sizes[d] > 1 for d in own):
-            raise ValueError(
-                f"{self.paths[0]} holds several members; give one such file, or one file for "
-                "each member"
-            )
+            raise _several_members(self.paths[0])
         by_time, self.member = self.member, "member"
 
         @functools.cache
         def decoded(source: Source) -> xarray.Dataset:
+            if any(source.dataset.sizes.get(name, 1) > 1 for name in MEMBER_NAMES):
+                raise _several_members(self.paths[self.sources.index(source)])
             single = [d for d in own if source.dataset.sizes.get(d) == 1]
             return source.dataset.squeeze(single, drop=True).drop_vars("member", errors="ignore")
 

@@ -131,7 +131,7 @@ def _compared(located: Located) -> Iterator[Report]:
     """For each variable, and each way in which its rows describe themselves."""
     variables = {own.name: own for own in located.spec.variables}
     for name, rows, given, change in located.conversions:
-        datums, vertical = located.datums.get(name, (set(), variables[name].vertical))
+        datums, vertical = located.row_levels.datums.get(name, (set(), variables[name].vertical))
         ours = vertical.datum if vertical else ""
         moved = sorted(datums - {"", ours}) if vertical and vertical.surface else []
         yield {

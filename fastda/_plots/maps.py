@@ -170,7 +170,7 @@ def _dots(located: "Located", field: "Variable", layer: int) -> dict[str, Array]
     ]
     own = (np.isin(kinds, [field.name, "observed"]) | alike)[located.kinds]
     rows = np.flatnonzero(own & ~np.isnan(table.values))
-    if field.vertical and (levels := located.levels_along(field.vertical)):
+    if field.vertical and (levels := located.row_levels.along(field.vertical)):
         heights = np.nan_to_num(levels.values[rows], nan=surface_value(field.vertical))
         rows = rows[nearest_levels(field.vertical, heights) == layer]
     frame, values = table.frame.iloc[rows], table.values[rows]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _OF_A_DATE = re.compile(
     r"ndastp|adatrj|ntime|datesec|[nm][ds]cur|mc(date|sec)|timemgr_rst_curr_(ymd|tod)"
     r"|[im](year|month|day|hour|minute|sec(ond)?)|nyr|elapsed_days|daysSinceStartOfSim"
-    r"|(current|model|valid|restart)_(date|time)"
+    r"|(current|model|valid|restart)_(date|time)|time_coverage_(start|end)"
 )
 _OF_STEPS = re.compile(r"kt|istep[01]?|nsteph?|nsteps_total|itimestep|iter|timemgr_rst_nstep")
 # As text these are often the time of writing, and as variables they are known otherwise.

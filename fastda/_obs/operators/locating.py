@@ -12,33 +12,19 @@ from ..._ensemble.layout import option
 from ..._ensemble.rules import by_number
 from ..._ensemble.spec import StateSpec
 from ..._ensemble.variables import Variable
-from ..._ensemble.vertical.levels import Vertical, nearest_levels, surface_value
+from ..._ensemble.vertical.levels import nearest_levels
 from ..._errors import warn
 from ..._formats.copies import Runner, in_turn
 from ..._formats.missing import EVERYTHING
-from ..._formats.tables.columns import bare
 from ..._grid import AXES
-from ..statuses import (
-    BAD,
-    DRY,
-    EARLY,
-    IMPOSSIBLE,
-    LATE,
-    MISSING,
-    NO_LEVEL,
-    OTHER,
-    OUTSIDE,
-    STATUSES,
-    USED,
-)
+from ..statuses import BAD, DRY, EARLY, IMPOSSIBLE, LATE, MISSING, OTHER, OUTSIDE, STATUSES, USED
 from ..table import ObsTable
 from ..tables import lookalikes
-from ..tables.level_columns import Levels, level_columns
-from . import datums, interpolation_weights
+from . import interpolation_weights
 from .converting import Conversion, conversions
-from .datums import Heights
 from .interpolation_weights import Operator, WeightsJob
 from .member_by_member import Term, columns
+from .row_levels import RowLevels
 
 _NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and {option('dimensions')}"
 
@@ -73,8 +59,7 @@ class Located:
         self._wet: dict[str, Array] = {}
         self._leaning: dict[str, int] = {}
         self.conversions: list[Conversion] = []
-        self._heights: dict[str, Levels | None] = {}
-        self.datums: dict[str, tuple[set[str], Vertical]] = {}  # of each variable's rows
+        self.row_levels = RowLevels(table, self.roles)
         for kind, label in enumerate(labels):
             rows = np.flatnonzero((self.kinds == kind) & (self.status == USED))
             own = spec.variables[label] if label < len(names) else None
@@ -141,12 +126,7 @@ class Located:
             given = self.column(axis.columns, axis, rows)
             if given is not None and np.isnan(axis.grid_points(given)).any():
                 return f" ({axis.columns[0]} {given[0]:.10g} is outside {axis.extent})"
-        for found, vertical in ((self._heights[v.name], v) for _, v in self.datums.values()):
-            low, high = np.nanmin(vertical.values), np.nanmax(vertical.values)
-            if found and len(rows) and not low <= (level := found.values[rows[0]]) <= high:
-                way = f", positive {vertical.way}" * bool(vertical.way)
-                return f" (a row is at {level:g}, and {vertical} is from {low:g} to {high:g}{way})"
-        return ""
+        return self.row_levels.if_outside(rows[0]) if len(rows) else ""
 
     @staticmethod
     def counts(status: Array) -> dict[str, int]:
@@ -197,26 +177,6 @@ class Located:
             own = declared == given
             values[own] = along.from_table(values[own], given, f"the table's {name}")
         return values
-
-    def levels_along(self, vertical: Vertical) -> Levels | None:
-        """Those of every row, if the table has a column of a kind that fits."""
-        if vertical.name not in self._heights:
-            found = self._heights[vertical.name] = self.table.levels(vertical)
-            self.roles |= dict.fromkeys(map(bare, found.headings if found else ()), str(vertical))
-        return self._heights[vertical.name]
-
-    def _heights_of(self, rows: Array, vertical: Vertical | None) -> Heights:
-        if not (vertical and (found := self.levels_along(vertical))):
-            return Heights(np.full(len(rows), np.nan), np.zeros(len(rows)))
-        return datums.heights(found.values[rows], found.datums[rows], vertical)
-
-    def _no_level(self, vertical: Vertical, kind: str, needed: bool) -> None:
-        found = [str(own) for part in self.table.parts for own in level_columns(part, vertical)]
-        if found or needed:
-            raise ValueError(
-                f"the table needs a column {vertical.name!r} or 'z', for the level of its {kind}"
-                + (f": {found[0]} does not convert to {vertical}" if found else "")
-            )
 
     @property
     def unused_columns(self) -> list[str]:
@@ -271,19 +231,20 @@ class Located:
         layered = [field for field in (own, *self.spec.variables) if field and field.vertical]
         layered = layered[:1] if own and own.vertical else layered
         host = next(
-            (one for one in layered if one.vertical and self.levels_along(one.vertical)), None
+            (one for one in layered if one.vertical and self.row_levels.along(one.vertical)), None
         )
         if own and label is not None:
-            self._check_levels(rows, kind, own)
+            found = self.row_levels.statuses(rows, kind, own)
+            self.status[rows[possible]] = found[possible]
         elif not host and layered and layered[0].vertical and rules.config.vertical_halfwidth:
-            self._no_level(layered[0].vertical, kind, needed=False)
+            self.row_levels.refuse_none(layered[0].vertical, kind, needed=False)
         used = self.status[rows] == USED
         rows, positions = rows[used], positions[used]
         self.places[rows] = rules.metric.places(positions)
         host = own if own and own.vertical and label is not None and own.levels > 1 else host
         if host and host.vertical and (rules.splits_levels or label is None):
-            heights = self._for_localization(
-                rows, positions, host, host is own and label is not None
+            heights = self.row_levels.for_localization(
+                rows, positions, host, host is own and label is not None, self._wet_columns(host)
             )
             self.levels[rows] = rules.levels(host.vertical, heights)
             if label is None:
@@ -292,42 +253,6 @@ class Located:
             self._convert(rows, own)
             self.operators[label] = self._operator(rows, own, site, positions)
             self.terms += self._terms(own, rows, positions)
-
-    def _check_levels(self, rows: Array, kind: str, own: Variable) -> None:
-        """Set aside those that have none, or are far from the only one."""
-        vertical = own.vertical if own.levels > 1 else own.only_level
-        found = self.levels_along(vertical) if vertical else None
-        if vertical and found:
-            self.datums[own.name] = set(found.datums[rows][~np.isnan(found.values[rows])]), vertical
-        if vertical and own.levels > 1:
-            lacking = np.isnan(found.values[rows]) if found else np.ones(len(rows), bool)
-            lacking &= ~self.table.at_the_surface[rows]
-            if not found and lacking.all():
-                self._no_level(vertical, kind, needed=True)
-            self.status[rows[lacking & (self.status[rows] == USED)]] = NO_LEVEL
-        elif vertical and found:
-            far = ~datums.near_the_only_level(found.values[rows], found.datums[rows], vertical)
-            self.status[rows[far & (self.status[rows] == USED)]] = OUTSIDE
-
-    def _for_localization(
-        self, rows: Array, positions: Array, host: Variable, reads_it: bool
-    ) -> Array:
-        """Their levels, as this variable's coordinate counts them."""
-        vertical = host.vertical
-        assert vertical and host.site
-        if host.levels == 1 and (found := self.levels_along(vertical)):
-            return found.values[rows]
-        values, lifts = self._heights_of(rows, vertical)
-        if vertical.surface and lifts.any():
-            across = host.site.stencil(positions, self._wet_columns(host))
-            assert across
-            surface = np.broadcast_to(vertical.surface.values[0], host.site.count)[across.corners]
-            weights = across.weights * np.isfinite(surface)
-            added = (weights * np.nan_to_num(surface)).sum(axis=1)
-            values = values + lifts * added / np.maximum(weights.sum(axis=1), 1e-300)
-        if reads_it and np.isnan(values).any():
-            values = np.where(np.isnan(values), surface_value(vertical), values)
-        return values
 
     def _terms(self, own: Variable, rows: Array, positions: Array) -> Iterator[Term]:
         turning = self.spec.turnings.get(own.name)
@@ -345,7 +270,7 @@ class Located:
             across = part.site.stencil(positions, self._wet_columns(part))
             assert across
             points, weights, *_ = across
-            heights = self._heights_of(rows, part.vertical if part.levels > 1 else None)
+            heights = self.row_levels.heights(rows, part.vertical if part.levels > 1 else None)
             moments = self.moments[rows] * (part.times > 1)
             yield Term(
                 part,
@@ -397,7 +322,7 @@ class Located:
         # Each job on a cluster must first sort the points of a mesh.
         size = max(interpolation_weights.AT_ONCE, 0 if site.rectilinear else site.count // 2)
         vertical = own.vertical.as_a_mean() if own.vertical and own.levels > 1 else None
-        values, lifts = self._heights_of(rows, vertical)
+        values, lifts = self.row_levels.heights(rows, vertical)
         jobs = [
             WeightsJob(site, vertical, rows[p], positions[p], values[p], lifts[p], stacks[p])
             for p in np.array_split(np.arange(len(rows)), -(-len(rows) // size))

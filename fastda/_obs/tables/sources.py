@@ -68,6 +68,10 @@ def _listed(
     return [Path(one) if isinstance(one, str | os.PathLike) else one for one in sources]
 
 
+def _has_no_bytes(path: Path) -> bool:
+    return path.is_file() and not path.stat().st_size
+
+
 def _published(
     source: "Path | xarray.Dataset | xarray.DataArray",
     recognize: headings.Recognizer,
@@ -104,7 +108,10 @@ def opened(
     usual = headings.recognize if names is None else _recognizer(names)
     recognize = renaming.recognizing(usual, rename)
     wanted = {*names, *map(str.lower, rename)} if names else ()
-    for source in _listed(given):
+    sources = _listed(given)
+    empty = [own for own in sources if isinstance(own, Path) and _has_no_bytes(own)]
+    empty = empty if len(empty) < len(sources) else []
+    for source in (own for own in sources if not (isinstance(own, Path) and own in empty)):
         frame = cast("pandas.DataFrame", source) if hasattr(source, "iloc") else None
         if frame is None and names is not None:
             frame = _published(source, recognize, wanted, reading.good_flags)
@@ -129,10 +136,10 @@ def opened(
         for heading in list(found[-1].stamps) if names is not None else ():
             if _is_a_temperature(found[-1], heading):
                 del found[-1].stamps[heading]
-    empty = [str(own.path) for own in found if not len(own.data["value"])]
-    if 0 < len(empty) < len(found):
-        warn(f"there are no rows of observations in {', '.join(empty)}; the other tables are used")
-        found = [own for own in found if len(own.data["value"])]
+    if full := [own for own in found if len(own.data["value"])]:
+        if told := [*empty, *(own.path for own in found if not len(own.data["value"]))]:
+            warn(f"there are no rows in {', '.join(map(str, told))}; the other tables are used")
+        found = full
     if rename:
         renaming.apply(found, rename)
     return found

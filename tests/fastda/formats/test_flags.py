@@ -81,9 +81,10 @@ def test_iodas_groups(cli):
     assert (table.flagged_by.tolist(), set(table["depth (m)"])) == (wanted, {10})
 
 
-@pytest.mark.parametrize("empty", ["none.nc", "none.csv"])
+@pytest.mark.parametrize("empty", ["none.nc", "none.csv", "nothing"])
 def test_an_empty_file_among_others_is_a_warning(cli, empty):
     ioda("none.nc", 0)
+    Path("nothing").touch()
     Path("none.csv").write_text("variable,lat,lon,depth,value,std\n")
     sloping([5, 50], units="m").to_netcdf("e.nc")
     with pytest.warns(UserWarning, match=empty):

@@ -168,3 +168,10 @@ def test_a_saved_spread_is_not_bound_by_the_fields_range(cli):
     forecast["f"] = (forecast.f + 5).assign_attrs(valid_range=[4.0, 20], units="m")
     fastda.assimilate(lambda own, steps: own, METHOD, forecast, [TABLE], steps=1, out="run")
     assert fastda.open_run("run").f_spread.attrs.keys() & {"units", "valid_range"} == {"units"}
+
+
+def test_a_later_file_with_several_members_is_named(cli):
+    with pytest.raises(ValueError, match=r"m1\.nc holds several members"):
+        analysed(
+            lambda own, k: own.expand_dims(number=[1, 2]) if k else own.assign_coords(number=0)
+        )
