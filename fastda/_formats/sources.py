@@ -131,7 +131,16 @@ class _Netcdf(_Reader):
             own.set_auto_maskandscale(False)
             own.set_auto_chartostring(False)
             with netcdf_lock.alone():
-                return np.asarray(own[key or ...])
+                if not any(isinstance(one, slice) and (one.step or 1) > 1 for one in key):
+                    return np.asarray(own[key or ...])
+                # With a step along too few records, netCDF 4.9.2 gives only fill values.
+                read, steps = list(key), []
+                for axis, (one, along) in enumerate(zip(key, own.get_dims())):
+                    if isinstance(one, slice):
+                        is_ours = along.isunlimited() and (one.step or 1) > 1
+                        read[axis] = slice(one.start, one.stop) if is_ours else one
+                        steps.append(slice(None, None, one.step if is_ours else 1))
+                return np.asarray(own[tuple(read)])[tuple(steps)]
 
     def close(self) -> None:
         self._store.close()
