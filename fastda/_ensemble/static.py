@@ -48,10 +48,7 @@ class Static:
                 f"static must be a Dataset, like the forecast; got {type(given).__name__}"
             )
         self.member = _dimension(given, forecast, layout)
-        self.count, self._units = (
-            given.sizes[self.member],
-            layout.units if isinstance(layout.units, Mapping) else {},
-        )
+        self.count, self._layout = given.sizes[self.member], layout
         self.names = [
             str(name)
             for name, own in given.data_vars.items()
@@ -87,39 +84,46 @@ class Static:
                 f"static has no members of {own.name}; add them, or leave it out of the state with "
                 f"{option('variables')}"
             )
-        array = self.dataset[own.name]
-        wanted = {d: n for d, n in own.sizes.items() if d != own.member and n > 1}
-        if {d: n for d, n in array.sizes.items() if d != self.member and n > 1} != wanted:
-            raise ValueError(
-                f"each static member must have {own.name} with sizes {wanted}, got "
-                f"{dict(array.sizes)}"
-            )
+        names = "static", "the forecast"
+        array = lined_up(self.dataset[own.name], self.member, own, forecast, self._layout, names)
         needed = [*own.upright, *(own.site.dimensions if own.site else ())]
-        array = array.isel({d: 0 for d in array.dims if d not in (self.member, *needed)})
-        array = self._in_the_same_order(array, forecast, wanted)
         if lacking := [d for d in needed if d not in array.dims]:
             array = array.drop_vars(lacking, errors="ignore").expand_dims(lacking)
-        unit = self._units.get(own.name, array.attrs.get("units"))
-        what = f"{own.name} of static", "the forecast's"
-        if units.conversion(unit, own.unit, *what)[0] != 1:  # an offset changes no covariance
-            raise ValueError(f"{what[0]} is in {unit}, but {what[1]} in {own.unit}; convert it")
         given = self.member, None, own.site, own.vertical, self.dataset.attrs
         own.static = theirs = Variable(array.rename(f"static {own.name}"), *given)
         theirs.upright, theirs.mask = own.upright, own.mask
         return array.variable
 
-    def _in_the_same_order(
-        self, array: xarray.DataArray, forecast: xarray.DataArray, wanted: Mapping[str, int]
-    ) -> xarray.DataArray:
-        for name in sorted(map(str, array.coords.keys() & forecast.coords.keys())):
-            one, other = array[name].variable, forecast[name].variable
-            if not one.dims or set(one.dims) != set(other.dims) or set(one.dims) - wanted.keys():
-                continue
-            if one.ndim == 1 and not is_close(one, other):
-                order = np.argsort(one.values)[np.argsort(np.argsort(other.values))]
-                array = array.isel({one.dims[0]: order}) if one.dims == (name,) else array
-            if not is_close(array[name].variable, other):
-                raise ValueError(
-                    f"static is on another grid: its {name} differs from the forecast's"
-                )
-        return array
+
+def lined_up(
+    array: xarray.DataArray,
+    member: str | None,
+    own: Variable,
+    like: xarray.DataArray,
+    layout: Layout,
+    names: tuple[str, str],
+) -> xarray.DataArray:
+    """Other states of a variable, on its grid and in its unit. `names` are theirs and ours."""
+    theirs, ours = names
+    wanted = {d: n for d, n in own.sizes.items() if d != own.member and n > 1}
+    if {d: n for d, n in array.sizes.items() if d != member and n > 1} != wanted:
+        each = "each static member" if theirs == "static" else f"each state in {theirs}"
+        raise ValueError(
+            f"{each} must have {own.name} with sizes {wanted}, got {dict(array.sizes)}"
+        )
+    needed = [*own.upright, *(own.site.dimensions if own.site else ())]
+    array = array.isel({d: 0 for d in array.dims if d not in (member, *needed)})
+    for name in sorted(map(str, array.coords.keys() & like.coords.keys())):
+        one, other = array[name].variable, like[name].variable
+        if not one.dims or set(one.dims) != set(other.dims) or set(one.dims) - wanted.keys():
+            continue
+        if one.ndim == 1 and not is_close(one, other):
+            order = np.argsort(one.values)[np.argsort(np.argsort(other.values))]
+            array = array.isel({one.dims[0]: order}) if one.dims == (name,) else array
+        if not is_close(array[name].variable, other):
+            raise ValueError(f"{theirs} is on another grid: its {name} differs from {ours}'s")
+    unit = layout.units_by_name().get(own.name, array.attrs.get("units"))
+    what = f"{own.name} of {theirs}", f"{ours}'s"
+    if units.conversion(unit, own.unit, *what)[0] != 1:  # an offset changes no covariance
+        raise ValueError(f"{what[0]} is in {unit}, but {what[1]} in {own.unit}; convert it")
+    return array

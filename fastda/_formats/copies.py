@@ -162,14 +162,18 @@ class _Copy:
 
 
 class Copies:
-    """Of all the files, at `out`, which is as for `targets`."""
+    """Of all the files, at `out`, which is as for `targets`.
 
-    def __init__(self, files: ModelFiles, out: Path) -> None:
-        self._files, self.paths = files, targets(files, out.absolute())
+    With `as_named`, `out` is the one copy of a single member, which keeps its format.
+    """
+
+    def __init__(self, files: ModelFiles, out: Path, as_named: bool = False) -> None:
+        self._files = files
+        self.paths = [out.absolute()] if as_named else targets(files, out.absolute())
         self._adapter, self._copies = files.decoding.adapter, list[_Copy]()
-        as_npy = self.paths[0].suffix.lower() == ".npy" and not self._adapter
+        as_npy = self.paths[0].suffix.lower() == ".npy" and not (self._adapter or as_named)
         self.is_array = files.is_array or as_npy
-        is_named = self.paths == [out.absolute()]
+        is_named = self.paths == [out.absolute()] and not as_named
         for k, (source, path) in enumerate(zip(files.paths, self.paths) if files.sources else ()):
             as_zarr: bool | None = path.suffix.lower() == ".zarr" if is_named else is_zarr(source)
             as_zarr = None if self._adapter or is_a_directory(source) else as_zarr
@@ -212,6 +216,11 @@ class Copies:
                 yield
             finally:
                 pool.shutdown(cancel_futures=True)
+
+    def write_at_once(self, variables: Mapping[str, Changes]) -> int:
+        """As `write`, with no `copying` before it."""
+        self._go_directly(name for name, own in variables.items() if isinstance(own, Whole))
+        return self.write(variables)
 
     def write(self, variables: Mapping[str, Changes], run: Runner = in_turn) -> int:
         """Returns how many values the packing clipped."""

@@ -26,7 +26,7 @@ def is_auto(given: object) -> bool:
     return isinstance(given, str) and given == "auto"
 
 
-def count_of_levels(given: object) -> float | None:
+def count_of_levels(given: object, name: str = "vertical_halfwidth") -> float | None:
     """The number in such a text as "2 levels"."""
     found = isinstance(given, str) and re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*levels?\s*", given)
-    return _checks.positive("vertical_halfwidth", float(found[1])) if found else None
+    return _checks.positive(name, float(found[1])) if found else None

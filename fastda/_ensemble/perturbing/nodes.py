@@ -1,0 +1,164 @@
+"""Matrices F with F Fᵀ = exp(-r² / 2L²), from white noise at nodes to a field at any points.
+
+A Gaussian is the convolution of two narrower ones, so each row is one of those, sampled at nodes
+about L apart. That is coarser than `blurring`, and holds the correlation to about 0.03.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from fastda_kernels.jit import Array
+
+from ..._geometry.blurring import blurring
+from ..._geometry.interpolation import on_sphere
+
+Matrix: TypeAlias = "sparse.csr_array | Array"
+# The numbers of the nodes around each point, and their squared distances in spacings.
+_Around: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+_FOUR = np.arange(-1, 3)[:, None]  # the nodes along one axis that are within reach
+_AT_THE_REACH = math.exp(-4)  # taken off each weight, so that a field has no steps
+_SPACING = 1.04  # in lengths; it makes up for that
+_POLAR_RINGS = 3  # so curved that four nodes of each are too few
+_INNERMOST = 5  # nodes around a pole, where three would make the correlation lopsided
+_LONG = 0.45  # in radii: beyond it, the convolution on a sphere is no longer Gaussian
+_AT_ONCE = 2**13  # points
+_MOST_NODES = 2**30  # along an axis, so that all their numbers fit an int64
+
+
+def along_an_axis(places: Array, period: float, length: float) -> Matrix:
+    matrix = blurring(places[None], np.array([period]), length)
+    if matrix.shape[1] <= 1.25 * len(places):
+        return matrix
+    # For a short length, the Cholesky factor needs less noise, and is as sparse.
+    correlation = (matrix @ matrix.T + 1e-6 * sparse.identity(len(places))).tocsc()
+    factors = splu(correlation, "NATURAL", diag_pivot_thresh=0)
+    root = sparse.csr_array(factors.L @ sparse.diags(np.sqrt(factors.U.diagonal())))
+    root.data[abs(root.data) < 2e-3] = 0
+    root.eliminate_zeros()
+    return root
+
+
+def on_a_plane(y: Array, x: Array, length: float) -> Matrix:
+    spacing = max(_SPACING * length, max(np.ptp(y), np.ptp(x)) / _MOST_NODES)
+    y, x = ((own - own.min()) / spacing + 1 for own in (y, x))
+    width = int(x.max()) + 3
+
+    def around(y: Array, x: Array) -> tuple[Array, Array]:
+        rows, columns = np.floor(y) + _FOUR, np.floor(x) + _FOUR
+        squares = np.square(rows - y, dtype="f4")[:, None] + np.square(columns - x, dtype="f4")
+        return width * rows.astype(np.int64)[:, None] + columns.astype(np.int64), squares
+
+    return _matrix(*_weights(around, y, x))
+
+
+def on_the_sphere(latitudes: Array, longitudes: Array, length: float) -> Matrix:
+    """In degrees, and the length in radii. The nodes are in rings of latitude."""
+    if length > _LONG:
+        return _of_low_rank(on_sphere(latitudes, longitudes), length)
+    spacing = max(_SPACING * length, 2 * math.pi / _MOST_NODES)
+    rings = _Rings(round(math.pi / spacing), spacing)
+    y = (latitudes / 180 + 0.5) * rings.count - 0.5
+    x = longitudes / 360 % 1
+    caps = y < _POLAR_RINGS - 0.5, y > rings.count - _POLAR_RINGS - 0.5
+    parts = [(~(caps[0] | caps[1]), rings.around)]
+    parts += [(cap, functools.partial(rings.of_a_cap, n)) for n, cap in enumerate(caps)]
+    found = [_weights(around, y[own], x[own]) for own, around in parts if own.any()]
+    order = np.concatenate([np.flatnonzero(own) for own, _ in parts])
+    matrix = _matrix(*map(np.concatenate, zip(*found)))
+    return matrix[np.argsort(order, kind="stable")] if len(found) > 1 else matrix
+
+
+class _Rings:
+    """A point's y counts rings from the southernmost, and its x is in turns."""
+
+    def __init__(self, count: int, spacing: float) -> None:
+        self.count, self._spacing, self._step = count, spacing, math.pi / count
+
+    def _radii(self, y: Array) -> Array:
+        return np.sin((y + 0.5) * self._step)
+
+    def _sizes(self, rings: Array) -> Array:
+        return np.rint(2 * self.count * self._radii(rings))
+
+    def _squares(self, y: Array, rings: Array, turns: Array) -> Array:
+        """Of the chords. `turns` are the differences in longitude."""
+        north = np.square(np.sin((0.5 * self._step * (rings - y)).astype("f4")))
+        radii = (self._radii(y) * self._radii(rings)).astype("f4")
+        return (north + radii * np.square(np.sin(np.pi * turns))) * (4 / self._spacing**2)
+
+    def around(self, y: Array, x: Array) -> tuple[Array, Array]:
+        rings = (np.floor(y) + _FOUR)[:, None]
+        sizes = self._sizes(rings)
+        west = np.floor(x * sizes)
+        turns = (_FOUR.astype("f4") + (west - x * sizes).astype("f4")) / sizes.astype("f4")
+        nodes, ends = west.astype(np.int64) + _FOUR, sizes.astype(np.int64)
+        nodes[:, 0] += ends[:, 0] * (nodes[:, 0] < 0)
+        nodes[:, 1:] -= ends * (nodes[:, 1:] >= ends)
+        nodes += 2 * self.count * rings.astype(np.int64)
+        return nodes, self._squares(y, rings, turns)
+
+    def of_a_cap(self, is_north: int, y: Array, x: Array) -> tuple[Array, Array]:
+        each = np.arange(_POLAR_RINGS + 2)
+        sizes = self._sizes(each).astype(np.int64)
+        crowding, sizes[0] = _INNERMOST / sizes[0], _INNERMOST
+        rings = (self.count - 1 - each if is_north else each).repeat(sizes)[:, None]
+        nodes = np.concatenate([np.arange(size) for size in sizes])[:, None]
+        turns = (nodes / sizes.repeat(sizes)[:, None] - x).astype("f4")
+        squares = self._squares(y, rings, turns)
+        squares[:_INNERMOST] += math.log(crowding) / 2  # each stands for less area
+        return np.broadcast_to(2 * self.count * rings + nodes, squares.shape), squares
+
+
+def _weights(around: _Around, y: Array, x: Array) -> tuple[Array, Array, Array]:
+    """Those of all the points in a row, their nodes, and how many each point has."""
+    parts = []
+    for first in range(0, len(y), _AT_ONCE):
+        own = slice(first, first + _AT_ONCE)
+        nodes, squares = (one.reshape(-1, len(y[own])) for one in around(y[own], x[own]))
+        weights = (np.exp(-squares) - _AT_THE_REACH).clip(0)
+        weights /= np.sqrt(np.square(weights).sum(axis=0))
+        near = weights > 0
+        kept = np.flatnonzero(near.T)
+        parts.append((weights.T.ravel()[kept], nodes.T.ravel()[kept], near.sum(axis=0)))
+    weights, nodes, counts = map(np.concatenate, zip(*parts))
+    return weights, nodes, counts
+
+
+def _matrix(weights: Array, nodes: Array, counts: Array) -> "sparse.csr_array":
+    """With no column for a node that no point has, and one for all that a point has to itself."""
+    if nodes.max() > 2 * len(nodes):
+        nodes = np.unique(nodes, return_inverse=True)[1]
+    users, ends = np.bincount(nodes), np.append(0, counts.cumsum())
+    index = np.int32 if 2 * len(nodes) < 2**31 else np.int64
+    if np.count_nonzero(users == 1) < len(counts):
+        columns = (np.cumsum(users > 0, dtype=index) - 1)[nodes]
+        return sparse.csr_array((weights, columns, ends.astype(index)))
+    columns = (np.cumsum(users > 1, dtype=index) - 1)[nodes]
+    is_shared = users[nodes] > 1
+    own = np.sqrt(np.add.reduceat(np.square(weights) * ~is_shared, ends[:-1]))
+    shared = sparse.csr_array(
+        (weights[is_shared], columns[is_shared], np.append(0, is_shared.cumsum())[ends]),
+        (len(counts), np.count_nonzero(users > 1)),
+    )
+    return sparse.csr_array(sparse.hstack([shared, sparse.diags(own, format="csr")], "csr"))
+
+
+def _of_low_rank(places: Array, length: float) -> Array:
+    """The field at 80 nodes of a Fibonacci spiral tells it everywhere (Nyström's method)."""
+    k = np.arange(80) + 0.5
+    nodes = on_sphere(np.degrees(np.arcsin(1 - k / 40)), 180 * (1 + math.sqrt(5)) * k)
+    variances, modes = np.linalg.eigh(np.exp((nodes @ nodes.T - 1) / length**2))
+    kept = variances > 1e-4 * variances[-1]
+    root = modes[:, kept] / np.sqrt(variances[kept])
+    parts = []
+    for first in range(0, len(places), _AT_ONCE):
+        rows = np.exp((places[first : first + _AT_ONCE] @ nodes.T - 1) / length**2) @ root
+        parts.append((rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype("f4"))
+    return np.concatenate(parts)
