@@ -5,7 +5,9 @@ from ._system.importing import quietly as _quietly
 with _quietly():
     from . import _moved  # noqa: F401
     from ._api.files import analyze_files, assimilate_files, inspect, resume_files
+    from ._api.perturbing import perturb
     from ._api.runs import assimilate, resume, twin_experiment
+    from ._api.verifying import observe, verify
     from ._cycling.result import Result
     from ._cycling.storage.opening import open_run
     from ._ensemble.layout import Layout
@@ -68,7 +70,9 @@ __all__ = [
     "get_threads",
     "inspect",
     "mean_power_spectrum",
+    "observe",
     "open_run",
+    "perturb",
     "plot_analysis",
     "plot_run",
     "read_observations",
@@ -79,4 +83,5 @@ __all__ = [
     "smooth_spectrum",
     "tune",
     "twin_experiment",
+    "verify",
 ]

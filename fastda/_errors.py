@@ -38,7 +38,7 @@ class MethodError(_EndedEarly, ValueError, TypeError):
 
 
 class LostTrackWarning(RuntimeWarning):
-    """A run is going wrong: a spread keeps growing, or has long not fitted the innovations."""
+    """A run is going wrong: a spread does not fit, a variable drifts, or a free run does better."""
 
 
 class SuspectInputWarning(RuntimeWarning):

@@ -1,5 +1,6 @@
 """Observations of one time, checked as far as they can be without a grid."""
 
+import copy
 import datetime
 import sys
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastda_kernels.jit import Array
 
 from . import _checks
-from ._geometry import placement
+from ._geometry import joining, placement
 from ._geometry.mesh import Geometry
 from ._geometry.network import Network, checked_predictions
 from ._grid import Grid, checked_ensemble, checked_grid, flat
@@ -54,6 +55,9 @@ class Observations:
         For `assimilate` at uneven times: the model steps since the cycle before, or else the time:
         the model's, counted from the start of the run; a duration such as ``"6h"``; or a date, in
         UTC unless it has a zone.
+    obs_type, station
+        The name of their type and of their station, for all or each. By default a type is a
+        variable, and a station is one variable at one index or position.
     """
 
     __slots__ = ("_network", "_steps", "_time", "_values")
@@ -72,6 +76,8 @@ class Observations:
         covariance: ArrayLike | None = None,
         steps: int | None = None,
         time: float | Duration | DateLike | None = None,
+        obs_type: ArrayLike | None = None,
+        station: ArrayLike | None = None,
     ) -> None:
         self._values = _values(values)
         count = len(self._values)
@@ -109,6 +115,12 @@ class Observations:
             else checked_predictions("observed", observed, None, self._values),
             (count, indirect, *layout),
         )
+        if obs_type is not None or station is not None:
+            named = {"obs_type": obs_type, "station": station}.items()
+            each = (
+                _repeated(n, np.asarray("" if own is None else own, str), count) for n, own in named
+            )
+            self._network.names = np.array([own.tolist() for own in each], object)
 
     @property
     def values(self) -> Array:
@@ -199,6 +211,15 @@ def handed_over(
     made._network, made._values, made._steps, made._time = network, values, None, time
     made._grid, made._shown = cast(Grid, grid), np.flatnonzero(~np.isnan(values))
     return made
+
+
+def only(given: Observations, kept: Array, grid: Grid) -> Observations:
+    """As if no other rows had been given."""
+    if kept.all() or not kept.any():
+        return given if kept.all() else Observations([])
+    own = copy.copy(given)
+    own._network, own._values = joining.subset((given._network, given._values), kept, grid)
+    return own
 
 
 def checked_observations(value: object, name: str = "observations") -> Observations:

@@ -125,9 +125,7 @@ class Analysis:
         self._limits = bounds.limits(config.bounds, self.work.labelled) if config.bounds else None
         self.clipped, self.watchful = 0, True
         self.control_forecast = np.empty((0, grid.size), dtype)
-        self.witness: Callable[[View, Array], None] | None = (
-            None  # of the first look at each forecast
-        )
+        self.witnesses: list[Callable[[View, Array], None]] = []  # of each forecast's first look
 
         self.network: Network | None = None
         self.view: View | None = None
@@ -239,8 +237,8 @@ class Analysis:
         view = self._view_for(network, values) if self.radius else self.view
         assert view
         used = view.observe(values, self.scale)
-        if self.witness:
-            self.witness(view, forecast)
+        for witness in self.witnesses:
+            witness(view, forecast)
         if view.wild:
             self.warn_of_wild(view)
         if self.inflator and used:
@@ -318,12 +316,18 @@ class Analysis:
         """Forecast from `start`, which is left alone, and analyse into `out`."""
         if network.window:
             model.observing(
-                model.advance, start, out, steps, Looking(network, values, self.work.grid)
+                model.advance,
+                start,
+                out,
+                steps,
+                Looking(network, values, self.work.grid, is_plain=True),
             )
         else:
             model.steps += steps
             if model.advance(start, out, steps):
                 raise forecast_blew_up(out)
+        if model.watcher:
+            model.watcher(steps, out)
         if self.inflator and model.noisy:
             self.inflator.note_noise(self.work.averages(model.added_variance(steps)))
         self.run(out, out, network, values)

@@ -62,6 +62,7 @@ class Looking(NamedTuple):
     values: Array
     grid: Geometry
     noise: Array | None = None
+    is_plain: bool = False  # whether it is just the model's forecast from the last analysis
 
 
 class Forecast:
@@ -84,6 +85,8 @@ class Forecast:
         self.known_to_repeat = model._is_ours
         self.advance = self.step = step = model._stepper(members, dtype, moment)
         self.window: Window | None = None  # of the cycle at hand
+        # For a plain forecast: it is shown the members at each stop, with the steps that far.
+        self.watcher: Callable[[int, Array], None] | None = None
         self._noise, self._rng, self._drawn = noise, rng, 0.0
 
         def advance(states: Array, out: Array, steps: int) -> int:
@@ -135,7 +138,7 @@ class Forecast:
 
     def observing(self, step: Stepper, states: Array, out: Array, steps: int, at: Looking) -> None:
         """Forecast through a window, and leave its offsets."""
-        network, values, grid, noise = at
+        network, values, grid, noise, _ = at
         window, seen = network.window, np.empty((len(states), len(values)))
         assert window
 
@@ -146,6 +149,8 @@ class Forecast:
         def visit(number: int) -> None:
             stop = window.stops[number]
             seen[:, stop.rows] = read(stop.network, stop.rows, stop.step / steps)
+            if self.watcher and at.is_plain:
+                self.watcher(stop.step, out)
 
         self.steps += steps
         if self._in_pieces(step, states, out, steps, visit):

@@ -1,7 +1,6 @@
 """The public functions. They load xarray only when they are called."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,13 +8,16 @@ import numpy as np
 from .._analysis.config import FilterConfig
 from .._analysis.report import Report
 from .._checks import PathLike, Paths
+from .._cycling.branching import Branch, branched
+from .._cycling.options import Leads
 from .._cycling.result import Result
+from .._cycling.storage.directory import Directory
 from .._ensemble.layout import Layout, checked_layout
 from .._filters.function import Method
 from .._filters.plain_method import config_of, weighed
 from .._formats.adapters import Adapter, checked_adapter
 from .._models.custom import AnyModel
-from .._noise import Sampler
+from .._noise import AnyNoise
 from .._obs.tables.reading import ByKind, Reading
 from .._pipeline.inspection import Inspection
 from .._plots.maps import plot_analysis
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     from .._pipeline.outputs import Outputs
 
 
-def _files_and_outputs(
+def files_and_outputs(
     given: Mapping[str, Any], calendar: str | None, progress: bool
 ) -> "tuple[Files, Outputs]":
     """From a public function's arguments, which have the same names in all."""
@@ -126,7 +128,7 @@ def analyze_files(
         The most to use, such as ``"4GB"``; and the address of a Dask cluster. With either, or if
         the state would not fit, it goes a block at a time. That changes only the round-off.
     """
-    files, outputs = _files_and_outputs(locals(), calendar, progress)
+    files, outputs = files_and_outputs(locals(), calendar, progress)
     from . import one_analysis
 
     with compiling.announced(progress):
@@ -167,7 +169,7 @@ def inspect(
         As for a filter's `analyze`, and for `analyze_files`.
     """
     given = locals() | {"ensemble": forecast, "observations": table}
-    files, _ = _files_and_outputs(given, calendar, progress)
+    files, _ = files_and_outputs(given, calendar, progress)
     from .._pipeline import inspecting
 
     config = FilterConfig() if method is None else config_of(method)
@@ -228,7 +230,7 @@ def assimilate_files(
     """
     given = locals() | {"overwrite": options.get("overwrite", False)}
     progress = options.get("progress", False)
-    files, outputs = _files_and_outputs(given, options.get("calendar"), progress)
+    files, outputs = files_and_outputs(given, options.get("calendar"), progress)
     from .._cycling import on_files
 
     with compiling.announced(progress):
@@ -241,13 +243,21 @@ def resume_files(
     cycles: int | None = None,
     model: AnyModel | None = None,
     method: Method | None = None,
-    model_noise: Sampler | None = None,
+    model_noise: AnyNoise | None = None,
     observations: Paths | None = None,
     time_unit: str | None = None,
     adapter: Adapter | None = None,
     memory: str | int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    from_cycle: int | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    leads: Leads | None = None,
+    free_run: bool | None = None,
+    notes: object = None,
+    analysis: PathLike | None = None,
+    feedback: PathLike | None = None,
 ) -> Result:
     """As `resume`, for a run of `assimilate_files`, which finds its files again.
 
@@ -261,11 +271,17 @@ def resume_files(
         Needed if the run had one.
     memory, scheduler
         In the place of the run's. Another limit on memory changes the round-off.
+    analysis, feedback
+        With `out`: as for `assimilate_files`. The new run writes none of the stored one's outputs.
     """
     from .._cycling.on_files import resume
+    from .._pipeline.outputs import Outputs
 
-    own = {"model": model, "method": method, "model_noise": model_noise}
-    with compiling.announced(progress):
+    branch, written = Branch.of(locals()), Outputs(analysis=analysis, feedback=feedback).paths
+    branch.outputs = dict.fromkeys(vars(Outputs())) | {
+        n: str(p.absolute()) for n, p in written.items()
+    }
+    with compiling.announced(progress), branched(Directory(directory), branch) as own:
         new = {"time_unit": time_unit, "memory": memory, "scheduler": scheduler}
         given = observations, new, checked_adapter(adapter), progress, plot_analysis
-        return resume(Path(directory), cycles, own, *given)
+        return resume(own.path, cycles, branch.own_code, *given)

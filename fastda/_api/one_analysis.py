@@ -6,6 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import xarray
 
+from fastda_kernels.jit import Array
+
 from .._analysis.config import FilterConfig
 from .._analysis.report import Report
 from .._ensemble.stores.in_files import InFiles
@@ -13,7 +15,8 @@ from .._filters.function import Method, as_filter
 from .._filters.inflation import AdaptiveInflation
 from .._filters.plain_method import config_of, for_arrays
 from .._obs.tables.on_a_grid import read_in_frame
-from .._pipeline import on_files
+from .._observations import only
+from .._pipeline import on_files, single
 from .._pipeline.as_arrays import PlainState, plain_layout
 from .._pipeline.options import Files
 from .._pipeline.outputs import Outputs
@@ -44,14 +47,19 @@ def analyze(
         )
         if not layout:
             return config
-        return dataclasses.replace(
-            config, function=_on_arrays(method, PlainState(store, layout), files)
-        )
+        withheld = None
+        if layout.withhold:
+            given = store.state, files.observations, files.reading
+            withheld = single.read_table(*given, seed=seed).withheld
+        function = _on_arrays(method, PlainState(store, layout), files, withheld)
+        return dataclasses.replace(config, function=function)
 
     return on_files.analyze(for_these, files, outputs, seed, plot_analysis, method)
 
 
-def _on_arrays(method: Method, plain: PlainState, files: Files) -> Callable[..., xarray.Dataset]:
+def _on_arrays(
+    method: Method, plain: PlainState, files: Files, withheld: Array | None
+) -> Callable[..., xarray.Dataset]:
     """On a plain grid the user's function gets an array and `Observations`."""
     own = as_filter(for_arrays(method, plain.valid))
 
@@ -62,7 +70,9 @@ def _on_arrays(method: Method, plain: PlainState, files: Files) -> Callable[...,
         memory: dict[str, np.ndarray],
     ) -> xarray.Dataset:
         reading = dataclasses.replace(files.reading, timeless=True)  # there is only one
-        [observations] = read_in_frame(files.observations, plain.frame, reading).observations
+        [observations], order = read_in_frame(files.observations, plain.frame, reading)
+        if withheld is not None:
+            observations = only(observations, ~withheld[order], plain.frame.grid)
         given = {"grid": plain.frame.grid, "seed": rng, "memory": memory}
         new = own.analyze(plain.values, observations, **given)  # type: ignore[call-overload]
         return plain.as_dataset(plain.within_valid_ranges(new)[0])

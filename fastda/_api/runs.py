@@ -1,5 +1,6 @@
 """The public ways to start and resume a run."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Literal, cast
 
@@ -7,20 +8,21 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _checks
 from .._analysis.report import Report
-from .._cycling.options import Audience, Callback, Cycling, Folder, Output, TwinOptions
+from .._cycling.branching import Branch, branched
+from .._cycling.options import Audience, Callback, Cycling, Folder, Leads, Output, TwinOptions
 from .._cycling.plan import of_arrays
 from .._cycling.result import Result
 from .._cycling.resuming import resume_run
 from .._cycling.storage.directory import Directory
 from .._cycling.storage.opening import open_run as open_run  # released pickles look for it here
 from .._cycling.twin import plan_twin
-from .._ensemble.layout import Layout, checked_layout
+from .._ensemble.layout import Layout, checked_layout, only_withhold
 from .._filters.base import is_labelled
 from .._filters.function import Method, as_filter
 from .._filters.plain_method import weighed
 from .._grid import Grid
 from .._models.custom import AnyModel
-from .._noise import AnyNoise, Sampler
+from .._noise import AnyNoise
 from .._obs.tables.sources import Sources
 from .._observations import Observations
 from .._system import compiling
@@ -64,6 +66,10 @@ def twin_experiment(
     progress: bool = False,
     callback: Callback | None = None,
     notes: object = None,
+    leads: Leads | None = None,
+    free_run: bool = False,
+    withhold: float | Sequence[str] | None = None,
+    keep_every: int | None = None,
 ) -> Result:
     """Run a filter on noisy observations of a free run of the model.
 
@@ -85,6 +91,8 @@ def twin_experiment(
         or ``"climatology"`` for members that have run freely until they know nothing of the truth.
     dtype
         The ensemble's precision, float64 or float32. The truth is always float64.
+    withhold
+        As that of a `Layout`.
     """
     twin = TwinOptions(
         members=members,
@@ -107,17 +115,9 @@ def twin_experiment(
         start=start,
         calendar=calendar,
         static=static,
+        withhold=withhold,
     )
-    output = Output(
-        scores=scores,
-        save=save,
-        save_every=save_every,
-        out=out,
-        overwrite=overwrite,
-        checkpoint_every=checkpoint_every,
-        notes=notes,
-    )
-    audience = Audience(progress, callback)
+    output, audience = Output.of(locals()), Audience(progress, callback)
     with compiling.announced(progress):
         plan, loop = plan_twin(model, method, twin, output)
         return plan.run(loop, audience)
@@ -156,12 +156,15 @@ def assimilate(
     progress: bool = False,
     callback: Callback | None = None,
     notes: object = None,
+    leads: Leads | None = None,
+    free_run: bool = False,
+    keep_every: int | None = None,
 ) -> Result:
     """Forecast and analyse, once for each of the observations.
 
     Raises `DivergenceError`, with the result so far, if the state turns non-finite, and warns with
     `LostTrackWarning` if the spread of a variable or level keeps growing, or does not fit the
-    innovations.
+    innovations; if the increments push an unobserved variable away; or if a free run does better.
 
     Parameters
     ----------
@@ -193,7 +196,7 @@ def assimilate(
         `ensemble` may then be a single state.
     layout, observed, report, influence
         For a Dataset, as for a filter's `analyze`. The report gets the feedback of all the cycles,
-        and the influence in the last.
+        and the influence in the last. The layout may `withhold` observations, of an array too.
     scheduler
         For a Dataset: keep the members on Dask, with this address, Client, or ``"threads"``. The
         model then gets a lazy Dataset, as it does anyway of one that is too large to load.
@@ -225,6 +228,14 @@ def assimilate(
         posterior. If it returns True, the run ends there.
     notes
         Anything that JSON can hold, to store in the run's manifest.
+    leads
+        Forecast from each analysis by so many model steps, or by these durations, and score that
+        against the observations of those times. See the result's `verification`.
+    free_run
+        Whether to run the first ensemble on with no assimilation, and score it against the same
+        observations.
+    keep_every
+        Keep the checkpoint of every n-th cycle, so that `resume` can go back to it.
     """
     cycling = Cycling(
         steps=steps,
@@ -239,16 +250,7 @@ def assimilate(
         calendar=calendar,
         static=static,
     )
-    output = Output(
-        scores=scores,
-        save=save,
-        save_every=save_every,
-        out=out,
-        overwrite=overwrite,
-        checkpoint_every=checkpoint_every,
-        notes=notes,
-    )
-    audience = Audience(progress, callback)
+    output, audience = Output.of(locals()), Audience(progress, callback)
     if is_labelled(ensemble, observations):
         if grid is not None:
             raise ValueError(
@@ -267,10 +269,9 @@ def assimilate(
             problem.truth, problem.influence = truth, influence
             problem.resources = problem.resources._replace(scheduler=scheduler)
             return on_a_dataset.start(store, problem, cycling, output, audience, report)
-    if not (layout is observed is report is scheduler is None) or influence:
-        raise ValueError(
-            "layout, observed, report, influence and scheduler are for a run on a Dataset"
-        )
+    if not (observed is report is scheduler is None) or influence:
+        raise ValueError("observed, report, influence and scheduler are for a run on a Dataset")
+    cycling = dataclasses.replace(cycling, withhold=only_withhold(layout))
     with compiling.announced(progress):
         plan, loop = of_arrays(model, method, ensemble, observations, truth, grid, cycling, output)
         return plan.run(loop, audience)
@@ -286,11 +287,17 @@ def resume(
     observed: Callable[..., ArrayLike] | None = None,
     truth: "Iterable[ArrayLike | xarray.Dataset] | None" = None,
     static: "ArrayLike | xarray.Dataset | None" = None,
-    model_noise: Sampler | None = None,
+    model_noise: AnyNoise | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     report: Report | None = None,
     scheduler: str | None = None,
+    from_cycle: int | None = None,
+    out: Folder | None = None,
+    overwrite: bool = False,
+    leads: Leads | None = None,
+    free_run: bool | None = None,
+    notes: object = None,
 ) -> Result:
     """Go on with a stored run from its last good checkpoint, with the bits it would have had.
 
@@ -306,19 +313,23 @@ def resume(
         Needed if the run has static members, which are never stored.
     progress, callback, report, scheduler
         As for `assimilate`. The feedback has the earlier cycles' figures too.
+    out, overwrite, from_cycle
+        Go on in a new directory, which may replace a run there, from this kept cycle or the last.
+        The stored run stays as it is. `model`, `method` and `model_noise` may then be others.
+    leads, free_run, notes
+        With `out`: in the place of the stored run's. A new free run starts from that cycle.
     """
-    with compiling.announced(progress):
+    branch = Branch.of(locals())
+    with compiling.announced(progress), branched(Directory(directory), branch) as own:
         return resume_run(
-            Directory(directory),
+            own,
             Audience(progress, callback),
             cycles=cycles,
-            model=model,
-            method=method,
             observations=observations,
             observed=observed,
             truth=truth,
             static=static,
-            model_noise=model_noise,
             report=report,
             scheduler=scheduler,
+            **branch.own_code,
         )

@@ -13,7 +13,7 @@ _OF_FILES = (
 )
 _NEED_A_MODEL = (
     *("out", "cycles", "forcing", "length", "dt", "steps", "window", "time_unit"),
-    *("analyze_every", "lag", "start", *clock_flags.NOISE_OPTIONS),
+    *("analyze_every", "lag", "start", "leads", "free_run", *clock_flags.NOISE_OPTIONS),
 )
 
 
@@ -48,7 +48,7 @@ def _cycle(options: flags.Options, keywords: flags.Options) -> int:
     is_program = "model_command" in options
     method = building.build_method(building.default_method(options) | options, named=True)
     model = program_flags.build(options) if is_program else building.with_own_step(options, ".")
-    keywords |= flags.pick(options, "steps", "cycles", "window", "time_unit")
+    keywords |= flags.pick(options, "steps", "cycles", "window", "time_unit", "leads", "free_run")
     keywords |= building.cycle_options(options, model)
     of_a_program = "model_command", "adapter", *program_flags.OPTIONS
     keywords["notes"] = flags.notes(options, *building.own_code(options), "dt", *of_a_program)

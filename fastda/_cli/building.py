@@ -50,7 +50,7 @@ METHOD_OPTIONS = (
     "updates",
     *_PLAIN_FILTER_OPTIONS,
 )
-_TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype"
+_TWIN_OPTIONS = "members obs_every obs_std steps cycles window initial_spread dtype withhold"
 
 
 class _Stepped:
@@ -166,8 +166,13 @@ def default_method(options: Options) -> Options:
     return {"method": "iterative" if is_iterative else "letkf"}
 
 
-def build_method(options: Options, folder: str = ".", named: bool = False) -> Method:
-    """`named` is whether the state's variables have names, which --bounds may then use."""
+def build_method(
+    options: Options, folder: str = ".", named: bool = False, like: Filter | None = None
+) -> Method:
+    """`named` is whether the state's variables have names, which --bounds may then use.
+
+    One of the same kind as `like` has those of its options that are not given.
+    """
     name = options["method"]
     chosen = pick(options, "halfwidth", "vertical_halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
     if "bounds" in options:
@@ -199,6 +204,9 @@ def build_method(options: Options, folder: str = ".", named: bool = False) -> Me
         chosen["smoothing"] = SpectrumSmoothing(options["sigma"], **pick(options, "variant"))
     elif "variant" in options and "sigma" not in options:
         raise ValueError("--variant needs --sigma")
+    if like and type(like) is METHODS[name]:
+        unsmoothed: Options = {"smoothing": None} if "sigma" in options else {}
+        return dataclasses.replace(like, **unsmoothed | chosen)
     return METHODS[name](**chosen)
 
 

@@ -1,6 +1,7 @@
 """The flags that several commands share."""
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ METHODS = {
     "rhf": RankHistogramFilter,
 }
 _WORDS = {"none": None, "true": True, "false": False, "adaptive": AdaptiveInflation()}
-_OUTPUT_OPTIONS = "out", "overwrite", "save", "save_every", "checkpoint_every"
+_OUTPUT_OPTIONS = "out", "overwrite", "save", "save_every", "checkpoint_every", "keep_every"
 
 
 def pick(options: Options, *names: str) -> Options:
@@ -164,6 +165,7 @@ def add_twin(parser: argparse.ArgumentParser) -> None:
     add("--truth", metavar="FILE.npy", help="the true state to start from; needed for your model")
     add("--static", metavar="FILE.npy", help="letkf: members whose covariance is added")
     add("--dtype", choices=["float64", "float32"])
+    add_withhold(add)
 
 
 def add_output(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
@@ -179,7 +181,51 @@ def add_output(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action
     )
     add("--save-every", type=int, metavar="CYCLES")
     add("--checkpoint-every", type=int, metavar="CYCLES", help="(default: by the clock)")
+    add("--keep-every", type=int, metavar="CYCLES", help="keep such checkpoints, to go back to")
     return add
+
+
+def _share_or_types(text: str) -> float | list[str]:
+    """A type that is a number has no decimal point."""
+    return float(text) if re.fullmatch(r"0|\d*\.\d+", text.strip()) else names(text)
+
+
+def add_withhold(add: Callable[..., argparse.Action]) -> None:
+    add(
+        "--withhold",
+        type=_share_or_types,
+        metavar="SHARE",
+        help="of the stations, or TYPE,TYPE: only verify with those",
+    )
+
+
+def add_verification(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
+    add = parser.add_argument_group("verification").add_argument
+    add(
+        "--leads",
+        action="extend",
+        type=lambda text: list(map(literal, names(text))),
+        metavar="STEPS",
+        help="score forecasts from each analysis, such as 4,12 or 6h,1d",
+    )
+    add("--free-run", action=SWITCH, help="and a run with no assimilation")
+    return add
+
+
+def new_file(options: Options, inputs: list[str]) -> str | None:
+    """That of --out, which is checked before any work is done."""
+    if (out := options.get("out")) and (path := Path(out)).exists():
+        if any(Path(own).exists() and path.samefile(own) for own in inputs):
+            raise ValueError(f"--out would replace the input {out}; choose another name")
+        if not options.get("overwrite") or path.is_dir():
+            raise ValueError(
+                f"{out} exists; choose another name, or replace a file with --overwrite"
+            )
+    if out and (
+        Path(out).suffix.lower() not in ("", ".csv", ".txt") or not Path(out).parent.is_dir()
+    ):
+        raise ValueError(f"--out must be a .csv file in a directory that is there, got {out}")
+    return out
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:

@@ -16,7 +16,7 @@ from .._system import compiling, ending
 from .._system.log import log
 from .._system.threads import set_threads
 from .._version import __version__
-from . import assimilate, inspect, plot, reproduce, resume, run, tune
+from . import assimilate, inspect, observe, perturb, plot, reproduce, resume, run, tune, verify
 from .config import Parser, read_config
 from .flags import Options
 from .output import BAD_INPUT, BLEW_UP, FAILED, say
@@ -24,7 +24,18 @@ from .wording import with_flags
 
 _COMMANDS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (run, inspect, assimilate, resume, plot, tune, reproduce)
+    for module in (
+        run,
+        perturb,
+        observe,
+        inspect,
+        assimilate,
+        resume,
+        verify,
+        plot,
+        tune,
+        reproduce,
+    )
 }
 # These mean that the user named the wrong path, and not that the system failed.
 _WRONG_PATH = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError

@@ -6,11 +6,16 @@ import statistics
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 from .._analysis.report import Report
 from .._cycling.result import Result
 from .._errors import DivergenceError
+from .._system import atomic
 from .flags import Options
+
+if TYPE_CHECKING:
+    import pandas
 
 DONE, FAILED, BAD_INPUT, BLEW_UP = 0, 1, 2, 3
 _RADII = "halfwidth", "vertical_halfwidth"
@@ -32,6 +37,27 @@ def _strict(value: object) -> object:
 def print_json(report: Report) -> None:
     """Strict JSON: what is not finite is null."""
     print(json.dumps(_strict(report), allow_nan=False, default=str))
+
+
+def as_records(scores: "pandas.DataFrame") -> list[Report]:
+    return cast(list[Report], scores.to_dict("records"))
+
+
+def as_text(scores: "pandas.DataFrame") -> str:
+    """Without the rank histograms, and without columns that say nothing."""
+    shown = scores.drop(columns=["ranks", "obs_std"], errors="ignore").dropna(axis=1, how="all")
+    idle = [name for name in shown if (shown[name] == "").all()]
+    idle += ["obs_type"] * ("obs_type" in shown and shown.obs_type.equals(shown.variable))
+    return str(
+        shown.drop(columns=idle).to_string(index=False, na_rep="", float_format="{:.4g}".format)
+    )
+
+
+def write_table(path: Path, table: "pandas.DataFrame") -> None:
+    from .._formats.tables.feedback_csv import write_feedback
+
+    with atomic.staging(path) as staged:
+        write_feedback(staged, table)
 
 
 def _chosen(report: Report) -> str:
@@ -92,12 +118,15 @@ def verdict(report: Report) -> str:
 
 def report_run(run: Callable[[], Result], options: Options, directory: str | None) -> int:
     """Do a run, print its summary, and return the exit status."""
+    skill = None
     try:
         result = run()
         report = summary(result)
         if result.rank_histogram is not None and result.crps is not None:
             report["crps"] = float(result.crps[-result.window :].mean())
             report["rank_histogram"] = result.rank_histogram.tolist()
+        if result._scores and result._scores.is_more_than_a_fit:
+            skill = result.skill
     except DivergenceError as error:
         say(f"error: {error}")
         report = summary(error.result, blew_up=True)
@@ -106,9 +135,11 @@ def report_run(run: Callable[[], Result], options: Options, directory: str | Non
             say(f"stopped; go on with: fastda resume {directory}")
         raise
     if options.get("json"):
-        print_json(report)
+        print_json(report | ({} if skill is None else {"verification": as_records(skill)}))
     elif not report["blew_up"]:
         print(verdict(report) + (f"; CRPS {report['crps']:.3g}" if "crps" in report else ""))
+        if skill is not None:
+            print(as_text(skill))
     return BLEW_UP if report["blew_up"] else DONE
 
 
@@ -118,7 +149,7 @@ def _counts(figures: Report) -> str:
 
 
 def tell_of_losses(report: Report) -> None:
-    counted = "used", "rejected as an outlier"
+    counted = "used", "rejected as an outlier", "withheld"
     if aside := [f"{n} {why}" for why, n in report.get("status", {}).items() if why not in counted]:
         say(f"observations set aside: {', '.join(aside)}")
     if report.get("flags"):
@@ -140,13 +171,14 @@ def report_analysis(report: Report, options: Options) -> int:
             f"warning: the observations{which and f' of {which}'} are far from the forecast "
             f"({_counts(report)}); check their units, places and errors, and the ensemble's spread"
         )
-    count = report["used"] + report["rejected"]
+    count, scores = report["used"] + report["rejected"], report.pop("verification", None)
     if options.get("json"):
         pooled = {
             name: math.sqrt(statistics.fmean(own[name] ** 2 for own in variables.values()))
             for name in ("spread", "prior_spread")
         }
         report.pop("influence", None)
+        report |= {} if scores is None else {"verification": as_records(scores)}
         if report.pop("feedback", None) is not None:
             report["summary"] = report["summary"].to_dict("index")
         print_json({"rmse": None, "cycles": 1, "observations": count} | pooled | report)
@@ -161,4 +193,6 @@ def report_analysis(report: Report, options: Options) -> int:
     print(f"{done}; wrote {options.get('analysis') or options['increments']}")
     for name, own in {} if only else variables.items():
         print(f"  {name}: {_counts(own)}; {spreads[name]}")
+    if scores is not None and len(scores):
+        print(f"at the withheld rows:\n{as_text(scores.drop(columns='withheld'))}")
     return DONE

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from .._api.files import resume_files
 from .._api.runs import resume
+from .._cycling.storage.describe import is_custom, rebuild
 from .._cycling.storage.directory import Directory, file_notes
 from .._formats.npy import read_npy
-from . import building, flags, program_flags
+from . import assimilate_flags, building, clock_flags, flags, program_flags
 from .output import report_run
 
 _OF_A_PROGRAM = "model_command", "workers", "timeout", "replace_lost"
+_OF_A_BRANCH = "out", "from_cycle", "overwrite", "leads", "free_run", "analysis", "feedback"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +21,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--cycles", type=int, metavar="J", help="a new total, to extend the run")
     add("--model", metavar="MODULE:NAME", help="where your own model is now")
-    add("--method", metavar="MODULE:NAME", help="where your own method is now")
     add("--model-command", metavar="WORDS", help="your program now, from where the run began")
     add("--workers", type=int, metavar="N", help="for its members, in the place of the run's")
     add("--scheduler", metavar="ADDRESS", help="or a Dask cluster")
@@ -35,6 +36,18 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="where the observations are now",
     )
+    add = parser.add_argument_group(
+        "a new run that begins as this one, with other options"
+    ).add_argument
+    add("--out", metavar="DIR", help="its directory; the options below need it")
+    add("--from-cycle", type=int, metavar="J", help="a cycle that was kept (the last)")
+    add("--overwrite", action=flags.SWITCH, help="replace a run that is there")
+    add("--analysis", metavar="FILE", help="for its last posterior")
+    add("--feedback", metavar="FILE", help="for its feedback")
+    add("--model-noise", type=float, metavar="STD", help="added in each model step")
+    add("--noise-length", type=flags.number_or_text, metavar="L", help="its correlation length")
+    flags.add_verification(parser)
+    assimilate_flags.add_filter(parser)
 
 
 def execute(options: flags.Options) -> int:
@@ -44,11 +57,25 @@ def execute(options: flags.Options) -> int:
     command, folder = notes.get("command", {}), notes.get("folder", ".")
     of_files = "observations" in command
     for name in (
-        () if of_files else flags.pick(options, "observations", "memory", "scheduler", "adapter")
+        ()
+        if of_files
+        else flags.pick(
+            options, "observations", "memory", "scheduler", "adapter", "analysis", "feedback"
+        )
     ):
         raise ValueError(f"--{name} is only for a run that fastda assimilate started")
     keywords: flags.Options = {"progress": not options.get("quiet")} | flags.pick(options, "cycles")
-    command |= flags.pick(options, "model", "method")
+    keywords |= flags.pick(options, *_OF_A_BRANCH)
+    of_the_filter = flags.pick(options, *building.METHOD_OPTIONS)
+    noise = flags.pick(options, *clock_flags.NOISE_OPTIONS)
+    for name in sorted((of_the_filter | noise).keys() - {"method"}) if "out" not in options else ():
+        raise ValueError(f"--{name.replace('_', '-')} needs --out, a new directory")
+    stored = None if is_custom(manifest["method"]) else rebuild(manifest["method"])
+    if stored or of_the_filter.get("method") in flags.METHODS:
+        command = {k: v for k, v in command.items() if k not in building.METHOD_OPTIONS}
+    if stored and of_the_filter:
+        command["method"] = next(n for n, kind in flags.METHODS.items() if type(stored) is kind)
+    command |= flags.pick(options, "model") | of_the_filter
     model_folder, method_folder = (
         "." if name in options else folder for name in ("model", "method")
     )
@@ -70,10 +97,12 @@ def execute(options: flags.Options) -> int:
         and building.kind_of(options["model"]).__name__ != manifest["model"]["type"]
     ):
         raise ValueError(f"--model must be the run's own, and not {options['model']}")
-    if "noise_sampler" in command:
+    if noise:
+        keywords |= clock_flags.noise(noise, None)
+    elif "noise_sampler" in command:
         keywords["model_noise"] = building.load_sampler(command, folder)
     if "method" in command:
-        keywords["method"] = building.build_method(command, method_folder, named=True)
+        keywords["method"] = building.build_method(command, method_folder, True, stored)
     if of_files:
         keywords |= flags.pick(options, "observations", "time_unit", "memory")
         keywords["scheduler"] = options.get("scheduler", "" if "workers" in options else None)
@@ -83,5 +112,11 @@ def execute(options: flags.Options) -> int:
         )
     elif "static" in command:
         keywords["static"] = read_npy(Path(folder, command["static"]))
+    if "out" in options:
+        kept = *building.METHOD_OPTIONS, "model", "model_command", *program_flags.OPTIONS
+        dropped = dict.fromkeys([*kept, *["noise_sampler"] * bool(noise)])
+        keywords["notes"] = {"fastda": {"command": dropped | flags.pick(command | changed, *kept)}}
     go = resume_files if of_files else resume
-    return report_run(functools.partial(go, directory, **keywords), options, directory)
+    return report_run(
+        functools.partial(go, directory, **keywords), options, options.get("out", directory)
+    )

@@ -18,6 +18,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "etkf smooths unless asked, and iterative chooses its own halfwidth and inflation."
     )
     flags.add_twin(parser)
+    flags.add_verification(parser)
     add = flags.add_output(parser)
     add("--scores", action=flags.SWITCH, help="compute the CRPS and the rank histogram")
 
@@ -26,7 +27,9 @@ def execute(options: flags.Options) -> int:
     if not options:
         return _demonstrate()
     model, method, twin = building.build_twin(options)
-    twin |= flags.pick(options, "seed", "scores") | flags.output_options(options)
+    twin |= flags.pick(options, "seed", "scores", "leads", "free_run") | flags.output_options(
+        options
+    )
     if own := building.own_code(options) + ["static"] * ("static" in options):
         twin["notes"] = flags.notes(options, *own)
     return report_run(lambda: twin_experiment(model, method, **twin), options, options.get("out"))

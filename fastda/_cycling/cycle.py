@@ -14,10 +14,10 @@ from .._analysis.report import Innovations
 from .._ensemble.packing import State, matched
 from .._ensemble.spec import StateSpec
 from .._ensemble.stores.base import EnsembleStore
-from .._ensemble.stores.in_a_dataset import InDataset
 from .._formats.npz import Stored
-from .._obs.statuses import EARLY, LATE
+from .._obs.statuses import EARLY, LATE, USED
 from .._obs.table import ObsTable
+from .._obs.verification.scores import Scores
 from .._pipeline import steps as the_analysis
 from .._pipeline.account import Account
 from .._pipeline.first_pass import FirstPass
@@ -33,6 +33,8 @@ from .preparing import Setup
 from .randomness import first_moment, stream
 from .storage.directory import Directory
 from .storage.settings import Settings
+from .verifying.of_datasets import DatasetVerifier
+from .verifying.verifier import Window
 
 
 class Cycle(Cycles):
@@ -53,6 +55,10 @@ class Cycle(Cycles):
         self._moment = first_moment(settings.seed, "model", self.dt)
         given = settings.model_noise
         self._noise = given and noise.DatasetNoise(given, self._streams["model_noise"])
+        self.verifier: DatasetVerifier | None = None
+        if settings.leads or settings.free_run or setup.table.withheld.any():
+            self.verifier = DatasetVerifier(settings, setup, holder, self._streams["model_noise"])
+        self.scores: Scores = self.verifier.scores if self.verifier else Scores()
         truth = setup.problem.truth
         self._truths: Iterator[object] | None = None if truth is None else iter(truth)
         self._model_steps = self._clipped = self._checksum = 0
@@ -77,10 +83,16 @@ class Cycle(Cycles):
 
     def _one(self, row: Array) -> None:
         cycle, setup, truth = self.cycle + 1, self.setup, self._next_truth()
-        steps, table = setup.windows.steps(cycle), self._window(cycle)
+        steps, whole, start = setup.windows.steps(cycle), self._window(cycle), self.store
+        table, verifier = whole.assimilated(), self.verifier
         log.info("cycle %d has %d steps and %d rows", cycle, steps, len(table.values))
         self.forecast = None
-        self._holder.begin_a_cycle(self.store)
+        self._holder.begin_a_cycle(self.store, verifier.forecasts.values() if verifier else ())
+        if verifier:
+            rows = setup.rows.subset(whole.rows)
+            stops = steps + whole.steps * (~np.isnan(whole.values) & ~whole.flagged)
+            window = Window(cycle, self.elapsed, steps, rows, stops)
+            verifier.begin_with(window, whole, self.spec)
         self._moment.cycle, self._moment.elapsed = self.cycle, self.elapsed
         into = self._holder.for_an_analysis(cycle)
         if setup.config.iterates:
@@ -95,27 +107,49 @@ class Cycle(Cycles):
             account, posterior = the_analysis.analyze(forecast, request, into)
         forecast.close()
         self.store.close()
-        self.store, self.spec = self._holder.held(posterior), request.spec
+        posterior = self._holder.held(posterior)
+        self._score(start, posterior, account, whole, table)
+        self.store, self.spec, self.forecast = posterior, request.spec, forecast
         self.store.key, self.spec.dataset = self._checksum, state_of(self.store, self.spec)
-        self.forecast = forecast if self.keeps_forecasts else None
         self._model_steps, self._clipped = (
             self._model_steps + spent,
             self._clipped + account.clipped,
         )
         self._is_watchful &= not account.saw_wild
         self._chosen, self.influence = account.chosen or self._chosen, account.influence
-        setup.feedback.figures[:, table.rows] = account.feedback.figures
-        setup.feedback.status[table.rows] = account.feedback.status
         _summarize(account, (self.elapsed + steps) * self.dt, row)
         if self.observer:
             with phase("recording"):
                 self.observer(account, truth, row)
+        forecast.close()
+        self.forecast = forecast if self.keeps_forecasts else None
         self.cycle, self.elapsed = cycle, self.elapsed + steps
+
+    def _score(
+        self,
+        start: EnsembleStore,
+        posterior: EnsembleStore,
+        account: Account,
+        whole: ObsTable,
+        used: ObsTable,
+    ) -> None:
+        """With nothing else to verify, the feedback's means and spreads will do."""
+        feedback, cycle = self.setup.feedback, self.cycle + 1
+        if verifier := self.verifier:
+            verifier.finish(start, posterior)
+            apart, rows = whole.withheld, np.asarray(whole.rows)
+            seen = [own[:, apart] for own in verifier.seen]
+            status = np.where(np.isnan(seen[0][0]), verifier.status[apart], USED)
+            feedback.note_withheld(rows[apart], status, seen)
+        else:
+            given = self.setup.rows.subset(whole.rows), account.feedback.figures
+            self.scores.add_feedback(cycle, self.setup.windows.steps(cycle), *given)
+        feedback.take_over(np.asarray(used.rows), account.feedback)
 
     def _window(self, cycle: int) -> ObsTable:
         table = self.setup.table.subset(self.setup.windows.rows(cycle, cycle))
         self._checksum = zlib.crc32(np.append(table.values, cycle).data, self._checksum)
-        if len(errors := table.std[~np.isnan(table.values)]):
+        if len(errors := table.std[~np.isnan(table.values) & ~table.withheld]):
             self._errors = errors
         return table
 
@@ -129,9 +163,7 @@ class Cycle(Cycles):
         return like.assign({n: matched(given, n, like, member, "truth") for n in self.spec.names})
 
     def _understood(self, store: EnsembleStore) -> StateSpec:
-        """Files are understood anew, which costs less than comparing them with the last."""
-        again = isinstance(store, InDataset) and self.spec.of_later_members(store.state.dataset)
-        return again or self.setup.understood(store)
+        return store.understood_as(self.spec) or self.setup.understood(store)
 
     def _request(self, store: EnsembleStore, table: ObsTable) -> Request:
         problem, cycle = self.setup.problem, self.cycle + 1
@@ -163,25 +195,16 @@ class Cycle(Cycles):
         for begin, end in itertools.pairwise([0, *np.union1d(counted, [steps]).tolist()]):
             if end > begin:
                 moment.elapsed, moment.piece = self.elapsed + begin, begin
-                store = self._piece(store, end - begin, added)
+                given = self.spec, end - begin, moment, self.forecaster, self._noise
+                store, variances = self._holder.advanced(store, *given)
+                added += [] if variances is None else [variances]
+            if self.verifier:
+                self.verifier.note(end, store)
             if end < steps:
                 rows.append(np.flatnonzero(stops == end))
                 seen.append(self._observe(store, table.subset(rows[-1])))
         moment.piece, earlier = 0, (np.concatenate(rows), np.hstack(seen)) if rows else None
         return store, earlier, np.sum(added, axis=0) if added else None
-
-    def _piece(self, start: EnsembleStore, steps: int, added: list[Array]) -> EnsembleStore:
-        store = self.forecaster(start, self.spec, steps, self._moment)
-        if self._noise:
-            dataset, spec = state_of(store, self.spec), self.spec
-            is_lazy = not dataset.variables[spec.names[0]]._in_memory
-            drawn, variances = self._noise.draw(start, spec, steps, is_lazy)
-            noisy = store.changed(noise.added(drawn, spec, dataset), self._holder.scratch())
-            store.close()
-            store, noisy.key = self._holder.held(noisy), store.key
-            added.append(variances)
-        start.close()
-        return store
 
     def _observe(self, store: EnsembleStore, table: ObsTable) -> Array:
         request = self._request(store, table)
@@ -234,6 +257,7 @@ class Cycle(Cycles):
             "found": self.setup.feedback.found(),
             **{f"memory.{name}": own for name, own in self.setup.problem.learnt.memory.items()},
             **(self.program.stored() if self.program else {}),
+            **(self.verifier.state() if self.verifier else {}),
         }
 
     def restore(self, state: Stored) -> None:
@@ -258,6 +282,8 @@ class Cycle(Cycles):
         vars(self.setup.feedback).update(state.get("found", {}))
         if self.program:
             self.program.restore(state)
+        if self.verifier:
+            self.verifier.restore(state)
 
 
 def _summarize(account: Account, time: float, row: Array) -> None:

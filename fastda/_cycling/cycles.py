@@ -8,6 +8,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._formats.npz import Stored
+from .._obs.verification.scores import Scores
 from .columns import COLUMNS
 from .storage.directory import Directory
 
@@ -25,6 +26,7 @@ class Cycles(abc.ABC):
     table: Array = np.empty((0, len(COLUMNS)))
     program: "Forecasts | None" = None
     feedback: "FeedbackLog | None" = None
+    scores: Scores | None = None
     checkpoints_kept = 3  # besides that of cycle 0
 
     @abc.abstractmethod

@@ -20,6 +20,7 @@ def estimate(method: Filter, grid: Grid, settings: Settings, observed: int, stor
     members, config = settings.members, method._for_arrays()
     size = footprint.of_the_members(config, members, grid.size, observed, settings.lag or 0)
     in_its_precision = (3 + config.iterates) * np.dtype(settings.dtype).itemsize
+    in_its_precision += settings.forecasts_under_way * np.dtype(settings.dtype).itemsize
     others = (settings.model_noise is not None) + 2 * settings.scores
     size += grid.size * members * (in_its_precision + 8 * others)
     if method.halfwidth is not None:

@@ -1,5 +1,6 @@
 """A model's forecast of the members in a store: a function gets a Dataset, and a program files."""
 
+import copy
 import zlib
 from collections.abc import Callable
 
@@ -44,6 +45,13 @@ class Forecaster:
         self.warns_of_drying = True
         self.wreck: xarray.Dataset | None = None  # the state, after a blow-up
 
+    def beside(self) -> "Forecaster":
+        """For forecasts that are only verified."""
+        own = copy.copy(self)
+        own.model, own.warns_of_drying = copy.copy(self.model), False
+        own.program = own.model._program = self.program and self.program.beside()
+        return own
+
     def __call__(
         self, store: EnsembleStore, spec: StateSpec, steps: int, moment: Moment
     ) -> EnsembleStore:
@@ -75,9 +83,8 @@ class Forecaster:
         given = store.as_given()
         base = as_dataset(given)
         if self.program:
-            returned = call(
-                Datasets(base.compute(), spec.member, expected, self.program.form or Form())
-            )
+            form = self.program.main.form or Form()
+            returned = call(Datasets(base.compute(), spec.member, expected, form))
         else:
             returned = call(given.copy(deep=True))  # many models work in place
         if isinstance(returned, xarray.DataArray) and len(expected.state) > 1:

@@ -3,11 +3,15 @@
 import shutil
 import uuid
 import weakref
+from collections.abc import Iterable
 from pathlib import Path
 
 import xarray
 
-from .._ensemble.spec import as_dataset
+from fastda_kernels.jit import Array
+
+from .._analysis.forecast import Moment
+from .._ensemble.spec import StateSpec, as_dataset
 from .._ensemble.stores.base import EnsembleStore
 from .._ensemble.stores.budget import has_room_for
 from .._ensemble.stores.in_a_dataset import InDataset
@@ -17,7 +21,8 @@ from .._formats.netcdf import is_netcdf
 from .._formats.npz import Stored
 from .._formats.parts import is_a_directory
 from .._system import atomic
-from .forecasting import Forecaster
+from . import noise
+from .forecasting import Forecaster, state_of
 from .storage import checkpoint
 from .storage.directory import Directory
 from .storage.labels import Labels
@@ -49,8 +54,41 @@ class Holder:
     def for_an_analysis(self, cycle: int) -> Path | None:
         return None
 
-    def begin_a_cycle(self, store: EnsembleStore) -> None:
-        pass
+    def begin_a_cycle(self, store: EnsembleStore, others: Iterable[EnsembleStore]) -> None:
+        """Only these members are still needed."""
+
+    def advanced(
+        self,
+        start: EnsembleStore,
+        spec: StateSpec,
+        steps: int,
+        moment: Moment,
+        forecaster: Forecaster,
+        added: noise.DatasetNoise | None,
+    ) -> tuple[EnsembleStore, Array | None]:
+        """A forecast; and the variance that the noise has added to each variable."""
+        store, variances = forecaster(start, spec, steps, moment), None
+        if added:
+            dataset = state_of(store, spec)
+            is_lazy = not dataset.variables[spec.names[0]]._in_memory
+            drawn, variances = added.draw(start, spec, steps, is_lazy)
+            noisy = store.changed(noise.added(drawn, spec, dataset), self.scratch())
+            store.close()
+            store, noisy.key = self.held(noisy), store.key
+        start.close()
+        return store, variances
+
+    def kept(self, store: EnsembleStore, cycle: int) -> EnsembleStore:
+        """A forecast that is to outlast this cycle."""
+        return store
+
+    def restored(self, like: EnsembleStore, members: Stored) -> EnsembleStore:
+        """What `stored` wrote."""
+        assert self.home and isinstance(like, InDataset)
+        dataset, given = stored_dataset(self.home, members), like.as_given()
+        if isinstance(given, xarray.DataArray):
+            return like.holding(next(iter(dataset.data_vars.values())).rename(given.name))
+        return like.holding(dataset)
 
     def committed(self) -> None:
         if self.forecaster.program:
@@ -141,16 +179,35 @@ class FileHolder(Holder):
         decoding = like.opening.decoding._replace(scratch=self._program.folder)
         return InFiles(paths, like.opening._replace(decoding=decoding, as_floats=False))
 
-    def begin_a_cycle(self, store: EnsembleStore) -> None:
+    def kept(self, store: EnsembleStore, cycle: int) -> EnsembleStore:
+        """Under other names, since the forecast's directories are soon removed."""
         assert isinstance(store, InFiles)
+        folder = self.for_an_analysis(cycle)
+        paths = [folder / f"member-{k:03}" / path.name for k, path in enumerate(store.paths)]
+        for old, new in zip(store.paths, paths):
+            atomic.link_or_copy(old, new)
+        members = self.opened(store, paths)
+        members.key = store.key
+        return members
+
+    def restored(self, like: EnsembleStore, members: Stored) -> EnsembleStore:
+        assert self.home and isinstance(like, InFiles)
+        return InFiles([self.home.path / name for name in members["paths"]], like.opening)
+
+    def begin_a_cycle(self, store: EnsembleStore, others: Iterable[EnsembleStore]) -> None:
+        assert isinstance(store, InFiles)
+        needed = [
+            *store.paths,
+            *(p for own in others if isinstance(own, InFiles) for p in own.paths),
+        ]
         decoding = store.opening.decoding._replace(scratch=self._program.folder)
         store.opening = store.opening._replace(decoding=decoding)
         if self._is_committed or not self.home:
             self._program.tidy()
         self._is_committed = False
-        self._remove(("scratch-*", "analysis-*"), store.paths)
+        self._remove(("scratch-*", "analysis-*"), needed)
         if self.home:
-            self.home.remove_members(but=store.paths)
+            self.home.remove_members(but=needed)
 
     def _remove(self, patterns: tuple[str, ...], but: list[Path]) -> None:
         for path in (own for pattern in patterns for own in self._program.folder.glob(pattern)):
@@ -164,6 +221,7 @@ class FileHolder(Holder):
     def close(self, error: BaseException | None) -> None:
         self._remove(("scratch-*", "analysis-*", "fastda-*"), self._lent)
         if error is None or not (self.home or isinstance(error, ChildProcessError)):
+            self._program.beside().tidy()
             self._program.tidy()
 
     def shown(self, store: EnsembleStore, for_a_callback: bool) -> xarray.Dataset:

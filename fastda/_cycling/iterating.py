@@ -135,7 +135,7 @@ class Iterating:
         bound = Noise(draw, None) if noise and steps else None
         model = Forecast(self, len(whole.flat), whole.flat.dtype, moment, bound, moment.rng)
         model.window = whole.sites.over(list(self._stops(steps)), steps).window
-        whole.analysis.witness, out = witness, np.empty_like(whole.flat)
+        whole.analysis.witnesses, out = [witness], np.empty_like(whole.flat)
         whole.analysis.cycle(model, whole.flat, out, steps, whole.sites, whole.batch.values)
         whole.finish()
         self._note("analysis", out)

@@ -17,6 +17,8 @@ from .columns import COLUMNS
 from .cycles import Cycles
 from .feeding.sources import Source, Twin
 from .randomness import first_moment, stream
+from .storage.settings import Settings
+from .verifying.of_arrays import ArrayVerifier
 
 _TIME = COLUMNS.index("time")
 
@@ -35,10 +37,10 @@ class Loop(Cycles):
         grid: Grid,
         source: Source,
         noise: Noise | None,
-        seed: int,
+        settings: Settings,
         static: Array | None = None,
     ) -> None:
-        self.program = model._program
+        self.program, seed = model._program, settings.seed
         self.ensemble, self.grid, self.source = ensemble, grid, source
         self.observers: list[Observer] = []
         own = {name: stream(seed, name) for name in ("filter", "model_noise")}
@@ -54,6 +56,11 @@ class Loop(Cycles):
         context.static = static
         self.analysis = method._analysis(members, grid, dtype, context)
         self.analysis.watchful = not isinstance(source, Twin)
+        self.verifier: ArrayVerifier | None = None
+        if settings.leads or settings.free_run or settings.withhold:
+            spreading, drawn = slice(int(self.analysis.config.control), None), own["model_noise"]
+            self.verifier = ArrayVerifier(settings, model, grid, (noise, drawn), spreading)
+            self.scores, self._forecast.watcher = self.verifier.scores, self.verifier.note
 
     @property
     def model_steps(self) -> int:
@@ -85,14 +92,19 @@ class Loop(Cycles):
         table = np.full((count, len(COLUMNS)), np.nan)
         analysis, forecast, observers = self.analysis, self._forecast, self.observers
         cycle, current, spare = analysis.cycle, self.ensemble, self.spare
-        moment, elapsed = forecast.moment, self.elapsed
+        moment, elapsed, verifier = forecast.moment, self.elapsed, self.verifier
         lengths: list[int] = []
         done = 0
         try:
             for steps, network, values in items:
                 moment.cycle, moment.elapsed = self.cycle + done, elapsed
+                if verifier:
+                    when = moment.cycle + 1, elapsed, steps
+                    network, values = verifier.split(*when, network, values)
                 forecast.window = network.window
                 cycle(forecast, current, spare, steps, network, values)
+                if verifier:
+                    verifier.finish(current, spare)
                 current, spare = spare, current
                 analysis.summarize(table, truth, done)
                 for observer in observers:
@@ -118,6 +130,7 @@ class Loop(Cycles):
             **{f"memory.{name}": array for name, array in memory.items()},
             **self.source.state(),
             **(self.program.stored() if self.program else {}),
+            **(self.verifier.state() if self.verifier else {}),
         }
 
     def restore(self, state: Stored) -> None:
@@ -131,3 +144,5 @@ class Loop(Cycles):
         self.source.restore(state, self.cycle)
         if self.program:
             self.program.restore(state)
+        if self.verifier:
+            self.verifier.restore(state)

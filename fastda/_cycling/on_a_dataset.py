@@ -35,7 +35,7 @@ from .storage import labels
 from .storage.describe import describe, describe_method
 from .storage.directory import NEWEST_FORMAT, Directory
 from .storage.labels import Labels
-from .storage.settings import Settings
+from .storage.settings import Settings, checked_seed
 from .watching.of_datasets import DatasetRecorder
 
 _COPIES = 6  # of a Dataset in memory, during a cycle
@@ -50,9 +50,10 @@ def start(
     audience: Audience,
     report: Report | None,
 ) -> Result:
+    cycling = dataclasses.replace(cycling, seed=checked_seed(cycling.seed))
     with scheduled(problem.resources.scheduler if isinstance(store, InDataset) else None):
         setup = Setup(store, problem, cycling)
-        _choose_where(setup, cycling)
+        _choose_where(setup, plan.raw_settings(cycling, output, 0, float, False, setup.clock))
         setup.check()
         spec, dataset = setup.spec, setup.store.state.dataset
         known = Labels.of(dataset, spec.member, spec.names, spec.members.tolist())
@@ -85,21 +86,22 @@ def start(
             )
 
 
-def _choose_where(setup: Setup, cycling: Cycling) -> None:
+def _choose_where(setup: Setup, settings: Settings) -> None:
     """A model function gets NumPy's arrays if they fit, unless a scheduler is named."""
     store, spec, resources = setup.store, setup.spec, setup.problem.resources
     whole = Request(spec=spec, table=setup.table, observed=setup.problem.observed).need.whole
-    whole = whole or ("lag" if cycling.lag else None)
+    whole = whole or ("lag" if settings.lag else None)
     if isinstance(store, InFiles):
         if whole and getattr(setup.problem.model, "scheduler", None):  # it is for the model alone
             store.opening = store.opening._replace(resources=resources._replace(scheduler=None))
-        setup.check_memory(cycling.lag or 0)
+        setup.check_memory(settings.lag or 0)
         return
     assert isinstance(store, InDataset)
-    given, size = store.as_given(), _COPIES * sum(spec.dataset[n].nbytes for n in spec.names)
+    copies = _COPIES + settings.forecasts_under_way
+    given, size = store.as_given(), copies * sum(spec.dataset[n].nbytes for n in spec.names)
     if whole and resources.scheduler:
         raise ValueError(f"{whole} needs the whole state in one place, so it cannot use scheduler=")
-    setup.check_memory(cycling.lag or 0)
+    setup.check_memory(settings.lag or 0)
     fits = (size < 2**24 and resources.memory is None) or has_room_for(size, resources.memory)
     if resources.scheduler and not spec.is_lazy:
         given = given.chunk({d: -1 if d == spec.member else "auto" for d in given.sizes})
@@ -186,7 +188,9 @@ def resume(
         known.first.load()
     problem.learnt.most_axes = grid.get("most_axes", 3 if grid.get("plain") else 0)
     problem.learnt.whole_columns = "most_axes" not in grid and not grid.get("automatic_levels")
-    cycling = Cycling(steps=settings.steps, cycles=None, analyze_every=settings.analyze_every)
+    cycling = Cycling(
+        steps=settings.steps, cycles=None, analyze_every=settings.analyze_every, seed=settings.seed
+    )
     clock = settings.clock(time_step(problem.model))
 
     def set_up(store: EnsembleStore) -> Setup:
@@ -219,7 +223,7 @@ def resume(
         else:
             store = in_memory(stored_dataset(directory, state["members"]))
         setup = set_up(store)
-        _choose_where(setup, dataclasses.replace(cycling, lag=settings.lag))
+        _choose_where(setup, settings)
         plan.check_static(settings, setup.static_checksum())
         settings.model_noise = noise.checked(settings.model_noise, setup.spec)
         with _running(setup, settings, known, audience, report) as (_, recorder):

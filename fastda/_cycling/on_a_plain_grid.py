@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import cast
@@ -29,6 +30,8 @@ from .._obs.feedback import moments
 from .._obs.operators.locating import Located
 from .._obs.statuses import EARLY, OUTSIDE
 from .._obs.table import table_for
+from .._obs.tables import sources
+from .._obs.tables.identities import column_of
 from .._obs.tables.on_a_grid import InAFrame, read_in_frame
 from .._obs.tables.reading import Reading
 from .._pipeline import influence_fields
@@ -36,6 +39,7 @@ from .._pipeline.as_arrays import PlainState, plain_layout
 from .._pipeline.extra_outputs import Analysed
 from .._pipeline.learnt import Learnt
 from .._pipeline.on_files import open_members
+from .._pipeline.options import Files
 from .._pipeline.outputs import Outputs
 from .._system import memory
 from .._time.clock import Clock
@@ -90,13 +94,14 @@ def start(
     plain = PlainState(first, layout)
     model = made(model, plain.frame.grid)
     reading = _reading(model, to, cycling, checked_clock(model, cycling, files.reading.spelling))
-    table = read_in_frame(files.observations, plain.frame, reading)
+    verifies = bool(output.leads is not None or output.free_run)
+    table = _read(files, plain.frame, reading, verifies)
     if any(one.steps is None and one.time is None for one in table.observations):
         raise ValueError(
             f"steps is required: {', '.join(map(str, files.tables))} gives no time or step"
         )
     cast(Stored, output.notes)["fastda"]["frame"] = plain.frame.described()
-    cycling = dataclasses.replace(cycling, static=plain.static)
+    cycling = dataclasses.replace(cycling, static=plain.static, withhold=layout.withhold)
     given = model, for_arrays(method, plain.valid), plain.values, table.observations, None
     run, loop = plan.of_arrays(*given, plain.frame.grid, cycling, output)
     size = footprint.estimate(run.filter, run.grid, run.settings, 0, output.out is not None)
@@ -106,6 +111,22 @@ def start(
         )
     loop.analysis.context.memory.update(learnt.memory)
     return run.run(loop, dataclasses.replace(audience, writer=OfArrays(to, table, reading, plain)))
+
+
+def _read(files: Files, frame: Frame, reading: Reading, verifies: bool) -> InAFrame:
+    """With the rows' types and stations, if they matter. A small table then needs pandas."""
+    table, layout = read_in_frame(files.observations, frame, reading), files.layout
+    if verifies or layout.withhold or layout.obs_type or layout.station:
+        with warnings.catch_warnings(action="ignore"):  # they have been heard
+            parts = sources.opened(files.observations, (), reading)
+        each = [column_of(parts, name, getattr(layout, name)) for name in ("obs_type", "station")]
+        if any(own is not None for own in each):
+            none = np.full(len(table.rows), "", object)
+            names = np.array([none if own is None else own[table.rows] for own in each])
+            ends = np.cumsum([len(own) for own in table.observations])
+            for own, its in zip(table.observations, np.split(names, ends[:-1], axis=1)):
+                own._network.names = its
+    return table
 
 
 def _reading(model: AnyModel, to: Destination, cycling: Cycling, clock: Clock) -> Reading:
@@ -126,7 +147,7 @@ def resume(
     )
     cycling = Cycling(steps=settings.steps, cycles=None, analyze_every=settings.analyze_every)
     reading, plain = _reading(model, to, cycling, settings.clock(time_step(model))), None
-    table = read_in_frame(to.files.observations, frame, reading)
+    table = _read(to.files, frame, reading, bool(settings.leads or settings.free_run))
     if to.files.static or to.outputs.paths:
         with open_members(to.files, to.outputs, None) as first:
             layout = plain_layout(first, FilterConfig(), to.files.observations, to.files.reading)
@@ -159,7 +180,7 @@ class OfArrays(RunOutputs):
             log.set_aside(~np.isin(np.arange(len(log.status)), self._table.rows), OUTSIDE)
         if own.feedback or self._compares:
             self._feed.listener = self._note_values
-            own.analysis.witness = self._note_forecast
+            own.analysis.witnesses.append(self._note_forecast)
             own.observers.append(self._note_analysis)
 
     def _rows_of(self, first: int, last: int) -> Array:
@@ -172,10 +193,20 @@ class OfArrays(RunOutputs):
         if len(self._ends) == 2 and (log := self._arrays.feedback):
             log.status[self._table.rows[: self._feed.before_start]] = EARLY
 
+    @property
+    def _rows(self) -> Array:
+        return self._rows_of(len(self._ends) - 1, len(self._ends) - 1)
+
+    @property
+    def _withheld(self) -> Array:
+        verifier = self._arrays.verifier
+        return verifier.withheld if verifier else np.zeros(len(self._values), bool)
+
     def _note(self, stage: str, view: View, members: Array) -> None:
         if log := self._arrays.feedback:
-            rows = self._rows_of(len(self._ends) - 1, len(self._ends) - 1)
-            log.note(stage, rows, moments(view.read(members[-view.members :], self._values)))
+            used = ~self._withheld
+            rows, values = self._rows[used], self._values[used]
+            log.note(stage, rows, moments(view.read(members[-view.members :], values)))
             if stage == "forecast":
                 log.note_rejections(rows, np.arange(len(rows)), view)
 
@@ -185,8 +216,12 @@ class OfArrays(RunOutputs):
             self._forecast = np.vstack([self._arrays.analysis.control_forecast, forecast])
 
     def _note_analysis(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
-        if len(self._values) and (view := self._arrays.analysis.view):
+        apart, log, verifier = self._withheld, self._arrays.feedback, self._arrays.verifier
+        if not apart.all() and (view := self._arrays.analysis.view):
             self._note("analysis", view, ensemble)
+        if log and verifier:
+            rows = self._rows[apart]
+            log.note_withheld(rows, log.status[rows], [own[:, apart] for own in verifier.seen])
 
     def _first(self, given: InFiles) -> InFiles:
         given.array_layout = self._plain.spec.layout

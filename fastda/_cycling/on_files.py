@@ -113,7 +113,9 @@ def _split(model: AnyModel, files: Files, options: Stored) -> tuple[Cycling, Out
         {f.name: options[f.name] for f in dataclasses.fields(kind) if f.name in options}
         for kind in (Cycling, Output, Audience)
     ]
-    for name in sorted(options.keys() - {name for own in each for name in own if name != "writer"}):
+    for name in sorted(
+        options.keys() - ({name for own in each for name in own} - {"writer", "withhold"})
+    ):
         raise TypeError(f"assimilate_files has no option {name!r}")
     cycling: Stored = {"steps": None, "cycles": None} | each[0]
     if files.reading.time_unit and cycling.get("dt") is None:

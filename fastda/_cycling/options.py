@@ -1,8 +1,8 @@
 """A run's options as the user gave them, on their way from a public function to a `Plan`."""
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike, DTypeLike
@@ -15,6 +15,7 @@ from .._time.durations import Duration
 from .cycles import Cycles
 
 Folder: TypeAlias = str | os.PathLike[str]
+Leads: TypeAlias = int | Duration | Iterable[int | Duration]
 Callback: TypeAlias = Callable[[int, Any], object]  # of an array, or of a Dataset
 
 
@@ -33,6 +34,7 @@ class Cycling:
     start: DateLike | None = field(default=None, metadata=LATER)
     calendar: str | None = field(default=None, metadata=LATER)
     static: object = field(default=None, metadata=LATER)
+    withhold: float | Sequence[str] | None = field(default=None, metadata=LATER)  # of arrays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +64,15 @@ class Output:
     out: Folder | None = None
     overwrite: bool = False
     checkpoint_every: int | None = None
+    keep_every: int | None = None
+    leads: Leads | None = None
+    free_run: bool = False
     notes: object = None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Output":
+        """From those of a public function."""
+        return cls(**{own.name: arguments[own.name] for own in fields(cls)})
 
 
 class Writer(Protocol):

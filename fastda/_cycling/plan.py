@@ -13,6 +13,7 @@ from fastda_kernels.jit import Array
 
 from .. import _checks
 from .._analysis.suspects import screened
+from .._ensemble.layout import checked_withhold
 from .._errors import warn
 from .._filters.function import Method, as_filter
 from .._filters.plain_method import weighed
@@ -29,13 +30,14 @@ from .feeding.listed_cycles import Schedule
 from .feeding.run_clock import calendar_of, checked_clock, steps_between
 from .feeding.sources import Feed, Source, Twin
 from .loop import Loop
-from .options import Audience, Cycling, Output
+from .options import Audience, Cycling, Leads, Output
 from .result import Result
 from .session import Session
 from .storage.describe import describe, describe_method
 from .storage.directory import Directory, versions
 from .storage.settings import Settings
 from .stored import StoredSession
+from .verifying import judging
 from .watching.of_arrays import ArrayRecorder
 from .watching.recorder import Fields, Recorder
 
@@ -63,7 +65,18 @@ def raw_settings(
         step_seconds=clock.step,
         start_date=clock.date(0).isoformat(" ") if dated else None,
         calendar=clock.calendar if dated else None,
+        leads=checked_leads(output.leads, clock),
+        free_run=_checks.flag("free_run", output.free_run) or None,
+        withhold=checked_withhold(cycling.withhold),
+        keep_every=output.keep_every,
     )
+
+
+def checked_leads(given: Leads | None, clock: Clock) -> list[int] | None:
+    """In steps."""
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    each = [] if given is None else [given] if is_one else cast(Iterable[object], given)
+    return sorted({clock.count("leads", own) for own in each}) or None
 
 
 @dataclasses.dataclass
@@ -108,10 +121,8 @@ class Plan:
             self.directory.refuse_if_used()
 
     def loop(self, ensemble: Array, source: Source) -> Loop:
-        seed = self.settings.seed
-        return Loop(
-            self.model, self.filter, ensemble, self.grid, source, self.noise, seed, self.static
-        )
+        given = self.grid, source, self.noise, self.settings, self.static
+        return Loop(self.model, self.filter, ensemble, *given)
 
     def twin(self, truth: Array) -> Twin:
         settings = self.settings
@@ -134,7 +145,7 @@ class Plan:
             if directory and isinstance(noise, ModelNoise) and noise.root is not None:
                 npz.write(directory.noise, {"factor": noise.root})
 
-        version, recorder = 2 - self.settings.fits_format_1, ArrayRecorder(loop, self.settings)
+        version, recorder = self.settings.oldest_format, ArrayRecorder(loop, self.settings)
         return run(recorder, self.output, audience, described, version, begin)
 
 
@@ -174,7 +185,7 @@ def run(
         begin(None)
         return _finish(Session(recorder), audience)
     manifest = {"format_version": version, "versions": versions(), **described}
-    manifest |= {"settings": recorder.settings.described(), "notes": _checked_notes(output.notes)}
+    manifest |= {"settings": recorder.settings.described(), "notes": checked_notes(output.notes)}
     stored = StoredSession(recorder, directory := Directory(output.out), manifest)
     if not _checks.flag("overwrite", output.overwrite):
         directory.refuse_if_used()
@@ -219,6 +230,8 @@ def _finish(session: Session[Fields], audience: Audience) -> Result:
             f"observations not used: {result.before_start} before the start, {result.after_end} "
             "after the end"
         )
+    if result._scores is not None:
+        judging.warn_of(result._scores, session.settings)
     return result
 
 
@@ -236,7 +249,7 @@ def _checksum(static: Array | None) -> int | None:
     return None if static is None else zlib.crc32(static.data)
 
 
-def _checked_notes(notes: object) -> object:
+def checked_notes(notes: object) -> object:
     try:
         return json.loads(json.dumps(notes, allow_nan=False))
     except (TypeError, ValueError) as error:

@@ -19,10 +19,12 @@ from .._filters.function import Method, as_filter
 from .._models.custom import AnyModel
 from .._obs.operators.locating import Located
 from .._obs.operators.observing import Observed
-from .._obs.table import ObsTable, table_for
+from .._obs.table import ObsTable, names_in, table_for
+from .._obs.tables.identities import mark_withheld
 from .._obs.tables.reading import Reading
 from .._obs.tables.sources import Sources
-from .._pipeline import footprint, single
+from .._obs.verification.of_tables import of_a_state
+from .._pipeline import comparing, footprint, single
 from .._pipeline.first_pass import FirstPass
 from .._pipeline.learnt import Learnt
 from .._pipeline.request import Request
@@ -74,6 +76,10 @@ class Setup:
         self.store, self.problem, self.config = store, problem, as_filter(problem.method)._config()
         self.stamps: Stamps | None = None
         self.clock, self.table = self._read(cycling, clock)
+        mark_withheld(
+            self.table, store.state.layout, cycling.seed or 0, names_in(store.state.dataset)
+        )
+        self._kinds = self.table.subset(np.empty(0, int)).assimilated()  # for understanding
         every, window = steps_between(cycling, self.clock), store.state.layout.time_window
         self.windows = Windows(self.table, self.clock, cycling.steps, every, window)
         if function := self.config.function:
@@ -90,8 +96,11 @@ class Setup:
                 asked_for(self.config, [*self.table.kind_names, *self._kept])
             )
         self.spec = self.understood(self.store)
-        located = Located(self.spec, self.table, problem.observed is not None, run=None)
-        self.feedback = FeedbackLog(located, self.windows.rows)
+        self._compared = self.spec  # with the variables that only withheld rows observe
+        if self.table.withheld.any():
+            self._compared = comparing.understand(self.store.state, self.table, self.spec.names)
+        located = Located(self._compared, self.table, problem.observed is not None, run=None)
+        self.feedback, self.rows = FeedbackLog(located, self.windows.rows), of_a_state(located)
 
     def _as_given(self, function: Callable[..., object]) -> Callable[..., object]:
         @functools.wraps(function)
@@ -135,7 +144,7 @@ class Setup:
         state, is_in_memory = store.state, isinstance(store, InDataset)
         if state.spare and "member" not in state.dataset.sizes and not self.table.kind_names:
             self._kept |= {*largest(state.spare)}  # the model is to spread them
-        given = self.config, state, self.table, self.problem.learnt
+        given = self.config, state, self._kinds, self.problem.learnt
         spec = single.understand(*given, self._kept, without_spread=is_in_memory)
         self._kept |= {*spec.names}
         return spec
@@ -149,7 +158,7 @@ class Setup:
 
     def check(self) -> None:
         """The first members, and a sample of the rows: an error is better now than later."""
-        table, spec = self.table, self.spec
+        table, spec = self.table, self._compared
         firsts = np.unique(table.kinds, return_index=True)[1]
         sample = np.union1d(
             firsts, np.arange(0, len(table.values), 1 + len(table.values) // _ROWS_CHECKED)
@@ -157,10 +166,14 @@ class Setup:
         observed = (
             None if self.problem.observed is None else np.zeros((len(spec.members), len(sample)))
         )
-        request = Request(spec=spec, table=table.subset(sample), observed=self.problem.observed)
-        first_pass = self.store.read(
-            request.need, lambda blocks: FirstPass(spec, request.table, observed, blocks)
+        request = Request(
+            spec=self.spec, table=table.subset(sample), observed=self.problem.observed
         )
+        first_pass = self.store.read(
+            request.need._replace(spec=spec),
+            lambda blocks: FirstPass(spec, request.table, observed, blocks),
+        )
+        self.spec.members, self.spec.dropped = spec.members, spec.dropped
         if len(sample) == len(table.values) or not self.windows.count:
             first_pass.located.refuse_if_none_is_left()
         first_pass.located.warn_of_doubts()

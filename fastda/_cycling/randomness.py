@@ -11,7 +11,7 @@ from .._analysis.forecast import Moment
 _PURPOSES = (
     *("truth", "observations", "ensemble", "filter", "truth_noise", "model_noise"),
     # For a model that asks for `rng`: made anew for each cycle, so there is no state to store.
-    *("model", "true_model", "free_run"),
+    *("model", "true_model", "free_run", "ranks"),
 )
 
 

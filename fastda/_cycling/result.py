@@ -1,14 +1,19 @@
 """What a run returns."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .._obs.verification.scores import Scores
 from .._time.clock import Clock
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,6 +77,31 @@ class Result:
     after_end: int = field(default=0, repr=False)
     _series: Callable[[str], Array] = field(repr=False)
     _clock: Clock | None = field(default=None, repr=False)
+    _scores: Scores | None = field(default=None, repr=False)
+
+    @functools.cached_property
+    def verification(self) -> "pandas.DataFrame | None":
+        """The scores against observations, for each kind, lead, variable, type and level.
+
+        A run on arrays has them only with `leads`, `free_run` or withheld observations.
+        """
+        return self._verified(("variable", "obs_type", "level"), pooled=False)
+
+    @functools.cached_property
+    def skill(self) -> "pandas.DataFrame | None":
+        """As `verification`, with all the levels together."""
+        return self._verified(("variable", "obs_type"), pooled=True)
+
+    @property
+    def _step(self) -> float | None:
+        return self._clock.step if self._clock else None
+
+    def _verified(self, by: Sequence[str], pooled: bool) -> "pandas.DataFrame | None":
+        if self._scores is None:
+            return None
+        from .._obs.verification import summary
+
+        return summary.table(self._scores, by, self._step, pooled)
 
     @property
     def rmse(self) -> Array | None:

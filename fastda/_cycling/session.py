@@ -9,6 +9,7 @@ from fastda_kernels.jit import Array
 
 from .._errors import DivergenceError, MethodError
 from .._formats.npz import Stored
+from .._obs.verification.scores import Scores
 from .._system import compiling
 from .._system.progress import Progress
 from .columns import COLUMNS, LATER_COLUMNS
@@ -120,6 +121,9 @@ class Session(Generic[Fields]):
         dates = self.clock.dates(series["time"][cycles - 1]) if dated else None
         return series.__getitem__, cycles, self.recorder.as_saved(fields, cycles, dates)
 
+    def _all_scores(self) -> Scores | None:
+        return self.loop.scores
+
     def _collect(self, table: Array, saved: int) -> tuple[dict[str, Array], Fields]:
         """The series and the fields of the latest cycles, whose rows these are."""
         series, (smoothed, fields) = (
@@ -170,6 +174,7 @@ class Session(Generic[Fields]):
             **figures,
             _series=series,
             _clock=self.clock,
+            _scores=self._all_scores(),
         )
 
     def state(self) -> Stored:

@@ -12,6 +12,7 @@ from fastda_kernels.jit import Array
 
 from .._formats import npz
 from .._formats.npz import Stored
+from .._obs.verification.scores import Scores
 from .._system.log import phase
 from .._system.signals import DeferredSignals, Stop
 from .options import Audience
@@ -71,7 +72,7 @@ class StoredSession(Session[Fields]):
 
     def _limit(self, count: int) -> int:
         cycle = self.loop.cycle
-        if every := self._every:
+        for every in filter(None, (self._every, self.settings.keep_every)):
             count = min(count, every - cycle % every)
         room = self._most_snapshots - self.recorder.held
         saved = self.settings.saved_cycles(cycle + 1, cycle + count)
@@ -86,8 +87,12 @@ class StoredSession(Session[Fields]):
             raise Stop
         due = cycle % every == 0 if every else time.monotonic() >= self._due
         full = self.recorder.held >= self._most_snapshots
-        if due or full or cycle - self._written >= _SEGMENT_CYCLES:
+        if due or full or self._is_kept(cycle) or cycle - self._written >= _SEGMENT_CYCLES:
             self._commit()
+
+    def _is_kept(self, cycle: int) -> bool:
+        """Whether its checkpoint is, however old."""
+        return not (cycle % every if (every := self.settings.keep_every) else cycle)
 
     def _commit(self) -> None:
         started = time.monotonic()
@@ -103,7 +108,7 @@ class StoredSession(Session[Fields]):
                 "resume it",
             ) from None
         for cycle, path in self._directory.checkpoints()[: -self.loop.checkpoints_kept]:
-            if cycle:
+            if not self._is_kept(cycle):
                 path.unlink()
         self._directory.remove_members()
         self.loop.committed()
@@ -123,6 +128,8 @@ class StoredSession(Session[Fields]):
             contents.append((segments.RANKS, self.recorder.ranks))
         if self.loop.feedback:
             contents += self.loop.feedback.of_cycles(first, last)
+        if self.loop.scores is not None:
+            contents += zip(segments.SCORES, self.loop.scores.taken(last))
         self.recorder.write(
             self._directory.segment_path(first, last), self._manifest, contents, fields
         )
@@ -133,6 +140,9 @@ class StoredSession(Session[Fields]):
     def _salvage(self) -> None:
         with contextlib.suppress(OSError):  # the first error is the one to report
             self._write_segment()
+
+    def _all_scores(self) -> Scores | None:
+        return self.loop.scores and segments.read_scores(self._directory, self.loop.cycle)
 
     def _output(self) -> tuple[Callable[[str], Array], Array, Stored]:
         series: Callable[[str], Array]

@@ -1,7 +1,7 @@
 """What the user says of a Dataset and its table."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -62,6 +62,13 @@ class Layout:
         Whether to average the observations of a variable that have the same nearest value.
     dayfirst, timezone
         For a table whose dates do not say: whether 01/02/2024 is in February, and their zone.
+    obs_type, station
+        The table's columns that name each row's type, such as its platform, and its station; by
+        default those of these names. With none, a type is a variable, and a station is one
+        variable at one place.
+    withhold
+        Rows that are only compared with the background and the analysis (passive observations):
+        a share of the stations, fixed by the seed, or a list of types.
     """
 
     member: str | None = None
@@ -93,8 +100,15 @@ class Layout:
     standard_names: Mapping[str, str] | Sequence[Sequence[str]] | None = field(
         default=None, metadata={"later": True}
     )
+    obs_type: str | None = field(default=None, metadata={"later": True})
+    station: str | None = field(default=None, metadata={"later": True})
+    withhold: float | Sequence[str] | None = field(default=None, metadata={"later": True})
 
     def __post_init__(self) -> None:
+        _checks.settle(self, withhold=checked_withhold(self.withhold))
+        for name in ("obs_type", "station"):
+            if not isinstance(given := getattr(self, name), str | None):
+                raise TypeError(f"{name} must be the heading of a column, got {given!r}")
         for name in ("variables", *ROLES, "periodic", "bounded", "dimensions", "mask", "vectors"):
             if (names := getattr(self, name)) is not None:
                 _checks.settle(self, **{name: _checks.names(names)})
@@ -135,6 +149,29 @@ class Layout:
     @property
     def names_coordinates(self) -> bool:
         return any(getattr(self, role) for role in ROLES)
+
+
+def checked_withhold(given: object) -> float | tuple[str, ...] | None:
+    """A type may be a number, as it is in the table."""
+    if given is None:
+        return None
+    if isinstance(given, Iterable) and not isinstance(given, Mapping):
+        each = [given] if isinstance(given, str) else given
+        return tuple(f"{n:g}" if isinstance(n, float) else str(n).strip() for n in each) or None
+    if not 0 <= (share := _checks.number("withhold", given)) < 1:
+        raise ValueError(
+            f"withhold must be a share from 0 to under 1, or a list of types; got {given!r}"
+        )
+    return share or None
+
+
+def only_withhold(layout: object) -> float | Sequence[str] | None:
+    """All that a layout can say of an array."""
+    if (own := checked_layout(layout)) != Layout(withhold=own.withhold) or own.grids:
+        raise ValueError(
+            "layout is for a Dataset; of an array it may only say withhold. See Observations"
+        )
+    return own.withhold
 
 
 def option(name: str) -> str:

@@ -62,6 +62,8 @@ class StateSpec:
     `Roles.state_variables`.
     """
 
+    fewest_members = 2
+
     def __init__(
         self,
         dataset: xarray.Dataset,
@@ -201,7 +203,7 @@ class StateSpec:
                 )
             self.dropped = np.union1d(self.dropped, absent)
         self.members = np.setdiff1d(self.members, self.dropped)
-        if len(self.members) < (1 if self.static else 2):
+        if len(self.members) < (1 if self.static else self.fewest_members):
             raise ValueError(
                 f"the ensemble must have at least 2 members along {self.member}, got "
                 f"{len(self.members)}; a single forecast needs static members"

@@ -23,13 +23,13 @@ from .._analysis.steps.bounds import Bounds, Range, checked_bounds, checked_rang
 from .._analysis.suspects import screened
 from .._analysis.tiles import TileUpdate
 from .._analysis.view import View
-from .._ensemble.layout import Layout, checked_layout
+from .._ensemble.layout import Layout, checked_layout, only_withhold
 from .._geometry.distances import is_auto
 from .._geometry.mesh import Geometry
 from .._grid import Grid, member_axis, with_members_first, with_static
 from .._observations import Observations, checked_observations
 from .._smoothing import SpectrumSmoothing
-from . import arrays
+from . import arrays, withholding
 from .inflation import AdaptiveInflation
 from .reach import by_name, checked_distance, checked_vertical
 
@@ -284,6 +284,7 @@ class Filter:
         memory: Memory | None = None,
         out: Array | None = None,
         report: Report | None = None,
+        layout: Layout | None = None,
         static: ArrayLike | None = None,
         influence: bool = False,
     ) -> Array: ...
@@ -331,7 +332,8 @@ class Filter:
             For a Dataset also the `feedback`, a table with a row for each observation. And the
             `halfwidth` and `vertical_halfwidth`, if the filter chose them.
         layout
-            For a Dataset: a `Layout`, to name what it does not say itself.
+            For a Dataset: a `Layout`, to name what it does not say itself. It may `withhold`
+            observations, of an array too; the report then has their `verification`.
         observed
             For a Dataset, in place of interpolation: the (members, rows) values that the members
             predict, or a function ``(dataset, table)`` that gives them.
@@ -358,12 +360,13 @@ class Filter:
             problem = ensemble, observations, checked_layout(layout), observed, static
             more = seed, self._checked(learnt), report, influence
             return single.analyze(self._config(), *problem, *more)
-        if layout is not None or observed is not None:
-            raise ValueError("layout and observed are for a Dataset; see Observations for an array")
+        if observed is not None:
+            raise ValueError("observed is for a Dataset; see Observations for an array")
+        withhold = None if layout is None else only_withhold(layout)
         if axis := member_axis(ensemble):
             options = {"grid": grid, "seed": seed, "learnt": learnt, "report": report}
             options |= {"observations": observations, "static": static, "influence": influence}
-            return with_members_first(self.analyze, ensemble, axis, out, **options)
+            return with_members_first(self.analyze, ensemble, axis, out, layout=layout, **options)
         grid = checked_observations(observations).grid if grid is None else grid
         forecast, grid, static = with_static(ensemble, grid, static, screened)
         shown = forecast if static is None else forecast.reshape(np.shape(ensemble))
@@ -372,7 +375,15 @@ class Filter:
         context.static = static
         given = forecast, result if static is None else result.reshape(forecast.shape)
         method = arrays.Method(self, self._for_arrays, bool(self.control))
-        arrays.analyze(method, grid, *given, observations, context, report, influence)
+        if withhold is None:
+            arrays.analyze(method, grid, *given, observations, context, report, influence)
+        else:
+
+            def run(own: Observations) -> None:
+                arrays.analyze(method, grid, *given, own, context, report, influence)
+
+            how = (withhold, seed), slice(method.has_control, None), report
+            withholding.analyze(run, given, grid, observations, *how)
         return _checks.deliver(result, out)
 
     def _uses_static(self, static: object) -> bool:

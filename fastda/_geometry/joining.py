@@ -26,7 +26,7 @@ def joined(parts: Sequence[Observed], grid: Grid) -> Observed:
     elif all(own is not None or n.positions is not None for own, n in zip(each, networks)):
         positions = np.concatenate([placement.positions_of(n, grid) for n in networks])
     if positions is not None and not indirect:
-        variable = np.concatenate([_variables(*pair, grid) for pair in zip(networks, each)])
+        variable = np.concatenate([variables_in(network, grid) for network in networks])
 
     def operator(members: Array) -> Array:
         rows = members.reshape(len(members), -1)
@@ -36,11 +36,45 @@ def joined(parts: Sequence[Observed], grid: Grid) -> Observed:
     layout = len(values), indirect, *(None if own is None else own.tobytes() for own in places)
     std = np.concatenate([network.std for network in networks])
     function = operator if indirect else None
-    return Network(std, _correlation(networks), *places, function, None, layout), values
+    whole = Network(std, _correlation(networks), *places, function, None, layout)
+    if any(own.names is not None for own in networks):
+        none = (np.full((2, len(own.std)), "", object) for own in networks)
+        whole.names = np.hstack([b if a.names is None else a.names for a, b in zip(networks, none)])
+    return whole, values
 
 
-def _variables(network: Network, indices: Array | None, grid: Grid) -> Array:
-    if indices is not None:
+def subset(part: Observed, kept: Array, grid: Grid) -> Observed:
+    """As if only the rows that are `kept` had been given. It must be of one time."""
+    (network, values), rows = part, np.flatnonzero(kept)
+    indices, positions, variable = (
+        None if own is None else own[rows]
+        for own in (network.indices, network.positions, network.variable)
+    )
+    indirect, operator, correlation = network.layout[1], network.operator, network.correlation
+    if indices is None and positions is None and not indirect:
+        indices = rows
+    if callable(operator):
+        wanted = np.where(kept, values, np.nan)
+
+        def operator(members: Array) -> Array:
+            return placement.call_operator(network.operator, members, wanted)[:, rows]
+
+    elif operator is not None:
+        operator = operator[rows]
+    if correlation is not None:
+        correlation = correlation[np.ix_(rows, rows)]
+        correlation = None if np.count_nonzero(correlation) == len(rows) else correlation
+    places = indices, positions, variable
+    layout = len(rows), indirect, *(None if own is None else own.tobytes() for own in places)
+    observed = None if network.observed is None else network.observed.take(rows, axis=1)
+    own = Network(network.std[rows], correlation, *places, operator, observed, layout)
+    own.names = None if network.names is None else network.names[:, rows]
+    return own, values[rows]
+
+
+def variables_in(network: Network, grid: Grid) -> Array:
+    """Which each row observes, however the places were given."""
+    if (indices := placement.flat_indices(network, grid)) is not None:
         return indices // (grid.size // grid.variables)
     return placement.variables_of(network, grid)
 

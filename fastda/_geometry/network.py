@@ -44,10 +44,11 @@ class Network:
     observed: Array | None
     layout: tuple[Any, ...]
     window: Window | None = field(default=None, kw_only=True)
+    names: Array | None = field(default=None, kw_only=True)  # (2, count): types, stations; or ""
 
     def __setstate__(self, state: tuple[None, dict[str, object]]) -> None:
-        """A released pickle has no window, and a slot has no default on its class."""
-        for name, value in ({"window": None} | state[1]).items():
+        """A released pickle lacks the later fields, and a slot has no default on its class."""
+        for name, value in ({"window": None, "names": None} | state[1]).items():
             setattr(self, name, value)
 
     def over(self, stops: list[Stop], steps: int) -> "Network":

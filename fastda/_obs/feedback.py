@@ -2,6 +2,7 @@
 
 import collections
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 import pandas
@@ -14,7 +15,7 @@ from .._analysis.view import Sight
 from .._errors import warn
 from .._formats.tables.columns import FLAGGED_BY
 from .operators.locating import Located
-from .statuses import BAD, DRY, LATE, MISSING, REJECTED, STATUSES, USED
+from .statuses import BAD, DRY, LATE, MISSING, REJECTED, STATUSES, USED, WITHHELD
 
 FIGURES = "forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread"
 
@@ -26,15 +27,15 @@ def moments(observed: Array) -> Array:
     return np.array([mean, np.sqrt(squares / max(len(observed) - 1, 1))])
 
 
-def warn_of_losses(status: Array, partly_missing: int) -> None:
+def warn_of_losses(status: Array, partly_missing: int, may_report: bool = True) -> None:
     """For a caller who has no report to read them in."""
-    aside = Located.counts(status[(status != USED) & (status != MISSING)])
+    aside = Located.counts(status[(status != USED) & (status != MISSING) & (status != WITHHELD)])
     losses = [f"observations set aside: {', '.join(f'{n} {why}' for why, n in aside.items())}"]
     losses = losses if aside else []
     if partly_missing:
         losses.append(f"{partly_missing} values are missing in some members, and left alone")
     if losses:
-        warn(f"{'; '.join(losses)}. Pass report={{}} for the details")
+        warn("; ".join(losses) + ". Pass report={} for the details" * may_report)
 
 
 def figures_of(
@@ -82,6 +83,15 @@ class Feedback:
         if view.static_seen is not None:  # it is as much the forecast's error as the members' is
             spread, static = self.figures[1], view.static_variance()[groups]
             spread[rows] = np.sqrt(spread[rows] ** 2 + static)
+
+    def take_over(self, rows: Array, other: "Feedback") -> None:
+        self.figures[:, rows], self.status[rows] = other.figures, other.status
+
+    def note_withheld(self, rows: Array, status: Array, seen: Sequence[Array]) -> None:
+        """`seen` are the observed ensembles of the background and of the analysis."""
+        self.status[rows] = np.where(status == USED, WITHHELD, status)
+        for stage, own in zip(("forecast", "analysis"), seen):
+            self.note(stage, rows, moments(own))
 
     def set_aside(self, where: Array, why: int) -> None:
         self.status[where & (self.status == USED)] = why

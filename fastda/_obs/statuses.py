@@ -15,7 +15,9 @@ STATUSES = np.array(
         "flagged as bad",
         "not in the state",
         "no level",
+        "withheld",
     ],
     object,
 )
 USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED, BAD, OTHER, NO_LEVEL = range(11)
+WITHHELD = 11

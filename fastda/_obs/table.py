@@ -42,6 +42,7 @@ class ObsTable:
     at_the_surface: Array  # whether it is, if it has no level
     flagged: Array
     of_products: Array
+    withheld: Array
     outside_window: Array  # -1 for before that of the analysis, and 1 for after
     steps: Array  # from the end of a run's window to each row's own time: 0 or fewer
     rows: Array | slice = field(default_factory=lambda: slice(None))
@@ -72,7 +73,7 @@ class ObsTable:
 
     def subset(self, rows: Array) -> "ObsTable":
         each: tuple[str, ...] = "values", "std", "kinds", "standard_names", "at_the_surface"
-        each += "flagged", "of_products", "outside_window", "steps"
+        each += "flagged", "of_products", "withheld", "outside_window", "steps"
         return replace(
             self,
             **{name: getattr(self, name)[rows] for name in each},
@@ -82,6 +83,17 @@ class ObsTable:
             rows=rows if isinstance(self.rows, slice) else self.rows[rows],
             _entire=self.entire,
         )
+
+    def assimilated(self) -> "ObsTable":
+        """Without the withheld rows, and without the kinds that only those have."""
+        if not self.entire.withheld.any():
+            return self
+        own, kept = self.subset(np.flatnonzero(~self.withheld)), self.kept(_assimilated_kinds)
+        if self.kind_names and len(kept):
+            places = np.zeros(len(self.kind_names), np.int64)
+            places[kept] = np.arange(len(kept))
+            own.kind_names, own.kinds = [self.kind_names[n] for n in kept], places[own.kinds]
+        return own
 
     def levels(self, vertical: Vertical) -> Levels | None:
         """In its terms, if any column tells them."""
@@ -105,6 +117,10 @@ class ObsTable:
                 found |= {"length", f"from the {datum_of(heading, stated)}"}
             found |= {f"from the {SURFACE}"} if units.unit(stated["units"]) == _DECIBAR else set()
         return found
+
+
+def _assimilated_kinds(table: ObsTable) -> Array:
+    return pandas.unique(table.entire.kinds[~table.entire.withheld])
 
 
 def _joined(each: list[Levels | None], parts: list[Columns]) -> Levels:
@@ -178,6 +194,7 @@ def table_for(
         at_the_surface=_all(list(map(_at_the_surface, each))),
         flagged=np.concatenate([own.flagged for own in each]),
         of_products=np.repeat([bool(own.note("product")) for own in each], counts),
+        withheld=np.broadcast_to(False, len(none)),
         outside_window=none,
         steps=none,
     )

@@ -23,7 +23,10 @@ from .._obs.table import names_in
 from .._obs.tables import sources
 from .._obs.tables.reading import Reading
 
-_PLAIN_OPTIONS = "variables", "dimensions", "bounded", "dayfirst", "timezone", "units", "encoding"
+_PLAIN_OPTIONS = (
+    *("variables", "dimensions", "bounded", "dayfirst", "timezone", "units", "encoding"),
+    *("obs_type", "station", "withhold"),
+)
 
 
 def plain_layout(

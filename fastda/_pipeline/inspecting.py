@@ -14,6 +14,7 @@ from .._ensemble.stores.in_a_dataset import InDataset
 from .._ensemble.stores.in_files import Opening, opened
 from .._errors import warn
 from .._obs.operators.observing import Observed
+from .._obs.statuses import WITHHELD
 from .._obs.tables.reading import Reading
 from .._obs.tables.sources import Sources
 from . import one_time, single, understood
@@ -44,7 +45,7 @@ def inspect(
         rows = pandas.DataFrame({"value": [np.nan], "std": 1}) if given is None else given
         own_operator = given is None or observed is not None
         table = single.read_table(store.state, rows, reading, own_operator)
-        spec = single.understand(config, store.state, table, Learnt())
+        spec = single.understand(config, store.state, table, Learnt(), table.kind_names)
         if given is None:
             observed = np.zeros((len(spec.members), 1))
         try:
@@ -56,6 +57,7 @@ def inspect(
             return FirstPass(spec, table, observed, blocks)
 
         first_pass = store.read(Need(spec, len(table.values)), look)
+        first_pass.located.set_aside(table.withheld, WITHHELD)
         found, errors = Inspection(understood.of_the_state(first_pass)), []
         if given is not None:
             found |= understood.of_the_table(first_pass)

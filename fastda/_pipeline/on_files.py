@@ -18,13 +18,15 @@ from .._errors import warn
 from .._system import compiling, transaction
 from .._system.log import phase
 from .._system.transaction import Transaction
-from . import extra_outputs, one_time, single, steps
+from . import extra_outputs, one_time, single, withholding
 from .as_arrays import plain_layout
 from .extra_outputs import Analysed
 from .learnt import Learnt
 from .options import Files
 from .outputs import Outputs
 from .request import Request
+
+_LARGE = "feedback", "summary", "verification", "influence"  # of a report
 
 
 def analyze(
@@ -48,7 +50,7 @@ def analyze(
             each = outputs.each_file(store.files)
             report = _analyze(config(store), store, files, outputs, seed, staging, draw)
         report["seconds"] = compiling.clock() - started
-        note = {k: v for k, v in report.items() if k not in ("feedback", "summary", "influence")}
+        note = {k: v for k, v in report.items() if k not in _LARGE}
         commit(staging, each, command, note, is_last=True)
     return report
 
@@ -109,18 +111,17 @@ def _analyze(
         outputs.paths.get("inflation_state"),
         lambda: plain_layout(store, config, files.observations, files.reading) is not None,
     )
-    table = single.read_table(store.state, files.observations, files.reading)
+    table = single.read_table(store.state, files.observations, files.reading, seed=seed)
     spec = single.understand(config, store.state, table, learnt)
     one_time.settle(table, spec.timeline, files.layout)
     request = Request(spec=spec, table=table, learnt=learnt, seed=seed)
     request.memory = files.resources.memory
     request.influence = outputs.influence is not None
     into = target = staged_members(outputs, staging)
-    compares = outputs.paths.keys() & {"increments", "maps"}
+    compares = outputs.paths.keys() & {"increments", "maps"} or table.withheld.any()
     if target is None or (compares and (target.suffix.lower() == ".npy") != store.files.is_array):
         into = staging.scratch / "analysis"  # in the forecast's format, to be compared with that
-    account, analysed = steps.analyze(store, request, into)
-    report = account.report()
+    report, analysed = withholding.analyze(store, request, into)
 
     def members() -> tuple[xarray.Dataset, xarray.Dataset]:
         before, after = (

@@ -42,6 +42,12 @@ def _whereabouts(state: State) -> dict[str, Array]:
     return found | {"parameters": np.array(state.mesh.parameters, float)}
 
 
+def is_of_the_past(key: str) -> bool:
+    """Whether it is a smoother's, or says where that has its values."""
+    places = VARIABLES, "parameters", "points", "levels", "indices"
+    return key.partition(".")[0] in (*OF_THE_PAST, *places)
+
+
 def note_places(memory: Memory, state: State) -> None:
     if memory:
         memory.update(_whereabouts(state))

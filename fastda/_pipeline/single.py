@@ -17,11 +17,13 @@ from .._ensemble.spec import StateSpec
 from .._ensemble.state_time import Timeline, check_members_times
 from .._ensemble.stores.in_a_dataset import InDataset
 from .._obs.operators.observing import Observed
-from .._obs.table import ObsTable, table_for
+from .._obs.stations import fixed_seed
+from .._obs.table import ObsTable, names_in, table_for
+from .._obs.tables.identities import mark_withheld
 from .._obs.tables.reading import Reading
 from .._obs.tables.sources import Sources
 from .._system.log import phase
-from . import one_time, steps
+from . import one_time, withholding
 from .learnt import Learnt
 from .request import Request
 
@@ -35,16 +37,24 @@ def timeline_of(state: Numbered) -> Timeline | None:
 
 
 def read_table(
-    state: Numbered, observations: Sources, reading: Reading, own_operator: bool = False
+    state: Numbered,
+    observations: Sources,
+    reading: Reading,
+    own_operator: bool = False,
+    seed: object = None,
 ) -> ObsTable:
-    """For a single analysis."""
+    """For a single analysis. Only a `seed` that is a number changes which rows are withheld."""
     timeline = timeline_of(state)
     spelling = state.layout.spelling((timeline and timeline.calendar) or reading.spelling.calendar)
     # With one time, it only matters whether the table's differ, in whatever unit.
     several = bool(timeline and timeline.dimension)
-    reading = dataclasses.replace(reading, time_unit="s", spelling=spelling, dated=several)
+    reading = dataclasses.replace(
+        reading, time_unit="s", spelling=spelling, dated=several or reading.several
+    )
     with phase("reading the observations"):
-        return table_for(observations, state.dataset, reading, own_operator)
+        table = table_for(observations, state.dataset, reading, own_operator)
+    mark_withheld(table, state.layout, fixed_seed(seed), names_in(state.dataset))
+    return table
 
 
 def understand(
@@ -56,6 +66,7 @@ def understand(
     without_spread: bool = False,
 ) -> StateSpec:
     """Unless named or `kept`, categories are left out, and so may be what has no spread."""
+    table = table.assimilated()
     kinds = [*table.kind_names, *(state.static.names if state.static else ()), *kept]
     state.dataset = asking.with_asked(state.dataset, state.spare, asking.asked_for(config, kinds))
     if state.spare and "member" not in state.dataset.sizes:
@@ -83,12 +94,12 @@ def analyze(
     influence: bool,
 ) -> xarray.Dataset | xarray.DataArray:
     store, learnt = InDataset(ensemble, layout, static), Learnt(memory)
-    table = read_table(store.state, observations, Reading(), observed is not None)
+    table = read_table(store.state, observations, Reading(), observed is not None, seed)
     spec = understand(config, store.state, table, learnt)
     one_time.settle(table, spec.timeline, spec.layout)
     request = Request(spec=spec, table=table, learnt=learnt, seed=seed, observed=observed)
     request.reports, request.influence = report is not None, influence
-    account, analysed = steps.analyze(store, request)
+    found, analysed = withholding.analyze(store, request)
     if report is not None:
-        report.update(account.report())
+        report.update(found)
     return analysed.as_given()

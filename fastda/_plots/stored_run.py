@@ -11,11 +11,12 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._cycling.storage import labels
+from .._cycling.storage import labels, segments
 from .._cycling.storage.describe import rebuild
 from .._cycling.storage.directory import Directory
 from .._cycling.storage.opening import open_run
 from .._ensemble.vertical.levels import surface
+from .._formats.npz import Stored
 from .._grid import Grid
 from .._smoothing import mean_power_spectrum
 from . import canvas
@@ -38,14 +39,16 @@ def plot_run(
     They show the error and spread in time, the fields in space and time, their spectra, and the
     rank histogram. Of a grid, the pictures show the first variable along the last axis. Of a
     run on a Dataset they show each field's level at the surface in the last cycle that was saved.
+    Scores against observations are shown by lead, in time, by level and by station.
     """
     run = open_run(directory)
     if not run.sizes["cycle"]:
         raise ValueError(f"{directory} has no finished cycle to plot yet")
     folder = Path(directory, "plots") if out is None else Path(out)
     folder.mkdir(parents=True, exist_ok=True)
-    figures = {"errors": _errors(run)}
-    described = Directory(directory).read_manifest()["grid"]
+    manifest = Directory(directory).read_manifest()
+    described = manifest["grid"]
+    figures = {"errors": _errors(run, _has_one_unit(Directory(directory), described))}
     shown = {"state_mean", "state_smoothed_mean", "truth", "ensemble"} & set(run)
     if run.sizes["saved_cycle"] and shown and described["type"] != labels.TYPE:
         grid = rebuild(described)
@@ -53,6 +56,10 @@ def plot_run(
     if "rank_histogram" in run:
         figures["ranks"] = _ranks(run.rank_histogram.values)
     files = [canvas.save(figure, folder / f"{name}.png") for name, figure in figures.items()]
+    if (scores := segments.read_scores(Directory(directory))).groups:
+        from . import verification
+
+        files += verification.draw(scores, folder, manifest["settings"].get("step_seconds"))
     if run.sizes["saved_cycle"] and described["type"] == labels.TYPE:
         for name, figure in _maps(run, Directory(directory)):
             files.append(canvas.save(figure, canvas.free_name(folder, name, files)))
@@ -113,15 +120,25 @@ def _at_the_surface(own: "Variable", values: Array) -> Array:
     return np.moveaxis(values, across, range(-len(across), 0)).reshape(-1, own.site.count)[0]
 
 
-def _errors(run: "xarray.Dataset") -> "Figure":
-    figure, (top, bottom) = canvas.panels(2, 1, 9, 2.8, sharex=True)
-    span = -(-run.sizes["cycle"] // _MOST_POINTS_IN_TIME)
-    groups = {
-        top: {"rmse": "RMSE", "spread": "spread"}
-        | {"smoothed_rmse": "smoothed RMSE", "smoothed_spread": "smoothed spread"},
-        bottom: {"innovation": "innovation", "expected_innovation": "expected"},
-    }
-    for axes, series in groups.items():
+def _has_one_unit(directory: Directory, described: Stored) -> bool:
+    """Variables that state none are taken to have different ones."""
+    if described["type"] != labels.TYPE:
+        return bool(rebuild(described).variables == 1)
+    known = labels.Labels.read(directory, described["member"])
+    with known.first as first:
+        each = {first[n].attrs.get("units", n) if n in first else n for n in known.names}
+    return len(each) == 1
+
+
+def _errors(run: "xarray.Dataset", has_one_unit: bool) -> "Figure":
+    """The error and the spread are of all the variables together, so they need `has_one_unit`."""
+    of_the_state = {"rmse": "RMSE", "spread": "spread"}
+    of_the_state |= {"smoothed_rmse": "smoothed RMSE", "smoothed_spread": "smoothed spread"}
+    groups = [of_the_state] * has_one_unit
+    groups.append({"innovation": "innovation", "expected_innovation": "expected"})
+    figure, panels = canvas.panels(len(groups), 1, 9, 2.8, sharex=True)
+    span, top, bottom = -(-run.sizes["cycle"] // _MOST_POINTS_IN_TIME), panels[0], panels[-1]
+    for axes, series in zip(panels, groups):
         for name, label in series.items():
             if name in run:
                 means = run[name].reset_coords(drop=True).coarsen(cycle=span, boundary="pad").mean()

@@ -98,3 +98,17 @@ def sole_writer(directory: Path, guarded: Path | None = None) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """A file or a directory that nobody changes any more, under a second name."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if source.is_dir():
+        target.mkdir(exist_ok=True)
+        for own in source.iterdir():
+            link_or_copy(own, target / own.name)
+        return
+    try:
+        os.link(source.resolve(), target)
+    except OSError:
+        shutil.copyfile(source, target)

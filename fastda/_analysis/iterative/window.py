@@ -161,8 +161,8 @@ class WindowAnalysis(Analysis):
         view = self._view_for(network, values)
         view.limit = self.config.outlier_threshold or math.inf
         used = view.observe(values)
-        if self.witness:
-            self.witness(view, out)
+        for witness in self.witnesses:
+            witness(view, out)
         if not used:  # all rejected
             self._keep_forecast(model, start, out, steps)
             return

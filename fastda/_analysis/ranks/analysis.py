@@ -73,8 +73,8 @@ class RankAnalysis(Analysis):
         changed = self._inflate(self.config.inflation)
         view = self._view_for(network, values)
         used = self.update.observe(values)
-        if self.witness:
-            self.witness(view, forecast)
+        for witness in self.witnesses:
+            witness(view, forecast)
         if view.wild:
             self.warn_of_wild(view)
         if self.inflator and used:

@@ -5,11 +5,12 @@ import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
+from ... import _checks
 from ..._formats import npz
 from ..._system import atomic
 from ..._system.transaction import stamp
 from . import segments
-from .directory import Directory
+from .directory import Directory, ensembles_in
 
 
 def _files(path: Path) -> list[Path]:
@@ -48,18 +49,36 @@ def _verify_members(directory: Directory, members: npz.Stored) -> None:
             raise ValueError(f"{path}, of a checkpoint, is missing or has changed")
 
 
+def _verified(directory: Directory, cycle: int, path: Path) -> npz.Stored:
+    state = npz.read(path)
+    if state["cycle"] != cycle:
+        raise ValueError(f"checkpoint {path} is damaged (it holds cycle {state['cycle']})")
+    for members in ensembles_in(state):
+        _verify_members(directory, members)
+    for segment in (own for own in directory.segments() if own.last == cycle):
+        segments.verify(segment.path)
+    return state
+
+
+def state_at(directory: Directory, cycle: int | None) -> npz.Stored:
+    """With None, at the last good checkpoint."""
+    if cycle is None:
+        return last_good_state(directory)
+    kept = dict(directory.checkpoints())
+    if _checks.integer("from_cycle", cycle, 0) not in kept:
+        raise ValueError(
+            f"from_cycle is {cycle}, but {directory.path} has kept only the cycles "
+            f"{', '.join(map(str, kept))}; a run keeps more with keep_every"
+        )
+    return _verified(directory, cycle, kept[cycle])
+
+
 def last_good_state(directory: Directory) -> npz.Stored:
     """The latest checkpoint that is whole, and whose segment is."""
-    endings = {segment.last: segment.path for segment in directory.segments()}
     problems = []
     for cycle, path in reversed(directory.checkpoints()):
         try:
-            state = npz.read(path)
-            if state["cycle"] != cycle:
-                raise ValueError(f"checkpoint {path} is damaged (it holds cycle {state['cycle']})")
-            _verify_members(directory, state.get("members", {}))
-            if cycle in endings:
-                segments.verify(endings[cycle])
+            state = _verified(directory, cycle, path)
         except ValueError as error:
             problems.append(str(error))
             continue

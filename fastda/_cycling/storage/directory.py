@@ -90,9 +90,8 @@ class Directory:
         listed = {}
         for cycle, path in self.checkpoints():
             with contextlib.suppress(ValueError):  # a damaged one has none
-                listed[cycle] = (
-                    npz.read(path, with_arrays=False).get("members", {}).get("paths", [])
-                )
+                each = ensembles_in(npz.read(path, with_arrays=False))
+                listed[cycle] = [name for own in each for name in own["paths"]]
         kept = [*but, *(self.path / own for paths in listed.values() for own in paths)]
         for folder in self._checkpoints.glob(10 * "[0-9]" + "-*"):
             if not any(own.is_relative_to(folder) for own in kept):
@@ -138,6 +137,12 @@ class Directory:
         for path in later:
             path.unlink()
         self.remove_members()
+
+
+def ensembles_in(checkpoint: Stored) -> list[Stored]:
+    """Those that have files of their own: the analysis, and the forecasts that are under way."""
+    names = "members", *(f"forecast.{began}" for began in checkpoint.get("forecasts", ()))
+    return [own for name in names if isinstance(own := checkpoint.get(name), dict)]
 
 
 def _numbered(folder: Path, pattern: str) -> list[tuple[tuple[int, ...], Path]]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -13,6 +14,7 @@ from fastda_kernels.jit import Array
 from ..._formats.npz import Stored
 from ..._formats.slabs import SLAB, merged, slices
 from ..._grid import Grid
+from ..._obs.verification.scores import Scores
 from ..._system import netcdf_lock
 from . import named_fields
 from .directory import Directory
@@ -63,6 +65,11 @@ SAVED = Variable("saved_cycle", "", ("saved_cycle",), (), "int64", "cycle of the
 RANKS = Variable("rank_histogram", "", ("rank",), (), "int64", "ranks of the truth, since cycle 1")
 FIGURES = Variable("feedback", "", ("row", "figure"), (), "float64", "of each row of the table")
 STATUS = Variable("feedback_status", "", ("row",), (), "int8", "what became of each row")
+SCORES = (  # as `Scores.taken` gives them
+    Variable("scores", "", ("score", "score_figure"), (), "float64", "sums of errors, by cycle"),
+    Variable("station_scores", "", ("station", "station_figure"), (), "float64", "by station"),
+    Variable("score_labels", "", ("label_byte",), (), "uint8", "of the scores' groups, as JSON"),
+)
 Contents: TypeAlias = list[tuple[Variable, Array]]
 
 
@@ -167,6 +174,15 @@ def verify(path: Path) -> None:
         for own in (own for group in (file, *groups) for own in group.variables.values()):
             for slab in slices(merged(own.shape, [1] * own.ndim, SLAB)):
                 own[slab]
+
+
+def read_scores(directory: Directory, cycles: float = math.inf) -> Scores:
+    scores = Scores()
+    for path in (own.path for own in directory.segments() if own.last <= cycles):
+        with _opened(path) as file:
+            if SCORES[0].name in file.variables:
+                scores.add_stored([np.asarray(file[own.name][...]) for own in SCORES])
+    return scores
 
 
 def read_series(directory: Directory, cycles: int, name: str) -> Array:

@@ -1,7 +1,7 @@
 """A run's options, checked, in the form in which they are stored."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,17 @@ from .describe import describe
 SMOOTHED = ("smoothed_mean", "smoothed_spread")
 FIELDS = ("mean", "spread", "truth", "ensemble", *SMOOTHED)
 # What the first format lacks. A run that sets none of them is still stored in that.
-_LATER = "analyze_every", "lag", "dt", "step_seconds", "start_date", "calendar", "static"
+_OF_FORMAT_3 = "leads", "free_run", "withhold", "keep_every"
+_LATER = (
+    "analyze_every",
+    "lag",
+    "dt",
+    "step_seconds",
+    "start_date",
+    "calendar",
+    "static",
+    *_OF_FORMAT_3,
+)
 
 # A stored twin shows its start in every cycle, enough for a picture, and then only samples.
 _OPENING_CYCLES, _OPENING_VALUES, _SAMPLE_EVERY = 500, 2**21, 100
@@ -34,7 +44,7 @@ def field_shape(name: str, members: int, state: tuple[int, ...]) -> tuple[int, .
     return (members, *state) if name == "ensemble" else state
 
 
-def _checked_seed(seed: object) -> int:
+def checked_seed(seed: object) -> int:
     """The seed given, or a fresh one for None, so that every run can be repeated."""
     if seed is None:
         return int(np.random.default_rng().integers(2**63))
@@ -65,6 +75,10 @@ class Settings:
     start_date: str | None = None
     calendar: str | None = None
     static: int | None = None  # the checksum of the static members
+    leads: list[int] | None = None
+    free_run: bool | None = None
+    withhold: float | Sequence[str] | None = None  # a Dataset's is in its layout
+    keep_every: int | None = None
     obs_std: Any = None
     obs_every: int | None = None
     obs_indices: Any = None
@@ -74,21 +88,27 @@ class Settings:
         """Check the user's values, and fill in the defaults. A Dataset has no `grid`."""
         self.members = _checks.integer("members", self.members, 2 if self.static is None else 1)
         self.window = _checks.integer("window", self.window, 1)
-        self.seed = _checked_seed(self.seed)
-        for name in ("steps", "cycles", "save_every", "checkpoint_every"):
+        self.seed = checked_seed(self.seed)
+        for name in ("steps", "cycles", "save_every", "checkpoint_every", "keep_every"):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, _checks.integer(name, value, 0 if name == "steps" else 1))
         self.lag = None if self.lag is None else _checks.integer("lag", self.lag, 0) or None
-        if grid and not self._has_own_noise:
-            silent = checked_std(self.model_noise, grid) is None
-            self.model_noise = None if silent else np.asarray(self.model_noise, float).tolist()
+        self.check_noise(grid)
         self.scores = _checks.flag("scores", self.scores)
         if self.scores and not self.has_truth:
             raise ValueError("scores needs a truth to compare with")
-        if self.checkpoint_every and not stored:
-            raise ValueError("checkpoint_every needs out, a directory to write to")
+        for name in ("checkpoint_every", "keep_every"):
+            if getattr(self, name) and not stored:
+                raise ValueError(f"{name} needs out, a directory to write to")
         self._check_saving(grid, stored)
         return self
+
+    def check_noise(self, grid: Grid | None) -> None:
+        if grid and not self._has_own_noise:
+            silent = checked_std(self.model_noise, grid) is None
+            self.model_noise = None if silent else np.asarray(self.model_noise, float).tolist()
+        elif not (self._has_own_noise or self.model_noise is None):
+            self.model_noise = ModelNoise(std=self.model_noise)
 
     def _check_saving(self, grid: Grid | None, stored: bool) -> None:
         if self.save is None:
@@ -114,8 +134,18 @@ class Settings:
         return callable(self.model_noise) or isinstance(self.model_noise, ModelNoise)
 
     @property
-    def fits_format_1(self) -> bool:
-        return not self._has_own_noise and all(getattr(self, name) is None for name in _LATER)
+    def oldest_format(self) -> int:
+        """That which can hold a run on arrays."""
+        if any(getattr(self, name) is not None for name in _OF_FORMAT_3):
+            return 3
+        return 1 + (self._has_own_noise or any(getattr(self, name) is not None for name in _LATER))
+
+    @property
+    def forecasts_under_way(self) -> int:
+        """The most ensembles that verification holds, if the cycles are no shorter than said."""
+        length = self.analyze_every or self.steps or min(self.leads or [1])
+        going_on = math.ceil(max(self.leads or [0]) / length) + bool(self.free_run)
+        return 2 * going_on + 2 * bool(going_on or self.withhold)
 
     def described(self) -> Stored:
         """For the manifest."""

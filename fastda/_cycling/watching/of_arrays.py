@@ -7,6 +7,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from ..._analysis.report import Innovations
+from ..._analysis.view import View
 from ..._formats.npz import Stored
 from ..._geometry.mesh import Bands
 from ..loop import Loop
@@ -32,18 +33,25 @@ class ArrayRecorder(Recorder[dict[str, Array]]):
             loop.observers.append(self._save)
         several, work = loop.grid.variables > 1, self._work
         first = _moments(loop.ensemble) if warn or several else None
-        self.watch = Watch(self._bands, first, lambda: (work.mean, work.variance), warn, several)
+        given = warn, several, self._bands.of_values if several and warn else None
+        self.watch = Watch(self._bands, first, lambda: (work.mean, work.variance), *given)
         if several:
+            loop.analysis.witnesses.append(self._note_forecast)
             loop.observers.append(self._judge)
         self._smoothed = Smoothed[Array](settings) if settings.lag else None
         if self._smoothed:
             self._smoothed.follow(loop.analysis, lambda source, values: values)
             loop.observers.append(self._smoothed)
 
+    def _note_forecast(self, view: View, forecast: Array) -> None:
+        self._forecast = self._work.mean.copy()
+
     def _judge(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
         view, bands = self._loop.analysis.view, self._bands.of_values
         seen = Innovations.of(view) if view else None
-        self.watch.note(cycle, seen, seen.variables if seen else None, bands, truth, row)
+        self.watch.note(
+            cycle, seen, seen.variables if seen else None, bands, truth, row, lambda: self._forecast
+        )
 
     def _save(self, cycle: int, ensemble: Array, truth: Array | None, row: Array) -> None:
         if not self.settings.saves(cycle):

@@ -19,6 +19,7 @@ from ..._formats.stores import indices_of
 from ..._pipeline.account import Account
 from ..columns import COLUMNS
 from ..cycle import Cycle
+from ..forecasting import state_of
 from ..storage import named_fields, segments
 from ..storage.labels import Labels, picked
 from ..storage.named_fields import Slab, Snapshots
@@ -42,7 +43,14 @@ class DatasetRecorder(Recorder[Snapshots]):
     def begin_to_watch(self) -> None:
         self._sample = Sample(self._cycle.spec, whole=self.settings.has_truth)
         self._moments = self._sample.moments(self._cycle.spec)
-        self.watch = Watch(self._sample.bands, self._moments, lambda: self._moments, True, True)
+        self.watch = Watch(
+            self._sample.bands,
+            self._moments,
+            lambda: self._moments,
+            True,
+            True,
+            self._sample.variables,
+        )
 
     def _observe(self, account: Account, truth: xarray.Dataset | None, row: Array) -> None:
         spec, cycle = self._cycle.spec, self._cycle.cycle + 1
@@ -57,7 +65,7 @@ class DatasetRecorder(Recorder[Snapshots]):
                 self.score((self._sample.members(spec, spec.dataset) - true)[:, real], row)
         rows, seen = account.innovations or (np.empty(0, int), None)
         bands = self._sample.bands_of(account.located, rows)
-        self.watch.note(cycle, seen, bands, self._sample.variables, true, row)
+        self.watch.note(cycle, seen, bands, self._sample.variables, true, row, self._forecast)
         if set(self.settings.save) - set(SMOOTHED) and self.settings.saves(cycle):
             slabs = _slabs(copy.copy(spec), truth, self.settings.save)
             self._saved.append(slabs if self.streams else list(slabs))
@@ -65,6 +73,12 @@ class DatasetRecorder(Recorder[Snapshots]):
         if self._smoothed:
             self._smoothed(cycle, np.empty(0), None if truth is None else self._packed(truth), row)
             self._remember_the_past()
+
+    def _forecast(self) -> Array:
+        assert self._cycle.forecast
+        spec = copy.copy(self._cycle.spec)
+        spec.dataset = state_of(self._cycle.forecast, spec)
+        return self._sample.moments(spec)[0]
 
     def _smooth(self, analysis: Analysis, state: State) -> None:
         """The past ensembles are kept with what is learnt, and follow the mesh as that does."""

@@ -11,6 +11,7 @@ from ..._analysis.report import Innovations, Tally
 from ..._errors import LostTrackWarning
 from ..._geometry.mesh import Bands
 from . import health
+from .drift import Drift
 from .spreads import Spreads
 
 _SPAN, _ALARM = 50, 30  # warn when this many of a span of cycles are too large
@@ -33,6 +34,11 @@ _GROWN = (
     "constrain it, inflate less, or use AdaptiveInflation() or relaxation, which leave it alone. "
     "Or else try a smaller halfwidth and vertical_halfwidth, and see that the model is stable there"
 )
+_PUSHED = (
+    "by cycle {cycle} the increments{of}, which no observation sees, had kept pushing it outwards: "
+    "{story}. They probably come from chance correlations or from biased observations. Verify it "
+    "against a free_run, keep the observations from it with updates=, or give it bounds="
+)
 
 
 class Watch:
@@ -50,7 +56,10 @@ class Watch:
         moments: Callable[[], tuple[Array, Array]],
         warn: bool,
         observes: bool,
+        variables: Array | None = None,
     ) -> None:
+        """With the `variables` of the values, it also watches those that are not observed."""
+        self._drift = Drift(variables, *first) if first and variables is not None else None
         self._bands, self._moments, self.observes = bands, moments, observes
         self._spreads = Spreads(bands, *first) if first else None
         # A variable that is observed sparsely at each level may still tell as a whole.
@@ -60,7 +69,7 @@ class Watch:
         self._large, self._wide, self._streak, self._observed = self._misfits
         self._flags, self._looked = np.zeros((2, _SPAN - 1)), 0
         self._found: dict[str, str] = {}
-        self._told = set() if warn else {_LOST, _WIDE, _GROWN}
+        self._told = set() if warn else {_LOST, _WIDE, _GROWN, _PUSHED}
 
     def note(
         self,
@@ -70,18 +79,29 @@ class Watch:
         variables: Array,
         truth: Array | None,
         row: Array,
+        forecast: Callable[[], Array],
     ) -> None:
-        """`bands` are those of the observations, and `variables` those of the state's values."""
+        """`bands` are those of the observations, and `variables` those of the state's values.
+
+        `forecast` gives the mean that the analysis began with.
+        """
         tally = Tally.of(seen, len(self._bands.variables))
         row[health.WORST] = health.worst(tally, variables, *self._moments(), truth)
         if seen and seen.variables is not None and bands is not None:
             self._note_innovations(seen, seen.variables, bands)
+            self._look_for_drift(cycle, tally.used, forecast)
         large, wide = (own > _ALARM / _SPAN for own in (self._large, self._wide))
         for kind, ailing, shares in ((_LOST, large, self._large), (_WIDE, wide, self._wide)):
             if ailing.any():
                 self._find(kind, cycle, [n for n in np.argsort(-shares).tolist() if ailing[n]])
         if (self._look(cycle) or large.any()) and truth is None:
             row[health.WORST] = max(row[health.WORST], 2)
+
+    def _look_for_drift(self, cycle: int, used: Array, forecast: Callable[[], Array]) -> None:
+        if self._drift and _PUSHED not in self._found and used.any():
+            for pushed in self._drift.look(used, *self._moments(), forecast)[:1]:
+                story = self._drift.story(pushed, self._moments()[0])
+                self._find(_PUSHED, cycle, [len(self._bands.names) + pushed], story)
 
     def _note_innovations(self, own: Innovations, variables: Array, each: Array) -> None:
         bands, spreads = self._bands, self._spreads
@@ -126,7 +146,7 @@ class Watch:
 
     def add(self, table: Array, cycle: int) -> None:
         """After a block of cycles."""
-        if len(self._told) == 3:
+        if len(self._told) == 4:
             return
         if not (self.observes and self._observed.any()):
             self._judge_the_whole(table, cycle)
@@ -173,6 +193,7 @@ class Watch:
         if not self.observes or not (spreads := self._spreads):
             return {}
         own = {"misfits": self._misfits, "spreads": spreads.state, "origin": spreads.origin}
+        own |= {"drift": self._drift.state} if self._drift else {}
         return {f"health.{name}": array for name, array in own.items()}
 
     def restore(self, state: dict[str, Array], cycle: int) -> None:

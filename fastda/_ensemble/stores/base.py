@@ -107,5 +107,9 @@ class EnsembleStore(abc.ABC):
     def changed(self, new: Mapping[str, xarray.Variable], into: Path | None) -> "EnsembleStore":
         """With these in the place of some variables of the `state`."""
 
+    def understood_as(self, earlier: StateSpec) -> StateSpec | None:
+        """Files are understood anew, which costs less than comparing them with the last."""
+        return None
+
     def close(self) -> None:  # noqa: B027
         pass

@@ -14,7 +14,7 @@ from ..asking import largest, with_asked
 from ..layout import Layout
 from ..numbered import Numbered, numbered
 from ..roles import member_dimension
-from ..spec import as_dataset, as_given
+from ..spec import StateSpec, as_dataset, as_given
 from .base import Blocks, EnsembleStore, Need
 from .in_memory import InMemory
 
@@ -48,6 +48,9 @@ class InDataset(EnsembleStore):
 
     def as_given(self) -> xarray.Dataset | xarray.DataArray:
         return self._given
+
+    def understood_as(self, earlier: StateSpec) -> StateSpec | None:
+        return earlier.of_later_members(self.state.dataset)
 
     @property
     def stays_on_dask(self) -> bool:

@@ -44,6 +44,7 @@ class Opening(NamedTuple):
     resources: Resources = Resources()
     as_floats: bool = False
     static: tuple[object, Mapping[str, xarray.Variable]] | None = None  # and their `spare`
+    may_be_one: bool = False  # a state with no dimension for members, as it may with `static`
 
     def files(self, paths: Sequence[Path], may_be_one: bool) -> ModelFiles:
         def counts_members(dataset: xarray.Dataset) -> object:
@@ -66,7 +67,9 @@ class InFiles(EnsembleStore):
 
     @functools.cached_property
     def files(self) -> ModelFiles:
-        return self.opening.files(self.paths, self.opening.static is not None)
+        return self.opening.files(
+            self.paths, self.opening.may_be_one or self.opening.static is not None
+        )
 
     @functools.cached_property
     def state(self) -> Numbered:
@@ -79,7 +82,9 @@ class InFiles(EnsembleStore):
                     "Layout(dimensions=...) to choose"
                 )
             layout = dataclasses.replace(layout, dimensions=list(map(str, dataset["0"].dims[1:])))
-        elif self.opening.as_floats and not static:
+        elif self.opening.as_floats and not (
+            static or (self.opening.may_be_one and files.is_stacked)
+        ):
             dataset = _as_floats(dataset, layout)
         return numbered(dataset, layout, files.spare, *static or (None, None))
 

@@ -37,7 +37,9 @@ _FIRST_BLOCK, _BLOCK = 1 << 14, 1 << 20
 _AT_ONCE = 8  # blocks
 
 
-def _find_header(path: Path, lines: list[str], recognize: Recognizer) -> tuple[int, str, list[str]]:
+def _find_header(
+    path: Path, lines: list[str], recognize: Recognizer, places_only: bool
+) -> tuple[int, str, list[str]]:
     """The line and delimiter that give the most known headings, so that a title cannot win."""
     best, found = 0, None
     for number, line in enumerate(lines):
@@ -45,7 +47,7 @@ def _find_header(path: Path, lines: list[str], recognize: Recognizer) -> tuple[i
             headings = first_cells([line], delimiter)
             names = {recognize(heading) for heading in headings} - {None}
             score = 2 * len(names) - (delimiter == " " or line.startswith("#"))
-            if "value" in names and len(names) > 1 and score > best:
+            if (places_only or "value" in names) and names - {"value"} and score > best:
                 best, found = score, (number, delimiter, headings)
     if found is None:
         raise ValueError(
@@ -88,15 +90,22 @@ def _count_lines(text: bytes) -> int:
 
 
 def read_columns(
-    path: Path, recognize: Recognizer, keep_all: bool, encoding: str | None = None
+    path: Path,
+    recognize: Recognizer,
+    keep_all: bool,
+    encoding: str | None = None,
+    places_only: bool = False,
 ) -> Columns:
-    """With `keep_all`, the columns that are not recognized come along as text."""
+    """With `keep_all`, the columns that are not recognized come along as text.
+
+    A table of `places_only` may lack its values, which are then missing.
+    """
     text = read_utf8(path, any_code_page=True, stated=encoding)
     if b"\0" in text:
         raise ValueError(f"{path} is neither a text table nor netCDF; save it as CSV")
     top = list(itertools.islice(io.BytesIO(text), _HEADER_WITHIN)) or [b""]
     above, delimiter, headings = _find_header(
-        path, [line.decode().rstrip("\n") for line in top], recognize
+        path, [line.decode().rstrip("\n") for line in top], recognize, places_only
     )
     header = Header(
         path, delimiter, headings, locate(headings, f"{path}, line {above + 1}", recognize)
@@ -125,7 +134,10 @@ def read_columns(
     for name in data.keys() & {"value", "std"}:
         data[name][...] = with_codes(data[name], codes)
     texts = dict(zip(header.texts, columns[len(data) :]))
-    every = texts | dict(zip(header.places.values(), columns))
+    every, places = texts | dict(zip(header.places.values(), columns)), dict(header.places)
+    if "value" not in data:
+        places["value"], headings = len(headings), [*headings, "value"]
+        data["value"] = every[places["value"]] = np.full(count, np.nan)
     frame = None
     if keep_all:
         import pandas
@@ -136,7 +148,7 @@ def read_columns(
         path,
         data,
         lambda row: f"{path}, line {lines[row]}",
-        {name: headings[place] for name, place in header.places.items()},
+        {name: headings[place] for name, place in places.items()},
         {own: {"units": under.get(i) or unit_in(own)} for i, own in enumerate(headings) if own},
         {with_unit(headings[i], under.get(i)): texts[i] for i in timed if i in texts},
         frame=frame,

@@ -58,6 +58,13 @@ class Forecasts:
         self.model, self._token = model, uuid.uuid4().hex[:8]
         self.is_interrupted: Callable[[], object] = lambda: False
         self.elapsed = 0  # the steps before the forecast at hand
+        self.main = self  # the run's own, if these are `beside` those
+
+    def beside(self) -> "Forecasts":
+        """For forecasts that are only verified, which have a folder of their own."""
+        own = Forecasts(self.model)
+        own.main, own.holds = self, self.holds
+        return own
 
     def stored(self) -> Stored:
         return {"program": {"token": self._token, "form": self.form}}
@@ -69,6 +76,8 @@ class Forecasts:
 
     @property
     def folder(self) -> Path:
+        if self.main is not self:
+            return self.main.folder / "verification"
         # A cluster does not see our temporary files.
         is_shown = self.model.keep or self.model.scheduler or self.is_shared
         usual = Path.cwd() if is_shown else tempfile.gettempdir()
@@ -80,6 +89,7 @@ class Forecasts:
             shutil.rmtree(path, ignore_errors=True)
         with contextlib.suppress(OSError):
             self.folder.rmdir()
+            self.main.folder.rmdir()
 
     def __call__(
         self, ensemble: object, steps: int, start: Time, end: Time, rng: np.random.Generator | None
@@ -95,7 +105,7 @@ class Forecasts:
         )
         seeds = (rng or np.random.default_rng(0)).integers(1, 2**31, size=members.count).tolist()
         shared: dict[str, object] = {"steps": steps, "start": start, "end": end}
-        named = self.home or self.model.keep or self.holds
+        named = self.home or self.model.keep or self.holds or self.main is not self
         checksum = zlib.crc32(repr((shared, seeds)).encode(), members.checksum() if named else 0)
         folder = self.folder / f"step-{self.elapsed:06}-{checksum:08x}"
         self._check_templates(members.count)
@@ -104,7 +114,7 @@ class Forecasts:
         try:
             with removed_at_a_signal(None if self.home or self.model.keep else self.folder):
                 forecast = _Forecast(self.model, members, folder, shared, seeds)
-                joined = members.joined(forecast.run(self.is_interrupted), folder)
+                joined = members.joined(forecast.run(self.main.is_interrupted), folder)
         except BaseException as error:  # a member that failed is left, for its user to look into
             if is_ours and not isinstance(error, ChildProcessError):
                 self.tidy()

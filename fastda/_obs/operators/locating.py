@@ -39,7 +39,7 @@ class Located:
     def __init__(
         self, spec: StateSpec, table: ObsTable, own_operator: bool, run: Runner | None = in_turn
     ) -> None:
-        self._run = run or in_turn
+        self._run, self.own_operator = run or in_turn, own_operator
         self.spec, self.table, count = spec, table, len(table.values)
         self.status = np.where(np.isnan(table.values), MISSING, USED).astype(np.int8)
         self.set_aside(table.flagged, BAD)

@@ -50,9 +50,12 @@ def _counts(labels: pandas.Index) -> bool:
 
 
 def own_observed(
-    located: Located, rows: Array, observed: Observed, dataset: xarray.Dataset
+    located: Located, rows: Array, observed: Observed, dataset: xarray.Dataset, checks: bool = True
 ) -> Array:
-    """The user's observed ensemble of these rows, as (members, rows); NaN if set aside."""
+    """The user's observed ensemble of these rows, as (members, rows); NaN if set aside.
+
+    Unless it `checks` the values, it only puts them in order.
+    """
     spec = located.spec
     given = observed(dataset, located.table.frame.iloc[rows]) if callable(observed) else observed
     if isinstance(given, pandas.DataFrame):
@@ -66,6 +69,8 @@ def own_observed(
     given = np.asarray(members_first(given))
     if given.ndim == 2 and len(given) == spec.dataset.sizes[spec.member]:
         given = given[spec.members]
+    if not checks and given.shape[1:] == rows.shape:
+        return given
     wanted = np.where(located.status[rows] == USED, 0, np.nan)
     return checked_predictions("observed", given, len(spec.members), wanted) + wanted
 

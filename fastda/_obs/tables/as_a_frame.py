@@ -58,11 +58,11 @@ def read_table(
     )
     each = sources.opened(path, (), reading, placed=False)
     warn_of_other_kinds(each, reading)
-    frames = [_framed(columns, reading) for columns in each]
+    frames = [framed(columns, reading) for columns in each]
     return frames[0] if len(frames) == 1 else pandas.concat(frames, ignore_index=True)
 
 
-def _framed(columns: Columns, reading: Reading) -> "pandas.DataFrame":
+def framed(columns: Columns, reading: Reading) -> "pandas.DataFrame":
     """What the file declared goes into the headings, which survive whatever is done to a frame."""
     from ..._formats.tables.level_names import datum_of, kind_of_level
 

@@ -119,6 +119,8 @@ def opened(
             from ..._formats.tables.dataframe import columns_of
 
             stated = {name: {"units": own} for name, own in frame.attrs.get("units", {}).items()}
+            if reading.places_only and "value" not in map(recognize, map(str, frame.columns)):
+                frame = frame.assign(value=np.nan)
             found.append(
                 columns_of(
                     frame, source if isinstance(source, Path) else "the table", recognize, stated
@@ -132,7 +134,8 @@ def opened(
             options = placed, encoding, reading.good_flags
             found.append(netcdf_table.read_columns(source, recognize, *options))
         else:
-            found.append(csv_table.read_columns(source, recognize, names is not None, encoding))
+            how = names is not None, encoding, reading.places_only
+            found.append(csv_table.read_columns(source, recognize, *how))
         for heading in list(found[-1].stamps) if names is not None else ():
             if _is_a_temperature(found[-1], heading):
                 del found[-1].stamps[heading]
@@ -160,9 +163,9 @@ def checked(
 ) -> list[Part]:
     """With their times in one calendar. A product's kinds need errors only if they are `names`."""
     warn_of_other_kinds(each, reading)
-    reading, parts = dataclasses.replace(reading, several=len(each) > 1), []
+    reading, parts = dataclasses.replace(reading, several=reading.several or len(each) > 1), []
     for columns in each:
-        present = ~np.isnan(values := reading.values(columns))
+        present = ~np.isnan(values := reading.values(columns)) | reading.places_only
         needed = present & ~columns.flagged
         if names is not None and columns.note("product") and columns.kinds is not None:
             ours = np.isin(

@@ -1,0 +1,184 @@
+"""The public ways to synthetic observations, and to scores."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import PathLike, Paths
+from .._cycling.result import Result
+from .._cycling.storage import segments
+from .._cycling.storage.directory import Directory
+from .._cycling.storage.settings import Settings
+from .._ensemble.layout import Layout, checked_layout, only_withhold
+from .._formats.adapters import Adapter
+from .._geometry import placement
+from .._grid import Grid, checked_ensemble, flat
+from .._obs.tables.reading import ByKind
+from .._obs.verification.rows import of_a_network
+from .._obs.verification.scores import ENSEMBLE, Compared, Scores
+from .._observations import Observations
+from .files import files_and_outputs
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+    from .._obs.operators.observing import Observed
+    from .._obs.tables.sources import Sources
+
+State: TypeAlias = "xarray.Dataset | xarray.DataArray | PathLike"
+_OF_A_TABLE = (
+    *("observed", "adapter", "obs_std", "obs_std_factor", "rename", "good_flags", "missing"),
+    *("calendar", "memory"),
+)
+_UNUSED = {"method": None, "static": None, "layered": False, "observations": ()}
+
+
+def observe(
+    truth: "State | Iterable[State]",
+    table: "Sources",
+    *,
+    seed: int | np.random.Generator | None = 0,
+    layout: Layout | None = None,
+    observed: "Observed | None" = None,
+    adapter: Adapter | None = None,
+    obs_std: ByKind | None = None,
+    obs_std_factor: ByKind | None = None,
+    rename: Mapping[str, str] | None = None,
+    calendar: str | None = None,
+    memory: str | int | None = None,
+) -> "pandas.DataFrame":
+    """Return the table with `value` set to the truth at each row, plus Gaussian noise of its `std`.
+
+    These are the synthetic observations of an OSSE. They go through the observation operators of
+    an analysis, and have the table's own units. A row that cannot be observed gets NaN.
+
+    Parameters
+    ----------
+    truth
+        The nature run: a Dataset or a file, which may have a time dimension. Or a list of states,
+        which are matched to the rows by their dates, or else in the order of the table's times.
+    table
+        The places and times, as a DataFrame or files. It needs no column `value`.
+    seed
+        Fixes the noise.
+    layout, observed, and the others
+        As for a filter's `analyze`, and for `analyze_files`.
+    """
+    files, _ = files_and_outputs(_UNUSED | locals() | {"ensemble": ()}, calendar, False)
+    from .._pipeline import simulating
+
+    given = files.opening(None), files.reading, observed, np.random.default_rng(seed)
+    return simulating.observe(cast("Paths", truth), table, *given)
+
+
+def verify(
+    ensemble: "State | Paths | ArrayLike | Result | pandas.DataFrame",
+    table: "Sources | Observations | None" = None,
+    *,
+    by: str | Sequence[str] = ("variable", "obs_type", "level"),
+    plots: PathLike | None = None,
+    layout: Layout | None = None,
+    grid: Grid | None = None,
+    observed: "Observed | None" = None,
+    adapter: Adapter | None = None,
+    obs_std: ByKind | None = None,
+    obs_std_factor: ByKind | None = None,
+    rename: Mapping[str, str] | None = None,
+    good_flags: Sequence[float] | None = None,
+    missing: float | Sequence[float] | None = None,
+    calendar: str | None = None,
+    seed: int = 0,
+    memory: str | int | None = None,
+) -> "pandas.DataFrame":
+    """Score an ensemble against observations: count, bias, RMSE, spread, CRPS and rank histogram.
+
+    The bias is the ensemble's mean less the observations. docs/verification.md has the columns.
+
+    Parameters
+    ----------
+    ensemble, table
+        Members or a single state, as a Dataset or as files, and a table. Or an array, and its
+        `Observations`. With no table: a `Result`, a stored run's directory, or feedback, as a
+        DataFrame or as files.
+    by
+        What has lines of its own, of ``"obs_type"``, ``"level"``, and ``"cycle"`` or ``"station"``.
+        Variables always have.
+    plots
+        A directory, for pictures of the scores.
+    grid
+        That of an array, by default a ring.
+    seed
+        Fixes which stations are withheld, and the observations' noise in the rank histograms.
+    layout, observed, and the others
+        As for a filter's `analyze`, and for `analyze_files`.
+    """
+    given = dict(locals())
+    from .._obs.verification import summary
+    from .._pipeline import verifying
+
+    names, seed, step = summary.checked_by(by), _checks.integer("seed", seed, 0), None
+    if isinstance(table, Observations):
+        _refuse(given, _OF_A_TABLE, "an array")
+        scores = _of_an_array(cast(ArrayLike, ensemble), table, grid, layout, seed)
+    elif table is not None:
+        _refuse(given, ["grid"], "a table")
+        files, _ = files_and_outputs(_UNUSED | given, calendar, False)
+        how = files.opening(None, as_floats=True), files.reading, observed, seed
+        scores = verifying.of_an_ensemble(cast(Paths, ensemble), table, *how)
+    elif isinstance(ensemble, Result) or _is_a_directory(ensemble):
+        _refuse(given, [*_OF_A_TABLE, "grid", "layout"], "a run")
+        scores, step = scores_of_a_run(cast("Result | PathLike", ensemble))
+    elif hasattr(ensemble, "dims") or isinstance(ensemble, np.ndarray):
+        raise TypeError("verify needs the observations too, as its second argument")
+    else:
+        _refuse(given, [*_OF_A_TABLE, "grid"], "feedback")
+        scores = verifying.of_feedback(cast("Sources", ensemble), checked_layout(layout))
+    if plots is not None:
+        from .._plots import verification
+
+        verification.draw(scores, Path(plots), step)
+    return summary.table(scores, names, step)
+
+
+def _refuse(given: Mapping[str, object], names: Sequence[str], what: str) -> None:
+    for name in (name for name in names if given[name] is not None):
+        raise ValueError(f"{name} has no meaning when {what} is verified; leave it out")
+
+
+def _is_a_directory(given: object) -> bool:
+    return isinstance(given, str | os.PathLike) and Path(given).is_dir()
+
+
+def scores_of_a_run(run: Result | PathLike) -> tuple[Scores, float | None]:
+    """With the seconds of a model step."""
+    if isinstance(run, Result):
+        scores, step = run._scores, run._step
+    else:
+        step = Settings(**(directory := Directory(run)).read_manifest()["settings"]).step_seconds
+        scores = segments.read_scores(directory)
+    if not (scores and scores.groups):
+        raise ValueError(
+            "this run has no scores against observations. Verify its feedback, or run it with "
+            "leads, free_run or withhold"
+        )
+    return scores, step
+
+
+def _of_an_array(
+    ensemble: ArrayLike, table: Observations, grid: Grid | None, layout: Layout | None, seed: int
+) -> Scores:
+    members, grid = checked_ensemble(ensemble, grid, fewest=1)
+    network, values, scores = table._network, table._values, Scores()
+    if len(values):
+        rows = of_a_network(network, values, grid, only_withhold(layout), seed)
+        seen = placement.read(network, grid, flat(members), values)
+        scores.add(
+            1, ENSEMBLE, -1, rows, Compared.of_members(seen, rows, np.random.default_rng(seed))
+        )
+    return scores

@@ -1,0 +1,139 @@
+"""A new run that begins as a stored one did, up to one of its checkpoints."""
+
+import contextlib
+import dataclasses
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from .. import _checks
+from .._filters.function import Method
+from .._formats import npz
+from .._formats.npz import Stored
+from .._models.custom import AnyModel, time_step
+from .._noise import AnyNoise, ModelNoise
+from .._pipeline import relocating
+from .._system import atomic
+from .options import Folder, Leads
+from .plan import checked_leads, checked_notes
+from .storage.checkpoint import state_at
+from .storage.describe import describe, describe_method, is_custom, rebuild
+from .storage.directory import Directory, ensembles_in, file_notes
+from .storage.settings import Settings
+
+
+@dataclasses.dataclass(kw_only=True)
+class Branch:
+    """What is None stays as the stored run has it. `outputs` are those of a run on files."""
+
+    from_cycle: int | None
+    out: Folder | None
+    overwrite: bool
+    model: AnyModel | None
+    method: Method | None
+    model_noise: AnyNoise | None
+    leads: Leads | None
+    free_run: bool | None
+    notes: object
+    outputs: Stored = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, arguments: Stored) -> "Branch":
+        return cls(**{f.name: arguments[f.name] for f in dataclasses.fields(cls)[:-1]})
+
+    @property
+    def own_code(self) -> Stored:
+        """For `resume_run`. Of a new run, the manifest has any noise that is no function."""
+        is_stored = self.out is not None and not callable(self.model_noise)
+        noise = None if is_stored else self.model_noise
+        return {"model": self.model, "method": self.method, "model_noise": noise}
+
+
+@contextlib.contextmanager
+def branched(source: Directory, branch: Branch) -> Iterator[Directory]:
+    """The directory to go on in. If its first cycle is refused, nothing is left of it."""
+    if branch.out is None:
+        new = {name: getattr(branch, name) for name in ("from_cycle", "leads", "free_run", "notes")}
+        for name, _ in filter(lambda own: own[1] is not None, (new | branch.outputs).items()):
+            raise ValueError(f"{name} needs out=, a new directory: the stored run stays as it is")
+        yield source
+        return
+    manifest, target = source.read_manifest(), Directory(branch.out)
+    if target.is_its_own(source.path) or source.is_its_own(target.path):
+        raise ValueError(f"out must be another directory than the run's own, {source.path}")
+    if not _checks.flag("overwrite", branch.overwrite):
+        target.refuse_if_used()
+    state = state_at(source, branch.from_cycle)
+    changed = _changed(manifest, branch)
+    if changed["method"]["type"] != manifest["method"]["type"]:  # another filter learns for itself
+        state = {n: own for n, own in state.items() if not _is_learnt(n, state)}
+    if "program" in state:
+        state["program"]["token"] = uuid.uuid4().hex[:8]
+    was_there = target.path.exists()
+    target.path.mkdir(parents=True, exist_ok=True)
+    with atomic.sole_writer(target.path):
+        target.clear()
+        _copy(source, target, state)
+        if isinstance(noise := branch.model_noise, ModelNoise) and noise.root is not None:
+            npz.write(target.noise, {"factor": noise.root})
+        target.write_manifest(changed)
+    try:
+        yield target
+    except (ValueError, TypeError):
+        if target.checkpoints()[-1][0] == state["cycle"]:
+            target.clear()
+            if not was_there:
+                shutil.rmtree(target.path)
+        raise
+
+
+def _is_learnt(name: str, state: Stored) -> bool:
+    """A smoother's past is kept among that, with the places of its values."""
+    key = name.removeprefix("memory.")
+    return key != name and not ("memory.past" in state and relocating.is_of_the_past(key))
+
+
+def _changed(manifest: Stored, branch: Branch) -> Stored:
+    new, settings = dict(manifest), Settings(**manifest["settings"])
+    if branch.model is not None:
+        new["model"] = describe(branch.model)
+    if branch.method is not None:
+        new["method"] = describe_method(branch.method)
+    if branch.model_noise is not None:
+        settings.model_noise = branch.model_noise
+        settings.check_noise(None if "member" in manifest["grid"] else rebuild(manifest["grid"]))
+    model = branch.model or (None if is_custom(new["model"]) else rebuild(new["model"]))
+    if branch.leads is not None:
+        settings.leads = checked_leads(branch.leads, settings.clock(time_step(model)))
+    if branch.free_run is not None:
+        settings.free_run = _checks.flag("free_run", branch.free_run) or None
+    if "member" not in manifest["grid"]:
+        new["format_version"] = max(new["format_version"], settings.oldest_format)
+    if branch.notes is not None or branch.outputs:
+        new["notes"] = _notes(manifest, branch)
+    return new | {"settings": settings.described()}
+
+
+def _notes(manifest: Stored, branch: Branch) -> object:
+    """What says where the files and the user's code are carries over. None removes an entry."""
+    given = manifest["notes"] if branch.notes is None else checked_notes(branch.notes)
+    changes, ours = file_notes({"notes": given}).get("command", {}), file_notes(manifest)
+    if not (ours or changes):
+        return given
+    command = ours.get("command", {}) | changes | branch.outputs
+    command = {name: own for name, own in command.items() if own is not None}
+    given = given if isinstance(given, dict) else {"notes": given}
+    return given | {"fastda": {"folder": str(Path.cwd())} | ours | {"command": command}}
+
+
+def _copy(source: Directory, target: Directory, state: Stored) -> None:
+    """A run never changes a file that it has written, so the two can share them."""
+    paths = [own.path for own in source.segments() if own.last <= state["cycle"]]
+    paths += [own for own in (source.noise, source.places.parent) if own.exists()]
+    members = (Path(name) for own in ensembles_in(state) for name in own["paths"])
+    paths += [source.path / own for own in members if not own.is_absolute()]
+    for path in paths:
+        atomic.link_or_copy(path, target.path / path.relative_to(source.path))
+    atomic.sync_all(target.path)
+    npz.write(target.checkpoint_path(state["cycle"]), state)

@@ -1,0 +1,54 @@
+"""Variables that nothing observes, and that the increments push out of their first range."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastda_kernels.jit import Array
+
+_SPREADS = 2  # either side of the first mean: about as far as the members go
+_FEWEST_CYCLES, _MOST_OF_THEM = 5, 0.75
+_OF_THE_RANGE = 0.25
+
+
+class Drift:
+    """A model may leave that range by itself, so what counts is how far the increments took it.
+
+    The values of each variable lie together, and `variables` says whose each is.
+    """
+
+    def __init__(self, variables: Array, mean: Array, variance: Array) -> None:
+        self._firsts = np.flatnonzero(np.diff(variables, prepend=-1))
+        self.state = np.zeros((6, len(self._firsts)))
+        self._low, self._high, self._observed, self._cycles, self._pushes, self._sum = self.state
+        mean, reach = mean.ravel(), _SPREADS * np.sqrt(variance.ravel())
+        self._low[:] = np.fmin.reduceat(mean - reach, self._firsts)
+        self._high[:] = np.fmax.reduceat(mean + reach, self._firsts)
+
+    def _beyond(self, mean: Array) -> Array:
+        low, high = (own.reduceat(mean.ravel(), self._firsts) for own in (np.fmin, np.fmax))
+        return np.fmax(np.fmax(self._low - low, high - self._high), 0)
+
+    def look(
+        self, used: Array, mean: Array, variance: Array, forecast: Callable[[], Array]
+    ) -> list[int]:
+        """At an analysis, for which `used` counts each variable's rows. Returns those pushed."""
+        self._observed[used > 0] = 1
+        if self._observed.all():
+            return []
+        beyond = self._beyond(mean) * (1 - self._observed)
+        self.state[3:, beyond == 0] = 0
+        if not beyond.any():
+            return []
+        push = (beyond - self._beyond(forecast())) * (beyond > 0)
+        self.state[3:] += push != 0, push > 0, push
+        spread = np.sqrt(np.fmax.reduceat(variance.ravel(), self._firsts))
+        matters = np.fmax.reduce([_OF_THE_RANGE * (self._high - self._low), spread, beyond / 2])
+        keeps_on = self._pushes >= np.maximum(_MOST_OF_THEM * self._cycles, _FEWEST_CYCLES)
+        return np.flatnonzero(keeps_on & (self._sum > matters)).tolist()
+
+    def story(self, variable: int, mean: Array) -> str:
+        return (
+            f"its mean is now up to {self._beyond(mean)[variable]:.3g} beyond its first "
+            f"range, {self._low[variable]:.4g} to {self._high[variable]:.4g}"
+        )

@@ -1,0 +1,1 @@
+"""How well ensembles agree with observations."""

@@ -1,0 +1,101 @@
+"""The `Rows` of a table: one that is held against a state, or the feedback of an analysis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas
+
+from fastda_kernels.jit import Array
+
+from ..._ensemble.layout import Layout
+from ..._formats.tables.level_names import kind_of_level
+from ..._geometry import units
+from ..operators.locating import Located
+from ..table import ObsTable
+from ..tables.identities import Identities
+from .rows import Group, Rows, on_two_axes
+
+_MOST_LEVELS = 60  # of one variable, beyond which they are rounded
+
+
+def of_a_state(located: Located) -> Rows:
+    """Of its whole table, in the units of the state's variables."""
+    table, known = located.table, {own.name: own for own in located.spec.variables}
+    stated, levels = np.array(table.units["value"]), np.full(len(table.values), np.nan)
+    headings = [""] * len(located.kind_names)
+    for kind, name in enumerate(located.kind_names):
+        if not (own := known.get(name)) or located.own_operator:
+            continue
+        rows = located.kinds == kind
+        stated[rows] = own.unit if units.is_declared(own.unit) else stated[rows]
+        if own.vertical and own.levels > 1 and (found := table.levels(own.vertical)):
+            given = _numbers(table, found.headings[0]) if len({*found.headings}) == 1 else None
+            headings[kind] = own.vertical.name if given is None else found.headings[0]
+            levels[rows] = (found.values if given is None else given)[rows]
+    given_as = located.kind_names, located.kinds, stated, levels, headings
+    return _rows(table, located.spec.layout, *given_as)
+
+
+def of_feedback(table: ObsTable, layout: Layout) -> Rows:
+    """In the table's own units. Each variable has the first column of levels that it fills."""
+    names, levels = table.kind_names or ["observed"], np.full(len(table.values), np.nan)
+    each = (pair for columns in table.parts for pair in columns.stated.items())
+    headings = [""] * len(names)
+    for heading in dict.fromkeys(
+        own for own, stated in each if kind_of_level(own, stated) is not None
+    ):
+        given = _numbers(table, heading)
+        for kind in np.unique(table.kinds[~np.isnan(given)]).tolist():
+            if not headings[kind]:
+                headings[kind], rows = heading, table.kinds == kind
+                levels[rows] = given[rows]
+    return _rows(table, layout, names, table.kinds, table.units["value"], levels, headings)
+
+
+def _numbers(table: ObsTable, heading: str) -> Array:
+    return np.concatenate(
+        [
+            own.numbers(heading) if heading in own.stated else np.full(len(own.flagged), np.nan)
+            for own in table.parts
+        ]
+    )
+
+
+def _rounded_if_many(levels: Array) -> Array:
+    """To one significant digit, which keeps more of them near the surface of a sea."""
+    if len(pandas.unique(levels)) <= _MOST_LEVELS:
+        return levels
+    with np.errstate(all="ignore"):
+        step = 10 ** np.floor(np.log10(abs(levels)))
+        return np.where(levels == 0, 0, (np.round(levels / step) * step).round(12))
+
+
+def _rows(
+    table: ObsTable,
+    layout: Layout,
+    variables: Sequence[str],
+    kinds: Array,
+    stated: Array,
+    levels: Array,
+    headings: Sequence[str],
+) -> Rows:
+    own, count = Identities(table, layout, variables, kinds), len(kinds)
+    for kind in (kind for kind, heading in enumerate(headings) if heading):
+        levels[kinds == kind] = _rounded_if_many(levels[kinds == kind])
+    group = np.zeros(count, np.int64)
+    for column in (kinds, own.types, levels, stated):
+        codes, distinct = pandas.factorize(column, use_na_sentinel=False)
+        group = pandas.factorize(group * len(distinct) + codes)[0]
+    groups = [
+        Group(
+            variables[kinds[row]],
+            own.type_names[own.types[row]],
+            None if np.isnan(levels[row]) else float(levels[row]),
+            str(stated[row]),
+            headings[kinds[row]],
+        )
+        for row in np.unique(group, return_index=True)[1]
+    ]
+    places = on_two_axes([table.numbers[name] for name in own.axes], count)
+    given = table.values, table.std, table.withheld, group
+    return Rows(*given, own.stations, places, own.names, groups, own.axes[:2])
