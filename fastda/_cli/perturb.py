@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import cast
 
 from .._api.perturbing import perturb
+from .._ensemble.rules import OTHERS
 from . import building, flags
 from .assimilate_flags import add_the_state
 from .output import DONE, print_json
@@ -77,7 +78,7 @@ def execute(options: flags.Options) -> int:
         keywords[name] = _by_variable(name, given)
     paths = perturb(
         options["state"],
-        bounds={name or "*": own for name, own in building.ranges(options).items()},
+        bounds={name or OTHERS: own for name, own in building.ranges(options).items()},
         layout=building.build_layout(options),
         adapter=building.load_adapter(options),
         progress=not options.get("quiet"),

@@ -20,7 +20,7 @@ from ..._system.progress import Progress
 from ..._system.threads import mapped
 from ..layout import Layout
 from . import writing
-from .inputs import UNNAMED, Inputs, paths_in
+from .inputs import Inputs, paths_in
 from .random_fields import from_random_fields
 from .request import Request
 from .single_state import SingleState
@@ -57,6 +57,8 @@ class FirstEnsemble:
     ) -> tuple[SingleState, dict[str, Iterator[Array]]]:
         with phase("understanding the state"):
             dataset, request = inputs.state(self.state, self.grid, self.layered), self.request
+            if inputs.array is not None and request.vertical_length is not None:
+                raise ValueError("vertical_length is for a Dataset; length spans an array's axes")
             if self.snapshots is None:
                 request = dataclasses.replace(request, std=inputs.deviations(self.std))
                 state = SingleState(dataset, inputs.layout, request)
@@ -95,10 +97,9 @@ class FirstEnsemble:
                     (state.member, *own.dims), new[name], attrs, encoding
                 )
             if inputs.files:
-                result = result.compute()
+                result = _with_dates(result.compute())
         if isinstance(self.state, xarray.DataArray):
-            name = self.state.name
-            return result[UNNAMED if name is None else name].rename(name)
+            return result[state.names[0]].rename(self.state.name)
         return result
 
     def in_files(self, out: Path, overwrite: bool) -> list[Path]:
@@ -114,3 +115,12 @@ class FirstEnsemble:
             with phase("making and writing the members"), contextlib.closing(members):
                 writing.write(inputs, members, paths)
         return folder.paths
+
+
+def _with_dates(dataset: xarray.Dataset) -> xarray.Dataset:
+    """As xarray would have opened the file. Times that it cannot decode stay numbers."""
+    with contextlib.suppress(ValueError, OverflowError):
+        return xarray.decode_cf(
+            dataset, concat_characters=False, mask_and_scale=False, decode_timedelta=False
+        ).compute()
+    return dataset

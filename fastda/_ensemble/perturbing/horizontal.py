@@ -62,6 +62,13 @@ class Horizontal:
             if len(kept) < 0.7 * len(along):
                 self._along[axis] = _interpolation(along, kept)
                 y, x = (own.take(kept, axis) if own.shape[axis] > 1 else own for own in (y, x))
+        is_a_graticule = site.spherical and site.rectilinear and y.ndim == 2
+        given = y.ravel(), x.ravel(), length / EARTH_RADIUS
+        if is_a_graticule and (steps := nodes.on_a_graticule(*given)):
+            self._from_nodes, across = steps
+            self._along[0] = self._along[0] @ across if 0 in self._along else across
+            self._shape = across.shape[1], x.size
+            return
         y, x = np.broadcast_arrays(y, x)
         self._shape = y.shape
         if site.spherical:

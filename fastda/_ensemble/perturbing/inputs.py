@@ -24,14 +24,12 @@ from ..stores.in_files import Opening
 from .request import Deviation
 from .single_state import alone
 
-UNNAMED = "state"
-
 
 def paths_in(given: object) -> list[Path]:
     """None, unless it is a path or several."""
     each = given if isinstance(given, list | tuple) else [given]
-    are_paths = each and all(isinstance(own, str | os.PathLike) for own in each)
-    return _checks.distinct_paths(each) if are_paths else []
+    paths = [own for own in each if isinstance(own, str | os.PathLike)]
+    return _checks.distinct_paths(paths) if paths and len(paths) == len(each) else []
 
 
 class Inputs(contextlib.ExitStack):
@@ -47,6 +45,9 @@ class Inputs(contextlib.ExitStack):
     def _open(self, path: Path) -> ModelFiles | Array:
         path.stat()
         if not (self._decoding.adapter or path.is_dir() or is_netcdf(path) or is_grib(path)):
+            with path.open("rb") as stream:
+                if stream.read(6) != np.lib.format.MAGIC_PREFIX:
+                    raise ValueError(f"{path} is not netCDF, Zarr, GRIB or .npy; see adapter=")
             return read_npy(path)
         files = Opening(self.layout, self._decoding).files([path], may_be_one=True)
         self.callback(files.close)
@@ -89,12 +90,8 @@ class Inputs(contextlib.ExitStack):
         axes = AXES[-len(grid.points) :]
         self.layout = dataclasses.replace(layout, dimensions=axes)
         dimensions = ("variable", *axes)[grid.variables == 1 :]
-        return xarray.Dataset({self._name(grid): (dimensions, array.reshape(grid.shape))})
-
-    @staticmethod
-    def _name(grid: Grid) -> str:
-        """An array's variables are known by their numbers."""
-        return "0" if grid.variables == 1 else UNNAMED
+        name = "0" if grid.variables == 1 else "state"  # its variables are known by their numbers
+        return xarray.Dataset({name: (dimensions, array.reshape(grid.shape))})
 
     def deviations(self, given: object) -> "Deviation | Mapping[str, Deviation]":
         """`std`, by variable if it tells them apart."""

@@ -1,7 +1,7 @@
 """Matrices F with F Fᵀ = exp(-r² / 2L²), from white noise at nodes to a field at any points.
 
 A Gaussian is the convolution of two narrower ones, so each row is one of those, sampled at nodes
-about L apart. That is coarser than `blurring`, and holds the correlation to about 0.03.
+about L apart. That is coarser than `blurring`, and holds the correlation to about 0.04.
 """
 
 import functools
@@ -21,12 +21,15 @@ from ..._geometry.interpolation import on_sphere
 Matrix: TypeAlias = "sparse.csr_array | Array"
 # The numbers of the nodes around each point, and their squared distances in spacings.
 _Around: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+# Those of some points in a row, their nodes, and how many each point has.
+_Weights: TypeAlias = tuple[Array, Array, Array]
 
 _FOUR = np.arange(-1, 3)[:, None]  # the nodes along one axis that are within reach
 _AT_THE_REACH = math.exp(-4)  # taken off each weight, so that a field has no steps
 _SPACING = 1.04  # in lengths; it makes up for that
 _POLAR_RINGS = 3  # so curved that four nodes of each are too few
-_INNERMOST = 5  # nodes around a pole, where three would make the correlation lopsided
+_CURVED_RINGS = 12  # so curved that smoothing along and then across them would differ
+_INNERMOST = 5  # nodes
 _LONG = 0.45  # in radii: beyond it, the convolution on a sphere is no longer Gaussian
 _AT_ONCE = 2**13  # points
 _MOST_NODES = 2**30  # along an axis, so that all their numbers fit an int64
@@ -55,31 +58,60 @@ def on_a_plane(y: Array, x: Array, length: float) -> Matrix:
         squares = np.square(rows - y, dtype="f4")[:, None] + np.square(columns - x, dtype="f4")
         return width * rows.astype(np.int64)[:, None] + columns.astype(np.int64), squares
 
-    return _matrix(*_weights(around, y, x))
+    return _matrix(_weights(around, y, x))
 
 
 def on_the_sphere(latitudes: Array, longitudes: Array, length: float) -> Matrix:
-    """In degrees, and the length in radii. The nodes are in rings of latitude."""
+    """In degrees, and the length in radii."""
     if length > _LONG:
         return _of_low_rank(on_sphere(latitudes, longitudes), length)
-    spacing = max(_SPACING * length, 2 * math.pi / _MOST_NODES)
-    rings = _Rings(round(math.pi / spacing), spacing)
-    y = (latitudes / 180 + 0.5) * rings.count - 0.5
-    x = longitudes / 360 % 1
-    caps = y < _POLAR_RINGS - 0.5, y > rings.count - _POLAR_RINGS - 0.5
-    parts = [(~(caps[0] | caps[1]), rings.around)]
-    parts += [(cap, functools.partial(rings.of_a_cap, n)) for n, cap in enumerate(caps)]
-    found = [_weights(around, y[own], x[own]) for own, around in parts if own.any()]
-    order = np.concatenate([np.flatnonzero(own) for own, _ in parts])
-    matrix = _matrix(*map(np.concatenate, zip(*found)))
-    return matrix[np.argsort(order, kind="stable")] if len(found) > 1 else matrix
+    rings = _Rings(length)
+    parts, order = rings.weights(rings.y_of(latitudes), longitudes / 360 % 1)
+    matrix = _matrix(parts)
+    return matrix if (np.diff(order) > 0).all() else matrix[np.argsort(order, kind="stable")]
+
+
+def on_a_graticule(
+    latitudes: Array, longitudes: Array, length: float
+) -> tuple[Matrix, Matrix] | None:
+    """The same at each pair of them, in two cheaper steps; or None, if those would gain nothing.
+
+    The first gives rows at the longitudes: one for each ring of nodes, and one for each latitude
+    near a pole. The second goes from those rows to the latitudes.
+    """
+    rings = _Rings(length)
+    y, x = rings.y_of(latitudes), longitudes / 360 % 1
+    is_polar = np.minimum(y, rings.count - 1 - y) < _CURVED_RINGS
+    if is_polar.all():
+        return None
+    weights, numbers, counts = _joined(_weights(rings.across, y[~is_polar], y[~is_polar]))
+    used, columns = np.unique(numbers, return_inverse=True)
+    if len(used) > 2 * len(counts):
+        return None
+
+    def at_the_longitudes(rows: Array) -> tuple[Array, Array]:
+        return rows.repeat(len(x)), np.tile(x, len(rows))
+
+    polar, order = rings.weights(*at_the_longitudes(y[is_polar]))
+    first = _matrix(_weights(rings.along, *at_the_longitudes(used.astype(float))) + polar)
+    if (np.diff(order) < 0).any():
+        rows = len(used) * len(x)
+        first = first[np.append(np.arange(rows), rows + np.argsort(order, kind="stable"))]
+    across = sparse.csr_array((weights, columns, np.append(0, counts.cumsum())))
+    second = sparse.block_diag([across, sparse.identity(is_polar.sum(), "f4")], "csr")
+    return first, sparse.csr_array(second)[np.argsort(np.argsort(is_polar, kind="stable"))]
 
 
 class _Rings:
-    """A point's y counts rings from the southernmost, and its x is in turns."""
+    """Nodes in rings of latitude. A point's y counts those from the south; its x is in turns."""
 
-    def __init__(self, count: int, spacing: float) -> None:
-        self.count, self._spacing, self._step = count, spacing, math.pi / count
+    def __init__(self, length: float) -> None:
+        self._spacing = max(_SPACING * length, 2 * math.pi / _MOST_NODES)
+        self.count = max(round(math.pi / self._spacing), 1)
+        self._step = math.pi / self.count
+
+    def y_of(self, latitudes: Array) -> Array:
+        return (latitudes / 180 + 0.5) * self.count - 0.5
 
     def _radii(self, y: Array) -> Array:
         return np.sin((y + 0.5) * self._step)
@@ -93,8 +125,30 @@ class _Rings:
         radii = (self._radii(y) * self._radii(rings)).astype("f4")
         return (north + radii * np.square(np.sin(np.pi * turns))) * (4 / self._spacing**2)
 
-    def around(self, y: Array, x: Array) -> tuple[Array, Array]:
-        rings = (np.floor(y) + _FOUR)[:, None]
+    def weights(self, y: Array, x: Array) -> tuple[list[_Weights], Array]:
+        """And the order of the points that they are in."""
+        south, north = y < _POLAR_RINGS - 0.5, y > self.count - _POLAR_RINGS - 0.5
+        regions: list[tuple[Array, _Around]] = [
+            (south, functools.partial(self._of_a_cap, False)),
+            (~(south | north), self._around),
+            (north, functools.partial(self._of_a_cap, True)),
+        ]
+        parts = [part for own, around in regions for part in _weights(around, y[own], x[own])]
+        return parts, np.concatenate([np.flatnonzero(own) for own, _ in regions])
+
+    def across(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """With the rings themselves as nodes."""
+        rings = np.floor(y) + _FOUR
+        return rings.astype(np.int64), self._squares(y, rings, np.zeros(1, "f4"))
+
+    def along(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """For points that lie on rings."""
+        return self._on(y[None, None], y, x)
+
+    def _around(self, y: Array, x: Array) -> tuple[Array, Array]:
+        return self._on((np.floor(y) + _FOUR)[:, None], y, x)
+
+    def _on(self, rings: Array, y: Array, x: Array) -> tuple[Array, Array]:
         sizes = self._sizes(rings)
         west = np.floor(x * sizes)
         turns = (_FOUR.astype("f4") + (west - x * sizes).astype("f4")) / sizes.astype("f4")
@@ -104,20 +158,23 @@ class _Rings:
         nodes += 2 * self.count * rings.astype(np.int64)
         return nodes, self._squares(y, rings, turns)
 
-    def of_a_cap(self, is_north: int, y: Array, x: Array) -> tuple[Array, Array]:
-        each = np.arange(_POLAR_RINGS + 2)
-        sizes = self._sizes(each).astype(np.int64)
+    def _of_a_cap(self, is_north: bool, y: Array, x: Array) -> tuple[Array, Array]:
+        """Three nodes around the pole would make the correlation lopsided there.
+
+        So there are more, each for less area, and a little further out.
+        """
+        sizes = self._sizes(np.arange(_POLAR_RINGS + 2)).astype(np.int64)
         crowding, sizes[0] = _INNERMOST / sizes[0], _INNERMOST
-        rings = (self.count - 1 - each if is_north else each).repeat(sizes)[:, None]
+        rings = np.arange(len(sizes)).repeat(sizes)[:, None]
+        places = rings + 0.1 * (rings == 0)
+        rings, places = (self.count - 1 - own if is_north else own for own in (rings, places))
         nodes = np.concatenate([np.arange(size) for size in sizes])[:, None]
-        turns = (nodes / sizes.repeat(sizes)[:, None] - x).astype("f4")
-        squares = self._squares(y, rings, turns)
-        squares[:_INNERMOST] += math.log(crowding) / 2  # each stands for less area
+        squares = self._squares(y, places, (nodes / sizes.repeat(sizes)[:, None] - x).astype("f4"))
+        squares[:_INNERMOST] += math.log(crowding) / 2
         return np.broadcast_to(2 * self.count * rings + nodes, squares.shape), squares
 
 
-def _weights(around: _Around, y: Array, x: Array) -> tuple[Array, Array, Array]:
-    """Those of all the points in a row, their nodes, and how many each point has."""
+def _weights(around: _Around, y: Array, x: Array) -> list[_Weights]:
     parts = []
     for first in range(0, len(y), _AT_ONCE):
         own = slice(first, first + _AT_ONCE)
@@ -127,12 +184,17 @@ def _weights(around: _Around, y: Array, x: Array) -> tuple[Array, Array, Array]:
         near = weights > 0
         kept = np.flatnonzero(near.T)
         parts.append((weights.T.ravel()[kept], nodes.T.ravel()[kept], near.sum(axis=0)))
+    return parts
+
+
+def _joined(parts: list[_Weights]) -> _Weights:
     weights, nodes, counts = map(np.concatenate, zip(*parts))
     return weights, nodes, counts
 
 
-def _matrix(weights: Array, nodes: Array, counts: Array) -> "sparse.csr_array":
+def _matrix(parts: list[_Weights]) -> "sparse.csr_array":
     """With no column for a node that no point has, and one for all that a point has to itself."""
+    weights, nodes, counts = _joined(parts)
     if nodes.max() > 2 * len(nodes):
         nodes = np.unique(nodes, return_inverse=True)[1]
     users, ends = np.bincount(nodes), np.append(0, counts.cumsum())

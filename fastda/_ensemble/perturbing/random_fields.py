@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import xarray
 
 from fastda_kernels.jit import Array
 
+from ..._errors import warn
 from ..._formats.comparing import is_close
 from ..._geometry import units
 from ..grid.sites import Site
@@ -30,6 +31,10 @@ def from_random_fields(state: SingleState, request: Request) -> dict[str, Iterat
     stds = state.for_each("std", request.std)
     lengths = state.for_each("length", request.length)
     verticals = state.for_each("vertical_length", request.vertical_length)
+    declared = {own.unit for own in state.spec.variables if units.is_declared(own.unit)}
+    if len(declared) > 1 and not isinstance(request.std, Mapping):
+        warn(f"std is the same for {', '.join(state.names)}, whose units differ; name them in std=")
+    _check_points(state, lengths)
     _check_levels(state, verticals, isinstance(request.vertical_length, Mapping))
     horizontal, columns = functools.cache(Horizontal), functools.cache(_columns)
     found = {}
@@ -43,6 +48,18 @@ def from_random_fields(state: SingleState, request: Request) -> dict[str, Iterat
         draws = _Draws(field, across, upright, is_white, request)
         found[name] = draws.members(_deviations(field, stds.get(name), state.dataset))
     return found
+
+
+def _check_points(state: SingleState, lengths: Mapping[str, Distance]) -> None:
+    fields = [own.name for own in state.spec.variables if own.site and own.site.count > 1]
+    for name in (name for name in fields if name not in lengths):
+        raise ValueError(f"length has none for {name}; give it one, or None for no correlation")
+    asked = [name for name, own in lengths.items() if own is not None]
+    if asked and not set(asked) & set(fields):
+        raise ValueError(
+            f"length needs several points, and there is one in {', '.join(asked)}; for the levels "
+            "of a column, see vertical_length"
+        )
 
 
 def _check_levels(state: SingleState, lengths: Mapping[str, Distance], by_name: bool) -> None:
@@ -97,7 +114,6 @@ class _Draws:
     ) -> None:
         self._field, self._horizontal, self._columns = field, horizontal, columns
         self._count, own = request.members, field.variable
-        self._generator: Callable[[], np.random.Generator]
         self._generator = functools.partial(request.generator, own.name)
         self._sizes, site = single_sizes(own), own.site or Site([], {}, "")
         self._groups = (

@@ -16,6 +16,7 @@ from ..._analysis.config import FilterConfig
 from ..._analysis.steps.bounds import Range, limits
 from ..._errors import suggestion, warn
 from ..._geometry.distances import count_of_levels
+from ..._time.moments import has_a_usual_name
 from .. import model_facts
 from ..layout import Layout, option
 from ..numbered import Numbered
@@ -57,7 +58,8 @@ def alone(dataset: xarray.Dataset, layout: Layout) -> xarray.Dataset:
                 f"state must be a single one, but has {dataset.sizes[member]} members along "
                 f"{member}; select one, or take their mean"
             )
-        dataset = dataset.squeeze(member, drop=True)
+        if not is_time(dataset, member):  # which only counts the snapshots
+            dataset = dataset.squeeze(member, drop=True)
     return dataset.drop_vars("member", errors="ignore")
 
 
@@ -86,7 +88,7 @@ class SingleState:
     ) -> None:
         self.dataset, self._layout, self._request = dataset, layout, request
         self.member = layout.member or "member"
-        if self.member in dataset.variables or is_time(xarray.Dataset(), self.member, True):
+        if self.member in {*dataset.variables, *dataset.dims} or has_a_usual_name(self.member):
             self.member = "member"  # the layout's counts the snapshots
         self.names = self._named() or self._chosen(candidates or self._fields())
         self._numbered = self._with_a_member(self.names, listed=True)
@@ -96,7 +98,7 @@ class SingleState:
 
     def _named(self) -> list[str]:
         std, listed, dataset = self._request.std, self._layout.variables, self.dataset
-        names = list(std if isinstance(std, Mapping) else listed or ())
+        names = list(map(str, std if isinstance(std, Mapping) else listed or ()))
         layered = [
             str(name)
             for name, own in dataset.data_vars.items()
@@ -165,7 +167,8 @@ class SingleState:
         given, names = self._request.bounds, self.spec.names
         if isinstance(given, Mapping):
             known = OTHERS, *map(str, self.dataset.data_vars)
-            return dict.fromkeys(names, given.get(OTHERS)) | self.for_each("bounds", given, known)
+            named: dict[str, Range] = self.for_each("bounds", given, known)
+            return {name: named.get(name, given.get(OTHERS)) for name in names}
         if given and isinstance(given[0], tuple) and not all(map(str.isdecimal, names)):
             raise ValueError("for a Dataset, bounds must be one range, or map names to ranges")
         return dict(zip(names, map(tuple, limits(given, len(names)).T))) if given else {}

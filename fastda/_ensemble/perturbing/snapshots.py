@@ -125,10 +125,9 @@ def _weights(products: Array, request: Request) -> Array:
     variances, modes = np.linalg.eigh(products)
     if variances[-1] <= 0:
         raise ValueError("the snapshots differ nowhere that the state and all of them have values")
-    rank = min(request.members - 1, np.count_nonzero(variances > 1e-12 * variances[-1]))
-    log.info(
-        "%d EOFs hold %.0f%% of the variance", rank, 100 * variances[-rank:].sum() / variances.sum()
-    )
+    rank = min(request.members - 1, int((variances > 1e-12 * variances[-1]).sum()))
+    share = variances[-rank:].sum() / variances.sum()
+    log.info("%d EOFs hold %.0f%% of the snapshots' variance", rank, 100 * share)
     modes = modes[:, -rank:]
     modes = modes * np.sign(modes[abs(modes).argmax(axis=0), range(rank)])  # LAPACK's are arbitrary
     normal = request.generator("").standard_normal((request.members, rank))
@@ -167,7 +166,7 @@ class _Anomalies:
             values -= mean
         is_known = np.isfinite(mean)
         np.copyto(values, 0, where=~(wet & is_known))
-        return values, np.count_nonzero(wet & ~is_known)
+        return values, int(np.count_nonzero(wet & ~is_known))
 
     def products(self, members: int) -> Array:
         """Of each pair of snapshots, in the variable's own mean variance."""
@@ -198,7 +197,10 @@ class _Anomalies:
                 storage.write(file, (slice(None), *slab), members)
             else:
                 held[:, *slab] = members
-        for k in range(len(weights)):
+
+        def member(k: int) -> Array:
             if file:
                 storage.read(file, (k, *whole), held)
-            yield held if file else held[k, ...]
+            return held if file else held[k, ...]
+
+        return map(member, range(len(weights)))

@@ -108,7 +108,8 @@ def _changes(
     stored = files.sources[0].dataset.variables[name]
     if plain is None:
         each = (own.reshape(stored.shape) for own in (values, old.values))
-        return changes(*(xarray.Variable(stored.dims, own, fastpath=True) for own in each))
+        after, before = (xarray.Variable(stored.dims, own, fastpath=True) for own in each)
+        return changes(after, before)
     array = files.arrays[name]
     return Whole(
         xarray.Variable(array.dimensions, values.reshape(array.shape), fastpath=True), plain

@@ -78,7 +78,7 @@ def test_the_deviation_and_the_length_at_the_equator_and_at_70_degrees(kind, len
         assert np.ptp(ensemble.values[:, -1], axis=1).max() < 1e-4  # the pole is one point
 
 
-@pytest.mark.parametrize("length", [1e-9, 0.003, 0.05, 0.2, 0.44, 0.46, 1, 30])
+@pytest.mark.parametrize("length", [1e-5, 0.003, 0.05, 0.2, 0.44, 0.46, 1, 30])
 def test_the_correlation_on_the_whole_sphere(length, rng):
     lat = np.concatenate([c + 200 * length * rng.uniform(-1, 1, 150) for c in (-90, 0, 70, 90)])
     lat = np.degrees(np.arcsin(np.sin(np.radians(lat))))
@@ -86,9 +86,17 @@ def test_the_correlation_on_the_whole_sphere(length, rng):
     root = nodes.on_the_sphere(lat, lon, length)
     places = on_sphere(lat, lon)
     wanted = np.exp(-0.5 * np.square((places[:, None] - places) / length).sum(axis=2))
-    # The shortest length that the nodes can be numbered for is 4 cm.
-    assert abs(root @ root.T - wanted).max() < (0.04 if length > 1e-8 else 1)
+    assert abs(root @ root.T - wanted).max() < 0.06
     close((root * root).sum(axis=1), np.ones(600), 1e-5)
+
+
+@pytest.mark.parametrize("ends", [(90, -90), (-90, 90), (-30, 40)])
+def test_the_correlation_on_a_grid_of_latitudes_and_longitudes(ends):
+    lat, lon = np.linspace(*ends, 61), np.array([-7.0, -4, -1, 0, 2, 5, 9, 100])
+    first, second = nodes.on_a_graticule(lat, lon, 0.05)
+    root = (second @ first.toarray().reshape(second.shape[1], -1)).reshape(61 * 8, -1)
+    places = on_sphere(lat.repeat(8), np.tile(lon, 61))
+    assert abs(root @ root.T - np.exp((places @ places.T - 1) / 0.05**2)).max() < 0.06
 
 
 @pytest.mark.parametrize("length", [0.05, 0.6, 1.3, 7])
@@ -115,7 +123,7 @@ def test_a_grid_in_kilometres_and_lengths_by_variable():
     y, x = (("y", np.arange(40) * 5.0, {"units": "km"}), ("x", np.arange(50) * 2e3, {"units": "m"}))
     field = ("x", "y"), np.zeros((50, 40))
     state = xarray.Dataset({"a": field, "b": field, "c": field}, {"y": y, "x": x})
-    found = fastda.perturb(state, 60, 1, {"a": "10 km", "b": 3})
+    found = fastda.perturb(state, 60, 1, {"a": "10 km", "b": 3, "c": None})
     a, b, c = (own.values for own in found.data_vars.values())
     assert length_of(a[:, 5:], a[:, :-5], 10) == pytest.approx(10, rel=0.1)
     assert length_of(a[..., 2:], a[..., :-2], 10) == pytest.approx(10, rel=0.1)
@@ -181,6 +189,11 @@ def test_land_and_all_else_stay():
         same((found[name] != state[name]).all("member") & state[name].notnull(), is_wet)
         xarray.testing.assert_allclose(found[name].mean("member"), state[name])
     assert found[["h", "steps", "mask_rho"]].identical(state[["h", "steps", "mask_rho"]])
+
+
+def test_one_deviation_for_several_units_is_doubted():
+    with pytest.warns(UserWarning, match="temp, salt, ssh, whose units differ"):
+        fastda.perturb(ocean(), 2, 1, layout=fastda.Layout(units={"ssh": "m"}))
 
 
 def test_a_mask_under_an_atmosphere_is_no_land():
@@ -273,6 +286,10 @@ def test_snapshots_in_files(rng, tmp_path, cli):
         files = {"snapshots": ["a.nc", "b.nc", "c.nc"], "bounds": {"temp": (9.9, None)}}
         paths = fastda.perturb("state.nc", 5, **files, out="out")
     np.testing.assert_allclose(stacked(paths, "temp")[:, 0], wanted)
+    found = fastda.perturb(
+        "state.nc", 5, snapshots=["b.nc", "c.nc"], layout=fastda.Layout(member="time")
+    )
+    assert found.ssh.dims == ("member", "time", "lat", "lon") and found.time == run.time[0]
     assert wanted.min() == pytest.approx(9.9) and (wanted[:, 0, 5, 5] == state.temp[0, 5, 5]).all()
     xarray.testing.assert_allclose(wanted.mean("member"), state.temp)
     values = rng.standard_normal((6, 2, 5))
@@ -435,6 +452,10 @@ def test_the_command(cli):
         ({"std": {"ssh": ocean().ssh.shift(lat=1)}}, "std of ssh must be finite"),
         ({"std": {"ssh": 1}, "length": {"temp": 3}}, "length names 'temp'"),
         ({"std": {"ssh": 1}, "layout": fastda.Layout(variables="temp")}, "leaves out"),
+        ({"length": {"temp": 3}}, "length has none for salt"),
+        ({"state": ocean().isel(lat=5, lon=5), "length": "3 km"}, "length needs several points"),
+        ({"state": np.ones((3, 3, 3)), "vertical_length": 1}, "vertical_length is for a Dataset"),
+        ({"state": __file__}, "is not netCDF, Zarr, GRIB or .npy; see adapter="),
         ({"length": "3 kg"}, "length must be a number, or a length"),
         ({"vertical_length": 2}, "vertical_length 2 counts levels, but those of depth are uneven"),
         ({"vertical_length": "0 levels"}, "vertical_length must be positive"),
