@@ -88,7 +88,8 @@ class SingleState:
     ) -> None:
         self.dataset, self._layout, self._request = dataset, layout, request
         self.member = layout.member or "member"
-        if self.member in {*dataset.variables, *dataset.dims} or has_a_usual_name(self.member):
+        is_taken = self.member in dataset.variables or self.member in dataset.sizes
+        if is_taken or has_a_usual_name(self.member):
             self.member = "member"  # the layout's counts the snapshots
         self.names = self._named() or self._chosen(candidates or self._fields())
         self._numbered = self._with_a_member(self.names, listed=True)
@@ -102,7 +103,7 @@ class SingleState:
         layered = [
             str(name)
             for name, own in dataset.data_vars.items()
-            if "variable" in (str(d).lower() for d in own.dims) and name in (listed or [name])
+            if "variable" in (str(d).lower() for d in own.dims) and (not listed or name in listed)
         ]
         if layered and any(name.isdecimal() and name not in dataset for name in names):
             names = [*layered, *(name for name in names if not name.isdecimal())]
