@@ -19,6 +19,7 @@ import large
 import llvmlite.binding
 import memory
 import ocean
+import perturb
 import programs
 import reading
 import recommended
@@ -41,7 +42,7 @@ SECTIONS = {
         *(workloads.beyond_the_matrix, workloads.without_localization),
         *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
         *(recommended.recommended_filter, memory.bounds_on_memory, streaming.larger_than_memory),
-        *(programs.a_program, programs.options_of_operations),
+        *(programs.a_program, programs.options_of_operations, perturb.first_ensemble),
         tracer.rank_histograms,
         *(
             small.ratios,

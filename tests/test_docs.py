@@ -1,5 +1,6 @@
 """The examples, and the code and commands in the manual, do what they say."""
 
+import glob
 import os
 import re
 import shlex
@@ -74,12 +75,14 @@ def test_the_commands_and_links_of_a_page_exist(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 def test_the_tutorial(cli, tmp_path):
     page = ROOT / "docs" / "tutorial.md"
     exec(*blocks(page, "python"), {})
-    members = " ".join(sorted(path.name for path in tmp_path.glob("m*.nc")))
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
-        assert main(shlex.split(line.replace("m*.nc", members))[1:]) == 0
+        each = (sorted(glob.glob(word)) if "*" in word else [word] for word in shlex.split(line))
+        assert main([word for words in each for word in words][1:]) == 0
+    assert (fastda.verify("run").query("kind != 'free'").skill_low > 0).all()
     rows = pandas.read_csv("feedback.csv")
     assert (rows.analysis_mean - rows.value).std() < 0.5 * (rows.forecast_mean - rows.value).std()
     assert len(list(tmp_path.glob("last/*.nc"))) == 20

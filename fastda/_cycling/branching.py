@@ -13,7 +13,6 @@ from .._formats import npz
 from .._formats.npz import Stored
 from .._models.custom import AnyModel, time_step
 from .._noise import AnyNoise, ModelNoise
-from .._pipeline import relocating
 from .._system import atomic
 from .options import Folder, Leads
 from .plan import checked_leads, checked_notes
@@ -91,7 +90,11 @@ def branched(source: Directory, branch: Branch) -> Iterator[Directory]:
 def _is_learnt(name: str, state: Stored) -> bool:
     """A smoother's past is kept among that, with the places of its values."""
     key = name.removeprefix("memory.")
-    return key != name and not ("memory.past" in state and relocating.is_of_the_past(key))
+    if key == name or "memory.past" not in state:
+        return key != name
+    from .._pipeline import relocating  # only a Dataset has it there, so xarray is needed anyway
+
+    return not relocating.is_of_the_past(key)
 
 
 def _changed(manifest: Stored, branch: Branch) -> Stored:

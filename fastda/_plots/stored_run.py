@@ -39,7 +39,7 @@ def plot_run(
     They show the error and spread in time, the fields in space and time, their spectra, and the
     rank histogram. Of a grid, the pictures show the first variable along the last axis. Of a
     run on a Dataset they show each field's level at the surface in the last cycle that was saved.
-    Scores against observations are shown by lead, in time, by level and by station.
+    With `leads`, `free_run` or withheld rows, they also show the scores, as `verify` draws them.
     """
     run = open_run(directory)
     if not run.sizes["cycle"]:
@@ -56,7 +56,7 @@ def plot_run(
     if "rank_histogram" in run:
         figures["ranks"] = _ranks(run.rank_histogram.values)
     files = [canvas.save(figure, folder / f"{name}.png") for name, figure in figures.items()]
-    if (scores := segments.read_scores(Directory(directory))).groups:
+    if (scores := segments.read_scores(Directory(directory))).is_more_than_a_fit:
         from . import verification
 
         files += verification.draw(scores, folder, manifest["settings"].get("step_seconds"))

@@ -78,7 +78,7 @@ def _by_lead(axes: Array, lines: Lines, step: float | None) -> None:
         axes[1].vlines(own.lead * size, own.skill_low, own.skill_high, alpha=0.4, lw=6)
         axes[1].plot(own.lead * size, own.skill, "o-")
         axes[1].axhline(0, color="grey", ls="--")
-        axes[1].set_ylabel("skill over the free run, with 95% interval")
+        axes[1].set_ylabel("skill over the free run")
     axes[0].set(ylabel="against the observations", ylim=(0, None))
     axes[0].legend(fontsize="small")
     for one in axes:

@@ -8,7 +8,7 @@ from fastda_kernels.jit import Array
 
 _SPREADS = 2  # either side of the first mean: about as far as the members go
 _FEWEST_CYCLES, _MOST_OF_THEM = 5, 0.75
-_OF_THE_RANGE = 0.25
+_OF_THE_RANGE = 0.5  # the first few analyses of a small ensemble may take it nearly so far
 
 
 class Drift:

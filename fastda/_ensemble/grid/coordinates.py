@@ -333,7 +333,7 @@ class Coordinates:
                 f"each, or see {option('member')} and {option('dimensions')}"
             )
         spare = [axis for axis in "zyx" if axis not in found and axis not in rest]
-        for dimension, column in zip(rest, spare[-len(rest) :]):
+        for dimension, column in zip(rest, (rest + spare)[-len(rest) :]):
             names = (dimension,) if dimension in AXES else (dimension.lower(), column)
             values, unit = (
                 self._dataset[dimension].values.astype(float),

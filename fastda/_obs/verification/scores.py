@@ -18,6 +18,7 @@ SUMS = "count", "error", "squared_error", "variance", "crps", "obs_variance"
 # A free run's sums have the kind and the lead of those whose rows they share.
 OF_CYCLES = "group", "withheld", "kind", "cycle", "lead", "free"  # then SUMS, then the ranks
 OF_STATIONS = "group", "withheld", "kind", "station", "x", "y"  # then SUMS
+_AT_ONCE = 2**13  # rows
 _LOOSE = 2**16  # lines of stations that may wait to be added up
 
 
@@ -33,16 +34,19 @@ class Compared(NamedTuple):
     @classmethod
     def of_members(cls, seen: Array, rows: Rows, rng: np.random.Generator) -> "Compared":
         """For the ranks the members get the observations' noise (Hamill, 2001)."""
-        errors, count = np.sort(seen - rows.values, axis=0), len(seen)
+        count, size = seen.shape
         # In a sorted sample, half the mean distance between members is a weighted sum.
         weights = (2 * np.arange(count) + 1 - count) / count**2
-        mean, ranks = errors.mean(axis=0), np.zeros(len(rows.values), np.int64)
-        variance, crps, std = np.zeros_like(mean), np.zeros_like(mean), np.nan_to_num(rows.std)
-        for own, weight in zip(errors, weights):
-            variance += np.square(own - mean)
-            crps += abs(own) / count - weight * own
-            ranks += own + std * rng.standard_normal(len(own)) < 0
-        return cls(mean, variance / max(count - 1, 1), crps, ranks, count)
+        (mean, variance, crps), ranks = np.empty((3, size)), np.empty(size, np.int64)
+        for first in range(0, size, _AT_ONCE):
+            some = slice(first, first + _AT_ONCE)
+            errors = np.sort(seen[:, some] - rows.values[some], axis=0)
+            mean[some] = errors.sum(axis=0) / count
+            variance[some] = np.square(errors - mean[some]).sum(axis=0) / max(count - 1, 1)
+            crps[some] = abs(errors).sum(axis=0) / count - weights @ errors
+            errors += np.fmax(rows.std[some], 0) * rng.standard_normal(errors.shape)
+            ranks[some] = (errors < 0).sum(axis=0)
+        return cls(mean, variance, crps, ranks, count)
 
     @classmethod
     def of_moments(cls, moments: Array, rows: Rows) -> "Compared":

@@ -144,3 +144,13 @@ def test_a_field_near_the_ground_takes_stations_at_any_altitude():
     assert seen(forecast, altitude=[900]).status[0] == "used"
     with pytest.warns(UserWarning, match="taken for those of stations"):
         assert seen(forecast, height=[900]).status[0] == "used"
+
+
+def test_bare_axes_keep_x_beside_a_vertical_halfwidth():
+    values = np.random.default_rng(0).standard_normal((6, 3, 5, 12))
+    state = xarray.DataArray(values, dims=("member", "z", "y", "x"))
+    table = pandas.DataFrame({"z": [1], "y": 2, "x": 7, "value": 3.0, "std": 1.0})
+    report, method = {}, fastda.LETKF(halfwidth=1, vertical_halfwidth="1 level")
+    changed = (method.analyze(state, table, report=report) != state).any(["member", "z", "y"])
+    assert report["feedback"].forecast_mean[0] == pytest.approx(values[:, 1, 2, 7].mean())
+    assert np.flatnonzero(changed).tolist() == [6, 7, 8]
