@@ -138,6 +138,8 @@ def warn_if_worse(scores: Scores) -> None:
         warn(
             f"the run verifies worse than its free run: {'; '.join(told[:_MOST_NAMED])}{more}. "
             "Check those observations' errors and biases, and the inflation. If others harm a "
-            "variable, keep them from it with updates=, or narrow the halfwidth",
+            "variable, keep them from it with updates=, or narrow the halfwidth. An ocean's "
+            "tracers may be harmed by increments to its currents, which break continuity; leave "
+            "those out of Layout(variables=...)",
             LostTrackWarning,
         )
