@@ -25,7 +25,7 @@ _OF_VERTICAL = 0.7  # of the best taper for one analysis: over cycles, its noise
 _DOUBT = 0.5  # the standard error of the logarithm of the guess
 _MEMORY, _SETTLING, _LONGEST_MEMORY = 100, 4, 1000  # cycles: at first, more in each, and at most
 _MOST_LEFT_OUT = 256  # in a cycle
-_FIRST_STEPS = 10
+_FIRST_STEPS, _BEYOND_CHANCE = 10, 2.0
 
 
 def _on_a_rung(wanted: float, present: float) -> float:
@@ -102,8 +102,15 @@ class Radius:
             state[:] = min(state.item(0), before), 0, 0
             present = self.halfwidths
             self._move(limits)
-            if self.halfwidths == present:
+            if self.halfwidths != present:
+                continue
+            # With very precise observations the steps are short, however far there is to go.
+            half = present[0] / 2, present[1]
+            score, information, _ = validation(half, _MOST_LEFT_OUT, 0)
+            if half[0] < limits[0] or score >= -_BEYOND_CHANCE * math.sqrt(information):
                 break
+            state[0] = math.log(half[0] / self._guess)
+            self._move(limits)
 
     def _learn(self, validation: Validation, count: int) -> None:
         state, halfwidths = self._correction(), self.halfwidths
