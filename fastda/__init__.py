@@ -7,7 +7,7 @@ with _quietly():
     from ._api.files import analyze_files, assimilate_files, inspect, resume_files
     from ._api.perturbing import perturb
     from ._api.runs import assimilate, resume, twin_experiment
-    from ._api.verifying import observe, verify
+    from ._api.verifying import learnt_stations, observe, verify
     from ._cycling.result import Result
     from ._cycling.storage.opening import open_run
     from ._ensemble.layout import Layout
@@ -69,6 +69,7 @@ __all__ = [
     "gaspari_cohn",
     "get_threads",
     "inspect",
+    "learnt_stations",
     "mean_power_spectrum",
     "observe",
     "open_run",

@@ -125,6 +125,8 @@ class Analysis:
         self._limits = bounds.limits(config.bounds, self.work.labelled) if config.bounds else None
         self.clipped, self.watchful = 0, True
         self.control_forecast = np.empty((0, grid.size), dtype)
+        # In a cycle: from the first forecast, the observations as the update is to have them.
+        self.screen: Callable[[Array, Network, Array], tuple[Network, Array]] | None = None
         self.witnesses: list[Callable[[View, Array], None]] = []  # of each forecast's first look
 
         self.network: Network | None = None
@@ -328,6 +330,8 @@ class Analysis:
                 raise forecast_blew_up(out)
         if model.watcher:
             model.watcher(steps, out)
+        if self.screen:
+            network, values = self.screen(out, network, values)
         if self.inflator and model.noisy:
             self.inflator.note_noise(self.work.averages(model.added_variance(steps)))
         self.run(out, out, network, values)

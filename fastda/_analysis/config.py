@@ -48,6 +48,10 @@ class FilterConfig:
     rotate: bool = False
     outlier_threshold: float | None = None
     k_factor: float | None = None
+    obs_errors: str | None = None
+    obs_bias: str | None = None
+    trusted: Sequence[str] | None = None
+    buddy_check: bool = False
     static_weight: float | None = None
     control: bool = False
     recenter: bool = False
@@ -81,9 +85,18 @@ class FilterConfig:
 
     @property
     def learns(self) -> bool:
-        """Whether it carries something from one analysis to the next."""
+        """Whether it carries something of the state from one analysis to the next."""
         automatic = "auto" in (self.given_halfwidth, self.vertical_halfwidth)
         return automatic or self.adaptation is not None
+
+    @property
+    def learns_of_observations(self) -> bool:
+        return bool(self.obs_errors or self.obs_bias)
+
+    @property
+    def screens(self) -> bool:
+        """Whether the observations may be changed before the update gets them."""
+        return self.learns_of_observations or self.buddy_check
 
     @property
     def needs_the_whole_state(self) -> str | None:

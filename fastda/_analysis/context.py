@@ -10,6 +10,16 @@ from fastda_kernels.jit import Array
 from .. import _checks
 
 Memory: TypeAlias = MutableMapping[str, Array]
+OF_OBSERVATIONS = "observations."  # how the keys begin of what is learnt of those
+
+
+def of_the_state(memory: Memory) -> list[str]:
+    """The keys of what goes with the state's values."""
+    return [name for name in memory if not name.startswith(OF_OBSERVATIONS)]
+
+
+def of_the_observations(memory: Memory) -> dict[str, Array]:
+    return {name: own for name, own in memory.items() if name.startswith(OF_OBSERVATIONS)}
 
 
 class Context:

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastda_kernels.innovations import MISFIT, PRECISION, REJECTED, USED, VARIANCE
+from fastda_kernels.innovations import MISFIT, PRECISION, REJECTED, USED, VARIANCE, WILD
 from fastda_kernels.jit import Array
 
 from .view import Sight
 
 Report: TypeAlias = dict[str, Any]  # docs/python.md has its entries
 TOO_LARGE = 1.7  # innovations over their expected size: about three times in variance
+_SEVERAL = 3
 
 
 class Innovations(NamedTuple):
@@ -29,6 +30,15 @@ class Innovations(NamedTuple):
         return cls(
             row(USED), row(REJECTED), row(MISFIT), row(VARIANCE), row(PRECISION), view.variables
         )
+
+    def without_the_worst(self) -> "Innovations":
+        """Among several, it may be the long tail of a skewed forecast, unless it is wild."""
+        worst = int(self.misfit.argmax())
+        alike = self.variables is None or self.variables == self.variables[worst]
+        is_wild = self.misfit[worst] > WILD**2 * (1 + self.variance[worst])
+        if is_wild or (self.used * alike).sum() < _SEVERAL:
+            return self
+        return self.subset(np.arange(len(self.used)) != worst)
 
     def subset(self, rows: Array) -> "Innovations":
         return Innovations(*(None if own is None else own[rows] for own in self))  # type: ignore[arg-type]
@@ -85,6 +95,11 @@ def counts(view: Sight | None, variables: int) -> Report:
     seen = Innovations.of(view) if view else None
     whole, each = Tally.of(seen, 1).entry(0), Tally.of(seen, variables)
     entries = [each.entry(variable) for variable in range(variables)]
+    if seen and any(own["diverged"] for own in (whole, *entries)):
+        rest = seen.without_the_worst()
+        others = Tally.of(rest, 1).trouble[0], *Tally.of(rest, variables).trouble
+        for own, trouble in zip((whole, *entries), others):
+            own["diverged"] &= bool(trouble > 1)
     return whole | {
         "diverged": whole["diverged"] or any(entry["diverged"] for entry in entries),
         "missing": (view.count if view else 0) - whole["used"] - whole["rejected"],

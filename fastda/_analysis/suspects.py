@@ -32,6 +32,8 @@ def warn_of_members(name: str, lows: Array, highs: Array, numbers: Array | None 
     # A few single numbers say little of their range.
     margin = np.where((lows == highs).all(axis=0), 100, 1) * kernels.RANGES * (high - low)
     wild = ((lows < low - margin) | (highs > high + margin)) & (margin > 0)
+    if wild.any():  # a long tail has others on its way, and a fill value has none
+        wild &= _beyond_a_gap(highs, low, ignored) | _beyond_a_gap(-lows, -high, ignored)
     if wild.any():
         member, variable = np.argwhere(wild)[0]
         failed = np.flatnonzero(wild.any(axis=1))
@@ -45,6 +47,13 @@ def warn_of_members(name: str, lows: Array, highs: Array, numbers: Array | None 
             SuspectInputWarning,
             stacklevel=4,
         )
+
+
+def _beyond_a_gap(highs: Array, low: Array, most: int) -> Array:
+    """Whether each is among the `most` highest, and far above the whole range of those below."""
+    ordered = np.sort(highs, axis=0)[-1 - most :]
+    is_a_gap = np.diff(ordered, axis=0) > kernels.RANGES * (ordered[:-1] - low)
+    return highs >= np.where(is_a_gap, ordered[1:], np.inf).min(axis=0)
 
 
 def warn_of_observations(view: Sight) -> None:

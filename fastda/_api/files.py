@@ -46,6 +46,7 @@ def files_and_outputs(
         given["obs_std"],
         std_factor=given["obs_std_factor"],
         spelling=layout.spelling(calendar),
+        guesses_errors=bool(given["method"] and config_of(given["method"]).obs_errors),
         **{name: given[name] for name in names if name in given},
     )
     files = Files(

@@ -35,10 +35,11 @@ def analyze(
         raise ValueError("give analysis= for a single analysis, or model= to run cycles")
     automatic = "auto" in (keywords.get("halfwidth"), keywords.get("vertical_halfwidth"))
     learns = config.learns or automatic or isinstance(keywords.get("inflation"), AdaptiveInflation)
+    learns |= config.learns_of_observations
     if learns != (outputs.inflation_state is not None):
         raise ValueError(
             "in a single analysis, adaptive inflation and inflation_state go together; a "
-            "half-width of auto needs that file too"
+            "half-width of auto, obs_errors and obs_bias need that file too"
         )
 
     def for_these(store: InFiles) -> FilterConfig:

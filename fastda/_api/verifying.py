@@ -1,4 +1,4 @@
-"""The public ways to synthetic observations, and to scores."""
+"""The public ways to synthetic observations, to scores, and to what was learnt of stations."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,13 +8,18 @@ from typing import TYPE_CHECKING, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastda_kernels.jit import Array
+
 from .. import _checks
+from .._analysis.context import of_the_observations
 from .._checks import PathLike, Paths
 from .._cycling.result import Result
 from .._cycling.storage import segments
+from .._cycling.storage.checkpoint import last_good_state, memory_in
 from .._cycling.storage.directory import Directory
 from .._cycling.storage.settings import Settings
 from .._ensemble.layout import Layout, checked_layout, only_withhold
+from .._formats import npz
 from .._formats.adapters import Adapter
 from .._geometry import placement
 from .._grid import Grid, checked_ensemble, flat
@@ -144,6 +149,42 @@ def verify(
 
         verification.draw(scores, Path(plots), step)
     return summary.table(scores, names, step)
+
+
+def learnt_stations(
+    source: Mapping[str, Array] | Result | PathLike, *, plots: PathLike | None = None
+) -> "pandas.DataFrame":
+    """What `obs_errors` and `obs_bias` have learnt of each station, with the worst first.
+
+    Parameters
+    ----------
+    source
+        The dict of `learnt=`, a `Result`, a stored run's directory, or an `inflation_state`.
+    plots
+        A directory, for the picture ``learnt.png``.
+    """
+    from .._obs.quality import stations_table
+
+    if isinstance(source, Result):
+        memory = source._learnt or {}
+    elif isinstance(source, Mapping):
+        memory = dict(source)
+    elif _is_a_directory(source):
+        (directory := Directory(source)).read_manifest()
+        memory = memory_in(last_good_state(directory))
+    else:
+        Path(source).stat()
+        memory = npz.read(Path(source))
+    if not of_the_observations(memory):
+        raise ValueError(
+            'nothing was learnt of the observations; see obs_errors="auto" and obs_bias="auto"'
+        )
+    table = stations_table.table(memory)
+    if plots is not None:
+        from .._plots import learnt
+
+        learnt.draw(table, Path(plots, "learnt.png"))
+    return table
 
 
 def _refuse(given: Mapping[str, object], names: Sequence[str], what: str) -> None:

@@ -63,7 +63,7 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     add(
         "--inflation-state",
         metavar="FILE",
-        help="what adaptive and auto have learnt, between commands",
+        help="all that adaptive and auto have learnt, between commands",
     )
 
 
@@ -106,6 +106,9 @@ def add_the_table(
     add("--obs-std", type=flags.number_or_text, metavar="STD", help="the error; or KIND=STD,...")
     add("--obs-std-factor", type=flags.number_or_text, metavar="F", help="or KIND=F,...")
     add("--time-window", metavar="SPAN", help="either side of the forecast, such as 3h; or all")
+    add("--ground", metavar="NAME", help="the model's, for the table's column elevation")
+    add("--lapse-rate", type=float, metavar="K/KM", help="to move temperatures to it (6.5)")
+    add("--max-height-difference", metavar="LENGTH", help="of a station from it, such as 300m")
     add("--dayfirst", action=flags.SWITCH, help="whether 01/02/2024 is in February")
     add("--timezone", metavar="ZONE", help="of dates that name none (UTC)")
     add("--encoding", metavar="NAME", help="the code page of a table that is not Unicode (cp1252)")

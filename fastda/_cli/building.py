@@ -36,6 +36,7 @@ _OF_ONE_METHOD = {"passes": "iterative", "stride": "letkf", "static_weight": "le
 _PLAIN_FILTER_OPTIONS = (
     *("additive_inflation", "relaxation", "rotate", "outlier_threshold"),
     *("perturbation_relaxation", "k_factor", "control", "recenter"),
+    *("obs_errors", "obs_bias", "trusted", "buddy_check"),
     *_OF_ONE_METHOD,
 )
 METHOD_OPTIONS = (

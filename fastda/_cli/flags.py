@@ -125,6 +125,10 @@ def add_filter(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action
     add("--rotate", action=SWITCH, help="mix the members by a random rotation")
     add("--outlier-threshold", type=float, metavar="T", help="in expected innovations")
     add("--k-factor", type=float, metavar="K", help="moderate far observations; 2 is usual")
+    add("--obs-errors", choices=["auto"], help="learn a factor on the stated errors")
+    add("--obs-bias", choices=["auto"], help="learn a bias for each station and type")
+    add("--trusted", action="extend", type=names, metavar="TYPES", help="that have no bias")
+    add("--buddy-check", action=SWITCH, help="reject values that their neighbours contradict")
     add("--control", action=SWITCH, help="the first member is a control forecast")
     add("--recenter", action=SWITCH, help="move the others' mean onto the control's analysis")
     add(

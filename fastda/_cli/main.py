@@ -16,7 +16,19 @@ from .._system import compiling, ending
 from .._system.log import log
 from .._system.threads import set_threads
 from .._version import __version__
-from . import assimilate, inspect, observe, perturb, plot, reproduce, resume, run, tune, verify
+from . import (
+    assimilate,
+    inspect,
+    observe,
+    perturb,
+    plot,
+    reproduce,
+    resume,
+    run,
+    stations,
+    tune,
+    verify,
+)
 from .config import Parser, read_config
 from .flags import Options
 from .output import BAD_INPUT, BLEW_UP, FAILED, say
@@ -32,6 +44,7 @@ _COMMANDS = {
         assimilate,
         resume,
         verify,
+        stations,
         plot,
         tune,
         reproduce,

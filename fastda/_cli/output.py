@@ -149,7 +149,7 @@ def _counts(figures: Report) -> str:
 
 
 def tell_of_losses(report: Report) -> None:
-    counted = "used", "rejected as an outlier", "withheld"
+    counted = "used", "rejected as an outlier", "rejected by the buddy check", "withheld"
     if aside := [f"{n} {why}" for why, n in report.get("status", {}).items() if why not in counted]:
         say(f"observations set aside: {', '.join(aside)}")
     if report.get("flags"):

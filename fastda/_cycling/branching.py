@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .. import _checks
+from .._analysis.context import OF_OBSERVATIONS
 from .._filters.function import Method
 from .._formats import npz
 from .._formats.npz import Stored
@@ -88,10 +89,12 @@ def branched(source: Directory, branch: Branch) -> Iterator[Directory]:
 
 
 def _is_learnt(name: str, state: Stored) -> bool:
-    """A smoother's past is kept among that, with the places of its values."""
+    """Of the state. A smoother's past is kept among that, with the places of its values."""
     key = name.removeprefix("memory.")
-    if key == name or "memory.past" not in state:
-        return key != name
+    if key == name or key.startswith(OF_OBSERVATIONS):
+        return False
+    if "memory.past" not in state:
+        return True
     from .._pipeline import relocating  # only a Dataset has it there, so xarray is needed anyway
 
     return not relocating.is_of_the_past(key)

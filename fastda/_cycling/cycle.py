@@ -10,12 +10,13 @@ import xarray
 from fastda_kernels.jit import Array
 
 from .._analysis.analysis import Analysis
+from .._analysis.context import of_the_observations
 from .._analysis.report import Innovations
 from .._ensemble.packing import State, matched
 from .._ensemble.spec import StateSpec
 from .._ensemble.stores.base import EnsembleStore
 from .._formats.npz import Stored
-from .._obs.statuses import EARLY, LATE, USED
+from .._obs.statuses import EARLY, GROSS, LATE, USED
 from .._obs.table import ObsTable
 from .._obs.verification.scores import Scores
 from .._pipeline import steps as the_analysis
@@ -31,6 +32,7 @@ from .holding import Holder
 from .iterating import Iterating
 from .preparing import Setup
 from .randomness import first_moment, stream
+from .storage.checkpoint import memory_in
 from .storage.directory import Directory
 from .storage.settings import Settings
 from .verifying.of_datasets import DatasetVerifier
@@ -221,6 +223,7 @@ class Cycle(Cycles):
             "clipped": self._clipped,
             "before_start": int(np.count_nonzero(status == EARLY)),
             "after_end": int(np.count_nonzero(status == LATE)),
+            "_learnt": of_the_observations(self.setup.problem.learnt.memory),
             **self._chosen,
         }
 
@@ -265,10 +268,7 @@ class Cycle(Cycles):
         self._model_steps, self._clipped = state["model_steps"], state.get("clipped", 0)
         for name, rng in self._streams.items():
             rng.bit_generator.state = state["streams"][name]
-        memory = {
-            n.removeprefix("memory."): own for n, own in state.items() if n.startswith("memory.")
-        }
-        self.setup.problem.learnt.memory.update(memory)
+        self.setup.problem.learnt.memory.update(memory_in(state))
         for cycle in range(1, min(self.cycle, self.setup.windows.count) + 1):
             self._window(cycle)
             next(self._truths or iter(()), None)
@@ -296,7 +296,7 @@ def _summarize(account: Account, time: float, row: Array) -> None:
             "innovation": np.sqrt(seen.misfit.sum() / used),
             "expected_innovation": np.sqrt(1 + seen.variance.sum() / used),
             "used": used,
-            "rejected": seen.rejected.sum(),
+            "rejected": seen.rejected.sum() + np.count_nonzero(account.feedback.status == GROSS),
             "time": time,
         }
     row[list(map(COLUMNS.index, figures))] = list(figures.values())

@@ -46,7 +46,7 @@ class FeedbackLog(Feedback):
 
     def _put(self, first: int, last: int, figures: Array, status: Array) -> None:
         rows = self.rows_of(first, last)
-        self.figures[:, rows], self.status[rows] = figures[: len(rows)].T, status[: len(rows)]
+        self.put(rows, figures[: len(rows)].T, status[: len(rows)])
 
     def so_far(self, rows: Array | None = None) -> Report:
         """The report of the whole table, or of only these rows."""

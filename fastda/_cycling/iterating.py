@@ -1,5 +1,7 @@
 """A cycle of the iterative filter, which updates the window's start and runs the model again."""
 
+import dataclasses
+import functools
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,6 +22,7 @@ from .._pipeline import footprint
 from .._pipeline.account import Account
 from .._pipeline.first_pass import FirstPass
 from .._pipeline.request import Request
+from .._pipeline.screening import TableScreening
 from .._pipeline.whole_state import WholeState
 from .forecasting import Forecaster, state_of
 from .noise import DatasetNoise
@@ -108,13 +111,29 @@ class Iterating:
             empty = Network(np.empty(0), None, None, None, None, operator, None, layout)
             yield Stop(step, groups, empty)
 
-    def _note(self, stage: str, flat: Array) -> None:
+    def _seen(self, flat: Array) -> Array:
         batch, window = self._whole.batch, self._whole.sites.window
-        if len(batch.rows):
-            seen = self._whole.observing.read(batch.rows, flat)
-            if window and window.offsets is not None:
-                seen += window.offsets[:, batch.groups]
-            self.account.feedback.note(stage, batch.rows, moments(seen))
+        seen = self._whole.observing.read(batch.rows, flat)
+        if window and window.offsets is not None:
+            seen += window.offsets[:, batch.groups]
+        return seen
+
+    def _note(self, stage: str, flat: Array) -> None:
+        if len(rows := self._whole.batch.rows):
+            self.account.feedback.note(stage, rows, moments(self._seen(flat)))
+
+    def _screen(
+        self, screening: TableScreening, forecast: Array, network: Network, values: Array
+    ) -> tuple[Network, Array]:
+        """The operators stand, so an average that has a rejected row is lost with it."""
+        batch, seen = self._whole.batch, np.full((len(forecast), len(self.account.rows)), np.nan)
+        if not len(values):
+            return network, values
+        seen[:, batch.rows] = self._seen(forecast)
+        found = screening.before(seen, None)
+        values = values - batch.averaging @ np.where(found.rejected, np.nan, found.bias)[batch.rows]
+        std = np.sqrt(batch.averaging.power(2) @ found.std[batch.rows] ** 2)
+        return dataclasses.replace(network, std=std), values
 
     def run(
         self, steps: int, moment: Moment, noise: DatasetNoise | None, into: Path | None
@@ -136,9 +155,13 @@ class Iterating:
         model = Forecast(self, len(whole.flat), whole.flat.dtype, moment, bound, moment.rng)
         model.window = whole.sites.over(list(self._stops(steps)), steps).window
         whole.analysis.witnesses, out = [witness], np.empty_like(whole.flat)
+        screening = TableScreening(self._request, self.account)
+        if self._request.config.screens:
+            whole.analysis.screen = functools.partial(self._screen, screening)
         whole.analysis.cycle(model, whole.flat, out, steps, whole.sites, whole.batch.values)
         whole.finish()
         self._note("analysis", out)
+        screening.after()
         if self.first_forecast is self._start:  # there was nothing to look at
             self.first_forecast = self._latest
         posterior = self._changed(out, into)

@@ -6,17 +6,19 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._analysis.context import Context
+from .._analysis.context import Context, of_the_observations
 from .._analysis.forecast import Forecast
 from .._analysis.noise import Noise
 from .._filters.base import Filter
 from .._formats.npz import Stored
 from .._grid import Grid
 from .._models.base import Model
+from .._obs.quality.of_arrays import ArrayScreening
 from .columns import COLUMNS
 from .cycles import Cycles
 from .feeding.sources import Source, Twin
 from .randomness import first_moment, stream
+from .storage.checkpoint import memory_in
 from .storage.settings import Settings
 from .verifying.of_arrays import ArrayVerifier
 
@@ -52,15 +54,28 @@ class Loop(Cycles):
         self._forecast = Forecast(
             model, members, dtype, first_moment(seed, "model", model.dt), noise, own["model_noise"]
         )
+        self.moment = self._forecast.moment
         context = Context(own["filter"])
         context.static = static
         self.analysis = method._analysis(members, grid, dtype, context)
         self.analysis.watchful = not isinstance(source, Twin)
+        self.screening: ArrayScreening | None = None
+        if self.analysis.config.screens:
+            self.screening = ArrayScreening(self.analysis.config, grid, context)
+            self.analysis.screen = self.screening
+            self.observers.append(self._learn_of_the_observations)
         self.verifier: ArrayVerifier | None = None
         if settings.leads or settings.free_run or settings.withhold:
             spreading, drawn = slice(int(self.analysis.config.control), None), own["model_noise"]
             self.verifier = ArrayVerifier(settings, model, grid, (noise, drawn), spreading)
             self.scores, self._forecast.watcher = self.verifier.scores, self.verifier.note
+
+    def _learn_of_the_observations(
+        self, cycle: int, ensemble: Array, truth: Array | None, row: Array
+    ) -> None:
+        assert self.screening
+        self.screening.learn(ensemble, self.analysis.view)
+        row[COLUMNS.index("rejected")] += self.screening.found.rejected.sum()
 
     @property
     def model_steps(self) -> int:
@@ -83,7 +98,8 @@ class Loop(Cycles):
 
     def figures(self) -> Stored:
         figures = {"model_steps": self.model_steps, "clipped": self.analysis.clipped}
-        unused = dict(zip(("before_start", "after_end"), self.source.unused))
+        unused: Stored = dict(zip(("before_start", "after_end"), self.source.unused))
+        unused |= {"_learnt": of_the_observations(self.analysis.context.memory)}
         return figures | unused | self.analysis.chosen_halfwidths
 
     def advance(self, count: int) -> None:
@@ -138,9 +154,7 @@ class Loop(Cycles):
         self._forecast.steps, self.analysis.clipped = state["model_steps"], state.get("clipped", 0)
         for name, rng in self._streams.items():
             rng.bit_generator.state = state["streams"][name]
-        for name, array in state.items():
-            if name.startswith("memory."):
-                self.analysis.context.memory[name.removeprefix("memory.")] = array
+        self.analysis.context.memory.update(memory_in(state))
         self.source.restore(state, self.cycle)
         if self.program:
             self.program.restore(state)

@@ -21,7 +21,7 @@ from .._ensemble.layout import Layout
 from .._ensemble.stores.budget import has_room_for, with_the_process
 from .._ensemble.stores.in_files import InFiles
 from .._filters.function import Method
-from .._filters.plain_method import for_arrays
+from .._filters.plain_method import config_of, for_arrays
 from .._formats.npz import Stored
 from .._grid import Grid
 from .._models.base import BuiltinModel
@@ -52,7 +52,7 @@ from .loop import Loop
 from .options import Audience, Cycling, Output
 from .result import Result
 from .resuming import resumed_part
-from .storage.describe import rebuild
+from .storage.describe import is_custom, rebuild
 from .storage.directory import file_notes
 from .storage.settings import Settings
 from .writing import Destination, RunOutputs
@@ -94,8 +94,8 @@ def start(
     plain = PlainState(first, layout)
     model = made(model, plain.frame.grid)
     reading = _reading(model, to, cycling, checked_clock(model, cycling, files.reading.spelling))
-    verifies = bool(output.leads is not None or output.free_run)
-    table = _read(files, plain.frame, reading, verifies)
+    names_matter = bool(output.leads is not None or output.free_run or config_of(method).screens)
+    table = _read(files, plain.frame, reading, names_matter)
     if any(one.steps is None and one.time is None for one in table.observations):
         raise ValueError(
             f"steps is required: {', '.join(map(str, files.tables))} gives no time or step"
@@ -113,10 +113,10 @@ def start(
     return run.run(loop, dataclasses.replace(audience, writer=OfArrays(to, table, reading, plain)))
 
 
-def _read(files: Files, frame: Frame, reading: Reading, verifies: bool) -> InAFrame:
+def _read(files: Files, frame: Frame, reading: Reading, names_matter: bool) -> InAFrame:
     """With the rows' types and stations, if they matter. A small table then needs pandas."""
     table, layout = read_in_frame(files.observations, frame, reading), files.layout
-    if verifies or layout.withhold or layout.obs_type or layout.station:
+    if names_matter or layout.withhold or layout.obs_type or layout.station:
         with warnings.catch_warnings(action="ignore"):  # they have been heard
             parts = sources.opened(files.observations, (), reading)
         each = [column_of(parts, name, getattr(layout, name)) for name in ("obs_type", "station")]
@@ -147,7 +147,11 @@ def resume(
     )
     cycling = Cycling(steps=settings.steps, cycles=None, analyze_every=settings.analyze_every)
     reading, plain = _reading(model, to, cycling, settings.clock(time_step(model))), None
-    table = _read(to.files, frame, reading, bool(settings.leads or settings.free_run))
+    config = FilterConfig() if is_custom(own := manifest["method"]) else config_of(rebuild(own))
+    reading = dataclasses.replace(reading, guesses_errors=bool(config.obs_errors))
+    table = _read(
+        to.files, frame, reading, bool(settings.leads or settings.free_run or config.screens)
+    )
     if to.files.static or to.outputs.paths:
         with open_members(to.files, to.outputs, None) as first:
             layout = plain_layout(first, FilterConfig(), to.files.observations, to.files.reading)
@@ -208,6 +212,8 @@ class OfArrays(RunOutputs):
             rows, values = self._rows[used], self._values[used]
             log.note(stage, rows, moments(view.read(members[-view.members :], values)))
             if stage == "forecast":
+                if screening := self._arrays.screening:
+                    log.note_screening(rows, screening.found)
                 log.note_rejections(rows, np.arange(len(rows)), view)
 
     def _note_forecast(self, view: View, forecast: Array) -> None:

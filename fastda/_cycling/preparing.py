@@ -124,6 +124,7 @@ class Setup:
         self.stamps = timeline.stamps(state.dataset) if timeline and valid else None
         clock = resumed or checked_clock(model, cycling, spelling, valid)
         reading = reading_for(model, cycling, clock, spelling, self.problem.reading)
+        reading = dataclasses.replace(reading, guesses_errors=bool(self.config.obs_errors))
         if state.layout.time_window is not None:  # so that a time need be no whole step
             reading = dataclasses.replace(reading, dt=None)
         with phase("reading the observations"):

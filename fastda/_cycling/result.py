@@ -78,6 +78,14 @@ class Result:
     _series: Callable[[str], Array] = field(repr=False)
     _clock: Clock | None = field(default=None, repr=False)
     _scores: Scores | None = field(default=None, repr=False)
+    _learnt: dict[str, Array] | None = field(default=None, repr=False)
+
+    @functools.cached_property
+    def stations(self) -> "pandas.DataFrame | None":
+        """With `obs_errors` or `obs_bias`: what was learnt of each station, the worst first."""
+        from .._obs.quality import stations_table
+
+        return stations_table.table(self._learnt) if self._learnt else None
 
     @functools.cached_property
     def verification(self) -> "pandas.DataFrame | None":

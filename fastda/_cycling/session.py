@@ -67,6 +67,8 @@ class Session(Generic[Fields]):
         finally:
             meter.close()
         self.recorder.watch.finish(loop.cycle)
+        if self.recorder.symptoms:
+            self.recorder.symptoms.judge()
 
     def _told_to_stop(self, callback: Callback) -> bool:
         try:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from .. import _checks
+from .._geometry.distances import metres
 from .._time import durations
 from .._time.spelling import Spelling
 
@@ -69,6 +70,10 @@ class Layout:
     withhold
         Rows that are only compared with the background and the analysis (passive observations):
         a share of the stations, fixed by the seed, or a list of types.
+    ground, lapse_rate, max_height_difference
+        For a table with a column ``elevation``: the variable that has the height of the model's
+        ground, if that is not found; by how many K/km a station's temperature is moved to it, by
+        default 6.5; and how far from it a station may be, such as ``"300 m"``.
     """
 
     member: str | None = None
@@ -103,8 +108,17 @@ class Layout:
     obs_type: str | None = field(default=None, metadata={"later": True})
     station: str | None = field(default=None, metadata={"later": True})
     withhold: float | Sequence[str] | None = field(default=None, metadata={"later": True})
+    ground: str | None = field(default=None, metadata={"later": True})
+    lapse_rate: float | None = field(default=None, metadata={"later": True})
+    max_height_difference: str | None = field(default=None, metadata={"later": True})
 
     def __post_init__(self) -> None:
+        if self.lapse_rate is not None:
+            _checks.settle(self, lapse_rate=_checks.number("lapse_rate", self.lapse_rate))
+            if 0 < abs(self.lapse_rate) < 0.1 or abs(self.lapse_rate) > 50:
+                raise ValueError(f"lapse_rate must be in K/km, such as 6.5; got {self.lapse_rate}")
+        if self.max_height_difference is not None:
+            metres("max_height_difference", str(self.max_height_difference))
         _checks.settle(self, withhold=checked_withhold(self.withhold))
         for name in ("obs_type", "station"):
             if not isinstance(given := getattr(self, name), str | None):

@@ -32,8 +32,13 @@ THICKNESSES = {
     "thkcello": ".*",
 }
 # The altitude of the ground, and of the sea's surface: standard names, and then usual ones.
-GROUND = "surface_(altitude|height_above_geopotential_datum)", "HGT|ter|orog|HSURF"
+GROUND = "surface_(altitude|height_above_geopotential_datum)", "HGT|ter|orog|HSURF|orography"
 SEA_SURFACE = "sea_surface_height_above_(geoid|geopotential_datum|mean_sea_level)", "ssh"
+# What a station measures that depends on its height: the standard name, and then usual ones.
+AT_THE_SURFACE = {
+    "temperature": ("air_temperature", "t2m?|2t|t_2m|tas|trefht|temp2m|(air_)?temp(erature)?"),
+    "pressure": ("surface_air_pressure", "ps|sp|psfc|surface_pressure"),
+}
 DEPTHS_MARKED_UP = "pseudo-depth"  # in the long_name of MOM6's Layer and Interface
 # Dimensions that count levels, in lower case. Any other with no coordinate counts categories.
 LEVEL_DIMENSIONS = (

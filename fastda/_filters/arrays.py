@@ -18,6 +18,7 @@ from .._analysis.view import Sight
 from .._geometry import placement
 from .._geometry.network import Network
 from .._grid import Grid, flat
+from .._obs.quality.of_arrays import ArrayScreening
 from .._observations import Observations
 from .._system import cache
 
@@ -31,6 +32,7 @@ class Method(NamedTuple):
     key: Hashable
     config: Callable[[], FilterConfig]
     has_control: bool
+    screens: bool
 
 
 def analyze(
@@ -47,6 +49,9 @@ def analyze(
     others, static = slice(method.has_control, None), context.static
     before = None if report is None else spreads(forecast[others], grid.variables)
     given = flat(forecast), flat(out), observations._network, observations._values
+    screening = ArrayScreening(method.config(), grid, context) if method.screens else None
+    if screening:
+        given = given[0], given[1], *screening(given[0], *given[2:])
     view: Sight | None
     more: Report = {}
     if (
@@ -70,9 +75,13 @@ def analyze(
         analysis.context.static = None  # they are the user's
         held = 0 if static is None else 8 * static.size
         cache.keep(key, analysis, 6 * (analysis.work.rows.nbytes + held))
+    if screening:
+        screening.learn(given[1], view)
     if report is not None and before is not None:
         after = spreads(out[others], grid.variables)
         report.update(summary(counts(view, grid.variables), before, after, clipped) | more)
+        if screening:
+            screening.add_to(report)
 
 
 def _streams(config: FilterConfig, network: Network, has_static: bool) -> bool:

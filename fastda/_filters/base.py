@@ -49,8 +49,9 @@ LATER = {"later": True}
 class Filter:
     """The options of every filter. With none given, all are off.
 
-    They act in this order: smoothing, inflation, additive inflation, the rejection of outliers,
-    the K-factor, the update, recentring, the two relaxations, rotation, bounds.
+    They act in this order: the observations' biases and errors, the buddy check, smoothing,
+    inflation, additive inflation, the rejection of outliers, the K-factor, the update, recentring,
+    the two relaxations, rotation, bounds.
 
     Parameters
     ----------
@@ -81,6 +82,15 @@ class Filter:
     k_factor
         Enlarge the error of a far observation, so that it alone moves the mean by at most this
         many forecast spreads (Sakov and Sandery, 2017). 2 is usual.
+    obs_errors
+        With ``"auto"``, learn a factor on the stated errors of each variable, type and level. A
+        table then needs no errors.
+    obs_bias, trusted
+        With ``"auto"``, learn a bias for each station and type, and take it from their values.
+        The types that are trusted have none, and anchor the others.
+    buddy_check
+        Whether to reject a gross error: a value far from what the background and its neighbours
+        say, unless the nearest stations agree with it.
     control, recenter
         Whether the first member is a control forecast, which has no part in the covariance and is
         updated with its own innovations; and whether the others' mean is then moved onto it.
@@ -103,6 +113,10 @@ class Filter:
     k_factor: float | None = field(default=None, metadata=LATER)
     control: bool | None = field(default=None, metadata=LATER)
     recenter: bool | None = field(default=None, metadata=LATER)
+    obs_errors: str | None = field(default=None, metadata=LATER)
+    obs_bias: str | None = field(default=None, metadata=LATER)
+    trusted: str | Sequence[str] | None = field(default=None, metadata=LATER)
+    buddy_check: bool | None = field(default=None, metadata=LATER)
 
     _is_local, _solves_jointly, _is_serial = True, False, False
     _transforms_locally = _iterates = False
@@ -124,7 +138,7 @@ class Filter:
         optional = {"outlier_threshold": _checks.positive, "k_factor": _checks.positive}
         optional |= {"perturbation_relaxation": _checks.non_negative}
         for name, check in (
-            optional | dict.fromkeys(("control", "recenter"), _checks.flag)
+            optional | dict.fromkeys(("control", "recenter", "buddy_check"), _checks.flag)
         ).items():
             if (given := getattr(self, name)) is not None:
                 _checks.settle(self, **{name: check(name, given) or None})
@@ -137,6 +151,13 @@ class Filter:
         for name in ("relaxation", "perturbation_relaxation"):
             if (getattr(self, name) or 0) > 1:
                 raise ValueError(f"{name} must be between 0 and 1, got {getattr(self, name)}")
+        for name in ("obs_errors", "obs_bias"):
+            if (given := getattr(self, name)) is not None:
+                _checks.one_of(name, given, ["auto"])
+        if self.trusted is not None:
+            _checks.settle(self, trusted=_checks.names(self.trusted) or None)
+        if self.trusted and not self.obs_bias:
+            raise ValueError('trusted needs obs_bias="auto", which those types are to anchor')
         if self.recenter and not self.control:
             raise ValueError("recenter needs control, the forecast to centre the members on")
 
@@ -374,7 +395,8 @@ class Filter:
         context = Context(seed, self._checked(learnt))
         context.static = static
         given = forecast, result if static is None else result.reshape(forecast.shape)
-        method = arrays.Method(self, self._for_arrays, bool(self.control))
+        screens = bool(self.obs_errors or self.obs_bias or self.buddy_check)
+        method = arrays.Method(self, self._for_arrays, bool(self.control), screens)
         if withhold is None:
             arrays.analyze(method, grid, *given, observations, context, report, influence)
         else:
@@ -391,11 +413,15 @@ class Filter:
         return bool(is_asked) and self._config().uses_static(static is not None)
 
     def _checked(self, learnt: Memory | None) -> Memory | None:
-        is_adaptive = learnt is None and isinstance(self.inflation, AdaptiveInflation)
-        if is_adaptive or (learnt is None and self._sets_its_radius):
+        if learnt is not None:
+            return learnt
+        what = "obs_errors" if self.obs_errors else "obs_bias" if self.obs_bias else None
+        what = "an automatic half-width" if self._sets_its_radius else what
+        what = "adaptive inflation" if isinstance(self.inflation, AdaptiveInflation) else what
+        if what:
             raise ValueError(
-                f"{'adaptive inflation' if is_adaptive else 'an automatic half-width'} learns from "
-                "cycle to cycle: pass learnt={} and keep that dict. Older code may pass memory={}"
+                f"{what} learns from cycle to cycle: pass learnt={{}} and keep that dict. Older "
+                "code may pass memory={}"
             )
         return learnt
 

@@ -15,9 +15,11 @@ from .._analysis.view import Sight
 from .._errors import warn
 from .._formats.tables.columns import FLAGGED_BY
 from .operators.locating import Located
-from .statuses import BAD, DRY, LATE, MISSING, REJECTED, STATUSES, USED, WITHHELD
+from .quality.screening import Screened
+from .statuses import BAD, DRY, GROSS, LATE, MISSING, REJECTED, STATUSES, USED, WITHHELD
 
 FIGURES = "forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread"
+SCREENED = "bias", "used_std"  # two more, if the filter screens its observations
 
 
 def moments(observed: Array) -> Array:
@@ -29,7 +31,7 @@ def moments(observed: Array) -> Array:
 
 def warn_of_losses(status: Array, partly_missing: int, may_report: bool = True) -> None:
     """For a caller who has no report to read them in."""
-    aside = Located.counts(status[(status != USED) & (status != MISSING) & (status != WITHHELD)])
+    aside = Located.counts(status[~np.isin(status, [USED, MISSING, WITHHELD, GROSS])])
     losses = [f"observations set aside: {', '.join(f'{n} {why}' for why, n in aside.items())}"]
     losses = losses if aside else []
     if partly_missing:
@@ -85,7 +87,21 @@ class Feedback:
             spread[rows] = np.sqrt(spread[rows] ** 2 + static)
 
     def take_over(self, rows: Array, other: "Feedback") -> None:
-        self.figures[:, rows], self.status[rows] = other.figures, other.status
+        self.put(rows, other.figures, other.status)
+
+    def put(self, rows: Array, figures: Array, status: Array) -> None:
+        self._make_room(len(figures))
+        self.figures[: len(figures), rows], self.status[rows] = figures, status
+
+    def _make_room(self, count: int) -> None:
+        if (lacking := count - len(self.figures)) > 0:
+            self.figures = np.vstack([self.figures, np.full((lacking, len(self.status)), np.nan)])
+
+    def note_screening(self, rows: Array, found: Screened) -> None:
+        self._make_room(len(FIGURES + SCREENED))
+        compared = self.status[rows] == USED
+        self.figures[len(FIGURES) :, rows] = np.where(compared, [found.bias, found.std], np.nan)
+        self.status[rows[found.rejected]] = GROSS
 
     def note_withheld(self, rows: Array, status: Array, seen: Sequence[Array]) -> None:
         """`seen` are the observed ensembles of the background and of the analysis."""
@@ -107,16 +123,19 @@ class Feedback:
         """The table with its new columns, a summary of that by kind, and the counts."""
         table, kinds = self._table, self._kinds
         shown = self.figures.copy() if self._conversions else self.figures
-        for _, some, _, change in self._conversions:
-            shown[::2, some] -= change.offset
+        for _, some, _, change in reversed(self._conversions):
+            shown[0:3:2, some] -= change.offset
             shown[:, some] /= change.factor
-        new = dict(zip(FIGURES, shown)) | {"status": STATUSES[self.status]}
+        new = dict(zip(FIGURES + SCREENED, shown)) | {"status": STATUSES[self.status]}
         frame = table.frame.rename(columns={name: f"given_{name}" for name in new})
         rows = {}
         for kind, name in enumerate(self._names):
             used = (kinds == kind) & (self.status == USED) & ~np.isnan(self.figures[0])
-            forecast, spread, analysis, posterior = self.figures[:, used]
+            forecast, spread, analysis, posterior, *screened = self.figures[:, used]
             values, errors = table.values[used], table.std[used]
+            if screened:
+                values = values - np.nan_to_num(screened[0])
+                errors = np.where(np.isnan(screened[1]), errors, screened[1])
             counts = np.bincount(self.status[kinds == kind], minlength=len(STATUSES))
             rows[name] = dict(zip(STATUSES, counts.tolist()))
             if used.any():

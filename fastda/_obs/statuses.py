@@ -16,8 +16,10 @@ STATUSES = np.array(
         "not in the state",
         "no level",
         "withheld",
+        "rejected by the buddy check",
+        "too far from the model's ground",
     ],
     object,
 )
 USED, MISSING, IMPOSSIBLE, OUTSIDE, DRY, EARLY, LATE, REJECTED, BAD, OTHER, NO_LEVEL = range(11)
-WITHHELD = 11
+WITHHELD, GROSS, OFF_THE_GROUND = range(11, 14)

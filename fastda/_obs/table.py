@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas
@@ -22,6 +22,7 @@ from .tables.level_columns import Levels, levels_along, stated_datums
 from .tables.reading import Reading
 from .tables.surroundings import Surroundings
 
+_Known = TypeVar("_Known")
 _OF_THE_SURFACE, _DECIBAR = re.compile("(sea_)?surface_"), units.unit("dbar")
 
 
@@ -64,9 +65,12 @@ class ObsTable:
 
     def kept(self, function: Callable[["ObsTable"], Array]) -> Array:
         """Its result, which is of the `entire` table, and so is worked out once in a run."""
-        if function not in self._kept:
-            self._kept[function] = function(self)
-        return cast(Array, self._kept[function])
+        return self.once(function, lambda: function(self))
+
+    def once(self, key: object, make: Callable[[], _Known]) -> _Known:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return cast(_Known, self._kept[key])
 
     def with_values(self, values: Array, std: Array) -> "ObsTable":
         return replace(self, values=values, std=std, _entire=self.entire)

@@ -14,7 +14,8 @@ from .._ensemble.gathering import Members
 from .._obs.batch import Batch
 from .._obs.feedback import Feedback, figures_of, moments
 from .._obs.operators import member_by_member
-from .._obs.statuses import DRY, USED
+from .._obs.quality.screening import Screened
+from .._obs.statuses import DRY, GROSS, USED
 from . import influence_fields
 from .first_pass import FirstPass, Operators
 from .jobs import Outcome
@@ -60,10 +61,14 @@ class Account:
     def note_member_by_member(self, analysis: Members) -> None:
         terms = self.located.terms
         rows = np.unique(np.concatenate([own.rows for own in terms]))
-        rows = rows[self.located.status[rows] == USED]
+        rows = rows[np.isin(self.located.status[rows], [USED, GROSS])]
         seen = np.zeros((len(analysis.which), len(rows)))
         member_by_member.observe(terms, analysis, rows, seen)
         self.note_analysis(rows, seen)
+
+    def note_screening(self, found: Screened) -> None:
+        self.located.set_aside(found.rejected, GROSS)
+        self.feedback.note_screening(self.rows, found)
 
     def note_innovations(self, batch: Batch, sight: Sight) -> None:
         self.feedback.note_rejections(batch.rows, batch.groups, sight)
@@ -113,6 +118,10 @@ class Account:
         figures = figures_of(
             self.located, self._counted, self.variances[0], self.variances[1], self.clipped
         )
+        gross = self.located.labels[self.feedback.status == GROSS]
+        figures["rejected"] += len(gross)
+        for label, own in enumerate(figures["variables"].values()):
+            own["rejected"] += int(np.count_nonzero(gross == label))
         for name, own in self._mean_influence.items():
             figures["variables"][name] |= own
         figures |= {} if self.influence is None else {"influence": self.influence}

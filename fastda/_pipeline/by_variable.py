@@ -12,7 +12,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._analysis.adaptation import in_blocks
-from .._analysis.context import Memory
+from .._analysis.context import Memory, of_the_state
 from .._ensemble.variables import Variable
 from .._formats.file_array import Rows, pieces
 from . import relocating
@@ -91,7 +91,7 @@ def follow(
 ) -> None:
     """A value that is new starts afresh."""
     new = dict(relocating.places_of(variables))
-    if not memory:
+    if not of_the_state(memory):
         return memory.update(new)
     labels, found = relocating.matches(memory, new, [own.name for own in variables])
     if "indices.0" in memory:

@@ -65,6 +65,10 @@ class FirstPass:
         """What the members predict, (members, rows)."""
         return self._forecast[0]
 
+    @property
+    def static(self) -> Array | None:
+        return self._static[0]
+
     def take_forecast(self) -> Array:
         """It is large, so it is not kept."""
         return self._forecast.pop()

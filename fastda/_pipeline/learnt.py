@@ -8,7 +8,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._analysis.context import Context, Memory
+from .._analysis.context import Context, Memory, of_the_state
 from .._ensemble.packing import State
 from .._ensemble.spec import StateSpec
 from .._formats import npz
@@ -54,7 +54,7 @@ class Learnt:
     @property
     def is_older(self) -> bool:
         """Whether it is of a release that noted no places, and analysed every variable."""
-        return bool(self.memory) and relocating.VARIABLES not in self.memory
+        return bool(of_the_state(self.memory)) and relocating.VARIABLES not in self.memory
 
     def in_blocks(self, spec: StateSpec, room: Callable[[tuple[int, ...]], Rows]) -> None:
         """Its values go to their places among this state's variables."""

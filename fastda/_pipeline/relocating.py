@@ -10,7 +10,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._analysis.context import Memory
+from .._analysis.context import Memory, of_the_state
 from .._ensemble.packing import State
 from .._ensemble.variables import Variable
 from .._ensemble.vertical import levels
@@ -49,7 +49,7 @@ def is_of_the_past(key: str) -> bool:
 
 
 def note_places(memory: Memory, state: State) -> None:
-    if memory:
+    if of_the_state(memory):
         memory.update(_whereabouts(state))
 
 
@@ -102,7 +102,7 @@ def relabel(memory: Memory, new: Memory, labels: Array) -> None:
 
 def follow(memory: Memory, state: State, flat: Array) -> None:
     """A value that is new starts afresh. `flat` is the forecast."""
-    new = _whereabouts(state) if memory else {}
+    new = _whereabouts(state) if of_the_state(memory) else {}
     if all(np.array_equal(own, memory.get(name, ()), equal_nan=True) for name, own in new.items()):
         return
     (labels, found), pairs = matches(memory, new, state.spec.names), []

@@ -45,6 +45,10 @@ class Request:
         return self.spec.rules.config
 
     @property
+    def observes_the_analysis(self) -> bool:
+        return self.reports or self.config.learns_of_observations
+
+    @property
     def need(self) -> Need:
         spec, observed, config = self.spec, self.observed, self.config
         needs = {

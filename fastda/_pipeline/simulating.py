@@ -92,8 +92,8 @@ def _in_the_tables_units(true: Array, located: Located) -> Array:
 
 def _as_the_table_has_them(true: Array, located: Located) -> tuple[Array, bool]:
     values, conversions = true.copy(), [own for own in located.conversions if own.change.said]
-    for _, rows, _, change in conversions:
-        values[rows] = (true[rows] - change.offset) / change.factor
+    for _, rows, _, change in reversed(conversions):
+        values[rows] = (values[rows] - change.offset) / change.factor
     return values, bool(conversions)
 
 

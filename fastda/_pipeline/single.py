@@ -94,7 +94,8 @@ def analyze(
     influence: bool,
 ) -> xarray.Dataset | xarray.DataArray:
     store, learnt = InDataset(ensemble, layout, static), Learnt(memory)
-    table = read_table(store.state, observations, Reading(), observed is not None, seed)
+    reading = Reading(guesses_errors=bool(config.obs_errors))
+    table = read_table(store.state, observations, reading, observed is not None, seed)
     spec = understand(config, store.state, table, learnt)
     one_time.settle(table, spec.timeline, spec.layout)
     request = Request(spec=spec, table=table, learnt=learnt, seed=seed, observed=observed)

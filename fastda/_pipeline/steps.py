@@ -30,6 +30,7 @@ from .first_pass import FirstPass, Operators
 from .halfwidths import Halfwidths
 from .jobs import LocalUpdate, Share, TakeOver, Update
 from .request import Request
+from .screening import TableScreening
 from .whole_state import WholeState
 
 
@@ -38,15 +39,18 @@ def analyze(
 ) -> tuple[Account, EnsembleStore]:
     """The account of the analysis, and the store that has it."""
     footprint.check(store, request)
-    account, analysed = store.update(request.need, functools.partial(_passes, request), into)
+    passes = functools.partial(_passes, request)
+    (account, screening), analysed = store.update(request.need, passes, into)
     account.clipped += analysed.clipped
-    if request.reports and callable(request.observed):
+    if request.observes_the_analysis and callable(request.observed):
         given = account.located, account.rows, request.observed, analysed.state.dataset
         account.note_analysis(account.rows, own_observed(*given))
+    if screening:
+        screening.after()
     return account, analysed
 
 
-def _passes(request: Request, blocks: Blocks) -> Account:
+def _passes(request: Request, blocks: Blocks) -> tuple[Account, TableScreening | None]:
     why = request.need.whole
     log.info("the analysis %s", f"takes the whole state, for {why}" if why else "goes by columns")
     fields = blocks.whole_state(why) if why else None
@@ -57,12 +61,16 @@ def _passes(request: Request, blocks: Blocks) -> Account:
         adaptive = AdaptiveInflation(request, blocks) if config.adaptation else None
     given = request.spec, request.table, request.observed, blocks
     first_pass = FirstPass(*given, sample, adaptive.here if adaptive else None)
-    measures = request.reports or bool(adaptive)
+    measures = request.observes_the_analysis or bool(adaptive)
     if not request.in_a_run:
         first_pass.located.refuse_if_none_is_left()
         first_pass.located.warn_of_doubts()
     with phase("the update"):
         steps = _Steps(request, first_pass, blocks, adaptive, measures)
+        screening = TableScreening(request, steps.account) if config.screens else None
+        if screening:
+            with phase("screening the observations"):
+                screening.before(first_pass.forecast, first_pass.static)
         jobs = steps.all_at_once(fields) if fields else steps.block_by_block()
         # The jobs now have their own parts of these, and memory is at its tightest.
         first_pass.located.operators.clear()
@@ -74,12 +82,11 @@ def _passes(request: Request, blocks: Blocks) -> Account:
         steps.account.note_blocks(steps.operators, found)
     if adaptive:
         adaptive.note(first_pass.partitions, found, steps.account.variances[1])
-    if request.reports:
-        if first_pass.located.terms:
-            steps.account.note_member_by_member(blocks.analysed(request.spec))
-    else:
+    if request.observes_the_analysis and first_pass.located.terms:
+        steps.account.note_member_by_member(blocks.analysed(request.spec))
+    if not request.reports:
         warn_of_losses(first_pass.located.status, first_pass.partly_missing)
-    return steps.account
+    return steps.account, screening
 
 
 @contextlib.contextmanager

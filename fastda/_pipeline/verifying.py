@@ -10,7 +10,7 @@ from .._ensemble.stores.in_files import Opening
 from .._formats.tables.columns import Columns, texts
 from .._obs.feedback import FIGURES, warn_of_losses
 from .._obs.operators.observing import Observed
-from .._obs.statuses import REJECTED, STATUSES, USED, WITHHELD
+from .._obs.statuses import GROSS, REJECTED, STATUSES, USED, WITHHELD
 from .._obs.table import table_for
 from .._obs.tables.reading import Reading
 from .._obs.tables.sources import Sources
@@ -57,7 +57,7 @@ def of_feedback(given: Sources, layout: Layout) -> Scores:
     status = np.concatenate([texts(own.cells("status")) for own in table.parts])
     figures = np.hstack([[own.numbers(name) for name in FIGURES] for own in table.parts])
     table.withheld = status == STATUSES[WITHHELD]
-    figures[:, ~np.isin(status, STATUSES[[USED, REJECTED, WITHHELD]])] = np.nan
+    figures[:, ~np.isin(status, STATUSES[[USED, REJECTED, GROSS, WITHHELD]])] = np.nan
     files = np.repeat(np.arange(len(table.parts)), [len(own.flagged) for own in table.parts])
     times = table.times.values if table.times.kind else files
     scores, rows = Scores(), of_tables.of_feedback(table, layout)
@@ -73,4 +73,8 @@ def _refuse_another_table(columns: Columns) -> None:
         raise ValueError(
             f"{columns.path} is no feedback of an analysis: it has no column {name!r}. To verify "
             "an ensemble, give that and then the table"
+        )
+    if unknown := sorted({*texts(columns.cells("status"))} - {*STATUSES}):
+        raise ValueError(
+            f"{columns.path} has the status {unknown[0]!r}, which is none of {', '.join(STATUSES)}"
         )

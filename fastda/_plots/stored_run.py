@@ -12,6 +12,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from .._cycling.storage import labels, segments
+from .._cycling.storage.checkpoint import last_good_state, memory_in
 from .._cycling.storage.describe import rebuild
 from .._cycling.storage.directory import Directory
 from .._cycling.storage.opening import open_run
@@ -60,10 +61,20 @@ def plot_run(
         from . import verification
 
         files += verification.draw(scores, folder, manifest["settings"].get("step_seconds"))
+    if manifest["method"].keys() & {"obs_errors", "obs_bias"}:
+        files += _learnt(Directory(directory), folder)
     if run.sizes["saved_cycle"] and described["type"] == labels.TYPE:
         for name, figure in _maps(run, Directory(directory)):
             files.append(canvas.save(figure, canvas.free_name(folder, name, files)))
     return files
+
+
+def _learnt(directory: Directory, folder: Path) -> list[Path]:
+    from .._obs.quality import stations_table
+    from . import learnt
+
+    stations = stations_table.table(memory_in(last_good_state(directory)))
+    return [learnt.draw(stations, folder / "learnt.png")] if len(stations) else []
 
 
 def _maps(run: "xarray.Dataset", directory: Directory) -> Iterator[tuple[str, "Figure"]]:

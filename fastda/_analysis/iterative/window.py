@@ -155,6 +155,9 @@ class WindowAnalysis(Analysis):
         self._looking = Looking(network, values, self.work.grid)
         self._draw_noise(model, start, out, steps)
         self._forecast(model, out, steps)
+        if self.screen:
+            noisy = out + self._added() if self._noisy else out
+            network, values = self.screen(noisy, network, values)
         shares = self._passes(model, out, steps)
         if self._delivery and not self._nonlinearity.level and self._delivery.rests():
             shares = [1.0]

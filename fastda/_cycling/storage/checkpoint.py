@@ -60,6 +60,11 @@ def _verified(directory: Directory, cycle: int, path: Path) -> npz.Stored:
     return state
 
 
+def memory_in(state: npz.Stored) -> npz.Stored:
+    """What the filter had learnt."""
+    return {n.removeprefix("memory."): own for n, own in state.items() if n.startswith("memory.")}
+
+
 def state_at(directory: Directory, cycle: int | None) -> npz.Stored:
     """With None, at the last good checkpoint."""
     if cycle is None:

@@ -10,6 +10,8 @@ from ..._analysis.report import Innovations
 from ..._analysis.view import View
 from ..._formats.npz import Stored
 from ..._geometry.mesh import Bands
+from ..._obs.quality.symptoms import Symptoms
+from ..._obs.verification.rows import of_a_network
 from ..loop import Loop
 from ..storage import segments
 from ..storage.settings import SMOOTHED, Settings, field_shape
@@ -38,10 +40,24 @@ class ArrayRecorder(Recorder[dict[str, Array]]):
         if several:
             loop.analysis.witnesses.append(self._note_forecast)
             loop.observers.append(self._judge)
+        if warn and not settings.start:  # a twin's observations are as they are stated
+            self.symptoms = Symptoms(loop.analysis.config)
+            loop.analysis.witnesses.append(self._note_symptoms)
+        self._labelled: View | None = None
         self._smoothed = Smoothed[Array](settings) if settings.lag else None
         if self._smoothed:
             self._smoothed.follow(loop.analysis, lambda source, values: values)
             loop.observers.append(self._smoothed)
+
+    def _note_symptoms(self, view: View, forecast: Array) -> None:
+        if not (self.symptoms and self.symptoms.wants(self._loop.moment.cycle + 1)):
+            return
+        if (network := view.network).names is not None or view is not self._labelled:
+            rows = of_a_network(network, network.std, self._loop.grid, None, 0)
+            some, *self._labels = self.symptoms.labels(rows)
+            self._labelled, self._columns = view, view.sequence[some]
+        innovation, _, variance, used = view.seen[view.members : view.members + 4, self._columns]
+        self.symptoms.add(self._labels, np.where(used, innovation, np.nan), variance)
 
     def _note_forecast(self, view: View, forecast: Array) -> None:
         self._forecast = self._work.mean.copy()

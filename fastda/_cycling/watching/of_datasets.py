@@ -16,6 +16,8 @@ from ..._ensemble.slab_by_slab import members_in_a_slab, moments, single_sizes
 from ..._ensemble.spec import StateSpec
 from ..._formats.npz import Stored
 from ..._formats.stores import indices_of
+from ..._obs.quality.symptoms import Symptoms
+from ..._obs.statuses import USED
 from ..._pipeline.account import Account
 from ..columns import COLUMNS
 from ..cycle import Cycle
@@ -37,6 +39,7 @@ class DatasetRecorder(Recorder[Snapshots]):
         super().__init__(cycle, settings)
         self._cycle, self._labels, self._saved = cycle, labels, list[Iterable[Slab]]()
         self.begin_to_watch()
+        self.symptoms = Symptoms(cycle.setup.config)
         self._smoothed = Smoothed[list[Slab]](settings) if settings.lag else None
         cycle.observer, cycle.smoother = self._observe, self._smooth if settings.lag else None
 
@@ -66,6 +69,8 @@ class DatasetRecorder(Recorder[Snapshots]):
         rows, seen = account.innovations or (np.empty(0, int), None)
         bands = self._sample.bands_of(account.located, rows)
         self.watch.note(cycle, seen, bands, self._sample.variables, true, row, self._forecast)
+        if self.symptoms and self.symptoms.wants(cycle):
+            self._note_symptoms(self.symptoms, account)
         if set(self.settings.save) - set(SMOOTHED) and self.settings.saves(cycle):
             slabs = _slabs(copy.copy(spec), truth, self.settings.save)
             self._saved.append(slabs if self.streams else list(slabs))
@@ -73,6 +78,12 @@ class DatasetRecorder(Recorder[Snapshots]):
         if self._smoothed:
             self._smoothed(cycle, np.empty(0), None if truth is None else self._packed(truth), row)
             self._remember_the_past()
+
+    def _note_symptoms(self, symptoms: Symptoms, account: Account) -> None:
+        table, (mean, spread) = account.located.table, account.feedback.figures[:2]
+        some, *labels = symptoms.labels(self._cycle.setup.rows.subset(table.rows))
+        innovation = np.where(account.feedback.status == USED, table.values - mean, np.nan)
+        symptoms.add(labels, (innovation / table.std)[some], np.square(spread / table.std)[some])
 
     def _forecast(self) -> Array:
         assert self._cycle.forecast

@@ -9,6 +9,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from ..._formats.npz import Stored
+from ..._obs.quality.symptoms import Symptoms
 from ..columns import COLUMNS
 from ..cycles import Cycles
 from ..storage.segments import Contents
@@ -23,6 +24,7 @@ class Recorder(abc.ABC, Generic[Fields]):
     """It has `held` the fields of so many cycles, until somebody collects them."""
 
     watch: Watch
+    symptoms: Symptoms | None = None
     streams = False  # whether the fields of a cycle are collected before the next begins
 
     def __init__(self, loop: Cycles, settings: Settings) -> None:

@@ -16,6 +16,7 @@ _AT_REST, _EACH_COLUMN, _EACH_ROW, _AT_FIRST = 400e6, 100, 480, 280
 _LARGEST_BLOCK, _SMALLEST_BLOCK, _COPIES = 2**26, 2**21, 3  # a thread holds so many of its block
 # With adaptive inflation: five copies of seven doubles for a value, and more for a row.
 _EACH_LEARNT, _EACH_ROW_POOLED = 280, 250
+_EACH_ROW_SCREENED = 900  # its neighbours, and what is learnt of its station
 _EACH_LEVEL = 120  # with a vertical half-width, each value has its place in the search
 
 
@@ -65,6 +66,7 @@ def beside_the_state(need: Need) -> float:
     """The process, the grid and the table, until the blocks are analysed."""
     columns = sum(site.count for site in {own.site for own in need.spec.variables} if site)
     each_row = _EACH_ROW + _AT_FIRST + 2 * _observed(need.spec)
+    each_row += _EACH_ROW_SCREENED * need.spec.rules.config.screens
     return _AT_REST + _EACH_COLUMN * columns + need.rows * each_row
 
 

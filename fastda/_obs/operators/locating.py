@@ -16,11 +16,25 @@ from ..._ensemble.vertical.levels import nearest_levels
 from ..._errors import warn
 from ..._formats.copies import Runner, in_turn
 from ..._formats.missing import EVERYTHING
+from ..._formats.tables.columns import bare
+from ..._geometry.distances import metres
 from ..._grid import AXES
-from ..statuses import BAD, DRY, EARLY, IMPOSSIBLE, LATE, MISSING, OTHER, OUTSIDE, STATUSES, USED
+from ..statuses import (
+    BAD,
+    DRY,
+    EARLY,
+    IMPOSSIBLE,
+    LATE,
+    MISSING,
+    OFF_THE_GROUND,
+    OTHER,
+    OUTSIDE,
+    STATUSES,
+    USED,
+)
 from ..table import ObsTable
 from ..tables import lookalikes
-from . import interpolation_weights
+from . import interpolation_weights, station_heights
 from .converting import Conversion, conversions
 from .interpolation_weights import Operator, WeightsJob
 from .member_by_member import Term, columns
@@ -60,6 +74,7 @@ class Located:
         self._leaning: dict[str, int] = {}
         self.conversions: list[Conversion] = []
         self.row_levels = RowLevels(table, self.roles)
+        self._ground = None if own_operator else station_heights.ground_of(spec, table)
         for kind, label in enumerate(labels):
             rows = np.flatnonzero((self.kinds == kind) & (self.status == USED))
             own = spec.variables[label] if label < len(names) else None
@@ -308,14 +323,30 @@ class Located:
         return found
 
     def _convert(self, rows: Array, own: Variable) -> None:
-        """The values and the errors, to the variable's quantity and unit."""
+        """The values and the errors, to the variable's quantity and unit, and to its ground."""
         for conversion in list(conversions(self.table, rows, own)):
-            self.conversions.append(conversion)
-            factor, offset, spread, _, said = conversion.change
-            if said:
-                values, std, some = self.table.values.copy(), self.table.std.copy(), conversion.rows
-                values[some], std[some] = values[some] * factor + offset, std[some] * spread
-                self.table = self.table.with_values(values, std)
+            self._apply(conversion)
+        if self._ground is None or not own.site or own.levels > 1:
+            return
+        positions, layout = self.positions(rows, own.name, own.site), self.spec.layout
+        given = self._ground, own, self.table, rows, positions, self._wet_columns(own)
+        if not (heights := station_heights.above_the_ground(*given)):
+            return
+        headings = map(bare, station_heights.headings_in(self.table))
+        self.roles |= dict.fromkeys(headings, "the model's ground (in m)")
+        if change := station_heights.change(own, *heights, layout.lapse_rate):
+            self._apply(Conversion(own.name, rows, self.conversions[-1].given, change))
+        if most := layout.max_height_difference:
+            is_far = abs(np.subtract(*heights)) > metres("max_height_difference", most)
+            self.status[rows[is_far]] = OFF_THE_GROUND
+
+    def _apply(self, conversion: Conversion) -> None:
+        self.conversions.append(conversion)
+        factor, offset, spread, _, said = conversion.change
+        if said:
+            values, std, some = self.table.values.copy(), self.table.std.copy(), conversion.rows
+            values[some], std[some] = values[some] * factor + offset, std[some] * spread
+            self.table = self.table.with_values(values, std)
 
     def _operator(self, rows: Array, own: Variable, site: Site, positions: Array) -> Operator:
         stacks = self._stacks(own, rows)

@@ -59,13 +59,22 @@ def _of_the_table(columns: Columns, reading: Reading) -> Array:
     return errors
 
 
+def _guess(errors: Array, kinds: Array | None) -> None:
+    """A lacking one gets the median of its kind's, or else 1."""
+    lacking = np.isnan(errors)
+    for rows in [lacking | True] if kinds is None else (kinds == own for own in {*kinds[lacking]}):
+        stated = errors[rows & ~lacking]
+        errors[rows & lacking] = np.median(stated) if len(stated) else 1
+
+
 def checked_errors(columns: Columns, needed: Array, reading: Reading) -> Array:
     """In the unit of the values, if they have one. One for all fills in; a kind's replaces."""
     errors, given = _of_the_table(columns, reading), reading.std
     own = np.nan if given is None else _for_each_row(columns, "std", given, reading)
     most = columns.note(INSTRUMENT)
     too_small = most > 0 and not (errors > most).any()  # unless the user has set them since
-    if too_small and not reading.optional and (needed & np.isnan(own) & ~np.isnan(errors)).any():
+    is_told = not (reading.optional or reading.guesses_errors)
+    if too_small and is_told and (needed & np.isnan(own) & ~np.isnan(errors)).any():
         warn(
             f"the errors in {columns.path} are only the instrument's, and a model is far less "
             "exact; give each kind its own, with a column std or with obs_std"
@@ -78,7 +87,9 @@ def checked_errors(columns: Columns, needed: Array, reading: Reading) -> Array:
         )
     if reading.optional:
         return errors
-    if "std" not in columns.data and given is None:
+    if reading.guesses_errors:
+        _guess(errors, columns.kinds)
+    elif "std" not in columns.data and given is None:
         raise ValueError(f"{columns.path} has no 'std' column: add one, or give one error for all")
     if columns.kinds is not None and (isinstance(given, Mapping) or columns.note("product")):
         for kind in columns.kinds[needed & np.isnan(errors)][:1]:

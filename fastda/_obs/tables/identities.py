@@ -1,6 +1,7 @@
 """The type and the station of each of a table's rows, and which rows are withheld."""
 
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas
@@ -45,38 +46,57 @@ def place_names(table: ObsTable) -> list[str]:
     return across or list(table.numbers)
 
 
-class Identities:
-    """Of a whole table. `variables` are the names of its `kinds`."""
+class Identities(NamedTuple):
+    """Of some rows. `types` counts the `type_names`, and is -1 for a row that names none."""
 
-    def __init__(
-        self, table: ObsTable, layout: Layout, variables: Sequence[str], kinds: Array
-    ) -> None:
-        self.type_names, self.types = list(variables), kinds
-        if (given := column_of(table.parts, "obs_type", layout.obs_type)) is not None:
-            given = np.where(given == "", np.array(variables, object)[kinds], given)
-            self.types, names = pandas.factorize(given)
-            self.type_names = list(names)
-        self.axes = place_names(table)
-        places = (table.numbers[n] % 360 if n == "lon" else table.numbers[n] for n in self.axes)
-        of_kinds = stations.keys_of_names(name.casefold() for name in table.kind_names or [""])
-        self.stations = stations.keys_of_places(of_kinds[table.kinds], places)
-        self.names = column_of(table.parts, "station", layout.station)
-        if self.names is not None:
-            codes, distinct = pandas.factorize(self.names)
-            named = stations.keys_of_names(distinct)[codes]
-            self.stations = np.where(self.names == "", self.stations, named)
+    types: Array
+    stations: Array
+    names: Array | None
+    type_names: list[str]
+    axes: list[str]
+
+    def types_or(self, variables: Sequence[str], kinds: Array) -> tuple[list[str], Array]:
+        """With its variable for each row that has no type."""
+        lacks = self.types < 0
+        return [*self.type_names, *variables], np.where(
+            lacks, len(self.type_names) + kinds, self.types
+        )
+
+
+def identities(table: ObsTable, layout: Layout) -> Identities:
+    own = table.once(
+        ("identities", layout.obs_type, layout.station), lambda: _of(table.entire, layout)
+    )
+    rows = table.rows
+    names = None if own.names is None else own.names[rows]
+    return own._replace(types=own.types[rows], stations=own.stations[rows], names=names)
+
+
+def _of(table: ObsTable, layout: Layout) -> Identities:
+    types, type_names, axes = np.broadcast_to(-1, len(table.values)), [], place_names(table)
+    if (given := column_of(table.parts, "obs_type", layout.obs_type)) is not None:
+        given[given == ""] = None
+        types, type_names = pandas.factorize(given)
+    places = (table.numbers[n] % 360 if n == "lon" else table.numbers[n] for n in axes)
+    of_kinds = stations.keys_of_names(name.casefold() for name in table.kind_names or [""])
+    keys = stations.keys_of_places(of_kinds[table.kinds], places)
+    if (names := column_of(table.parts, "station", layout.station)) is not None:
+        codes, distinct = pandas.factorize(names)
+        keys = np.where(names == "", keys, stations.keys_of_names(distinct)[codes])
+    return Identities(types, keys, names, list(type_names), axes)
 
 
 def mark_withheld(table: ObsTable, layout: Layout, seed: int, variables: Collection[str]) -> None:
     """A table may lack a type that is one of the state's `variables`."""
     if not (layout.withhold or layout.obs_type or layout.station):
         return
-    own = Identities(table, layout, table.kind_names or ["observed"], table.kinds)
+    own = identities(table, layout)
     if isinstance(layout.withhold, float):
         table.withheld = stations.are_withheld(own.stations, layout.withhold, seed)
         if not table.withheld.any():
             warn(stations.none_drawn(layout.withhold))
     elif layout.withhold:
-        named = variables if table.kind_names and own.types is table.kinds else ()
-        stations.refuse_unknown(layout.withhold, own.type_names, named)
-        table.withheld = stations.are_of_types(own.type_names, layout.withhold)[own.types]
+        names, types = own.types_or(table.kind_names or ["observed"], table.kinds)
+        others = variables if table.kind_names and not own.type_names else ()
+        stations.refuse_unknown(layout.withhold, [names[n] for n in np.unique(types)], others)
+        table.withheld = stations.are_of_types(names, layout.withhold)[types]

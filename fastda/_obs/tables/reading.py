@@ -41,6 +41,7 @@ class Reading:
     std_factor: ByKind | None = None
     good_flags: Sequence[float] | None = None
     optional: bool = False  # whether the errors are, since the table is only read
+    guesses_errors: bool = False  # whether those that are lacking will be learnt
     places_only: bool = False  # whether the values are optional too, since they will be simulated
 
     def __post_init__(self) -> None:

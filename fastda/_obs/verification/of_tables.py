@@ -1,6 +1,6 @@
 """The `Rows` of a table: one that is held against a state, or the feedback of an analysis."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas
@@ -8,31 +8,54 @@ import pandas
 from fastda_kernels.jit import Array
 
 from ..._ensemble.layout import Layout
+from ..._ensemble.variables import Variable
 from ..._formats.tables.level_names import kind_of_level
 from ..._geometry import units
 from ..operators.locating import Located
 from ..table import ObsTable
-from ..tables.identities import Identities
+from ..tables.identities import identities
 from .rows import Group, Rows, on_two_axes
 
 _MOST_LEVELS = 60  # of one variable, beyond which they are rounded
 
 
+def _observed(located: Located) -> Iterator[tuple[int, Array, Variable]]:
+    """Each kind that is a variable of the state, with its rows."""
+    known = {own.name: own for own in located.spec.variables}
+    for kind, name in enumerate(located.kind_names):
+        if name in known and not located.own_operator:
+            yield kind, located.kinds == kind, known[name]
+
+
+def _units(located: Located) -> Array:
+    stated = np.array(located.table.units["value"])
+    for _, rows, own in _observed(located):
+        stated[rows] = own.unit if units.is_declared(own.unit) else stated[rows]
+    return stated
+
+
+def on_model_levels(located: Located) -> Rows:
+    """Each has the number of the level that is nearest to it, which is the same in every table."""
+    levels = np.full(len(located.kinds), np.nan)
+    if located.own_operator:
+        levels = np.where(np.isnan(located.levels), np.nan, located.layers)
+    for _, rows, own in _observed(located):
+        if own.site and own.levels > 1:
+            levels[rows] = located.nearest[rows] // own.site.count % own.levels
+    given = located.kind_names, located.kinds, _units(located), levels
+    return _rows(located.table, located.spec.layout, *given, [""] * len(located.kind_names))
+
+
 def of_a_state(located: Located) -> Rows:
     """Of its whole table, in the units of the state's variables."""
-    table, known = located.table, {own.name: own for own in located.spec.variables}
-    stated, levels = np.array(table.units["value"]), np.full(len(table.values), np.nan)
+    table, levels = located.table, np.full(len(located.kinds), np.nan)
     headings = [""] * len(located.kind_names)
-    for kind, name in enumerate(located.kind_names):
-        if not (own := known.get(name)) or located.own_operator:
-            continue
-        rows = located.kinds == kind
-        stated[rows] = own.unit if units.is_declared(own.unit) else stated[rows]
+    for kind, rows, own in _observed(located):
         if own.vertical and own.levels > 1 and (found := table.levels(own.vertical)):
             given = _numbers(table, found.headings[0]) if len({*found.headings}) == 1 else None
             headings[kind] = own.vertical.name if given is None else found.headings[0]
             levels[rows] = (found.values if given is None else given)[rows]
-    given_as = located.kind_names, located.kinds, stated, levels, headings
+    given_as = located.kind_names, located.kinds, _units(located), levels, headings
     return _rows(table, located.spec.layout, *given_as)
 
 
@@ -79,17 +102,18 @@ def _rows(
     levels: Array,
     headings: Sequence[str],
 ) -> Rows:
-    own, count = Identities(table, layout, variables, kinds), len(kinds)
+    own, count = identities(table, layout), len(kinds)
+    type_names, types = own.types_or(variables, kinds)
     for kind in (kind for kind, heading in enumerate(headings) if heading):
         levels[kinds == kind] = _rounded_if_many(levels[kinds == kind])
     group = np.zeros(count, np.int64)
-    for column in (kinds, own.types, levels, stated):
+    for column in (kinds, types, levels, stated):
         codes, distinct = pandas.factorize(column, use_na_sentinel=False)
         group = pandas.factorize(group * len(distinct) + codes)[0]
     groups = [
         Group(
             variables[kinds[row]],
-            own.type_names[own.types[row]],
+            type_names[types[row]],
             None if np.isnan(levels[row]) else float(levels[row]),
             str(stated[row]),
             headings[kinds[row]],

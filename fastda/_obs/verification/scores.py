@@ -109,7 +109,7 @@ class Scores:
     def add_feedback(self, cycle: int, lead: int, rows: Rows, figures: Array) -> None:
         """From the mean and the spread of the background, and those of the analysis."""
         self.add(cycle, BACKGROUND, lead, rows, Compared.of_moments(figures[:2], rows))
-        self.add(cycle, ANALYSIS, min(lead, 0), rows, Compared.of_moments(figures[2:], rows))
+        self.add(cycle, ANALYSIS, min(lead, 0), rows, Compared.of_moments(figures[2:4], rows))
 
     def _codes(self, groups: Iterable[Group]) -> Array:
         return np.array([self.groups.setdefault(own, len(self.groups)) for own in groups], int)

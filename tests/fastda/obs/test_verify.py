@@ -242,3 +242,5 @@ def test_the_commands(cli, rows, tmp_path):
     assert set(pandas.read_csv("s.csv").station) == set(rows.id)
     assert {path.stem for path in tmp_path.glob("plots/*")} == {"profiles", "stations"}
     assert "no feedback" in cli("verify obs.csv", 2)
+    pandas.read_csv("f.csv").replace({"status": {"used": "kept"}}).to_csv("g.csv", index=False)
+    assert "the status 'kept'" in cli("verify g.csv", 2)

@@ -1,0 +1,1 @@
+"""Quality control: observations' errors and biases, and the buddy check."""
