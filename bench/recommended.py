@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas
 from tables import table
 from timing import process, seconds
@@ -15,6 +16,7 @@ from whole_command import Case, write_case
 _CASES = (0.05, None), (0.58, None), (0.58, "500MB"), (5, "500MB")  # in GB, with its limit
 _ROWS = 15_000
 _AUTOMATIC = "--halfwidth", "auto", "--vertical-halfwidth", "auto", "--inflation", "adaptive"
+_LEARNING = "--obs-errors", "auto", "--obs-bias", "auto", "--buddy-check"
 _COMMAND = """
 import sys
 from fastda._cli.main import main
@@ -35,11 +37,15 @@ def _run(out, *flags):
     return took, int(printed.pop()) / 1e9, json.loads("".join(printed))
 
 
-def _measure(folder, gigabytes, memory):
+def _write(folder, gigabytes):
+    """Returns what `_run` needs for them."""
     paths, _ = write_case(folder, Case("netCDF 4", gigabytes))
     pandas.read_csv(folder / "dense.csv")[:_ROWS].to_csv(folder / "t.csv", index=False)
-    line = folder / "new", "--ensemble", *paths, "--observations", folder / "t.csv"
-    line += ("--memory", memory) if memory else ()
+    return folder / "new", "--ensemble", *paths, "--observations", folder / "t.csv"
+
+
+def _measure(folder, gigabytes, memory):
+    line = *_write(folder, gigabytes), *(("--memory", memory) if memory else ())
     state = "--inflation-state", folder / "learnt.npz"
     first, later = (_run(*line, *_AUTOMATIC, *state) for _ in range(2))
     chosen = later[2]["halfwidth"], later[2]["vertical_halfwidth"]
@@ -63,3 +69,35 @@ def recommended_filter(folder, cases=_CASES):
             rows.append([gigabytes, memory or "", *_measure(Path(scratch), gigabytes, memory)])
         print(rows[-1], file=sys.stderr, flush=True)
     return table(["GB", "`memory`", "chosen", "fixed, s", "first", "second", "peak, GB"], rows)
+
+
+def learning_of_observations(folder, gigabytes=0.58):
+    """What learning the observations costs
+
+    The recommended filter on the same files, with `--obs-errors auto --obs-bias auto --buddy-check`
+    over that without them: a first analysis and a second, each the best of three runs.
+    """
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        given = _write(Path(scratch), gigabytes)
+        for memory in None, "500MB":
+            line = *given, *_AUTOMATIC, *(("--memory", memory) if memory else ())
+            found = [
+                [_two_analyses(Path(scratch), *line, *flags) for flags in ((), _LEARNING)]
+                for _ in range(3)
+            ]
+            plain, learning = np.min(found, axis=0)
+            rows.append(
+                [
+                    memory or "",
+                    *(learning / plain)[:, 0],
+                    *(own[:, 1].max() for own in (plain, learning)),
+                ]
+            )
+    return table(["`memory`", "first", "second", "peak without, GB", "with"], rows)
+
+
+def _two_analyses(folder, *line):
+    """The seconds and the peak of each."""
+    (state := folder / "learnt.npz").unlink(missing_ok=True)
+    return [_run(*line, "--inflation-state", state)[:2] for _ in range(2)]

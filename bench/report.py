@@ -41,7 +41,8 @@ SECTIONS = {
         *(workloads.real_workloads, workloads.many_values),
         *(workloads.beyond_the_matrix, workloads.without_localization),
         *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
-        *(recommended.recommended_filter, memory.bounds_on_memory, streaming.larger_than_memory),
+        *(recommended.recommended_filter, recommended.learning_of_observations),
+        *(memory.bounds_on_memory, streaming.larger_than_memory),
         *(programs.a_program, programs.options_of_operations, perturb.first_ensemble),
         tracer.rank_histograms,
         *(
