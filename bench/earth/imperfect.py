@@ -68,7 +68,7 @@ def ratios(case, seed):
 
 
 if __name__ == "__main__":
-    seed = int(sys.argv[1]) if sys.argv[1:] else 7
+    seed = int(sys.argv[1]) if sys.argv[1:] else 8
     found = pandas.DataFrame(
         {"fixed": [*ratios(Atmosphere(), seed)], "moving": [*ratios(Moving(), seed)]}
     )

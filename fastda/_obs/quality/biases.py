@@ -80,6 +80,10 @@ def learn(
     before = learnt.stations[stations]
     known = np.where(before["means"] > 0, before["mean"], learnt.groups["bias"][groups])
     gaps, size = _clipped(groups, own.innovation - known, np.sqrt(own.variance + error))
+    # Where the filter has lost track, a station's innovations scatter more than it knows.
+    share = 1 - kept_share(before["means"]) ** 3
+    learnt.stations["scatter"][stations] += share * (gaps**2 - before["scatter"])
+    size = np.maximum(size, np.sqrt(before["scatter"]))
     # The background's errors last, so the more of the variance is theirs, the less a mean tells.
     clipped, precision = known + gaps, error / (own.variance + error) / size**2
     each, lines = np.unique(stations, return_inverse=True)

@@ -28,7 +28,7 @@ OF_A_BIAS = "bias", "mean", "variance", "weight", "means"
 _OF_GROUPS = "analyses", "rows", "rejected", "factor", "stated", *OF_A_BIAS, *OF_PAIRS, *OF_LAGS
 _OF_STATIONS = (
     *("key", "group", "station", "x", "y", "rows", "rejected", "last_seen"),
-    *(*OF_A_BIAS, "anomaly", "residual", "share"),
+    *(*OF_A_BIAS, "anomaly", "scatter", "residual", "share"),
 )
 OF_A_GROUP = np.dtype([(name, float) for name in _OF_GROUPS])
 OF_A_STATION = np.dtype(
