@@ -14,6 +14,7 @@ from importlib import metadata
 from pathlib import Path
 
 import baselines
+import batches
 import cold_start
 import large
 import llvmlite.binding
@@ -44,7 +45,7 @@ SECTIONS = {
         *(recommended.recommended_filter, recommended.learning_of_observations),
         *(memory.bounds_on_memory, streaming.larger_than_memory),
         *(programs.a_program, programs.options_of_operations, perturb.first_ensemble),
-        tracer.rank_histograms,
+        *(tracer.rank_histograms, batches.many_small_analyses),
         *(
             small.ratios,
             small.self_tuning,

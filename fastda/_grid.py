@@ -15,6 +15,7 @@ from . import _checks
 
 _Item = TypeVar("_Item")
 AXES = "z", "y", "x"
+MEMBERS_FIRST = "if its members are in columns, transpose it or use member_axis=-1"
 MEMBER_NAMES = (
     "member",
     "members",
@@ -104,6 +105,18 @@ def member_axis(value: object) -> int:
     return named[0] if named else 0
 
 
+def axis_of_members(value: object, given: object) -> int:
+    """The same, unless it is `given`."""
+    if given is None:
+        return member_axis(value)
+    count = np.ndim(cast(Array, value))
+    if (axis := _checks.integer("member_axis", given, -count)) >= count:
+        raise ValueError(f"member_axis must be one of the ensemble's {count} axes, got {axis}")
+    if (named := member_axis(value)) not in (0, axis % count):
+        raise ValueError(f"member_axis is {axis}, but the members' dimension is axis {named}")
+    return axis % count
+
+
 def members_first(value: _Item) -> _Item | Array:
     return np.moveaxis(np.asarray(value), axis, 0) if (axis := member_axis(value)) else value
 
@@ -118,7 +131,7 @@ def with_members_first(
     """Call a function from ensemble to ensemble, and put the members back where they were."""
     if out is not None:
         options["out"] = np.moveaxis(out, axis, 0) if isinstance(out, np.ndarray) else out
-    result = function(members_first(ensemble), **options)
+    result = function(np.moveaxis(np.asanyarray(ensemble), axis, 0), **options)
     return np.moveaxis(result, 0, axis) if out is None else out
 
 
@@ -146,10 +159,18 @@ def checked_ensemble(
         grid = ring(ensemble.shape[1])
     elif ensemble.shape[1:] not in (checked_grid(grid).shape, (grid.size,)):
         wanted = ", ".join(map(str, grid.shape))
-        raise ValueError(f"ensemble must have shape (members, {wanted}), got {ensemble.shape}")
+        hint = f"; {MEMBERS_FIRST}" * (ensemble.shape[:-1] in (grid.shape, (grid.size,)))
+        raise ValueError(
+            f"ensemble must have shape (members, {wanted}), got {ensemble.shape}{hint}"
+        )
     if len(ensemble) < fewest:
         raise ValueError(f"ensemble must have at least {fewest} members, got {len(ensemble)}")
     if not screen("ensemble", flat(ensemble), grid.variables):
+        if np.ma.is_masked(value):
+            raise ValueError(
+                "the ensemble has masked values, which only analyze takes as land; for a run, give "
+                "a Dataset with NaN there"
+            )
         _checks.finite_members("ensemble", ensemble)
     return ensemble, grid
 

@@ -33,7 +33,7 @@ class Observations:
     Parameters
     ----------
     values
-        The M observed values. NaN and masked ones are skipped.
+        The M observed values, flat or in a column. NaN and masked ones are skipped.
     indices
         Which variables they measure: M indices into the flattened state, or M rows of indices
         into ``grid.shape``. Any order will do, and repeats too.
@@ -50,7 +50,7 @@ class Observations:
     std
         The standard deviation of the errors, for all or for each.
     covariance
-        The M × M covariance of correlated errors.
+        The M × M covariance of correlated errors; or the M variances, or one for all.
     steps, time
         For `assimilate` at uneven times: the model steps since the cycle before, or else the time:
         the model's, counted from the start of the run; a duration such as ``"6h"``; or a date, in
@@ -230,8 +230,8 @@ def checked_observations(value: object, name: str = "observations") -> Observati
 
 def _values(values: ArrayLike) -> Array:
     array = _checks.doubles("values", values)
-    if array.ndim > 1:
-        raise ValueError(f"values must be one-dimensional, got shape {array.shape}")
+    if array.ndim > 1 and array.shape[1:] != (1,):
+        raise ValueError(f"values must be one-dimensional or a column, got shape {array.shape}")
     if np.count_nonzero(np.isinf(array)):
         place = np.flatnonzero(np.isinf(array))[0]
         raise ValueError(f"values must be finite, or NaN if missing; value {place} is infinite")
@@ -250,9 +250,9 @@ def _one_each(name: str, array: Array, count: int) -> Array:
 def _repeated(name: str, array: Array, count: int) -> Array:
     if array.ndim == 0:
         return array.repeat(count)
-    if array.shape != (count,):
+    if array.shape not in ((count,), (count, 1)):
         raise ValueError(f"{name} must be one number or {count}, got shape {array.shape}")
-    return array
+    return array.reshape(count)
 
 
 def _errors(
@@ -273,12 +273,16 @@ def _errors(
             raise ValueError(f"std must be positive and finite, got {errors[bad][0]}")
         return errors, None
     matrix = _checks.finite("covariance", _checks.doubles("covariance", _dense(covariance)))
-    if matrix.shape != (count, count):
-        raise ValueError(f"covariance must have shape {(count, count)}, got {matrix.shape}")
-    if (matrix.diagonal() <= 0).any():
-        raise ValueError(f"covariance must have a positive diagonal, got {matrix.diagonal().min()}")
-    errors = np.sqrt(matrix.diagonal())
-    if np.count_nonzero(matrix) == count:
+    if matrix.shape not in ((), (count,), (count, count)):
+        raise ValueError(
+            f"covariance must have shape {(count, count)}, or be one variance or {count}; got "
+            f"{matrix.shape}"
+        )
+    variances = matrix.diagonal() if matrix.ndim == 2 else np.broadcast_to(matrix, count)
+    if (variances <= 0).any():
+        raise ValueError(f"covariance must have a positive diagonal, got {variances.min()}")
+    errors = np.sqrt(variances)
+    if matrix.ndim < 2 or np.count_nonzero(matrix) == count:
         return errors, None
     correlation = matrix / np.outer(errors, errors)
     if np.abs(correlation - correlation.T).max() > 1e-6:

@@ -26,10 +26,10 @@ from .._analysis.view import View
 from .._ensemble.layout import Layout, checked_layout, only_withhold
 from .._geometry.distances import is_auto
 from .._geometry.mesh import Geometry
-from .._grid import Grid, member_axis, with_members_first, with_static
+from .._grid import Grid, axis_of_members, with_members_first, with_static
 from .._observations import Observations, checked_observations
 from .._smoothing import SpectrumSmoothing
-from . import arrays, withholding
+from . import arrays, batches, masked, withholding
 from .inflation import AdaptiveInflation
 from .reach import by_name, checked_distance, checked_vertical
 
@@ -121,6 +121,7 @@ class Filter:
     _is_local, _solves_jointly, _is_serial = True, False, False
     _transforms_locally = _iterates = False
     _copies = 1
+    _is_a_square_root = False  # of the Kalman filter, in one step
     _vertical_follows = False  # whether an automatic halfwidth implies a vertical one
     _tiles: ClassVar[type[TileUpdate] | None] = None  # if it can go a block at a time
 
@@ -308,6 +309,7 @@ class Filter:
         layout: Layout | None = None,
         static: ArrayLike | None = None,
         influence: bool = False,
+        member_axis: int | None = None,
     ) -> Array: ...
 
     def analyze(
@@ -325,6 +327,7 @@ class Filter:
         observed: "Observed | None" = None,
         static: Any = None,
         influence: bool = False,
+        member_axis: int | None = None,
     ) -> "Array | xarray.Dataset | xarray.DataArray":
         """Assimilate the observations of one time, and return the posterior ensemble.
 
@@ -334,7 +337,8 @@ class Filter:
         ----------
         ensemble
             The forecast: ``(members, size)``, or ``(members, *grid.shape)``; or an xarray Dataset,
-            and then the result is one like it, and lazy if that is on Dask.
+            and then the result is one like it, and lazy if that is on Dask. In a masked array,
+            the points that are masked stay so, and the values that read them are skipped.
         observations
             `Observations`; for a Dataset, a table: a pandas DataFrame, or the paths of files.
         grid
@@ -364,6 +368,10 @@ class Filter:
         influence
             For the LETKF: whether the report gets `influence`, which has at each point the degrees
             of freedom for signal, `dfs`, and the spread reduction factor, `srf`.
+        member_axis
+            For an array: the axis that counts the members of `ensemble`, `static`, `out` and the
+            result. It is -1 for members in columns. What `Observations` has or calls keeps the
+            members first.
         """
         if memory is not None:
             learnt = _under_its_older_name(memory, learnt)
@@ -372,9 +380,10 @@ class Filter:
         if not self._uses_static(static):
             static = None
         if type(ensemble) is not np.ndarray and is_labelled(ensemble, observations):
-            if grid is not None or out is not None:
+            if grid is not None or out is not None or member_axis is not None:
                 raise ValueError(
-                    "grid and out are for arrays; a Dataset has coordinates, and may have a layout"
+                    "member_axis, grid and out are for arrays; a Dataset has coordinates, and may "
+                    "have a layout"
                 )
             from .._pipeline import single  # xarray is loaded by now
 
@@ -384,12 +393,19 @@ class Filter:
         if observed is not None:
             raise ValueError("observed is for a Dataset; see Observations for an array")
         withhold = None if layout is None else only_withhold(layout)
-        if axis := member_axis(ensemble):
+        if axis := axis_of_members(ensemble, member_axis):
+            if static is not None and member_axis is not None:
+                static = np.moveaxis(np.asanyarray(static), axis_of_members(static, member_axis), 0)
             options = {"grid": grid, "seed": seed, "learnt": learnt, "report": report}
             options |= {"observations": observations, "static": static, "influence": influence}
             return with_members_first(self.analyze, ensemble, axis, out, layout=layout, **options)
         grid = checked_observations(observations).grid if grid is None else grid
+        land, as_given = None, ensemble
+        if type(ensemble) is not np.ndarray and np.ma.is_masked(ensemble):
+            ensemble, land, static = masked.without_land(ensemble, static)
         forecast, grid, static = with_static(ensemble, grid, static, screened)
+        if land is not None:
+            observations = masked.off_the_land(observations, land, grid)
         shown = forecast if static is None else forecast.reshape(np.shape(ensemble))
         result = _checks.destination(out, shown)
         context = Context(seed, self._checked(learnt))
@@ -406,7 +422,64 @@ class Filter:
 
             how = (withhold, seed), slice(method.has_control, None), report
             withholding.analyze(run, given, grid, observations, *how)
+        return _checks.deliver(result if land is None else masked.with_land(result, as_given), out)
+
+    def analyze_batch(
+        self,
+        ensembles: ArrayLike,
+        values: ArrayLike,
+        observed: ArrayLike,
+        std: ArrayLike,
+        *,
+        seed: int | np.random.Generator | None = None,
+        learnt: MutableMapping[int, Memory] | None = None,
+        out: Array | None = None,
+    ) -> Array:
+        """Analyse many independent cells or catchments, as a loop of `analyze` would.
+
+        For the ETKF, the LETKF and the EAKF it is one compiled call on all cores, if a cell has at
+        most 16 values and the only options are a fixed `inflation`, `relaxation`,
+        `perturbation_relaxation` and `bounds`. Anything else is that loop.
+
+        Parameters
+        ----------
+        ensembles
+            The forecasts, ``(cells, members, size)``.
+        values
+            The observed values, ``(cells, M)``. NaN and masked ones are skipped.
+        observed
+            The values that the members predict, ``(cells, members, M)``.
+        std
+            The standard deviations of the errors, in any shape that broadcasts to ``(cells, M)``.
+        seed
+            For the options that draw random numbers. The cells draw from one generator in turn.
+        learnt
+            For the options that learn: a dict, empty at first, to pass to every call. It gets a
+            dict under each cell's number.
+        out
+            Where to put the result. It may be `ensembles` itself.
+
+        Returns
+        -------
+        The posterior ensembles, shaped as the forecasts, and in float32 if those are.
+        """
+        batch = batches.checked(ensembles, values, observed, std)
+        result, rng = _checks.destination(out, batch.forecasts), Context(seed, None).rng
+        if self._compiles_batches and batch.values.shape[1] <= batches.MOST_COMPILED:
+            batches.compiled(self._for_arrays(), batch, result)
+        else:
+            for cell, forecast in enumerate(batch.forecasts):
+                own = None if learnt is None else learnt.setdefault(cell, {})
+                given = forecast, batch.observations(cell)
+                self.analyze(*given, seed=rng, learnt=own, out=result[cell])
         return _checks.deliver(result, out)
+
+    @property
+    def _compiles_batches(self) -> bool:
+        known = {"relaxation", "perturbation_relaxation", "bounds"}
+        known |= {"inflation"} if isinstance(self.inflation, float) else set()
+        others = (own for own in dataclasses.fields(self) if own.name not in known)
+        return self._is_a_square_root and all(getattr(self, o.name) == o.default for o in others)
 
     def _uses_static(self, static: object) -> bool:
         is_asked = static is not None or getattr(self, "static_weight", None)

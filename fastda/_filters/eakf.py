@@ -17,7 +17,7 @@ class EAKF(Filter):
     the regression multiplied by the taper.
     """
 
-    _tiles, _is_serial = SerialTiles, True
+    _tiles, _is_serial, _is_a_square_root = SerialTiles, True, True
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         return SerialUpdate(view)

@@ -18,7 +18,7 @@ class ETKF(Filter):
     members that removes too much spread, and `smoothing` is what restores it.
     """
 
-    _is_local, _solves_jointly = False, True
+    _is_local, _solves_jointly, _is_a_square_root = False, True, True
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         return bind_transform(view)

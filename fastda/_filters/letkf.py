@@ -30,7 +30,7 @@ class LETKF(Filter):
     stride: int | None = field(default=None, metadata=LATER)
     static_weight: float | None = field(default=None, metadata=LATER)
 
-    _tiles, _transforms_locally = LocalTiles, True
+    _tiles, _transforms_locally, _is_a_square_root = LocalTiles, True, True
 
     def __post_init__(self) -> None:
         super().__post_init__()

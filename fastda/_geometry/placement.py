@@ -9,12 +9,14 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
-from .._grid import Grid
+from .._grid import MEMBERS_FIRST, Grid
 from .mesh import Geometry
 from .network import Network, checked_predictions
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+_ORDER = f"An ensemble has a row for each member; {MEMBERS_FIRST}"
 
 
 def flat_indices(network: Network, grid: Grid) -> Array | None:
@@ -27,12 +29,14 @@ def flat_indices(network: Network, grid: Grid) -> Array | None:
         if count != grid.size:
             raise ValueError(
                 f"values must cover all {grid.size} variables, got {count}; "
-                "say which are observed with indices, positions or an operator"
+                f"say which are observed with indices, positions or an operator. {_ORDER}"
             )
         return np.arange(count)
     if indices.ndim == 1:
         if indices.max() >= grid.size:
-            raise ValueError(f"indices must be below the size, {grid.size}; got {indices.max()}")
+            raise ValueError(
+                f"indices must be below the size, {grid.size}; got {indices.max()}. {_ORDER}"
+            )
         return indices
     if indices.shape[1] != len(grid.shape):
         raise ValueError(
@@ -145,7 +149,8 @@ def compressed(operator: "Array | csr_array", size: int) -> "tuple[Array | csr_a
     """A matrix without the columns that a sparse one never reads, and those that it does."""
     if operator.shape[1] != size:
         raise ValueError(
-            f"operator must have a column for each of {size} variables, got shape {operator.shape}"
+            f"operator must have a column for each of {size} variables, got shape "
+            f"{operator.shape}. {_ORDER}"
         )
     if isinstance(operator, np.ndarray):
         return operator, np.arange(size)

@@ -31,6 +31,7 @@ def chebyshev() -> Ladder:
     return reach, terms, np.ascontiguousarray(series[:, : terms.max()])
 
 
+@np.errstate(under="ignore")  # the moduli vanish, which a caller's NumPy may be set to refuse
 def _poles(count: int, top: float) -> tuple[Array, Array]:
     """a^(-1/2) as a sum of weight / (a + shift) on [1, top] (Hale, Higham and Trefethen, 2008).
 
