@@ -10,7 +10,7 @@ from ..._analysis.config import FilterConfig
 from ..._errors import SuspectInputWarning, warn
 from .. import stations
 from ..verification.rows import Rows
-from .departures import robust_size, sets_of
+from .departures import numbered, robust_size, sets_of
 
 _SPAN, _SETTLING, _FEWEST = 50, 10, 25  # cycles
 _MOST_ROWS = 2000  # of a cycle
@@ -18,6 +18,7 @@ _BEYOND_CHANCE = 5.0  # deviations
 _BIAS, _BIASED = 0.5, 0.03  # stated errors; and the share of the stations
 _ALTERNATING, _TOO_SMALL = -0.15, 0.6
 _GROSS = 0.005  # of the rows
+_LOST = 3.0  # expected innovations, for a typical one
 
 
 class Symptoms:
@@ -25,7 +26,7 @@ class Symptoms:
 
     def __init__(self, config: FilterConfig) -> None:
         self._config, self._cycles = config, list[tuple[Array, Array, Array, Array]]()
-        self._types = dict[tuple[str, str], int]()
+        self._groups = dict[tuple[str, str, float | None], int]()
         self._first = _SETTLING
         self._is_done = bool(config.function)
 
@@ -36,12 +37,12 @@ class Symptoms:
         return cycle > self._first and not self._is_done
 
     def labels(self, rows: Rows) -> tuple[Array, Array, Array]:
-        """For `add`: a sample of the rows, each one's station and level, and its type."""
-        types = [self._types.setdefault(own[:2], len(self._types)) for own in rows.groups]
+        """For `add`: a sample of the rows, each one's station and level, and its group."""
+        groups = [self._groups.setdefault(own[:3], len(self._groups)) for own in rows.groups]
         names = stations.keys_of_names(repr(own[:3]) for own in rows.groups)[rows.group]
         keys = stations.keys_of_places(rows.stations ^ names, ())
         some = np.argsort(keys)[:_MOST_ROWS]
-        return some, keys[some], np.array(types, int)[rows.group[some]]
+        return some, keys[some], np.array(groups, int)[rows.group[some]]
 
     def add(self, labels: Sequence[Array], innovation: Array, variance: Array) -> None:
         """In units of the errors, with NaN for a row that was not used."""
@@ -51,32 +52,40 @@ class Symptoms:
         cycles, self._cycles = self._cycles, []
         if len(cycles) < _FEWEST or self._is_done:
             return
-        keys, types, innovation, variance = map(np.concatenate, zip(*cycles))
-        used, names, found = np.flatnonzero(~np.isnan(innovation)), list(self._types), []
+        keys, groups, innovation, variance = map(np.concatenate, zip(*cycles))
+        used, names, found = (
+            np.flatnonzero(~np.isnan(innovation)),
+            [own[:2] for own in self._groups],
+            [],
+        )
         used = used[np.argsort(keys[used], kind="stable")]
-        for rows in (used[own] for own in sets_of(types[used])):
-            variable, kind = names[types[rows[0]]]
+        for rows in (used[own] for own in sets_of(numbered(names)[groups[used]])):
+            variable, kind = names[groups[rows[0]]]
             of = "" if variable in ("state", "observed") else f" of {variable}"
             of += f" from {kind}" * (kind != variable)
-            for fault in self._faults(keys[rows], innovation[rows], variance[rows]):
+            for fault in self._faults(keys[rows], groups[rows], innovation[rows], variance[rows]):
                 found.append(f"the observations{of} {fault}")
         if found:
             self._is_done = True
             warn("; ".join(found[:3]), SuspectInputWarning)
 
-    def _faults(self, keys: Array, innovation: Array, variance: Array) -> list[str]:
+    def _faults(self, keys: Array, groups: Array, innovation: Array, variance: Array) -> list[str]:
         """Of one type, in the order of its stations and then of time."""
         config, found = self._config, []
         surprise = innovation / np.sqrt(1 + variance)
-        reach = _BEYOND_CHANCE * max(robust_size(surprise), 1)
+        reach = np.empty(len(keys))
+        for level in sets_of(groups):  # the model may be far off at one alone
+            reach[level] = _BEYOND_CHANCE * max(robust_size(surprise[level]), 1)
         is_gross = abs(surprise) > reach
         is_checked = config.buddy_check or config.outlier_threshold or config.k_factor
         if is_gross.sum() > max(_GROSS * len(keys), _BEYOND_CHANCE) and not is_checked:
             found.append(
                 f"have {is_gross.mean():.1%} of wild values, which buddy_check=True rejects"
             )
-        innovation = innovation.clip(*np.outer([-reach, reach], np.sqrt(1 + variance)))
-        _, station, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        innovation = surprise.clip(-reach, reach) * np.sqrt(1 + variance)
+        _, firsts, station, counts = np.unique(
+            keys, return_index=True, return_inverse=True, return_counts=True
+        )
         means = np.bincount(station, innovation) / counts
         is_often = counts >= _FEWEST / 2
         gaps = (innovation - means[station]) * is_often[station]
@@ -86,9 +95,12 @@ class Symptoms:
             # Errors that last make a mean less certain.
             lasting = (1 + max(lag, 0)) / (1 - min(max(lag, 0), 0.99))
             chance = np.sqrt(lasting * np.bincount(station, gaps**2)[is_often]) / counts[is_often]
-            offsets = abs(means[is_often] - np.median(means[is_often]))
-            count = np.count_nonzero(offsets > np.maximum(_BEYOND_CHANCE * chance, _BIAS))
-            if count > _BIASED * is_often.sum():
+            offsets = means[is_often]
+            for level in sets_of(groups[firsts[is_often]]):  # what a level shares is the model's
+                offsets[level] -= np.median(offsets[level])
+            count = np.count_nonzero(abs(offsets) > np.maximum(_BEYOND_CHANCE * chance, _BIAS))
+            # A filter that has lost track is far off everywhere, and has a warning of its own.
+            if count > _BIASED * is_often.sum() and robust_size(surprise) < _LOST:
                 found.append(
                     f"differ from the background by a bias of their own at {count} of "
                     f'{is_often.sum()} stations, which obs_bias="auto" learns'
