@@ -75,18 +75,17 @@ def learning_of_observations(folder, gigabytes=0.58):
     """What learning the observations costs
 
     The recommended filter on the same files, with `--obs-errors auto --obs-bias auto --buddy-check`
-    over that without them: a first analysis and a second, each the best of three runs.
+    over that without them: a first analysis and a second. These are single runs.
     """
+    with tempfile.TemporaryDirectory() as scratch:  # to compile
+        _two_analyses(Path(scratch), *_write(Path(scratch), 0.002), *_AUTOMATIC, *_LEARNING)
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         given = _write(Path(scratch), gigabytes)
         for memory in None, "500MB":
             line = *given, *_AUTOMATIC, *(("--memory", memory) if memory else ())
-            found = [
-                [_two_analyses(Path(scratch), *line, *flags) for flags in ((), _LEARNING)]
-                for _ in range(3)
-            ]
-            plain, learning = np.min(found, axis=0)
+            each = (_two_analyses(Path(scratch), *line, *flags) for flags in ((), _LEARNING))
+            plain, learning = np.array(list(each))
             rows.append(
                 [
                     memory or "",

@@ -18,8 +18,8 @@ def without_land(ensemble: Array, static: object) -> tuple[Array, Array, object]
     if (is_uneven := (mask != mask[0]).any(axis=0)).any():
         where = tuple(np.argwhere(is_uneven)[0].tolist())
         raise ValueError(
-            f"the ensemble is masked at index {where} in some members and not in others; a mask "
-            "must be the same in all"
+            f"the ensemble is masked at index {where} in some members and not in others; a point "
+            "must be finite in all of them, or masked in all"
         )
     if isinstance(static, np.ma.MaskedArray) and static.shape[1:] == mask.shape[1:]:
         static = np.ma.where(mask[0], static.dtype.type(0), static)
