@@ -75,7 +75,8 @@ def learning_of_observations(folder, gigabytes=0.58):
     """What learning the observations costs
 
     The recommended filter on the same files, with `--obs-errors auto --obs-bias auto --buddy-check`
-    over that without them: a first analysis and a second. These are single runs.
+    over that without them: a first analysis and a second. These are single runs, and the two may
+    choose different half-widths.
     """
     with tempfile.TemporaryDirectory() as scratch:  # to compile
         _two_analyses(Path(scratch), *_write(Path(scratch), 0.002), *_AUTOMATIC, *_LEARNING)
