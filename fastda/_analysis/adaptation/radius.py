@@ -50,6 +50,7 @@ class Radius:
             self.vertical = Vertical(work, context, grid.spacing.upwards)
         self._guess = config.halfwidth or 1.0
         self._serial, self._narrows = config.serial, False
+        self._doubts_errors = bool(config.obs_errors)
         # More would take longer than a serial update does.
         self._left_out = min(max(size // (2 * work.members), 1), _MOST_LEFT_OUT)
 
@@ -104,7 +105,9 @@ class Radius:
             self._move(limits)
             if self.halfwidths != present:
                 continue
-            # With very precise observations the steps are short, however far there is to go.
+            if not self._doubts_errors:
+                break
+            # Errors that are stated too small make the steps short, however far there is to go.
             half = present[0] / 2, present[1]
             score, information, _ = validation(half, _MOST_LEFT_OUT, 0)
             if half[0] < limits[0] or score >= -_BEYOND_CHANCE * math.sqrt(information):

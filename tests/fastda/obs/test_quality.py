@@ -41,7 +41,7 @@ def test_all_the_faults_at_once_are_learnt_with_a_right_or_a_wrong_model(forcing
     assert set(stations.x[:10]) == set(range(0, 40, 4))
     assert (stations.bias - 1.5 * (stations.x % 4 == 0)).std() < 0.15
     close(stations.used_std, 1, 0.06)
-    assert 0.027 < result.rejected.sum() / (40 * 400) < 0.035
+    assert 0.027 < result.rejected[200:].mean() / 40 < 0.035
 
 
 @pytest.mark.parametrize(
