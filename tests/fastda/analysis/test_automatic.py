@@ -26,6 +26,7 @@ def twin():
 
 
 @each_method
+@pytest.mark.slow
 def test_it_locks_on_and_its_radii_can_be_fixed(twin, method):
     first, tables, truths = twin
     result = layered.run(method, first, tables)
@@ -115,6 +116,7 @@ def test_what_cannot_choose_or_remember_says_so(twin):
 
 
 @pytest.mark.parametrize("vertical", [None, "40 m"])
+@pytest.mark.slow
 def test_inflation_leaves_alone_what_the_observations_do_not_constrain(vertical):
     """The model has an error, so the flow needs much of it."""
     first, tables, truths = layered.twin(8, 80)

@@ -174,6 +174,7 @@ def test_a_resumed_run_has_the_same_scores_though_its_table_was_shorter(form, ro
         assert_frame_equal(fastda.verify(tmp_path, by=by), fastda.verify(expected, by=by))
 
 
+@pytest.mark.slow
 def test_a_programs_forecasts_leave_its_cycles_files_alone(cli, tmp_path):
     rng = np.random.default_rng(0)
     first = xarray.Dataset({"h": (("member", "x"), rng.normal(size=(3, 12))), "count": 0})
