@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from fastda_kernels.batch import analyze_cells
 from fastda_kernels.ensemble import all_finite
 from fastda_kernels.jit import Array
-from fastda_kernels.simd import LANES
 
 from .. import _checks
 from .._analysis.config import FilterConfig
@@ -71,7 +70,7 @@ def compiled(config: FilterConfig, batch: Batch, out: Array) -> None:
     lowest, highest = np.ravel(limits(config.bounds or (None, None), 1))
 
     def scratch() -> tuple[Array, ...]:
-        return buffers.aligned(count + 2, -(-members // LANES) * LANES), *np.empty((2, count))
+        return buffers.aligned(count + 2, buffers.padded(members)), *np.empty((2, count))
 
     options = config.scale, config.perturbation_relaxation or 0.0, config.relaxation
     cost = cells * members * (size + count * count) * 2
