@@ -156,10 +156,13 @@ def whole_numbers(name: str, value: object) -> Array:
     return array.astype(np.int64, order="C")
 
 
-def destination(out: object, like: Array) -> Array:
-    """Where to compute a result shaped as `like`: `out` itself if a kernel can write to it."""
+def destination(out: object, like: Array, in_place: bool = False) -> Array:
+    """Where to compute a result laid out as `like`: `out` itself if a kernel can write to it.
+
+    With `in_place`, that may be the very memory of `like`.
+    """
     if out is None:
-        return np.empty(like.shape, like.dtype)
+        return np.empty_like(like)
     if not isinstance(out, np.ndarray):
         raise TypeError(f"out must be a NumPy array, got {type(out).__name__}")
     if out.shape != like.shape or out.dtype != like.dtype:
@@ -169,8 +172,10 @@ def destination(out: object, like: Array) -> Array:
         )
     if not out.flags.writeable:
         raise ValueError("out must be writable, got a read-only array")
-    direct = type(out) is np.ndarray and out.flags.carray and not np.may_share_memory(out, like)
-    return out if direct else np.empty(like.shape, like.dtype)
+    fits = type(out) is np.ndarray and out.flags.aligned and out.strides == like.strides
+    if fits and np.may_share_memory(out, like):
+        fits = in_place and out.ctypes.data == like.ctypes.data
+    return out if fits else np.empty_like(like)
 
 
 def deliver(result: Array, out: Array | None) -> Array:

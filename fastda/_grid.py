@@ -14,6 +14,7 @@ from fastda_kernels.jit import Array
 from . import _checks
 
 _Item = TypeVar("_Item")
+SMALL = 2**13  # values of an ensemble, up to which a copy of it costs nothing
 AXES = "z", "y", "x"
 MEMBERS_FIRST = "if its members are in columns, transpose it or use member_axis=-1"
 MEMBER_NAMES = (
@@ -130,9 +131,23 @@ def with_members_first(
 ) -> Array:
     """Call a function from ensemble to ensemble, and put the members back where they were."""
     if out is not None:
-        options["out"] = np.moveaxis(out, axis, 0) if isinstance(out, np.ndarray) else out
-    result = function(np.moveaxis(np.asanyarray(ensemble), axis, 0), **options)
-    return np.moveaxis(result, 0, axis) if out is None else out
+        options["out"] = _moved(out, axis, 0) if isinstance(out, np.ndarray) else out
+    result = function(_moved(np.asanyarray(ensemble), axis, 0), **options)
+    return _moved(result, 0, axis) if out is None else out
+
+
+def _moved(array: Array, source: int, target: int) -> Array:
+    """`np.moveaxis` takes a fifth of the time of a small analysis."""
+    return (
+        array.T if array.ndim == 2 and source + target == 1 else np.moveaxis(array, source, target)
+    )
+
+
+def _is_large_and_in_columns(value: object) -> bool:
+    if type(value) is not np.ndarray or value.flags.c_contiguous or value.size <= SMALL:
+        return False
+    is_float = value.dtype is _checks.FLOAT64 or value.dtype is _checks.FLOAT32
+    return is_float and _moved(value, 0, value.ndim - 1).flags.carray
 
 
 def _only_finite(name: str, members: Array, variables: int) -> bool:
@@ -144,12 +159,17 @@ def checked_ensemble(
     grid: Grid | None,
     fewest: int = 2,
     screen: Callable[[str, Array, int], bool] = _only_finite,
+    in_columns: bool = False,
 ) -> tuple[Array, Grid]:
     """A finite ensemble in the shape it came in, and its grid: a ring if none is given.
 
-    `screen` says whether the flat members are finite, and may warn of them.
+    `screen` says whether the flat members are finite, and may warn of them. With `in_columns`, a
+    large ensemble whose members are side by side in memory stays so.
     """
-    ensemble = _checks.floats("ensemble", members_first(value))
+    if in_columns and _is_large_and_in_columns(value):
+        ensemble = cast(Array, value)
+    else:
+        ensemble = _checks.floats("ensemble", members_first(value))
     if grid is None:
         if ensemble.ndim != 2 or ensemble.shape[1] == 0:
             raise ValueError(
@@ -171,7 +191,7 @@ def checked_ensemble(
                 "the ensemble has masked values, which only analyze takes as land; for a run, give "
                 "a Dataset with NaN there"
             )
-        _checks.finite_members("ensemble", ensemble)
+        _checks.finite_members("ensemble", np.ascontiguousarray(ensemble))
     return ensemble, grid
 
 
@@ -190,11 +210,15 @@ def checked_static(static: object, grid: Grid) -> Array:
 
 
 def with_static(
-    value: object, grid: Grid | None, static: object, screen: Callable[[str, Array, int], bool]
+    value: object,
+    grid: Grid | None,
+    static: object,
+    screen: Callable[[str, Array, int], bool],
+    in_columns: bool = False,
 ) -> tuple[Array, Grid, Array | None]:
     """As `checked_ensemble`, and the static members if any. With those, one state will do."""
     if static is None:
-        return *checked_ensemble(value, grid, screen=screen), None
+        return *checked_ensemble(value, grid, 2, screen, in_columns), None
     given = _checks.floats("ensemble", members_first(value))
     is_alone = given.ndim == 1 or (grid is not None and given.shape == checked_grid(grid).shape)
     ensemble, grid = checked_ensemble(given[None] if is_alone else given, grid, 1, screen)

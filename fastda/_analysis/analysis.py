@@ -10,7 +10,6 @@ from fastda_kernels import innovations
 from fastda_kernels.jit import Array
 
 from .._errors import analysis_blew_up, forecast_blew_up
-from .._geometry.localization import Localizer
 from .._geometry.mesh import Geometry, Mesh
 from .._geometry.network import Network
 from .._grid import Grid
@@ -85,7 +84,7 @@ class Analysis:
             bind = functools.partial(hybrid.bind_hybrid, config, bind)
         self.config, self._bind, self.context = config, bind, context
         self.work, source = self._workspaces(members, grid)
-        self.localizer = Localizer(grid, config.halfwidth) if config.halfwidth else None
+        self.localizer = config.localizer(grid) if config.halfwidth else None
         # With more members than values, no localization is needed.
         self._spans = members > grid.size and isinstance(grid, Grid) and not config.halfwidth
         self.radius: Radius | None = None
@@ -220,7 +219,7 @@ class Analysis:
             present = max(int(np.count_nonzero(~np.isnan(values))), 1)
             chosen, own = self.radius.choose(present, look), self.localizer
             if own is None or (own.halfwidth, own.vertical) != chosen:
-                self.localizer = Localizer(self.work.grid, *chosen, adjustable=self._narrows)
+                self.localizer = self.config.localizer(self.work.grid, chosen, self._narrows)
                 self.view = self.network = None
         if network is not self.network:
             self._adopt(network)

@@ -5,6 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from .._geometry.distances import is_auto
+from .._geometry.localization import Localizer, nearest_halfwidth
+from .._geometry.mesh import Cloud, Geometry
+from .._geometry.tapering import NearestHalfwidth, OwnTaper, PointHalfwidths, Tapering
+from .._grid import Grid
 from .steps.bounds import Bounds, Range
 from .steps.smoothing import Smoothing
 
@@ -31,11 +36,14 @@ class FilterConfig:
     """
 
     name: str = ""
-    given_halfwidth: float | str | Mapping[str, float | str] | None = None
+    given_halfwidth: float | str | Mapping[str, float | str] | PointHalfwidths | None = None
     given_bounds: Bounds | Mapping[str, Range] | None = None
     vertical_halfwidth: float | str | None = None
     updates: Mapping[str, Sequence[str]] | None = None
-    halfwidth: float | None = None
+    halfwidth: float | None = None  # the widest
+    taper: OwnTaper | None = None
+    by_point: NearestHalfwidth | None = None  # on a mesh, whose unit is `unit` of its lengths
+    unit: float = 1.0
     own_halfwidth: bool = False  # whether it sets itself
     own_vertical: bool = False
     stride: int = 1
@@ -65,12 +73,33 @@ class FilterConfig:
     copies: int = 1  # of the ensemble, that it holds in double precision
     build: Callable[..., object] | None = None  # its `Analysis`: see `built`
     tiles: type | None = None  # its `TileUpdate`, if it can go a block at a time
+    weights: Callable[..., object] | None = None  # finds its `Weights` if it is not localized
     function: Callable[..., object] | None = None  # the user's own, which is the whole analysis
 
     @property
     def scale(self) -> float:
         """The fixed inflation, as a factor on the perturbations."""
         return math.sqrt(self.inflation)
+
+    @property
+    def support(self) -> float:
+        """How many half-widths an observation reaches."""
+        return Tapering(self.taper).support
+
+    def localizer(
+        self,
+        grid: Geometry | Cloud,
+        chosen: tuple[float, float] | None = None,
+        adjustable: bool = False,
+    ) -> Localizer:
+        """With its own half-width, or with a horizontal and a vertical one that were `chosen`."""
+        halfwidth, vertical = chosen or (self.halfwidth, 1.0)
+        assert halfwidth
+        by_point = self.by_point
+        if isinstance(grid, Grid) and isinstance(self.given_halfwidth, PointHalfwidths):
+            by_point = nearest_halfwidth(self.given_halfwidth, grid)
+        tapering = Tapering(self.taper, by_point, self.unit, self.solves_jointly)
+        return Localizer(grid, halfwidth, vertical, adjustable, tapering)
 
     @property
     def weight_of_static(self) -> float:
@@ -80,13 +109,14 @@ class FilterConfig:
     def counts_points(self) -> bool:
         """Whether its distances suit a plain grid."""
         given = self.given_halfwidth
-        bare = given == "auto" or not isinstance(given, str | Mapping)
+        is_labelled = isinstance(given, PointHalfwidths) and given.dimensions
+        bare = is_auto(given) or not (isinstance(given, str | Mapping) or is_labelled)
         return bare and self.vertical_halfwidth is None
 
     @property
     def learns(self) -> bool:
         """Whether it carries something of the state from one analysis to the next."""
-        automatic = "auto" in (self.given_halfwidth, self.vertical_halfwidth)
+        automatic = is_auto(self.given_halfwidth) or is_auto(self.vertical_halfwidth)
         return automatic or self.adaptation is not None
 
     @property
@@ -110,6 +140,12 @@ class FilterConfig:
             "control": self.control,
         }
         return next((name for name, needed in needs.items() if needed), None)
+
+    @property
+    def is_one_matrix(self) -> bool:
+        """Whether the whole analysis, but for the bounds, has the same weights at every point."""
+        others = self.given_halfwidth, self.adaptation, self.smoothing, self.additive_inflation
+        return bool(self.weights) and not any((*others, self.relaxation, self.rotate, self.control))
 
     def uses_static(self, given: bool) -> bool:
         """Whether there are static members, with a weight. Refuses what does not go together."""

@@ -10,7 +10,7 @@ from fastda_kernels.innovations import EXTRA_ROWS, VARIANCE
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
 
-from .._geometry.localization import Localizer, Neighbours, everywhere
+from .._geometry.localization import Neighbours, everywhere
 from .._geometry.mesh import Mesh
 from .._system import buffers
 from .._system.threads import ranged
@@ -54,8 +54,7 @@ def of_an_analysis(view: View | None, points: int) -> Array:
 
 
 def of_a_digest(config: FilterConfig, mesh: Mesh, digest: Digest) -> Array:
-    assert config.halfwidth
-    neighbours = Neighbours(Localizer(mesh, config.halfwidth), digest.places)
+    neighbours = Neighbours(config.localizer(mesh), digest.places)
     seen = buffers.aligned(digest.notes.shape[1], len(neighbours.order))
     seen[...] = digest.notes[neighbours.order].T
     return _at_points(seen, neighbours)

@@ -7,6 +7,7 @@ import numpy as np
 from fastda_kernels import ensemble as kernels
 from fastda_kernels.innovations import VALUE, WILD
 from fastda_kernels.jit import Array
+from fastda_kernels.simd import VECTOR_BYTES
 
 from .._errors import SuspectInputWarning, members_named
 from .view import Sight
@@ -16,7 +17,11 @@ _FEWEST = 4  # members, for there to be a rest
 
 def screened(name: str, members: Array, variables: int) -> bool:
     """Whether flat members are finite. Warns of any that lie far outside the range of most."""
-    verdict = kernels.screen(members, variables)
+    if members.flags.c_contiguous:
+        verdict = kernels.screen(members, variables)
+    else:
+        ends = np.empty((2, len(members) * VECTOR_BYTES // members.itemsize), members.dtype)
+        verdict = kernels.screen_columns(members.T, variables, ends)
     if verdict == kernels.UNEVEN:
         layers = members.reshape(len(members), variables, -1)
         warn_of_members(name, layers.min(axis=2).astype(float), layers.max(axis=2).astype(float))

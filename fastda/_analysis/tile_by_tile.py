@@ -116,8 +116,7 @@ def digest(
     sight.decorrelate()
 
     def localizer() -> Localizer:
-        assert config.halfwidth
-        return Localizer(grid or Cloud(places.positions, np.asarray(domain)), config.halfwidth)
+        return config.localizer(grid or Cloud(places.positions, np.asarray(domain)))
 
     kind = cast(type[TileUpdate], config.tiles)
     return Digest(kind, places, sight.row(USED).copy(), kind.notes(sight, localizer, places))
@@ -165,8 +164,7 @@ def _joining(config: FilterConfig, part: Part) -> Joining | None:
 
 
 def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence[Part]) -> None:
-    assert config.halfwidth
-    neighbours = Neighbours(Localizer(grid, config.halfwidth), digest.places)
+    neighbours = Neighbours(config.localizer(grid), digest.places)
     tiles = digest.kind.from_notes(digest.notes, neighbours.order)
     summed = np.vstack([digest.used, *digest.pooled]).take(neighbours.order, axis=1)
     job = _Job(config, neighbours, tiles, summed)

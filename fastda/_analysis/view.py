@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
+_IN_CACHE = 2**15  # values
+
+
 class Sight:
     """An observed ensemble and its innovations.
 
@@ -40,6 +43,7 @@ class Sight:
     # From the values, a root of the static covariance at the observations, in the user's order.
     observe_static: Callable[[Array], Array] | None = None
     static_seen: Array | None = None
+    _read: Callable[[float, Array, Array], int]
 
     def __init__(
         self,
@@ -51,7 +55,7 @@ class Sight:
     ) -> None:
         self.members, self.network, self.count = members, network, network.layout[0]
         self._grid, width = grid, buffers.padded(self.count)
-        self._indices = placement.flat_indices(network, grid) if isinstance(grid, Grid) else None
+        self.indices = placement.flat_indices(network, grid) if isinstance(grid, Grid) else None
         self.order = np.minimum(np.arange(width), self.count - 1) if order is None else order
         self.seen = buffers.aligned(members + kernels.EXTRA_ROWS, width)
         self.limit, self._k_factor = config.outlier_threshold or math.inf, config.k_factor
@@ -69,6 +73,32 @@ class Sight:
         split(0, buffers.tiles(width), self.seen, width, inflation, given)
         self._read_from(self.seen, np.arange(width))
         return self._fill(values)
+
+    def pick(self, source: Array, indices: Array | None, values: Array, inflation: float) -> int:
+        """The same from these columns of flat members, or from all. They may be in columns."""
+        seen, width, in_columns = self.seen, self.seen.shape[1], not source.flags.c_contiguous
+        picked = self.order[: self.count] if indices is None else indices
+        given = seen, source.T if in_columns else source, in_columns, picked
+        tiles, step = buffers.tiles(width), buffers.tiles(_IN_CACHE // self.members)
+
+        def read(limit: float, std: Array, values: Array) -> int:
+            found, rest = 0, (seen, self._in_place, self.count, limit, std, values)
+            for first in range(0, tiles, step):
+                own = first, min(first + step, tiles)
+                kernels.pick(*own, *given)
+                split(*own, seen, width, inflation, seen[: self.members])
+                found += kernels.observe(*own, seen, *rest)
+            return found
+
+        self._read = read
+        try:
+            return self._fill(values)
+        finally:
+            del self._read  # it holds the user's array
+
+    @functools.cached_property
+    def _in_place(self) -> Array:
+        return np.array([np.arange(self.seen.shape[1]), self.order])
 
     def _read_from(self, rows: Array, columns: Array) -> None:
         self._read = ranged(
@@ -144,8 +174,8 @@ class Sight:
     @functools.cached_property
     def variables(self) -> Array | None:
         """Which variable each column is a value of; None for an operator's."""
-        if self._indices is not None and self._grid:
-            return self._indices[self.order] // math.prod(self._grid.points)
+        if self.indices is not None and self._grid:
+            return self.indices[self.order] // math.prod(self._grid.points)
         if self.network.variable is not None:
             return self.network.variable[self.order]
         return None if self.network.layout[1] else np.zeros_like(self.order)
@@ -199,15 +229,15 @@ class View(Sight):
             self.neighbours = Neighbours(localizer, Places.of(network, work.grid))
         order = self.neighbours.order if self.neighbours else None
         super().__init__(work.members, work.grid, network, config, order)
-        self.direct = self._indices is not None and network.window is None
-        if self.direct and self._indices is not None:
-            self.columns = work.columns(self._indices[self.order])
+        self.direct = self.indices is not None and network.window is None
+        if self.direct and self.indices is not None:
+            self.columns = work.columns(self.indices[self.order])
             self._read_from(work.rows, self.columns)
         else:
             self.predicted = Workspace(work.members, ring(self.count))
             self._read_from(self.predicted.rows, self.order)
         self._interpolation: csr_array | None = None
-        if self._indices is None and not network.layout[1] and isinstance(work.grid, Grid):
+        if self.indices is None and not network.layout[1] and isinstance(work.grid, Grid):
             self._interpolation = placement.interpolation(network, work.grid)
         self._compressed: tuple[Any, ...] = (None,)
 
@@ -251,8 +281,8 @@ class View(Sight):
         if network.observed is not None:
             given = checked_predictions("observed", network.observed, work.members, values)
             self.predicted.split(inflated, given)
-        elif self._indices is not None:
-            self.predicted.fields[:-1, 0] = work.rows[:-1].take(work.columns(self._indices), axis=1)
+        elif self.indices is not None:
+            self.predicted.fields[:-1, 0] = work.rows[:-1].take(work.columns(self.indices), axis=1)
         elif callable(operator):
             members = (work.perturbations + work.mean).reshape(-1, *work.grid.shape)
             if not np.isfinite(members).all():

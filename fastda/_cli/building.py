@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -17,6 +18,7 @@ from .._filters.function import Method, as_filter, own_options
 from .._filters.inflation import AdaptiveInflation
 from .._formats.adapters import Adapter, checked_adapter
 from .._formats.npy import read_npy
+from .._geometry.tapering import PointHalfwidths
 from .._models.base import Model
 from .._models.custom import AnyModel, declared_step, stepping_function
 from .._models.kuramoto import KuramotoSivashinsky
@@ -43,6 +45,7 @@ METHOD_OPTIONS = (
     "method",
     "keyword",
     "halfwidth",
+    "taper",
     "inflation",
     "sigma",
     "variant",
@@ -161,6 +164,19 @@ def _bounds(options: Options, named: bool) -> Range | dict[str, Range]:
     )
 
 
+def _halfwidths_in(path: Path, name: str | None) -> PointHalfwidths:
+    if path.suffix == ".npy" and not name:
+        return PointHalfwidths.of(read_npy(path))
+    from .._formats.stores import open_lazily
+
+    with open_lazily(path) as lazy:
+        dataset = lazy.load()
+    names = [str(own) for own in dataset.data_vars]
+    if name not in names and (name or len(names) != 1):
+        raise ValueError(f"--halfwidth must be {path}:NAME, with one of {', '.join(names)}")
+    return PointHalfwidths.of(dataset[name or names[0]])
+
+
 def default_method(options: Options) -> Options:
     """Of `fastda assimilate`."""
     is_iterative = "model" in options and "static" not in options
@@ -178,7 +194,11 @@ def build_method(
     chosen = pick(options, "halfwidth", "vertical_halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
     if "bounds" in options:
         chosen["bounds"] = _bounds(options, named)
-    if "=" in str(chosen.get("halfwidth")):
+    if "taper" in options:
+        chosen["taper"] = load("taper", options["taper"], folder)
+    if found := re.fullmatch(r"(.+\.(?:npy|nc4?))(?::(.+))?", str(chosen.get("halfwidth"))):
+        chosen["halfwidth"] = _halfwidths_in(Path(folder, found[1]), found[2])
+    elif "=" in str(chosen.get("halfwidth")):
         pairs = (part.partition("=") for part in chosen["halfwidth"].split(","))
         chosen["halfwidth"] = {kind.strip(): number_or_text(text) for kind, _, text in pairs}
     for text in options.get("updates", []):
@@ -233,7 +253,8 @@ def _with_keywords(reference: str, method: Any, chosen: Options) -> Method:
 def own_code(options: Options) -> list[str]:
     """The options that `fastda resume` needs in order to load the user's own code again."""
     model = [name for name in ("model", "noise_sampler") if ":" in options.get(name, "")]
-    return model + (list(METHOD_OPTIONS) if ":" in options.get("method", "") else [])
+    is_own = ":" in options.get("method", "") or "taper" in options
+    return model + (list(METHOD_OPTIONS) if is_own else [])
 
 
 def load_sampler(options: Options, folder: str) -> Sampler | None:
@@ -269,8 +290,8 @@ def with_own_step(options: Options, folder: str) -> AnyModel:
     return _Stepped(model, dt or 1.0)
 
 
-def build_twin(given: Options) -> tuple[AnyModel, Method, Options]:
-    """The model, the filter and the twin's options; the defaults are a case from the paper."""
+def with_twin_defaults(given: Options) -> Options:
+    """The defaults are a case from the paper."""
     options: Options = {"method": "etkf", "obs_every": 2} | given
     if options.get("model", "").lower() == "ks":
         options = {"steps": 4} | options
@@ -278,6 +299,12 @@ def build_twin(given: Options) -> tuple[AnyModel, Method, Options]:
         sigma = {"sigma": 0.3} if options["method"] == "etkf" else {}
         inflation = {} if options.get("members") == 1 else {"inflation": 1.15}
         options = {"halfwidth": 7.0, **inflation, **sigma} | options
+    return options
+
+
+def build_twin(given: Options) -> tuple[AnyModel, Method, Options]:
+    """The model, the filter and the twin's options."""
+    options = with_twin_defaults(given)
     if isinstance(options.get("obs_std"), str):
         raise ValueError(f"--obs-std must be a number for a twin, got {options['obs_std']!r}")
     twin = pick(options, *_TWIN_OPTIONS.split())

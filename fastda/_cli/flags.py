@@ -114,8 +114,10 @@ def add_filter(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action
         "--halfwidth",
         type=number_or_text,
         metavar="C",
-        help="in grid points, auto or none; with coordinates also 500km, or KIND=C,KIND=C",
+        help="in grid points, auto or none; with coordinates also 500km, or KIND=C,KIND=C; "
+        "one for each point in FILE.npy or FILE.nc:NAME",
     )
+    add("--taper", metavar="MODULE:NAME", help="a function of distance over half-width")
     add("--inflation", type=number_or("adaptive"), metavar="RHO", help="of variance, or adaptive")
     add("--sigma", type=float, help="of spectrum smoothing; 0 turns it off")
     add("--variant", type=str.lower, choices=VARIANTS, help="of spectrum smoothing (guarded)")

@@ -31,7 +31,7 @@ def execute(options: flags.Options) -> int:
         options
     )
     if own := building.own_code(options) + ["static"] * ("static" in options):
-        twin["notes"] = flags.notes(options, *own)
+        twin["notes"] = flags.notes(building.with_twin_defaults(options), *own)
     return report_run(lambda: twin_experiment(model, method, **twin), options, options.get("out"))
 
 

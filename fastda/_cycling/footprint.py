@@ -25,7 +25,7 @@ def estimate(method: Filter, grid: Grid, settings: Settings, observed: int, stor
     size += grid.size * members * (in_its_precision + 8 * others)
     if method.halfwidth is not None:
         chosen = _TYPICAL_HALFWIDTH ** (1 / len(grid.points))
-        span = 4 * (method.halfwidth if isinstance(method.halfwidth, float) else chosen)
+        span = 2 * config.support * (config.halfwidth or chosen)
         reach = math.prod(min(span, length) for length in grid.points[:-1])
         reach *= min(span + LANES, grid.points[-1])
         size += footprint.of_the_localization(config, observed * reach)

@@ -29,5 +29,5 @@ def locate(operator: Any, size: int) -> tuple[Grid, Array] | None:
 def halfwidth(method: Any) -> float | None:
     """fastda's half-width for a method's `loc_rad` and `taper`."""
     if getattr(method, "taper", "GC") not in ("GC", None):
-        raise ValueError(f"taper must be 'GC', the only one that fastda has; got {method.taper!r}")
+        raise ValueError(f"taper must be 'GC', Gaspari and Cohn's; got {method.taper!r}")
     return None if method.loc_rad in (None, math.inf) else 1.82 * method.loc_rad

@@ -13,6 +13,8 @@ from .._analysis.config import FilterConfig
 from .._analysis.steps.bounds import Bounds, Range, checked_bounds
 from .._geometry.distances import count_of_levels, is_auto
 from .._geometry.nodes import on_levels, warn_if_coarse
+from .._geometry.tapering import PointHalfwidths
+from .grid.halfwidth_field import nearest_halfwidth
 from .grid.metric import Metric
 from .grid.sites import Site
 from .grid.striding import give_nodes
@@ -72,7 +74,9 @@ class Rules:
         self._updates, halfwidth = method.updates or {}, method.given_halfwidth
         self._by_kind = halfwidth if isinstance(halfwidth, Mapping) else None
         each = halfwidth.values() if isinstance(halfwidth, Mapping) else [halfwidth]
-        given = [one for one in each if one is not None and one != "auto"]
+        given = [one for one in each if isinstance(one, float | int | str) and one != "auto"]
+        if isinstance(halfwidth, PointHalfwidths):
+            given = [*map(halfwidth.as_an_option, (halfwidth.widest, halfwidth.narrowest))]
         if (self._by_kind or self._updates) and method.solves_jointly:
             raise ValueError(
                 f"{method.name} solves for all the observations together, so it takes "
@@ -81,6 +85,9 @@ class Rules:
         self.site = self._first_site(fields)
         self.metric = Metric(self.site, given)
         self.widest = max(map(Metric.length, given), default=None)
+        if isinstance(halfwidth, PointHalfwidths):
+            by_point = nearest_halfwidth(halfwidth, fields, self.metric)
+            self.config = dataclasses.replace(method, by_point=by_point)
         self._measure = self._automatic_measure(fields, whole_columns)
         self.own_vertical = self._measure is not None
         self._vertical = None if is_auto(method.vertical_halfwidth) else method.vertical_halfwidth
@@ -210,6 +217,7 @@ class Rules:
         return dataclasses.replace(
             self.config,
             halfwidth=None if isinstance(own["halfwidth"], str) else own["halfwidth"],
+            unit=unit,
             own_vertical=self.own_vertical,
             bounds=own["bounds"],
         )

@@ -1,12 +1,13 @@
-"""One analysis of a plain array: in a cached `Analysis`, or a block at a time."""
+"""One analysis of a plain array: by one matrix of weights, a block at a time, or in a workspace."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from fastda_kernels.jit import Array
 
+from .. import _checks
 from .._analysis import influence
 from .._analysis.analysis import built
 from .._analysis.config import FilterConfig
@@ -14,16 +15,20 @@ from .._analysis.context import Context
 from .._analysis.report import Report, counts, spreads, summary
 from .._analysis.steps.bounds import clip_each, limits
 from .._analysis.tile_by_tile import Part, Strip, digest, stream
+from .._analysis.unlocalized import Unlocalized
 from .._analysis.view import Sight
 from .._geometry import placement
 from .._geometry.network import Network
-from .._grid import Grid, flat
+from .._grid import SMALL, Grid, flat
 from .._obs.quality.of_arrays import ArrayScreening
 from .._observations import Observations
 from .._system import cache
 
 # From these on, a single analysis is faster a block at a time, though it then searches every time.
 _STREAMED_LAYERS, _STREAMED_VALUES = 4, 2**21
+
+
+_Given: TypeAlias = tuple[Array, Array, Network, Array]  # flat forecast and result, and values
 
 
 class Method(NamedTuple):
@@ -52,29 +57,10 @@ def analyze(
     screening = ArrayScreening(method.config(), grid, context) if method.screens else None
     if screening:
         given = given[0], given[1], *screening(given[0], *given[2:])
-    view: Sight | None
     more: Report = {}
-    if (
-        grid.variables >= _STREAMED_LAYERS
-        and forecast.size + (0 if static is None else static.size) >= _STREAMED_VALUES
-        and not with_influence
-        and _streams(method.config(), given[2], static is not None)
-    ):
-        view, clipped = _stream(method.config(), grid, static, *given)
-    else:
-        key = method.key, len(forecast), grid, forecast.dtype, static is None or static.shape
-        if (analysis := cache.take(key)) is None:
-            analysis = built(method.config(), len(forecast), grid, forecast.dtype, context)
-        analysis.context.become(context)
-        analysis.clipped, analysis.watchful = 0, True
-        analysis.run(*given)
-        view, clipped, more = analysis.view, analysis.clipped, Report(analysis.chosen_halfwidths)
-        if with_influence:
-            found = influence.of_an_analysis(analysis.view, analysis.work.points)
-            more["influence"] = dict(zip(influence.NAMES, found.reshape(2, *grid.points)))
-        analysis.context.static = None  # they are the user's
-        held = 0 if static is None else 8 * static.size
-        cache.keep(key, analysis, 6 * (analysis.work.rows.nbytes + held))
+    size = forecast.size + (0 if static is None else static.size)
+    found = size > SMALL and not with_influence and _without_a_copy(method, grid, context, given)
+    view, clipped = found or _in_a_workspace(method, grid, context, given, more, with_influence)
     if screening:
         screening.learn(given[1], view)
     if report is not None and before is not None:
@@ -84,13 +70,71 @@ def analyze(
             screening.add_to(report)
 
 
-def _streams(config: FilterConfig, network: Network, has_static: bool) -> bool:
-    """An operator function would have to see whole ensembles that are never made."""
-    as_given = config.inflation == 1 and not has_static
-    linear = as_given or not (
-        callable(network.operator) or (has_static and network.observed is not None)
+def _without_a_copy(
+    method: Method, grid: Grid, context: Context, given: _Given
+) -> tuple[Sight | None, int] | None:
+    """What was seen and how many values were clipped; or None, if the options need a workspace."""
+    (forecast, out, network, _), static, config = given, context.static, _config(method)
+    # An operator function would have to see whole ensembles that are never made.
+    linear = (config.inflation == 1 and static is None) or not (
+        callable(network.operator) or (static is not None and network.observed is not None)
     )
-    return bool(network.layout[0] and linear and not config.needs_the_whole_state)
+    if not (network.layout[0] and linear):
+        return None
+    if config.is_one_matrix and static is None and network.window is None:
+        key = Unlocalized, method.key, len(forecast), grid
+        analysis = cache.take(key) or Unlocalized(config, len(forecast), grid, context)
+        analysis.context.become(context)
+        clipped = analysis.run(*given)
+        cache.keep(key, analysis, 32 * len(forecast) * (network.layout[0] + 2 * len(forecast)))
+        return analysis.sight, clipped
+    size = forecast.size + (0 if static is None else static.size)
+    is_faster = grid.variables >= _STREAMED_LAYERS and size >= _STREAMED_VALUES
+    if not is_faster or config.needs_the_whole_state or config.learns:
+        return None
+    result = np.empty_like(out) if np.may_share_memory(forecast, out) else out
+    found = _stream(config, grid, static, forecast, result, *given[2:])
+    _checks.deliver(result, out)
+    return found
+
+
+def _config(method: Method) -> FilterConfig:
+    config = cache.take(method.key) or method.config()
+    cache.keep(method.key, config, 0)
+    return cast(FilterConfig, config)
+
+
+def _in_a_workspace(
+    method: Method, grid: Grid, context: Context, given: _Given, more: Report, with_influence: bool
+) -> tuple[Sight | None, int]:
+    """It adds to `more` for the report."""
+    (forecast, out, *observations), static = given, context.static
+    key = method.key, len(forecast), grid, forecast.dtype, static is None or static.shape
+    if (analysis := cache.take(key)) is None:
+        analysis = built(method.config(), len(forecast), grid, forecast.dtype, context)
+    analysis.context.become(context)
+    analysis.clipped, analysis.watchful = 0, True
+    in_columns = not forecast.flags.c_contiguous
+    if np.may_share_memory(forecast, out):  # a failure must leave the forecast as it was
+        result = np.empty(out.shape, out.dtype)
+    else:  # members in columns are first put in rows, in the memory of the result
+        result = out.T.reshape(out.shape) if in_columns else out
+    if in_columns:
+        result[...] = forecast
+    analysis.run(result if in_columns else forecast, result, *observations)
+    more.update(analysis.chosen_halfwidths)
+    if with_influence:
+        found = influence.of_an_analysis(analysis.view, analysis.work.points)
+        more["influence"] = dict(zip(influence.NAMES, found.reshape(2, *grid.points)))
+    if result is not out:
+        layers = result.reshape(len(out), grid.variables, -1)
+        if np.may_share_memory(result, out):
+            analysis.work.fields[: len(out)], layers = layers, analysis.work.fields[: len(out)]
+        out.reshape(layers.shape)[...] = layers
+    analysis.context.static = None  # they are the user's
+    held = 0 if static is None else 8 * static.size
+    cache.keep(key, analysis, 6 * (analysis.work.rows.nbytes + held))
+    return analysis.view, analysis.clipped
 
 
 def _stream(
@@ -106,12 +150,13 @@ def _stream(
     ends = limits(config.bounds or (None, None), grid.variables)
 
     def strip(source: Array, target: Array) -> Strip:
+        down, along = (step // source.itemsize for step in source.strides)
         return Strip(
-            source.ravel(),
-            target.ravel(),
-            grid.size * np.arange(len(source)),
-            points * np.arange(grid.variables),
-            np.arange(points),
+            source.ravel("K"),
+            target.ravel("K"),
+            down * np.arange(len(source)),
+            along * points * np.arange(grid.variables),
+            along * np.arange(points),
             np.broadcast_to(True, (grid.variables, points)),
         )
 

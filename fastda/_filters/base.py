@@ -26,6 +26,7 @@ from .._analysis.view import View
 from .._ensemble.layout import Layout, checked_layout, only_withhold
 from .._geometry.distances import is_auto
 from .._geometry.mesh import Geometry
+from .._geometry.tapering import OwnTaper, PointHalfwidths
 from .._grid import Grid, axis_of_members, with_members_first, with_static
 from .._observations import Observations, checked_observations
 from .._smoothing import SpectrumSmoothing
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from .._obs.tables.sources import Sources
 
 _Ends: TypeAlias = Sequence[float | None]
+GivenHalfwidth: TypeAlias = float | str | Mapping[str, float | str] | ArrayLike
 GivenBounds: TypeAlias = _Ends | Sequence[_Ends | None] | Mapping[str, _Ends | None]
 # An option that the first release lacked. Unless it is set, stored runs and journals leave it out.
 LATER = {"later": True}
@@ -58,7 +60,11 @@ class Filter:
     halfwidth
         Gaspari-Cohn's c in grid points: an observation has no effect from 2c on. For a Dataset it
         may be a length, ``"500 km"``, or map each kind of observation to its own. With ``"auto"``
-        all but the ETKF and the EnKF choose it as the run goes.
+        all but the ETKF and the EnKF choose it as the run goes. An array or a DataArray gives each
+        horizontal point its own.
+    taper
+        A function from an array of distances over the half-width to weights from 0 to 1, in place
+        of Gaspari and Cohn's.
     vertical_halfwidth
         For a Dataset with levels: a length; for pressure a number, in its natural logarithm; a
         count, as in ``"3 levels"``; or ``"auto"``.
@@ -99,7 +105,7 @@ class Filter:
         for a Dataset, where ``"*"`` stands for the others. The posterior is clipped to them.
     """
 
-    halfwidth: float | str | Mapping[str, float | str] | None = None
+    halfwidth: GivenHalfwidth | None = None
     inflation: float | AdaptiveInflation = 1.0
     smoothing: float | SpectrumSmoothing | None = None
     additive_inflation: float = 0.0
@@ -117,11 +123,13 @@ class Filter:
     obs_bias: str | None = field(default=None, metadata=LATER)
     trusted: str | Sequence[str] | None = field(default=None, metadata=LATER)
     buddy_check: bool | None = field(default=None, metadata=LATER)
+    taper: Callable[[Array], ArrayLike] | None = field(default=None, metadata=LATER)
 
     _is_local, _solves_jointly, _is_serial = True, False, False
     _transforms_locally = _iterates = False
     _copies = 1
-    _is_a_square_root = False  # of the Kalman filter, in one step
+    _weights: ClassVar[Callable[..., object] | None] = None  # if it is linear in the members
+    _kind_of_update: ClassVar[int | None] = None  # then also: see `fastda_kernels.few`
     _vertical_follows = False  # whether an automatic halfwidth implies a vertical one
     _tiles: ClassVar[type[TileUpdate] | None] = None  # if it can go a block at a time
 
@@ -171,8 +179,14 @@ class Filter:
         distance = functools.partial(checked_distance, "halfwidth")
         if isinstance(self.halfwidth, Mapping):
             _checks.settle(self, halfwidth=by_name("halfwidth", self.halfwidth, distance))
+        elif np.ndim(cast(Array, self.halfwidth)):
+            _checks.settle(self, halfwidth=PointHalfwidths.of(self.halfwidth))
         elif self.halfwidth is not None and not is_auto(self.halfwidth):
             _checks.settle(self, halfwidth=distance(self.halfwidth))
+        if self.taper is not None:
+            _checks.settle(self, taper=OwnTaper(self.taper))
+        if self.taper and self.halfwidth is None:
+            raise ValueError("taper needs a halfwidth, the unit of the distances that it gets")
 
     def _check_names(self) -> None:
         if (vertical := self.vertical_halfwidth) is not None:
@@ -203,6 +217,7 @@ class Filter:
         for name in ("halfwidth", "vertical_halfwidth", "updates", "bounds"):
             value = getattr(self, name)
             plain = isinstance(value, float | tuple) and name != "vertical_halfwidth"
+            plain |= isinstance(value, PointHalfwidths) and not value.unit
             if not (plain or value is None or value == "auto"):
                 raise ValueError(
                     f"{name}={value!r} needs an xarray Dataset and a table of observations: an "
@@ -218,13 +233,15 @@ class Filter:
         inflation, smoothing = self.inflation, self.smoothing
         if not isinstance(smoothing, SpectrumSmoothing | None):
             smoothing = SpectrumSmoothing(smoothing)
+        given = cast(float | str | Mapping[str, float | str] | PointHalfwidths, self.halfwidth)
+        widest = given.widest if isinstance(given, PointHalfwidths) else given
         names = vars(self).keys() & FilterConfig.__dataclass_fields__
         return dataclasses.replace(
             FilterConfig(**{n: own for n in names if (own := getattr(self, n)) is not None}),
             name=type(self).__name__,
-            given_halfwidth=self.halfwidth,
+            given_halfwidth=given,
             given_bounds=cast(Bounds | Mapping[str, Range] | None, self.bounds),
-            halfwidth=self.halfwidth if isinstance(self.halfwidth, float) else None,
+            halfwidth=widest if isinstance(widest, float) else None,
             bounds=None,
             own_halfwidth=is_auto(self.halfwidth),
             own_vertical=is_auto(self.vertical_halfwidth),
@@ -240,6 +257,7 @@ class Filter:
             copies=self._copies,
             build=self._built,
             tiles=self._tiles,
+            weights=self._weights,
         )
 
     def _analysis(
@@ -403,11 +421,11 @@ class Filter:
         land, as_given = None, ensemble
         if type(ensemble) is not np.ndarray and np.ma.is_masked(ensemble):
             ensemble, land, static = masked.without_land(ensemble, static)
-        forecast, grid, static = with_static(ensemble, grid, static, screened)
+        forecast, grid, static = with_static(ensemble, grid, static, screened, in_columns=True)
         if land is not None:
             observations = masked.off_the_land(observations, land, grid)
         shown = forecast if static is None else forecast.reshape(np.shape(ensemble))
-        result = _checks.destination(out, shown)
+        result = _checks.destination(out, shown, in_place=True)
         context = Context(seed, self._checked(learnt))
         context.static = static
         given = forecast, result if static is None else result.reshape(forecast.shape)
@@ -437,7 +455,7 @@ class Filter:
     ) -> Array:
         """Analyse many independent cells or catchments, as a loop of `analyze` would.
 
-        For the ETKF, the LETKF and the EAKF it is one compiled call on all cores, if a cell has at
+        For the ETKF, LETKF, EAKF and EnKF it is one compiled call on all cores, if a cell has at
         most 16 values and the only options are a fixed `inflation`, `relaxation`,
         `perturbation_relaxation` and `bounds`. Anything else is that loop.
 
@@ -463,23 +481,25 @@ class Filter:
         -------
         The posterior ensembles, shaped as the forecasts, and in float32 if those are.
         """
-        batch = batches.checked(ensembles, values, observed, std)
-        result, rng = _checks.destination(out, batch.forecasts), Context(seed, None).rng
-        if self._compiles_batches and batch.values.shape[1] <= batches.MOST_COMPILED:
-            batches.compiled(self._for_arrays(), batch, result)
+        batch, context = batches.checked(ensembles, values, observed, std), Context(seed, None)
+        result = _checks.destination(out, batch.forecasts)
+        kind, config = self._kind_of_update, self._for_arrays()
+        if kind is not None and self._has_batch_options and batch.is_small:
+            batches.compiled(config, kind, batch, context, result)
         else:
+            batch.refuse_if_not_finite()
             for cell, forecast in enumerate(batch.forecasts):
                 own = None if learnt is None else learnt.setdefault(cell, {})
                 given = forecast, batch.observations(cell)
-                self.analyze(*given, seed=rng, learnt=own, out=result[cell])
+                self.analyze(*given, seed=context.rng, learnt=own, out=result[cell])
         return _checks.deliver(result, out)
 
     @property
-    def _compiles_batches(self) -> bool:
+    def _has_batch_options(self) -> bool:
         known = {"relaxation", "perturbation_relaxation", "bounds"}
         known |= {"inflation"} if isinstance(self.inflation, float) else set()
         others = (own for own in dataclasses.fields(self) if own.name not in known)
-        return self._is_a_square_root and all(getattr(self, o.name) == o.default for o in others)
+        return all(getattr(self, o.name) == o.default for o in others)
 
     def _uses_static(self, static: object) -> bool:
         is_asked = static is not None or getattr(self, "static_weight", None)

@@ -6,26 +6,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastda_kernels.batch import analyze_cells
-from fastda_kernels.ensemble import all_finite
+from fastda_kernels.few import PLANES, STOCHASTIC
 from fastda_kernels.jit import Array
+from fastda_kernels.simd import LANES
 
 from .. import _checks
 from .._analysis.config import FilterConfig
+from .._analysis.context import Context
 from .._analysis.steps.bounds import clip, limits
 from .._errors import DivergenceError
 from .._observations import Observations
 from .._system import buffers, threads
 
-MOST_COMPILED = 16  # observations of a cell; with more, an analysis of its own is as fast
+_MOST_COMPILED = 16  # observations of a cell; with more, an analysis of its own is as fast
 
 
 class Batch(NamedTuple):
-    """Checked: (cells, members, size), (cells, members, M), and twice (cells, M)."""
+    """(cells, members, size), (cells, members, M), and twice (cells, M).
+
+    Whether the first two are finite shows in the result, which spares a pass over them.
+    """
 
     forecasts: Array
     observed: Array
     values: Array
     std: Array
+
+    @property
+    def is_small(self) -> bool:
+        return self.values.shape[1] <= _MOST_COMPILED
+
+    def refuse_if_not_finite(self) -> None:
+        """Anything may stand beside a missing value."""
+        _checks.finite("ensembles", self.forecasts)
+        _checks.finite("observed", np.where(np.isnan(self.values)[:, None], 0, self.observed))
 
     def observations(self, cell: int) -> Observations:
         return Observations(self.values[cell], observed=self.observed[cell], std=self.std[cell])
@@ -43,20 +57,16 @@ def checked(ensembles: ArrayLike, values: ArrayLike, observed: ArrayLike, std: A
         raise ValueError(f"values must have shape ({cells}, M), a row a cell; got {given.shape}")
     is_missing, wanted = np.isnan(given), (cells, members, given.shape[1])
     _refuse("values must be finite, or NaN if missing", given, np.isinf(given))
-    predicted = _checks.floats("observed", observed).astype(float, copy=False)
+    predicted = _checks.floats("observed", observed)
     if predicted.shape != wanted:
         raise ValueError(f"observed must have shape {wanted}, got {predicted.shape}")
-    if not all_finite(predicted.reshape(1, -1)):  # anything may stand beside a missing value
-        predicted = _checks.finite("observed", np.where(is_missing[:, None], 0, predicted))
     errors = _checks.doubles("std", std)
     try:
         errors = np.where(is_missing, 1.0, np.broadcast_to(errors, given.shape))
     except ValueError:
         raise ValueError(f"std must broadcast to {given.shape}, got shape {errors.shape}") from None
     _refuse("std must be positive and finite", errors, ~((errors > 0) & (errors < np.inf)))
-    return Batch(
-        _checks.finite("ensembles", forecasts), predicted, given, np.ascontiguousarray(errors)
-    )
+    return Batch(forecasts, predicted, given, np.ascontiguousarray(errors))
 
 
 def _refuse(rule: str, array: Array, is_bad: Array) -> None:
@@ -64,19 +74,27 @@ def _refuse(rule: str, array: Array, is_bad: Array) -> None:
         raise ValueError(f"{rule}, got {array[is_bad][0]} in cell {np.argwhere(is_bad)[0, 0]}")
 
 
-def compiled(config: FilterConfig, batch: Batch, out: Array) -> None:
+def compiled(config: FilterConfig, kind: int, batch: Batch, context: Context, out: Array) -> None:
     """Of the options it knows the fixed inflation, the two relaxations and the bounds."""
     (cells, members, size), count = batch.forecasts.shape, batch.values.shape[1]
     lowest, highest = np.ravel(limits(config.bounds or (None, None), 1))
+    noise: Array = np.empty((1, 0, count))
+    if kind == STOCHASTIC:  # as in a loop, a cell with no values draws nothing
+        is_observed = ~np.isnan(batch.values).all(axis=1)
+        noise = context.rng.standard_normal((is_observed.sum(), members, count))
+        if not is_observed.all():
+            drawn, noise = noise, np.zeros(batch.observed.shape)
+            noise[is_observed] = drawn
 
-    def scratch() -> tuple[Array, ...]:
-        return buffers.aligned(count + 2, buffers.padded(members)), *np.empty((2, count))
+    def scratch() -> tuple[Array, Array]:
+        length = buffers.padded(members * max(size, LANES) + LANES)
+        return buffers.aligned(PLANES, count, buffers.padded(members)), buffers.aligned(4, length)
 
     options = config.scale, config.perturbation_relaxation or 0.0, config.relaxation
     cost = cells * members * (size + count * count) * 2
-    given = *batch, not config.serial, *options, out
-    threads.ranged(analyze_cells, cells, cost, *given, scratch=scratch)()
-    if not all_finite(out.reshape(1, -1)):
+    given = batch.forecasts.reshape(-1), (*batch[1:], noise), kind, options, out.reshape(-1)
+    if cells and threads.ranged(analyze_cells, cells, cost, *given, scratch=scratch)():
+        batch.refuse_if_not_finite()
         cell = np.argwhere(~np.isfinite(out))[0, 0]
         raise DivergenceError(f"the analysis of cell {cell} is not finite: its numbers overflow")
     if config.bounds:

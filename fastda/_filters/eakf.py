@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fastda_kernels.few import SERIAL
+
 from .._analysis.context import Context
 from .._analysis.updates.serial import SerialTiles, SerialUpdate
+from .._analysis.updates.weights import bind_serial
 from .._analysis.view import View
 from .base import Filter
 
@@ -17,7 +20,8 @@ class EAKF(Filter):
     the regression multiplied by the taper.
     """
 
-    _tiles, _is_serial, _is_a_square_root = SerialTiles, True, True
+    _tiles, _is_serial = SerialTiles, True
+    _weights, _kind_of_update = staticmethod(bind_serial), SERIAL
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         return SerialUpdate(view)

@@ -1,18 +1,14 @@
 """The stochastic ensemble Kalman filter."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
-from fastda_kernels.innovations import USED
+from fastda_kernels.few import STOCHASTIC
 
 from .._analysis.context import Context
 from .._analysis.updates.gain import LocalizedGain
-from .._analysis.updates.subspace import Subspace
+from .._analysis.updates.weights import bind_perturbing, bind_stochastic, bind_update
 from .._analysis.view import View
-from .._system import buffers
 from .base import Filter
 
 
@@ -24,28 +20,16 @@ class EnKF(Filter):
     observations are centred, so the mean is that of the `ETKF`.
     """
 
-    _solves_jointly = True
+    _solves_jointly, _weights, _kind_of_update = True, staticmethod(bind_stochastic), STOCHASTIC
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
-        work, members = view.work, view.work.members
-        innovations = buffers.aligned(members + 1, view.seen.shape[1])
-        gain = view.neighbours and LocalizedGain(view, view.neighbours, innovations)
+        if not view.neighbours:
+            return bind_update(view, view.work, bind_stochastic(view, context))
+        draw, innovations = bind_perturbing(view, context, correlated=True)
+        gain = LocalizedGain(view, view.neighbours, innovations)
 
         def update() -> None:
-            noise = innovations[:members]
-            drawn = context.rng.standard_normal((members, view.count))
-            noise[...] = (drawn - drawn.mean(axis=0))[:, view.order] * view.row(USED)
-            if not gain:
-                view.decorrelate()
-            elif view.network.correlation is not None:
-                used, correlation = view.correlation()
-                noise[:, used] = noise[:, used] @ np.linalg.cholesky(correlation).T
-            noise -= math.sqrt(members - 1) * view.seen[:members]
-            innovations[members] = view.seen[members]
-            if gain:
-                gain.apply()
-            else:
-                subspace = Subspace(view.seen[:members])
-                work.rows[: members + 1] += subspace.increments(innovations, work.rows[:members])
+            draw()
+            gain.apply()
 
         return update

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fastda_kernels.few import SYMMETRIC
+
 from .._analysis.context import Context
 from .._analysis.updates.transform import bind_transform
+from .._analysis.updates.weights import bind_symmetric
 from .._analysis.view import View
 from .base import Filter
 
@@ -18,7 +21,8 @@ class ETKF(Filter):
     members that removes too much spread, and `smoothing` is what restores it.
     """
 
-    _is_local, _solves_jointly, _is_a_square_root = False, True, True
+    _is_local, _solves_jointly = False, True
+    _weights, _kind_of_update = staticmethod(bind_symmetric), SYMMETRIC
 
     def _bind(self, view: View, context: Context) -> Callable[[], None]:
         return bind_transform(view)

@@ -1,6 +1,5 @@
 """The iterative EAKF: tempered passes over the forecast window."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NoReturn
 
@@ -12,7 +11,7 @@ from .._analysis.config import FilterConfig
 from .._analysis.context import Context
 from .._analysis.iterative.window import WindowAnalysis
 from .._geometry.mesh import Geometry
-from .base import Filter
+from .base import Filter, GivenHalfwidth
 from .inflation import AdaptiveInflation
 
 
@@ -39,7 +38,7 @@ class IterativeEAKF(Filter):
     """
 
     passes: int = 3
-    halfwidth: float | str | Mapping[str, float | str] | None = "auto"
+    halfwidth: GivenHalfwidth | None = "auto"
     inflation: float | AdaptiveInflation = field(default_factory=AdaptiveInflation)
     rotate: bool = True
 

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from fastda_kernels.few import SYMMETRIC
+
 from .. import _checks
 from .._analysis.context import Context
 from .._analysis.updates.local import LocalTiles, bind_local, bind_strided
 from .._analysis.updates.transform import bind_transform
+from .._analysis.updates.weights import bind_symmetric
 from .._analysis.view import View
 from .base import LATER, Filter
 
@@ -30,7 +33,8 @@ class LETKF(Filter):
     stride: int | None = field(default=None, metadata=LATER)
     static_weight: float | None = field(default=None, metadata=LATER)
 
-    _tiles, _transforms_locally, _is_a_square_root = LocalTiles, True, True
+    _tiles, _transforms_locally = LocalTiles, True
+    _weights, _kind_of_update = staticmethod(bind_symmetric), SYMMETRIC
 
     def __post_init__(self) -> None:
         super().__post_init__()

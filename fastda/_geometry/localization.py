@@ -21,6 +21,7 @@ from .mesh import Cloud, Geometry, Mesh, Sites
 from .mesh_nodes import MeshNodes
 from .network import Network
 from .nodes import Nodes, of_a_grid, warn_if_coarse
+from .tapering import GASPARI_COHN, NearestHalfwidth, PointHalfwidths, Tapering
 from .tiling import in_columns
 
 _MOST_CELLS, _ENTRIES_AT_ONCE = 2**22, 2**18
@@ -54,6 +55,7 @@ class Taper(NamedTuple):
     turns: Array | None = None  # see in_order
     # If it was asked for `by_columns`: the spans of more entries, which a column's levels share.
     shared: Array = np.empty((0, 3), np.int64)
+    tapering: Tapering = GASPARI_COHN  # of the distances
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -72,15 +74,31 @@ class Taper(NamedTuple):
 
     def narrow(self, halfwidths: Array | float) -> None:
         """Set the weights anew, with one half-width or one for each target and the padding."""
+        assert self.distances is not None
         if isinstance(halfwidths, float):
-            kernels.weigh(self.distances, halfwidths, self.weights)
+            self.tapering.weigh(self.distances, halfwidths, self.weights)
             if self.factors is not None:
                 np.multiply(self.weights, self.factors, out=self.weights)
+        elif self.tapering.taper:
+            self._replace(distances=self.distances / self.by_entry(halfwidths)).narrow(1.0)
         elif self.factors is None:
             kernels.weigh_each(self.spans, self.distances, halfwidths, self.weights)
         else:
             own = self.spans, self.distances, self.factors
             kernels.weigh_refined(*own, halfwidths, _NEGLIGIBLE, self.weights)
+
+    def by_entry(self, values: Array) -> Array:
+        """Values of the targets, laid out as the weights of tiles that share nothing."""
+        return values.reshape(-1, LANES).repeat(self.spans[:, 1] - self.spans[:, 0], axis=0)
+
+    def without_zeros(self) -> "Taper":
+        """For tiles that share nothing."""
+        is_kept = self.weights.any(axis=1)
+        spans = np.append(0, is_kept.cumsum())[self.spans]
+        lines = buffers.lines(entries := int(is_kept.sum()))
+        self.weights.compress(is_kept, axis=0, out=lines)
+        longest = int((spans[:, 1] - spans[:, 0]).max())
+        return Taper(spans, self.sources[is_kept], lines, longest, entries)
 
     def by_observation(self, count: int) -> tuple[Array, Array, Array]:
         offsets = np.zeros(count + 2, np.int64)
@@ -137,6 +155,17 @@ def periods_of(grid: Geometry | Cloud) -> Array:
     )
 
 
+@functools.lru_cache(maxsize=2)
+def nearest_halfwidth(halfwidths: PointHalfwidths, grid: Grid) -> NearestHalfwidth:
+    if halfwidths.values.shape not in (grid.points, (math.prod(grid.points),)):
+        raise ValueError(
+            f"halfwidth must be one number, or one for each point, in shape {grid.points}; got "
+            f"{halfwidths.values.shape}"
+        )
+    places = np.indices((1,) * (3 - len(grid.points)) + grid.points, float).reshape(3, -1).T
+    return NearestHalfwidth(halfwidths.values.ravel(), places, periods_of(grid), len(grid.points))
+
+
 class Targets(NamedTuple):
     """Whole tiles of points, as the search wants them. Levels are in vertical half-widths."""
 
@@ -154,7 +183,8 @@ def _room_for(tiles: int, entries: int) -> tuple[Array, Array, Array]:
 class Localizer:
     """What every search among some points with one half-width has in common.
 
-    The `vertical` half-width is in the unit of the levels.
+    The `vertical` half-width is in the unit of the levels. Where each point has its own half-width,
+    `halfwidth` is the widest. No weight reaches farther than twice `half_reach`.
     """
 
     def __init__(
@@ -163,15 +193,17 @@ class Localizer:
         halfwidth: float,
         vertical: float = 1.0,
         adjustable: bool = False,
+        tapering: Tapering = GASPARI_COHN,
     ) -> None:
         self.grid, self.halfwidth, self.vertical = grid, halfwidth, vertical
-        self.adjustable = adjustable
+        self.adjustable, self.tapering = adjustable, tapering
+        self.half_reach, self._origin = halfwidth * tapering.support / 2, np.zeros((3, 1))
         self._nodes: Nodes | None = None
         if isinstance(grid, Grid):
             unused, points = 3 - len(grid.points), math.prod(grid.points)
             lengths, periods = np.array((1,) * unused + grid.points, float), periods_of(grid)
             # Along the last axis a range of cells is one run of observations however fine they are.
-            sides = np.array([max(1.0, halfwidth / 2)] * 2 + [1.0])
+            sides = np.array([max(1.0, self.half_reach / 2)] * 2 + [1.0])
             self.points = np.zeros((3, buffers.padded(points)))
             self.points[unused:] = np.unravel_index(
                 np.minimum(np.arange(buffers.padded(points)), points - 1), grid.points
@@ -186,12 +218,12 @@ class Localizer:
         places, periods = np.ascontiguousarray(grid.places), grid.periods
         if isinstance(grid, Mesh) and grid.nodes:
             places = np.hstack([places, grid.nodes.places.T])
-        margin, wraps = 2 * self.halfwidth + 1, np.isfinite(periods)
+        margin, wraps = 2 * self.half_reach + 1, np.isfinite(periods)
         self._origin = np.where(wraps, 0, places.min(axis=1) - margin)[:, None]
         self.points = np.ascontiguousarray(grid.places - self._origin)
         extent = np.ptp(places, axis=1)
         lengths = np.where(wraps, periods, extent + 2 * margin)
-        sides = np.where(wraps | (extent > 0), self.halfwidth * np.array([1, 1, 0.25]), lengths)
+        sides = np.where(wraps | (extent > 0), self.half_reach * np.array([1, 1, 0.25]), lengths)
         while np.maximum(lengths // sides, 1).prod() > min(64 * places.shape[1], _MOST_CELLS):
             sides *= 1.25
         return lengths, periods, sides
@@ -208,11 +240,16 @@ class Localizer:
             return self.grid.nodes
         assert isinstance(self.grid, Grid)
         if self._nodes is None:
-            warn_if_coarse(stride, stride, self.halfwidth)
+            by_point = self.tapering.by_point
+            warn_if_coarse(stride, stride, by_point.narrowest if by_point else self.halfwidth)
             found = of_a_grid(self.grid, stride)
             padded = np.arange(self.points.shape[1]).clip(max=len(found.corners) - 1)
             self._nodes = found.of(padded)
         return self._nodes
+
+    def halfwidths_at(self, places: Array) -> Array:
+        """Of places as the search has them."""
+        return self.tapering.at(places + self._origin)
 
     def inside(self, positions: Array) -> Array:
         """As the search wants them."""
@@ -251,13 +288,13 @@ class Neighbours:
     def _count(self, targets: Array) -> Array:
         before = np.empty(buffers.tiles(targets.shape[1]) + 1, np.int64)
         own = self.localizer
-        kernels.count(targets, self._bins, own.domain, own.halfwidth, before)
+        kernels.count(targets, self._bins, own.domain, own.half_reach, before)
         return before
 
     def _search(self, targets: Array, room: int, first: int, last: int, share: bool) -> Taper:
         """With distances for weights."""
         own, (spans, sources, distances) = self.localizer, _room_for(last - first, room)
-        search = targets, self._positions, self._bins, own.domain, own.halfwidth, share or None
+        search = targets, self._positions, self._bins, own.domain, own.half_reach, share or None
         entries, lines, longest = kernels.build(first, *search, spans, sources, distances)
         return Taper(spans, sources[:entries], distances[:lines], longest, entries)
 
@@ -267,13 +304,35 @@ class Neighbours:
         if self._refinement:
             return self._refined(targets, before, first, last, by_columns)
         own, room = self.localizer, int(before[last] - before[first])
+        if own.tapering.by_point:
+            found = self._search(targets.places, room, first, last, share=False)
+            self._weigh(found, targets.places[:, first * LANES : last * LANES])
+            return found.without_zeros()
         is_regular = isinstance(own.grid, Grid) and not own.adjustable
         found = self._search(targets.places, room, first, last, share=is_regular)
         distances = weights = found.weights
         if own.adjustable or 2 * len(distances) <= room:
             weights = buffers.aligned(*distances.shape, zeroed=False)
-        kernels.weigh(distances, own.halfwidth, weights)
-        return found._replace(weights=weights, distances=distances if own.adjustable else None)
+        own.tapering.weigh(distances, own.halfwidth, weights)
+        kept = distances if own.adjustable else None
+        return found._replace(weights=weights, distances=kept, tapering=own.tapering)
+
+    def _weigh(self, found: Taper, places: Array) -> None:
+        """Turn the distances of tiles that share nothing, at these places, into weights."""
+        own, lines = self.localizer, found.weights
+        if not own.tapering.by_point:
+            return own.tapering.weigh(lines, own.halfwidth, lines)
+        halfwidths = found.by_entry(own.halfwidths_at(places))
+        if own.tapering.symmetric:
+            return own.tapering.weigh_pairs(
+                lines, halfwidths, self._halfwidths[found.sources, None]
+            )
+        lines /= halfwidths
+        own.tapering.weigh(lines, 1.0, lines)
+
+    @functools.cached_property
+    def _halfwidths(self) -> Array:
+        return self.localizer.halfwidths_at(self._positions)
 
     def _refined(
         self, targets: Targets, before: Array, first: int, last: int, by_columns: bool
@@ -290,11 +349,11 @@ class Neighbours:
         if (stretch != 1).any():
             np.multiply(across.weights, stretch[across.sources, None], out=across.weights)
         if not own.adjustable:
-            kernels.weigh(across.weights, own.halfwidth, across.weights)
+            self._weigh(across, places)
         room = int(np.diff(across.spans)[columns, 0].sum())
         spans, sources, lines = _room_for(last - first, room)
         factors = buffers.aligned(len(lines) * own.adjustable, LANES, zeroed=False)
-        radius, levels = 2.0 * own.halfwidth * own.adjustable, levels[across.sources]
+        radius, levels = 2.0 * own.half_reach * own.adjustable, levels[across.sources]
 
         def refine(which: Array | slice, levels: Array, spans: Array, kept: int) -> int:
             wanted = tuple(one.reshape(-1, LANES)[which].ravel() for one in (heights, classes))
@@ -312,7 +371,8 @@ class Neighbours:
         if not own.adjustable:
             return Taper(spans, sources, lines, longest, entries, shared=shared)
         weights = buffers.aligned(entries, LANES, zeroed=False)
-        taper = Taper(spans, sources, weights, longest, entries, lines, factors[:entries])
+        kept = lines, factors[:entries]
+        taper = Taper(spans, sources, weights, longest, entries, *kept, tapering=own.tapering)
         taper.narrow(own.halfwidth)
         return taper
 
@@ -353,12 +413,12 @@ class Neighbours:
 
     def reached(self, used: Array) -> Array | None:
         """Above 0 at each point that a used observation reaches; None if that is all."""
-        if self._refinement:
+        if self._refinement or not self.localizer.tapering.is_plain:
             [marks] = self.of_points.sums(used[None])
             return None if marks.all() else marks
         own = self.localizer
         marks = np.empty(own.points.shape[1])
-        search = own.points, self._positions, self._bins, own.domain, own.halfwidth
+        search = own.points, self._positions, self._bins, own.domain, own.half_reach
         return None if kernels.mark_reached(*search, used, marks) else marks
 
     @property

@@ -174,6 +174,16 @@ def predict(network: Network, grid: Geometry, members: Array, values: Array) -> 
     return predicted + network.window.offsets
 
 
+def observed_by(network: Network, grid: Grid, members: Array, values: Array) -> Array:
+    """As `read`, but it may be the network's own array, and a function gets a copy to spoil."""
+    if network.observed is not None and len(network.observed) == len(members):
+        return network.observed
+    is_a_function = callable(network.operator)
+    return read(
+        network, grid, np.array(members, float, order="C") if is_a_function else members, values
+    )
+
+
 def read(network: Network, grid: Geometry, members: Array, values: Array) -> Array:
     """The same, as if all were of the time that the members are."""
     if network.observed is not None:
@@ -182,7 +192,11 @@ def read(network: Network, grid: Geometry, members: Array, values: Array) -> Arr
         return call_operator(network.operator, members.reshape(-1, *grid.shape), values)
     grid = cast(Grid, grid)  # on a mesh, a network always has its operator
     if (indices := flat_indices(network, grid)) is not None:
-        return members.take(indices, axis=1).astype(float)
+        picked = (
+            members.take(indices, axis=1) if members.flags.c_contiguous else members[:, indices]
+        )
+        return picked.astype(float, order="C")
     matrix = interpolation(network, grid) if network.operator is None else network.operator
     matrix, columns = compressed(matrix, grid.size)
-    return np.ascontiguousarray((matrix @ members[:, columns].T).T)
+    needed = members if len(columns) == grid.size else members[:, columns]
+    return np.ascontiguousarray((matrix @ needed.T).T)

@@ -16,7 +16,7 @@ from .._analysis.view import Sight
 from .._ensemble.rules import Rules
 from .._ensemble.stores.base import Blocks
 from .._ensemble.stores.partition import Partition
-from .._geometry.localization import Localizer, Neighbours, Places
+from .._geometry.localization import Neighbours, Places
 from .._geometry.mesh import Cloud
 from .._obs.batch import Batch
 from .corners import Corners, LearntHere
@@ -84,7 +84,9 @@ class AdaptiveInflation:
         """
         assert rules.widest
         places, unit = Places.of(sight.network, None), rules.widest
-        localizer = Localizer(Cloud(places.positions, rules.metric.periods / unit), 1.0)
+        localizer = rules.on_a_mesh(unit).localizer(
+            Cloud(places.positions, rules.metric.periods / unit)
+        )
         neighbours, rows = Neighbours(localizer, places), batch.first[sight.order]
 
         def sums(values: Array, where: Array, levels: Array, labels: Array) -> Array:

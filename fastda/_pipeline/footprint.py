@@ -58,7 +58,7 @@ def _in_reach(
     for ours, theirs, period in zip(rows[0].T, targets[0].T, rules.metric.periods):
         gaps = np.abs(ours[:, None] - theirs)
         squares += np.minimum(gaps, np.abs(period - gaps)) ** 2
-    near = squares <= (2 * rules.widest) ** 2
+    near = squares <= (rules.config.support * rules.widest) ** 2
     on_levels = near & ~(np.abs(rows[1][:, None] - targets[1]) > 2)
     # The search holds a third as much for those that the levels then rule out.
     return float(np.maximum(on_levels.mean(), near.mean() / 3) * count)

@@ -176,7 +176,8 @@ class _Steps:
         self._blocks.tidy()
         if digest and any(len(own.parts) > 1 for own in partitions):
             used = np.flatnonzero(digest.used)
-            nearby = Nearby(digest.places.positions.T[used], rules.metric.periods / unit, 2.0)
+            periods = rules.metric.periods / unit
+            nearby = Nearby(digest.places.positions.T[used], periods, config.support)
         self._share_operators()
         for partition, operators in zip(partitions, self.operators):
             jobs.append([])

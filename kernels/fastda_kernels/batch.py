@@ -1,135 +1,195 @@
-"""Many small analyses with no localization, each taking its observations one by one.
+"""Many small analyses with no localization.
 
-That is the EAKF. If the observed perturbations are first rotated until they are orthogonal, their
-updates commute, and the product is the ETKF's symmetric root.
-
-A cell's scratch has a line of members for each observation, padded with zeros to whole vectors.
+A cell's members are copied to a scratch row in double precision, where a vector may run past the
+end of one member into the next.
 """
 
 import math
 
+from .few import LEFT, RIGHT, SEEN, STOCHASTIC, factorize
 from .jit import Array, helper, inline, kernel
-from .simd import LANES, fma, load, splat, store, total
-
-_MOST_SWEEPS, _ORTHOGONAL = 40, 1e-15
-
-
-@inline
-def _dot(lines: Array, one: int, other: int) -> float:
-    found = splat(0.0)
-    for k in range(0, lines.shape[1], LANES):
-        found = fma(load(lines, one, k), load(lines, other, k), found)
-    return float(total(found))
-
-
-@inline
-def _add(lines: Array, target: int, factor: float, source: int) -> None:
-    for k in range(0, lines.shape[1], LANES):
-        store(lines, target, k, fma(splat(factor), load(lines, source, k), load(lines, target, k)))
+from .simd import (
+    LANES,
+    Vec,
+    fma,
+    if_less,
+    load,
+    load_doubles,
+    splat,
+    sqrt,
+    store,
+    store_doubles,
+    total,
+)
 
 
 @inline
-def _split(members: Array, column: int, scale: float, lines: Array, line: int) -> float:
-    """Returns the mean. Going by the first member keeps a constant exactly so."""
-    count, first = len(members), members[0, column] * 1.0
-    for k in range(count):
-        lines[line, k] = members[k, column] * 1.0 - first
+def _centre(line: Array, members: int, scale: float) -> float:
+    """Of a line that is zero past the members. Returns the mean."""
     summed = splat(0.0)
-    for k in range(0, lines.shape[1], LANES):
-        summed = summed + load(lines, line, k)
-    mean = total(summed) / count
-    for k in range(count):
-        lines[line, k] = (lines[line, k] - mean) * scale
-    return float(first + mean)
+    for k in range(0, line.size, LANES):
+        summed += load(line, 0, k)
+    mean = total(summed) / members
+    for k in range(0, line.size, LANES):
+        store(line, 0, k, (load(line, 0, k) - mean) * scale)
+    for k in range(members, line.size):
+        line[k] = 0.0
+    return float(mean)
 
 
 @helper
-def _orthogonalize(lines: Array, innovations: Array, count: int) -> None:
-    """Hestenes's one-sided Jacobi method. Rotations leave unit errors as they are."""
-    for _ in range(_MOST_SWEEPS):
-        is_done = True
-        for i in range(count):
-            for j in range(i):
-                a, b, shared = _dot(lines, i, i), _dot(lines, j, j), _dot(lines, i, j)
-                # Beyond the rank only round-off is left, which is nothing beside the error, 1.
-                if abs(shared) <= _ORTHOGONAL * math.sqrt((1 + a) * (1 + b)):
-                    continue
-                is_done, ratio = False, (b - a) / (2 * shared)
-                tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
-                cosine = 1 / math.sqrt(1 + tangent * tangent)
-                sine = cosine * tangent
-                for k in range(0, lines.shape[1], LANES):
-                    one, other = load(lines, i, k), load(lines, j, k)
-                    store(lines, i, k, splat(cosine) * one - splat(sine) * other)
-                    store(lines, j, k, splat(sine) * one + splat(cosine) * other)
-                x, y = innovations[i], innovations[j]
-                innovations[i], innovations[j] = cosine * x - sine * y, sine * x + cosine * y
-        if is_done:
+def _observe(
+    factors: Array, observed: Array, values: Array, std: Array, noise: Array, scale: float
+) -> int:
+    """Returns how many values are there. `noise` is (members, M) standard normals, or empty."""
+    members, count = len(observed), 0
+    for j in range(len(values)):
+        if math.isnan(values[j]):
+            continue
+        seen, innovations, first = factors[SEEN, count], factors[LEFT, count], observed[0, j] * 1.0
+        for k in range(members):  # going by the first member keeps a constant exactly so
+            seen[k] = observed[k, j] * 1.0 - first
+        mean = first + _centre(seen, members, scale / (std[j] * math.sqrt(members - 1)))
+        for k in range(0, seen.size, LANES):
+            store(innovations, 0, k, splat(0.0))
+        if len(noise):
+            for k in range(members):
+                innovations[k] = noise[k, j] - math.sqrt(members - 1) * seen[k]
+            _centre(innovations, members, 1.0)
+        for k in range(0, seen.size, LANES):
+            store(innovations, 0, k, load(innovations, 0, k) + (values[j] - mean) / std[j])
+        count += 1
+    return count
+
+
+@inline
+def _combination(weights: Array, prior: Array, members: int, size: int) -> Vec:
+    """Of the members' differences from the first."""
+    origin = load(prior, 0, 0)
+    a = b = c = d = splat(0.0)
+    whole = members & -4
+    for k in range(0, whole, 4):
+        a = fma(load(prior, 0, k * size) - origin, weights[k], a)
+        b = fma(load(prior, 0, (k + 1) * size) - origin, weights[k + 1], b)
+        c = fma(load(prior, 0, (k + 2) * size) - origin, weights[k + 2], c)
+        d = fma(load(prior, 0, (k + 3) * size) - origin, weights[k + 3], d)
+    for k in range(whole, members):
+        a = fma(load(prior, 0, k * size) - origin, weights[k], a)
+    return (a + b) + (c + d)
+
+
+@inline
+def _moments(values: Array, members: int, size: int) -> tuple[Vec, Vec]:
+    """The mean, and the sum of the squared perturbations."""
+    origin, summed, squares = load(values, 0, 0), splat(0.0), splat(0.0)
+    for k in range(members):
+        summed += load(values, 0, k * size) - origin
+    mean = origin + summed / members
+    for k in range(members):
+        gap = load(values, 0, k * size) - mean
+        squares = fma(gap, gap, squares)
+    return mean, squares
+
+
+@helper
+def _inflate(values: Array, members: int, size: int, scale: float, out: Array) -> None:
+    mean = _moments(values, members, size)[0]
+    for k in range(members):
+        store(out, 0, k * LANES, fma(load(values, 0, k * size) - mean, scale, mean))
+
+
+@helper
+def _relax(
+    prior: Array, step: int, posterior: Array, members: int, rtpp: float, rtps: float
+) -> None:
+    """The posterior has a vector for each member, and the prior one every `step` values."""
+    before, spread = _moments(prior, members, step)
+    mean = _moments(posterior, members, LANES)[0]
+    for k in range(members):
+        own = load(posterior, 0, k * LANES)
+        gap = (load(prior, 0, k * step) - before) - (own - mean)
+        store(posterior, 0, k * LANES, fma(gap, rtpp, own))
+    left = _moments(posterior, members, LANES)[1]
+    growth = if_less(0.0, left, (sqrt(spread / left) - 1.0) * rtps, 0.0)
+    for k in range(members):
+        own = load(posterior, 0, k * LANES)
+        store(posterior, 0, k * LANES, fma(own - mean, growth, own))
+
+
+@inline
+def _update(
+    factors: Array, count: int, members: int, prior: Array, step: int, out: Array, out_step: int
+) -> None:
+    """A vector of variables. `out` has room for a vector for each member if `count` is over 3."""
+    left, right, source, source_step = factors[LEFT], factors[RIGHT], prior, step
+    for j in range(0, count, 3):
+        second, third = min(j + 1, count - 1), min(j + 2, count - 1)
+        a = _combination(right[j], prior, members, step)
+        b = _combination(right[second], prior, members, step) if j + 1 < count else splat(0.0)
+        c = _combination(right[third], prior, members, step) if j + 2 < count else splat(0.0)
+        one, two, three = left[j], left[second], left[third]
+        if count == 1:
+            for k in range(members):
+                store(out, 0, k * out_step, fma(a, one[k], load(source, 0, k * source_step)))
             break
+        for k in range(members):
+            increment = fma(a, one[k], fma(b, two[k], c * three[k]))
+            store(out, 0, k * out_step, load(source, 0, k * source_step) + increment)
+        source, source_step = out, out_step
 
 
-@helper
-def _prepare(lines: Array, weights: Array, shrinks: Array, count: int) -> None:
-    """Turn each innovation into the mean's weight, after the observations before it have acted."""
-    for j in range(count):
-        variance = 1 + _dot(lines, j, j)
-        weights[j] /= variance
-        shrinks[j] = -1 / (variance + math.sqrt(variance))
-        for later in range(j + 1, count):
-            shared = _dot(lines, j, later)
-            weights[later] -= shared * weights[j]
-            _add(lines, later, shrinks[j] * shared, j)
+@inline
+def _copy(source: Array, start: int, target: Array, place: int, count: int) -> float:
+    """Returns 0 if what the target then holds is finite."""
+    whole, zeros, zero = count & -LANES, splat(0.0), 0.0
+    for i in range(0, whole, LANES):
+        store_doubles(target, 0, place + i, load_doubles(source, 0, start + i))
+        zeros += load_doubles(target, 0, place + i) * 0.0
+    for i in range(whole, count):
+        target[place + i] = source[start + i]
+        zero += target[place + i] * 0.0
+    return float(total(zeros) + zero)
 
 
 @kernel
 def analyze_cells(
     first: int,
     last: int,
-    lines: Array,
-    weights: Array,
-    shrinks: Array,
+    factors: Array,
+    rows: Array,
     forecasts: Array,
-    observed: Array,
-    values: Array,
-    std: Array,
-    symmetric: bool,
-    scale: float,
-    rtpp: float,
-    rtps: float,
+    observations: tuple[Array, Array, Array, Array],
+    kind: int,
+    options: tuple[float, float, float],
     out: Array,
-) -> None:
-    """`lines` has two more than the observations: for a variable, and for its prior."""
-    members, size = forecasts.shape[1:]
-    unit, own, prior = 1 / math.sqrt(members - 1), len(lines) - 2, len(lines) - 1
+) -> int:
+    """Returns how many cells are not finite. `forecasts` and `out` are flat.
+
+    The `observations` are the observed ensembles, the values, their errors and the EnKF's noise.
+    The `options` are the factor on the perturbations, RTPP and RTPS. `rows` is four of scratch.
+    """
+    (observed, values, std, noise), (scale, rtpp, rtps) = observations, options
+    members, failures = observed.shape[1], 0
+    length = forecasts.size // len(values)
+    size, prior, posterior = length // members, rows[0], rows[1]
     for cell in range(first, last):
-        count = 0
-        for j in range(values.shape[1]):
-            if not math.isnan(values[cell, j]):
-                mean = _split(observed[cell], j, scale * unit / std[cell, j], lines, count)
-                weights[count] = (values[cell, j] - mean) / std[cell, j]
-                count += 1
-        if not count:
-            for k in range(members):
-                for i in range(size):
-                    out[cell, k, i] = forecasts[cell, k, i]
-            continue
-        if symmetric:
-            _orthogonalize(lines, weights, count)
-        _prepare(lines, weights, shrinks, count)
-        for i in range(size):
-            mean, factor = _split(forecasts[cell], i, scale, lines, own), 1.0
+        own = noise[cell if kind == STOCHASTIC else 0]
+        count = _observe(factors, observed[cell], values[cell], std[cell], own, scale)
+        factorize(factors, count, members, kind)
+        _copy(forecasts, cell * length, prior, 0, length)
+        # From the last vector to the first, which overwrites what that one left in the next member.
+        for begin in range((size - 1) & -LANES if count else -1, -1, -LANES):
+            source, step = prior[begin:], size
+            if scale != 1:
+                _inflate(source, members, size, scale, rows[2])
+                source, step = rows[2], LANES
+            if count <= 3 and rtpp + rtps == 0:
+                _update(factors, count, members, source, step, posterior[begin:], size)
+                continue
+            _update(factors, count, members, source, step, rows[3], LANES)
             if rtpp + rtps > 0:
-                for k in range(0, lines.shape[1], LANES):
-                    store(lines, prior, k, load(lines, own, k))
-            for j in range(count):
-                shared = _dot(lines, j, own)
-                mean += shared * weights[j] * unit
-                _add(lines, own, shrinks[j] * shared, j)
-            if rtpp > 0:
-                _add(lines, own, -rtpp, own)
-                _add(lines, own, rtpp, prior)
-            if rtps > 0:
-                before, left = _dot(lines, prior, prior), _dot(lines, own, own)
-                factor += rtps * (math.sqrt(before / left) - 1) if left > 0 else 0.0
+                _relax(source, step, rows[3], members, rtpp, rtps)
             for k in range(members):
-                out[cell, k, i] = mean + factor * lines[own, k]
+                store(posterior, 0, begin + k * size, load(rows, 3, k * LANES))
+        failures += _copy(posterior if count else prior, 0, out, cell * length, length) != 0
+    return failures

@@ -56,6 +56,16 @@ def all_finite(values: Array) -> bool:
     return finite
 
 
+@inline
+def _least(a: Vec, b: Vec) -> Vec:
+    return if_less(a, b, a, b)
+
+
+@inline
+def _greatest(a: Vec, b: Vec) -> Vec:
+    return if_less(b, a, a, b)
+
+
 @kernel
 def screen(ensemble: Array, layers: int) -> int:
     """`UNEVEN` if, in some layer, all the values span over `RANGES` times what one member's do."""
@@ -68,8 +78,7 @@ def screen(ensemble: Array, layers: int) -> int:
             zeros = splat_like(ensemble, 0.0)
             for i in range(begin, begin + whole, 2 * lanes):
                 a, b = load(ensemble, k, i), load(ensemble, k, i + lanes)
-                low, high = if_less(a, b, a, b), if_less(b, a, a, b)
-                lows, highs = if_less(low, lows, low, lows), if_less(highs, high, high, highs)
+                lows, highs = _least(_least(a, b), lows), _greatest(_greatest(a, b), highs)
                 zeros += (a - a) + (b - b)
             bottom, top, zero = -largest(0.0 - lows), largest(highs), total(zeros)
             for value in ensemble[k, begin + whole : begin + points]:
@@ -79,6 +88,41 @@ def screen(ensemble: Array, layers: int) -> int:
             least = min(least, bottom)
             greatest = max(greatest, top)
             narrowest = min(narrowest, top - bottom)
+        if greatest - least > RANGES * narrowest:
+            verdict = UNEVEN
+    return verdict
+
+
+@kernel
+def screen_columns(ensemble: Array, layers: int, ends: Array) -> int:
+    """`screen` for (size, members). `ends` is scratch for two rows of a vector for each member."""
+    members, lanes = ensemble.shape[1], lanes_of(ensemble)
+    points, length, verdict = len(ensemble) // layers, lanes * members, FINE
+    for begin in range(0, len(ensemble), points):
+        for i in range(length):
+            ends[0, i] = ends[1, i] = ensemble[begin, i % members]
+        zeros, whole = splat_like(ensemble, 0.0), points - points % (4 * lanes)
+        for row in range(begin, begin + whole, 4 * lanes):
+            for i in range(0, length, lanes):
+                a, b = load(ensemble, row, i), load(ensemble, row + lanes, i)
+                c, d = load(ensemble, row + 2 * lanes, i), load(ensemble, row + 3 * lanes, i)
+                zeros += ((a - a) + (b - b)) + ((c - c) + (d - d))
+                low = _least(_least(a, b), _least(c, d))
+                high = _greatest(_greatest(a, b), _greatest(c, d))
+                store(ends, 0, i, _least(low, load(ends, 0, i)))
+                store(ends, 1, i, _greatest(high, load(ends, 1, i)))
+        zero, least, greatest, narrowest = total(zeros), math.inf, -math.inf, math.inf
+        for k in range(members):
+            bottom, top = ends[0, k], ends[1, k]
+            for i in range(k, length, members):
+                bottom, top = min(bottom, ends[0, i]), max(top, ends[1, i])
+            for row in range(begin + whole, begin + points):
+                value = ensemble[row, k]
+                bottom, top, zero = min(bottom, value), max(top, value), zero + (value - value)
+            least, greatest = min(least, bottom), max(greatest, top)
+            narrowest = min(narrowest, top - bottom)
+        if zero != 0:
+            return NOT_FINITE
         if greatest - least > RANGES * narrowest:
             verdict = UNEVEN
     return verdict

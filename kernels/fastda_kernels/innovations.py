@@ -9,7 +9,19 @@ filter and spares a new search for neighbours.
 import math
 
 from .jit import Array, kernel
-from .simd import LANES, absolute, fma, gather, if_less, load, splat, store, total
+from .simd import (
+    LANES,
+    absolute,
+    element,
+    fma,
+    gather,
+    if_less,
+    load,
+    prefetch,
+    splat,
+    store,
+    total,
+)
 
 INNOVATION = 0  # the filters may change Y and this row, but none of those after it
 MISFIT = 1  # the squared innovation
@@ -22,6 +34,7 @@ EXTRA_ROWS = 7
 
 WILD = 50.0  # times the expected size of an innovation
 EACH_WILD = 2**32
+_RUN = 256  # columns that stay in cache between two passes down the members
 
 STATISTICS = (
     "rmse",
@@ -87,6 +100,46 @@ def observe(
         used += keep
         wild += if_less((variance + 1.0) * (WILD * WILD), innovation * innovation, 1.0, 0.0)
     return int(total(used)) + EACH_WILD * int(total(wild))
+
+
+@kernel
+def pick(
+    first: int, last: int, seen: Array, source: Array, in_columns: bool, indices: Array
+) -> None:
+    """Copy the members' values at `indices` in. The source is (size, members) if `in_columns`."""
+    members, end = seen.shape[0] - EXTRA_ROWS, min(last * LANES, len(indices))
+    if in_columns:
+        for j in range(first * LANES, end):
+            own = source[indices[j]]
+            for k in range(0, members, 8):
+                prefetch(source, indices[min(j + 8, end - 1)], k)
+            for k in range(members):
+                seen[k, j] = own[k]
+    else:
+        for k in range(members):
+            for j in range(first * LANES, end):
+                seen[k, j] = element(source, k, indices, j)
+
+
+@kernel
+def perturb(drawn: Array, order: Array, seen: Array, out: Array) -> None:
+    """The EnKF's innovations, of each perturbation and then of the mean, from standard normals."""
+    members = len(drawn)
+    for begin in range(0, seen.shape[1], _RUN):
+        end = min(begin + _RUN, seen.shape[1])
+        for column in range(begin, end, LANES):
+            store(out, members, column, splat(0.0))
+        for k in range(members):
+            for column in range(begin, end, LANES):
+                noise = gather(drawn, k, order, column) * load(seen, members + USED, column)
+                store(out, members, column, load(out, members, column) + noise)
+                store(out, k, column, fma(load(seen, k, column), -math.sqrt(members - 1), noise))
+        for k in range(members):
+            for column in range(begin, end, LANES):
+                own = fma(load(out, members, column), -1 / members, load(out, k, column))
+                store(out, k, column, own)
+        for column in range(begin, end, LANES):
+            store(out, members, column, load(seen, members + INNOVATION, column))
 
 
 @kernel

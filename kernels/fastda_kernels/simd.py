@@ -378,3 +378,27 @@ def transpose_square(code: Emitter) -> None:
         ]
     for address, row in zip(addresses, rows):
         code.write(address, row)
+
+
+@operation(types.void)
+def copy_transposed(code: Emitter) -> None:
+    """copy_transposed(source, row, column, target, row, column): a square, one vector wide."""
+    builder, vector = code.builder, _like_array(code.types)
+    lanes = vector.lanes
+
+    def address(array: int, i: int) -> ir.Value:
+        own, row = code.array(array), builder.add(code.integer(array + 1), ir.IntType(64)(i))
+        start = builder.mul(row, builder.extract_value(own.shape, 1))
+        return builder.gep(own.data, [builder.add(start, code.integer(array + 2))])
+
+    rows = [code.read(address(0, i), vector.dtype, lanes) for i in range(lanes)]
+    for side in (2**power for power in range(lanes.bit_length() - 1)):
+        # Swap the two squares of this side that are off the diagonal of each larger one.
+        upper = [lane - side + lanes if lane & side else lane for lane in range(lanes)]
+        masks = upper, [lane + side for lane in upper]
+        rows = [
+            code.shuffle(rows[i & ~side], rows[i | side], masks[bool(i & side)])
+            for i in range(lanes)
+        ]
+    for i, row in enumerate(rows):
+        code.write(address(3, i), row)

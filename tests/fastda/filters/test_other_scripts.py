@@ -27,10 +27,11 @@ def looped(method, ensembles, values, observed, std, **options):
 
 @pytest.mark.parametrize("shape", [(2, 1, 1), (21, 7, 3), (5, 3, 16), (33, 10, 2), (9, 2, 17)])
 @pytest.mark.parametrize("options", [{}, OPTIONS, {"outlier_threshold": 1}], ids=len)
-@pytest.mark.parametrize("kind", [fastda.ETKF, fastda.LETKF, fastda.EAKF])
+@pytest.mark.parametrize("kind", [fastda.ETKF, fastda.LETKF, fastda.EAKF, fastda.EnKF])
 def test_a_batch_is_a_loop_of_analyses(kind, options, shape, rng):
     method, given = kind(**options), cells(rng, *shape)
-    close(method.analyze_batch(*given), looped(method, *given), 1e-8)
+    wanted = looped(method, *given, seed=np.random.default_rng(1))
+    close(method.analyze_batch(*given, seed=1), wanted, 1e-8)
 
 
 def test_a_batch_is_the_kalman_filter_of_each_cell(rng):
@@ -46,10 +47,8 @@ def test_a_batch_is_the_kalman_filter_of_each_cell(rng):
     same(found[..., 4], ensembles[..., 4])
 
 
-def test_a_batch_draws_in_turn_keeps_single_precision_and_works_in_place(rng):
+def test_a_batch_keeps_single_precision_and_works_in_place(rng):
     ensembles, *given = cells(rng, 10, 3, 2)
-    wanted = looped(fastda.EnKF(), ensembles, *given, seed=np.random.default_rng(1))
-    same(fastda.EnKF().analyze_batch(ensembles, *given, seed=1), wanted)
     single = ensembles.astype(np.float32)
     assert fastda.ETKF().analyze_batch(single, *given, out=single) is single
     close(single, looped(fastda.ETKF(), ensembles, *given), 1e-5)

@@ -1,0 +1,102 @@
+"""The unlocalized update by few observations, as a factor for each of them.
+
+Observations are taken one by one, which is the EAKF. If the observed perturbations are first
+rotated until they are orthogonal, their updates commute, and the product is the ETKF's symmetric
+root. The EnKF has the same gain, with an innovation for each member.
+
+`factors` is (`PLANES`, observations, members), with each line padded to whole vectors. It comes
+with Y in `SEEN`, padded with zeros, and the innovations in `LEFT`. Afterwards member k's increment
+is the sum over j of factors[LEFT, j, k] times the members' sum with the weights factors[RIGHT, j].
+"""
+
+import math
+
+from .innovations import EXTRA_ROWS
+from .jit import Array, helper, inline, kernel
+from .simd import LANES, fma, load, splat, store, total
+
+SEEN, LEFT, RIGHT, _SHRINK, PLANES = range(5)
+SYMMETRIC, SERIAL, STOCHASTIC = range(3)
+_MOST_SWEEPS, _ORTHOGONAL = 40, 1e-15
+
+
+@inline
+def _dot(lines: Array, one: int, other: int) -> float:
+    even = odd = splat(0.0)
+    for k in range(0, lines.shape[1], LANES):
+        even, odd = odd, fma(load(lines, one, k), load(lines, other, k), even)
+    return float(total(even + odd))
+
+
+@inline
+def _add(lines: Array, target: int, factor: float, source: int) -> None:
+    for k in range(0, lines.shape[1], LANES):
+        store(lines, target, k, fma(splat(factor), load(lines, source, k), load(lines, target, k)))
+
+
+@inline
+def _rotate(lines: Array, one: int, other: int, cosine: float, sine: float) -> None:
+    for k in range(0, lines.shape[1], LANES):
+        a, b = load(lines, one, k), load(lines, other, k)
+        store(lines, one, k, a * cosine - b * sine)
+        store(lines, other, k, a * sine + b * cosine)
+
+
+@helper
+def _orthogonalize(seen: Array, innovations: Array, count: int) -> None:
+    """Hestenes's one-sided Jacobi method. Rotations leave unit errors as they are."""
+    for _ in range(_MOST_SWEEPS):
+        is_done = True
+        for i in range(count):
+            for j in range(i):
+                a, b, shared = _dot(seen, i, i), _dot(seen, j, j), _dot(seen, i, j)
+                # Beyond the rank only round-off is left, which is nothing beside the error, 1.
+                if not abs(shared) > _ORTHOGONAL * math.sqrt((1 + a) * (1 + b)):
+                    continue
+                is_done, ratio = False, (b - a) / (2 * shared)
+                tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
+                cosine = 1 / math.sqrt(1 + tangent * tangent)
+                _rotate(seen, i, j, cosine, cosine * tangent)
+                _rotate(innovations, i, j, cosine, cosine * tangent)
+        if is_done:
+            break
+
+
+@helper
+def factorize(factors: Array, count: int, members: int, kind: int) -> None:
+    """Of the first `count` observations."""
+    seen, left, right = factors[SEEN], factors[LEFT], factors[RIGHT]
+    if kind == SYMMETRIC:
+        _orthogonalize(seen, left, count)
+    for j in range(count):
+        variance = 1 + _dot(seen, j, j)
+        if variance == math.inf:
+            variance = math.nan  # or else the observation would silently have no effect
+        factors[_SHRINK, j, 0] = shrink = -1 / (variance + math.sqrt(variance))
+        for k in range(0, seen.shape[1], LANES):
+            store(right, j, k, load(seen, j, k))
+        for earlier in range(0 if kind == SYMMETRIC else j):  # it acts on what those have left
+            _add(right, j, factors[_SHRINK, earlier, 0] * _dot(seen, j, earlier), earlier)
+        for later in range(j + 1, j + 1 if kind == SYMMETRIC else count):
+            shared = _dot(seen, j, later)
+            _add(left, later, -shared / variance, j)
+            _add(seen, later, shrink * shared, j)
+        gain = 1 / (variance * math.sqrt(members - 1))
+        shrink = 0.0 if kind == STOCHASTIC else shrink
+        for k in range(0, seen.shape[1], LANES):
+            store(left, j, k, fma(load(left, j, k), gain, load(seen, j, k) * shrink))
+
+
+@kernel
+def factorize_seen(seen: Array, innovations: Array, kind: int, factors: Array) -> None:
+    """Place K of each line is the mean's. So is the last row of `innovations`, or the only one.
+
+    Any other rows are those of the members' perturbations.
+    """
+    members, count = seen.shape[0] - EXTRA_ROWS, factors.shape[1]
+    for j in range(count):
+        for k in range(factors.shape[2]):
+            factors[SEEN, j, k] = seen[k, j] if k < members else 0.0
+            factors[LEFT, j, k] = innovations[k, j] if k < len(innovations) - 1 else 0.0
+        factors[LEFT, j, members] = innovations[len(innovations) - 1, j]
+    factorize(factors, count, members, kind)
