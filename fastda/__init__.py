@@ -4,6 +4,7 @@ from ._system.importing import quietly as _quietly
 
 with _quietly():
     from . import _moved  # noqa: F401
+    from ._api.calibrating import Calibration, calibrate
     from ._api.files import analyze_files, assimilate_files, inspect, resume_files
     from ._api.perturbing import perturb
     from ._api.runs import assimilate, resume, twin_experiment
@@ -44,6 +45,7 @@ __all__ = [
     "LETKF",
     "Adapter",
     "AdaptiveInflation",
+    "Calibration",
     "DivergenceError",
     "EnKF",
     "ExternalModel",
@@ -66,6 +68,7 @@ __all__ = [
     "analyze_files",
     "assimilate",
     "assimilate_files",
+    "calibrate",
     "gaspari_cohn",
     "get_threads",
     "inspect",

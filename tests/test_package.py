@@ -19,7 +19,7 @@ ROOMS = [
     {"_studies"},
     {"_api"},
     {"_plots"},
-    {"_cycling"},
+    {"_cycling", "_calibration"},
     {"_filters", "_models"},
     {"_pipeline"},
     {"_obs"},

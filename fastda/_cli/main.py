@@ -18,6 +18,7 @@ from .._system.threads import set_threads
 from .._version import __version__
 from . import (
     assimilate,
+    calibrate,
     inspect,
     observe,
     perturb,
@@ -45,6 +46,7 @@ _COMMANDS = {
         resume,
         verify,
         stations,
+        calibrate,
         plot,
         tune,
         reproduce,

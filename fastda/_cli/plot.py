@@ -1,7 +1,11 @@
-"""Draw a stored run: its error and spread, its fields and their spectra."""
+"""Draw a stored run: its error and spread, its fields and their spectra; or a calibration."""
 
 import argparse
+from pathlib import Path
 
+from .._calibration.history import History
+from .._calibration.storage import Store
+from .._plots import calibration, canvas
 from .._plots.stored_run import plot_run
 from . import flags
 from .output import DONE, print_json
@@ -12,8 +16,20 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FOLDER", help="for the pictures (default: DIR/plots)")
 
 
+def _of_a_calibration(store: Store, folder: Path) -> list[Path]:
+    store.read_manifest()
+    figure = calibration.draw(History.of(store.read()))
+    folder.mkdir(parents=True, exist_ok=True)
+    return [canvas.save(figure, folder / "calibration.png")]
+
+
 def execute(options: flags.Options) -> int:
-    paths = [str(path) for path in plot_run(flags.directory(options), out=options.get("out"))]
+    directory, out = flags.directory(options), options.get("out")
+    if (store := Store(Path(directory))).manifest.exists():
+        drawn = _of_a_calibration(store, Path(out or Path(directory, "plots")))
+    else:
+        drawn = plot_run(directory, out=out)
+    paths = list(map(str, drawn))
     if options.get("json"):
         print_json({"files": paths})
     else:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import shlex
+from collections.abc import Callable
 
 from .._models.external import ExternalModel
 from . import clock_flags, flags
@@ -15,25 +16,33 @@ OPTIONS = (
 )
 
 
-def add_options(parser: argparse.ArgumentParser) -> None:
+def add_options(
+    parser: argparse.ArgumentParser, cycles: bool = True
+) -> Callable[..., argparse.Action]:
+    """A program that `cycles` has a time, and writes a state."""
     add = parser.add_argument_group("a model that is a program").add_argument
     add(
         "--model-command",
         metavar="WORDS",
         help="such as './model {input} {output} {steps}'; also {member}, {start}, {end}, "
-        "{directory} and {seed}",
+        "{directory} and {seed}"
+        if cycles
+        else "such as './model {input} {output}'; also {member}, {directory} and {seed}",
     )
     add("--workers", type=int, metavar="N", help="members side by side (one for each CPU)")
     add("--retries", type=int, metavar="N", help="of a member that fails (1)")
     add("--timeout", type=flags.number_or_text, metavar="SECONDS", help="or such as 30min")
-    add("--replace-lost", action=flags.SWITCH, help="give a member that still fails the mean")
-    add("--may-dry", action=flags.SWITCH, help="the program may leave more values missing")
+    if cycles:
+        add("--replace-lost", action=flags.SWITCH, help="give a member that still fails the mean")
+        add("--may-dry", action=flags.SWITCH, help="the program may leave more values missing")
     add("--template", metavar="DIR", help="copied into each member's directory")
     add("--fill", action="append", metavar="NAME", help="a file of that with placeholders")
     add("--input-name", metavar="NAME", help="of the file that the program reads (input.nc)")
-    add("--output-name", metavar="NAME", help="of the file that it writes (output.nc)")
+    output = "output.nc" if cycles else "output.npy"
+    add("--output-name", metavar="NAME", help=f"of the file that it writes ({output})")
     add("--work-dir", metavar="DIR", help="for the members' directories (--out)")
     add("--keep-work", action=flags.SWITCH, help="do not remove those")
+    return add
 
 
 def build(options: flags.Options, folder: str = ".") -> ExternalModel:

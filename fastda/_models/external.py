@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 class ExternalModel(Program):
     """A program that takes one member from a restart file to the next. See docs/programs.md.
 
+    For `calibrate` it reads one member's parameters, and writes that member's predictions.
+
     Parameters
     ----------
     command
@@ -35,7 +37,8 @@ class ExternalModel(Program):
         duration, it is stopped.
     replace_lost
         Whether a member that still fails gets the others' mean, with a warning. Otherwise the
-        run ends with a ``ChildProcessError``, and can be resumed.
+        run ends with a ``ChildProcessError``, and can be resumed. `calibrate` always goes on
+        without such a member.
     may_dry
         Whether the program may leave values missing that were not, as on a tidal flat.
     template, fill

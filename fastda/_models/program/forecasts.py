@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 import numpy as np
 
 from ... import _checks
-from ..._errors import members_named, warn
+from ..._errors import members_named
 from ..._formats.npz import Stored
 from ..._system import launching
 from ..._system.cluster import open_client
@@ -168,8 +168,7 @@ class _Forecast(Generic[_One]):
         self._shared, self._seeds, self._lost = shared, seeds, dict[int, str]()
         self._tries = [model.retries + 1] * members.count  # that are left
         self._stopping, self._client = threading.Event(), None
-        # To go on with fewer than half would be to go on with another ensemble.
-        self._bearable = (members.count - 1) // 2 if model.replace_lost else 0
+        self._bearable = members.bearable(model.replace_lost)
 
     @contextlib.contextmanager
     def _cluster(self) -> Iterator["distributed.Client | None"]:
@@ -183,7 +182,7 @@ class _Forecast(Generic[_One]):
 
     def run(self, is_interrupted: Callable[[], object]) -> list[_One | None]:
         count = self._members.count
-        wanted, each = list(range(count)), dict[int, _One | None]()
+        wanted, each = self._members.wanted, dict[int, _One | None]()
         with self._cluster() as self._client:
             workers = count if self._client else self._model.workers or available_cpus()
             with ThreadPoolExecutor(workers) as pool:
@@ -201,12 +200,10 @@ class _Forecast(Generic[_One]):
                     self._stopping.set()
         if lost := sorted(self._lost):
             tries = f"{self._model.retries + 1} times" if self._model.retries else "once"
-            story = (
-                f"the model failed for {members_named(lost)}, tried {tries}. {self._lost[lost[0]]}"
-            )
+            summary = f"the model failed for {members_named(lost)}, tried {tries}"
             if len(lost) > self._bearable:
-                raise ChildProcessError(story)
-            warn(f"{story}\nThe others' mean takes {'their' if lost[1:] else 'its'} place")
+                raise ChildProcessError(f"{summary}. {self._lost[lost[0]]}")
+            self._members.go_on_without(lost, summary, self._lost[lost[0]])
         return list(each.values())
 
     def _done(self, k: int) -> Path:
@@ -262,10 +259,13 @@ class _Forecast(Generic[_One]):
             _make_our_own(path, place)
 
     def _values(self, k: int, place: Path) -> dict[str, object]:
-        own, suffix = self._model, self._members.suffix
+        own, members = self._model, self._members
         values = self._shared | {"member": k, "seed": self._seeds[k], "directory": str(place)}
-        for name, given in (("input", own.input_name), ("output", own.output_name)):
-            values[name] = str(place / placeholders.filled(given or name + suffix, values))
+        for name, given in (
+            ("input", own.input_name or f"input{members.suffix}"),
+            ("output", own.output_name or f"output{members.output_suffix}"),
+        ):
+            values[name] = str(place / placeholders.filled(given, values))
         return values
 
     def _prepare(self, k: int, place: Path) -> launching.Launch:

@@ -10,6 +10,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from ... import _checks
+from ..._errors import warn
 from ..._formats import npy
 
 _One = TypeVar("_One")
@@ -22,6 +23,7 @@ class Members(Generic[_One]):
 
     def __init__(self, count: int, suffix: str) -> None:
         self.count, self.suffix, self.sizes = count, suffix, dict[int, dict[str, float]]()
+        self.wanted, self.output_suffix = list(range(count)), suffix
 
     def checksum(self) -> int:
         raise NotImplementedError
@@ -39,6 +41,14 @@ class Members(Generic[_One]):
 
     def size_before(self, k: int, name: str) -> float:
         raise NotImplementedError
+
+    def bearable(self, replace_lost: bool) -> int:
+        """How many may be lost. To go on with fewer than half would be another ensemble."""
+        return (self.count - 1) // 2 if replace_lost else 0
+
+    def go_on_without(self, lost: list[int], summary: str, cause: str) -> None:
+        place = f"{'their' if lost[1:] else 'its'} place"
+        warn(f"{summary}. {cause}\nThe others' mean takes {place}")
 
     def explosion(self, k: int) -> str | None:
         """How a member has blown up, if it has. A field may grow from nothing in all of them."""

@@ -1,0 +1,1 @@
+"""Calibration of parameters by the ensemble smoother with multiple data assimilation."""
