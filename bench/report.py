@@ -15,6 +15,7 @@ from pathlib import Path
 
 import baselines
 import batches
+import calibration
 import cold_start
 import large
 import llvmlite.binding
@@ -46,6 +47,7 @@ SECTIONS = {
         *(memory.bounds_on_memory, streaming.larger_than_memory),
         *(programs.a_program, programs.options_of_operations, perturb.first_ensemble),
         *(tracer.rank_histograms, batches.many_small_analyses),
+        *(calibration.calibration, calibration.a_million_parameters),
         *(
             small.ratios,
             small.self_tuning,

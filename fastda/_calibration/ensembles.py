@@ -27,7 +27,7 @@ class Shown(NamedTuple):
 
     label: str
     part: Parameters
-    index: int
+    at: int
 
 
 class Ensemble:
@@ -59,7 +59,7 @@ class Ensemble:
 
     def shown(self) -> list[Shown]:
         """A few of each variable, evenly spaced."""
-        parts, found = [part for part in self.parts if part.free.any()][:_SHOWN], []
+        parts, found = [part for part in self.parts if part.free.any()][:_SHOWN], list[Shown]()
         for place, part in enumerate(sorted(parts, key=lambda part: part.free.sum())):
             free = np.flatnonzero(part.free)
             count = min(len(free), (_SHOWN - len(found)) // (len(parts) - place))

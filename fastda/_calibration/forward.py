@@ -29,13 +29,14 @@ class Forward:
     """A function of the ensemble, or a program. A program's directories go to its `home`."""
 
     def __init__(self, model: object, home: Path | None, progress: bool) -> None:
+        self._forecasts: Forecasts | None = None
         if isinstance(model, Program):
             for name in sorted(model._used & {"steps", "start", "end"}):
                 raise ValueError(f"a calibration has no time, to fill in for {{{name}}}")
             self.name, self._forecasts = " ".join(model._as_given), Forecasts(model)
             self._forecasts.home = home
         elif callable(model):
-            self.name, self._forecasts = name_of(model), None
+            self.name = name_of(model)
         else:
             raise TypeError(f"forward must be a function or an ExternalModel, got {model!r}")
         self._model, self._progress, self._why = model, progress, ""
@@ -99,9 +100,8 @@ class Forward:
             misfits = (observed.innovations(predictions) ** 2).mean(axis=1)
             good = np.isfinite(misfits)
             if good.any():
-                good &= misfits <= _BLOWN_UP * max(
-                    np.quantile(misfits[good], 0.5, method="lower"), 1
-                )
+                usual = np.quantile(misfits[good], 0.5, method="lower")
+                good &= misfits <= _BLOWN_UP * max(usual, 1)
         if good.all():
             return np.arange(len(good))
         when = f"after iteration {iteration}" if iteration else "on the prior"

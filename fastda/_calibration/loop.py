@@ -36,7 +36,7 @@ def run(
     fewest, shown = FEWEST_TO_LOCALIZE if options.localized else 2, ensemble.shown()
     if ensemble.count < fewest:
         raise ValueError(f"localization needs at least {fewest} members, got {ensemble.count}")
-    labels, logs = [own.label for own in shown], [bool(own.part.log[own.index]) for own in shown]
+    labels, logs = [own.label for own in shown], [bool(own.part.log[own.at]) for own in shown]
     history = History(observed.values, observed.std, labels, logs, _sample(shown))
     entropy = options.entropy
     if store:
@@ -66,7 +66,7 @@ def run(
 
 
 def _sample(shown: list[Shown]) -> Array:
-    return np.array([own.part.values[:, own.index] for own in shown], float)
+    return np.array([own.part.values[:, own.at] for own in shown], float)
 
 
 def _score(history: History, observed: Observed, options: Options) -> None:
@@ -120,9 +120,7 @@ def _begin(
     manifest = {"inputs": inputs, "entropy": options.entropy, "model": forward.name}
     stored = store.begin(manifest | forward.stored(), options.overwrite)
     if stored["model"] != forward.name:
-        warn(
-            f"{store.path} began with the model {stored['model']}, and goes on with {forward.name}"
-        )
+        warn(f"{store.path} began with {stored['model']}, and goes on with {forward.name}")
     forward.restore(stored)
     return int(stored["entropy"])
 

@@ -57,19 +57,16 @@ class Parameters:
         if not missing.any():
             return
         partly = missing & ~np.isnan(np.fmax.reduce(self.values, axis=0))
-        if empty := [
-            k for k, own in enumerate(self.values) if partly.any() and np.isnan(own).all()
-        ]:
+        if not partly.any():
+            return
+        if empty := [k for k, own in enumerate(self.values) if np.isnan(own).all()]:
             raise ValueError(f"{self.name} is missing altogether in {members_named(empty)}")
-        if partly.any():
-            warn(
-                f"{partly.sum()} values of {self.name} are missing in some members, and left alone"
-            )
+        warn(f"{partly.sum()} values of {self.name} are missing in some members, and left alone")
 
     def _clip(self, where: Array) -> None:
         count = 0
         for own in self.values:
-            count += np.count_nonzero(where & ((own < self.low) | (own > self.high)))
+            count += int(np.count_nonzero(where & ((own < self.low) | (own > self.high))))
             np.clip(own, self.low, self.high, out=own, where=where)
         warn(f"{count} values of {self.name} lay outside the bounds at first, and were clipped")
 
@@ -102,6 +99,6 @@ class Parameters:
                 np.exp(block, out=block, where=log)
                 np.maximum(block, tiny, out=block, where=log)
             new = np.clip(block, self.low[at], self.high[at])
-            clipped += np.count_nonzero(new != block)
+            clipped += int(np.count_nonzero(new != block))
             self.values[:, at] = new
-        return int(clipped)
+        return clipped

@@ -3,7 +3,8 @@
 With Y the perturbations of the predictions in units of the inflated errors, and C their covariance,
 the gain is cov(x, Y W) W for W = (I + C)^(-1/2). Localization tapers each entry of cov(x, Y W) by
 how far it stands above its sampling error. Each tenth of the members gets the gain of the others,
-since a gain that was fitted to a member takes too much of its spread.
+since a gain that was fitted to a member takes too much of its spread. That also cross-validates the
+gain, and a parameter moves only as far as it is borne out.
 """
 
 from typing import NamedTuple
@@ -15,9 +16,7 @@ from fastda_kernels.jit import Array
 
 FEWEST_TO_LOCALIZE = 3
 _FOLDS = 10
-_SQUARED_UP_TO = (
-    1e9  # of the total variance; beyond it, a Gram matrix would round off the errors' 1
-)
+_SQUARED_UP_TO = 1e9  # total variance; beyond it, a Gram matrix would round off the errors' 1
 _CANDIDATES = 20  # observations for each direction, among which the pivots are sought
 
 
@@ -112,7 +111,18 @@ class Update:
                 squared += fold.chance * residual
                 covariances /= squared
             found[fold.members] = fold.innovations @ covariances
-        return found
+        return found * _trusted_share(found, perturbations) if self._localized else found
+
+
+def _trusted_share(increments: Array, perturbations: Array) -> Array:
+    """For each parameter, the share of its increments that leaves the least spread.
+
+    That is 1 for the true gain. For a gain that is all chance it is about 0, since no member had a
+    part in its own.
+    """
+    centred = increments - increments.mean(axis=0)
+    size = np.maximum(np.einsum("ij,ij->j", centred, centred), 1e-300)
+    return np.clip(-np.einsum("ij,ij->j", centred, perturbations) / size, 0, 1)
 
 
 def _from_the_others(members: Array, predicted: Array, innovations: Array) -> _Fold:

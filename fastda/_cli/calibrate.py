@@ -1,7 +1,9 @@
 """Fit an ensemble of parameters to observed values, by ES-MDA."""
 
 import argparse
+import io
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,13 +11,16 @@ from fastda_kernels.jit import Array
 
 from .._api.calibrating import calibrate
 from .._ensemble.rules import OTHERS
-from .._formats.missing import with_codes
 from .._formats.npy import read_npy
 from .._formats.tables.columns import FLAGGED, recognize, texts
+from .._formats.tables.encodings import read_utf8
 from .._obs.tables.as_a_frame import read_table
 from . import building, flags, program_flags
 from .assimilate_flags import FILES, NAMES
 from .output import DONE, print_json, say
+
+if TYPE_CHECKING:
+    import pandas
 
 _EXAMPLES = """
 with a function from (members, N) parameters to (members, M) predictions:
@@ -88,19 +93,32 @@ def _model(options: flags.Options) -> object:
     return building.load("model", options["model"], ".")
 
 
-def _rows(path: Path, options: flags.Options) -> tuple[Array, Array]:
-    """The values and their errors, with NaN for what is missing or flagged as bad."""
-    given = building.table_options(options)
-    keywords = {name.removeprefix("obs_"): own for name, own in given.items()}
-    keywords |= flags.pick(options, "encoding")
+def _table(path: Path, keywords: flags.Options) -> "pandas.DataFrame":
     import pandas
 
     if path.suffix.lower() == ".npy":
         if (values := np.atleast_1d(read_npy(path).squeeze())).ndim > 1:
             raise ValueError(f"{path} must hold a row of values, got shape {values.shape}")
-        table = read_table(pandas.DataFrame({"value": with_codes(values, ())}), **keywords)
-    else:
-        table = read_table(path, **keywords)
+        return read_table(pandas.DataFrame({"value": values}), **keywords)
+    try:
+        return read_table(path, **keywords)
+    except ValueError as error:
+        if "no header line" not in str(error):
+            raise
+    # That reader finds the header by a place or an error beside the value, and here is neither.
+    text = read_utf8(path, any_code_page=True, stated=keywords.get("encoding")).decode().strip()
+    delimiter = next((own for own in ";\t," if own in text.partition("\n")[0]), ";")
+    how = {"sep": delimiter, "dtype": str, "index_col": False, "skip_blank_lines": False}
+    try:
+        return read_table(pandas.read_csv(io.StringIO(text), **how), **keywords)
+    except ValueError as error:
+        raise ValueError(f"{path}: {str(error).removeprefix('the table').lstrip(',: ')}") from None
+
+
+def _rows(path: Path, options: flags.Options) -> tuple[Array, Array]:
+    """The values and their errors, with NaN for what is missing or flagged as bad."""
+    given = building.table_options(options) | flags.pick(options, "encoding")
+    table = _table(path, {name.removeprefix("obs_"): own for name, own in given.items()})
     columns = {recognize(str(heading)): table[heading] for heading in table}
     values = columns["value"].to_numpy(float)
     if FLAGGED in table:
@@ -162,9 +180,8 @@ def execute(options: flags.Options) -> int:
         )
     except (KeyboardInterrupt, SystemExit, ChildProcessError):
         if "out" in options:
-            say(
-                f"stopped; the same command goes on{', without --overwrite' * ('overwrite' in options)}"
-            )
+            unless = ", without --overwrite" * bool(options.get("overwrite"))
+            say(f"stopped; the same command goes on{unless}")
         raise
     if plot:
         result.plot(plot)

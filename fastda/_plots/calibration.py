@@ -46,8 +46,10 @@ def _predictions(axes: "Axes", history: History) -> None:
     for (name, colour), own in zip(
         _COLOURS.items(), (history.prior_predictions, history.predictions)
     ):
-        ends = np.percentile(own[:, at], [5, 95], axis=0)
-        axes.vlines(at, *ends, colors=colour, linewidth=np.clip(150 / len(at), 1, 6), label=name)
+        low, high = np.percentile(own[:, at], [5, 95], axis=0)
+        axes.vlines(
+            at, low, high, colors=colour, linewidth=np.clip(150 / len(at), 1, 6), label=name
+        )
     axes.plot(at, history.values[at], "k.", markersize=3, label="observed")
     axes.set(xlabel="observation", ylabel="prediction, 5 to 95%")
     axes.locator_params(axis="x", integer=True)
