@@ -89,7 +89,7 @@ def test_the_command_with_a_function(cli, prior, table, flags):
     assert "--workers is for --model-command" in cli(f"{line} --workers 2", 2)
 
 
-@pytest.mark.parametrize("one_file", [True, False])
+@pytest.mark.parametrize("one_file", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_the_command_with_a_program_and_netcdf(cli, capsys, prior, one_file):
     dataset = xarray.Dataset({"predictions": (("member", "x"), prior), "depth": ("x", [1.0, 2])})
     each = [dataset] if one_file else [dataset.isel(member=k) for k in range(6)]
