@@ -1,6 +1,7 @@
 """One filter bound to buffers: the steps before, of and after its update."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import TypeAlias, cast
 
@@ -20,7 +21,7 @@ from .config import FilterConfig
 from .context import Context
 from .forecast import Forecast, Looking
 from .steps import bounds, perturbations
-from .steps.parameters import Parameters
+from .steps.parameters import LumpedParameters, Parameters
 from .steps.past import Past
 from .steps.rotation import bind_rotation
 from .steps.sequence import around_the_update
@@ -43,6 +44,13 @@ def built(
     """The filter at work, for so many members."""
     assert config.build
     return cast(Analysis, config.build(config, members, grid, dtype, context))
+
+
+def _values_to_span(grid: Geometry) -> float:
+    """A mesh with distances never counts as spanned."""
+    if isinstance(grid, Grid):
+        return grid.size
+    return np.count_nonzero(grid.real) if grid.is_without_space else math.inf
 
 
 def _nothing() -> None:
@@ -86,7 +94,7 @@ class Analysis:
         self.work, source = self._workspaces(members, grid)
         self.localizer = config.localizer(grid) if config.halfwidth else None
         # With more members than values, no localization is needed.
-        self._spans = members > grid.size and isinstance(grid, Grid) and not config.halfwidth
+        self._spans = members > _values_to_span(grid) and not config.halfwidth
         self.radius: Radius | None = None
         has_levels = isinstance(grid, Mesh) and len(grid.spacing.upwards.gaps)
         if (config.own_halfwidth or (config.own_vertical and has_levels)) and not self._spans:
@@ -116,6 +124,10 @@ class Analysis:
             self.parameters = Parameters(self.work, grid, context)
             self.remember.append(self.parameters.remember)
             self.after.append(self.parameters.average)
+        self.lumped: LumpedParameters | None = None
+        if isinstance(grid, Mesh) and grid.lumped and len(grid.names) > 1 and config.build:
+            self.lumped = LumpedParameters(self.work, grid, context)
+            self.after.append(functools.partial(self._inflating, self.work, self.lumped.keep_spread))
         if config.rotate:
             self.after.append(self._when_due(bind_rotation(self.work, context)))
 
@@ -251,6 +263,8 @@ class Analysis:
         self._assimilate(view, forecast, out, values)
 
     def _assimilate(self, view: View, forecast: Array, out: Array, values: Array) -> None:
+        if self.lumped:
+            self.lumped.note_end(forecast)
         self._note_prior(forecast)
         self._update(view)
         reached = view.reached() if self._keeps_the_unreached else None
@@ -263,6 +277,8 @@ class Analysis:
         """Once it is certain that there will be an update."""
         if self.parameters:
             self.parameters.note_forecast(uninflated)
+        if self.lumped:
+            self.lumped.note_forecast(uninflated)
         for step in self.remember:
             step()
         if self.past and self.scale > 1 and not self._smoothing:
@@ -283,8 +299,13 @@ class Analysis:
             self.parameters.spread_over(out)
         if self._limits is not None:
             self._clip(out, self._limits)
+        self._note_posterior(out)
+
+    def _note_posterior(self, out: Array) -> None:
         if self.inflator:
             self.inflator.note_posterior()
+        if self.lumped:
+            self.lumped.note_start(out)
 
     def keep_in_bounds(self, state: Array) -> None:
         """Clip one state of (layers, points), without counting."""

@@ -45,6 +45,8 @@ def checked(given: AnyNoise | None, spec: StateSpec) -> ModelNoise | Sampler | N
             raise ValueError(f"model_noise must be one number, or one for each of {spec.names}")
         std = dict(zip(spec.names, np.broadcast_to(np.asarray(std), len(spec.names))))
     if own.length:
+        for site in filter(None, (variable.site for variable in spec.variables)):
+            site.check_distances("the length of model_noise")
         spec.rules.metric.measure("length", own.length)
     std = {name: _checks.non_negative("model_noise", value) for name, value in std.items()}
     return ModelNoise(std=std, length=own.length) if any(std.values()) else None

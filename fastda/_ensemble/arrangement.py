@@ -208,6 +208,8 @@ class Arrangement:
             spacing=spacing,
             regular=tuple(map(self._regular, self.slots)) if rules.smooths else (),
             nodes=MeshNodes(strided, self.unit) if strided else None,
+            lumped=tuple(n for n, own in enumerate(fields) if own.site and own.site.is_lumped),
+            is_without_space=not rules.site.has_space,
         )
 
     def _nodes(

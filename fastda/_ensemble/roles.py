@@ -14,6 +14,7 @@ from .._time.counters import is_a_counter
 from .._time.dates import is_dated
 from . import model_facts
 from .categories import is_a_category
+from .grid.names import Names, holds_text, names_along
 from .grid.projections import with_projected_coordinates
 from .grid.rotated_pole import is_rotated, with_true_coordinates
 from .layout import Layout, option
@@ -70,7 +71,14 @@ def grid_dimensions(dimensions: Collection[str]) -> tuple[str, ...] | None:
 
 def is_time(dataset: xarray.Dataset, dimension: str, by_name: bool = False) -> bool:
     named = moments.has_a_usual_name(dimension)
-    return named or (not by_name and dataset[dimension].dtype.kind in "MmO")
+    if named or by_name:
+        return named
+    own = dataset[dimension].variable
+    return own.dtype.kind in "MmO" and not holds_text(own)
+
+
+def _is_named_as_a_level(dimension: str) -> bool:
+    return bool(re.fullmatch(f"{_USUAL['level']}|{model_facts.LEVEL_DIMENSIONS}", dimension.lower()))
 
 
 def _allows(role: str, name: str, own: xarray.Variable) -> bool:
@@ -145,6 +153,7 @@ class Roles:
         self.reasons: dict[str, str] = {}  # for a role, or for passing through
         self.wrapping: dict[str, str] = {}  # why a dimension does or does not
         self._declared: dict[str, list[str]] = {}
+        self._names: dict[str, Names | None] = {}
         for role in _USUAL:
             known = [str(name) for key in _CF_KEYS[role] for name in declared.get(key, [])]
             among = dataset.coords if role == "level" else candidates
@@ -243,6 +252,39 @@ class Roles:
         own = self.dataset[name]
         return [str(d) for d in own.dims if d not in self.outer and own.sizes[d] > 1]
 
+    def is_a_scalar(self, name: str) -> bool:
+        return self.dataset[name].dims == (self.member,) or self.is_along_time_alone(name)
+
+    def names(self, dimension: str) -> Names | None:
+        """Its names or identifiers, if it is no axis. Levels need a table that names them."""
+        if dimension not in self._names:
+            axes = [n for role, own in self.named.items() if role != "level" for n in own]
+            axes += [*AXES, *(self.layout.periodic or ()), *(self.layout.bounded or ())]
+            is_an_axis = dimension in axes or "axis" in self.dataset[dimension].attrs
+            found = None if is_an_axis else names_along(self.dataset, dimension, self.hints)
+            if found and (dimension in self.named["level"] or _is_named_as_a_level(dimension)):
+                own = found.labels[0]
+                found = found if not own.numbers and found.in_a_table(self.hints) else None
+            self._names[dimension] = found
+        return self._names[dimension]
+
+    def has_coordinates(self, variable: str) -> bool:
+        """Horizontal ones. Those of a single point count only if the variable is no more."""
+        each = (n for role in _USUAL if role != "level" for n in self._fitting(role, variable))
+        return any(self.dimensions(name) or not self.dimensions(variable) for name in each)
+
+    def level(self, variable: str, across: Collection[str]) -> tuple[str | None, str | None]:
+        """The vertical coordinate and its dimension. An altitude of each station is none."""
+        free = [str(d) for d in self.dataset[variable].dims if d not in {*across, *self.outer}]
+        each = zip(free, map(self.names, free))
+        named = [d for d, own in each if own and (own.usual or own.in_a_table(self.hints))]
+        return self._level(variable, [d for d in free if d not in named])
+
+    def unplaced_dimensions(self, variable: str) -> list[str]:
+        """Of a variable with no horizontal coordinates: all but that of its levels."""
+        upright = self.level(variable, ())[1]
+        return [d for d in self.dimensions(variable) if d != upright]
+
     def unit(self, name: str) -> str:
         return str(self.dataset[name].attrs.get("units", ""))
 
@@ -295,6 +337,8 @@ class Roles:
             return None if declared or any(attrs.get("units") for attrs in stated) else own
         if own[0].lower() in AXES:
             return own
+        if (names := self.names(own[0])) and names.in_a_table(hints):
+            return None
         by_name = hints & {own[0].lower(), "z", "depth"} or (on_globe and "x" not in hints)
         return None if by_name or is_time(self.dataset, own[0]) else own
 
@@ -312,8 +356,7 @@ class Roles:
             return {role[:3]: self._one(role, variable, names) for role, names in degrees.items()}
         return {axis: self._one(axis, variable, names) for axis, names in planar.items() if names}
 
-    def level(self, variable: str, free: list[str]) -> tuple[str | None, str | None]:
-        """The vertical coordinate, and which of the `free` dimensions it runs along."""
+    def _level(self, variable: str, free: list[str]) -> tuple[str | None, str | None]:
         along = {
             name: [
                 d
@@ -326,8 +369,7 @@ class Roles:
             "level", variable, [name for name, own in along.items() if len(own) == 1]
         ):
             return name, str(along[name][0])
-        usual = f"{_USUAL['level']}|{model_facts.LEVEL_DIMENSIONS}"
-        named = [d for d in free if d in self.named["level"] or re.fullmatch(usual, d.lower())]
+        named = [d for d in free if d in self.named["level"] or _is_named_as_a_level(d)]
         dimension = next(iter(named), None)
         has_numbers = (
             dimension in self.dataset.variables and self.dataset[dimension].dtype.kind in "fiu"

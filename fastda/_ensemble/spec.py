@@ -19,6 +19,7 @@ from .gathering import AroundTheMean, Members
 from .grid import vectors
 from .grid.coordinates import Coordinates
 from .grid.masks import Masks, as_layers
+from .grid.without_space import WithoutSpace
 from .layout import Layout, option
 from .roles import Roles, member_dimension
 from .rules import Rules
@@ -82,8 +83,11 @@ class StateSpec:
         self._time = self.timeline.dimension if self.timeline else None
         with completed(dataset, layout, member) as described:
             self.roles = Roles(described, layout, member, self._time, {*hints, *_hints(config)})
-            self._coordinates, self._masks = Coordinates(self.roles), Masks(self.roles)
+            self._masks = Masks(self.roles)
             self.names = self.roles.state_variables(wanted, listed, self._masks.names)
+            without_space = WithoutSpace.of(self.roles, self.names, config)
+            config = without_space.config if without_space else config
+            self._coordinates = Coordinates(self.roles, without_space)
             self.frame = self._coordinates.frame(self.names, most_axes * config.counts_points)
             self.masks: dict[str, str] = {}  # by variable
             self.variables = [self._variable(name) for name in self.names]

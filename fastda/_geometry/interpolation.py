@@ -49,6 +49,12 @@ def along(positions: Array, coordinate: Array, period: float | None = None) -> S
     )
 
 
+def at_points(points: Array) -> Stencil:
+    """Each position is one of the points, by its index."""
+    count = len(points)
+    return Stencil(points[:, None], np.ones((count, 1)), np.zeros(count, int), np.ones(count, bool))
+
+
 def product(axes: Sequence[Stencil], shape: Sequence[int], count: int) -> Stencil:
     """Those of several axes together, with the points counted as in a flattened array."""
     corners, weights = np.zeros((count, 1), np.int64), np.ones((count, 1))

@@ -80,6 +80,8 @@ class Mesh:
     regular: tuple[tuple[Array, Grid], ...] = ()  # for smoothing: the flat indices of each field
     bands: Bands | None = None  # where the whole state is held
     nodes: MeshNodes | None = None  # with a stride
+    lumped: tuple[int, ...] = ()  # the labels of scalars, and of variables along names
+    is_without_space: bool = False
 
     @property
     def variables(self) -> int:

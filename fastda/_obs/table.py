@@ -12,8 +12,10 @@ import xarray
 
 from fastda_kernels.jit import Array
 
+from .._ensemble.grid.names import read_as_text
+from .._ensemble.grid.without_space import OWN_OPERATOR, ROWS_OF
 from .._ensemble.vertical.levels import Vertical
-from .._formats.tables.columns import DATUM, Columns, texts
+from .._formats.tables.columns import DATUM, Columns, bare, texts
 from .._formats.tables.level_names import SURFACE, datum_of, kind_of_level
 from .._geometry import units
 from .._time.clock import Times
@@ -46,6 +48,8 @@ class ObsTable:
     withheld: Array
     outside_window: Array  # -1 for before that of the analysis, and 1 for after
     steps: Array  # from the end of a run's window to each row's own time: 0 or fewer
+    named_by: tuple[str, ...] = ()  # the bare headings of the columns that have a state's names
+    own_operator: bool = False
     rows: Array | slice = field(default_factory=lambda: slice(None))
     _entire: "ObsTable | None" = None  # as it was read, if this is a subset or has been converted
     _kept: dict[object, object] = field(default_factory=dict)  # what is known of that
@@ -99,6 +103,21 @@ class ObsTable:
             own.kind_names, own.kinds = [self.kind_names[n] for n in kept], places[own.kinds]
         return own
 
+    def cells(self, name: str) -> Array | None:
+        """As they were given, if the column of this bare heading may give a place."""
+
+        def of_the_whole() -> Array:
+            each = []
+            for own in self.parts:
+                found = [heading for heading in own.stated if bare(heading) == name]
+                heading = own.headings.get(name, found[0] if found else None)
+                each.append(own.cells(heading) if heading else np.full(len(own.flagged), None))
+            return _all([own.astype(object) for own in each])
+
+        if name not in (*self.numbers, *self.named_by):
+            return None
+        return self.once(("cells", name), of_the_whole)[self.rows]
+
     def levels(self, vertical: Vertical) -> Levels | None:
         """In its terms, if any column tells them."""
         if (key := str(vertical)) not in self._kept:
@@ -110,8 +129,9 @@ class ObsTable:
 
     @property
     def hints(self) -> set[str]:
-        """Its columns, and the kinds and the datums of its levels."""
-        found = set(self.numbers)
+        """Its columns, its variables, and the kinds and the datums of its levels."""
+        found = {*self.numbers, *self.named_by, *(ROWS_OF + n.casefold() for n in self.kind_names)}
+        found |= {OWN_OPERATOR} if self.own_operator else set()
         for columns in (own for own in self.parts if own.words(DATUM) is not None):
             found |= {f"from the {datum}" for datum in pandas.unique(stated_datums(columns))}
         for heading, stated in (own for columns in self.parts for own in columns.stated.items()):
@@ -170,7 +190,8 @@ def names_in(dataset: xarray.Dataset) -> set[str]:
 def table_for(
     given: sources.Sources, dataset: xarray.Dataset, reading: Reading, own_operator: bool = False
 ) -> ObsTable:
-    opened = sources.opened(given, names := names_in(dataset), reading, not own_operator)
+    names, as_text = names_in(dataset), read_as_text(dataset)
+    opened = sources.opened(given, names, reading, not own_operator, as_text)
     parts = sources.checked(opened, reading, None if own_operator else names)
     each, counts = [part.columns for part in parts], [len(part.present) for part in parts]
     kinds = [own.kinds for own in each if own.kinds is not None]
@@ -201,4 +222,6 @@ def table_for(
         withheld=np.broadcast_to(False, len(none)),
         outside_window=none,
         steps=none,
+        named_by=tuple(sorted(as_text & {bare(heading) for own in each for heading in own.stated})),
+        own_operator=own_operator,
     )

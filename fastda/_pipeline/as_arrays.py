@@ -14,11 +14,14 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._analysis.config import FilterConfig
 from .._analysis.steps.bounds import clip_each
+from .._ensemble.grid.names import names_along, read_as_text
 from .._ensemble.layout import Layout
 from .._ensemble.roles import grid_dimensions, is_time, member_dimension, members_in
 from .._ensemble.spec import StateSpec
 from .._ensemble.stores.in_files import InFiles
 from .._ensemble.variables import Variable
+from .._formats.tables.columns import bare
+from .._grid import AXES
 from .._obs.table import names_in
 from .._obs.tables import sources
 from .._obs.tables.reading import Reading
@@ -59,9 +62,15 @@ def plain_layout(
 def _has_labels(observations: sources.Sources, store: InFiles, reading: Reading) -> bool:
     """Whether a table names its variables, or has a place that a plain grid does not."""
     with warnings.catch_warnings(action="ignore"):  # they are read again
-        each = sources.opened(observations, names_in(store.state.dataset), reading, placed=False)
+        dataset = store.state.dataset
+        each = sources.opened(observations, names_in(dataset), reading, False, read_as_text(dataset))
     for columns in each:
-        kinds = columns.kinds
+        kinds, headings = columns.kinds, set(map(bare, columns.stated))
+        named = (names_along(dataset, str(d), headings) for d in dataset.sizes)
+        if not columns.data.keys() & {"index", *AXES} and any(
+            own and own.in_a_table(headings) for own in named
+        ):
+            return True
         if kinds is not None and any(kind[:1].isalpha() and kind != "nan" for kind in set(kinds)):
             return True
         if columns.data.keys() & {"lat", "lon"} and not columns.data.keys() & {"index", "x"}:

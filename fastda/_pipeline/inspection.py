@@ -44,7 +44,8 @@ class Inspection(Report):
             gaps += [f"masked by {own['mask']}"] * bool(own["mask"]) + [
                 "turned to east and north"
             ] * own["turned"]
-            yield [name, own["unit"] or "no unit", shape or "a global parameter", ", ".join(gaps)]
+            shape = shape or ("a scalar" if own.get("scalar") else "a global parameter")
+            yield [name, own["unit"] or "no unit", shape, ", ".join(gaps)]
 
     def _passing(self) -> Iterator[list[str]]:
         each = self["passing_through"]

@@ -20,14 +20,16 @@ from .._geometry.interpolation import on_sphere
 VARIABLES = "variables"  # the checksums of their names
 _OF_POINTS = "log_inflation", "trouble"
 OF_THE_PAST = "past", "past_truth"  # a smoother's
-_OF_VALUES = "means", "reduction", "local_climate", *OF_THE_PAST
-_OF_VARIABLES = "amplification", "first_variance", "climate_cycles"
+_OF_VALUES = "means", "reduction", "local_climate", "lumped_values", *OF_THE_PAST
+_OF_VARIABLES = "amplification", "first_variance", "climate_cycles", "changed_by_the_model"
 
 
 def places_of(variables: Sequence[Variable]) -> Iterator[tuple[str, Array]]:
     yield VARIABLES, np.array([zlib.crc32(own.name.encode()) for own in variables], float)
     for label, own in enumerate(variables):
         points = own.site.points if own.site and own.site.axes else np.zeros((1, 1))
+        if own.site and own.site.names and not own.site.has_space:
+            points = own.site.names.keys[:, None]
         spherical = own.site and own.site.spherical
         yield f"points.{label}", on_sphere(*points.T) if spherical else points.astype(float)
         heights = levels.in_any_unit(own.vertical) if own.vertical else np.zeros(1)

@@ -56,6 +56,9 @@ class Request:
             "adaptive inflation with an operator of your own": observed is not None
             and config.adaptation,
             "lag": self.lag,
+            "a state of names or scalars, which may have parameters": (self.in_a_run or config.learns)
+            and len(spec.variables) > 1
+            and any(own.site and own.site.is_lumped for own in spec.variables),
             "static with an operator of your own": observed is not None and spec.static,
             "inflation with an operator function": callable(observed) and config.inflation != 1,
             "average with an operator of your own": observed is not None and spec.layout.average,

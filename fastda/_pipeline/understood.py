@@ -31,7 +31,7 @@ def of_the_state(first_pass: FirstPass) -> Report:
             "mask": spec.masks.get(own.name),
             "turned": isinstance(spec.turnings.get(own.name), list),
             "partly_missing": partly,
-        }
+        } | ({"scalar": True} if own.site and not sizes else {})
     coordinates = dict(_coordinates(spec))
     return {
         "members": {
@@ -66,9 +66,13 @@ def _span(values: np.ndarray) -> Report:
 def _coordinates(spec: StateSpec) -> Iterator[tuple[str, Report]]:
     reasons = spec.roles.reasons
     for own in spec.variables:
-        for axis in own.site.axes if own.site else ():
+        for axis in own.site.axes if own.site and own.site.has_space else ():
             if name := axis.name or axis.dimension:
                 yield name, _axis(spec, name, axis)
+        for names in filter(None, [own.site and own.site.names, *map(spec.roles.names, own.categories)]):
+            texts = names.labels[0].texts
+            told = {"role": "names", "why": "matched, and never interpolated", "unit": ""}
+            yield names.labels[0].name, told | {"count": len(texts), "from": texts[0], "to": texts[-1]}
         if level := own.vertical:
             role = "level" if level.kind == "other" else f"level of {level.kind}"
             why = reasons.get(level.name, "by its name")

@@ -155,6 +155,9 @@ class WindowAnalysis(Analysis):
         self._looking = Looking(network, values, self.work.grid)
         self._draw_noise(model, start, out, steps)
         self._forecast(model, out, steps)
+        if self.lumped:
+            self.lumped.note_start(self._members)
+            self.lumped.note_end(out + self._added() if self._noisy else out)
         if self.screen:
             noisy = out + self._added() if self._noisy else out
             network, values = self.screen(noisy, network, values)

@@ -83,16 +83,23 @@ class RankAnalysis(Analysis):
         if not used:
             return self._keep(forecast, out)
         self._learn_radius()
+        if self.lumped:
+            self.lumped.note_end(forecast)
+            self.lumped.note_forecast(forecast)
         self._relaxed(self.update)
         reached = view.reached()
         if reached is not None:
             changed = changed | np.tile(reached[: self.work.points] > 0, self.work.grid.variables)
         state.give_back(self._everywhere if reached is None else changed)
+        if self.lumped and len(own := self.lumped.indices):
+            factors = np.ones(len(self._everywhere))
+            factors[own] = self.lumped.factors(state.values[:, own]) ** 2
+            state.take()
+            self._inflate(factors.reshape(self.work.mean.shape))
         with np.errstate(over="ignore"):
             out[...] = state.values
         self._measure(out)
-        if self.inflator:
-            self.inflator.note_posterior()
+        self._note_posterior(out)
 
     def _load(self, forecast: Array) -> None:
         """What only round-off puts beyond a bound is on it."""

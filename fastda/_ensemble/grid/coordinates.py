@@ -1,7 +1,7 @@
 """Where each variable's values lie, from the coordinates that have those roles; and what wraps."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,8 +24,10 @@ from ..roles import Roles, is_time
 from ..vertical import level_formulas
 from ..vertical.level_formulas import Formula, OwnLevels
 from ..vertical.levels import Vertical
+from .names import Names
 from .plain_grid import Frame, axis_names
 from .sites import WAYS, Axis, Site, spans_the_globe
+from .without_space import WithoutSpace
 
 _OF_LEVELS = "positive", "standard_name"
 
@@ -39,14 +41,16 @@ class Place(NamedTuple):
 
 
 class Coordinates:
-    def __init__(self, roles: Roles) -> None:
-        self.roles, self._dataset = roles, roles.dataset
+    def __init__(self, roles: Roles, without_space: WithoutSpace | None) -> None:
+        self.roles, self._dataset, self._without_space = roles, roles.dataset, without_space
         self._sites: dict[tuple[object, ...], Site] = {}
         self._plain: Site | None = None
         self._verticals: dict[tuple[object, ...], Vertical] = {}
 
     def frame(self, names: list[str], most_axes: int) -> Frame | None:
         """If the state is on a plain grid: the layout's, or else one of at most `most_axes`."""
+        if self._without_space:
+            return None
         dataset, fields = self._dataset, [name for name in names if self._dataset[name].ndim > 1]
         own = self.roles.layout.dimensions or self.roles.plain_dimensions(fields)
         if not own or (len(own) > most_axes and not self.roles.layout.dimensions):
@@ -74,14 +78,16 @@ class Coordinates:
         return frame
 
     def of(self, variable: str) -> Place:
-        if self._dataset[variable].dims == (self.roles.member,) or self.roles.is_along_time_alone(
-            variable
-        ):
+        if apart := self._without_space:
+            site, categories = apart.site(variable), apart.categories(variable)
+            level, upright = self.roles.level(variable, ())
+        elif self.roles.is_a_scalar(variable):
             return Place()
-        if self._plain:
+        elif self._plain:
             return Place(self._plain)
-        site, level, upright, categories = self._across(variable)
-        if upright is None:
+        else:
+            site, level, upright, categories = self._across(variable)
+        if site is None or upright is None:
             return Place(site, None, categories)
         if (key := (level, upright, site)) not in self._verticals:
             self._verticals[key] = self._vertical(level, upright, site)
@@ -99,12 +105,9 @@ class Coordinates:
 
     def _across(self, variable: str) -> tuple[Site, str | None, str | None, tuple[str, ...]]:
         """Its site, its levels' coordinate and their dimension, and its categories."""
-        own = [str(d) for d in self._dataset[variable].dims if d != self.roles.member]
         dimensions, found = self.roles.dimensions(variable), self.roles.horizontal(variable)
         across = {d for name in found.values() if name for d in self.roles.dimensions(name)}
-        level, upright = self.roles.level(
-            variable, [d for d in own if d not in {*across, *self.roles.outer}]
-        )
+        level, upright = self.roles.level(variable, across)
         rest = [d for d in dimensions if d not in across and d != upright]
         for dimension in (
             d for d in (*across, *rest) if across and is_time(self._dataset, d, by_name=True)
@@ -136,12 +139,22 @@ class Coordinates:
                     f"one of it, or name its coordinate with {option(role)}"
                 )
             categories, rest = tuple(rest), []
+        elif named := [d for d in rest if self._stated_names(d)]:
+            categories, rest = tuple(named), [d for d in rest if d not in named]
         key = tuple(found.items()), tuple(d for d in dimensions if d in across or d in rest)
         if (site := self._sites.get((key[0], frozenset(key[1])))) is None:
             site = self._sites[key[0], frozenset(key[1])] = self._site(
                 variable, found, list(key[1]), rest
             )
+            if not site.rectilinear and len(site.dimensions) == 1:
+                site.names = self._stated_names(site.dimensions[0], placed_by=found)
         return site, level, upright, categories
+
+    def _stated_names(self, dimension: str, placed_by: Collection[str] = ()) -> Names | None:
+        """By the Dataset; or by a table that has them, and none of the columns `placed_by`."""
+        names, hints = self.roles.names(dimension), self.roles.hints
+        is_asked = names and names.in_a_table(hints) and not set(placed_by) & set(hints)
+        return names if names and (names.stated or is_asked) else None
 
     def values(self, name: str, dimensions: list[str], may_differ: bool = False) -> Array:
         """Of a coordinate, spread over these dimensions and flattened."""

@@ -11,8 +11,11 @@ from fastda_kernels.jit import Array
 
 from ..._geometry import interpolation, units
 from ..._geometry.interpolation import Stencil
+from ..._geometry.trees import tree
+from .names import Names
 
 WAYS = {"lat": "north", "lon": "east"}
+_SAME_PLACE = 2e-6  # of the Earth's radius, which is 13 m; or of the largest coordinate
 
 
 @dataclass(eq=False)
@@ -91,7 +94,13 @@ class Axis:
 
 
 class Site:
-    """Its points are counted as in an array of its `dimensions`, flattened."""
+    """Its points are counted as in an array of its `dimensions`, flattened.
+
+    Points that have `names` are matched, and nothing is interpolated between them.
+    """
+
+    names: Names | None = None
+    has_space = True  # whether there are distances between its points
 
     def __init__(
         self, axes: list[Axis], sizes: dict[str, int], variable: str, plain: bool = False
@@ -123,6 +132,18 @@ class Site:
                     "throughout; for scattered points, both coordinates must lie along their "
                     "dimension"
                 )
+
+    @property
+    def is_lumped(self) -> bool:
+        """Whether its values are each of a whole thing, such as a catchment."""
+        return bool(self.names) or not self.has_space
+
+    def check_distances(self, what: str) -> None:
+        if self.names and not self.has_space:
+            raise ValueError(
+                f"{what} needs distances, and the names along {self.names.dimension} have none; "
+                "give each a latitude and a longitude, or leave it out"
+            )
 
     @property
     def regular(self) -> bool:
@@ -159,6 +180,8 @@ class Site:
 
     def stencil(self, positions: Array, wet: Callable[[], Array] | None) -> Stencil | None:
         """`wet` gives the columns that are. None without it, if a dry point may hide one."""
+        if self.names:
+            return self._matching(positions)
         if not self.rectilinear:
             found = self._scattered.stencil(positions)
             if not self._scattered.crowded(np.unique(found.corners)).any():
@@ -168,6 +191,18 @@ class Site:
             self._along(axis, own) for axis, own in zip(self.axes, positions.T) if axis.dimension
         ]
         return interpolation.product(axes, self.shape, len(positions))
+
+    def _matching(self, positions: Array) -> Stencil:
+        """The point that is at each position, if there is just one."""
+        known = np.flatnonzero(np.isfinite(self.points).all(axis=1))
+        points, asked = (
+            interpolation.on_sphere(*own.T) if self.spherical else own
+            for own in (self.points[known], positions)
+        )
+        gaps, found = tree(points).query(asked, 2)
+        is_there = gaps <= _SAME_PLACE * abs(points).max() * self.has_space
+        stencil = interpolation.at_points(known[found[:, 0]])
+        return stencil._replace(inside=is_there[:, 0] & (gaps[:, 1] > gaps[:, 0]))
 
     def _without_hiding(self, wet: Array) -> interpolation.Scattered:
         if (key := wet.tobytes()) not in self._cleared:

@@ -27,6 +27,7 @@ class Horizontal:
         self._along: dict[int, Matrix] = {}  # by axis
         self._shape = site.shape if site else ()
         if site and site.count > 1 and length is not None:
+            site.check_distances("length")
             metric, is_spherical = (
                 Metric(site, [length]),
                 site.spherical and isinstance(length, str),

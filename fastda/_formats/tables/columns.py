@@ -25,6 +25,7 @@ MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}  # as a cell's text
 FLAGGED, FLAGGED_BY = "flagged_as_bad", "flagged_by"
 STANDARD_NAME, DATUM = "standard_name", "level_datum"
 INSTRUMENT = "the largest error of the instrument"  # a note
+TEXT = ""  # what a recognizer calls a column that it knows, and that is not of numbers
 TIMES = ("time", "step", "cycle")
 _NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "std")} | {
     "position": "x",

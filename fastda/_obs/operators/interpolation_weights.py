@@ -33,7 +33,8 @@ class Operator(NamedTuple):
 class WeightsJob:
     """Some rows of one variable, which any thread or machine may place.
 
-    `stacks` says which time and category each is of. `wet` is as for `Site.stencil`.
+    `stacks` says which time and category each is of, and `points` which point it names, if that is
+    known. `wet` is as for `Site.stencil`.
     """
 
     site: Site
@@ -43,6 +44,7 @@ class WeightsJob:
     heights: Array
     lifts: Array  # see `Heights`
     stacks: Array
+    points: Array
 
     def __call__(self, wet: Callable[[], Array] | None = None) -> Operator | None:
         """Of the rows that are inside. None if that cannot be known without `wet`."""
@@ -51,6 +53,8 @@ class WeightsJob:
             part = slice(first, first + AT_ONCE)
             if (across := self.site.stencil(self.positions[part], wet)) is None:
                 return None
+            if (named := self.points[part] >= 0).any():  # two names may have one position
+                across.corners[named, 0], across.inside[named] = self.points[part][named], True
             found.append(_operator(self, part, across))
         return joined(found)
 

@@ -7,6 +7,7 @@ import pandas
 
 from fastda_kernels.jit import Array
 
+from ..._ensemble.grid.names import EMPTY, UNKNOWN, Labels, Names, as_name, single_names
 from ..._ensemble.grid.sites import Axis, Site
 from ..._ensemble.layout import option
 from ..._ensemble.rules import by_number
@@ -72,6 +73,8 @@ class Located:
         self.terms: list[Term] = []  # for the rows that are read member by member
         self._wet: dict[str, Array] = {}
         self._leaning: dict[str, int] = {}
+        self._points = np.full(count, EMPTY)  # of its site, for a row that names one
+        self._unknown = ""  # for a message: a name that the state lacks
         self.conversions: list[Conversion] = []
         self.row_levels = RowLevels(table, self.roles)
         self._ground = None if own_operator else station_heights.ground_of(spec, table)
@@ -141,7 +144,7 @@ class Located:
             given = self.column(axis.columns, axis, rows)
             if given is not None and np.isnan(axis.grid_points(given)).any():
                 return f" ({axis.columns[0]} {given[0]:.10g} is outside {axis.extent})"
-        return self.row_levels.if_outside(rows[0]) if len(rows) else ""
+        return self._unknown or (self.row_levels.if_outside(rows[0]) if len(rows) else "")
 
     @staticmethod
     def counts(status: Array) -> dict[str, int]:
@@ -198,7 +201,58 @@ class Located:
         each = (lookalikes.unused(part, self.roles) for part in self.table.parts if self.roles)
         return list(dict.fromkeys(heading for own in each for heading in own))
 
+    def _matched(self, rows: Array, each: Iterable[Labels]) -> Array | None:
+        """Their indices, by the first column that has a name for each; None with no such column."""
+        found = None
+        for labels in each:
+            if (cells := self.table.cells(bare(labels.name))) is None:
+                continue
+            self.roles[bare(labels.name)] = f"the names in {labels.name}"
+            found = np.full(len(rows), EMPTY) if found is None else found
+            asked = np.flatnonzero(found == EMPTY)
+            found[asked] = labels.find(cells[rows[asked]])
+            for row in rows[asked[found[asked] == UNKNOWN][:1]]:
+                self._unknown = (
+                    f" ({labels.name} {as_name(cells[row])!r} is none of the state's, such as "
+                    f"{labels.texts[0]!r})"
+                )
+        return found
+
     def positions(self, rows: Array, kind: str, site: Site) -> Array:
+        """By their names, if the site has those; or else by their coordinates."""
+        if not site.is_lumped:
+            return self._by_coordinates(rows, kind, site)
+        points = self._named_points(rows, kind, site, site.names)
+        self._points[rows], positions = points, np.full((len(rows), len(site.axes)), np.nan)
+        positions[points >= 0] = site.points[points[points >= 0]]
+        has_them = all(self.table.numbers.keys() & set(axis.columns) for axis in site.axes)
+        if site.has_space and (has_them or self._index is not None):
+            # A name decides, but the user's own operator may have places that the state lacks.
+            rest = points < 0 if self.own_operator else points == EMPTY
+            positions[rest] = self._by_coordinates(rows, kind, site)[rest]
+            self._points[rows[rest]] = EMPTY
+        return positions
+
+    def _named_points(self, rows: Array, kind: str, site: Site, names: Names | None) -> Array:
+        found = self._matched(rows, names.labels) if names else None
+        config, columns = self.spec.rules.config, self.table.numbers.keys()
+        needs_none = config.given_halfwidth is None and not self.spec.layout.average
+        if not names or (self.own_operator and needs_none and not site.has_space):
+            return np.zeros(len(rows), int) if found is None else found.clip(0)
+        if found is not None:
+            return found
+        if site.has_space and columns & {"index", *site.axes[0].columns}:
+            return np.full(len(rows), EMPTY)
+        if self._index is None:
+            raise ValueError(
+                f"the table needs a column {names.labels[0].name!r}, with the name of each row of "
+                f"its {kind}"
+                + f". For latitudes in another file, see {option('grid')}" * ("lat" in columns)
+            )
+        index, self.roles["index"] = self._index[rows], "the points, counted from 0"
+        return np.where(np.isin(index, np.arange(site.count)), index, EMPTY).astype(int)
+
+    def _by_coordinates(self, rows: Array, kind: str, site: Site) -> Array:
         """By their columns; or else by their index, which counts the site's points."""
         positions, index = np.empty((len(rows), len(site.axes))), self._index
         placed = [self.column(axis.columns, axis, rows) for axis in site.axes]
@@ -243,6 +297,10 @@ class Located:
             possible &= np.abs(positions[:, 0]) <= 90 + 1e-5
             possible &= (west - 1e-4 <= positions[:, 1]) & (positions[:, 1] <= east + 1e-4)
         self.status[rows[~possible]] = IMPOSSIBLE
+        elsewhere = self._points[rows] == UNKNOWN
+        for labels in single_names(self.spec.roles.dataset[own.name]) if own and label is not None else ():
+            elsewhere |= np.equal(self._matched(rows, [labels]), UNKNOWN)
+        self.status[rows[elsewhere]], possible = OUTSIDE, possible & ~elsewhere
         layered = [field for field in (own, *self.spec.variables) if field and field.vertical]
         layered = layered[:1] if own and own.vertical else layered
         host = next(
@@ -311,13 +369,19 @@ class Located:
         """Which of its times and categories each row is of."""
         found = self.moments[rows].astype(np.int64) * (own.times > 1)
         for name in own.categories:
+            names = self.spec.roles.names(name)
+            if names and (own_place := self._matched(rows, names.labels)) is not None:
+                self.status[rows[own_place < 0]] = OUTSIDE
+                found = found * own.sizes[name] + own_place.clip(0)
+                continue
             if (given := self.table.numbers.get(name.lower())) is None:
                 raise ValueError(
                     f"the table needs a column {name!r} for its {own.name}; if that dimension "
                     f"counts levels, say so with {option('level')}"
                 )
             self.roles[name.lower()] = name
-            matches = np.isclose(given[rows, None], self.spec.roles.dataset[name].values)
+            known = self.spec.roles.dataset[name].values
+            matches = np.isclose(given[rows, None], known, rtol=1e-5 * (known.dtype.kind == "f"))
             self.status[rows[~matches.any(axis=1)]] = OUTSIDE
             found = found * own.sizes[name] + matches.argmax(axis=1)
         return found
@@ -354,8 +418,9 @@ class Located:
         size = max(interpolation_weights.AT_ONCE, 0 if site.rectilinear else site.count // 2)
         vertical = own.vertical.as_a_mean() if own.vertical and own.levels > 1 else None
         values, lifts = self.row_levels.heights(rows, vertical)
+        each_row = rows, positions, values, lifts, stacks, self._points[rows]
         jobs = [
-            WeightsJob(site, vertical, rows[p], positions[p], values[p], lifts[p], stacks[p])
+            WeightsJob(site, vertical, *(part[p] for part in each_row))
             for p in np.array_split(np.arange(len(rows)), -(-len(rows) // size))
         ]
         run = self._run if len(jobs) > 1 and jobs[0].is_light else in_turn

@@ -8,6 +8,7 @@ import pandas
 
 from fastda_kernels.jit import Array
 
+from ..._ensemble.grid.names import as_names
 from ..._ensemble.layout import Layout, option
 from ..._errors import warn
 from ..._formats.tables.columns import Columns, bare, texts
@@ -79,7 +80,11 @@ def _of(table: ObsTable, layout: Layout) -> Identities:
         types, type_names = pandas.factorize(given)
     places = (table.numbers[n] % 360 if n == "lon" else table.numbers[n] for n in axes)
     of_kinds = stations.keys_of_names(name.casefold() for name in table.kind_names or [""])
-    keys = stations.keys_of_places(of_kinds[table.kinds], places)
+    keys = of_kinds[table.kinds]
+    for cells in (own for own in map(table.cells, table.named_by) if own is not None):
+        codes, distinct = pandas.factorize(as_names(cells))
+        keys = stations.keys_of_places(keys, [stations.keys_of_names(distinct)[codes].astype(float)])
+    keys = stations.keys_of_places(keys, places)
     if (names := column_of(table.parts, "station", layout.station)) is not None:
         codes, distinct = pandas.factorize(names)
         keys = np.where(names == "", keys, stations.keys_of_names(distinct)[codes])

@@ -37,14 +37,15 @@ class Part(NamedTuple):
     times: Times
 
 
-def _recognizer(coordinates: Collection[str]) -> headings.Recognizer:
+def _recognizer(coordinates: Collection[str], of_names: Collection[str]) -> headings.Recognizer:
     """A state with names also has places on the globe, and its variables' names are text."""
 
     def recognize(heading: str) -> str | None:
         name = headings.PLACES.get(bare(heading)) or headings.recognize(heading)
         if name is None and bare(heading) in coordinates and not tells_time(heading):
-            return bare(heading)
-        return None if name == "variable" else name
+            name = bare(heading)
+        is_text = name == "variable" or (bare(heading) in of_names and name in (None, bare(heading)))
+        return headings.TEXT if is_text and name not in ("value", "std", *headings.TIMES) else name
 
     return recognize
 
@@ -101,11 +102,18 @@ def _published(
 
 
 def opened(
-    given: Sources, names: Collection[str] | None, reading: Reading, placed: bool = True
+    given: Sources,
+    names: Collection[str] | None,
+    reading: Reading,
+    placed: bool = True,
+    of_names: Collection[str] = (),
 ) -> list[Columns]:
-    """`names` are a Dataset's, in lower case. With none, a small table needs no pandas."""
+    """`names` are a Dataset's, in lower case. With none, a small table needs no pandas.
+
+    The columns `of_names` give a place by its name, and are not read as numbers or dates.
+    """
     rename, encoding, found = reading.rename or {}, reading.spelling.encoding, []
-    usual = headings.recognize if names is None else _recognizer(names)
+    usual = headings.recognize if names is None else _recognizer(names, of_names)
     recognize = renaming.recognizing(usual, rename)
     wanted = {*names, *map(str.lower, rename)} if names else ()
     sources = _listed(given)
@@ -137,7 +145,7 @@ def opened(
             how = names is not None, encoding, reading.places_only
             found.append(csv_table.read_columns(source, recognize, *how))
         for heading in list(found[-1].stamps) if names is not None else ():
-            if _is_a_temperature(found[-1], heading):
+            if recognize(heading) == headings.TEXT or _is_a_temperature(found[-1], heading):
                 del found[-1].stamps[heading]
     if full := [own for own in found if len(own.data["value"])]:
         if told := [*empty, *(own.path for own in found if not len(own.data["value"]))]:

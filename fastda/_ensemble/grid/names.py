@@ -1,0 +1,177 @@
+"""Dimensions of names or identifiers, such as catchments: they are matched, never interpolated."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas
+import xarray
+
+from fastda_kernels.jit import Array
+
+from ..._formats.tables.columns import bare
+from ..._formats.tables.encodings import legacy
+from ..._geometry import units
+from ..._time.moments import has_a_usual_name
+
+UNKNOWN, EMPTY = -1, -2  # in the place of an index
+_THINGS = "(sub_?)?(catchment|basin)|watershed|station|gau?ge|reach|river|[hg]ru|lake|reservoir|well"
+_USUAL = re.compile(rf"(\w+_)?(({_THINGS})(e?s)?(_?(id|no|nr|number|code|name))?|ids?)|comid|rivid")
+_ROLES = "timeseries_id", "profile_id", "trajectory_id"  # CF's
+_EXACT = 2**53  # a double holds every whole number up to this
+
+
+def holds_text(own: xarray.Variable) -> bool:
+    if own.dtype.kind != "O":
+        return own.dtype.kind in "SUT"
+    return own.size > 0 and isinstance(own[(0,) * own.ndim].values.item(), str | bytes)
+
+
+def as_name(value: object) -> str:
+    """Unlike a value's cell, a name such as "NA" is not missing."""
+    if isinstance(value, bytes):
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            value = legacy(value)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return "" if value is None or value is pandas.NA or value != value else str(value).strip("\0 ")
+
+
+def as_names(values: Array) -> Array:
+    codes, distinct = pandas.factorize(values.astype(object))
+    return np.array([*map(as_name, distinct), ""], object)[codes]
+
+
+def _are_letters(own: xarray.Variable) -> bool:
+    """Whether it is netCDF's array of characters, not joined yet."""
+    return own.dtype == "S1" and own.ndim == 2
+
+
+def _is_whole(own: xarray.Variable) -> bool:
+    if own.dtype.kind not in "fiu" or units.is_declared(own.attrs.get("units")):
+        return False
+    return own.dtype.kind != "f" or bool((own.values == np.rint(own.values)).all())
+
+
+def _may_identify(name: str, own: xarray.Variable) -> bool:
+    if own.ndim - _are_letters(own) > 1 or has_a_usual_name(name):
+        return False
+    is_meant = own.attrs.get("cf_role") in _ROLES or _USUAL.fullmatch(name.lower())
+    return holds_text(own) or bool((is_meant or own.dims == (name,)) and _is_whole(own))
+
+
+def read_as_text(dataset: xarray.Dataset) -> set[str]:
+    """The bare headings of those columns of a table that a double would spoil."""
+    return {
+        bare(str(name))
+        for name, own in dataset.variables.items()
+        if _may_identify(str(name), own) and (holds_text(own) or (own.values > _EXACT).any())
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """One variable's names along a dimension, as text. They may stand for `numbers`."""
+
+    name: str
+    texts: Array
+    numbers: bool
+
+    @classmethod
+    def of(cls, name: str, own: xarray.Variable) -> "Labels":
+        values = own.values
+        if _are_letters(own):
+            values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")
+        return cls(name, as_names(values.ravel()), not holds_text(own))
+
+    def find(self, cells: Array) -> Array:
+        """The index of each. Zeros in front count only where both sides are text."""
+        codes, distinct = pandas.factorize(cells.astype(object))
+        texts = as_names(distinct)
+        places = np.where(texts == "", EMPTY, self._among(self.texts, texts))
+        again = [
+            n
+            for n in np.flatnonzero(places == UNKNOWN)
+            if self.numbers or not isinstance(distinct[n], str | bytes)
+        ]
+        if again:
+            each = (np.array([*map(_as_a_number, own)], object) for own in (self.texts, texts[again]))
+            places[again] = self._among(*each)
+        return np.append(places, EMPTY)[codes]
+
+    def _among(self, known: Array, asked: Array) -> Array:
+        index = pandas.Index(known)
+        for text in set(known[index.duplicated()]) & set(asked) - {""}:
+            raise ValueError(f"the state has {self.name} {text!r} more than once")
+        first = np.flatnonzero(~index.duplicated())
+        return np.append(first, UNKNOWN)[index[first].get_indexer(pandas.Index(asked))]
+
+
+def _as_a_number(text: str) -> str:
+    return str(int(found[1])) if (found := re.fullmatch(r"([-+]?\d+)(\.0*)?", text)) else text
+
+
+@dataclass(frozen=True, eq=False)
+class Names:
+    """All that can identify the entries of a dimension. The first of its `labels` is preferred.
+
+    They are `stated` if the Dataset gives them and leaves no doubt that they are names, and `usual`
+    if they are of such things as catchments or stations.
+    """
+
+    dimension: str
+    labels: tuple[Labels, ...]
+    stated: bool
+    usual: bool
+
+    def in_a_table(self, columns: Collection[str]) -> bool:
+        return any(bare(own.name) in columns for own in self.labels)
+
+    @property
+    def keys(self) -> Array:
+        """A number for each, that does not depend on their order."""
+        own = self.labels[0]
+        hashes = pandas.util.hash_array(own.texts) >> np.uint64(11)
+        return (own.texts if own.numbers else hashes).astype(float)
+
+
+def names_along(dataset: xarray.Dataset, dimension: str, columns: Collection[str]) -> Names | None:
+    """If it is a dimension of names, by what the Dataset says or by a table's `columns`."""
+    along = {
+        str(name): own
+        for name, own in dataset.variables.items()
+        if own.dims[:1] == (dimension,) and _may_identify(str(name), own)
+    }
+    is_usual, own = bool(_USUAL.fullmatch(dimension.lower())), along.get(dimension)
+    if own is None and dimension in dataset.variables:  # a measure, with a unit or fractions
+        return None
+    declared = [name for name in along if along[name].attrs.get("cf_role") in _ROLES]
+    order = dict.fromkeys([dimension] * (own is not None) + declared + list(along))
+    labels = [Labels.of(name, along[name]) for name in order]
+    labels = [n for n in labels if n.name == dimension or pandas.Index(n.texts).is_unique]
+    is_text = own is not None and holds_text(own)
+    stated = is_text or bool(declared) or (is_usual and bool(labels))
+    is_uneven = own is not None and not is_text and len(set(np.diff(own.values.astype(int)))) > 1
+    is_asked = any(bare(n.name) in columns for n in labels if n.name != dimension)
+    if not (stated or is_usual or is_uneven or is_asked):
+        return None
+    counted = Labels(dimension, as_names(np.arange(dataset.sizes[dimension])), numbers=True)
+    if own is None and not labels:
+        labels = [counted]
+    elif own is None:  # a column that is named as the dimension has its first identifiers
+        labels.append(Labels(dimension, labels[0].texts, labels[0].numbers))
+    return Names(dimension, tuple(labels), stated, is_usual or bool(declared))
+
+
+def single_names(array: xarray.DataArray) -> list[Labels]:
+    """Those that a selection has left: of a scalar coordinate, or a dimension of length one."""
+    return [
+        Labels.of(str(name), own)
+        for name, own in array.coords.variables.items()
+        if own.size == 1
+        and _may_identify(str(name), own)
+        and (holds_text(own) or own.attrs.get("cf_role") or _USUAL.fullmatch(str(name).lower()))
+    ]
