@@ -352,6 +352,8 @@ class Analysis:
             model.watcher(steps, out)
         if self.screen:
             network, values = self.screen(out, network, values)
+        if self.inflator and model.known_to_repeat:
+            self.inflator.own_noise = None
         if self.inflator and model.noisy:
             self.inflator.note_noise(self.work.averages(model.added_variance(steps)))
         self.run(out, out, network, values)

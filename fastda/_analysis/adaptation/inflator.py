@@ -15,6 +15,7 @@ from ..config import Adaptation
 from ..context import Context
 from ..view import View
 from ..workspace import Workspace
+from .own_noise import OwnNoise
 
 # Of the guard's threshold, once passes have used part of the observations and should fit them.
 _AFTER_PASSES = 0.65
@@ -31,6 +32,8 @@ class Inflator:
         size = int(np.count_nonzero(work.labels < work.labelled))
         self.exposure = 1 / (1 + (work.members / size) ** 2)
         self._amplification = 1.0
+        # Whoever knows all the model's noise sets this to None.
+        self.own_noise = OwnNoise(work, context) if work.members > size + 1 else None
         self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
         self._calm = np.ones(work.labelled + 1)
         self._moments = np.empty((kernels.MOMENTS, work.labelled + 1))
@@ -69,6 +72,8 @@ class Inflator:
         """Once the workspace's variance is up to date."""
         calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
         constraint.note_reduction(self._prior, self._work.rows[-1], self._reduction())
+        if self.own_noise:
+            self.own_noise.note_posterior()
 
     def before_passes(self, start: Workspace) -> None:
         start.measure_variance()
@@ -143,6 +148,9 @@ class Inflator:
             work.measure_variance()
             self._prior[:] = work.rows[-1, : len(self._prior)]
             kernels.measure(*self._layout, self._last_means(), self._moments)
+            if self.own_noise:  # it has the known noise in it
+                known = self._history()[calm.NOISE]
+                np.fmax(known, self.own_noise.variances(), out=known)
             self._amplification = share = calm.amplification(self._moments, self._history())
             self._cap(view, observed, share > 0.5)
             self._set_calm_factors(view, share)

@@ -59,6 +59,8 @@ class WindowAnalysis(Analysis):
         self._delivery = Delivery(self.work, context) if waves else None
         self._members = np.empty((members, grid.size), dtype)
         self._noisy = False
+        if self.inflator:
+            self.inflator.own_noise = None  # see `_draw_noise`
         self._own_noise: Array | None = None
 
     def _workspaces(self, members: int, grid: Geometry) -> tuple[Workspace, Workspace]:
