@@ -28,7 +28,8 @@ _FIELDS: dict[str, int | slice] = {
 def _from_a_mesh(memory: Memory) -> None:
     flat = {name: memory.pop(name) for name in _FIELDS if name in memory}
     of_points = memory.pop("log_inflation", np.zeros(1))
-    for name in ("trouble", "parameters", "parameter_spread", *relocating.OF_THE_PAST):
+    of_parameters = "parameters", "parameter_spread", "lumped_values"
+    for name in ("trouble", *of_parameters, *relocating.OF_THE_PAST):
         memory.pop(name, None)
     for label in range(len(memory[relocating.VARIABLES])) if flat else ():
         indices = memory[f"indices.{label}"].astype(np.int64)
