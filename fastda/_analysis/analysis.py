@@ -50,7 +50,7 @@ def _values_to_span(grid: Geometry) -> float:
     """A mesh with distances never counts as spanned."""
     if isinstance(grid, Grid):
         return grid.size
-    return np.count_nonzero(grid.real) if grid.is_without_space else math.inf
+    return int(grid.real.sum()) if grid.is_without_space else math.inf
 
 
 def _nothing() -> None:
@@ -127,7 +127,9 @@ class Analysis:
         self.lumped: LumpedParameters | None = None
         if isinstance(grid, Mesh) and grid.lumped and len(grid.names) > 1 and config.build:
             self.lumped = LumpedParameters(self.work, grid, context)
-            self.after.append(functools.partial(self._inflating, self.work, self.lumped.keep_spread))
+            self.after.append(
+                functools.partial(self._inflating, self.work, self.lumped.keep_spread)
+            )
         if config.rotate:
             self.after.append(self._when_due(bind_rotation(self.work, context)))
 

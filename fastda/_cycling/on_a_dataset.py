@@ -89,8 +89,8 @@ def start(
 def _choose_where(setup: Setup, settings: Settings) -> None:
     """A model function gets NumPy's arrays if they fit, unless a scheduler is named."""
     store, spec, resources = setup.store, setup.spec, setup.problem.resources
-    whole = Request(spec=spec, table=setup.table, observed=setup.problem.observed).need.whole
-    whole = whole or ("lag" if settings.lag else None)
+    request = Request(spec=spec, table=setup.table, observed=setup.problem.observed, in_a_run=True)
+    whole = request.need.whole or ("lag" if settings.lag else None)
     if isinstance(store, InFiles):
         if whole and getattr(setup.problem.model, "scheduler", None):  # it is for the model alone
             store.opening = store.opening._replace(resources=resources._replace(scheduler=None))

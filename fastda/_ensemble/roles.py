@@ -78,7 +78,9 @@ def is_time(dataset: xarray.Dataset, dimension: str, by_name: bool = False) -> b
 
 
 def _is_named_as_a_level(dimension: str) -> bool:
-    return bool(re.fullmatch(f"{_USUAL['level']}|{model_facts.LEVEL_DIMENSIONS}", dimension.lower()))
+    return bool(
+        re.fullmatch(f"{_USUAL['level']}|{model_facts.LEVEL_DIMENSIONS}", dimension.lower())
+    )
 
 
 def _allows(role: str, name: str, own: xarray.Variable) -> bool:

@@ -63,7 +63,9 @@ def _has_labels(observations: sources.Sources, store: InFiles, reading: Reading)
     """Whether a table names its variables, or has a place that a plain grid does not."""
     with warnings.catch_warnings(action="ignore"):  # they are read again
         dataset = store.state.dataset
-        each = sources.opened(observations, names_in(dataset), reading, False, read_as_text(dataset))
+        each = sources.opened(
+            observations, names_in(dataset), reading, False, read_as_text(dataset)
+        )
     for columns in each:
         kinds, headings = columns.kinds, set(map(bare, columns.stated))
         named = (names_along(dataset, str(d), headings) for d in dataset.sizes)

@@ -28,6 +28,7 @@ class Learnt:
     ) -> None:
         self.memory, self.most_axes = Context(None, memory).memory, most_axes
         self.whole_columns, self.of_a_grid = whole_columns, False
+        self.is_kept = memory is not None  # by the user, for the next single analysis
 
     @classmethod
     def read(cls, path: Path | None, was_plain: Callable[[], bool]) -> "Learnt":
@@ -37,7 +38,7 @@ class Learnt:
         points in the order of a `Grid`.
         """
         if path is None or not path.exists():
-            return cls()
+            return cls(None if path is None else {})
         stored = npz.read(path)
         of_a_grid = "most_axes" not in stored and was_plain()
         memory = {name: stored[name] for name in stored["arrays"]}

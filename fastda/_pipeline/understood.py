@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._analysis.report import Report
+from .._ensemble.grid.names import Labels
 from .._ensemble.grid.sites import WAYS, Axis
 from .._ensemble.spec import StateSpec
 from .._formats.tables.columns import DATUM, FLAGGED, FLAGGED_BY, STANDARD_NAME, bare
@@ -69,10 +70,8 @@ def _coordinates(spec: StateSpec) -> Iterator[tuple[str, Report]]:
         for axis in own.site.axes if own.site and own.site.has_space else ():
             if name := axis.name or axis.dimension:
                 yield name, _axis(spec, name, axis)
-        for names in filter(None, [own.site and own.site.names, *map(spec.roles.names, own.categories)]):
-            texts = names.labels[0].texts
-            told = {"role": "names", "why": "matched, and never interpolated", "unit": ""}
-            yield names.labels[0].name, told | {"count": len(texts), "from": texts[0], "to": texts[-1]}
+        each = own.site.names if own.site else None, *map(spec.roles.names, own.categories)
+        yield from (_names(names.labels[0]) for names in each if names)
         if level := own.vertical:
             role = "level" if level.kind == "other" else f"level of {level.kind}"
             why = reasons.get(level.name, "by its name")
@@ -86,6 +85,12 @@ def _coordinates(spec: StateSpec) -> Iterator[tuple[str, Report]]:
         except ValueError as error:
             told["why"] = f"{why}, but {error}"
         yield line.name, told | {"unit": line.calendar or line.variable.attrs.get("units", "")}
+
+
+def _names(labels: Labels) -> tuple[str, Report]:
+    told: Report = {"role": "names", "why": "never interpolated", "unit": ""}
+    texts = labels.texts
+    return labels.name, told | {"count": len(texts), "from": texts[0], "to": texts[-1]}
 
 
 def _axis(spec: StateSpec, name: str, axis: Axis) -> Report:

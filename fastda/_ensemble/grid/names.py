@@ -1,7 +1,8 @@
 """Dimensions of names or identifiers, such as catchments: they are matched, never interpolated."""
 
+import functools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,9 @@ from ..._geometry import units
 from ..._time.moments import has_a_usual_name
 
 UNKNOWN, EMPTY = -1, -2  # in the place of an index
-_THINGS = "(sub_?)?(catchment|basin)|watershed|station|gau?ge|reach|river|[hg]ru|lake|reservoir|well"
+_THINGS = (
+    "(sub_?)?(catchment|basin)|watershed|station|gau?ge|reach|river|[hg]ru|lake|reservoir|well"
+)
 _USUAL = re.compile(rf"(\w+_)?(({_THINGS})(e?s)?(_?(id|no|nr|number|code|name))?|ids?)|comid|rivid")
 _ROLES = "timeseries_id", "profile_id", "trajectory_id"  # CF's
 _EXACT = 2**53  # a double holds every whole number up to this
@@ -32,9 +35,9 @@ def as_name(value: object) -> str:
     """Unlike a value's cell, a name such as "NA" is not missing."""
     if isinstance(value, bytes):
         try:
-            value = value.decode()
+            return as_name(value.decode())
         except UnicodeDecodeError:
-            value = legacy(value)
+            return as_name(legacy(value))
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return "" if value is None or value is pandas.NA or value != value else str(value).strip("\0 ")
@@ -56,11 +59,15 @@ def _is_whole(own: xarray.Variable) -> bool:
     return own.dtype.kind != "f" or bool((own.values == np.rint(own.values)).all())
 
 
+def _is_meant(name: str, own: xarray.Variable) -> bool:
+    is_declared = own.attrs.get("cf_role") in _ROLES or _USUAL.fullmatch(name.lower())
+    return bool(is_declared and own.ndim <= 2) or holds_text(own)
+
+
 def _may_identify(name: str, own: xarray.Variable) -> bool:
     if own.ndim - _are_letters(own) > 1 or has_a_usual_name(name):
         return False
-    is_meant = own.attrs.get("cf_role") in _ROLES or _USUAL.fullmatch(name.lower())
-    return holds_text(own) or bool((is_meant or own.dims == (name,)) and _is_whole(own))
+    return holds_text(own) or ((_is_meant(name, own) or own.dims == (name,)) and _is_whole(own))
 
 
 def read_as_text(dataset: xarray.Dataset) -> set[str]:
@@ -68,24 +75,23 @@ def read_as_text(dataset: xarray.Dataset) -> set[str]:
     return {
         bare(str(name))
         for name, own in dataset.variables.items()
-        if _may_identify(str(name), own) and (holds_text(own) or (own.values > _EXACT).any())
+        if (holds_text(own) and not has_a_usual_name(name))
+        or (own.dtype.kind in "iu" and _may_identify(str(name), own) and own.max() > _EXACT)
     }
 
 
-@dataclass(frozen=True, eq=False)
 class Labels:
-    """One variable's names along a dimension, as text. They may stand for `numbers`."""
+    """One variable's names along a dimension. They may be `numbers`."""
 
-    name: str
-    texts: Array
-    numbers: bool
-
-    @classmethod
-    def of(cls, name: str, own: xarray.Variable) -> "Labels":
-        values = own.values
+    def __init__(self, name: str, own: xarray.Variable) -> None:
+        self.name, self.numbers, values = name, not holds_text(own), own.values
         if _are_letters(own):
             values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")
-        return cls(name, as_names(values.ravel()), not holds_text(own))
+        self.values = values.ravel()
+
+    @functools.cached_property
+    def texts(self) -> Array:
+        return as_names(self.values)
 
     def find(self, cells: Array) -> Array:
         """The index of each. Zeros in front count only where both sides are text."""
@@ -98,7 +104,9 @@ class Labels:
             if self.numbers or not isinstance(distinct[n], str | bytes)
         ]
         if again:
-            each = (np.array([*map(_as_a_number, own)], object) for own in (self.texts, texts[again]))
+            each = (
+                np.array([*map(_as_a_number, own)], object) for own in (self.texts, texts[again])
+            )
             places[again] = self._among(*each)
         return np.append(places, EMPTY)[codes]
 
@@ -138,40 +146,43 @@ class Names:
         return (own.texts if own.numbers else hashes).astype(float)
 
 
+def _along(dataset: xarray.Dataset, dimension: str) -> Iterator[tuple[str, xarray.Variable]]:
+    for name, own in ((str(n), own) for n, own in dataset.variables.items()):
+        if own.dims[1:] == (dimension,) and own.dtype.kind != "f" and _is_meant(name, own):
+            # Joining the members' files may have given it their dimension.
+            own = own[0] if own.broadcast_equals(own[0]) else own
+        if own.dims[:1] == (dimension,) and _may_identify(name, own):
+            yield name, own
+
+
 def names_along(dataset: xarray.Dataset, dimension: str, columns: Collection[str]) -> Names | None:
     """If it is a dimension of names, by what the Dataset says or by a table's `columns`."""
-    along = {
-        str(name): own
-        for name, own in dataset.variables.items()
-        if own.dims[:1] == (dimension,) and _may_identify(str(name), own)
-    }
+    along = dict(_along(dataset, dimension))
     is_usual, own = bool(_USUAL.fullmatch(dimension.lower())), along.get(dimension)
     if own is None and dimension in dataset.variables:  # a measure, with a unit or fractions
         return None
     declared = [name for name in along if along[name].attrs.get("cf_role") in _ROLES]
-    order = dict.fromkeys([dimension] * (own is not None) + declared + list(along))
-    labels = [Labels.of(name, along[name]) for name in order]
-    labels = [n for n in labels if n.name == dimension or pandas.Index(n.texts).is_unique]
+    certain = [dimension] * (own is not None) + declared
+    labels = [Labels(name, along[name]) for name in dict.fromkeys([*certain, *along])]
+    labels = [
+        n for n in labels if n.name in certain or len(pandas.unique(n.values)) == len(n.values)
+    ]
     is_text = own is not None and holds_text(own)
     stated = is_text or bool(declared) or (is_usual and bool(labels))
-    is_uneven = own is not None and not is_text and len(set(np.diff(own.values.astype(int)))) > 1
+    is_uneven = own is not None and not is_text and np.diff(own.values.astype(int), 2).any()
     is_asked = any(bare(n.name) in columns for n in labels if n.name != dimension)
     if not (stated or is_usual or is_uneven or is_asked):
         return None
-    counted = Labels(dimension, as_names(np.arange(dataset.sizes[dimension])), numbers=True)
-    if own is None and not labels:
-        labels = [counted]
-    elif own is None:  # a column that is named as the dimension has its first identifiers
-        labels.append(Labels(dimension, labels[0].texts, labels[0].numbers))
+    if own is None:  # a column that is named as the dimension has its first identifiers, or counts
+        values = labels[0].values if labels else np.arange(dataset.sizes[dimension])
+        labels.append(Labels(dimension, xarray.Variable(dimension, values)))
     return Names(dimension, tuple(labels), stated, is_usual or bool(declared))
 
 
 def single_names(array: xarray.DataArray) -> list[Labels]:
     """Those that a selection has left: of a scalar coordinate, or a dimension of length one."""
     return [
-        Labels.of(str(name), own)
+        Labels(str(name), own)
         for name, own in array.coords.variables.items()
-        if own.size == 1
-        and _may_identify(str(name), own)
-        and (holds_text(own) or own.attrs.get("cf_role") or _USUAL.fullmatch(str(name).lower()))
+        if own.size == 1 and _is_meant(str(name), own) and _may_identify(str(name), own)
     ]

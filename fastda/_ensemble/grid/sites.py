@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from fastda_kernels.jit import Array
 from ..._geometry import interpolation, units
 from ..._geometry.interpolation import Stencil
 from ..._geometry.trees import tree
-from .names import Names
+
+if TYPE_CHECKING:
+    from .names import Names
 
 WAYS = {"lat": "north", "lon": "east"}
 _SAME_PLACE = 2e-6  # of the Earth's radius, which is 13 m; or of the largest coordinate
@@ -99,7 +102,7 @@ class Site:
     Points that have `names` are matched, and nothing is interpolated between them.
     """
 
-    names: Names | None = None
+    names: "Names | None" = None
     has_space = True  # whether there are distances between its points
 
     def __init__(

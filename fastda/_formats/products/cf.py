@@ -133,6 +133,16 @@ def read(
     serving |= {own for n in stated for own in flags.of_a_value(n, (), stated) if own != n}
     serving |= {name for name in stated if flags.is_of_the_row(name)}
     places = [variables[n].dims for n, own in headings.items() if re.match(r"(lat|x)\b", own)]
+    places = (
+        places
+        or [  # gauges, say, that are known only by the state's names for them
+            own.dims[:1]
+            for n, own in variables.items()
+            if own.attrs.get("cf_role") == "timeseries_id"
+            or (own.dims == (n,) and n.lower() in wanted and own.dtype.kind in "SUOiu")
+            if bare(headings.get(n, "")) != "time"
+        ]
+    )
     names = [
         name
         for name in errors

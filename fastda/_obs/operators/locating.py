@@ -247,7 +247,8 @@ class Located:
             raise ValueError(
                 f"the table needs a column {names.labels[0].name!r}, with the name of each row of "
                 f"its {kind}"
-                + f". For latitudes in another file, see {option('grid')}" * ("lat" in columns)
+                + f". For latitudes in another file, see {option('grid')}"
+                * ("lat" in columns)
             )
         index, self.roles["index"] = self._index[rows], "the points, counted from 0"
         return np.where(np.isin(index, np.arange(site.count)), index, EMPTY).astype(int)
@@ -298,8 +299,10 @@ class Located:
             possible &= (west - 1e-4 <= positions[:, 1]) & (positions[:, 1] <= east + 1e-4)
         self.status[rows[~possible]] = IMPOSSIBLE
         elsewhere = self._points[rows] == UNKNOWN
-        for labels in single_names(self.spec.roles.dataset[own.name]) if own and label is not None else ():
-            elsewhere |= np.equal(self._matched(rows, [labels]), UNKNOWN)
+        is_read = own is not None and label is not None
+        for labels in single_names(self.spec.roles.dataset[kind]) if is_read else ():
+            if (matched := self._matched(rows, [labels])) is not None:
+                elsewhere |= matched == UNKNOWN
         self.status[rows[elsewhere]], possible = OUTSIDE, possible & ~elsewhere
         layered = [field for field in (own, *self.spec.variables) if field and field.vertical]
         layered = layered[:1] if own and own.vertical else layered

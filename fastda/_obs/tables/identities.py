@@ -83,7 +83,9 @@ def _of(table: ObsTable, layout: Layout) -> Identities:
     keys = of_kinds[table.kinds]
     for cells in (own for own in map(table.cells, table.named_by) if own is not None):
         codes, distinct = pandas.factorize(as_names(cells))
-        keys = stations.keys_of_places(keys, [stations.keys_of_names(distinct)[codes].astype(float)])
+        keys = stations.keys_of_places(
+            keys, [stations.keys_of_names(distinct)[codes].astype(float)]
+        )
     keys = stations.keys_of_places(keys, places)
     if (names := column_of(table.parts, "station", layout.station)) is not None:
         codes, distinct = pandas.factorize(names)

@@ -44,8 +44,11 @@ def _recognizer(coordinates: Collection[str], of_names: Collection[str]) -> head
         name = headings.PLACES.get(bare(heading)) or headings.recognize(heading)
         if name is None and bare(heading) in coordinates and not tells_time(heading):
             name = bare(heading)
-        is_text = name == "variable" or (bare(heading) in of_names and name in (None, bare(heading)))
-        return headings.TEXT if is_text and name not in ("value", "std", *headings.TIMES) else name
+        is_text = name == "variable" or (
+            bare(heading) in of_names and name in (None, bare(heading))
+        )
+        is_text &= name not in ("value", "std") and not tells_time(heading)
+        return headings.TEXT if is_text else name
 
     return recognize
 

@@ -69,6 +69,19 @@ def test_identifiers_in_a_variable_of_their_own():
         np.testing.assert_allclose(flat(analysis), on_arrays(forecast, 4))
 
 
+def test_names_that_joining_gave_the_members_and_observations_as_a_dataset():
+    forecast = catchments(None)
+    joined = forecast.assign(title=(DIMS, [NAMES] * 12))
+    analysis = fastda.ETKF().analyze(joined, rows(title=["Eder"])).drop_vars("title")
+    np.testing.assert_allclose(flat(analysis), on_arrays(forecast, 4))
+    for names in (["a", "NA", "b"], [30, 10, 20]):
+        gauges = xarray.Dataset(
+            {"flow": ("catchment", [6.0]), "std": 0.1}, {"catchment": names[1:2]}
+        )
+        analysis = fastda.ETKF().analyze(catchments(names), gauges)
+        np.testing.assert_allclose(flat(analysis), on_arrays(forecast, 4))
+
+
 @pytest.mark.parametrize(
     ("forecast", "method", "columns", "message"),
     [
@@ -107,7 +120,9 @@ def test_a_halfwidth_keeps_each_name_to_its_own_observations(method):
 
 
 def test_auto_does_not_localize_an_ensemble_that_spans_the_state():
-    analysis = fastda.LETKF(halfwidth="auto").analyze(catchments(), rows(catchment=["Eder"]), learnt={})
+    analysis = fastda.LETKF(halfwidth="auto").analyze(
+        catchments(), rows(catchment=["Eder"]), learnt={}
+    )
     np.testing.assert_allclose(flat(analysis), on_arrays(catchments(), 4))
 
 
@@ -120,7 +135,9 @@ def test_names_with_levels_or_further_names(dimension, labels, cell):
     wet = np.random.default_rng(1).normal(5, 1, (12, 2, 3))
     forecast["wet"] = xarray.DataArray(wet, {dimension: labels}, ("member", dimension, "catchment"))
     table = rows(variable="wet", catchment=["Werra"], **{dimension: cell})
-    np.testing.assert_allclose(flat(fastda.ETKF().analyze(forecast, table)), on_arrays(forecast, 11))
+    np.testing.assert_allclose(
+        flat(fastda.ETKF().analyze(forecast, table)), on_arrays(forecast, 11)
+    )
 
 
 def test_names_with_latitudes_have_distances_but_are_still_matched():
@@ -207,7 +224,9 @@ def gauged(days):
         fastda.LETKF(halfwidth=1, inflation=1.2),
         pytest.param(fastda.ETKF(inflation=fastda.AdaptiveInflation()), marks=pytest.mark.slow),
         pytest.param(fastda.IterativeEAKF(), marks=pytest.mark.slow),
-        pytest.param(fastda.RankHistogramFilter(halfwidth=1, inflation=1.2), marks=pytest.mark.slow),
+        pytest.param(
+            fastda.RankHistogramFilter(halfwidth=1, inflation=1.2), marks=pytest.mark.slow
+        ),
     ],
     ids=lambda method: type(method).__name__,
 )
@@ -217,6 +236,14 @@ def test_a_parameter_neither_collapses_nor_grows(method):
     kept = (k.std("member") / first.k.std("member")).values
     assert (kept > 0.19).all() and (kept[:2] < 0.8).all() and kept[2] < 1.02
     np.testing.assert_allclose(k.mean("member")[:2], 0.25, atol=0.02)
+
+
+def test_single_analyses_that_share_what_is_learnt_find_the_parameter():
+    (state, tables), rng, learnt = gauged(6), np.random.default_rng(0), {}
+    first, method = state.k.std("member")[2], fastda.LETKF(halfwidth=1, inflation=1.5)
+    for day, table in enumerate(tables):
+        state = method.analyze(bucket(state, 1, day, rng), table, learnt=learnt)
+    np.testing.assert_allclose(state.k.std("member")[2], first)
 
 
 def test_a_resumed_run_goes_on_alike(tmp_path):
@@ -235,7 +262,9 @@ def test_member_files_and_a_table_in_netcdf(form, tmp_path):
     paths = [tmp_path / f"m{k}.nc" for k in range(4)]
     for k, path in enumerate(paths):
         forecast.isel(member=k).to_netcdf(path, format=form)
-    rows(catchment=["Eder"]).rename_axis("row").to_xarray().to_netcdf(tmp_path / "o.nc", format=form)
+    rows(catchment=["Eder"]).rename_axis("row").to_xarray().to_netcdf(
+        tmp_path / "o.nc", format=form
+    )
     fastda.analyze_files(fastda.ETKF(), paths, tmp_path / "o.nc", analysis=tmp_path / "new")
     each = [xarray.load_dataset(tmp_path / "new" / path.name) for path in paths]
     np.testing.assert_allclose(flat(xarray.concat(each, "member")), on_arrays(forecast, 4))
