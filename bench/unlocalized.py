@@ -87,8 +87,8 @@ def _worst(size, count):
         (fastda.ETKF, fastda.EnKF), _MEMBERS, (np.float64, np.float32), (0, 1)
     )
     found = [measure(kind, members, size, count, *rest) for kind, members, *rest in cases]
-    ratios = [own / plain for own, plain in found if own >= _SHORT]
-    more = [own - plain for own, plain in found if own < _SHORT]
+    ratios = [own / plain for own, plain in found if plain >= _SHORT]
+    more = [own - plain for own, plain in found if plain < _SHORT]
     parts = [f"{min(ratios):.2f} to {max(ratios):.2f}"] if ratios else []
     return "; ".join(parts + ([f"{1e6 * max(more):+.0f} µs"] if more else []))
 
@@ -99,8 +99,8 @@ def no_localization(folder):
     The time of one analysis of N variables and M observations over that of the best plain NumPy, on
     one core. NumPy works in the smaller space and in the ensemble's precision, and checks nothing;
     our time includes making the `Observations`. Each cell has the range of 16 cases: the ETKF and
-    the EnKF, 20 and 100 members, float32 and float64, members in rows and in columns. For cases
-    under 50 µs it has the most time that fastda adds.
+    the EnKF, 20 and 100 members, float32 and float64, members in rows and in columns. Where NumPy
+    takes under 50 µs, the cell has the most time that fastda adds.
     """
     with one_thread():
         rows = [[f"{size:,}", *(_worst(size, count) for count in _COUNTS)] for size in _SIZES]

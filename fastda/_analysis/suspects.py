@@ -17,11 +17,12 @@ _FEWEST = 4  # members, for there to be a rest
 
 def screened(name: str, members: Array, variables: int) -> bool:
     """Whether flat members are finite. Warns of any that lie far outside the range of most."""
+    ranges = np.empty((2, len(members)))
     if members.flags.c_contiguous:
-        verdict = kernels.screen(members, variables)
+        verdict = kernels.screen(members, variables, ranges)
     else:
         ends = np.empty((2, len(members) * VECTOR_BYTES // members.itemsize), members.dtype)
-        verdict = kernels.screen_columns(members.T, variables, ends)
+        verdict = kernels.screen_columns(members.T, variables, ranges, ends)
     if verdict == kernels.UNEVEN:
         layers = members.reshape(len(members), variables, -1)
         warn_of_members(name, layers.min(axis=2).astype(float), layers.max(axis=2).astype(float))

@@ -4,7 +4,7 @@ The state is read once and written once, in its own order and precision, and is 
 """
 
 from collections.abc import Callable
-from typing import cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from .view import Sight
 
 _BLOCK_BYTES = 2**17  # what stays in a second-level cache beside the weights
 _NONE = np.empty((0, 0))
+_Bound: TypeAlias = tuple[tuple[Array, Array], Callable[[Array, Array], int]]  # panels, and kernel
 
 
 class Unlocalized:
@@ -35,6 +36,8 @@ class Unlocalized:
     def __init__(self, config: FilterConfig, members: int, grid: Grid, context: Context) -> None:
         self.config, self.context, self._members, self._grid = config, context, members, grid
         self._limits = bounds.limits(config.bounds, grid.variables) if config.bounds else None
+        self._scale, self._form = config.scale, cast(object, None)
+        self._bound: _Bound | None = None
         self.sight: Sight | None = None
 
     def _look(self, forecast: Array, network: Network, values: Array) -> Sight:
@@ -47,7 +50,7 @@ class Unlocalized:
         source, indices = forecast, self.sight.indices
         if indices is None:
             source = placement.observed_by(network, self._grid, forecast, values)
-        self.sight.pick(source, indices, values, self.config.scale)
+        self.sight.pick(source, indices, values, self._scale)
         return self.sight
 
     def run(self, forecast: Array, out: Array, network: Network, values: Array) -> int:
@@ -62,18 +65,13 @@ class Unlocalized:
             out[...] = forecast
         return 0 if self._limits is None else bounds.clip_each(out, self._grid, self._limits)
 
-    def _panels(self, weights: Weights, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
-        (left, right), config, members = weights, self.config, self._members
-        rank = len(left) + (right is not None and config.scale != 1)
-        outer = np.zeros((-(-members // 4), rank, 4), dtype)
-        inner = np.zeros((0 if right is None else -(-rank // 4), members, 4), dtype)
-        options = config.scale, config.perturbation_relaxation or 0.0
-        kernels.lay_out(left, _NONE if right is None else right, *options, (outer, inner))
-        return outer, inner
-
-    def _apply(self, weights: Weights, forecast: Array, out: Array) -> None:
-        (members, size), dtype, scale = forecast.shape, forecast.dtype, self.config.scale
-        panels, in_columns = self._panels(weights, dtype), not forecast.flags.c_contiguous
+    def _bind(self, forecast: Array, in_columns: bool, rank: int, is_factored: bool) -> _Bound:
+        (members, size), dtype = forecast.shape, forecast.dtype
+        rank += is_factored and self._scale != 1
+        panels = (
+            np.zeros((-(-members // 4), rank, 4), dtype),
+            np.zeros((-(-rank // 4) * is_factored, members, 4), dtype),
+        )
         width, height = 3 * VECTOR_BYTES // dtype.itemsize, 4 * len(panels[0]) + 1
         groups = 1 if in_columns else max(_BLOCK_BYTES // (3 * VECTOR_BYTES * height), 4)
         groups, rank = min(groups, -(-size // width)), 4 * len(panels[1])
@@ -82,14 +80,23 @@ class Unlocalized:
             slots = buffers.aligned(groups + 1, height, width, dtype=dtype)
             return slots, buffers.aligned(rank + 1, width, dtype=dtype)
 
-        is_risky = np.may_share_memory(out, forecast) and _may_overflow(panels, scale, forecast)
-        result = np.empty_like(forecast) if is_risky else out
-        given = (forecast.T, result.T) if in_columns else (forecast, result)
         cost = forecast.nbytes * (10 + (2 * rank or members) / 2) / 100
-        blocks = -(-size // (groups * width))
-        if ranged(
-            kernels.apply, blocks, cost, panels, scale, in_columns, *given, scratch=scratch
-        )():
+        blocks, given = -(-size // (groups * width)), (panels, self._scale, in_columns)
+        return panels, ranged(kernels.apply, blocks, cost, *given, scratch=scratch)
+
+    def _apply(self, weights: Weights, forecast: Array, out: Array) -> None:
+        (left, right), in_columns = weights, not forecast.flags.c_contiguous
+        form = in_columns, len(left), right is not None
+        if self._bound is None or self._form != (forecast.dtype, form):
+            self._bound, self._form = self._bind(forecast, *form), (forecast.dtype, form)
+        panels, apply = self._bound
+        rtpp = self.config.perturbation_relaxation or 0.0
+        kernels.lay_out(left, _NONE if right is None else right, self._scale, rtpp, panels)
+        is_risky = np.may_share_memory(out, forecast) and _may_overflow(
+            panels, self._scale, forecast
+        )
+        result = np.empty_like(forecast) if is_risky else out
+        if apply(forecast.T, result.T) if in_columns else apply(forecast, result):
             raise analysis_blew_up()
         if is_risky:
             out[...] = result

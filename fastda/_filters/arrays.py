@@ -86,7 +86,9 @@ def _without_a_copy(
         analysis = cache.take(key) or Unlocalized(config, len(forecast), grid, context)
         analysis.context.become(context)
         clipped = analysis.run(*given)
-        cache.keep(key, analysis, 32 * len(forecast) * (network.layout[0] + 2 * len(forecast)))
+        cache.keep(
+            key, analysis, 2**18 + 32 * len(forecast) * (network.layout[0] + 2 * len(forecast))
+        )
         return analysis.sight, clipped
     size = forecast.size + (0 if static is None else static.size)
     is_faster = grid.variables >= _STREAMED_LAYERS and size >= _STREAMED_VALUES

@@ -26,7 +26,7 @@ class EnKF(Filter):
         if not view.neighbours:
             return bind_update(view, view.work, bind_stochastic(view, context))
         draw, innovations = bind_perturbing(view, context, correlated=True)
-        gain = LocalizedGain(view, view.neighbours, innovations)
+        gain = LocalizedGain(view, view.neighbours, innovations[: view.members + 1])
 
         def update() -> None:
             draw()

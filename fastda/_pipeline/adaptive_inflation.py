@@ -84,9 +84,8 @@ class AdaptiveInflation:
         """
         assert rules.widest
         places, unit = Places.of(sight.network, None), rules.widest
-        localizer = rules.on_a_mesh(unit).localizer(
-            Cloud(places.positions, rules.metric.periods / unit)
-        )
+        cloud = Cloud(places.positions, rules.metric.periods / unit)
+        localizer = rules.on_a_mesh(unit).localizer(cloud)
         neighbours, rows = Neighbours(localizer, places), batch.first[sight.order]
 
         def sums(values: Array, where: Array, levels: Array, labels: Array) -> Array:

@@ -15,6 +15,7 @@ from .simd import (
     if_less,
     load,
     load_doubles,
+    prefetch,
     splat,
     sqrt,
     store,
@@ -129,8 +130,12 @@ def _update(
         c = _combination(right[third], prior, members, step) if j + 2 < count else splat(0.0)
         one, two, three = left[j], left[second], left[third]
         if count == 1:
-            for k in range(members):
-                store(out, 0, k * out_step, fma(a, one[k], load(source, 0, k * source_step)))
+            for k in range(0, members - 1, 2):
+                store(out, 0, k * out_step, fma(a, one[k], load(source, 0, k * step)))
+                n = k + 1
+                store(out, 0, n * out_step, fma(a, one[n], load(source, 0, n * step)))
+            n = members - 1
+            store(out, 0, n * out_step, fma(a, one[n], load(source, 0, n * step)))
             break
         for k in range(members):
             increment = fma(a, one[k], fma(b, two[k], c * three[k]))
@@ -139,12 +144,23 @@ def _update(
 
 
 @inline
+def _copy_one(source: Array, start: int, target: Array, place: int) -> Vec:
+    store_doubles(target, 0, place, load_doubles(source, 0, start))
+    return load_doubles(target, 0, place)
+
+
+@inline
 def _copy(source: Array, start: int, target: Array, place: int, count: int) -> float:
     """Returns 0 if what the target then holds is finite."""
-    whole, zeros, zero = count & -LANES, splat(0.0), 0.0
-    for i in range(0, whole, LANES):
-        store_doubles(target, 0, place + i, load_doubles(source, 0, start + i))
-        zeros += load_doubles(target, 0, place + i) * 0.0
+    most, whole, zeros, zero = count & -(4 * LANES), count & -LANES, splat(0.0), 0.0
+    for i in range(0, most, 4 * LANES):
+        a = _copy_one(source, start + i, target, place + i)
+        b = _copy_one(source, start + i + LANES, target, place + i + LANES)
+        c = _copy_one(source, start + i + 2 * LANES, target, place + i + 2 * LANES)
+        d = _copy_one(source, start + i + 3 * LANES, target, place + i + 3 * LANES)
+        zeros += fma(a, 0.0, b * 0.0) + fma(c, 0.0, d * 0.0)
+    for i in range(most, whole, LANES):
+        zeros += _copy_one(source, start + i, target, place + i) * 0.0
     for i in range(whole, count):
         target[place + i] = source[start + i]
         zero += target[place + i] * 0.0
@@ -173,6 +189,10 @@ def analyze_cells(
     length = forecasts.size // len(values)
     size, prior, posterior = length // members, rows[0], rows[1]
     for cell in range(first, last):
+        ahead = min(cell + 1, last - 1) * length  # it arrives while the factors are found
+        for i in range(ahead, ahead + length, 64 // out.itemsize):
+            prefetch(forecasts, 0, i)
+            prefetch(out, 0, i)
         own = noise[cell if kind == STOCHASTIC else 0]
         count = _observe(factors, observed[cell], values[cell], std[cell], own, scale)
         factorize(factors, count, members, kind)

@@ -5,7 +5,7 @@ A state is `layers` fields of `points` values. In the rows each field is padded 
 
 import math
 
-from .jit import Array, inline, kernel
+from .jit import Array, helper, inline, kernel
 from .product import at, four_by_three, transposed
 from .simd import (
     LANES,
@@ -66,13 +66,28 @@ def _greatest(a: Vec, b: Vec) -> Vec:
     return if_less(b, a, a, b)
 
 
+@helper
+def _is_uneven(ranges: Array) -> bool:
+    """Whether all the values may span over `RANGES` times what those of most members do."""
+    members = ranges.shape[1]
+    least, greatest, narrowest, middle = math.inf, -math.inf, math.inf, 0.0
+    for k in range(members):
+        low, high = ranges[0, k], ranges[1, k]
+        least, greatest = min(least, low), max(greatest, high)
+        narrowest, middle = min(narrowest, high - low), middle + (low + high) / (2 * members)
+    enough, below, above = (greatest - least) / RANGES, 0, 0
+    for k in range(members):
+        below += ranges[0, k] <= middle - enough / 2
+        above += ranges[1, k] >= middle + enough / 2
+    return narrowest < enough and min(below, above) <= max(members // 4, 1)
+
+
 @kernel
-def screen(ensemble: Array, layers: int) -> int:
-    """`UNEVEN` if, in some layer, all the values span over `RANGES` times what one member's do."""
+def screen(ensemble: Array, layers: int, ranges: Array) -> int:
+    """`UNEVEN` if some member may be wild in some layer. `ranges` is (2, members) of scratch."""
     lanes, points, verdict = lanes_of(ensemble), ensemble.shape[1] // layers, FINE
     whole = points & -(2 * lanes)
     for begin in range(0, layers * points, points):
-        least, greatest, narrowest = math.inf, -math.inf, math.inf
         for k in range(ensemble.shape[0]):
             lows = highs = splat_like(ensemble, ensemble[k, begin])
             zeros = splat_like(ensemble, 0.0)
@@ -85,22 +100,21 @@ def screen(ensemble: Array, layers: int) -> int:
                 bottom, top, zero = min(bottom, value), max(top, value), zero + (value - value)
             if zero != 0:
                 return NOT_FINITE
-            least = min(least, bottom)
-            greatest = max(greatest, top)
-            narrowest = min(narrowest, top - bottom)
-        if greatest - least > RANGES * narrowest:
+            ranges[0, k], ranges[1, k] = bottom, top
+        if _is_uneven(ranges):
             verdict = UNEVEN
     return verdict
 
 
 @kernel
-def screen_columns(ensemble: Array, layers: int, ends: Array) -> int:
+def screen_columns(ensemble: Array, layers: int, ranges: Array, ends: Array) -> int:
     """`screen` for (size, members). `ends` is scratch for two rows of a vector for each member."""
     members, lanes = ensemble.shape[1], lanes_of(ensemble)
     points, length, verdict = len(ensemble) // layers, lanes * members, FINE
     for begin in range(0, len(ensemble), points):
-        for i in range(length):
-            ends[0, i] = ends[1, i] = ensemble[begin, i % members]
+        for i in range(0, length, members):
+            for k in range(members):
+                ends[0, i + k] = ends[1, i + k] = ensemble[begin, k]
         zeros, whole = splat_like(ensemble, 0.0), points - points % (4 * lanes)
         for row in range(begin, begin + whole, 4 * lanes):
             for i in range(0, length, lanes):
@@ -111,7 +125,7 @@ def screen_columns(ensemble: Array, layers: int, ends: Array) -> int:
                 high = _greatest(_greatest(a, b), _greatest(c, d))
                 store(ends, 0, i, _least(low, load(ends, 0, i)))
                 store(ends, 1, i, _greatest(high, load(ends, 1, i)))
-        zero, least, greatest, narrowest = total(zeros), math.inf, -math.inf, math.inf
+        zero = total(zeros)
         for k in range(members):
             bottom, top = ends[0, k], ends[1, k]
             for i in range(k, length, members):
@@ -119,11 +133,10 @@ def screen_columns(ensemble: Array, layers: int, ends: Array) -> int:
             for row in range(begin + whole, begin + points):
                 value = ensemble[row, k]
                 bottom, top, zero = min(bottom, value), max(top, value), zero + (value - value)
-            least, greatest = min(least, bottom), max(greatest, top)
-            narrowest = min(narrowest, top - bottom)
+            ranges[0, k], ranges[1, k] = bottom, top
         if zero != 0:
             return NOT_FINITE
-        if greatest - least > RANGES * narrowest:
+        if _is_uneven(ranges):
             verdict = UNEVEN
     return verdict
 

@@ -1,4 +1,4 @@
-"""K × K matrices that recombine the members: the ETKF's symmetric root, and random rotations.
+"""K × K matrices that recombine the members: the ETKF's, the EnKF's, and random rotations.
 
 They are stored in K rows padded to whole tiles, with column K for the increment of the mean.
 """
@@ -7,7 +7,7 @@ import math
 
 from . import tridiagonal
 from .innovations import EXTRA_ROWS
-from .jit import Array, helper, kernel
+from .jit import Array, helper, inline, kernel
 from .letkf import LARGEST_TRACE, Ladder, rung_for
 from .product import matmul
 from .simd import LANES, absolute, fma, lines_at, load, splat, store, store_line, total
@@ -20,8 +20,8 @@ _WORST_CONDITION = 1e5
 
 
 @helper
-def _gram(seen: Array, out: Array) -> None:
-    """out = Y [Yᵀ, d], eight dot products at a time. It reads up to three rows past d."""
+def _products(seen: Array, rows: Array, is_symmetric: bool, out: Array) -> None:
+    """Of Y with the first K + 1 `rows`, eight at a time. It reads up to three rows past those."""
     members = seen.shape[0] - EXTRA_ROWS
     for i in range(members + 1):
         for j in range(out.shape[1]):
@@ -29,23 +29,65 @@ def _gram(seen: Array, out: Array) -> None:
     for begin in range(0, seen.shape[1], _CHUNK):
         end = min(begin + _CHUNK, seen.shape[1])
         for i in range(0, members, 2):
-            for j in range(i, members + 1, 4):
+            for j in range(i if is_symmetric else 0, members + 1, 4):
                 first = second = zeros()
                 for column in range(begin, end, LANES):
                     others = (
-                        load(seen, j, column),
-                        load(seen, j + 1, column),
-                        load(seen, j + 2, column),
-                        load(seen, j + 3, column),
+                        load(rows, j, column),
+                        load(rows, j + 1, column),
+                        load(rows, j + 2, column),
+                        load(rows, j + 3, column),
                     )
                     first = fma_four(others, load(seen, i, column), first)
                     second = fma_four(others, load(seen, i + 1, column), second)
                 for place in range(4):
                     out[i, j + place] += total(first[place])
                     out[i + 1, j + place] += total(second[place])
-    for i in range(members):
+    for i in range(members if is_symmetric else 0):
         for j in range(i):
             out[i, j] = out[j, i]
+
+
+@helper
+def _gram(seen: Array, out: Array) -> None:
+    """out = Y [Yᵀ, d]."""
+    _products(seen, seen, True, out)
+
+
+@inline
+def _subtract(matrix: Array, target: int, factor: float, source: int, begin: int) -> None:
+    for column in range(begin, matrix.shape[1], LANES):
+        own = fma(load(matrix, source, column), -factor, load(matrix, target, column))
+        store(matrix, target, column, own)
+
+
+@kernel
+def stochastic_weights(seen: Array, innovations: Array, work: Array, out: Array) -> bool:
+    """out = I + (I + Y Yᵀ)⁻¹ Y Dᵀ / √(K − 1), the EnKF's; False if too badly conditioned.
+
+    D is the first K + 1 of the K + 4 rows of `innovations`. `work` is as for `symmetric_root`.
+    """
+    members, system, right, trace = seen.shape[0] - EXTRA_ROWS, work[0], work[1], 0.0
+    _gram(seen, system)
+    for i in range(members):
+        trace += system[i, i]
+        system[i, i] += 1.0
+    if not trace < LARGEST_TRACE:
+        return False
+    _products(seen, innovations, False, right)
+    for i in range(members):  # a positive definite matrix needs no pivoting
+        inverse = 1 / system[i, i]
+        for later in range(i + 1, members):
+            _subtract(system, later, system[i, later] * inverse, i, later & -LANES)
+            _subtract(right, later, system[i, later] * inverse, i, 0)
+    for i in range(members - 1, -1, -1):
+        inverse = 1 / system[i, i]
+        for earlier in range(i):
+            _subtract(right, earlier, system[earlier, i] * inverse, i, 0)
+        for j in range(members + 1):
+            out[i, j] = right[i, j] * (inverse / math.sqrt(members - 1))
+        out[i, i] += 1.0
+    return True
 
 
 @helper

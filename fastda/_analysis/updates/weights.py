@@ -11,7 +11,7 @@ from fastda_kernels.eakf import sweep_weights
 from fastda_kernels.innovations import perturb
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import LANES
-from fastda_kernels.transform import root_by_poles, symmetric_root
+from fastda_kernels.transform import root_by_poles, stochastic_weights, symmetric_root
 from fastda_kernels.tridiagonal import space_lines
 
 from ..._system import buffers
@@ -125,12 +125,13 @@ def bind_serial(sight: Sight, context: Context) -> Finder:
 def bind_perturbing(
     sight: Sight, context: Context, correlated: bool = False
 ) -> tuple[Callable[[], None], Array]:
-    """A call that draws the EnKF's innovations, and those: each perturbation's, then the mean's."""
+    """A call that draws the EnKF's innovations, and those: each perturbation's, then the mean's.
+
+    Three rows of zeros follow them.
+    """
     members = sight.members
-    innovations, drawn = (
-        buffers.aligned(members + 1, sight.seen.shape[1]),
-        np.empty((members, sight.count)),
-    )
+    innovations = buffers.aligned(members + 4, sight.seen.shape[1])
+    drawn = np.empty((members, sight.count))
 
     def draw() -> None:
         context.rng.standard_normal(out=drawn)
@@ -145,14 +146,20 @@ def bind_perturbing(
 
 def bind_stochastic(sight: Sight, context: Context) -> Finder:
     """The EnKF's."""
-    draw, innovations = bind_perturbing(sight, context)
+    (draw, padded), members = bind_perturbing(sight, context), sight.members
+    innovations = padded[: members + 1]
     by_factors = _is_few(sight, _MOST_IN_TURN) and _bind_factors(sight, innovations, few.STOCHASTIC)
+    size = 0 if by_factors or members > _MOST_FOR_PRODUCTS else members
+    matrix = buffers.aligned(size, buffers.padded(size + 1))
+    work = buffers.aligned(2, size + 1, buffers.staggered(size + 4))
 
     def find() -> Weights:
         draw()
         if by_factors:
             return by_factors()
-        return Weights(*Subspace(sight.seen[: sight.members]).gain(innovations))
+        if size and stochastic_weights(sight.seen, padded, work, matrix):
+            return Weights(matrix)
+        return Weights(*Subspace(sight.seen[:members]).gain(innovations))
 
     return find
 

@@ -62,10 +62,10 @@ def test_the_screen_sees_every_place(rng, dtype, points):
         for code in (np.nan, -np.inf, 1e3, -1e3):
             spoilt = values.copy()
             spoilt[place] = code
-            assert kernels.screen(spoilt, 2) == (
+            assert kernels.screen(spoilt, 2, np.empty((2, len(values)))) == (
                 kernels.UNEVEN if np.isfinite(code) else kernels.NOT_FINITE
             )
-    assert points < 37 or kernels.screen(values, 2) == kernels.FINE
+    assert points < 37 or kernels.screen(values, 2, np.empty((2, len(values)))) == kernels.FINE
 
 
 def test_a_wild_observation_warns_once_in_a_run(rng):

@@ -142,9 +142,7 @@ def test_from_the_command_line(cli, basin, tmp_path):
     np.save("ring.npy", np.linspace(2, 5, 128))
     given = "run --method letkf --halfwidth ring.npy --taper own_taper.py:cone --seed 1 --json"
     cli(f"{given} --cycles 2 --out run")
-    assert (
-        cli("resume run --cycles 4 --json")["mean_rmse"] == cli(f"{given} --cycles 4")["mean_rmse"]
-    )
+    assert cli("resume run --cycles 4 --json")["rmse"] == cli(f"{given} --cycles 4")["rmse"]
 
 
 def test_a_run_is_stored_and_resumed(tmp_path):
