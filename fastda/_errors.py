@@ -22,14 +22,24 @@ class _EndedEarly(Exception):
 
 
 class DivergenceError(_EndedEarly, ArithmeticError):
-    """The state turned non-finite.
+    """The state is no longer finite.
 
-    Attributes
+    Parameters
     ----------
-    cycle
-        The cycle that failed, counted from 1; None outside a run.
-    result
-        The `Result` of the cycles before it; None outside a run.
+    message : str
+        What blew up.
+    cycle : int, optional
+        The cycle that failed, counted from 1. It is kept as an attribute.
+    result : Result, optional
+        That of the cycles before. It is kept as an attribute.
+
+    Examples
+    --------
+    >>> try:
+    ...     fastda.Lorenz96(10, dt=5).advance(np.arange(10.0), steps=50)
+    ... except fastda.DivergenceError as error:
+    ...     print(error.cycle)
+    None
     """
 
 
@@ -38,11 +48,23 @@ class MethodError(_EndedEarly, ValueError, TypeError):
 
 
 class LostTrackWarning(RuntimeWarning):
-    """A run is going wrong: a spread does not fit, a variable drifts, or a free run does better."""
+    """A run shows signs of filter divergence. docs/diagnostics.md lists them.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> warnings.simplefilter("error", fastda.LostTrackWarning)
+    """
 
 
 class SuspectInputWarning(RuntimeWarning):
-    """An observation or a member is so far from the rest that it is probably no real value."""
+    """An observation or a member looks wrong. docs/diagnostics.md lists the checks.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> warnings.simplefilter("error", fastda.SuspectInputWarning)
+    """
 
 
 def members_named(members: Sequence[int] | Array) -> str:

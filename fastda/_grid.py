@@ -33,17 +33,22 @@ MEMBER_NAMES = (
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """A regular grid of one to three dimensions, with distances in grid points.
+    """A regular grid of one to three axes, with Euclidean distances in grid points.
 
     Parameters
     ----------
-    points
-        The number of points along each axis; one integer for a single axis.
-    periodic
-        Whether the axes wrap around: one flag for all, or one for each.
-    variables
-        How many variables live at each point. With more than one, they are the first axis of a
-        state, so that an ensemble is ``(members, variables, *points)``.
+    points : int or sequence of int
+        The number of points along each axis.
+    periodic : bool or sequence of bool, default True
+        Whether the axes wrap around, for all or each.
+    variables : int, default 1
+        The variables at each point, which are localized together. With several, an ensemble is
+        ``(members, variables, *points)``.
+
+    Examples
+    --------
+    >>> fastda.Grid((32, 64), periodic=(False, True), variables=2).shape
+    (2, 32, 64)
     """
 
     points: tuple[int, ...]

@@ -19,18 +19,24 @@ _Deviations: TypeAlias = ArrayLike | Mapping[str, float]
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ModelNoise:
-    """Gaussian noise in one model step, for ``model_noise=``. Give one of the three forms.
+    """Gaussian model error in one model step. Give `std`, `covariance` or `factor`.
 
     Parameters
     ----------
-    std, length
-        Its deviation, as `model_noise` takes it alone, and the L of its correlation
-        exp(-r² / 2L²): in grid points, or for a Dataset a length such as ``"300 km"``. Each
-        variable has noise of its own, which is the same at all its levels.
-    covariance
-        The size × size matrix Q of the flat state. It may be singular.
-    factor
-        A size × rank matrix F, for Q = F Fᵀ.
+    std : float, array_like or dict, optional
+        The standard deviation, in the state's unit: for all values, for each, or by variable.
+    length : float or str, optional
+        With `std`, the L of the correlation exp(-r²/2L²), in grid points or such as ``"300 km"``.
+        Variables are independent, and all levels get the same noise.
+    covariance : array_like, optional
+        The matrix Q of the flat state. It may be singular.
+    factor : array_like, optional
+        A (size, rank) matrix F, for Q = F Fᵀ.
+
+    Examples
+    --------
+    >>> noise = fastda.ModelNoise(std=0.01, length=2)
+    >>> result = fastda.twin_experiment(fastda.Lorenz96(10), fastda.ETKF(), model_noise=noise)
     """
 
     std: _Deviations | None = None

@@ -25,39 +25,43 @@ if TYPE_CHECKING:
 
 
 class Observations:
-    """The observations of one time.
+    """The observations of one time, for an ensemble that is an array.
 
-    Say what is observed with one of `indices`, `positions`, `operator` and `observed`; with none,
-    there is a value for every variable. Give the errors as `std` or as `covariance`.
+    Give the observation operator as `indices`, `positions`, `operator` or `observed`. With none of
+    them, every value of the state is observed.
 
     Parameters
     ----------
-    values
+    values : array_like
         The M observed values, flat or in a column. NaN and masked ones are skipped.
-    indices
-        Which variables they measure: M indices into the flattened state, or M rows of indices
-        into ``grid.shape``. Any order will do, and repeats too.
-    positions
-        Where they are, in grid points: M numbers, or M rows with one for each axis. Alone, they
-        observe the state by linear interpolation. With `operator` or `observed`, they only place
-        the values for localization.
-    variable
-        With `positions` alone on a grid of several variables: which is observed, for all or each.
-    operator
-        A dense or sparse M × size matrix, or a function from an ensemble to (members, M) values.
-    observed
-        The (members, M) values that the forecast's members predict, computed by you.
-    std
-        The standard deviation of the errors, for all or for each.
-    covariance
-        The M × M covariance of correlated errors; or the M variances, or one for all.
-    steps, time
-        For `assimilate` at uneven times: the model steps since the cycle before, or else the time:
-        the model's, counted from the start of the run; a duration such as ``"6h"``; or a date, in
-        UTC unless it has a zone.
-    obs_type, station
-        The name of their type and of their station, for all or each. By default a type is a
-        variable, and a station is one variable at one index or position.
+    indices : array_like of int, optional
+        M indices into the flat state, or M rows of indices into ``grid.shape``. They may repeat.
+    positions : array_like, optional
+        M positions in grid points, with a column for each axis. Alone, they interpolate linearly.
+        `operator` and `observed` need them for localization.
+    variable : int or array_like, optional
+        With `positions` alone, the observed variable of a grid that has several.
+    operator : matrix or callable, optional
+        A dense or sparse (M, size) matrix H, or a function from an ensemble to (members, M) values.
+    observed : array_like, optional
+        The (members, M) values that the background predicts, for a single analysis.
+    std : float or array_like, optional
+        The errors' standard deviation, in the values' unit, for all or each.
+    covariance : float or array_like, optional
+        Or their covariance R: one variance, M variances, or a matrix. Correlations cost O(M³) a
+        cycle.
+    steps : int, optional
+        In a run, the model steps since the cycle before.
+    time : float, duration or date, optional
+        Or the model time, the duration since the start, or the date.
+    obs_type, station : str or sequence, optional
+        Their type and station, for all or each.
+
+    Examples
+    --------
+    >>> between = fastda.Observations([1.0], positions=[0.5], std=0.1)
+    >>> between.observe([[0, 2, 4], [1, 3, 5]]).ravel()
+    array([1., 2.])
     """
 
     __slots__ = ("_network", "_steps", "_time", "_values")
@@ -142,11 +146,13 @@ class Observations:
 
     @property
     def indices(self) -> Array | None:
+        """The indices as they were given, or None."""
         indices = self._network.indices
         return None if indices is None else indices[self._shown].copy()
 
     @property
     def positions(self) -> Array | None:
+        """The positions as they were given, or None."""
         positions = self._network.positions
         return None if positions is None else positions[self._shown].copy()
 
@@ -157,23 +163,48 @@ class Observations:
 
     @property
     def steps(self) -> int | None:
+        """The model steps since the cycle before, or None."""
         return self._steps
 
     @property
     def time(self) -> float | datetime.timedelta | Date | None:
+        """The time as it was given, or in a run the model time of the analysis."""
         return self._time
 
     def observe(self, ensemble: ArrayLike, *, grid: Grid | None = None) -> Array:
-        """The observed ensemble: the (members, M) values that the members predict."""
+        """Apply the observation operator.
+
+        Parameters
+        ----------
+        ensemble : array_like
+            The members, along the first axis.
+        grid : Grid, optional
+            By default it is the run's, or else a periodic ring.
+
+        Returns
+        -------
+        ndarray
+            The (members, M) predicted values.
+        """
         members, grid = checked_ensemble(ensemble, self.grid if grid is None else grid, fewest=1)
         if not len(self._values):
             return np.empty((len(members), 0))
         return placement.predict(self._network, grid, flat(members), self._values)[:, self._shown]
 
     def distances(self, to: str = "state", *, grid: Grid | None = None) -> Array:
-        """In grid points, from each observation: (M, size) to the flat ``"state"``, or (M, M).
+        """Measure the distances for localization.
 
-        The second is for ``to="observations"``. `gaspari_cohn` turns either into a taper.
+        Parameters
+        ----------
+        to : {"state", "observations"}, default "state"
+            What to measure to.
+        grid : Grid, optional
+            It is needed outside a run.
+
+        Returns
+        -------
+        ndarray
+            The (M, size) or (M, M) distances, in grid points.
         """
         _checks.one_of("to", to, ("state", "observations"))
         grid = checked_grid(self.grid if grid is None else grid)

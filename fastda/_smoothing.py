@@ -25,14 +25,20 @@ class SpectrumSmoothing:
 
     Parameters
     ----------
-    sigma
-        The standard deviation of a Gaussian kernel, in integer wavenumbers.
-    variant
-        ``"guarded"``, ``"literal"`` (as printed in the paper) or ``"whole"`` (rescale whole
-        members, which moves the mean).
-    kernel
-        Weights to use instead of the Gaussian: an odd number of them, symmetric about the middle
-        one. They are scaled to sum to 1, and applied along each axis.
+    sigma : float, optional
+        The standard deviation of a Gaussian kernel, in wavenumbers.
+    variant : {"guarded", "literal", "whole"}, default "guarded"
+        One of the formulas in docs/method.md.
+    kernel : sequence of float, optional
+        An odd number of symmetric weights, in place of the Gaussian. They are scaled to sum to 1.
+
+    References
+    ----------
+    Choi and Lee (2025), Physica D, 472, 134436.
+
+    Examples
+    --------
+    >>> method = fastda.ETKF(smoothing=fastda.SpectrumSmoothing(0.3, variant="literal"))
     """
 
     sigma: float | None = None
@@ -80,8 +86,33 @@ def smooth_spectrum(
 ) -> Array:
     """Rescale an ensemble, wavenumber by wavenumber, so that its mean power spectrum is smoother.
 
-    `sigma`, `variant` and `kernel` are those of `SpectrumSmoothing`. On a `grid`, each variable is
-    smoothed on its own. The result has the ensemble's shape and precision.
+    Parameters
+    ----------
+    ensemble : array_like
+        The members, along the first axis.
+    sigma, kernel : optional
+        As for `SpectrumSmoothing`. Give one of them.
+    variant : str, default "guarded"
+        As for `SpectrumSmoothing`.
+    grid : Grid, optional
+        By default it is a periodic ring. Each variable is smoothed on its own.
+    out : ndarray, optional
+        Where to put the result.
+
+    Returns
+    -------
+    ndarray
+        The smoothed ensemble, in the same shape and precision.
+
+    References
+    ----------
+    Choi and Lee (2025), Physica D, 472, 134436.
+
+    Examples
+    --------
+    >>> ensemble = np.random.default_rng(0).standard_normal((10, 64))
+    >>> np.allclose(fastda.smooth_spectrum(ensemble, 2).mean(axis=0), ensemble.mean(axis=0))
+    True
     """
     if axis := member_axis(ensemble):
         return with_members_first(
@@ -112,11 +143,25 @@ def smooth_spectrum(
 
 
 def mean_power_spectrum(ensemble: ArrayLike, *, grid: Grid | None = None) -> Array:
-    """The squared magnitude of the members' transforms, averaged over the members.
+    """Return the members' mean power spectrum.
 
-    On a ring this is ``mean(abs(np.fft.rfft(ensemble)) ** 2, axis=0)``: wavenumbers 0 to N // 2,
-    with no scaling. On a grid the last periodic axis is halved in that way, and a bounded axis
-    has the coefficients of ``scipy.fft.dct``.
+    Parameters
+    ----------
+    ensemble : array_like
+        The members, along the first axis.
+    grid : Grid, optional
+        By default it is a periodic ring.
+
+    Returns
+    -------
+    ndarray
+        The mean squared magnitude of the unscaled transforms. The last periodic axis is halved as
+        by ``np.fft.rfft``, and a bounded axis has the coefficients of ``scipy.fft.dct``.
+
+    Examples
+    --------
+    >>> fastda.mean_power_spectrum(np.ones((3, 4)))
+    array([16.,  0.,  0.])
     """
     members, grid = checked_ensemble(ensemble, grid, fewest=1)
     key = "power", len(members), grid

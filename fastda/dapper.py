@@ -11,7 +11,7 @@ from typing import Any as _Any
 
 from fastda_kernels.jit import Array as _Array
 
-from . import _checks
+from . import _checks, _docstrings
 from ._dapper.cycle import declare as _declare
 from ._dapper.cycle import run_cycles as _run_cycles
 from ._dapper.model import lorenz96_step
@@ -27,11 +27,21 @@ _UPDATES = {"Sqrt": _etkf.ETKF, "PertObs": _enkf.EnKF, "Serial": _eakf.EAKF}
 _UPDATES |= {f"Sqrt {way}": _etkf.ETKF for way in ("svd", "sS", "explicit", "eig")}
 
 
+@_docstrings.shares(_docstrings.DAPPER)
 @_declare
 class EnKF:
-    """The global filters: `upd_a` is ``"Sqrt"``, ``"PertObs"`` or ``"Serial"``.
+    """DAPPER's global filters.
 
-    With `loc_rad` and `smoothing`, ``"Sqrt"`` is the filter of Choi and Lee.
+    Parameters
+    ----------
+    upd_a : {"Sqrt", "PertObs", "Serial"}
+        The ETKF, the stochastic EnKF or the serial EAKF.
+    loc_rad : float, optional
+        The half-width over 1.82, in grid points. DAPPER's class lacks it.
+
+    Examples
+    --------
+    >>> method = fastda.dapper.EnKF("Sqrt", N=20, loc_rad=4, infl=1.07, smoothing=0.3)
     """
 
     upd_a: str
@@ -43,9 +53,24 @@ class EnKF:
         _run_cycles(self, kind, HMM, yy, shuffle=self.upd_a == "Serial")
 
 
+@_docstrings.shares(_docstrings.DAPPER)
 @_declare
 class LETKF:
-    """The LETKF. Every point has its own analysis, whatever batches the set-up asks for."""
+    """DAPPER's LETKF. Every point has its own analysis, whatever batches the set-up asks for.
+
+    Parameters
+    ----------
+    xN : None, optional
+        The finite-size inflation is not supported.
+    g : int, default 0
+        It has no effect without `xN`.
+    mp : bool, default False
+        It has no effect; see `fastda.set_threads`.
+
+    Examples
+    --------
+    >>> method = fastda.dapper.LETKF(N=7, loc_rad=4, infl=1.04, rot=True)
+    """
 
     N: int
     loc_rad: float
@@ -60,9 +85,20 @@ class LETKF:
         _run_cycles(self, _letkf.LETKF, HMM, yy, shuffle=False)
 
 
+@_docstrings.shares(_docstrings.DAPPER)
 @_declare
 class SL_EAKF:
-    """The serial EAKF. `ordr` is ``"rand"``, a new order each cycle, or ``"mono"``."""
+    """DAPPER's serial localized EAKF.
+
+    Parameters
+    ----------
+    ordr : {"rand", "mono"}, default "rand"
+        Take the observations in a new order each cycle, or as given.
+
+    Examples
+    --------
+    >>> method = fastda.dapper.SL_EAKF(N=7, loc_rad=6, infl=1.07)
+    """
 
     N: int
     loc_rad: float

@@ -31,7 +31,7 @@ ROOMS = [
     {"_geometry"},
     {"_system", "_grid"},
     {"_checks"},
-    {"_errors", "_version"},
+    {"_errors", "_version", "_docstrings"},
 ]
 
 

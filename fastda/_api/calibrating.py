@@ -38,24 +38,23 @@ class Calibration:
     Attributes
     ----------
     ensemble : ndarray, Dataset or DataArray
-        The posterior, in the form of the prior, without the members that failed.
+        The posterior, in the prior's form, without the members that failed.
     misfit : ndarray
-        Of the prior, and after each iteration: the mean, over members and values, of the squared
-        residual in units of its error. A good fit has 1 to 2.
+        The mean squared residual in units of the errors, for the prior and after each iteration.
     predictions : ndarray
         The (members, M) values that the posterior predicts.
     members, failed : ndarray
-        The numbers in the prior, counted from 0, of the members that are left and of the others.
+        The prior's numbers, from 0, of the members that are left and of the others.
     inflation : ndarray
-        The factor on the errors' variance in each iteration.
+        The factor on the error variance in each iteration.
     clipped : int
-        How many values the updates took beyond their bounds.
+        How many values `bounds` moved.
 
     Examples
     --------
     >>> result = fastda.calibrate(lambda x: 2 * x, np.linspace(-3, 3, 50), [1.0], std=0.1)
-    >>> len(result.misfit), result.predictions.shape, result.failed.tolist()
-    (5, (50, 1), [])
+    >>> len(result.misfit), result.failed.tolist()
+    (5, [])
     """
 
     ensemble: "Array | _Labelled"
@@ -68,16 +67,17 @@ class Calibration:
     _history: History = field(kw_only=True)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """Draw the misfit, and the prior against the posterior: predictions and ten parameters.
+        """Draw the misfit, and the prior against the posterior.
 
         Parameters
         ----------
         path : path, optional
-            A file for the picture, in the format of its suffix.
+            A file for the picture.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The picture.
         """
         figure = calibration.draw(self._history)
         if path is not None:
@@ -113,68 +113,56 @@ def calibrate(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Calibration:
-    """Fit an ensemble of parameters to observed values by ES-MDA. See docs/calibration.md.
-
-    The ensemble smoother with multiple data assimilation assimilates all the values several times,
-    with inflated errors, and runs the model again in between. A member that fails is left out from
-    then on, with a warning.
+    """Fit an ensemble of parameters to observed values by ES-MDA.
 
     Parameters
     ----------
     forward : callable or ExternalModel
-        From the members that are left, as (members, N) or a Dataset, to their (members, M)
-        predictions, with NaN for a member that fails. Above 16 MB its argument is read-only, and
-        changes later. A program reads one member from ``{input}``, and writes M numbers to
-        ``{output}``. Either runs once more than there are iterations.
-    prior : array_like, Dataset, DataArray, or paths
-        The members' parameters: in memory, in one file, or in a file for each member. Those that
-        are missing, or the same in all members, stay as they are.
+        Maps (members, N) parameters or a Dataset to (members, M) predictions, with NaN for a member
+        that fails. Above 16 MB its argument is read-only, and changes later.
+    prior : array_like, Dataset, DataArray or paths
+        The members' parameters. Those that are missing or have no spread stay as they are.
     values : array_like
         The M observed values. NaN and masked ones are skipped.
     std : float or array_like, optional
-        The standard deviation of their errors, in their units, for all or for each.
-    iterations : int, default 4
-        The number of updates; or as many as `inflation` has factors.
+        The errors' standard deviation, in the values' unit, for all or each.
+    iterations : int, optional
+        The number of updates. By default it is 4, or as many as `inflation` has factors.
     localization : {"correlation", None}, default "correlation"
-        Whether to taper the correlations that chance could explain, and to update each tenth of
-        the members with the gain of the others. With None the update is the paper's.
+        Taper the correlations that chance could explain. With None the update is the paper's.
     covariance : array_like, optional
-        In the place of `std`: the M × M covariance of the errors, or their variances.
-    bounds : pair, sequence of pairs, or dict, optional
-        The (lowest, highest) to which parameters are clipped, in their own units; an end may be
-        None. It is one for all; one for each parameter of an array; or a dict by variable, or by an
-        array's flat index, with ``"*"`` for the others.
-    log : bool, or sequence of str, int or bool, default False
-        The positive parameters whose logarithms are updated: all, variables by name, or for an
-        array flat indices or a mask. `forward` and the result have the parameters themselves.
+        The errors' variances or M × M covariance, in place of `std`.
+    bounds : pair, sequence of pairs or dict, optional
+        The ``(lowest, highest)`` values to clip to, in the parameters' unit: for all, for each, or
+        by variable or flat index.
+    log : bool or sequence, default False
+        The positive parameters whose logarithms are updated: all, by name, by flat index or by a
+        mask.
     inflation : sequence of float, optional
-        The factor on the errors' variance in each iteration. The reciprocals must add up to 1. By
-        default they fall geometrically, from errors as large as the prior predictions' spread.
+        The factor on the error variance in each iteration. The reciprocals must add up to 1. By
+        default they fall geometrically.
     seed : int, Generator or None, default 0
-        Of the perturbed observations, and of a program's ``{seed}``.
-    member_axis : int, default 0
-        For an array: the axis that counts the members of the prior and of the result. `forward`
-        has the members first.
+        The source of the perturbed observations, and of a program's ``{seed}``.
+    member_axis : int, optional
+        The axis of an array that counts the members, by default 0. `forward` always gets them
+        first.
     layout : Layout, optional
-        For a Dataset or files: its `member` dimension, and the `variables` to calibrate. By default
-        those are the floating ones along the members that are no category.
+        A Dataset's `member` dimension, and the `variables` to calibrate.
     adapter : Adapter, optional
-        Reads and writes members' files in a format of your own.
+        Reads and writes members in a format of your own.
     analysis : path, optional
         A file for the posterior, or a directory if each member has a file.
     out : path, optional
-        A directory for a checkpoint after each run of the model. The same call goes on from there,
-        to the bits of an uninterrupted one. Other inputs are refused.
+        A directory for checkpoints. The same call resumes from there.
     overwrite : bool, default False
-        Whether to start again in `out`, and to replace `analysis`.
+        Start again in `out`, and replace `analysis`.
     progress : bool, default False
-        Whether to show each iteration's misfit, and a program's progress, on stderr.
+        Show each iteration's misfit on stderr.
 
     Returns
     -------
     Calibration
-        The posterior `ensemble`, the `misfit` of each iteration, the members that `failed`, and a
-        `plot`.
+        The posterior, and the misfit of each iteration.
 
     Raises
     ------
@@ -183,17 +171,14 @@ def calibrate(
 
     References
     ----------
-    Emerick, A. A. and Reynolds, A. C. (2013). Ensemble smoother with multiple data assimilation.
-    Computers & Geosciences, 55, 3-15.
+    Emerick and Reynolds (2013), Computers & Geosciences, 55, 3-15.
 
     Examples
     --------
-    >>> times = np.array([1.0, 2.0, 4.0])
-    >>> rates = np.random.default_rng(0).lognormal(size=(100, 1))
-    >>> result = fastda.calibrate(
-    ...     lambda rate: np.exp(-rate * times), rates, np.exp(-0.5 * times), std=0.01, log=True
-    ... )
-    >>> round(float(result.ensemble.mean()), 1)
+    >>> times, rates = np.array([1, 2, 4]), np.random.default_rng(0).lognormal(size=(100, 1))
+    >>> values = np.exp(-0.5 * times)
+    >>> result = fastda.calibrate(lambda r: np.exp(-r * times), rates, values, std=0.01, log=True)
+    >>> print(result.ensemble.mean().round(1))
     0.5
     """
     from .._calibration import loop

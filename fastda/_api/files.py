@@ -12,6 +12,7 @@ from .._cycling.branching import Branch, branched
 from .._cycling.options import Leads
 from .._cycling.result import Result
 from .._cycling.storage.directory import Directory
+from .._docstrings import FILES, RESUMING, shares
 from .._ensemble.layout import Layout, checked_layout
 from .._filters.function import Method
 from .._filters.plain_method import config_of, weighed
@@ -65,6 +66,7 @@ def files_and_outputs(
     return files, outputs
 
 
+@shares(FILES)
 def analyze_files(
     method: Method,
     ensemble: Paths,
@@ -93,41 +95,25 @@ def analyze_files(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Report:
-    """Analyse an ensemble's files, write copies of them with the analysis, and return the report.
-
-    No output gets its name before all are whole. The report is that of a filter's `analyze`, with
-    the `seconds` that it took.
+    """Analyse an ensemble's files, and write the analysis into copies of them.
 
     Parameters
     ----------
-    ensemble
-        One netCDF file, Zarr store or .npy file with all the members; or for each member a file,
-        or a directory of files.
-    observations
-        A DataFrame or the path of a table; or a list of either.
-    analysis
-        A directory, in which the files keep their names; or for one file, its new name.
-    static
-        The files of static members, for the LETKF. The ensemble may then be a single forecast.
-    layout, layered
-        What the files do not say; and whether a .npy file's second axis counts variables.
-    adapter
-        An `Adapter`, which reads and writes members in any other format.
-    obs_std, obs_std_factor, rename, good_flags, missing
-        As `std` and the others of `read_table`.
-    calendar
-        That of the table's dates, if the ensemble has none.
-    inflation_state
-        A file that keeps what `AdaptiveInflation` and ``"auto"`` have learnt, from call to call.
-    feedback, maps, map_level
-        A CSV file for the report's feedback; and a directory for `plot_analysis`, with its `level`.
-    increments
-        Where to write the analysis less the forecast, as for `analysis`, which is then optional.
-    influence
-        A netCDF file for the report's `influence`, which the maps then show too.
-    memory, scheduler
-        The most to use, such as ``"4GB"``; and the address of a Dask cluster. With either, or if
-        the state would not fit, it goes a block at a time. That changes only the round-off.
+    seed : int or Generator, optional
+        The source of random numbers, by default fresh entropy.
+
+    Returns
+    -------
+    dict
+        The report in docs/diagnostics.md, and the `seconds` that it took.
+
+    Examples
+    --------
+    >>> np.save("background.npy", [[1.0], [2.0], [3.0]])
+    >>> table = pandas.DataFrame({"index": [0], "value": 4.0, "std": 1.0})
+    >>> report = fastda.analyze_files(fastda.ETKF(), "background.npy", table, "analysis.npy")
+    >>> print(np.load("analysis.npy").mean().round(6), report["used"])
+    3.0 1
     """
     files, outputs = files_and_outputs(locals(), calendar, progress)
     from . import one_analysis
@@ -136,6 +122,7 @@ def analyze_files(
         return one_analysis.analyze(method, files, outputs, seed)
 
 
+@shares(FILES)
 def inspect(
     forecast: "xarray.Dataset | xarray.DataArray | Paths",
     table: "Sources | None" = None,
@@ -155,19 +142,27 @@ def inspect(
     memory: str | int | None = None,
     progress: bool = False,
 ) -> Inspection:
-    """Say what an analysis would understand of its input, and why. Nothing is changed.
-
-    The result is a dict of plain values that prints as one screen. What cannot be understood is
-    the analysis's own error.
+    """Show how an analysis would read its input, and change nothing.
 
     Parameters
     ----------
-    forecast, table
-        A Dataset or the ensemble's files; and the observations, if they are to be inspected too.
-    method
-        A filter, whose half-widths, bounds and names are then held against the state.
-    layout, observed, and the others
-        As for a filter's `analyze`, and for `analyze_files`.
+    forecast : Dataset, DataArray or paths
+        The background ensemble.
+    table : DataFrame or paths, optional
+        The observations.
+    method : filter, optional
+        Check its half-widths, bounds and variable names against the state.
+
+    Returns
+    -------
+    dict
+        It prints as one screen. docs/inspect.md lists the keys.
+
+    Examples
+    --------
+    >>> forecast = xarray.Dataset({"h": (("member", "x"), np.eye(3))})
+    >>> list(fastda.inspect(forecast)["state"])
+    ['h']
     """
     given = locals() | {"ensemble": forecast, "observations": table}
     files, _ = files_and_outputs(given, calendar, progress)
@@ -180,6 +175,7 @@ def inspect(
         )
 
 
+@shares(FILES)
 def assimilate_files(
     model: AnyModel,
     method: Method,
@@ -208,26 +204,35 @@ def assimilate_files(
     report: Report | None = None,
     **options: Any,
 ) -> Result:
-    """Run the cycles of `assimilate` on files, and write the last posterior to copies of them.
+    """Run the cycles of `assimilate` on files.
 
-    On a plain grid the model takes and returns arrays, and otherwise a Dataset; see docs/files.md.
+    The outputs are of the last analysis, and the feedback is of all cycles. A path with ``{cycle}``
+    or ``{cycle:04}`` in it is written in each cycle instead.
 
     Parameters
     ----------
-    model
-        As for `assimilate`. Or the class of one of fastda's, or a ``functools.partial`` of that,
-        which is then made at the state's size.
-    analysis, increments, influence, maps, feedback
-        As for `analyze_files`, and of the last analysis; but the feedback is of all the cycles. A
-        path with ``{cycle}`` or ``{cycle:04}`` in it is written in each cycle instead.
-    inflation_state
-        A file of what the filter has learnt, to begin with if it is there, and to write at the end.
-    static, adapter, memory, scheduler, and the others
-        As for `analyze_files`. A program's members stay in their files; a function's are in memory.
-    time_unit
-        That of the model's time, such as ``"hours"``.
-    options
-        Those of `assimilate`, but for `truth`, `grid` and `observed`.
+    model : model or callable
+        As for `assimilate`; or the class of a built-in model, or a ``functools.partial`` of it,
+        which is made at the state's size.
+    observations : path or sequence of paths
+        The observation table, with times.
+    report : dict, optional
+        Receives the feedback and counts of all cycles.
+    **options : dict
+        Those of `assimilate`, except `truth`, `grid` and `observed`.
+
+    Returns
+    -------
+    Result
+        As for `assimilate`.
+
+    Examples
+    --------
+    >>> np.save("first.npy", [[1.0], [2.0], [3.0]])
+    >>> pandas.DataFrame({"step": [1, 2], "index": 0, "value": 4}).to_csv("obs.csv", index=False)
+    >>> model = fastda.ExternalModel(["cp", "{input}", "{output}"])
+    >>> fastda.assimilate_files(model, fastda.ETKF(), "first.npy", "obs.csv", obs_std=1).cycles
+    2
     """
     given = locals() | {"overwrite": options.get("overwrite", False)}
     progress = options.get("progress", False)
@@ -238,6 +243,7 @@ def assimilate_files(
         return on_files.start(model, method, files, outputs, report, options, plot_analysis)
 
 
+@shares(RESUMING)
 def resume_files(
     directory: PathLike,
     *,
@@ -260,20 +266,32 @@ def resume_files(
     analysis: PathLike | None = None,
     feedback: PathLike | None = None,
 ) -> Result:
-    """As `resume`, for a run of `assimilate_files`, which finds its files again.
+    """Continue a stored run of `assimilate_files`, which finds its files again.
 
     Parameters
     ----------
-    observations
-        Where they are now, if they have moved.
-    time_unit
-        That of the model's time, if the run was not told.
-    adapter
-        Needed if the run had one.
-    memory, scheduler
-        In the place of the run's. Another limit on memory changes the round-off.
-    analysis, feedback
-        With `out`: as for `assimilate_files`. The new run writes none of the stored one's outputs.
+    observations : path or sequence of paths, optional
+        Where the observations are now, if they have moved.
+    adapter : Adapter, optional
+        Needed again if the run had one.
+    time_unit, memory, scheduler : optional
+        They replace the run's. Another limit on memory changes the round-off.
+    analysis, feedback : path, optional
+        With `out`, the new run's outputs. It writes none of the stored run's.
+
+    Returns
+    -------
+    Result
+        That of the whole run.
+
+    Examples
+    --------
+    >>> np.save("first.npy", np.eye(5))
+    >>> pandas.DataFrame({"step": [1, 2], "index": 0, "value": 1}).to_csv("obs.csv", index=False)
+    >>> given = fastda.Lorenz96, fastda.ETKF(), "first.npy", "obs.csv"
+    >>> _ = fastda.assimilate_files(*given, obs_std=1, cycles=1, out="run")
+    >>> fastda.resume_files("run", cycles=2).cycles
+    2
     """
     from .._cycling.on_files import resume
     from .._pipeline.outputs import Outputs

@@ -12,6 +12,7 @@ from fastda_kernels.jit import Array
 from .. import _checks
 from .._analysis.steps.bounds import checked_bounds, checked_range
 from .._checks import PathLike, Paths
+from .._docstrings import FILES, shares
 from .._ensemble.layout import Layout, checked_layout
 from .._ensemble.perturbing.request import Distance, Distances, Request
 from .._filters.base import GivenBounds
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _Labelled: TypeAlias = "xarray.Dataset | xarray.DataArray"
 
 
+@shares(FILES)
 def perturb(
     state: "_Labelled | ArrayLike | PathLike",
     members: int = 20,
@@ -47,47 +49,51 @@ def perturb(
 ) -> "_Labelled | Array | list[Path]":
     """Make a first ensemble whose mean is the state, from random fields or from snapshots.
 
-    It returns the state with a `member` dimension on the perturbed variables; for an array, an
-    array with the members first; and with `out`, the members' paths. Land and missing values stay
-    as they are. See docs/first-ensemble.md.
-
     Parameters
     ----------
-    state
-        A Dataset, a DataArray, an array, or the path of one member.
-    std
-        The standard deviation: one for all the fields, or by variable, which then chooses those to
-        perturb. It may be a DataArray that broadcasts, such as a profile.
-    length
-        The L of the correlation exp(-r² / 2L²), as for `ModelNoise`: such as ``"300 km"``, or a
-        number of grid points. It may be given by variable. With none, points are uncorrelated.
-    vertical_length
+    state : Dataset, DataArray, array_like or path
+        One model state, such as a restart file.
+    members : int, default 20
+        The ensemble size.
+    std : float, array_like or dict, optional
+        The standard deviation, in the state's unit. A dict chooses the variables, and may hold a
+        DataArray that broadcasts, such as a profile.
+    length : float, str or dict, optional
+        The L of the horizontal correlation exp(-r²/2L²), in grid points or such as ``"300 km"``. By
+        default points are uncorrelated.
+    vertical_length : float, str or dict, optional
         The same between levels: ``"100 m"``, ``"3 levels"``, or a number in the logarithm of
-        pressure. With only a `length`, all levels get the same field. With neither, every value
-        is independent.
-    bounds
-        As a filter takes them. Near a bound or the end of a valid range, the spread shrinks.
-    snapshots
-        In the place of `std` and the lengths: states of a long run, along time or members, or in
-        several files. The members get the covariance of their leading EOFs exactly (second-order
-        exact sampling; Pham, 2001).
-    scale
-        A factor on the snapshots' perturbations.
-    layout, adapter
-        As for `analyze_files`.
-    grid, layered
-        For an array: its `Grid`; or whether its first axis counts variables. By default it is one
-        variable, and all its axes wrap.
-    out
-        A directory for ``member-000.nc`` and so on, which are copies of the state's file. One
-        member is in memory at a time, and none gets its name before all are whole.
-    overwrite
-        Whether to replace the members that are there, and remove those beyond the new count.
+        pressure. With only `length`, all levels get the same field.
+    seed : int or Generator, default 0
+        The source of random numbers. Each variable has its own stream.
+    bounds : pair, sequence of pairs or dict, optional
+        As for a filter. The spread shrinks where a member would cross one.
+    snapshots : Dataset, array_like or paths, optional
+        States of a long run, in place of `std` and the lengths. The members get the covariance of
+        their leading EOFs.
+    scale : float, optional
+        A factor on the snapshots' perturbations. By default it is 1.
+    grid : Grid, optional
+        The grid of an array. By default all its axes wrap.
+    out : path, optional
+        A directory for ``member-000.nc`` and so on.
+    overwrite : bool, default False
+        Replace the members in `out`, and remove those beyond the new count.
+
+    Returns
+    -------
+    Dataset, DataArray, ndarray or list of Path
+        The state with a `member` dimension, or an array with the members first. With `out`, the
+        members' paths.
+
+    References
+    ----------
+    For snapshots: Pham (2001), Monthly Weather Review, 129, 1194-1207.
 
     Examples
     --------
     >>> ensemble = fastda.perturb(np.full(40, 8.0), members=10, std=0.5, length=3)
-    >>> ensemble.shape, bool(np.allclose(ensemble.mean(axis=0), 8))
+    >>> ensemble.shape, np.allclose(ensemble.mean(axis=0), 8)
     ((10, 40), True)
     """
     _check_the_source(std, length, vertical_length, snapshots, scale)

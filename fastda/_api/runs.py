@@ -16,6 +16,7 @@ from .._cycling.resuming import resume_run
 from .._cycling.storage.directory import Directory
 from .._cycling.storage.opening import open_run as open_run  # released pickles look for it here
 from .._cycling.twin import plan_twin
+from .._docstrings import RESUMING, RUN, shares
 from .._ensemble.layout import Layout, checked_layout, only_withhold
 from .._filters.base import is_labelled
 from .._filters.function import Method, as_filter
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     import xarray
 
 
+@shares(RUN)
 def twin_experiment(
     model: AnyModel,
     method: Method,
@@ -71,28 +73,46 @@ def twin_experiment(
     withhold: float | Sequence[str] | None = None,
     keep_every: int | None = None,
 ) -> Result:
-    """Run a filter on noisy observations of a free run of the model.
+    """Run an OSSE: assimilate noisy observations of a free run of the same model.
 
-    Runs of one seed share their truth and observations, whatever the filter. The options not
-    described here are those of `assimilate`.
+    Runs of one seed share their truth and observations, whatever the filter.
 
     Parameters
     ----------
-    obs_every, obs_indices
-        Observe every n-th point along each axis, or else these variables.
-    obs_std
-        The error, for all or for each. By default a tenth of the model's climatological deviation.
-    steps, analyze_every
-        The model steps between observations, and a multiple of them between analyses.
-    truth
-        The true state to start from. A built-in model spins up its own.
-    initial_spread, initial_ensemble
-        The first ensemble is the truth plus Gaussian noise of this deviation. Or give the members,
-        or ``"climatology"`` for members that have run freely until they know nothing of the truth.
-    dtype
-        The ensemble's precision, float64 or float32. The truth is always float64.
-    withhold
-        As that of a `Layout`.
+    members : int, default 20
+        The ensemble size.
+    obs_every : int, default 1
+        Observe every n-th point of each axis.
+    obs_indices : array_like, optional
+        Observe these indices instead.
+    obs_std : float or array_like, optional
+        The observation error, in the state's unit. By default it is a tenth of the model's
+        climatological standard deviation.
+    steps : int, default 15
+        The model steps between observations. `analyze_every` must be a multiple of it.
+    cycles : int, default 1333
+        The number of cycles.
+    truth : array_like, optional
+        The first true state. A built-in model spins up its own.
+    initial_spread : float, default 1
+        The standard deviation of the first members around the truth, in the state's unit.
+    initial_ensemble : array_like or "climatology", optional
+        The first members instead, or independent states of a free run.
+    dtype : dtype, default "float64"
+        The ensemble's precision. The truth is always float64.
+    withhold : float or sequence of str, optional
+        As for `Layout`.
+
+    Returns
+    -------
+    Result
+        The errors, spreads and last ensemble.
+
+    Examples
+    --------
+    >>> method = fastda.LETKF(halfwidth=7, inflation=1.05)
+    >>> fastda.twin_experiment(fastda.Lorenz96(40), method, cycles=200).mean_rmse < 0.2
+    True
     """
     twin = TwinOptions(
         members=members,
@@ -123,6 +143,7 @@ def twin_experiment(
         return plan.run(loop, audience)
 
 
+@shares(RUN)
 def assimilate(
     model: AnyModel,
     method: Method,
@@ -160,82 +181,46 @@ def assimilate(
     free_run: bool = False,
     keep_every: int | None = None,
 ) -> Result:
-    """Forecast and analyse, once for each of the observations.
-
-    Raises `DivergenceError`, with the result so far, if the state turns non-finite, and warns with
-    `LostTrackWarning` if the spread of a variable or level keeps growing, or does not fit the
-    innovations; if the increments push an unobserved variable away; or if a free run does better.
+    """Cycle a model and a filter through a series of observations.
 
     Parameters
     ----------
-    model
-        One of fastda's, a function ``(ensemble, steps) -> ensemble``, or an object with such an
-        `advance` method. If the object has `grid` or `dt`, they are used. A further parameter
-        named `time` gets the forecast's start, and one named `rng` a ``np.random.Generator``.
-    method
-        One of fastda's filters, or your own function ``(ensemble, observations) -> ensemble``.
-    ensemble
-        The members at time 0. A float32 ensemble stays float32. With an xarray Dataset, the model
-        takes and returns one, and `observations` is a table; see docs/datasets.md.
-    observations
-        One `Observations` for each cycle, read as they are needed; None for a cycle without any.
-    steps
-        The model steps before each analysis, unless the observations give their own time.
-    cycles
-        Stop after this many, even if there are more observations.
-    seed
-        Fixes every random number of the run. With None one is chosen, and given in the result.
-    window
-        How many of the last cycles the result's averages cover.
-    truth
-        The true state of each cycle, if known, for the error and the scores.
-    grid
-        The model's own by default, or else a ring.
-    static
-        For the LETKF: members that never change, whose covariance is added to the forecast's.
-        `ensemble` may then be a single state.
-    layout, observed, report, influence
-        For a Dataset, as for a filter's `analyze`. The report gets the feedback of all the cycles,
-        and the influence in the last. The layout may `withhold` observations, of an array too.
-    scheduler
-        For a Dataset: keep the members on Dask, with this address, Client, or ``"threads"``. The
-        model then gets a lazy Dataset, as it does anyway of one that is too large to load.
-    model_noise
-        The deviation of independent Gaussian noise in one model step, for all variables or each.
-        Or a `ModelNoise`; or a function ``(ensemble, steps, rng)`` that draws the noise of so many
-        steps from there. It is added at the end of each forecast.
-    analyze_every
-        Steps, or a duration. A cycle is then that long, and compares each of its observations with
-        the forecast at their own time, to the nearest step.
-    lag
-        Correct each cycle by the observations of so many later ones: a fixed-lag smoother.
-    dt, start, calendar
-        A model step as a duration such as ``"10min"``, the first ensemble's date, and its CF
-        calendar. They tie dates and durations to the model; see docs/time.md.
-    scores
-        Whether to compute the CRPS and the rank histogram.
-    save, save_every
-        Which of ``"mean"``, ``"spread"``, ``"truth"``, ``"ensemble"``, ``"smoothed_mean"`` and
-        ``"smoothed_spread"`` to keep, and how often.
-    out, overwrite
-        A directory to stream the output and checkpoints to, and whether to replace a run there.
-    checkpoint_every
-        In cycles. By default they come by the clock, from twice a second to once a minute.
-    progress
-        Whether to report on stderr.
-    callback
-        Called as ``callback(cycle, ensemble)`` after each cycle, with a read-only copy of the
-        posterior. If it returns True, the run ends there.
-    notes
-        Anything that JSON can hold, to store in the run's manifest.
-    leads
-        Forecast from each analysis by so many model steps, or by these durations, and score that
-        against the observations of those times. See the result's `verification`.
-    free_run
-        Whether to run the first ensemble on with no assimilation, and score it against the same
-        observations.
-    keep_every
-        Keep the checkpoint of every n-th cycle, so that `resume` can go back to it.
+    ensemble : array_like, Dataset or DataArray
+        The members at time 0. With a Dataset, the model takes and returns one.
+    observations : iterable of Observations, DataFrame or paths
+        For an array, one `Observations` or None for each cycle, read as they are needed. For a
+        Dataset, a table with times, or a list of one table for each cycle.
+    steps : int, optional
+        The model steps before each analysis, unless the observations have times.
+    cycles : int, optional
+        Stop after this many.
+    truth : iterable, optional
+        The true state of each cycle, for the error and the scores.
+    layout, observed, report : optional
+        As for `analyze`. The report gets the feedback of all cycles. An array takes only a layout's
+        `withhold`.
+    influence : bool, default False
+        As for `analyze`, in a Dataset's last cycle.
+    scheduler : str or Client, optional
+        Keep a Dataset's members on this Dask cluster, or on ``"threads"``. The model then gets a
+        lazy Dataset.
+
+    Returns
+    -------
+    Result
+        The diagnostics of each cycle, and the last ensemble.
+
+    Raises
+    ------
+    DivergenceError
+        If the state stops being finite.
+
+    Examples
+    --------
+    >>> cycles = [fastda.Observations([4.0], std=1)] * 3
+    >>> result = fastda.assimilate(lambda x, n: x, fastda.ETKF(), [[1], [2], [3]], cycles, steps=1)
+    >>> print(result.ensemble.mean().round(6))
+    3.5
     """
     cycling = Cycling(
         steps=steps,
@@ -277,6 +262,7 @@ def assimilate(
         return plan.run(loop, audience)
 
 
+@shares(RESUMING)
 def resume(
     directory: Folder,
     *,
@@ -299,25 +285,26 @@ def resume(
     free_run: bool | None = None,
     notes: object = None,
 ) -> Result:
-    """Go on with a stored run from its last good checkpoint, with the bits it would have had.
+    """Continue a stored run from its last good checkpoint, exactly as if it had not stopped.
 
     Parameters
     ----------
-    cycles
-        A new total, to extend the run.
-    model, method, model_noise
-        Needed if the run's is your own code, which is never stored.
-    observations, observed, truth
-        Needed for a run of `assimilate`: all of them again, from the first cycle.
-    static
-        Needed if the run has static members, which are never stored.
-    progress, callback, report, scheduler
-        As for `assimilate`. The feedback has the earlier cycles' figures too.
-    out, overwrite, from_cycle
-        Go on in a new directory, which may replace a run there, from this kept cycle or the last.
-        The stored run stays as it is. `model`, `method` and `model_noise` may then be others.
-    leads, free_run, notes
-        With `out`: in the place of the stored run's. A new free run starts from that cycle.
+    observations, observed, truth, static : optional
+        Needed again if the run had them, from the first cycle on. The observations are checked
+        against those used so far.
+    callback, report, scheduler : optional
+        As for `assimilate`.
+
+    Returns
+    -------
+    Result
+        That of the whole run.
+
+    Examples
+    --------
+    >>> _ = fastda.twin_experiment(fastda.Lorenz96(10), fastda.ETKF(), cycles=5, out="run")
+    >>> fastda.resume("run", cycles=8).cycles
+    8
     """
     branch = Branch.of(locals())
     with compiling.announced(progress), branched(Directory(directory), branch) as own:

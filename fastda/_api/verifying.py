@@ -18,6 +18,7 @@ from .._cycling.storage import segments
 from .._cycling.storage.checkpoint import last_good_state, memory_in
 from .._cycling.storage.directory import Directory
 from .._cycling.storage.settings import Settings
+from .._docstrings import FILES, shares
 from .._ensemble.layout import Layout, checked_layout, only_withhold
 from .._formats import npz
 from .._formats.adapters import Adapter
@@ -44,6 +45,7 @@ _OF_A_TABLE = (
 _UNUSED = {"method": None, "static": None, "layered": False, "observations": ()}
 
 
+@shares(FILES)
 def observe(
     truth: "State | Iterable[State]",
     table: "Sources",
@@ -58,22 +60,29 @@ def observe(
     calendar: str | None = None,
     memory: str | int | None = None,
 ) -> "pandas.DataFrame":
-    """Return the table with `value` set to the truth at each row, plus Gaussian noise of its `std`.
-
-    These are the synthetic observations of an OSSE. They go through the observation operators of
-    an analysis, and have the table's own units. A row that cannot be observed gets NaN.
+    """Make the synthetic observations of an OSSE, with the observation operators of an analysis.
 
     Parameters
     ----------
-    truth
-        The nature run: a Dataset or a file, which may have a time dimension. Or a list of states,
-        which are matched to the rows by their dates, or else in the order of the table's times.
-    table
-        The places and times, as a DataFrame or files. It needs no column `value`.
-    seed
-        Fixes the noise.
-    layout, observed, and the others
-        As for a filter's `analyze`, and for `analyze_files`.
+    truth : Dataset, path or a sequence of those
+        The nature run. Several states are matched to the rows by their dates, or else in the order
+        of the table's times.
+    table : DataFrame or paths
+        The places, times and errors. It needs no column `value`.
+    seed : int or Generator, default 0
+        The source of the noise.
+
+    Returns
+    -------
+    DataFrame
+        The table, with `value` as the truth plus Gaussian noise of `std`, in the table's unit. A
+        row that cannot be observed has NaN.
+
+    Examples
+    --------
+    >>> truth = xarray.Dataset({"h": ("x", [0.0, 2.0, 4.0])})
+    >>> fastda.observe(truth, pandas.DataFrame({"x": [0.5], "std": 0})).value.tolist()
+    [1.0]
     """
     files, _ = files_and_outputs(_UNUSED | locals() | {"ensemble": ()}, calendar, False)
     from .._pipeline import simulating
@@ -82,6 +91,7 @@ def observe(
     return simulating.observe(cast("Paths", truth), table, *given)
 
 
+@shares(FILES)
 def verify(
     ensemble: "State | Paths | ArrayLike | Result | pandas.DataFrame",
     table: "Sources | Observations | None" = None,
@@ -101,27 +111,34 @@ def verify(
     seed: int = 0,
     memory: str | int | None = None,
 ) -> "pandas.DataFrame":
-    """Score an ensemble against observations: count, bias, RMSE, spread, CRPS and rank histogram.
-
-    The bias is the ensemble's mean less the observations. docs/verification.md has the columns.
+    """Score an ensemble, a run or feedback against observations.
 
     Parameters
     ----------
-    ensemble, table
-        Members or a single state, as a Dataset or as files, and a table. Or an array, and its
-        `Observations`. With no table: a `Result`, a stored run's directory, or feedback, as a
-        DataFrame or as files.
-    by
-        What has lines of its own, of ``"obs_type"``, ``"level"``, and ``"cycle"`` or ``"station"``.
-        Variables always have.
-    plots
-        A directory, for pictures of the scores.
-    grid
-        That of an array, by default a ring.
-    seed
-        Fixes which stations are withheld, and the observations' noise in the rank histograms.
-    layout, observed, and the others
-        As for a filter's `analyze`, and for `analyze_files`.
+    ensemble : Dataset, array_like, paths, Result or DataFrame
+        Members or a single state. With no `table`, it is a `Result`, a stored run's directory, or
+        feedback.
+    table : DataFrame, paths or Observations, optional
+        The observations.
+    by : str or sequence of str, default ("variable", "obs_type", "level")
+        What to group the scores by. It may also have ``"cycle"`` or ``"station"``. Variables are
+        always apart.
+    plots : path, optional
+        A directory for pictures of the scores.
+    grid : Grid, optional
+        The grid of an array. By default it is a periodic ring.
+    seed : int, default 0
+        Fixes the withheld stations, and the noise in the rank histograms.
+
+    Returns
+    -------
+    DataFrame
+        The `count`, `bias`, `rmse`, `spread`, `crps` and the other columns in docs/verification.md.
+
+    Examples
+    --------
+    >>> fastda.verify([[1], [2], [3]], fastda.Observations([4], std=1)).bias.tolist()
+    [-2.0]
     """
     given = dict(locals())
     from .._obs.verification import summary
@@ -154,14 +171,25 @@ def verify(
 def learnt_stations(
     source: Mapping[str, Array] | Result | PathLike, *, plots: PathLike | None = None
 ) -> "pandas.DataFrame":
-    """What `obs_errors` and `obs_bias` have learnt of each station, with the worst first.
+    """List the biases and errors that `obs_bias` and `obs_errors` have estimated.
 
     Parameters
     ----------
-    source
-        The dict of `learnt=`, a `Result`, a stored run's directory, or an `inflation_state`.
-    plots
-        A directory, for the picture ``learnt.png``.
+    source : dict, Result or path
+        The dict of `learnt`, a run's result or directory, or an `inflation_state` file.
+    plots : path, optional
+        A directory for the picture ``learnt.png``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each station, with the worst first. docs/quality.md lists the columns.
+
+    Examples
+    --------
+    >>> method = fastda.LETKF(halfwidth=7, inflation=1.05, obs_bias="auto")
+    >>> len(fastda.learnt_stations(fastda.twin_experiment(fastda.Lorenz96(40), method, cycles=30)))
+    40
     """
     from .._obs.quality import stations_table
 

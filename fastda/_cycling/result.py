@@ -18,41 +18,44 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """The outcome of `twin_experiment`, `assimilate` or `resume`.
+    """What a run returns.
 
-    The properties have one value for each cycle, and describe the posterior except where they
-    speak of innovations. Those that need a truth are None without one.
+    Its properties describe the analysis of each cycle. Those that need a truth are None without
+    one.
 
     Attributes
     ----------
-    cycles
+    ensemble : ndarray or Dataset
+        The last analysis.
+    cycles : int
         How many were finished.
-    mean_rmse, mean_spread
+    mean_rmse, mean_spread : float
         Averages over the last `window` cycles.
-    mean_smoothed_rmse, mean_smoothed_spread
-        With a `lag`: the same for the last estimates that had the whole of it.
-    diverged
-        Whether the filter had lost the truth in that window. With a truth this is judged by the
-        error, and without by the innovations; each variable on its own.
-    ensemble
-        The last posterior: an array, or a Dataset for a run on one.
-    rank_histogram
-        With ``scores=True``: how often the truth was above 0, 1, ... all of the members.
-    saved, saved_cycles
-        The fields named in `save` and their cycles, counted from 1. A run with `out` keeps these
-        on disk instead: see `open_run`.
-    model_steps
+    mean_smoothed_rmse, mean_smoothed_spread : float
+        The same for the smoother, over cycles that have had the whole `lag`.
+    diverged : bool
+        Whether the filter had diverged in those cycles, by the rules in docs/diagnostics.md.
+    rank_histogram : ndarray
+        With `scores`, how often the truth was above 0, 1, ... all of the members.
+    saved, saved_cycles : dict, ndarray
+        The fields of `save`, and their cycles from 1. A stored run has them in `open_run` instead.
+    halfwidth, vertical_halfwidth : float or str
+        The last that ``"auto"`` chose.
+    model_steps : int
         The time steps that each member was integrated.
-    clipped
-        How many values the filter's `bounds` moved, in all.
-    halfwidth, vertical_halfwidth
-        The last that the filter chose for itself, as its options of these names take them; or None.
-    before_start, after_end
-        How many observed values lay outside the run. An iterator is not read on to count them.
-    window, seed, obs_std
-        As given, or as chosen for you.
-    seconds
-        The time that the cycles took in this call, without any spent on compiling.
+    clipped : int
+        How many values `bounds` moved.
+    before_start, after_end : int
+        How many observations lay outside the run. An iterator is not read on to count them.
+    window, seed, obs_std : int, int, float
+        As given or chosen.
+    seconds : float
+        The time of this call's cycles, without compilation.
+
+    Examples
+    --------
+    >>> fastda.twin_experiment(fastda.Lorenz96(10), fastda.ETKF(), cycles=5).rmse.shape
+    (5,)
     """
 
     cycles: int
@@ -128,6 +131,7 @@ class Result:
 
     @property
     def smoothed_spread(self) -> Array | None:
+        """With a `lag`: the smoother's spread."""
         return None if self.mean_smoothed_spread is None else self._series("smoothed_spread")
 
     @property

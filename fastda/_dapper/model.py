@@ -13,9 +13,26 @@ _model = functools.lru_cache(maxsize=16)(Lorenz96)
 
 
 def lorenz96_step(x: Array, t: float, dt: float, forcing: float | None = None) -> Array:
-    """One RK4 step, to put in place of ``dapper.mods.Lorenz96.step``.
+    """Take one RK4 step, in place of ``dapper.mods.Lorenz96.step``.
 
-    The forcing defaults to that module's ``Force``, which is how DAPPER's set-ups change it.
+    Parameters
+    ----------
+    x : ndarray
+        One state or an ensemble.
+    t, dt : float
+        The model time, which has no effect, and the time step.
+    forcing : float, optional
+        By default it is that module's ``Force``.
+
+    Returns
+    -------
+    ndarray
+        The state after the step.
+
+    Examples
+    --------
+    >>> fastda.dapper.lorenz96_step(np.full(4, 8.0), 0, 0.05, forcing=8)
+    array([8., 8., 8., 8.])
     """
     if forcing is None:
         forcing = getattr(sys.modules.get("dapper.mods.Lorenz96"), "Force", 8.0)

@@ -18,62 +18,68 @@ ROLES = "latitude", "longitude", "x", "y", "level"
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """How to read a Dataset, where it does not say so itself. docs/datasets.md has the rules.
+    """Says how to read a Dataset and its observations, where they do not say so themselves.
 
     Parameters
     ----------
-    member
-        The dimension that counts the members.
-    time
-        The coordinate that gives the ensemble's date, or the times of a forecast.
-    variables
-        Those of the state. By default, every floating one along the members that is no category,
-        flag or counter.
-    latitude, longitude, x, y, level
+    member : str, optional
+        The dimension that counts the members. By default it is `member`, `realization`, `number` or
+        the like.
+    time : str, optional
+        The coordinate of the ensemble's date, or of a forecast's times.
+    variables : str or sequence of str, optional
+        The variables to analyse. By default they are the floating ones that differ among the
+        members.
+    latitude, longitude, x, y, level : str or sequence of str, optional
         The names of the coordinates; several, for staggered variables.
-    periodic
-        The dimensions that wrap around, besides a longitude that spans the globe. By default those
-        with no coordinate, or with one that has no unit.
-    bounded
-        Or else those that do not, by their names or as z, y and x. All the other axes wrap.
-    dimensions
-        Take the state for a plain grid, with these dimensions as its z, y and x.
-    units
-        Those of variables and coordinates that declare none, or a wrong one: ``{"x": "km"}``.
-    standard_names
-        The same of CF's standard names, which say what quantity a variable is, or what a level is
-        counted from: ``{"temp": "sea_water_potential_temperature"}``.
-    grid
-        A file, several, or a Dataset with the coordinates, masks and levels that the state lacks.
-    mask
-        The variables that are not zero where there is state; each takes the one that fits it. By
-        default they are found by their flags or usual names, and with ``()`` there are none.
-    land
+    periodic, bounded : str or sequence of str, optional
+        The dimensions that wrap around, or else those that do not. By default a global longitude
+        wraps, and so does an axis with no unit.
+    dimensions : sequence of str, optional
+        Read the state as a plain grid, with these as its z, y and x.
+    units, standard_names : dict, optional
+        Give or correct units and CF standard names, such as ``{"x": "km"}``.
+    grid : path, paths or Dataset, optional
+        The coordinates, masks and levels that the state lacks. Dimensions are matched by name, or
+        else by length.
+    mask : str or sequence of str, optional
+        The variables that are zero on land. By default they are detected, and ``()`` means none.
+    land : float, optional
         A value, such as 0, that is land where every member has it.
-    vectors
-        Components along the grid's axes, as ``["u:v"]``. Their observations are taken to be
-        eastward and northward. By default they are found; with ``()`` nothing is turned.
-    time_window
-        How far from a forecast of one time the rows may be, such as ``"3h"``; or ``"all"``.
-    encoding
-        The code page of a table that is not Unicode, such as ``"cp1251"``; by default cp1252.
-    drop_missing_members
-        Whether to go on without a member that is missing altogether.
-    average
-        Whether to average the observations of a variable that have the same nearest value.
-    dayfirst, timezone
-        For a table whose dates do not say: whether 01/02/2024 is in February, and their zone.
-    obs_type, station
-        The table's columns that name each row's type, such as its platform, and its station; by
-        default those of these names. With none, a type is a variable, and a station is one
-        variable at one place.
-    withhold
-        Rows that are only compared with the background and the analysis (passive observations):
-        a share of the stations, fixed by the seed, or a list of types.
-    ground, lapse_rate, max_height_difference
-        For a table with a column ``elevation``: the variable that has the height of the model's
-        ground, if that is not found; by how many K/km a station's temperature is moved to it, by
-        default 6.5; and how far from it a station may be, such as ``"300 m"``.
+    vectors : sequence of str, optional
+        Components along the grid's axes, as ``["u:v"]``. By default they are detected, and ``()``
+        means none.
+    drop_missing_members : bool, default False
+        Go on without a member that is missing altogether.
+    average : bool, default False
+        Make superobs: average a variable's observations that share their nearest grid value,
+        weighted by their precisions.
+    time_window : duration or "all", optional
+        How far an observation may be from the background's time. By default, rows of several times
+        must be within 3 hours.
+    dayfirst : bool, optional
+        Whether a table's 01/02/2024 is in February.
+    timezone : str, optional
+        The zone of dates that have none. By default it is UTC.
+    encoding : str, optional
+        The code page of a table that is not Unicode. By default it is cp1252.
+    obs_type, station : str, optional
+        The table's columns for the observation type and the station, if they have other names.
+    withhold : float or sequence of str, optional
+        The passive observations, which are verified against but not assimilated: a share of the
+        stations, or a list of types.
+    ground : str, optional
+        The variable with the model's surface height or geopotential, if it is not detected.
+    lapse_rate : float, optional
+        The K/km by which a station's temperature is moved to that height. By default it is 6.5.
+    max_height_difference : float or str, optional
+        Reject stations farther from that height, in metres or such as ``"300 m"``.
+
+    Examples
+    --------
+    >>> climatology = xarray.Dataset({"h": (("year", "x"), np.eye(3))})
+    >>> fastda.inspect(climatology, layout=fastda.Layout(member="year"))["errors"]
+    []
     """
 
     member: str | None = None
@@ -149,19 +155,40 @@ class Layout:
             )
 
     def spelling(self, calendar: str | None = None) -> Spelling:
+        """Collect the options for reading a table's text.
+
+        Parameters
+        ----------
+        calendar : str, optional
+            The CF calendar of its dates.
+
+        Returns
+        -------
+        Spelling
+            The options, for the table readers.
+        """
         return Spelling(self.dayfirst, self.timezone, calendar, encoding=self.encoding)
 
     @property
     def grids(self) -> "Sequence[_checks.PathLike | xarray.Dataset]":
+        """`grid` as a sequence."""
         if isinstance(self.grid, tuple):
             return self.grid
         return [] if self.grid is None else [self.grid]  # type: ignore[list-item]
 
     def units_by_name(self) -> dict[str, str]:
+        """Look up `units`.
+
+        Returns
+        -------
+        dict
+            The unit of each name.
+        """
         return dict(_checks.named_texts("units", self.units or ()))
 
     @property
     def names_coordinates(self) -> bool:
+        """Whether any coordinate is named."""
         return any(getattr(self, role) for role in ROLES)
 
 

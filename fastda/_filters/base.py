@@ -23,6 +23,7 @@ from .._analysis.steps.bounds import Bounds, Range, checked_bounds, checked_rang
 from .._analysis.suspects import screened
 from .._analysis.tiles import TileUpdate
 from .._analysis.view import View
+from .._docstrings import FILTER, shares
 from .._ensemble.layout import Layout, checked_layout, only_withhold
 from .._geometry.distances import is_auto
 from .._geometry.mesh import Geometry
@@ -47,63 +48,10 @@ GivenBounds: TypeAlias = _Ends | Sequence[_Ends | None] | Mapping[str, _Ends | N
 LATER = {"later": True}
 
 
+@shares(FILTER)
 @dataclass(frozen=True, kw_only=True)
 class Filter:
-    """The options of every filter. With none given, all are off.
-
-    They act in this order: the observations' biases and errors, the buddy check, smoothing,
-    inflation, additive inflation, the rejection of outliers, the K-factor, the update, recentring,
-    the two relaxations, rotation, bounds.
-
-    Parameters
-    ----------
-    halfwidth
-        Gaspari-Cohn's c in grid points: an observation has no effect from 2c on. For a Dataset it
-        may be a length, ``"500 km"``, or map each kind of observation to its own. With ``"auto"``
-        all but the ETKF and the EnKF choose it as the run goes. An array or a DataArray gives each
-        horizontal point its own.
-    taper
-        A function from an array of distances over the half-width to weights from 0 to 1, in place
-        of Gaspari and Cohn's.
-    vertical_halfwidth
-        For a Dataset with levels: a length; for pressure a number, in its natural logarithm; a
-        count, as in ``"3 levels"``; or ``"auto"``.
-    updates
-        For a Dataset: maps kinds of observation to the only variables that they may update.
-    inflation
-        A factor on the prior variance, or an `AdaptiveInflation`.
-    smoothing
-        The sigma of spectrum smoothing, or a `SpectrumSmoothing`.
-    additive_inflation
-        The variance of independent noise added to the prior perturbations.
-    relaxation
-        From 0 to 1: how far the posterior spread is moved back to the prior's at each variable
-        (Whitaker and Hamill, 2012).
-    perturbation_relaxation
-        From 0 to 1: how far each posterior perturbation is moved back to the prior's.
-    rotate
-        Whether to mix the members by a random rotation that keeps mean and covariance.
-    outlier_threshold
-        Reject an observation whose innovation is over this many times its expected size.
-    k_factor
-        Enlarge the error of a far observation, so that it alone moves the mean by at most this
-        many forecast spreads (Sakov and Sandery, 2017). 2 is usual.
-    obs_errors
-        With ``"auto"``, learn a factor on the stated errors of each variable, type and level. A
-        table then needs no errors.
-    obs_bias, trusted
-        With ``"auto"``, learn a bias for each station and type, and take it from their values.
-        The types that are trusted have none, and anchor the others.
-    buddy_check
-        Whether to reject a gross error: a value far from what the background and its neighbours
-        say, unless the nearest stations agree with it.
-    control, recenter
-        Whether the first member is a control forecast, which has no part in the covariance and is
-        updated with its own innovations; and whether the others' mean is then moved onto it.
-    bounds
-        ``(lowest, highest)``, with None for an open end; or one such for each variable, by name
-        for a Dataset, where ``"*"`` stands for the others. The posterior is clipped to them.
-    """
+    """The options that all filters share."""
 
     halfwidth: GivenHalfwidth | None = None
     inflation: float | AdaptiveInflation = 1.0
@@ -347,49 +295,53 @@ class Filter:
         influence: bool = False,
         member_axis: int | None = None,
     ) -> "Array | xarray.Dataset | xarray.DataArray":
-        """Assimilate the observations of one time, and return the posterior ensemble.
-
-        With no usable observation, the result equals the forecast.
+        """Assimilate the observations of one time, and return the analysis ensemble.
 
         Parameters
         ----------
-        ensemble
-            The forecast: ``(members, size)``, or ``(members, *grid.shape)``; or an xarray Dataset,
-            and then the result is one like it, and lazy if that is on Dask. In a masked array,
-            the points that are masked stay so, and the values that read them are skipped.
-        observations
-            `Observations`; for a Dataset, a table: a pandas DataFrame, or the paths of files.
-        grid
-            By default a ring; or the run's, for the observations that a run hands to a function.
-        seed
-            For the options that draw random numbers; fresh entropy by default. In a loop, pass
-            one ``np.random.Generator`` to every call.
-        learnt, memory
-            For `AdaptiveInflation` and ``"auto"``: a dict, empty at first, to pass to every call.
-            The second is an older name of the first.
-        out
+        ensemble : array_like, Dataset or DataArray
+            The background. An array is ``(members, size)`` or ``(members, *grid.shape)``. Masked
+            points stay masked, and their observations are skipped.
+        observations : Observations, DataFrame or paths
+            `Observations` for an array, and a table for a Dataset.
+        grid : Grid, optional
+            The grid of an array. By default it is a periodic ring.
+        member_axis : int, optional
+            The axis of an array that counts the members, such as -1 for columns. By default it is
+            0. Observation operators always get the members first.
+        seed : int or Generator, optional
+            The source of random numbers, by default fresh entropy. In a loop, pass one generator to
+            every call.
+        learnt, memory : dict, optional
+            Carries adaptive inflation and all ``"auto"`` estimates between calls. Pass the same
+            dict, empty at first. `memory` is its older name.
+        out : ndarray, optional
             Where to put the result. It may be `ensemble` itself.
-        report
-            A dict, which gets the counts `used`, `rejected`, `missing` and `clipped`, the
-            `innovation_ratio`, the verdict `diverged`, and such figures for each of `variables`.
-            For a Dataset also the `feedback`, a table with a row for each observation. And the
-            `halfwidth` and `vertical_halfwidth`, if the filter chose them.
-        layout
-            For a Dataset: a `Layout`, to name what it does not say itself. It may `withhold`
-            observations, of an array too; the report then has their `verification`.
-        observed
-            For a Dataset, in place of interpolation: the (members, rows) values that the members
-            predict, or a function ``(dataset, table)`` that gives them.
-        static
-            For the LETKF: members like the forecast's, such as a climatology, whose covariance is
-            added to its own. The forecast may then be a single state.
-        influence
-            For the LETKF: whether the report gets `influence`, which has at each point the degrees
-            of freedom for signal, `dfs`, and the spread reduction factor, `srf`.
-        member_axis
-            For an array: the axis that counts the members of `ensemble`, `static`, `out` and the
-            result. It is -1 for members in columns. What `Observations` has or calls keeps the
-            members first.
+        report : dict, optional
+            Receives the diagnostics in docs/diagnostics.md.
+        layout : Layout, optional
+            Says what a Dataset does not, or which observations to withhold.
+        observed : array_like or callable, optional
+            Your own observation operator for a Dataset: a function ``(dataset, table)`` that
+            returns the (members, rows) predicted values, or those values.
+        static : array_like or Dataset, optional
+            Static members for a hybrid LETKF or EnOI.
+        influence : bool, default False
+            Add the LETKF's degrees of freedom for signal and spread reduction factor to the report.
+
+        Returns
+        -------
+        ndarray, Dataset or DataArray
+            The analysis, in the background's form and precision. It is lazy if the background is on
+            Dask.
+
+        Examples
+        --------
+        >>> background, report = np.array([[1.0], [2.0], [3.0]]), {}
+        >>> observations = fastda.Observations([4], std=1)
+        >>> analysis = fastda.ETKF().analyze(background, observations, report=report)
+        >>> print(analysis.mean().round(6), report["used"])
+        3.0 1
         """
         if memory is not None:
             learnt = _under_its_older_name(memory, learnt)
@@ -453,33 +405,39 @@ class Filter:
         learnt: MutableMapping[int, Memory] | None = None,
         out: Array | None = None,
     ) -> Array:
-        """Analyse many independent cells or catchments, as a loop of `analyze` would.
+        """Analyse many independent cells or catchments, with the result of a loop of `analyze`.
 
-        For the ETKF, LETKF, EAKF and EnKF it is one compiled call on all cores, if a cell has at
-        most 16 values and the only options are a fixed `inflation`, `relaxation`,
-        `perturbation_relaxation` and `bounds`. Anything else is that loop.
+        The ETKF, LETKF, EAKF and EnKF make one compiled call on all cores if a cell has at most 16
+        observations and the only options are fixed inflation, RTPS, RTPP and bounds. That call
+        gives no `SuspectInputWarning`.
 
         Parameters
         ----------
-        ensembles
-            The forecasts, ``(cells, members, size)``.
-        values
+        ensembles : array_like
+            The backgrounds, ``(cells, members, size)``.
+        values : array_like
             The observed values, ``(cells, M)``. NaN and masked ones are skipped.
-        observed
+        observed : array_like
             The values that the members predict, ``(cells, members, M)``.
-        std
-            The standard deviations of the errors, in any shape that broadcasts to ``(cells, M)``.
-        seed
-            For the options that draw random numbers. The cells draw from one generator in turn.
-        learnt
-            For the options that learn: a dict, empty at first, to pass to every call. It gets a
-            dict under each cell's number.
-        out
+        std : float or array_like
+            The observation errors' standard deviations, which broadcast to ``(cells, M)``.
+        seed : int or Generator, optional
+            The source of random numbers, which the cells draw from in turn.
+        learnt : dict, optional
+            As for `analyze`. It gets a dict under each cell's number.
+        out : ndarray, optional
             Where to put the result. It may be `ensembles` itself.
 
         Returns
         -------
-        The posterior ensembles, shaped as the forecasts, and in float32 if those are.
+        ndarray
+            The analyses, in the backgrounds' shape and precision.
+
+        Examples
+        --------
+        >>> cells = np.tile([[1.0], [2.0], [3.0]], (2, 1, 1))
+        >>> fastda.ETKF().analyze_batch(cells, [[4], [np.nan]], cells, std=1).mean(axis=(1, 2))
+        array([3., 2.])
         """
         batch, context = batches.checked(ensembles, values, observed, std), Context(seed, None)
         result = _checks.destination(out, batch.forecasts)

@@ -9,15 +9,27 @@ from .._analysis.context import Context
 from .._analysis.updates.serial import SerialTiles, SerialUpdate
 from .._analysis.updates.weights import bind_serial
 from .._analysis.view import View
+from .._docstrings import FILTER, shares
 from .base import Filter
 
 
+@shares(FILTER)
 @dataclass(frozen=True, kw_only=True)
 class EAKF(Filter):
-    """The serial EAKF of Anderson (2001, 2003).
+    """The serial ensemble adjustment Kalman filter.
 
-    Observations are taken one by one, in the order given. Each is regressed onto the state, with
-    the regression multiplied by the taper.
+    It takes the observations one by one, in the order given, and localizes each one's regression
+    onto the state.
+
+    References
+    ----------
+    Anderson (2001), Monthly Weather Review, 129, 2884-2903; and (2003), 131, 634-642.
+
+    Examples
+    --------
+    >>> analysis = fastda.EAKF().analyze([[1], [2], [3]], fastda.Observations([4], std=1))
+    >>> print(analysis.mean().round(6), analysis.var(ddof=1).round(6))
+    3.0 0.5
     """
 
     _tiles, _is_serial = SerialTiles, True

@@ -9,15 +9,26 @@ from .._analysis.context import Context
 from .._analysis.updates.gain import LocalizedGain
 from .._analysis.updates.weights import bind_perturbing, bind_stochastic, bind_update
 from .._analysis.view import View
+from .._docstrings import FILTER, shares
 from .base import Filter
 
 
+@shares(FILTER)
 @dataclass(frozen=True, kw_only=True)
 class EnKF(Filter):
-    """The EnKF with perturbed observations (Burgers, van Leeuwen and Evensen, 1998).
+    """The stochastic ensemble Kalman filter, with perturbed observations.
 
-    Every member moves by the Kalman gain of the localized covariance. The perturbations of the
-    observations are centred, so the mean is that of the `ETKF`.
+    The perturbations are centred, so the analysis mean is that of the `ETKF`.
+
+    References
+    ----------
+    Burgers, van Leeuwen and Evensen (1998), Monthly Weather Review, 126, 1719-1724.
+
+    Examples
+    --------
+    >>> analysis = fastda.EnKF().analyze([[1], [2], [3]], fastda.Observations([4], std=1), seed=0)
+    >>> print(analysis.mean().round(6))
+    3.0
     """
 
     _solves_jointly, _weights, _kind_of_update = True, staticmethod(bind_stochastic), STOCHASTIC

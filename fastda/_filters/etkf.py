@@ -9,16 +9,27 @@ from .._analysis.context import Context
 from .._analysis.updates.transform import bind_transform
 from .._analysis.updates.weights import bind_symmetric
 from .._analysis.view import View
+from .._docstrings import FILTER, shares
 from .base import Filter
 
 
+@shares(FILTER)
 @dataclass(frozen=True, kw_only=True)
 class ETKF(Filter):
-    """The ETKF of Choi and Lee (2025), Algorithm 1.
+    """The ensemble transform Kalman filter, with optional spectrum smoothing.
 
-    The mean moves by the Kalman gain of the localized covariance. The perturbations are
-    multiplied by the symmetric root of (I + Yᵀ R⁻¹ Y)⁻¹, which is *not* localized: with few
-    members that removes too much spread, and `smoothing` is what restores it.
+    `halfwidth` localizes only the update of the mean. With few members the perturbations then lose
+    too much spread, which `smoothing` restores.
+
+    References
+    ----------
+    Choi and Lee (2025), Physica D, 472, 134436, Algorithm 1.
+
+    Examples
+    --------
+    >>> method = fastda.ETKF(halfwidth=7, inflation=1.15, smoothing=0.3)
+    >>> fastda.twin_experiment(fastda.Lorenz96(), method, cycles=100).diverged
+    False
     """
 
     _is_local, _solves_jointly = False, True

@@ -7,25 +7,26 @@ from .. import _checks
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveInflation:
-    """Inflation that needs no tuning, from the innovations around each grid point.
+    """Multiplicative inflation that is estimated from the innovations around each grid point.
 
-    The factor is the product of three: a floor for the sampling error of the update, a part that
-    is learnt slowly, and a guard that acts at once where the truth is being lost. Each value gets
-    as much of it as the observations constrain that value, its variable and its level. It never
-    takes the variance much above the state's own variability there.
-
-    Under a model that does not amplify the perturbations, there is instead one factor for each
-    variable, which is 1 unless the innovations have long been too large.
+    The factor is the product of a floor for sampling error, a part that is learnt slowly, and a
+    guard against filter divergence. docs/method.md has the formulas.
 
     Parameters
     ----------
-    rate
-        How fast the learnt part follows the innovations, per cycle; 0 turns it off.
-    most
-        The upper limit of the learnt part.
-    guard
-        The guard acts where the squared innovations exceed this many times their expected size;
-        None turns it off. It asks for more where they are few and the errors are most of that.
+    rate : float, default 0.05
+        How fast the learnt part follows the innovations, per cycle. 0 turns it off.
+    most : float, default 2
+        The upper limit of the learnt factor on the variance.
+    guard : float or None, default 1.7
+        Inflate at once where the squared innovations are over this many times their expected size.
+        None turns it off.
+
+    Examples
+    --------
+    >>> method = fastda.LETKF(halfwidth=7, inflation=fastda.AdaptiveInflation())
+    >>> fastda.twin_experiment(fastda.Lorenz96(40), method, cycles=100).diverged
+    False
     """
 
     rate: float = 0.05

@@ -10,31 +10,43 @@ from .._analysis.analysis import Analysis
 from .._analysis.config import FilterConfig
 from .._analysis.context import Context
 from .._analysis.iterative.window import WindowAnalysis
+from .._docstrings import FILTER, shares
 from .._geometry.mesh import Geometry
 from .base import Filter, GivenHalfwidth
 from .inflation import AdaptiveInflation
 
 
+@shares(FILTER)
 @dataclass(frozen=True, kw_only=True)
 class IterativeEAKF(Filter):
-    """A serial EAKF for forecasts too nonlinear for one update. It needs no options.
+    """An iterative EAKF for strongly nonlinear forecasts, which needs no tuning.
 
-    Each pass forecasts from the start of the window, then updates the ensembles at its start and
-    its end together, with the errors enlarged so that the passes add up to one use of the
-    observations. The last end is the analysis. Smoothing and inflation act on the start.
-
-    It needs the model, so it runs in `assimilate` and `twin_experiment`, and not in `analyze`.
+    Each pass forecasts from the start of the window, and updates its start and end with inflated
+    observation errors. It runs the model, so it works in `assimilate` and `twin_experiment` but not
+    in `analyze`.
 
     Parameters
     ----------
-    passes
-        How many forecasts a cycle spends. Those beyond three are left out where they would harm.
-    rotate
-        With members enough to need no localization it acts after each analysis. Otherwise it acts
-        after every eighth.
-    halfwidth
-        As for any filter. ``"auto"`` also narrows it wherever the truth is being lost, and makes
-        the `vertical_halfwidth` automatic too, unless one is given.
+    passes : int, default 3
+        The forecasts in each cycle. Those beyond three are skipped where they would do harm.
+    halfwidth : float, str, dict or array_like, default "auto"
+        The localization radius, as for any filter. Here ``"auto"`` also narrows it where the
+        innovations are too large, and makes `vertical_halfwidth` automatic.
+    inflation : float or AdaptiveInflation, default AdaptiveInflation()
+        A factor on the variance at the start of the window.
+    rotate : bool, default True
+        Rotate the members at random after every eighth analysis, or after each if there are more
+        members than values.
+
+    References
+    ----------
+    The passes are those of Emerick and Reynolds (2013), Computers & Geosciences, 55, 3-15.
+
+    Examples
+    --------
+    >>> model = fastda.Lorenz96(40, forcing=16)
+    >>> fastda.twin_experiment(model, fastda.IterativeEAKF(), obs_every=2, cycles=100).diverged
+    False
     """
 
     passes: int = 3

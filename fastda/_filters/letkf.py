@@ -11,23 +11,36 @@ from .._analysis.updates.local import LocalTiles, bind_local, bind_strided
 from .._analysis.updates.transform import bind_transform
 from .._analysis.updates.weights import bind_symmetric
 from .._analysis.view import View
+from .._docstrings import FILTER, shares
 from .base import LATER, Filter
 
 
+@shares(FILTER)
 @dataclass(frozen=True, kw_only=True)
 class LETKF(Filter):
-    """The LETKF of Hunt, Kostelich and Szunyogh (2007).
+    """The local ensemble transform Kalman filter.
 
-    Each grid point has its own analysis, with the symmetric root and with R⁻¹ multiplied by the
-    taper. Without `halfwidth` it is the `ETKF`.
+    Each grid point has its own analysis, with R-localization. Without `halfwidth` it is the `ETKF`.
 
     Parameters
     ----------
-    stride
-        Solve only at every n-th point along each axis, and interpolate the weights between (Yang
-        and others, 2009). Keep it to a third of the half-width.
-    static_weight
-        The factor on the covariance of the `static` members of an analysis or a run; 1 by default.
+    stride : int, optional
+        Solve at every n-th point of each axis, and interpolate the weights (Yang and others, 2009).
+        Keep it under a third of the half-width.
+    static_weight : float, optional
+        The factor on the static members' covariance. By default it is 1.
+
+    References
+    ----------
+    Hunt, Kostelich and Szunyogh (2007), Physica D, 230, 112-126.
+
+    Examples
+    --------
+    >>> background = np.random.default_rng(0).standard_normal((10, 40))
+    >>> observations = fastda.Observations([1.0], indices=[20], std=0.5)
+    >>> analysis = fastda.LETKF(halfwidth=1.5).analyze(background, observations)
+    >>> np.flatnonzero((analysis != background).any(axis=0))
+    array([18, 19, 20, 21, 22])
     """
 
     stride: int | None = field(default=None, metadata=LATER)

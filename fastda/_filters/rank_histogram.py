@@ -8,22 +8,34 @@ from .._analysis.analysis import Analysis
 from .._analysis.config import FilterConfig
 from .._analysis.context import Context
 from .._analysis.ranks.analysis import RankAnalysis
+from .._docstrings import FILTER, shares
 from .._geometry.mesh import Geometry
 from .base import Filter
 
 
+@shares(FILTER)
 @dataclass(frozen=True, kw_only=True)
 class RankHistogramFilter(Filter):
-    """A serial filter for what is bounded or far from Gaussian (Anderson, 2010, 2022 and 2023).
+    """A serial quantile-conserving filter for bounded or non-Gaussian variables.
 
-    Each observation updates the rank histogram of its members by Bayes' rule, and each member keeps
-    its quantile. Regression, inflation and relaxation act on the probits of the quantiles.
+    Regression, inflation and relaxation act on the probits of the members' quantiles.
 
     Parameters
     ----------
-    bounds
-        As for any filter, but nothing is clipped: no value leaves them, and the forecast must keep
-        to them too. The error of an observation of such a variable is taken to be cut there.
+    bounds : pair, sequence of pairs or dict, optional
+        As for any filter, but no value leaves them, so nothing is clipped. The background must keep
+        to them too.
+
+    References
+    ----------
+    Anderson (2010, 2022 and 2023), Monthly Weather Review, 138, 150 and 151.
+
+    Examples
+    --------
+    >>> method = fastda.RankHistogramFilter(bounds=(0, None))
+    >>> analysis = method.analyze([[0], [0.1], [0.5], [2]], fastda.Observations([0], std=0.1))
+    >>> print(analysis.min() >= 0, analysis.mean() < 0.2)
+    True True
     """
 
     _is_serial, _copies = True, 5

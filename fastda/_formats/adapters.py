@@ -12,17 +12,48 @@ if TYPE_CHECKING:
 
 
 class Adapter:
-    """Reads and writes members in any format, for ``adapter=``. Any object with these two will do.
+    """Reads and writes members in any format. Any object with these two methods will do.
 
-    One member is read at a time, and never by two threads at once. See docs/files.md.
+    One member is read at a time, and never by two threads at once.
+
+    Examples
+    --------
+    >>> class Text(fastda.Adapter):
+    ...     def read(self, path):
+    ...         return xarray.Dataset({"h": ("x", np.loadtxt(path))})
+    ...
+    ...     def write(self, dataset, path):
+    ...         np.savetxt(path, dataset.h)
+    >>> np.savetxt("restart.txt", np.ones(5))
+    >>> len(fastda.perturb("restart.txt", members=3, std=1, adapter=Text(), out="members"))
+    3
     """
 
     def read(self, path: Path) -> "xarray.Dataset":
-        """One member's file or directory, with its coordinates."""
+        """Read one member.
+
+        Parameters
+        ----------
+        path : Path
+            The member's file or directory.
+
+        Returns
+        -------
+        Dataset
+            Its variables and coordinates.
+        """
         raise NotImplementedError
 
     def write(self, dataset: "xarray.Dataset", path: Path) -> None:
-        """Put a Dataset like that of `read` into `path`, which is a copy of the member."""
+        """Write one member.
+
+        Parameters
+        ----------
+        dataset : Dataset
+            What `read` gave, with new values.
+        path : Path
+            A copy of the member's file or directory, to change in place.
+        """
         raise NotImplementedError
 
 

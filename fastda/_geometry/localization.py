@@ -30,7 +30,29 @@ _NEGLIGIBLE = 0.01
 
 
 def gaspari_cohn(distance: ArrayLike, halfwidth: float) -> Array:
-    """The taper of Gaspari and Cohn (1999): 1 at distance 0, and 0 from twice `halfwidth` on."""
+    """Evaluate the Gaspari-Cohn localization function.
+
+    Parameters
+    ----------
+    distance : array_like
+        The distances.
+    halfwidth : float
+        The localization radius c, in the same unit.
+
+    Returns
+    -------
+    ndarray
+        The weights, which are 1 at distance 0, and 0 from 2c on.
+
+    References
+    ----------
+    Gaspari and Cohn (1999), Quarterly Journal of the Royal Meteorological Society, 125, 723-757.
+
+    Examples
+    --------
+    >>> fastda.gaspari_cohn([0, 5, 10], halfwidth=5).round(3)
+    array([1.   , 0.208, 0.   ])
+    """
     halfwidth = _checks.positive("halfwidth", halfwidth)
     distances = _checks.doubles("distance", distance)
     if np.isnan(distances).any():

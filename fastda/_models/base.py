@@ -80,11 +80,25 @@ class Model:
         time: float = 0.0,
         rng: np.random.Generator | None = None,
     ) -> Array:
-        """Integrate one state or an ensemble for `steps` time steps.
+        """Integrate one state or an ensemble.
 
-        The result has the input's shape and precision; `out` may be the input itself. Raises
-        `DivergenceError` if a member turns non-finite. `time`, at the start, and `rng` are for a
-        tendency that asks for them.
+        Parameters
+        ----------
+        ensemble : array_like
+            The state, or the members along the first axis.
+        steps : int, default 1
+            The number of time steps.
+        out : ndarray, optional
+            Where to put the result. It may be `ensemble` itself.
+        time : float, default 0
+            The model time at the start, for a tendency that takes it.
+        rng : Generator, optional
+            For a tendency that takes it.
+
+        Returns
+        -------
+        ndarray
+            The forecast, in the input's shape and precision.
         """
         if axis := member_axis(ensemble):
             return with_members_first(
@@ -129,12 +143,29 @@ class BuiltinModel(Model):
         return math.ceil(time / self.dt)
 
     def initial_state(self, seed: int | np.random.Generator = 0) -> Array:
-        """A state on the attractor, different for each seed."""
+        """Spin up a state.
+
+        Parameters
+        ----------
+        seed : int or Generator, default 0
+            Each seed gives another state.
+
+        Returns
+        -------
+        ndarray
+            A state on the attractor.
+        """
         guess = self._first_guess(np.random.default_rng(seed))
         return self.advance(guess, self._steps(self._settling_time))
 
     def climatological_std(self) -> float:
-        """The standard deviation of a variable over a long free run."""
+        """Measure the model's variability.
+
+        Returns
+        -------
+        float
+            The standard deviation of a variable over a long free run.
+        """
         return _climate(self._miniature())
 
 

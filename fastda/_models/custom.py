@@ -68,18 +68,24 @@ def _tendency_call(tendency: Callable[..., object]) -> tuple[str, ...]:
 
 @dataclass(frozen=True, init=False)
 class RK4Model(Model):
-    """A tendency compiled with ``numba.njit``, integrated by compiled RK4.
+    """Your own tendency, integrated by compiled RK4.
 
     Parameters
     ----------
-    tendency
-        ``tendency(x)`` that returns dx/dt of one state, or ``tendency(x, out)`` that writes it to
-        `out` and so allocates nothing. `x` is shaped like the grid and must be left as it is.
-        A further parameter named `time` gets that of each stage, and one named `rng` a Generator.
-    grid
-        A `Grid`, or the size of a ring.
-    dt
-        The time step.
+    tendency : callable
+        A ``numba.njit`` function ``(x)`` that returns dx/dt of one state, or ``(x, out)`` that
+        writes it. It must not change `x`. It may also take `time` and `rng`.
+    grid : Grid or int
+        The state's grid, or the size of a ring.
+    dt : float
+        The time step, in the model's time.
+
+    Examples
+    --------
+    >>> import numba
+    >>> decay = fastda.RK4Model(numba.njit(lambda x: -x), 1, dt=0.01)
+    >>> decay.advance([1.0], steps=100).round(4)
+    array([0.3679])
     """
 
     tendency: Callable[..., object]

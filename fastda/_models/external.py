@@ -19,39 +19,45 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ExternalModel(Program):
-    """A program that takes one member from a restart file to the next. See docs/programs.md.
-
-    For `calibrate` it reads one member's parameters, and writes that member's predictions.
+    """A program that takes one member from a restart file to the next.
 
     Parameters
     ----------
-    command
-        Its words, which no shell sees. It runs in the member's own directory. ``{input}``,
-        ``{output}``, ``{member}``, ``{steps}``, ``{start}``, ``{end}``, ``{directory}`` and
-        ``{seed}`` are filled in, with a format if you like: ``{member:03}``, ``{end:%Y%m%d%H}``.
-    workers, scheduler
-        How many members run side by side, by default one for each CPU; or the address or Client
-        of a Dask cluster that sees the same files.
-    retries, timeout
-        How often a member that fails is tried again; and after how many seconds, or what
-        duration, it is stopped.
-    replace_lost
-        Whether a member that still fails gets the others' mean, with a warning. Otherwise the
-        run ends with a ``ChildProcessError``, and can be resumed. `calibrate` always goes on
-        without such a member.
-    may_dry
-        Whether the program may leave values missing that were not, as on a tidal flat.
-    template, fill
-        A directory that is copied into each member's; and those of its files in which the
-        placeholders are filled too. For one of each member's own, give a list, or a path with
-        ``{member}`` in it.
-    input_name, output_name
-        Those of the two files in the member's directory. They may have placeholders.
-    directory, keep
-        Where the members' directories go, by default into the run's `out` or a temporary one; and
-        whether they stay there.
-    dt
-        The time step, in the model's own time or as a duration. A run's `dt` does as well.
+    command : sequence of str
+        Its words, with the placeholders in docs/programs.md. It runs in the member's own directory,
+        with no shell.
+    workers : int, optional
+        How many members run side by side. By default there is one for each CPU.
+    scheduler : str or Client, optional
+        Run them on this Dask cluster instead, which must see the same files.
+    retries : int, default 1
+        How often a failed member is tried again.
+    timeout : float or duration, optional
+        Stop a member after this long, in seconds or such as ``"30min"``.
+    replace_lost : bool, default False
+        Replace a member that still fails by the others' mean, with a warning, as long as most are
+        left. Otherwise the run stops.
+    may_dry : bool, default False
+        Allow values to become missing, as on a tidal flat.
+    template : path or sequence of paths, optional
+        A directory to copy into each member's. Links stay links. A list, or ``{member}`` in the
+        path, gives each member its own.
+    fill : sequence of str, default ()
+        The template's files in which to fill placeholders, such as a namelist.
+    input_name, output_name : str, optional
+        The file names that the program insists on. They may have placeholders.
+    directory : path, optional
+        Where the members' directories go. By default they are in the run's `out` or a temporary
+        directory, which with `keep` or a cluster is in the working directory.
+    keep : bool, default False
+        Keep those directories after the cycle.
+    dt : float or duration, optional
+        The length of a model step.
+
+    Examples
+    --------
+    >>> fastda.ExternalModel(["cp", "{input}", "{output}"]).advance(np.eye(3), steps=1).shape
+    (3, 3)
     """
 
     @overload
@@ -82,7 +88,24 @@ class ExternalModel(Program):
         time: Time = 0.0,
         rng: np.random.Generator | None = None,
     ) -> object:
-        """One forecast of the members, outside a run. `time` is its start: a number or a date."""
+        """Run the program once for each member, outside a run.
+
+        Parameters
+        ----------
+        ensemble : ndarray or Dataset
+            The members.
+        steps : int
+            The number of model steps.
+        time : float or date, default 0
+            The start of the forecast.
+        rng : Generator, optional
+            The source of each member's ``{seed}``.
+
+        Returns
+        -------
+        ndarray or Dataset
+            The forecast.
+        """
         from .program.forecasts import Forecasts
 
         steps = _checks.integer("steps", steps, 0)

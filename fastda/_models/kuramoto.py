@@ -19,9 +19,26 @@ from .base import BuiltinModel
 
 @dataclass(frozen=True)
 class KuramotoSivashinsky(BuiltinModel):
-    """u_t = -u u_x - u_xx - u_xxxx on a periodic domain of the given `length`.
+    """The periodic equation u_t = -u u_x - u_xx - u_xxxx, integrated by ETDRK4 in float64.
 
-    It is integrated spectrally by ETDRK4 (Kassam and Trefethen, 2005), in float64.
+    Parameters
+    ----------
+    size : int, default 128
+        The number of grid points.
+    length : float, default 32π
+        The length of the domain.
+    dt : float, default 0.25
+        The time step, in the model's time.
+
+    References
+    ----------
+    Kassam and Trefethen (2005), SIAM Journal on Scientific Computing, 26, 1214-1233.
+
+    Examples
+    --------
+    >>> model = fastda.KuramotoSivashinsky()
+    >>> model.advance(model.initial_state(), steps=4).shape
+    (128,)
     """
 
     size: int = 128

@@ -38,7 +38,26 @@ def _scratch(rows: int, longest: int, dtype: np.dtype[np.floating]) -> tuple[Arr
 
 @dataclass(frozen=True)
 class Lorenz96(BuiltinModel):
-    """dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + forcing on a ring, integrated by RK4."""
+    """The model dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + F on a ring, integrated by RK4.
+
+    Parameters
+    ----------
+    size : int, default 128
+        The number of variables.
+    forcing : float, default 8
+        The forcing F.
+    dt : float, default 0.01
+        The time step, in the model's time.
+
+    References
+    ----------
+    Lorenz (1996), ECMWF Seminar on Predictability, 1, 1-18.
+
+    Examples
+    --------
+    >>> fastda.Lorenz96(4).advance(np.full(4, 8.0), steps=10)
+    array([8., 8., 8., 8.])
+    """
 
     size: int = 128
     forcing: float = 8.0
@@ -57,7 +76,18 @@ class Lorenz96(BuiltinModel):
         _checks.settle(self, grid=ring(self.size))
 
     def tendency(self, x: ArrayLike) -> Array:
-        """dx/dt of one state or an ensemble."""
+        """Evaluate the model's equation.
+
+        Parameters
+        ----------
+        x : array_like
+            One state or an ensemble.
+
+        Returns
+        -------
+        ndarray
+            dx/dt, in the same shape.
+        """
         if axis := member_axis(x):
             return with_members_first(self.tendency, x, axis, None)
         states = _checks.floats("x", x)

@@ -47,14 +47,33 @@ def plot_analysis(
     layout: Layout | None = None,
     level: int | str = SURFACE,
 ) -> list[Path]:
-    """Draw each field's mean, spread and increment into the folder `out`, and return the files.
+    """Draw maps of each field's analysis mean, spread and increment.
 
-    `feedback` is that of the analysis's report. Its observations are drawn as dots: on the mean
-    in the colour of their values, and on the increment in that of their innovations. Those that
-    were not used are crosses. Of a field with levels, the pictures show the one of index `level`,
-    or the nearest to such as ``"500 hPa"``, or with none given the one at the surface; with the
-    observations that are nearest to it. Of several times they show the last. The report's
-    `influence` adds two panels.
+    Parameters
+    ----------
+    forecast, analysis : Dataset or DataArray
+        The background and the analysis. Of several times, the last is drawn.
+    out : path
+        A directory for the pictures.
+    feedback : DataFrame, optional
+        The report's feedback. Used observations are drawn as dots, and the others as crosses.
+    influence : Dataset, optional
+        The report's influence, which adds two panels.
+    layout : Layout, optional
+        That of the analysis.
+    level : int, str or None, default 0
+        An index, a level such as ``"500 hPa"``, or None for the surface.
+
+    Returns
+    -------
+    list of Path
+        The pictures.
+
+    Examples
+    --------
+    >>> forecast = xarray.Dataset({"h": (("member", "y", "x"), np.arange(36.0).reshape(3, 3, 4))})
+    >>> len(fastda.plot_analysis(forecast, forecast + 1, "maps"))
+    1
     """
     from .._ensemble import asking
     from .._ensemble.numbered import Numbered

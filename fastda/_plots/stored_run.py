@@ -35,12 +35,28 @@ _SPECTRUM_VALUES = 2**22
 def plot_run(
     directory: str | os.PathLike[str], *, out: str | os.PathLike[str] | None = None
 ) -> list[Path]:
-    """Draw what a stored run holds, into `out` or its own ``plots`` folder; return the files.
+    """Draw a stored run's errors, spread, fields, spectra and scores.
 
-    They show the error and spread in time, the fields in space and time, their spectra, and the
-    rank histogram. Of a grid, the pictures show the first variable along the last axis. Of a
-    run on a Dataset they show each field's level at the surface in the last cycle that was saved.
-    With `leads`, `free_run` or withheld rows, they also show the scores, as `verify` draws them.
+    Of a grid it draws the first variable along the last axis, and of a Dataset the surface in the
+    last saved cycle.
+
+    Parameters
+    ----------
+    directory : path
+        The stored run.
+    out : path, optional
+        A directory for the pictures. By default it is the run's ``plots``.
+
+    Returns
+    -------
+    list of Path
+        The pictures.
+
+    Examples
+    --------
+    >>> _ = fastda.twin_experiment(fastda.Lorenz96(10), fastda.ETKF(), cycles=5, out="run")
+    >>> "errors.png" in [path.name for path in fastda.plot_run("run")]
+    True
     """
     run = open_run(directory)
     if not run.sizes["cycle"]:

@@ -17,20 +17,26 @@ from .executors import Scheduler, open_executor, worker_count
 
 
 class ParallelModel:
-    """A model whose members are forecast in other processes. Use it in a ``with`` block.
+    """A model whose members are forecast in other processes, inside a ``with`` block.
 
-    It pays when a forecast takes much longer than sending the members, about a millisecond. Outside
-    the block, and as a copy sent to a sweep's worker, it runs in place.
+    It pays when a forecast takes much longer than a millisecond. Outside the block it runs in this
+    process.
 
     Parameters
     ----------
-    model
+    model : model or callable
         Any model whose members do not affect each other.
-    workers, scheduler
+    workers, scheduler : optional
         As for `tune`.
-    batches
-        Into how many jobs to cut the ensemble: by default one for each local worker, or one for
+    batches : int, optional
+        The number of jobs in a forecast. By default there is one for each local worker, or one for
         each member on a scheduler.
+
+    Examples
+    --------
+    >>> with fastda.ParallelModel(fastda.Lorenz96(8), workers=2) as model:
+    ...     model.advance(np.eye(8), steps=5).shape
+    (8, 8)
     """
 
     def __init__(
@@ -81,10 +87,23 @@ class ParallelModel:
         time: float = 0.0,
         rng: np.random.Generator | None = None,
     ) -> Array:
-        """The model's own forecast of a (members, ...) array.
+        """Forecast the members on the workers.
 
-        A model that asks for `rng` gets one member at a time, each with a generator of its own, so
-        that the numbers do not depend on the batches.
+        Parameters
+        ----------
+        ensemble : array_like
+            The members, along the first axis.
+        steps : int
+            The number of time steps.
+        time : float, default 0
+            The model time at the start.
+        rng : Generator, optional
+            Seeds a generator for each member, so that results do not depend on the batches.
+
+        Returns
+        -------
+        ndarray
+            The forecast.
         """
         if axis := member_axis(ensemble):
             return with_members_first(

@@ -26,17 +26,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Tuning:
-    """The outcome of `tune`.
+    """What `tune` returns.
 
     Attributes
     ----------
-    best, method
-        The winning options, and the filter that has them.
-    rmse, lost, fresh_rmse
-        On the fresh seeds: the median error, how many lost the truth or blew up, and each error.
-    table
-        A pandas DataFrame with a row for each run: its stage, options, seed, and score. The error
-        of a blow-up is infinite, and a run that stopped early shows fewer cycles.
+    best : dict
+        The winning options.
+    method : filter or callable
+        The filter with those options.
+    rmse, fresh_rmse : float, sequence of float
+        The median error on the fresh seeds, and the error on each.
+    lost : int
+        How many of those runs diverged or blew up.
+    table : DataFrame
+        The stage, options, seed and score of each run.
+
+    Examples
+    --------
+    >>> space, given = {"inflation": [1.02, 1.1]}, {"cycles": 20, "workers": 1}
+    >>> len(fastda.tune(fastda.Lorenz96(10), fastda.ETKF(), space, **given).fresh_rmse)
+    5
     """
 
     best: Candidate
@@ -47,7 +56,13 @@ class Tuning:
     table: "pandas.DataFrame" = field(repr=False)
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Save heat maps of the error against each pair of the options that varied."""
+        """Draw heat maps of the error against each pair of the options that varied.
+
+        Parameters
+        ----------
+        path : path
+            The picture's file.
+        """
         draw_sensitivity(self.table, self.best, Path(path))
 
 
@@ -65,31 +80,43 @@ def tune(
     progress: bool = False,
     **options: Any,
 ) -> Tuning:
-    """Find the options with the lowest error in a twin experiment.
-
-    Every candidate is tried on one seed, with the same truth and observations, and stops early if
-    it is hopeless. The best race on the other seeds, and the winner is judged on fresh ones.
+    """Search for the options with the lowest error in a twin experiment.
 
     Parameters
     ----------
-    method
-        The filter, with the options that are to stay as they are; or your own function, whose
-        keywords are its options.
-    space
-        The values to try for any options of the filter, the twin or a dataclass model, in every
-        combination. By default, the paper's search over halfwidth, inflation and smoothing.
-    seeds, fresh_seeds, seed
-        How many seeds pick the winner, how many judge it, and a number that changes them all.
-    workers
-        Local processes: one for each CPU by default, and 1 for none but this.
-    scheduler
-        Instead of `workers`: a Dask scheduler's address, a Dask ``Client`` or any ``Executor``.
-    out
-        A directory for the table, the heat maps and a journal. Called again with it, `tune` repeats
-        no finished run.
-    options
-        Those of `twin_experiment` that set the experiment up. With a `lag`, the error is the
-        smoothed one.
+    model : model or callable
+        As for `twin_experiment`.
+    method : filter or callable
+        A filter with the options that are to stay fixed, or your own function.
+    space : dict, optional
+        The values to try, in every combination, for options of the filter, the experiment or a
+        dataclass model. By default it is the paper's search.
+    seeds, fresh_seeds : int, default 5
+        How many seeds pick the winner, and how many others score it.
+    seed : int, default 0
+        Changes all those seeds.
+    workers : int, optional
+        The number of local processes. By default there is one for each CPU.
+    scheduler : str, Client or Executor, optional
+        Run on a Dask cluster or an executor instead.
+    out : path, optional
+        A directory for the table, heat maps and a journal. The same call then repeats no finished
+        run.
+    progress : bool, default False
+        Show progress on stderr.
+    **options : dict
+        Those of `twin_experiment` that define the experiment.
+
+    Returns
+    -------
+    Tuning
+        The best options and all the scores.
+
+    Examples
+    --------
+    >>> space, given = {"halfwidth": [5, None]}, {"members": 8, "cycles": 100, "workers": 1}
+    >>> fastda.tune(fastda.Lorenz96(40), fastda.EAKF(inflation=1.1), space, **given).best
+    {'halfwidth': 5}
     """
     import pandas
 

@@ -58,17 +58,35 @@ def available_cpus() -> int:
 
 
 def set_threads(count: int | None) -> None:
-    """Set the most threads that one call may use, for the whole process.
+    """Limit the threads that one call may use. The count never changes a result.
 
-    None restores the default: the environment variable ``FASTDA_THREADS``, or else all the CPUs
-    that the process may run on. The count never exceeds those CPUs, and never changes a result.
+    Parameters
+    ----------
+    count : int or None
+        The limit for the whole process. None restores ``FASTDA_THREADS``, or else all its CPUs.
+
+    Examples
+    --------
+    >>> fastda.set_threads(1)
     """
     global _requested
     _requested = None if count is None else _checks.integer("threads", count, 1)
 
 
 def get_threads() -> int:
-    """The number of threads that a large problem will use; see `set_threads`."""
+    """Look up the limit on threads.
+
+    Returns
+    -------
+    int
+        The threads that a large problem will use.
+
+    Examples
+    --------
+    >>> fastda.set_threads(1)
+    >>> fastda.get_threads()
+    1
+    """
     count = _requested
     if count is None and (text := os.environ.get("FASTDA_THREADS", "").strip()):
         if not text.isdecimal() or int(text) < 1:

@@ -10,7 +10,24 @@ if TYPE_CHECKING:
 
 
 def open_run(directory: str | os.PathLike[str]) -> "xarray.Dataset":
-    """A stored run as far as it has been written, even while it goes. Values are read on demand."""
+    """Open a stored run as far as it has been written, even while it goes on.
+
+    Parameters
+    ----------
+    directory : path
+        The run's `out`.
+
+    Returns
+    -------
+    Dataset
+        A lazy Dataset of the variables in docs/format.md.
+
+    Examples
+    --------
+    >>> _ = fastda.twin_experiment(fastda.Lorenz96(10), fastda.ETKF(), cycles=5, out="run")
+    >>> fastda.open_run("run").state_mean.shape
+    (5, 10)
+    """
     from .dataset import open_directory
 
     return open_directory(Directory(directory))

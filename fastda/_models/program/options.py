@@ -63,6 +63,18 @@ class Program:
         _checks.settle(self, _used=frozenset({*self._check_files(), *self._check_command()}))
 
     def template_of(self, member: int) -> Path | None:
+        """Find a member's template.
+
+        Parameters
+        ----------
+        member : int
+            Its number, counted from 0.
+
+        Returns
+        -------
+        Path or None
+            The directory, if there is one.
+        """
         given = self.template
         if isinstance(given, tuple) and member >= len(given):
             raise ValueError(f"template has {len(given)} directories, and none for member {member}")
@@ -77,7 +89,18 @@ class Program:
         return Path(str(path))
 
     def check_template(self, member: int) -> set[str]:
-        """Returns the placeholders in the files to fill."""
+        """Check a member's template and the files to fill.
+
+        Parameters
+        ----------
+        member : int
+            Its number, counted from 0.
+
+        Returns
+        -------
+        set of str
+            The placeholders in those files.
+        """
         template, used = self.template_of(member), set[str]()
         if template and self.directory and Path(self.directory).is_relative_to(template):
             raise ValueError("directory must lie outside the template, which is copied into it")
@@ -128,7 +151,18 @@ class Program:
         return placeholders.escaped(os.path.abspath(word))
 
     def words(self, values: Mapping[str, object]) -> list[str]:
-        """Filled in. The member's own files are meant, even if the user's directory has such."""
+        """Fill the command in. A member's own files win over the user's of the same name.
+
+        Parameters
+        ----------
+        values : dict
+            The value of each placeholder.
+
+        Returns
+        -------
+        list of str
+            The command to run.
+        """
         place = Path(str(values["directory"]))
         ours = {Path(str(values[name])) for name in ("input", "output")}
         each = zip(self.command, self._as_given or self.command)

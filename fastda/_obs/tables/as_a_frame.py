@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._docstrings import FILES, shares
 from ..._formats.tables.columns import DATUM, STANDARD_NAME, Columns, bare
 from ..._time.dates import Dates, counts_from_a_date
 from ..._time.spelling import Spelling
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     import pandas
 
 
+@shares(FILES)
 def read_table(
     path: sources.Sources,
     *,
@@ -26,24 +28,25 @@ def read_table(
     missing: float | Sequence[float] | None = None,
     encoding: str | None = None,
 ) -> "pandas.DataFrame":
-    """Read observations, in a format that is known by its content, as a table for a Dataset.
-
-    It takes CSV, netCDF, Argo's profiles, CF's grids and sampling geometries, IODA and DART's
-    obs_seq; see docs/models.md. Rows with a bad quality flag are kept, and are `flagged_as_bad`.
+    """Read CSV, CF netCDF, Argo, IODA or DART observations. The content decides the format.
 
     Parameters
     ----------
-    path
-        A file or a Dataset; or several, to join.
-    rename
-        New names for kinds of observation, or for columns: ``{"TEMP": "thetao"}``.
-    std, std_factor
-        The error where the file gives none, or for each kind in the place of the file's; and a
-        factor on the errors, of all or of each kind.
-    good_flags
-        The quality flags to accept, in the place of the format's own rule.
-    missing, encoding
-        As for `read_observations`.
+    path : path, Dataset or a sequence of those
+        The sources to join.
+    std, std_factor : float or dict, optional
+        As `obs_std` and `obs_std_factor` of `analyze_files`.
+
+    Returns
+    -------
+    DataFrame
+        An observation table. Rows with a bad quality flag are kept, and are `flagged_as_bad`.
+
+    Examples
+    --------
+    >>> pandas.DataFrame({"lat": [10], "lon": 20, "value": 3}).to_csv("obs.csv", index=False)
+    >>> fastda.read_table("obs.csv", std=0.5)["std"].tolist()
+    [0.5]
     """
     import pandas
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastda_kernels.jit import Array
 
+from ..._docstrings import FILES, shares
 from ..._ensemble.grid.plain_grid import Frame, axis_names
 from ..._ensemble.grid.sites import Axis
 from ..._errors import warn
@@ -24,6 +25,7 @@ from .reading import Reading, schedule, to_the_state
 from .sorting import ranks, sorted_rows
 
 
+@shares(FILES)
 def read_observations(
     path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     grid: Grid | int,
@@ -38,34 +40,34 @@ def read_observations(
     calendar: str | None = None,
     encoding: str | None = None,
 ) -> list[Observations]:
-    """Read CSV or netCDF files, and return the observations of each of their times, in order.
-
-    The result does not depend on the order of the rows. docs/files.md describes the formats.
+    """Read CSV or netCDF tables as the observations of a run on arrays.
 
     Parameters
     ----------
-    path
-        One file, or several to join.
-    grid
-        The state's `Grid`, or the size of a ring.
-    std
-        The error of the values for which the file gives none.
-    dt
-        The model's time step, to check a ``time`` column of numbers against and turn it into steps.
-        Leave it out for `analyze_every`. Dates and durations stay as they are, for the run's `dt`.
-    steps
-        The model steps in a cycle, for a file with a ``cycle`` column. A cycle that the file
-        leaves out is an empty one.
-    missing
-        A value that stands for a missing one, such as -999; or several.
-    time_unit
-        That of the model's time, such as ``"hours"``. It is needed if a file gives its times a
-        unit other than seconds.
-    dayfirst, timezone, calendar
-        For dates that do not say: whether 01/02/2024 is in February; their zone, if not UTC; and
-        their CF calendar, if not the standard one.
-    encoding
-        The code page of a table that is not Unicode; by default cp1252.
+    path : path or sequence of paths
+        The files, whose rows may be in any order.
+    grid : Grid or int
+        The state's grid, or the size of a ring.
+    std : float, optional
+        The observation error where the file has none, in the values' unit.
+    dt : float, optional
+        The model's time step, which turns numeric times into steps. Leave it out for
+        `analyze_every`.
+    steps : int, optional
+        The model steps in a cycle, for a table with a column ``cycle``.
+    dayfirst, timezone : optional
+        As for `Layout`.
+
+    Returns
+    -------
+    list of Observations
+        One for each time, in order.
+
+    Examples
+    --------
+    >>> pandas.DataFrame({"step": [5, 9], "index": 0, "value": 1}).to_csv("obs.csv", index=False)
+    >>> [cycle.steps for cycle in fastda.read_observations("obs.csv", 40, std=0.5)]
+    [5, 4]
     """
     frame = Frame(ring(grid) if isinstance(grid, int) else checked_grid(grid))
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
