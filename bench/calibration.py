@@ -86,9 +86,9 @@ def _scores(method, side, members, wells, length, std, seed):
 def calibration(folder):
     """Calibration
 
-    `calibrate` at its defaults finds an aquifer's log conductivity, of variance 1, from six pumping
-    tests. The figures are means over three truths. The peers are the plain and the adaptive ES-MDA
-    of iterative_ensemble_smoother, at their defaults. The time is the CPU's, outside the model.
+    `calibrate` finds an aquifer's log conductivity, of variance 1, from six pumping tests. These
+    are means over three truths. The baselines are iterative_ensemble_smoother's plain and adaptive
+    ES-MDA. All use their defaults, and times exclude the model.
     """
     peers = [_theirs("ESMDA"), _theirs("AdaptiveESMDA", n_jobs=1)] * _HAVE_PEER
     rows = []

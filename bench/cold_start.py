@@ -31,10 +31,10 @@ def _first_and_second(source, folder, flags):
 
 
 def cold_start(folder):
-    """The first analysis on a machine
+    """Compilation
 
-    `fastda assimilate` on 2 MB of that ocean, on one core: with no compiled kernel, and once more.
-    Each is the median of three runs, which take turns with those of release 8351330.
+    `fastda assimilate` on 2 MB of that ocean, with no compiled kernel and then again. Each time is
+    the median of three runs, which alternate with those of release 8351330.
     """
     with tempfile.TemporaryDirectory() as scratch:
         work, rows = Path(scratch), []

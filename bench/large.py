@@ -89,8 +89,7 @@ def million_variables(folder):
 def two_cores(folder):
     """Two cores
 
-    The speed-up over one: by threads at N=1,000,000, K=20, every 2nd variable observed; and by
-    workers, their start included, on the paper's search at F=8, K=20, 50%.
+    The speed-up by threads at N=1,000,000 and K=20, and by processes on the paper's search.
     """
     if len(os.sched_getaffinity(0)) < 2:
         return "This machine has one core.\n"

@@ -73,10 +73,8 @@ def _cycles(folder, halfwidth, memory, rounds):
 def a_program(folder, cases=_CASES):
     """A model that is a program
 
-    A cycle of `assimilate_files` on the ocean above with the sparse table, or 15,000 rows of it.
-    The program only renames its input. The cycle is beside one `analyze_files` of the same files in
-    the same process, whose peak is given. A stored run also writes a checkpoint, the mean and the
-    spread in each cycle.
+    One cycle on that ocean, with a program that only renames its input, over one analysis of the
+    same files. A stored run also writes a checkpoint, the mean and the spread.
     """
     found = []
     for case, memory in cases:

@@ -54,12 +54,11 @@ def _measure(folder, gigabytes, memory):
 
 
 def recommended_filter(folder, cases=_CASES):
-    """The recommended filter
+    """The recommended filter on large files
 
-    `fastda assimilate` with both half-widths "auto" and adaptive inflation, on that ocean in 40
-    netCDF 4 files with up to 15,000 observations, on one core. Its first analysis and its second
-    are beside that of the LETKF with no inflation, given the half-widths that were chosen. The
-    levels of this ocean are independent, so each has its own analysis. These are single runs.
+    That ocean has 40 members and up to 15,000 observations here. The first and second analyses with
+    automatic half-widths and adaptive inflation are timed over an LETKF that is given the chosen
+    half-widths. These are single runs.
     """
     with tempfile.TemporaryDirectory() as scratch:  # to compile
         _measure(Path(scratch), 0.002, None)

@@ -30,6 +30,7 @@ import streaming
 import strides
 import threadpoolctl
 import tracer
+import unlocalized
 import whole_command
 import workloads
 from timing import one_thread
@@ -37,30 +38,21 @@ from timing import one_thread
 import fastda
 from fastda_kernels.simd import VECTOR_BYTES
 
-SECTIONS = {
-    section.__name__: section
-    for section in (
-        *(workloads.real_workloads, workloads.many_values),
-        *(workloads.beyond_the_matrix, workloads.without_localization),
-        *(ocean.global_ocean, whole_command.against_the_floor, strides.strides),
-        *(recommended.recommended_filter, recommended.learning_of_observations),
-        *(memory.bounds_on_memory, streaming.larger_than_memory),
-        *(programs.a_program, programs.options_of_operations, perturb.first_ensemble),
-        *(tracer.rank_histograms, batches.many_small_analyses),
-        *(calibration.calibration, calibration.a_million_parameters),
-        *(
-            small.ratios,
-            small.self_tuning,
-            small.smoothing_by_lag,
-            small.forecast_rate,
-            small.python_share,
-            small.scaling,
-            small.in_dapper,
-        ),
-        *(large.grids, large.million_variables, large.two_cores, large.million_cycles),
-        *(reading.reading, large.commands, cold_start.cold_start),
-    )
-}
+MANUAL = (
+    *(small.ratios, small.self_tuning, workloads.real_workloads, unlocalized.no_localization),
+    *(batches.many_small_analyses, calibration.calibration, calibration.a_million_parameters),
+    *(whole_command.against_the_floor, recommended.recommended_filter, programs.a_program),
+    *(large.two_cores, cold_start.cold_start),
+)
+FURTHER = (
+    *(workloads.many_values, workloads.beyond_the_matrix, ocean.global_ocean, strides.strides),
+    *(recommended.learning_of_observations, memory.bounds_on_memory, streaming.larger_than_memory),
+    *(programs.options_of_operations, perturb.first_ensemble, tracer.rank_histograms),
+    *(small.smoothing_by_lag, small.forecast_rate, small.python_share, small.scaling),
+    *(small.in_dapper, large.grids, large.million_variables, large.million_cycles),
+    *(reading.reading, large.commands),
+)
+SECTIONS = {section.__name__: section for section in MANUAL + FURTHER}
 
 
 def machine():
@@ -83,8 +75,10 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--out", type=Path, help="a folder for performance.md and its plot")
+    parser.add_argument(
+        "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; the manual's by default"
+    )
+    parser.add_argument("--out", type=Path, help="a folder for performance.md and any plot")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}")
@@ -93,13 +87,13 @@ def main():
     folder.mkdir(parents=True, exist_ok=True)
     parts = [
         "# Performance\n\n"
-        "`python bench/report.py --out docs` measures everything here and writes this page.\n"
-        "Times are medians of runs that take turns with their baselines, on one thread unless\n"
-        "stated. On a shared machine, times drift by up to a factor of two from row to row, and\n"
-        f"ratios by about a fifth.\n\n{machine()}\n"
+        "`python bench/report.py --out docs` writes this page, and `--help` lists further\n"
+        "benchmarks. Times are medians of runs that alternate with their baselines, on one core\n"
+        "unless stated. The machine is shared, so ratios vary by about a fifth. There are K\n"
+        f"members, N state values and M observations.\n\n{machine()}\n"
     ]
     print(parts[0], flush=True)
-    for name in options.sections or SECTIONS:
+    for name in options.sections or [section.__name__ for section in MANUAL]:
         with one_thread():
             parts.append(f"## {inspect.getdoc(SECTIONS[name])}\n\n{SECTIONS[name](folder)}")
         print(parts[-1], flush=True)

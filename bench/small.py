@@ -17,12 +17,11 @@ FLOPS = 30  # a variable and step
 
 
 def ratios(folder):
-    """Against the baselines
+    """Lorenz-96
 
-    N=128, K=20 unless stated, all observed, c=7, 15 steps, through the public interface. The last
-    columns say how many times as long each baseline takes. A cycle is a whole `twin_experiment`
-    over its 1333 cycles, so ours includes making the truth and DAPPER's does not. DAPPER runs its
-    own model with `EnKF("Sqrt")`, `LETKF` or `SL_EAKF`, and computes no statistic but the error.
+    N=128, all observed, half-width 7, and 15 steps a cycle. The last columns say how many times as
+    long each baseline takes. A cycle includes making the truth in fastda, but not in DAPPER, which
+    runs its own model and computes only the error.
     """
     rows = []
     for name, runners in (cases.KERNELS | cases.CYCLES).items():
@@ -35,9 +34,10 @@ def ratios(folder):
 
 
 def self_tuning(folder):
-    """What needing no tuning costs
+    """Adaptive filters
 
-    The same cycle as above, over that of the EAKF with fixed inflation.
+    The same cycle, over that of the EAKF with fixed inflation. The recommended LETKF has an
+    automatic half-width and adaptive inflation.
     """
     model, truth = fastda.Lorenz96(), fastda.Lorenz96().initial_state()
     methods = {

@@ -96,11 +96,10 @@ def _worst(size, count):
 def no_localization(folder):
     """No localization
 
-    The time of one analysis of N variables and M observations over that of the best plain NumPy, on
-    one core. NumPy works in the smaller space and in the ensemble's precision, and checks nothing;
-    our time includes making the `Observations`. Each cell has the range of 16 cases: the ETKF and
-    the EnKF, 20 and 100 members, float32 and float64, members in rows and in columns. Where NumPy
-    takes under 50 µs, the cell has the most time that fastda adds.
+    The time of one analysis over that of the best plain NumPy, which works in the smaller space and
+    checks nothing. Each cell has the range of 16 cases: the ETKF and the EnKF, 20 and 100 members,
+    float32 and float64, and members in rows and in columns. Where NumPy takes under 50 µs, the cell
+    has the most time that fastda adds.
     """
     with one_thread():
         rows = [[f"{size:,}", *(_worst(size, count) for count in _COUNTS)] for size in _SIZES]

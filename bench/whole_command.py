@@ -113,15 +113,13 @@ def measure(folder, case):
 
 
 def against_the_floor(folder, cases=CASES):
-    """The whole command against the floor
+    """From files to files
 
-    `fastda assimilate` on that ocean, from the start of the process to synced files, on one core.
-    The floor is `bench/floor.py`, which copies each file, reads the state, writes it into the copy
-    and syncs. The half-width is 4 grid points. A sparse table has one row to five columns, which
-    puts some 50 in reach of each; a dense one has ten times as many. The middle columns are times
-    over the floor's. The last are for a sparse table, a dense one, and that with stride 3: the time
-    with a vertical half-width of 500 m over that without; and for the first two, the speed-up on
-    two cores. Times with levels are single runs, and so are all but the first two rows.
+    The whole of `fastda assimilate`, on a synthetic global ocean with a half-width of 4 grid
+    points. Times are over the floor, which only copies, reads, writes and syncs the files. A sparse
+    table has one observation to five columns, and a dense one ten times as many. "Levels" is the
+    factor for vertical localization, and "two cores" the speed-up, for the sparse and dense tables
+    in turn. All but the first two rows are single runs.
     """
     with tempfile.TemporaryDirectory() as scratch:  # to compile
         measure(Path(scratch), Case("netCDF 4", 0.002, levels=True))

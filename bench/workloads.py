@@ -90,29 +90,23 @@ class Workload:
 
 
 def real_workloads(folder):
-    """Real workloads
+    """The LETKF in two dimensions
 
-    One `analyze` on a 64 x 64 grid of smooth fields, with c=4 and a new network each time, so that
-    the search for neighbours counts. The baseline is a loop in NumPy: a k-d tree, then one `eigh`
-    and two products a point. The LETKF agrees with it to 1e-8 in every cell. A cell says how many
-    times as long the loop takes, for errors of 1, 0.3 and 0.01 of the spread, and then our µs a
-    point at 0.3.
+    One analysis of a 64 x 64 grid with half-width 4, including the search for neighbours. The
+    baseline is a NumPy loop with a k-d tree and one `eigh` a point, and agrees to 1e-8. A cell says
+    how many times as long the loop takes, in the worst of three sizes of observation error.
     """
-    rows, ratios = [], {}
+    rows, ratios = [], []
     for members, values in itertools.product(MEMBERS, VALUES):
         rows.append([members, values])
         for local in LOCAL:
             times = [Workload(members, values, local, e).compare(fastda.LETKF) for e in ERRORS]
             own = [loop / ours for loop, ours in times]
-            ratios |= {(members, values, local, e): ratio for e, ratio in zip(ERRORS, own)}
-            rows[-1].append(", ".join(f"{r:.3g}" for r in own) + f" ({times[1][1] * 1e6:.3g})")
-    worst = min(ratios, key=ratios.get)
+            ratios += own
+            rows[-1].append(min(own))
     header = ["K", "values a point", *(f"{local} local observations" for local in LOCAL)]
-    return (
-        f"{table(header, rows)}\nThe median cell is {statistics.median(ratios.values()):.3g} times "
-        f"the loop. The worst is {ratios[worst]:.3g}, at K={worst[0]} with {worst[1]} values,\n"
-        f"{worst[2]} observations and errors of {worst[3]}.\n"
-    )
+    median = statistics.median(ratios)
+    return f"{table(header, rows)}\nThe median of all {len(ratios)} cases is {median:.3g}.\n"
 
 
 def many_values(folder):
@@ -153,54 +147,3 @@ def beyond_the_matrix(folder):
     return table(
         ["", "values a point", "errors", "µs a point", "the loop over that", "two threads"], rows
     )
-
-
-def _numpy_etkf(ensemble, indices, values):
-    mean = ensemble.mean(axis=0)
-    x = ensemble - mean
-    y = x[:, indices] / math.sqrt(len(x) - 1)
-    sizes, axes = np.linalg.eigh(y @ y.T)
-    shift = axes @ (y @ (values - mean[indices]) @ axes / (1 + sizes)) / math.sqrt(len(x) - 1)
-    return mean + ((axes / np.sqrt(1 + sizes)) @ axes.T + shift) @ x
-
-
-def without_localization(folder):
-    """Without localization
-
-    One analysis of a ring that is observed at every second point. The ETKF is beside the same in
-    NumPy, with one `eigh`. Last, two cycles of `IterativeEAKF()`, of which at least the first
-    rotates, over two without rotation.
-    """
-    rng, rows = np.random.default_rng(0), []
-    for members, size in [
-        (40, 4000),
-        (40, 16_000),
-        (100, 128),
-        (100, 4000),
-        (300, 4000),
-        (1000, 40),
-        (1000, 1000),
-    ]:
-        ensemble, indices = rng.standard_normal((members, size)), np.arange(0, size, 2)
-        observations = fastda.Observations(ensemble[0, indices], indices=indices, std=1)
-        calls = [
-            functools.partial(k().analyze, ensemble, observations)
-            for k in (fastda.ETKF, fastda.EAKF)
-        ]
-        plain = functools.partial(_numpy_etkf, ensemble, indices, observations.values)
-        np.testing.assert_allclose(calls[0](), plain(), rtol=0, atol=1e-8)
-        etkf, eakf, numpy = race([*calls, plain], 0.3, 3)
-        cycles = [
-            functools.partial(
-                fastda.assimilate,
-                fastda.Lorenz96(size),
-                fastda.IterativeEAKF(rotate=rotate),
-                ensemble,
-                [observations] * 2,
-                steps=15,
-            )
-            for rotate in (True, False)
-        ]
-        rotated, still = race(cycles, 0.3, 3)
-        rows.append([members, f"{size:,}", etkf * 1e3, numpy / etkf, eakf * 1e3, rotated / still])
-    return table(["K", "N", "ETKF, ms", "NumPy over that", "EAKF, ms", "with rotation"], rows)

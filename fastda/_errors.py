@@ -110,7 +110,7 @@ _given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("warnin
 
 @contextlib.contextmanager
 def each_warning_once() -> Iterator[None]:
-    """For a run, which meets the same doubts about its files in every cycle."""
+    """Suppress repeats of a warning, which a run would otherwise give in every cycle."""
     token = _given.set(_given.get() or set())
     try:
         yield
@@ -119,9 +119,9 @@ def each_warning_once() -> Iterator[None]:
 
 
 def warn(message: str, category: type[Warning] = UserWarning, about: str = "") -> None:
-    """At the line of the user's that called into the package.
+    """Warn at the user's line that called into the package.
 
-    What it is `about` tells a repeated warning, if its words change from time to time.
+    `about` identifies a repeated warning whose text varies.
     """
     if (given := _given.get()) is not None:
         if (about or message) in given:

@@ -1,4 +1,4 @@
-"""The shape of the state."""
+"""`Grid`, and the checks that an ensemble of arrays fits it."""
 
 import functools
 import math
@@ -99,7 +99,7 @@ def checked_grid(grid: object) -> Grid:
 
 
 def member_axis(value: object) -> int:
-    """That of a DataArray is known by its name; of anything else it is the first."""
+    """The axis of the members: found by its name in a DataArray, and otherwise 0."""
     if type(value) is np.ndarray:
         return 0
     dimensions = getattr(value, "dims", ())
@@ -112,7 +112,7 @@ def member_axis(value: object) -> int:
 
 
 def axis_of_members(value: object, given: object) -> int:
-    """The same, unless it is `given`."""
+    """The axis of the members: the one `given`, checked, or else that of `member_axis`."""
     if given is None:
         return member_axis(value)
     count = np.ndim(cast(Array, value))

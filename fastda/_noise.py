@@ -86,7 +86,7 @@ AnyNoise: TypeAlias = _Deviations | ModelNoise | Sampler
 
 
 def bound_noise(given: AnyNoise | None, grid: Geometry) -> noise.Noise | None:
-    """Whatever the user gave as `model_noise`, on a grid."""
+    """Turn any form of `model_noise` into a sampler for this grid."""
     if callable(given):
         return noise.from_sampler(given, grid)
     own = given if isinstance(given, ModelNoise) else ModelNoise(std=0 if given is None else given)

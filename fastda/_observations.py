@@ -222,7 +222,7 @@ class Observations:
 
 
 class _HandedOver(Observations):
-    """As a run gives them to a function: they know the grid, and show no missing value.
+    """Observations for the user's filter, which know the grid and hide the missing values.
 
     Our own filters still see the whole network, and so give the bits that they give in a run.
     """
@@ -245,7 +245,7 @@ def handed_over(
 
 
 def only(given: Observations, kept: Array, grid: Grid) -> Observations:
-    """As if no other rows had been given."""
+    """The `kept` observations alone."""
     if kept.all() or not kept.any():
         return given if kept.all() else Observations([])
     own = copy.copy(given)

@@ -16,7 +16,8 @@ import fastda
 from fastda._cli.main import _parsers, main
 from helpers import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 ATMOSPHERE = ROOT / "examples" / "atmosphere.py"
 EXAMPLES = sorted({*(ROOT / "examples").glob("*.py")} - {ATMOSPHERE})
 
@@ -25,6 +26,11 @@ def blocks(page, language):
     return re.findall(
         rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
     )
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda p: p.stem)
@@ -71,13 +77,15 @@ def test_the_commands_and_links_of_a_page_exist(page):
     for block in blocks(page, "sh"):
         for line in re.findall(r"^fastda (.*)", block.replace("\\\n", " "), re.MULTILINE):
             assert _parsers()[0].parse_args(shlex.split(line, comments=True)).command
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
 @pytest.mark.slow
 def test_the_tutorial(cli, tmp_path):
-    page = ROOT / "docs" / "tutorial.md"
+    page = DOCS / "tutorial.md"
     exec(*blocks(page, "python"), {})
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         each = (sorted(glob.glob(word)) if "*" in word else [word] for word in shlex.split(line))
@@ -89,18 +97,36 @@ def test_the_tutorial(cli, tmp_path):
 
 
 def test_the_manuals_config_file(cli, tmp_path):
-    [text] = blocks(ROOT / "docs" / "command-line.md", "toml")
+    [text] = blocks(DOCS / "command-line.md", "toml")
     (tmp_path / "run.toml").write_text(text)
     assert cli("run --config run.toml --cycles 5 --json")["cycles"] == 5
 
 
-def test_each_public_name_and_flag_is_in_its_one_page():
-    python_page, flags_page = (
-        (ROOT / "docs" / name).read_text("utf-8") for name in ("python.md", "command-line.md")
-    )
-    names = set(fastda.__all__) - {"__version__"}
-    assert names <= set(re.findall(r"\w+", python_page))
-    listed = set(re.findall(r"`(--[\w-]+)`", flags_page))
-    for parser in _parsers()[1].values():
-        for action in parser._actions:
-            assert not action.option_strings or listed & set(action.option_strings)
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_the_flags_of_a_page_exist(page):
+    parser, commands = _parsers()
+    known = {flag for own in (parser, *commands.values()) for flag in own._option_string_actions}
+    named = re.findall(r"`(?:fastda [^`]*?)?(--\w[\w-]*\w)[ `]", page.read_text("utf-8"))
+    assert set(named) <= known
+
+
+def test_the_index_leads_to_each_page():
+    linked = re.findall(r"\]\(([^)#]+\.md)", (DOCS / "README.md").read_text("utf-8"))
+    assert {DOCS / name for name in ("README.md", *linked)} == set(DOCS.rglob("*.md"))
+
+
+@pytest.mark.parametrize(
+    ("term", "page"),
+    [
+        *((term, "diagnostics") for term in ("increment", "innovation", "residual")),
+        *((term, "datasets") for term in ("background", "analysis", "observation operator")),
+        *((term, "quality") for term in ("quality control", "gross error", "superobbing")),
+        *((term, "verification") for term in ("withheld", "passive", "OSSE")),
+        *((term, "localization") for term in ("localization radius", "RTPS", "RTPP")),
+        *((term, "calibration") for term in ("prior", "posterior")),
+        ("restart file", "tutorial"),
+    ],
+)
+def test_a_search_for_a_usual_term_finds_its_page(term, page):
+    for name in (page, "glossary"):
+        assert term.lower() in (DOCS / f"{name}.md").read_text("utf-8").lower()

@@ -1,4 +1,4 @@
-"""The public functions. They load xarray only when they are called."""
+"""The public functions on files. They load xarray only when they are called."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 def files_and_outputs(
     given: Mapping[str, Any], calendar: str | None, progress: bool
 ) -> "tuple[Files, Outputs]":
-    """From a public function's arguments, which have the same names in all."""
+    """Gather the inputs and outputs from the arguments of any public function on files."""
     from .._ensemble.stores.budget import Resources
     from .._pipeline.options import Files
     from .._pipeline.outputs import Outputs

@@ -1,4 +1,4 @@
-"""The method of a single analysis of files: one of ours, or the user's function."""
+"""A single analysis of files, by one of our filters or by the user's function."""
 
 import dataclasses
 from collections.abc import Callable

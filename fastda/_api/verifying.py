@@ -225,7 +225,7 @@ def _is_a_directory(given: object) -> bool:
 
 
 def scores_of_a_run(run: Result | PathLike) -> tuple[Scores, float | None]:
-    """With the seconds of a model step."""
+    """A run's scores, and the length of its model step in seconds, if that is known."""
     if isinstance(run, Result):
         scores, step = run._scores, run._step
     else:

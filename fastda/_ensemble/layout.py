@@ -1,4 +1,4 @@
-"""What the user says of a Dataset and its table."""
+"""`Layout`: the user's description of a Dataset and its observation table."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -72,8 +72,8 @@ class Layout:
         The variable with the model's surface height or geopotential, if it is not detected.
     lapse_rate : float, optional
         The K/km by which a station's temperature is moved to that height. By default it is 6.5.
-    max_height_difference : float or str, optional
-        Reject stations farther from that height, in metres or such as ``"300 m"``.
+    max_height_difference : str, optional
+        Reject stations farther from that height, such as ``"300 m"``.
 
     Examples
     --------
@@ -193,7 +193,7 @@ class Layout:
 
 
 def checked_withhold(given: object) -> float | tuple[str, ...] | None:
-    """A type may be a number, as it is in the table."""
+    """A share of the stations, or the names of types. A table may have numbers as types."""
     if given is None:
         return None
     if isinstance(given, Iterable) and not isinstance(given, Mapping):
@@ -207,7 +207,7 @@ def checked_withhold(given: object) -> float | tuple[str, ...] | None:
 
 
 def only_withhold(layout: object) -> float | Sequence[str] | None:
-    """All that a layout can say of an array."""
+    """The layout's `withhold`, which is its only option that applies to an array."""
     if (own := checked_layout(layout)) != Layout(withhold=own.withhold) or own.grids:
         raise ValueError(
             "layout is for a Dataset; of an array it may only say withhold. See Observations"
@@ -216,7 +216,7 @@ def only_withhold(layout: object) -> float | Sequence[str] | None:
 
 
 def option(name: str) -> str:
-    """How to set one, for a message."""
+    """How a message spells this option of a `Layout`."""
     return f"Layout({name}=...)"
 
 

@@ -24,7 +24,7 @@ from .._obs.quality.of_arrays import ArrayScreening
 from .._observations import Observations
 from .._system import cache
 
-# From these on, a single analysis is faster a block at a time, though it then searches every time.
+# From these sizes on, blocks are faster, although they search for neighbours in every call.
 _STREAMED_LAYERS, _STREAMED_VALUES = 4, 2**21
 
 
@@ -32,7 +32,7 @@ _Given: TypeAlias = tuple[Array, Array, Network, Array]  # flat forecast and res
 
 
 class Method(NamedTuple):
-    """What is needed of a filter. Its config takes longer to make than a small analysis does."""
+    """A filter, with its config made on demand: that takes longer than a small analysis does."""
 
     key: Hashable
     config: Callable[[], FilterConfig]
@@ -50,7 +50,7 @@ def analyze(
     report: Report | None,
     with_influence: bool,
 ) -> None:
-    """All is checked. `out` may be the forecast."""
+    """The arguments have been checked. `out` may be the forecast itself."""
     others, static = slice(method.has_control, None), context.static
     before = None if report is None else spreads(forecast[others], grid.variables)
     given = flat(forecast), flat(out), observations._network, observations._values
@@ -73,7 +73,7 @@ def analyze(
 def _without_a_copy(
     method: Method, grid: Grid, context: Context, given: _Given
 ) -> tuple[Sight | None, int] | None:
-    """What was seen and how many values were clipped; or None, if the options need a workspace."""
+    """The observed ensemble and the count of clipped values; None if a workspace is needed."""
     (forecast, out, network, _), static, config = given, context.static, _config(method)
     # An operator function would have to see whole ensembles that are never made.
     linear = (config.inflation == 1 and static is None) or not (
@@ -86,9 +86,8 @@ def _without_a_copy(
         analysis = cache.take(key) or Unlocalized(config, len(forecast), grid, context)
         analysis.context.become(context)
         clipped = analysis.run(*given)
-        cache.keep(
-            key, analysis, 2**18 + 32 * len(forecast) * (network.layout[0] + 2 * len(forecast))
-        )
+        weights = 32 * len(forecast) * (network.layout[0] + 2 * len(forecast))
+        cache.keep(key, analysis, weights + 2**18)  # in bytes, with the kernel's scratch
         return analysis.sight, clipped
     size = forecast.size + (0 if static is None else static.size)
     is_faster = grid.variables >= _STREAMED_LAYERS and size >= _STREAMED_VALUES
@@ -109,7 +108,7 @@ def _config(method: Method) -> FilterConfig:
 def _in_a_workspace(
     method: Method, grid: Grid, context: Context, given: _Given, more: Report, with_influence: bool
 ) -> tuple[Sight | None, int]:
-    """It adds to `more` for the report."""
+    """Analyse a working copy. The chosen half-widths and the influence go into `more`."""
     (forecast, out, *observations), static = given, context.static
     key = method.key, len(forecast), grid, forecast.dtype, static is None or static.shape
     if (analysis := cache.take(key)) is None:
@@ -133,7 +132,7 @@ def _in_a_workspace(
         if np.may_share_memory(result, out):
             analysis.work.fields[: len(out)], layers = layers, analysis.work.fields[: len(out)]
         out.reshape(layers.shape)[...] = layers
-    analysis.context.static = None  # they are the user's
+    analysis.context.static = None  # the cache must not keep the user's static members alive
     held = 0 if static is None else 8 * static.size
     cache.keep(key, analysis, 6 * (analysis.work.rows.nbytes + held))
     return analysis.view, analysis.clipped

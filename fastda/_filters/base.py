@@ -76,10 +76,10 @@ class Filter:
     _is_local, _solves_jointly, _is_serial = True, False, False
     _transforms_locally = _iterates = False
     _copies = 1
-    _weights: ClassVar[Callable[..., object] | None] = None  # if it is linear in the members
-    _kind_of_update: ClassVar[int | None] = None  # then also: see `fastda_kernels.few`
+    _weights: ClassVar[Callable[..., object] | None] = None  # finds its unlocalized weights
+    _kind_of_update: ClassVar[int | None] = None  # its code in `fastda_kernels.few`
     _vertical_follows = False  # whether an automatic halfwidth implies a vertical one
-    _tiles: ClassVar[type[TileUpdate] | None] = None  # if it can go a block at a time
+    _tiles: ClassVar[type[TileUpdate] | None] = None  # its update of one block, if it has one
 
     def __post_init__(self) -> None:
         self._check_halfwidth()
@@ -114,12 +114,14 @@ class Filter:
         if self.trusted is not None:
             _checks.settle(self, trusted=_checks.names(self.trusted) or None)
         if self.trusted and not self.obs_bias:
-            raise ValueError('trusted needs obs_bias="auto", which those types are to anchor')
+            raise ValueError(
+                'trusted needs obs_bias="auto": it names the unbiased observation types'
+            )
         if self.recenter and not self.control:
             raise ValueError("recenter needs control, the forecast to centre the members on")
 
     def _refuse(self, *names: str) -> None:
-        """Options that this filter cannot follow."""
+        """Raise if one of these options, which this filter does not support, is set."""
         for name in (name for name in names if getattr(self, name)):
             raise ValueError(f"{type(self).__name__} takes no {name}; the LETKF and the EAKF do")
 
@@ -139,7 +141,7 @@ class Filter:
     def _check_names(self) -> None:
         if (vertical := self.vertical_halfwidth) is not None:
             _checks.settle(self, vertical_halfwidth=checked_vertical(vertical))
-        if self._solves_jointly and self._sets_its_radius:
+        if self._solves_jointly and self._has_automatic_radius:
             raise ValueError(
                 f"{type(self).__name__} cannot choose its own half-widths; give them, or use "
                 "LETKF, EAKF or IterativeEAKF"
@@ -147,7 +149,7 @@ class Filter:
         if self.updates is not None:
             if not isinstance(self.updates, Mapping):
                 raise TypeError(
-                    f"updates must map kinds of observation to variables, got {self.updates!r}"
+                    f"updates must map observed variables to state variables, got {self.updates!r}"
                 )
             _checks.settle(self, updates=by_name("updates", self.updates, _checks.names))
         _checks.settle(
@@ -158,7 +160,7 @@ class Filter:
         )
 
     @property
-    def _sets_its_radius(self) -> bool:
+    def _has_automatic_radius(self) -> bool:
         return is_auto(self.halfwidth) or is_auto(self.vertical_halfwidth)
 
     def _refuse_labels(self) -> None:
@@ -177,7 +179,7 @@ class Filter:
         return dataclasses.replace(self._config(), bounds=cast(Bounds | None, self.bounds))
 
     def _config(self) -> FilterConfig:
-        """An option that is set goes to the field of its name, unless it is translated here."""
+        """Each option is copied to the config's field of its name, except those converted here."""
         inflation, smoothing = self.inflation, self.smoothing
         if not isinstance(smoothing, SpectrumSmoothing | None):
             smoothing = SpectrumSmoothing(smoothing)
@@ -467,7 +469,7 @@ class Filter:
         if learnt is not None:
             return learnt
         what = "obs_errors" if self.obs_errors else "obs_bias" if self.obs_bias else None
-        what = "an automatic half-width" if self._sets_its_radius else what
+        what = "an automatic half-width" if self._has_automatic_radius else what
         what = "adaptive inflation" if isinstance(self.inflation, AdaptiveInflation) else what
         if what:
             raise ValueError(

@@ -22,9 +22,9 @@ _MOST_COMPILED = 16  # observations of a cell; with more, an analysis of its own
 
 
 class Batch(NamedTuple):
-    """(cells, members, size), (cells, members, M), and twice (cells, M).
+    """The shapes are (cells, members, size), (cells, members, M), (cells, M) and (cells, M).
 
-    Whether the first two are finite shows in the result, which spares a pass over them.
+    The ensembles are checked only if a result is not finite, which spares a pass over them.
     """
 
     forecasts: Array
@@ -37,7 +37,7 @@ class Batch(NamedTuple):
         return self.values.shape[1] <= _MOST_COMPILED
 
     def refuse_if_not_finite(self) -> None:
-        """Anything may stand beside a missing value."""
+        """The predictions of a missing value need not be finite."""
         _checks.finite("ensembles", self.forecasts)
         _checks.finite("observed", np.where(np.isnan(self.values)[:, None], 0, self.observed))
 
@@ -75,7 +75,7 @@ def _refuse(rule: str, array: Array, is_bad: Array) -> None:
 
 
 def compiled(config: FilterConfig, kind: int, batch: Batch, context: Context, out: Array) -> None:
-    """Of the options it knows the fixed inflation, the two relaxations and the bounds."""
+    """Analyse all the cells in one kernel, with fixed inflation, RTPP, RTPS and bounds."""
     (cells, members, size), count = batch.forecasts.shape, batch.values.shape[1]
     lowest, highest = np.ravel(limits(config.bounds or (None, None), 1))
     noise: Array = np.empty((1, 0, count))

@@ -13,7 +13,7 @@ from .._observations import Observations
 
 
 def without_land(ensemble: Array, static: object) -> tuple[Array, Array, object]:
-    """The members with zeros on land, the mask of one, and any static members likewise."""
+    """The members with zeros on land, the land mask, and the static members with zeros too."""
     mask = np.ma.getmaskarray(ensemble)
     if (is_uneven := (mask != mask[0]).any(axis=0)).any():
         where = tuple(np.argwhere(is_uneven)[0].tolist())
@@ -27,7 +27,7 @@ def without_land(ensemble: Array, static: object) -> tuple[Array, Array, object]
 
 
 def off_the_land(given: Observations, land: Array, grid: Grid) -> Observations:
-    """A value that reads land is missing. An operator function gets masked members."""
+    """Mark observations of land as missing. An operator function gets masked members."""
     own, network = copy.copy(given), given._network
     if callable(network.operator):
 
@@ -45,7 +45,7 @@ def off_the_land(given: Observations, land: Array, grid: Grid) -> Observations:
 
 
 def with_land(analysis: Array, ensemble: Array) -> Array:
-    """Under the mask is what was there."""
+    """Mask the analysis again, with the background's values under the mask."""
     result = np.ma.masked_array(analysis, np.ma.getmaskarray(ensemble).copy())
     np.copyto(result.data, np.ma.getdata(ensemble), where=result.mask)
     result.fill_value = getattr(ensemble, "fill_value", None)

@@ -1,4 +1,4 @@
-"""A method that was given with the names of a file's variables, for the file's plain arrays."""
+"""Adapting a method whose options name a file's variables to that file's plain arrays."""
 
 import dataclasses
 import functools
@@ -22,7 +22,7 @@ def weighed(method: Method | None, static: _Static | None) -> _Static | None:
 
 
 def config_of(method: Method) -> FilterConfig:
-    """The command hands its flags to a function as keywords, and those say as much."""
+    """A method's config. For the user's function, its bound keywords give the localization."""
     if not isinstance(method, functools.partial):
         return as_filter(method)._config()
     given = method.keywords.get
@@ -35,7 +35,7 @@ def config_of(method: Method) -> FilterConfig:
 
 
 def for_arrays(method: Method, valid: Mapping[str, tuple[float, float]]) -> Method:
-    """With its bounds in the variables' order. Our filters keep to their `valid` ranges too."""
+    """The method with its bounds in the variables' order, and within their `valid` ranges."""
     if isinstance(method, functools.partial) and isinstance(method.keywords.get("bounds"), Mapping):
         return functools.partial(method, bounds=ranges_of(method.keywords["bounds"], list(valid)))
     if not isinstance(method, Filter):

@@ -1,4 +1,4 @@
-"""The options that speak of a Dataset: distances with units, and values for each name."""
+"""Checks of the options for a Dataset: distances with units, and values by variable name."""
 
 from collections.abc import Callable, Mapping
 from typing import TypeVar

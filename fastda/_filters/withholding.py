@@ -25,7 +25,7 @@ def analyze(
     spreading: slice,
     report: Report | None,
 ) -> None:
-    """`run` turns the first of the `members` into the second. `withhold` has the seed too."""
+    """`members` is the background, and the array that `run` fills. `withhold` comes with a seed."""
     network, values, scores = observations._network, observations._values, Scores()
     rows = of_a_network(network, values, grid, withhold[0], stations.fixed_seed(withhold[1]))
     if not isinstance(withhold[0], float):

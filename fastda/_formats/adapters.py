@@ -66,7 +66,7 @@ def checked_adapter(given: object) -> Adapter | None:
 
 
 def read(adapter: Adapter, path: Path) -> "xarray.Dataset":
-    """In memory, with no hold on the file."""
+    """Read a member into memory, and close its file."""
     import xarray
 
     path.stat()
@@ -92,7 +92,7 @@ def write(adapter: Adapter, dataset: "xarray.Dataset", path: Path) -> None:
 
 @contextlib.contextmanager
 def changing(adapter: Adapter, path: Path) -> Iterator["xarray.Dataset"]:
-    """A `write` that changed nothing would pass the forecast off as the analysis."""
+    """Read, let the caller edit, and write. Warn if `write` left the background in the file."""
     dataset = read(adapter, path)
     before = dataset.copy(deep=True)
     yield dataset

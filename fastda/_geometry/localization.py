@@ -25,7 +25,7 @@ from .tapering import GASPARI_COHN, NearestHalfwidth, PointHalfwidths, Tapering
 from .tiling import in_columns
 
 _MOST_CELLS, _ENTRIES_AT_ONCE = 2**22, 2**18
-# Half of the products of two tapers are under this. A radius that sets itself does without them.
+# An automatic radius drops horizontal times vertical weights under this: half of all of them.
 _NEGLIGIBLE = 0.01
 
 
@@ -114,7 +114,7 @@ class Taper(NamedTuple):
         return values.reshape(-1, LANES).repeat(self.spans[:, 1] - self.spans[:, 0], axis=0)
 
     def without_zeros(self) -> "Taper":
-        """For tiles that share nothing."""
+        """Drop the entries whose weights are all zero. No two tiles may share entries."""
         is_kept = self.weights.any(axis=1)
         spans = np.append(0, is_kept.cumsum())[self.spans]
         lines = buffers.lines(entries := int(is_kept.sum()))
@@ -169,7 +169,7 @@ class Places(NamedTuple):
 
 
 def periods_of(grid: Geometry | Cloud) -> Array:
-    """Of the three axes; infinite for one that does not wrap."""
+    """The period of each of three axes, which is infinite if it does not wrap."""
     if not isinstance(grid, Grid):
         return grid.periods
     return np.append(
@@ -257,7 +257,7 @@ class Localizer:
         return Targets(self.points, self.grid.levels / self.vertical, self.grid.classes)
 
     def nodes(self, stride: int) -> Nodes | MeshNodes:
-        """For whole tiles of its points."""
+        """The nodes of a stride, with a row for each point and for the padding of the last tile."""
         if isinstance(self.grid, Mesh) and self.grid.nodes:
             return self.grid.nodes
         assert isinstance(self.grid, Grid)
@@ -270,11 +270,11 @@ class Localizer:
         return self._nodes
 
     def halfwidths_at(self, places: Array) -> Array:
-        """Of places as the search has them."""
+        """The half-width at each of these places, which are relative to the search's box."""
         return self.tapering.at(places + self._origin)
 
     def inside(self, positions: Array) -> Array:
-        """As the search wants them."""
+        """Positions relative to the search's box, wrapped or clipped into it."""
         if isinstance(self.grid, Grid):
             return np.ascontiguousarray(positions)
         lengths, periods = self.domain[[kernels.LENGTH, kernels.PERIOD], :, None]
@@ -314,7 +314,7 @@ class Neighbours:
         return before
 
     def _search(self, targets: Array, room: int, first: int, last: int, share: bool) -> Taper:
-        """With distances for weights."""
+        """Find the neighbours. The result's `weights` still hold their distances."""
         own, (spans, sources, distances) = self.localizer, _room_for(last - first, room)
         search = targets, self._positions, self._bins, own.domain, own.half_reach, share or None
         entries, lines, longest = kernels.build(first, *search, spans, sources, distances)
@@ -399,7 +399,7 @@ class Neighbours:
         return taper
 
     def around(self, places: Array, levels: Array, classes: Array) -> Taper:
-        """Of whole tiles of nodes, `by_columns`."""
+        """The weights around a stride's nodes, which come in whole tiles."""
         own = self.localizer
         targets = Targets(own.inside(places), levels / own.vertical, classes)
         before = self._count(targets.places)
@@ -453,7 +453,7 @@ class Neighbours:
         return self.localizer.adjustable or "of_points" in vars(self)
 
     def of_tiles(self, first: int, last: int, by_columns: bool = False) -> Taper:
-        """`by_columns` is for a caller that knows of `Taper.shared`."""
+        """The weights of a range of tiles. With `by_columns`, some may be in `Taper.shared`."""
         if by_columns and not self.is_whole:
             return self._taper(self._points, self.candidates, first, last, by_columns)
         if last - first == len(self.candidates) - 1:

@@ -26,11 +26,11 @@ class Model:
 
     grid: Grid
     dt: float
-    _program: "Forecasts | None" = None  # if it is one
+    _program: "Forecasts | None" = None  # set if the model is an ExternalModel
 
     @property
     def _is_ours(self) -> bool:
-        """And so known to depend on nothing but the state."""
+        """Whether it is built in, and so is known to depend on nothing but the state."""
         return isinstance(self, BuiltinModel)
 
     @property

@@ -196,7 +196,7 @@ def stepping_function(model: object) -> Callable[..., Any]:
 
 
 def as_model(model: object, grid: Geometry, clock: Clock) -> Model:
-    """Whatever the user gave as a model."""
+    """Wrap any kind of model that the user may give as a `Model`."""
     if isinstance(model, Model):
         if model.grid.size != grid.size:
             raise ValueError(

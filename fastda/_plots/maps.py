@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 class _NotGiven(int):
-    """It shows as 0, the default in the released signature, and is told from a 0 that is given."""
+    """A default that equals 0, as in the released signature, but differs from an explicit 0."""
 
 
 SURFACE = _NotGiven()
@@ -61,8 +61,8 @@ def plot_analysis(
         The report's influence, which adds two panels.
     layout : Layout, optional
         That of the analysis.
-    level : int, str or None, default 0
-        An index, a level such as ``"500 hPa"``, or None for the surface.
+    level : int or str, default 0
+        An index, or a level such as ``"500 hPa"``. If it is left out, the surface is drawn.
 
     Returns
     -------

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Program:
-    """`ExternalModel` says what each means."""
+    """The options of an `ExternalModel`, which documents them."""
 
     command: Sequence[PathLike]
     _: KW_ONLY
@@ -113,7 +113,7 @@ class Program:
         return used
 
     def _check_files(self) -> set[str]:
-        """Returns the placeholders in them."""
+        """Check the template and the files' names, and return the placeholders in them."""
         fill = (self.fill,) if isinstance(self.fill, str | os.PathLike) else self.fill
         _checks.settle(self, fill=tuple(map(os.fspath, fill)))
         used = self.check_template(0)
@@ -141,7 +141,7 @@ class Program:
         return set().union(*used)
 
     def _anchored(self, word: str, is_first: bool) -> str:
-        """A file of the user's present directory is still found from the member's."""
+        """Make a word absolute if it names a file in the user's working directory."""
         own = word in (self.input_name, self.output_name) or os.path.isabs(word)
         if own or ((template := self.template_of(0)) and os.path.lexists(template / word)):
             return word

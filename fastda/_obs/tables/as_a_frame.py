@@ -66,7 +66,7 @@ def read_table(
 
 
 def framed(columns: Columns, reading: Reading) -> "pandas.DataFrame":
-    """What the file declared goes into the headings, which survive whatever is done to a frame."""
+    """The table as a DataFrame. Units go into the headings, since pandas drops attributes."""
     from ..._formats.tables.level_names import datum_of, kind_of_level
 
     assert columns.frame is not None

@@ -77,14 +77,14 @@ def read_observations(
 
 
 class InAFrame(NamedTuple):
-    """`rows` are those of the table that the values are of, in the order of all the cycles."""
+    """Each cycle's observations, and the table's row of each of their values, in order."""
 
     observations: list[Observations]
     rows: Array
 
 
 def _keys(part: sources.Part, frame: Frame, strict: bool) -> tuple[list[Array], Array]:
-    """Of the values that can be used: the time, the place, the value, the error. And which can."""
+    """The time, place, value and error of the usable rows, and the mask of those rows."""
     columns, present, times = part
     places, present = _places(columns, present, frame, strict)
     points = frame.grid.size // frame.grid.variables
@@ -104,13 +104,13 @@ def _keys(part: sources.Part, frame: Frame, strict: bool) -> tuple[list[Array], 
 def _joined(
     parts: list[sources.Part], frame: Frame, strict: bool
 ) -> tuple[Times, list[Array], Array]:
-    """The distinct times, with those of missing values; the keys; and which rows have them."""
+    """All the distinct times, the joined `_keys` of the parts, and the mask of usable rows."""
     times = np.unique(np.concatenate([np.unique(part.times.values) for part in parts]))
     keys, usable = map(list, zip(*(_keys(part, frame, strict) for part in parts)))
     if outside := sum(part.present.sum() - own.sum() for part, own in zip(parts, usable)):
         if not any(own.any() for own in usable):
             _keys(next(own for own in parts if own.present.any()), frame, strict=True)
-        warn(f"observations set aside: {outside} outside the domain")
+        warn(f"observations not used: {outside} outside the domain")
     if len(set(map(len, keys))) > 1:  # some by index, and some by position
         shape = frame.grid.variables, *frame.grid.points
         keys = [[k[0], *np.unravel_index(k[1], shape), *k[2:]] if len(k) == 4 else k for k in keys]
@@ -121,7 +121,7 @@ def _joined(
 def read_in_frame(
     given: sources.Sources, frame: Frame, reading: Reading, strict: bool = False
 ) -> InAFrame:
-    """`Observations` have no status. A row outside the grid is left out, or if `strict` refused."""
+    """Read the tables. A row outside the grid is left out, or refused if `strict`."""
     grid = frame.grid
     parts = sources.checked(sources.opened(given, None, reading), reading)
     times, keys, usable = _joined(parts, frame, strict)
@@ -147,7 +147,7 @@ def _places(
 ) -> tuple[list[Array], Array]:
     """The index in the flat state; or else the variable, then the position along each axis.
 
-    And which of the rows that are `present` are inside.
+    It also returns which of the `present` rows are inside the grid.
     """
     data, path, grid, usable = columns.data, columns.path, frame.grid, present.copy()
     axes = tuple(axis for axis in AXES if axis in data)
