@@ -1,4 +1,4 @@
-"""A small twin with levels: weakly coupled rings of Lorenz-96, and a field that is still."""
+"""A small OSSE with levels: weakly coupled rings of Lorenz-96, and a constant field."""
 
 import numpy as np
 import pandas

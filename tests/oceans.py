@@ -131,7 +131,7 @@ def icosahedron(divisions):
 
 
 def sloping(levels=None, name="depth", members=8, **stated):
-    """A field `f` that shows where it is read: its level, or else its longitude."""
+    """A field `f` whose ensemble mean equals its level, or its longitude if it has no levels."""
     axes = {"lat": np.arange(40.0, 45), "lon": np.arange(10.0, 16)}
     mean = axes["lon"] if levels is None else np.array(levels, float)[:, None, None]
     axes = axes if levels is None else {name: (name, np.array(levels, float), stated)} | axes

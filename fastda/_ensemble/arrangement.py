@@ -1,4 +1,4 @@
-"""Which values share a taper, and so an analysis; and their order in a `Mesh`."""
+"""Groups the state's values by their localization weights, and orders them in a `Mesh`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ _IN_COLUMNS = 1000  # pairs of levels for each variable
 
 
 class Slot(NamedTuple):
-    """A field at the points of its group: its layers start at `column` of a flat state."""
+    """One field within its `Group`. Its layers start at index `column` of the flat state."""
 
     label: int
     column: int
@@ -34,7 +34,7 @@ class Slot(NamedTuple):
 
 @dataclass
 class Group:
-    """Fields with the same points. With `split` levels, each level of a column is a point."""
+    """Fields that share their points. If `split`, each level of a column is a separate point."""
 
     labels: list[int]
     split: bool
@@ -44,23 +44,24 @@ class Group:
 
 
 def _near_together(places: Array) -> Array:
-    """The leaves of a k-d tree, in order."""
+    """An order that keeps nearby places together: that of a k-d tree's leaves."""
     return tree(places, leaf=4).indices if len(places) else np.empty(0, np.int64)
 
 
 def _two_rows_at_a_time(columns: Array, width: int) -> Array:
-    """So that a tile is compact, and a run of tiles is two runs of memory."""
+    """An order in which each tile is compact, and consecutive tiles span two runs of memory."""
     row, place = np.divmod(columns, width)
     return np.argsort(row // 2 * width + place, kind="stable")
 
 
 def _in_squares(columns: Array, width: int, side: int) -> Array:
-    """The same within each square, so that a run of tiles needs few nodes."""
+    """`_two_rows_at_a_time` within each square, so that consecutive tiles share stride nodes."""
     row, place = np.divmod(columns, width)
     return np.lexsort([place, row // 2, place // side, row // side])
 
 
 def _offsets(own: Field, group: Group) -> tuple[Array, Array, Array]:
+    """The offsets into `own.source` of the members, the layers and the group's points."""
     if own.site is None:
         return own.members, np.zeros(1, np.int64), 0 * group.order
     if not group.split:
@@ -71,9 +72,10 @@ def _offsets(own: Field, group: Group) -> tuple[Array, Array, Array]:
 
 
 class Arrangement:
-    """With a `unit` of distance given, it is for one pass over the user's own arrays.
+    """The position of each of the fields' values in a flat state, and the `Mesh` of that state.
 
-    The points' spacing is then not measured, and their order follows that in memory.
+    A `unit` of distance is given for a single pass over the user's own arrays. The grid spacing is
+    then not measured, and the points stay close to their order in memory.
     """
 
     def __init__(
@@ -90,7 +92,10 @@ class Arrangement:
             if own.wet.any():
                 grouped.setdefault(key, Group([], rules.splits(own.variable))).labels.append(label)
         if not grouped:
-            raise ValueError("the state has no value that is present in every member")
+            raise ValueError(
+                "the state has no value that is present in every member; check the mask and the "
+                "members' missing values"
+            )
         self.groups, width = list(grouped.values()), 0
         for number, group in enumerate(self.groups):
             group.order = self._order(group) if orders is None else orders[number]
@@ -102,13 +107,16 @@ class Arrangement:
         self.mesh = self._mesh()
 
     def _columns(self, group: Group) -> Array:
-        """The places of all the points of its site."""
+        """The Euclidean coordinates of all the points of the group's site."""
         return self._rules.metric.places(
             (self._fields[group.labels[0]].site or self._rules.site).points
         )
 
     def _order(self, group: Group) -> Array:
-        """Its wet points, near ones together. A parameter is wherever a field on its site is."""
+        """The group's wet points, nearby ones together.
+
+        A global parameter is copied to every point at which a field of its site is wet.
+        """
         site = self._fields[group.labels[0]].site or self._rules.site
         fields = [self._fields[n] for n in group.labels]
         hosts = [own for own in fields if own.site] or [
@@ -124,7 +132,10 @@ class Arrangement:
         columns = np.flatnonzero(wet.any(axis=0))
         places = self._columns(group)[columns]
         if not np.isfinite(places).all():
-            raise ValueError(f"the coordinates of {fields[0].name} are missing where it has values")
+            raise ValueError(
+                f"the coordinates of {fields[0].name} are missing where it has values; fill them "
+                "in, or mask those points"
+            )
         if self.unit and len(site.shape) == 2 and group.split and self._rules.config.stride > 1:
             side = _NODES_ALONG * self._rules.config.stride
             columns = columns[_in_squares(columns, site.shape[1], side)]
@@ -162,7 +173,7 @@ class Arrangement:
         )
 
     def indices(self, label: int) -> Array:
-        """Where a field's values are in a flat state, (layers, points); -1 if not there."""
+        """A field's indices in the flat state, as (layers, points), with -1 for dry values."""
         own = self._fields[label]
         found = np.full(own.wet.shape, -1)
         for group in self.groups:
@@ -215,7 +226,7 @@ class Arrangement:
     def _nodes(
         self, group: Group, level: Array, column: Array, places: Array, levels: Array
     ) -> OfAGroup:
-        """The arrays are of its points."""
+        """The group's stride nodes. The array arguments have one entry for each of its points."""
         site = self._fields[group.labels[0]].site or self._rules.site
         fields = [*(self._fields[label] for label in group.labels), *self._fields]
         own = next(own.variable for own in fields if own.site is site)
@@ -227,7 +238,7 @@ class Arrangement:
         return OfAGroup(own.nodes, *upwards, kind, level, column, places, levels)
 
     def _spacing(self, places: list[Array]) -> Spacing:
-        """Also sets the `unit`: the median distance from a point to the next."""
+        """Measure the grid spacing, and set `unit` to the median distance between neighbours."""
         pairs, gaps, columns = [np.empty((2, 0), np.int64)], [np.empty(0)], 1
         for group, own in zip(self.groups, places):
             count = len(self._columns(group))
@@ -248,12 +259,12 @@ class Arrangement:
         distance = np.concatenate(gaps)
         self.unit = float(np.median(distance)) if len(distance) else 1.0
         extent = float(np.linalg.norm(np.ptp(np.concatenate(places), axis=0))) / self.unit + 1
-        dimensions = sum(len(axis.values) > 1 for axis in self._rules.site.axes)
+        dimensions = self._rules.site.long_axes
         across = Pairs(np.hstack(pairs), distance / self.unit)
         return Spacing(max(dimensions, 1), columns, extent, across)
 
     def _in_columns(self, levels: list[Array]) -> Pairs:
-        """`levels` has those of each group's points."""
+        """Random pairs of values within columns. `levels` has the levels of each group's points."""
         rng, found = np.random.default_rng(0), [Pairs()]
         for group, heights in zip(self.groups, levels):
             columns = group.order % len(self._columns(group))
@@ -274,7 +285,10 @@ class Arrangement:
         return Pairs(*map(np.hstack, zip(*found)))
 
     def _regular(self, slot: Slot) -> tuple[Array, Grid]:
-        """A field as spectrum smoothing needs it. A parameter is smooth as it is."""
+        """A field's flat indices and `Grid`, for spectrum smoothing.
+
+        Parameters are not smoothed.
+        """
         own = self._fields[slot.label]
         if own.site is None:
             return self._flat(slot).ravel(), Grid(1, variables=slot.wet.size)

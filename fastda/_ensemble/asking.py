@@ -1,6 +1,7 @@
 """Variables with no spread are not analysed unless an option or the table names them.
 
-So terrain passes through, and a day without snow is like any other.
+Terrain and other constants are thus copied unchanged, while a snow field that is zero in every
+member can still be observed.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -11,7 +12,7 @@ from .._analysis.config import FilterConfig
 
 
 def asked_for(config: FilterConfig, kinds: Iterable[str]) -> set[str]:
-    """The names in a filter's options and in a table, without their case."""
+    """The case-folded variable names in a filter's options and in a table's `kinds`."""
     options = [
         own for own in (config.given_bounds, config.given_halfwidth) if isinstance(own, Mapping)
     ]
@@ -21,14 +22,14 @@ def asked_for(config: FilterConfig, kinds: Iterable[str]) -> set[str]:
 
 
 def wanted(config: FilterConfig, kinds: Iterable[str], columns: Collection[str]) -> set[str] | None:
-    """None for all, where variables are known by their numbers."""
+    """`asked_for`; or None, for all variables, if they are referred to by number or by index."""
     names = asked_for(config, kinds)
     counted = any(name.removesuffix(".0").isdecimal() for name in names) or "index" in columns
     return None if counted else names
 
 
 def largest(spare: Mapping[str, xarray.Variable]) -> list[str]:
-    """The state of members that are all the same, if nothing names it."""
+    """The variables with the most dimensions: the default state if all members are identical."""
     most = max(own.ndim for own in spare.values())
     return [name for name, own in spare.items() if own.ndim == most]
 
@@ -36,7 +37,10 @@ def largest(spare: Mapping[str, xarray.Variable]) -> list[str]:
 def with_asked(
     dataset: xarray.Dataset, spare: Mapping[str, xarray.Variable], names: Iterable[str]
 ) -> xarray.Dataset:
-    """Member files give those that they have alike no member dimension, until they are named."""
+    """The Dataset with those `spare` variables that `names` lists.
+
+    Spare variables are identical in all member files, and so have no member dimension until then.
+    """
     folded = {name.casefold() for name in names}
     added = {name: own for name, own in spare.items() if name.casefold() in folded}
     return dataset.assign(added) if added else dataset

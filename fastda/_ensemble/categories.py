@@ -1,4 +1,8 @@
-"""Variables whose numbers are only labels, so that no value lies between two of them."""
+"""Categorical variables and flags, whose numbers are labels and so cannot be analysed.
+
+They are recognized by CF's flag attributes, by standard or long names such as `soil_type`, and by
+their usual names in restart files.
+"""
 
 import re
 
@@ -18,7 +22,7 @@ _LONG_NAMES = re.compile(
 
 
 def is_a_category(name: str, own: xarray.Variable) -> bool:
-    """Or a flag."""
+    """Whether the variable holds categories or flags."""
     return bool(
         _ATTRIBUTES & own.attrs.keys()
         or _STANDARD_NAMES.fullmatch(str(own.attrs.get("standard_name", "")))

@@ -1,6 +1,6 @@
-"""A Dataset with all that describes it: the layout's units and grid, and what conventions imply.
+"""Adds to a Dataset the layout's units and grid file, and what model conventions imply.
 
-The result serves only to understand the state. Outputs are like the Dataset that was given.
+The result is used only to interpret the state. Outputs follow the Dataset that was given.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import xarray
 
 from .. import _checks
 from .._errors import warn
-from .._formats.stores import open_lazily
+from .._formats.stores import listed_coordinates, open_lazily
 from .._geometry import units
 from .._system import netcdf_lock
 from . import model_facts
@@ -23,7 +23,7 @@ from .layout import Layout, option
 
 @contextlib.contextmanager
 def completed(dataset: xarray.Dataset, layout: Layout, member: str) -> Iterator[xarray.Dataset]:
-    """A grid's file is open meanwhile."""
+    """A copy of the Dataset with those additions. Grid files stay open within the context."""
     dataset = dataset.copy()
     with contextlib.ExitStack() as stack:
         for given in layout.grids:
@@ -59,7 +59,10 @@ def _mend_roms(dataset: xarray.Dataset, layout: Layout) -> None:
                 variables[name].attrs["units"] = unit
                 mended.append(name)
     if mended:
-        warn(f"{mended[0]} and the like claim to be lengths, but are taken for degrees")
+        warn(
+            f"{mended[0]} and similar ROMS coordinates have a unit of length, but are taken for "
+            f"degrees; correct their unit with {option('units')}"
+        )
     for name, stretching in model_facts.ROMS_LEVELS.items():
         if {name, stretching, "Vtransform"} <= variables.keys():
             terms = model_facts.ROMS_TERMS.format(s=name, stretching=stretching)
@@ -79,7 +82,7 @@ def _mend_depths(dataset: xarray.Dataset) -> None:
 
 
 def _stagger(dataset: xarray.Dataset, model: model_facts.Staggering) -> None:
-    """Say which points and which mask each variable has."""
+    """Record each variable's coordinates and mask on the model's staggered grid."""
     variables = dataset.variables
     if not variables.keys() & set(model.signs):
         return
@@ -92,7 +95,7 @@ def _stagger(dataset: xarray.Dataset, model: model_facts.Staggering) -> None:
         each = model.others.items()
         point = next((point for point, names in each if re.fullmatch(names, str(key))), model.usual)
         coordinates = [name.format(point) for name in (model.longitude, model.latitude)]
-        listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+        listed = listed_coordinates(own)
         says_which = any(model.longitude.format(one) in listed for one in model.others)
         if not says_which:
             own.encoding["mask"] = model.mask.format(point)

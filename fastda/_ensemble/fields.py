@@ -1,4 +1,4 @@
-"""One variable of the state, as a flat array with offsets, and which of its values count."""
+"""One state variable's values as a flat array with offsets, and which of them are wet."""
 
 import math
 from collections.abc import Collection, Iterable, Sequence
@@ -17,7 +17,7 @@ _IN_CACHE = 2**17  # values
 
 
 def offsets(sizes: dict[str, int], dimensions: Sequence[str]) -> Array:
-    """In a C-ordered array of these sizes, of each combination along some of its dimensions."""
+    """The flat offset of each index along `dimensions`, in a C-ordered array of these sizes."""
     found, names = np.zeros(1, np.int64), list(sizes)
     for dimension in dimensions:
         stride = math.prod(list(sizes.values())[names.index(dimension) + 1 :])
@@ -26,7 +26,7 @@ def offsets(sizes: dict[str, int], dimensions: Sequence[str]) -> Array:
 
 
 def flat_values(variable: ArrayLike) -> Array:
-    """In a form that a kernel can take, with no copy if it already is."""
+    """The values as a flat, writable array of floats for a kernel, copied only if necessary."""
     values = np.asarray(variable)
     return np.require(
         values, np.float32 if values.itemsize == 4 else np.float64, ["C", "A", "W"]
@@ -34,10 +34,10 @@ def flat_values(variable: ArrayLike) -> Array:
 
 
 class Field:
-    """Its value for member k, layer l and point p is at members[k] + layers[l] + points[p].
+    """A variable's values: member k, layer l, point p is at members[k] + layers[l] + points[p].
 
-    A *corner* counts the values of one member as an array of (layers, points) would. With
-    `in_place`, its analysis may go into `source`.
+    A *corner* is a flat index into one member's (layers, points). With `in_place`, the analysis may
+    overwrite `source`.
     """
 
     static: "Field | None" = None
@@ -63,7 +63,7 @@ class Field:
             self._scan(slice(first, first + together))
 
     def _scan(self, some: slice) -> None:
-        """Of these members."""
+        """Count the values that are present in these members, and record their extremes."""
         own, axes = self._each[some], tuple(range(1, self._each.ndim))
         extremes = extremes_of(own, axes)
         blanked = self.variable.missing.blanked(own, extremes_of(extremes))
@@ -75,12 +75,12 @@ class Field:
         self.extremes[:, some] = np.where(there.any(axis=axes), extremes, np.nan)
 
     def single_offsets(self) -> Array:
-        """(layers, points), in the variable without its member dimension."""
+        """The (layers, points) offsets into the variable without its member dimension."""
         sizes = {name: size for name, size in self.sizes.items() if name != self.variable.member}
         return offsets(sizes, self.variable.upright)[:, None] + offsets(sizes, self._across)
 
     def keep(self, members: Array) -> None:
-        """Settle which members take part, and with that which values do."""
+        """Keep only these members, and set `wet` to the values that all of them have."""
         if self._kept and len(members) == len(self.members):
             return
         self._kept = True
@@ -99,12 +99,12 @@ class Field:
             if (self.wet & ~self.static.wet).any():
                 raise ValueError(
                     f"some static members lack values of {self.name} that the forecast has; fill "
-                    "them, or mask those places"
+                    "them in, or mask those points"
                 )
 
     @property
     def spreading(self) -> slice:
-        """Which of its members make the mean and the spread."""
+        """The members that enter the mean and the spread: all but a control."""
         return slice(int(self.variable.has_control), None)
 
     @property
@@ -115,7 +115,7 @@ class Field:
         )
 
     def at(self, layers: Array, points: Array) -> Array:
-        """(members, count)"""
+        """The members' values at these layers and points, as (members, count)."""
         return self.source.take(self.members[:, None] + (self.layers[layers] + self.points[points]))
 
     def moments(self) -> Array:
@@ -130,7 +130,7 @@ class Field:
         return np.where(self.wet, np.reshape(found, (2, -1)).take(self.single_offsets(), axis=1), 0)
 
     def is_still(self, corners: Array) -> Array:
-        """Whether all the members have the same value at each."""
+        """Whether all the members are equal, at each of these corners."""
         layer, point = np.divmod(corners, len(self.points))
         places = self.layers[layer] + self.points[point]
         first = self.source[self.members[0] + places]
@@ -140,9 +140,9 @@ class Field:
         return still
 
     def clear_of_fills(self, values: Array) -> None:
-        """So that an array like `source` can be stored as that was, with none of it lost."""
+        """Nudge analysed `values`, laid out like `source`, off the codes for missing values."""
         changed = self.state_mask if values is self.source else lambda: values != self.source
-        self.variable.missing.step_aside(values, changed)
+        self.variable.missing.avoid_codes(values, changed)
 
     def state_mask(self) -> Array:
         """Which of `source` are values of the state."""
@@ -153,7 +153,7 @@ class Field:
         return mask
 
     def observe(self, values: Array, corners: Array, weights: Array) -> Array:
-        """The (members, rows) weighted sums, in an array like `source`."""
+        """Interpolate `values`, laid out like `source`, to (members, observations)."""
         layer, point = np.divmod(corners, len(self.points))
         places = self.layers[layer] + self.points[point]
         order = np.argsort(places[:, 0])  # to go through memory once
@@ -164,7 +164,7 @@ class Field:
         return found
 
     def variance(self, values: Array) -> Array:
-        """The sum of the variances in an array like `source`, and how many they are."""
+        """The sum of the ensemble variances of the wet `values`, and their count."""
         each, own = (
             np.empty(len(self.layers)),
             (self.members[self.spreading], self.layers, self.points),
@@ -178,7 +178,7 @@ class Field:
 def fields_of(
     variables: Sequence[Variable], arrays: Iterable[ArrayLike], in_place: Collection[str] = ()
 ) -> list[Field]:
-    """The `arrays` are those of the variables `with_static`."""
+    """A `Field` for each variable. `arrays` are in the order of `with_static(variables)`."""
     values = iter(arrays)
     fields = [Field(own, next(values), own.name in in_place) for own in variables]
     for own in fields:

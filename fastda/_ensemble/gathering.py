@@ -1,4 +1,4 @@
-"""A variable's columns at some points, a member at a time, wherever its values are."""
+"""Reads a variable's columns at chosen points, one member at a time, from any storage."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,10 @@ POINT = "point of a site"  # the dimension of what is gathered
 
 @dataclass
 class Members:
-    """What `dataset` lacks is in `described`. `changes` are laid over it."""
+    """The members `which` of `dataset`, with `changes` applied.
+
+    Variables that the Dataset lacks, such as a grid file's, are taken from `described`.
+    """
 
     dataset: xarray.Dataset
     described: xarray.Dataset
@@ -26,7 +29,7 @@ class Members:
     changes: Mapping[str, Changes] = field(default_factory=dict)
 
     def at(self, name: str, site: Site, points: Array | None) -> Iterator[xarray.Variable]:
-        """With None, at all the points."""
+        """Each member's values of a variable at these points; or at all, if `points` is None."""
         own = (self.dataset if name in self.dataset.variables else self.described).variables[name]
         places = np.unravel_index(
             np.arange(site.count) if points is None else points, site.shape or 1
@@ -34,7 +37,7 @@ class Members:
         index = {
             d: xarray.Variable(POINT, at) for d, at in zip(site.dimensions, places) if d in own.dims
         }
-        if own.chunks is not None and points is not None:  # or Dask would do its work for each
+        if own.chunks is not None and points is not None:  # or Dask recomputes for each member
             own, index = own.isel(index).compute(), {}
         if self.member not in own.dims:
             yield from itertools.repeat(own.compute().isel(index), len(self.which))
@@ -47,14 +50,14 @@ class Members:
 
 
 def _mean(members: Iterator[xarray.Variable]) -> xarray.Variable:
-    """What all have alike, such as a code for a missing value, keeps its bits."""
+    """The mean. A value that all members share, such as a missing-value code, stays exact."""
     first = next(members).astype(float)
     gaps = [own - first for own in members]
     return first + sum(gaps) / (1 + len(gaps))
 
 
 class AroundTheMean(Members):
-    """The perturbations of some members, on the mean of others."""
+    """The perturbations of the members `own`, recentred on the mean of the members `centre`."""
 
     def __init__(self, own: Members, centre: Members) -> None:
         super().__init__(own.dataset, own.described, own.member, own.which)

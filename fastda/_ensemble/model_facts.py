@@ -1,4 +1,4 @@
-"""What particular models do not say by any convention. Nothing else here knows a model's names."""
+"""Names and conventions of particular models, where CF, UGRID and SGRID do not cover them."""
 
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ THICKNESSES = {
 # The altitude of the ground, and of the sea's surface: standard names, and then usual ones.
 GROUND = "surface_(altitude|height_above_geopotential_datum)", "HGT|ter|orog|HSURF|orography"
 SEA_SURFACE = "sea_surface_height_above_(geoid|geopotential_datum|mean_sea_level)", "ssh"
-# What a station measures that depends on its height: the standard name, and then usual ones.
+# Surface quantities that depend on a station's height: the standard name, and then usual names.
 AT_THE_SURFACE = {
     "temperature": ("air_temperature", "t2m?|2t|t_2m|tas|trefht|temp2m|(air_)?temp(erature)?"),
     "pressure": ("surface_air_pressure", "ps|sp|psfc|surface_pressure"),
@@ -48,7 +48,7 @@ LEVEL_DIMENSIONS = (
 # ROMS's s, where it lacks its attributes: the stretching, and the formula by its Vtransform.
 ROMS_LEVELS = {"s_rho": "Cs_r", "s_w": "Cs_w"}
 ROMS_TERMS = "s: {s} C: {stretching} eta: zeta depth: h depth_c: hc"
-# Some of its grid generators call the unit of lon_rho and the like a metre, beside x_rho.
+# Some ROMS grid generators wrongly give lon_rho and the like in metres, in files that have x_rho.
 ROMS_POINTS = "rho", "u", "v", "psi"
 CAM_TERMS = {"a": "A_var", "b": "B_var", "p0": "P0_var", "ps": "PS_var"}  # its older attributes
 
@@ -57,9 +57,9 @@ TRUE_COORDINATES = r"geo(lat|lon)\w*"  # MOM's, beside nominal ones
 
 # An ocean's masks, which are not zero at sea: ROMS, NEMO, ICON, MOM6, MITgcm.
 MASKS = r"mask_(rho|u|v|psi)|[tuv]mask|wet(_[cuve])?|mask[CWS]"
-# The count of wet levels in a column, and how many too many it says: POP, MPAS, FESOM.
+# Counts of the wet levels in a column, with what to subtract from each: POP, MPAS, FESOM.
 WET_LEVELS = {"KMT": 0, "KMU": 0, "maxLevelCell": 0, "nlevels_nod2D": 1, "nlevels": 1}
-# These may as well tell an atmosphere what is beneath it.
+# These may be an ocean's mask, or just the land-sea mask under an atmosphere.
 MAYBE_MASKS = r"mask|(sea|ocean)_?mask"
 
 # Classes that restart files keep as floats: FV3, WRF, MPAS, CICE, IFS.
@@ -70,7 +70,7 @@ CATEGORIES = (
 
 
 class Staggering(NamedTuple):
-    """Of a model whose points all lie along the same dimensions. One of the `signs` tells it."""
+    """A staggered grid whose points all share their dimensions. Any of `signs` identifies it."""
 
     signs: tuple[str, ...]
     usual: str  # the point of every variable but the `others`

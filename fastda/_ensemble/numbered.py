@@ -13,9 +13,10 @@ from .static import Static
 
 
 class Numbered:
-    """In `dataset` each is a variable of its own, named by its number. `parts` says which.
+    """A Dataset in which each entry along `variable` is a separate variable, named by its number.
 
-    `spare` are those that member files have alike, as they would be along the members.
+    `parts` maps each original variable to those names. `spare` has the variables that are identical
+    in all member files, each with a member dimension in case it is to be analysed.
     """
 
     static: Static | None = None
@@ -46,12 +47,12 @@ class Numbered:
             self.layout = dataclasses.replace(layout, variables=names)
 
     def stored_names(self, names: Iterable[str]) -> list[str]:
-        """Those of the variables that were given, of which these are parts."""
+        """The original variables that these names are, or are parts of."""
         whole = {part: name for name, parts in self.parts.items() for part in parts}
         return list(dict.fromkeys(whole.get(name, name) for name in names))
 
     def joined(self, new: xarray.Dataset) -> xarray.Dataset:
-        """From a Dataset like `dataset` to one like that given."""
+        """Stack the parts of `new`, which is like `dataset`, into the original variables."""
         if not self.parts:
             return new
         whole = {}
@@ -71,7 +72,7 @@ def numbered(
     given: object,
     static_spare: Mapping[str, xarray.Variable] | None = None,
 ) -> Numbered:
-    """A forecast with the static members `given`, if any. With those it may be a single state."""
+    """The forecast with the static members `given`, if any; it may then be a single state."""
     if given is None:
         return Numbered(forecast, layout, spare)
     static = given if isinstance(given, Static) else Static(given, forecast, layout, static_spare)

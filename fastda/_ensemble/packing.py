@@ -1,4 +1,4 @@
-"""A Dataset's state as a `Mesh`, and its values to flat arrays and back."""
+"""Packs a Dataset's state into the flat arrays of a `Mesh`, and unpacks it again."""
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
@@ -25,7 +25,7 @@ def loaded(spec: StateSpec, in_place: Collection[str] = ()) -> list[Field]:
 def matched(
     given: object, variable: str, like: xarray.Dataset, member: str, name: str
 ) -> xarray.Variable:
-    """A variable of what the user's code has returned, laid out as in `like`."""
+    """A variable that the user's code returned, checked against `like` and ordered as there."""
     if isinstance(given, xarray.DataArray):
         given = given.to_dataset(name=variable)
     if not isinstance(given, xarray.Dataset):
@@ -47,7 +47,7 @@ def matched(
 
 
 class State:
-    """All of it in one place. `orders` are those of an earlier `Arrangement`, for stored values."""
+    """The whole state in memory. `orders` repeats an earlier `Arrangement`, for stored values."""
 
     def __init__(
         self,
@@ -67,14 +67,14 @@ class State:
         self.partly_missing = sum(own.partly_missing for own in self.fields)
 
     def sources(self, dataset: object = None, name: str = "the Dataset") -> list[Array]:
-        """The flat arrays of a Dataset like the first, whatever the order of its dimensions."""
+        """The flat array of each field, in the state's own Dataset or in another like it."""
         if dataset is None:
             return [own.source for own in self.fields]
         each = (matched(dataset, own.name, self.dataset, self.member, name) for own in self.fields)
         return list(map(flat_values, each))
 
     def pack(self, sources: list[Array], out: Array | None = None) -> Array:
-        """A flat ensemble, with zeros for what stands for nothing."""
+        """The flat ensemble, with zeros at dry points and in the padding."""
         flat = (
             np.zeros((len(self.spec.members), self.mesh.size), self.dtype) if out is None else out
         )
@@ -85,12 +85,12 @@ class State:
         return flat
 
     def pack_blanked(self, dataset: xarray.Dataset, out: Array | None = None) -> Array:
-        """With NaN for each value that has gone missing."""
+        """`pack` a Dataset, with NaN for each missing value."""
         each = zip(self.fields, self.sources(dataset))
         return self.pack([own.variable.missing.blanked(values) for own, values in each], out)
 
     def pack_static(self) -> Array | None:
-        """The same of the static members, if any."""
+        """The flat ensemble of the static members, if there are any."""
         if not self.spec.static:
             return None
         dtype = np.result_type(*(own.static.source.dtype for own in self.fields if own.static))
@@ -102,7 +102,7 @@ class State:
         return flat
 
     def unpack(self, flat: Array, sources: list[Array] | None = None) -> list[Array]:
-        """Like the sources, with the state's values replaced."""
+        """Copies of the sources, with the state's values taken from `flat`."""
         sources = sources or self.sources()
         targets = [own.copy() for own in sources]
         for slot in self.arrangement.slots:
@@ -124,7 +124,7 @@ class State:
         return targets
 
     def indices(self) -> dict[str, Array]:
-        """For each variable, without its members: where in a flat state its values are, or -1."""
+        """For each variable, shaped as one member: its values' indices in the flat state, or -1."""
         found = {}
         for label, own in enumerate(self.fields):
             shape = [size for name, size in own.sizes.items() if name != self.member]
@@ -133,7 +133,7 @@ class State:
         return found
 
     def banded(self) -> Mesh:
-        """The mesh with its `Bands`, which a streamed analysis does without."""
+        """The mesh with `Bands`, one for each level of each variable. Blocks do not need them."""
         of_values, names = np.full(self.mesh.size, -1, np.int32), list[str]()
         for label, own in enumerate(self.fields):
             if own.site is None:
@@ -151,5 +151,5 @@ class State:
         return dataclasses.replace(self.mesh, bands=Bands(of_values, tuple(names), self.mesh.names))
 
     def as_options(self, chosen: Mapping[str, float]) -> dict[str, float | str]:
-        """Half-widths in the mesh's terms, as the user would give them."""
+        """Convert half-widths from the mesh's unit to the form in which a user gives them."""
         return self.spec.rules.as_options(chosen, self.arrangement.unit)

@@ -1,4 +1,12 @@
-"""Which are the members, which variables are the state, and which coordinate is which."""
+"""Finds the member dimension, the state variables, and the role of each coordinate.
+
+A coordinate is known by its CF attributes, or else by its usual name if its unit allows that. Two
+candidates that differ are an error that names both. A dimension `lat` or `lon` with no values is
+not a coordinate, and neither is a rotated axis of that name.
+
+Categories, flags and counters are copied unchanged whatever their type, and so are variables that
+are the same in all members, unless the table, `variables`, `bounds` or `updates` names them.
+"""
 
 import re
 from collections.abc import Collection, Hashable
@@ -7,6 +15,7 @@ import cf_xarray  # noqa: F401  (it adds Dataset.cf)
 import xarray
 
 from .._formats.comparing import is_close, is_the_same_along
+from .._formats.stores import listed_coordinates
 from .._geometry import units
 from .._grid import AXES, MEMBER_NAMES
 from .._time import moments
@@ -42,7 +51,7 @@ _CF_KEYS = {
 
 
 def members_in(dataset: xarray.Dataset, layout: Layout) -> list[str]:
-    """The dimensions that could count the members."""
+    """The dimensions that could be the member dimension."""
     if layout.member is not None:
         own = dataset.variables.get(layout.member)
         found = [layout.member] if layout.member in dataset.sizes else []
@@ -62,7 +71,7 @@ def member_dimension(dataset: xarray.Dataset, layout: Layout) -> str:
 
 
 def grid_dimensions(dimensions: Collection[str]) -> tuple[str, ...] | None:
-    """In a grid's order, if they are named z, y and x, or are only one."""
+    """The dimensions in a grid's order, if they are named z, y and x or there is only one."""
     named = tuple(name for axis in AXES for name in dimensions if name.lower() == axis)
     if len(dimensions) == 1:
         return tuple(dimensions)
@@ -84,7 +93,7 @@ def _is_named_as_a_level(dimension: str) -> bool:
 
 
 def _allows(role: str, name: str, own: xarray.Variable) -> bool:
-    """Whether its attributes leave room for the role."""
+    """Whether the variable's unit and `axis` are compatible with the role."""
     if role in ("latitude", "longitude") and is_rotated(own):
         return False
     unit, stated = own.attrs.get("units"), str(own.attrs.get("axis", _AXES[role]))
@@ -101,14 +110,14 @@ def _by_name(role: str, name: str, own: xarray.Variable) -> bool:
 
 
 def _by_unit(role: str, own: xarray.Variable) -> bool:
-    """CF knows these by their units alone."""
+    """Whether the variable's unit alone gives it the role, as CF allows."""
     unit = units.unit(own.attrs.get("units"))
     said = unit and (unit.of if unit.kind == "angle" else unit.kind)
     return said == {"latitude": "north", "longitude": "east", "level": "pressure"}.get(role, role)
 
 
 def _is_a_joined_coordinate(name: str, own: xarray.Variable, member: str) -> bool:
-    """Joining files can give a coordinate the member dimension, and a file may not mark it."""
+    """Whether a variable is a latitude or longitude that concatenation gave a member axis."""
     roles = [role for role in ("latitude", "longitude") if _by_name(role, name, own)]
     certain = "_" not in name or any(_by_unit(role, own) for role in roles)
     return bool(roles) and (certain or is_the_same_along(own, member))
@@ -127,7 +136,10 @@ def _placed(dataset: xarray.Dataset, member: str) -> list[set[Hashable]]:
 
 
 class Roles:
-    """`hints` are the columns of the table, which decide between two ways to give a place."""
+    """The roles of a Dataset's variables and dimensions.
+
+    `hints` are the table's columns. They decide where the state offers two kinds of position.
+    """
 
     def __init__(
         self,
@@ -152,8 +164,8 @@ class Roles:
         declared = marked.cf.coordinates | marked.cf.axes
         candidates = {str(name): own for name, own in marked.coords.variables.items()}
         self.named: dict[str, list[str]] = {}
-        self.reasons: dict[str, str] = {}  # for a role, or for passing through
-        self.wrapping: dict[str, str] = {}  # why a dimension does or does not
+        self.reasons: dict[str, str] = {}  # why a variable has its role, or is not analysed
+        self.wrapping: dict[str, str] = {}  # why a dimension is or is not periodic
         self._declared: dict[str, list[str]] = {}
         self._names: dict[str, Names | None] = {}
         for role in _USUAL:
@@ -175,13 +187,18 @@ class Roles:
             self.hints = [hint for hint in hints if hint not in ("lat", "lon")] + ["x"]
         for field, more in (("periodic", ()), ("dimensions", ()), ("bounded", AXES)):
             for name in set(getattr(layout, field) or ()) - {*dataset.sizes, *more}:
-                raise ValueError(f"{option(field)} names {name!r}, which is no dimension")
+                raise ValueError(
+                    f"{option(field)} names {name!r}, which is not a dimension of the Dataset"
+                )
 
     def state_variables(
         self, wanted: Collection[str] | None, listed: Collection[str], masks: Collection[str]
     ) -> list[str]:
-        """Of those that are the same in all members only the `wanted`; or with None, all that have
-        a place. Of the categories, flags and counters only those that are `listed`."""
+        """The names of the variables to analyse.
+
+        Variables with no spread are included only if `wanted`; or, if that is None, unless they are
+        `_unplaced`. Categories, flags and counters are included only if `listed`.
+        """
         dataset, member = self.dataset, self.member
         others = {
             own.attrs.get("bounds", own.encoding.get("bounds"))
@@ -210,11 +227,13 @@ class Roles:
                 )
             if _ENCODED & dataset[name].attrs.keys():
                 raise ValueError(
-                    f"{name} is still encoded; pass the Dataset through xarray.decode_cf"
+                    f"{name} is still encoded, with its packing or fill value among its "
+                    "attributes; decode the Dataset with xarray.decode_cf"
                 )
             if self.layout.variables and dataset[name].dtype.kind != "f":
                 raise ValueError(
-                    f"{name} holds {dataset[name].dtype}, and the state must be floating"
+                    f"{name} holds {dataset[name].dtype}, but the state must be floating point; "
+                    f"convert it, or leave it out of {option('variables')}"
                 )
         names = self.layout.variables or [
             n for n in along if dataset[n].dtype.kind == "f" and n not in others
@@ -237,20 +256,20 @@ class Roles:
         return list(dict.fromkeys(names))
 
     def _unplaced(self, names: Collection[str]) -> list[str]:
-        """Those with dimensions but no latitude, as a formula's terms, where others have one."""
+        """Variables with dimensions but no latitude while others have one, like formula terms."""
         placed = [
             name for name in names if any(map(self.dimensions, self._fitting("latitude", name)))
         ]
         return [name for name in names if placed and name not in placed and self.dimensions(name)]
 
     def is_along_time_alone(self, name: str) -> bool:
-        """As a restart file keeps its time step, say."""
+        """Whether a variable has only a time of length one, as a restart file's time step may."""
         own = [str(d) for d in self.dataset[name].dims if d != self.member]
         once = all(self.dataset.sizes[d] == 1 and is_time(self.dataset, d) for d in own)
         return bool(own) and once
 
     def dimensions(self, name: str) -> list[str]:
-        """Those that tell its values apart, besides the members and the time."""
+        """A variable's dimensions longer than one, other than the members and the time."""
         own = self.dataset[name]
         return [str(d) for d in own.dims if d not in self.outer and own.sizes[d] > 1]
 
@@ -258,7 +277,10 @@ class Roles:
         return self.dataset[name].dims == (self.member,) or self.is_along_time_alone(name)
 
     def names(self, dimension: str) -> Names | None:
-        """Its names or identifiers, if it is no axis. Levels need a table that names them."""
+        """The dimension's identifiers, or None for an axis.
+
+        Levels have them only if the table has a column of their names.
+        """
         if dimension not in self._names:
             axes = [n for role, own in self.named.items() if role != "level" for n in own]
             axes += [*AXES, *(self.layout.periodic or ()), *(self.layout.bounded or ())]
@@ -271,19 +293,19 @@ class Roles:
         return self._names[dimension]
 
     def has_coordinates(self, variable: str) -> bool:
-        """Horizontal ones. Those of a single point count only if the variable is no more."""
+        """Whether a variable has horizontal coordinates. Scalar ones count only for a scalar."""
         each = (n for role in _USUAL if role != "level" for n in self._fitting(role, variable))
         return any(self.dimensions(name) or not self.dimensions(variable) for name in each)
 
     def level(self, variable: str, across: Collection[str]) -> tuple[str | None, str | None]:
-        """The vertical coordinate and its dimension. An altitude of each station is none."""
+        """A variable's vertical coordinate and its dimension. Stations' altitudes do not count."""
         free = [str(d) for d in self.dataset[variable].dims if d not in {*across, *self.outer}]
         each = zip(free, map(self.names, free))
         named = [d for d, own in each if own and (own.usual or own.in_a_table(self.hints))]
         return self._level(variable, [d for d in free if d not in named])
 
     def unplaced_dimensions(self, variable: str) -> list[str]:
-        """Of a variable with no horizontal coordinates: all but that of its levels."""
+        """The dimensions of a variable with no horizontal coordinates, except the vertical."""
         upright = self.level(variable, ())[1]
         return [d for d in self.dimensions(variable) if d != upright]
 
@@ -294,9 +316,9 @@ class Roles:
         return "pressure" if units.kind_of(self.unit(name)) == "pressure" else None
 
     def _one(self, role: str, variable: str, names: list[str]) -> str | None:
-        """The variable's own among several: the one that it names, or that a table does."""
+        """Choose a variable's coordinate among `names`, preferring one it or the table names."""
         own = self.dataset[variable]
-        listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+        listed = listed_coordinates(own)
         for prefers in (
             lambda name: bool(self.dimensions(name)),
             lambda name: role == "level" and name.lower() in self.hints,
@@ -323,7 +345,7 @@ class Roles:
         return [name for name in there if set(self.dimensions(name)) <= dimensions]
 
     def plain_dimensions(self, fields: list[str]) -> tuple[str, ...] | None:
-        """Those of a state that says nothing which a `Grid` could not, and of its table too."""
+        """The z, y, x dimensions, if a plain `Grid` describes the state and the table in full."""
         shapes, hints = {frozenset(self.dimensions(name)) for name in fields}, set(self.hints)
         named = self.named
         own = grid_dimensions(shapes.pop()) if len(shapes) == 1 else None
@@ -345,7 +367,7 @@ class Roles:
         return None if by_name or is_time(self.dataset, own[0]) else own
 
     def horizontal(self, variable: str) -> dict[str, str | None]:
-        """The coordinate of each axis, by what a table calls it."""
+        """A variable's horizontal coordinates, keyed by the table's column for each."""
         planar = {axis: self._fitting(axis, variable) for axis in "yx"}
         degrees = {role: self._fitting(role, variable) for role in ("latitude", "longitude")}
         on_globe = {name for names in degrees.values() for name in names}

@@ -1,4 +1,4 @@
-"""A filter's options that speak of names and units, held against a state."""
+"""Resolves a filter's options that use variable names or units against a particular state."""
 
 import copy
 import dataclasses
@@ -55,14 +55,17 @@ def ranges_of(bounds: Mapping[str, Range], names: list[str]) -> list[Range | Non
 
 
 class Sharing(NamedTuple):
-    """Variables of one site have the same tapers if they have these alike."""
+    """Variables of one site have the same localization weights if these are equal."""
 
-    levels: str | None  # if each has its own
-    kind: int  # their class
+    levels: str | None  # the vertical coordinate, if levels are localized separately
+    kind: int  # their class under `updates`
 
 
 class Rules:
-    """With `whole_columns`, no vertical half-width is automatic unless it was asked for."""
+    """The localization, `updates` and bounds of one state.
+
+    With `whole_columns`, the vertical half-width is automatic only if that was asked for.
+    """
 
     vertical_unit = 1.0  # an automatic half-width, once that has been chosen
     _node_spacing = 0.0
@@ -107,13 +110,13 @@ class Rules:
         self.ends = [
             own.ends(bounds) for own, bounds in zip(fields, self._ranges(method.given_bounds))
         ]
-        # Variables that the same kinds may update are of one class. The last is of no variable.
+        # Variables that the same observations may update form a class. The last is for padding.
         allowed = [tuple(name in names for names in self._updates.values()) for name in self._names]
         self._classes = [*dict.fromkeys(allowed), (True,) * len(self._updates)]
         self.classes = np.array([*map(self._classes.index, allowed), len(self._classes) - 1])
 
     def _steps_of(self, own: Variable) -> Array:
-        """The largest from each level to the next in any column, so that blocks play no part."""
+        """The largest step between adjacent levels over all columns, whatever the blocks."""
         return np.fmax.reduce(np.abs(np.diff(self.at_nodes(own), axis=0)), axis=1)
 
     def at_nodes(self, own: Variable) -> Array:
@@ -128,7 +131,11 @@ class Rules:
         return on_levels(np.full_like(steps, np.inf) if self.own_vertical else steps)
 
     def _comparable(self, verticals: list[Vertical]) -> dict[str, Vertical]:
-        """One of each kind of levels. Only counts can span several kinds."""
+        """One vertical coordinate of each kind.
+
+        A half-width spans several only as a count. Their levels are then counted in their stored
+        order.
+        """
         layered = [own for own in verticals if len(own.values) > 1] or verticals[:1]
         kinds = {levels.measure_of(own): own for own in layered}
         if len(kinds) > 1 and self._vertical is not None and not count_of_levels(self._vertical):
@@ -140,7 +147,7 @@ class Rules:
         return kinds
 
     def _automatic_measure(self, fields: list[Variable], whole_columns: bool) -> str | None:
-        """Of the levels, if their half-width is to set itself."""
+        """How levels are measured if the vertical half-width is automatic, and else None."""
         method, asked = self.config, is_auto(self.config.vertical_halfwidth)
         implied = method.vertical_follows and is_auto(method.given_halfwidth) and not whole_columns
         if not asked and not (implied and method.vertical_halfwidth is None):
@@ -151,7 +158,7 @@ class Rules:
         return levels.measure_of(layered[0]) if layered else None
 
     def _ranges(self, bounds: Bounds | Mapping[str, Range] | None) -> list[Range | None]:
-        """Of each variable."""
+        """The bounds of each variable."""
         if not isinstance(bounds, Mapping):
             if bounds and isinstance(bounds[0], tuple):
                 raise ValueError("for a Dataset, bounds must be one range, or map names to ranges")
@@ -172,14 +179,14 @@ class Rules:
         return placed[0][1]
 
     def part(self, labels: list[int], site: Site) -> "Rules":
-        """For a block of these variables."""
+        """The rules for a block of these variables."""
         part = copy.copy(self)
         part.site, part.classes = site, self.classes[[*labels, -1]]
         part.ends = [self.ends[label] for label in labels]
         return part
 
     def splits(self, own: Variable) -> bool:
-        """Whether each of its levels has a taper of its own."""
+        """Whether the variable's levels are localized separately."""
         return self.splits_levels and own.vertical is not None
 
     def group_of(self, own: Variable, label: int) -> Sharing:
@@ -187,7 +194,7 @@ class Rules:
         return Sharing(name, self.classes[label])
 
     def with_halfwidths(self, horizontal: float | None, vertical: float) -> "Rules":
-        """As if the automatic ones had been given."""
+        """A copy in which the automatic half-widths are fixed at these values."""
         rules = copy.copy(self)
         rules.widest, rules.vertical_unit, rules.own_vertical = (
             horizontal or self.widest,
@@ -223,16 +230,20 @@ class Rules:
         )
 
     def for_kinds(self, kinds: list[str]) -> tuple[Array, Array]:
-        """The stretch of each kind's distances, and which classes it may update."""
+        """For each kind of observation: a factor on its distances, and the classes it updates."""
         for name, given in (("halfwidth", self._by_kind or {}), ("updates", self._updates)):
             for unknown in sorted(given.keys() - {*kinds, *self._names}):
                 raise ValueError(
-                    f"{name} names {unknown!r}, which is no kind of observation and no variable"
+                    f"{name} names {unknown!r}, which is no kind of observation in the table and "
+                    "no variable of the state"
                 )
         stretch = np.ones(len(kinds))
         if self._by_kind and self.widest:
             for lacking in sorted(set(kinds) - self._by_kind.keys()):
-                raise ValueError(f"halfwidth has none for the observations of {lacking!r}")
+                raise ValueError(
+                    f"halfwidth has none for the observations of {lacking!r}; give one for each "
+                    "observed variable"
+                )
             stretch = self.widest / np.array([Metric.length(self._by_kind[kind]) for kind in kinds])
         limited = dict(zip(self._updates, np.transpose(self._classes)))
         return stretch, np.array(
@@ -240,7 +251,7 @@ class Rules:
         )
 
     def levels(self, vertical: Vertical | None, values: Array) -> Array:
-        """Values of a vertical coordinate, as a `Mesh` has them."""
+        """Convert values of a vertical coordinate to a `Mesh`'s unit, the vertical half-width."""
         single = vertical is None or len(vertical.values) == 1
         count = count_of_levels(self._vertical)
         if vertical and self._vertical is not None and levels.measure_of(vertical) in self._layered:
@@ -254,14 +265,14 @@ class Rules:
         return found / self.vertical_unit
 
     def levels_at(self, own: Variable, level: Array, column: Array) -> Array:
-        """The same of some of a variable's values; NaN unless each level has its own taper."""
+        """`levels` at some of a variable's values, or NaN without vertical localization."""
         if not (own.vertical and own.site and self.splits_levels):
             return np.full(len(level), np.nan)
         values = np.broadcast_to(own.vertical.values, (own.levels, own.site.count))
         return self.levels(own.vertical, values[level, column])
 
     def as_options(self, chosen: Mapping[str, float], unit: float) -> dict[str, float | str]:
-        """Half-widths in the terms of a mesh with this unit, as the user would give them."""
+        """Convert half-widths from a mesh with this unit to the form in which a user gives them."""
         return {
             name: self.metric.spelt(value * unit)
             if name == "halfwidth"

@@ -1,4 +1,4 @@
-"""Pairs of a state's values, for the automatic half-widths. Blocks play no part in the choice."""
+"""Samples pairs of state values for the automatic half-widths, independently of the blocks."""
 
 import functools
 
@@ -16,7 +16,7 @@ _ACROSS, _IN_COLUMNS = 4000, 2000  # pairs of each variable, before the dry ones
 
 
 class Sample:
-    """`corners` has those of each variable: the first of each of its pairs, and then the second."""
+    """`corners` has, for each variable, the first value of every pair and then the second."""
 
     def __init__(self, spec: StateSpec) -> None:
         self._spec, self._rules, self._extent = spec, spec.rules, 0.0
@@ -56,9 +56,10 @@ class Sample:
         return Pairs((first + levels) * own.site.count + columns, abs(one - other))
 
     def as_a_mesh(self, values: list[Array], columns: int) -> tuple[Mesh, Array, float]:
-        """With its flat members, and its unit: the median distance from a point to the next.
+        """The sample's mesh, its flat members, and the median distance between neighbours.
 
-        `values` are (members, corners), with NaN where dry. The state has so many wet `columns`.
+        `values` are (members, corners), with NaN where dry. `columns` counts the state's wet
+        columns.
         """
         pairs = np.concatenate([own.reshape(len(own), 2, -1) for own in values], axis=2)
         good = np.isfinite(pairs[0]).all(axis=0) & (self._gaps > 0)
@@ -68,7 +69,7 @@ class Sample:
         apart = gaps[is_across] if is_across.any() else self._gaps[self._is_across]
         unit = (float(np.median(apart)) if len(apart) else 0.0) or 1.0
         spacing = Spacing(
-            max(sum(len(axis.values) > 1 for axis in self._rules.site.axes), 1),
+            max(self._rules.site.long_axes, 1),
             max(columns, 1),
             self._extent / unit + 1,
             Pairs(ends[:, is_across], gaps[is_across] / unit),

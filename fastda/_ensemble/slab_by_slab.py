@@ -12,7 +12,7 @@ from .variables import Variable
 
 
 def members_in_a_slab(own: Variable, dataset: xarray.Dataset, index: Index) -> Iterator[Array]:
-    """Each in the variable's own order of dimensions, with NaN for what is missing."""
+    """Yield each member's slab in the variable's own dimension order, with NaN for missing."""
     values = dataset.variables[own.name]
     values = values.isel(index) if index else values
     if values._in_memory or values.chunks:
@@ -25,7 +25,7 @@ def members_in_a_slab(own: Variable, dataset: xarray.Dataset, index: Index) -> I
 
 
 def moments(own: Variable, dataset: xarray.Dataset, index: Index) -> tuple[Array, Array]:
-    """With NaN for land, and where some member has no value. A control has no part in them."""
+    """The ensemble mean and variance, without a control; NaN on land or if a member lacks it."""
     members = members_in_a_slab(own, dataset, index)
     control = next(members) if own.has_control and dataset.sizes[own.member] > 1 else 0
     first, count = np.asarray(next(members)), 1
@@ -42,12 +42,18 @@ def moments(own: Variable, dataset: xarray.Dataset, index: Index) -> tuple[Array
     if own.land is not None and own.site:
         dry |= (first == first.dtype.type(own.land)) & (variance == 0)
     if own.mask is not None and own.site:
-        along = [*(own.upright if len(own.mask) > 1 else ()), *own.site.dimensions]
-        wet = xarray.Variable(along, own.mask.reshape([own.sizes[d] for d in along]))
-        dry |= ~wet.set_dims(single_sizes(own)).isel(index).values
+        dry |= ~single_mask(own).isel(index).values
     return np.where(dry, np.nan, mean), np.where(dry, np.nan, variance)
 
 
+def single_mask(own: Variable) -> xarray.Variable:
+    """The variable's mask, true at sea, broadcast to the sizes of one member."""
+    assert own.mask is not None and own.site
+    along = [*(own.upright if len(own.mask) > 1 else ()), *own.site.dimensions]
+    wet = xarray.Variable(along, own.mask.reshape([own.sizes[d] for d in along]))
+    return wet.set_dims(single_sizes(own))
+
+
 def single_sizes(own: Variable) -> dict[str, int]:
-    """Those of one member."""
+    """The sizes of one member of the variable."""
     return {name: size for name, size in own.sizes.items() if name != own.member}

@@ -1,4 +1,7 @@
-"""What can be known of a Dataset's state without reading its values."""
+"""The description of a Dataset's state, made without reading the state's values.
+
+A `checksum` attribute is dropped from each analysed variable, since it would no longer hold.
+"""
 
 import copy
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -27,7 +30,7 @@ from .state_time import Timeline
 from .static import Static
 from .variables import Variable
 
-# An eastward or northward component, as the share of each variable at each of its points.
+# An eastward or northward component, as each grid-relative component's weight at its points.
 Turning: TypeAlias = list[tuple[Variable, Array]]
 
 
@@ -56,10 +59,10 @@ def _hints(config: FilterConfig) -> list[str]:
 
 
 class StateSpec:
-    """The one description of a state. `members` are those that take part.
+    """A state's variables, grids, levels and members. `members` are those that are analysed.
 
-    `hints` are the columns of the table. A plain grid that the layout does not name has at most
-    `most_axes`. For `whole_columns`, see `Rules`; and for `wanted` and `listed`,
+    `hints` are the table's columns. A plain grid that the layout does not name has at most
+    `most_axes` axes. For `whole_columns`, see `Rules`; and for `wanted` and `listed`,
     `Roles.state_variables`.
     """
 
@@ -93,7 +96,8 @@ class StateSpec:
             self.variables = [self._variable(name) for name in self.names]
             for name in set(layout.mask or ()) if not self.masks else ():
                 raise ValueError(
-                    f"{option('mask')} names {name!r}, which fits no variable of the state"
+                    f"{option('mask')} names {name!r}, which fits no variable of the state; a "
+                    "mask must have a variable's horizontal dimensions"
                 )
             self.turnings = dict(self._turnings()) if "lat" in hints else {}
         self.static, self._static_values = static, dict[str, xarray.Variable]()
@@ -106,7 +110,7 @@ class StateSpec:
         self.members, self.dropped = np.arange(dataset.sizes[member]), np.empty(0, int)
 
     def of_later_members(self, dataset: xarray.Dataset) -> "StateSpec | None":
-        """The same understanding, if nothing that it rests on has changed."""
+        """This description for a later Dataset, or None if its grid or structure has changed."""
         old, new = self.dataset.variables, dataset.variables
         if old.keys() != new.keys() or any(v.vertical and v.vertical.moves for v in self.variables):
             return None
@@ -126,12 +130,12 @@ class StateSpec:
 
     @property
     def spreading(self) -> slice:
-        """Which of the members make the mean and the spread."""
+        """The members that enter the mean and the spread: all but a control."""
         return slice(int(self.rules.config.control), None)
 
     @property
     def placing_names(self) -> set[str]:
-        """The coordinates that say where its columns are."""
+        """The names of the state's horizontal coordinates."""
         return {axis.name for own in self.variables if own.site for axis in own.site.axes} - {""}
 
     def _variable(self, name: str) -> Variable:
@@ -151,7 +155,7 @@ class StateSpec:
         return own
 
     def _turnings(self) -> Iterator[tuple[str, Turning | str]]:
-        """For each component along a grid's axis: how to turn it, or why that cannot be done."""
+        """For each grid-relative component: how to rotate it to east or north, or why not."""
         dataset = self.roles.dataset
         known = {own.name: own for own in self.variables if own.site}
         for name in (name for name in known if vectors.is_normal_to_edges(dataset, name)):
@@ -175,16 +179,16 @@ class StateSpec:
                 yield name, shares if len(shares) == 2 else "the grid's angle cannot be known"
 
     def members_of(self, dataset: xarray.Dataset) -> Members:
-        """Those that take part, of a Dataset like ours."""
+        """The analysed members of a Dataset like the state's."""
         return Members(dataset, self.roles.dataset, self.member, self.members)
 
     def values_of(self, own: Variable) -> xarray.Variable:
-        """Of one of its variables `with_static`."""
+        """The values of a state variable, or of its static counterpart."""
         static = self._static_values
         return static[own.name] if own.name in static else self.dataset[own.name].variable
 
     def static_members(self) -> Members:
-        """As states: the forecast's mean, and their perturbations."""
+        """The static members as full states: their perturbations added to the forecast's mean."""
         assert self.static
         values = {own.name: self.values_of(own.static) for own in self.variables if own.static}
         given = self.static.member, np.arange(self.static.count)
@@ -196,14 +200,17 @@ class StateSpec:
         return any(self.dataset[name].chunks is not None for name in self.names)
 
     def settle_members(self, extremes: Sequence[Array]) -> None:
-        """From each variable's least and greatest value in each member, or NaN for none."""
+        """Drop or refuse members that are wholly missing, and warn of suspect ones.
+
+        `extremes` has each variable's least and greatest value in each member, or NaN for none.
+        """
         known = {name: own for name, own in zip(self.names, extremes) if not np.isnan(own).all()}
         for name, own in known.items():
             absent = np.flatnonzero(np.isnan(own[0]))
             if len(absent) and not self.layout.drop_missing_members:
                 raise ValueError(
-                    f"{name} is missing altogether in {members_named(absent)}; to go on without, "
-                    f"use {option('drop_missing_members')}"
+                    f"{name} is missing altogether in {members_named(absent)}; to analyse only "
+                    f"the other members, use {option('drop_missing_members')}"
                 )
             self.dropped = np.union1d(self.dropped, absent)
         self.members = np.setdiff1d(self.members, self.dropped)
@@ -219,7 +226,7 @@ class StateSpec:
     def replaced(
         self, arrays: Iterable[Array], base: xarray.Dataset | None = None
     ) -> xarray.Dataset:
-        """A Dataset like ours or like `base`, with these arrays in the place of the state's."""
+        """A copy of the Dataset, or of `base`, with these arrays as the state variables."""
         result = (self.dataset if base is None else base).copy()
         for name, values in zip(self.names, arrays):
             own = self.dataset[name].variable

@@ -43,7 +43,7 @@ def _is_dated(own: xarray.Variable) -> bool:
 
 
 def _shifted(own: xarray.Variable, stated: Attributes, shift: float) -> xarray.Variable:
-    """By so many seconds, in the form that it has. Bounds inherit what is `stated`."""
+    """Shift dates by `shift` seconds, keeping their form. `stated` has their unit and calendar."""
     _, seconds, calendar = times_of(xarray.Variable(own.dims, own.values, stated))
     new = Dates(seconds + shift, calendar)
     if is_dated(stated):
@@ -55,13 +55,13 @@ def _shifted(own: xarray.Variable, stated: Attributes, shift: float) -> xarray.V
     else:
         values = new.values().astype(own.dtype)
     moved = xarray.Variable(own.dims, values.reshape(own.shape), own.attrs)
-    # Its unit may be too coarse now, and xarray finds another if it is not told one.
+    # The old unit may be too coarse for the new date. Without one, xarray chooses a finer.
     moved.encoding = {k: v for k, v in own.encoding.items() if k not in ("dtype", "units")}
     return moved
 
 
 def _precision(own: xarray.Variable) -> float:
-    """In seconds: how far from the date that it stands for it may be."""
+    """The round-off in a stored date, in seconds, and at least 1."""
     if own.dtype.kind != "f":
         return 1.0
     beside = own.copy(deep=False, data=np.nextafter(own.values, np.inf))
@@ -69,7 +69,7 @@ def _precision(own: xarray.Variable) -> float:
 
 
 class Stamps(NamedTuple):
-    """The variables that tell an ensemble's `date`, and the bounds of each."""
+    """The variables that hold an ensemble's `date`, and the bounds variable of each."""
 
     names: list[str]
     bounds: dict[str, str]
@@ -80,12 +80,12 @@ class Stamps(NamedTuple):
         return [*self.names, *self.bounds.values()]
 
     def as_in(self, dataset: xarray.Dataset) -> "Stamps":
-        """With the date that this has."""
+        """The same stamps, with the date that this Dataset has."""
         _, seconds, calendar = times_of(dataset.variables[self.names[0]])
         return self._replace(date=Dates(seconds[:1], calendar))
 
     def moved(self, dataset: xarray.Dataset, new: Dates) -> dict[str, xarray.Variable]:
-        """Those that still have our date, with the new one. Any third date is an error."""
+        """The stamps that still hold the old date, set to `new`. Any other date is an error."""
         found = {}
         for name in (name for name in self.names if name in dataset.variables):
             own = dataset.variables[name].compute()
@@ -131,7 +131,7 @@ class Timeline:
                 fitting[str(name)] = own
         if layout.time is not None and layout.time not in fitting:
             raise ValueError(
-                f"{option('time')} names {layout.time!r}, which is no coordinate of the state"
+                f"{option('time')} names {layout.time!r}, which is not a coordinate of the state"
             )
         ranks = {}
         for name, own in fitting.items():
@@ -157,20 +157,20 @@ class Timeline:
 
     @property
     def calendar(self) -> str | None:
-        """None unless it has dates that can be read, which only matters to those who use them."""
+        """The calendar, or None if there are no readable dates; that is no error until needed."""
         with contextlib.suppress(ValueError):
             return times_of(self.variable).calendar if _is_dated(self.variable) else None
         return None
 
     @property
     def date(self) -> Dates | None:
-        """That of an ensemble of one time."""
+        """The ensemble's date, or None if it has several times or no date."""
         if self.dimension or not _is_dated(self.variable):
             return None
         return Dates(*times_of(self.variable)[1:])
 
     def stamps(self, dataset: xarray.Dataset) -> "Stamps":
-        """Its own name, those of others that tell the same date, and those of their bounds."""
+        """The time variable, any others that hold the same date, and their bounds."""
         date, found = self.date, [self.name]
         assert date
         for name, own in dataset.variables.items():
@@ -183,7 +183,11 @@ class Timeline:
         return Stamps(found, {n: str(own) for n, own in bounds.items() if own in dataset}, date)
 
     def nearest(self, observed: Times) -> Array:
-        """The index of each time; -1 or the count for over half a step before or after them."""
+        """The index of the state's time nearest to each observation.
+
+        It is -1 for over half a step before the first, and the count of times for as much after the
+        last.
+        """
         own, values = times_of(self.variable), observed.values
         if observed.kind == own.kind == "date":
             values = Dates(values, observed.calendar).within(own.calendar)

@@ -1,4 +1,4 @@
-"""Static members, held against the forecast whose covariance they add to."""
+"""Static (climatological) members for a hybrid covariance, matched to the forecast's grid."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from .variables import Variable
 
 
 def _dimension(static: xarray.Dataset, forecast: xarray.Dataset, layout: Layout) -> str:
-    """The one that is named like members; or else the one that a forecast's fields do not have."""
+    """The static members' dimension: one named like members, or one that the forecast lacks."""
     found = members_in(static, layout) or members_in(static, Layout())
     if not found:
         shared = [own for name, own in static.data_vars.items() if name in forecast]
@@ -31,7 +31,10 @@ def _dimension(static: xarray.Dataset, forecast: xarray.Dataset, layout: Layout)
 
 
 class Static:
-    """`names` are the forecast's variables in which they differ. For `spare`, see `Numbered`."""
+    """Static members.
+
+    `names` are the variables in which they differ; for `spare`, see `Numbered`.
+    """
 
     def __init__(
         self,
@@ -70,7 +73,7 @@ class Static:
     def with_members(
         self, forecast: xarray.Dataset, layout: Layout
     ) -> tuple[xarray.Dataset, Layout]:
-        """A forecast that has no dimension for its members is one."""
+        """The forecast and its layout, with a member dimension of length one if it had none."""
         if members_in(forecast, layout):
             return forecast, layout
         names = [name for name in layout.variables or self.names if name in forecast.data_vars]
@@ -78,7 +81,7 @@ class Static:
         return forecast, dataclasses.replace(layout, member="member")
 
     def beside(self, own: Variable, forecast: xarray.DataArray) -> xarray.Variable:
-        """Their values of one of the state's variables, which gets its `static`."""
+        """Return the static members' values of a state variable, and set its `static`."""
         if own.name not in self.dataset or self.member not in self.dataset[own.name].dims:
             raise ValueError(
                 f"static has no members of {own.name}; add them, or leave it out of the state with "
@@ -103,7 +106,10 @@ def lined_up(
     layout: Layout,
     names: tuple[str, str],
 ) -> xarray.DataArray:
-    """Other states of a variable, on its grid and in its unit. `names` are theirs and ours."""
+    """Other states of a variable, checked against its grid and unit and ordered like it.
+
+    `names` are what messages call the other states and the variable's own.
+    """
     theirs, ours = names
     wanted = {d: n for d, n in own.sizes.items() if d != own.member and n > 1}
     if {d: n for d, n in array.sizes.items() if d != member and n > 1} != wanted:

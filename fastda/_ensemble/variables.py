@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 
 
 class Variable:
-    """Its *layers* are its levels in each category at each of its times.
+    """A state variable. Its *layers* are its levels in each category at each of its times.
 
-    `shared` are the Dataset's attributes.
+    `upright` are the dimensions of the layers, and `shared` are the Dataset's attributes.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Variable:
         return math.prod(self.sizes[d] for d in self.upright)
 
     def ends(self, bounds: Range | None) -> tuple[float, float]:
-        """The range that an analysis must keep to."""
+        """The range allowed by the bounds, the valid range and the packing together."""
         low, high = bounds or (None, None)
         given = -np.inf if low is None else low, np.inf if high is None else high
         lows, highs = zip(self.missing.valid, self._packable, given)
@@ -80,7 +80,7 @@ class Variable:
         return low, high
 
     def part(self, site: Site, points: Array) -> "Variable":
-        """At these of its points, which make up `site`."""
+        """The variable restricted to these points, which make up `site`."""
         part = copy.copy(self)
         part.site, part.sizes = site, self.sizes | dict(zip(site.dimensions, site.shape))
         part.mask = None if self.mask is None else self.mask[:, points]
@@ -96,5 +96,5 @@ class Variable:
 
 
 def with_static(variables: Sequence[Variable]) -> list[Variable]:
-    """All that is read for an analysis of these."""
+    """The variables, followed by their static counterparts: all that an analysis reads."""
     return [*variables, *(own.static for own in variables if own.static)]

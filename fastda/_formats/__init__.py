@@ -1,1 +1,1 @@
-"""Bytes to arrays, Datasets and columns, and back. Here it is decided what is missing."""
+"""Reading and writing file formats, and the rule for which values are missing."""

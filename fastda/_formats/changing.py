@@ -27,11 +27,14 @@ if TYPE_CHECKING:
 
 
 class Stored(NamedTuple):
-    """A variable in a store, as it is packed there. One of Zarr can be sent to another process."""
+    """A writable variable in a file, with its packing.
+
+    A Zarr one can be sent to another process.
+    """
 
     name: str
     array: "netCDF4.Variable"  # or Zarr's or NumPy's, which are indexed alike
-    is_free: bool  # of the netCDF library's lock
+    is_free: bool  # whether it can be used without the netCDF library's lock
     chunks: dict[Hashable, int]  # by dimension, in order
     shape: tuple[int, ...]
     packing: Attributes
@@ -51,7 +54,10 @@ class Stored(NamedTuple):
                 self.array.setncattr(name, value)
 
     def put(self, slab: tuple[slice, ...], values: Array) -> int:
-        """Where `values` is NaN the stored bits stay, and inf is missing. Returns the clipped."""
+        """Pack and write a slab, and return how many values were clipped.
+
+        NaN leaves the stored value as it is, and inf writes a missing value.
+        """
         own, changed = self.packing, ~np.isnan(values)
         if not changed.any():
             return 0
@@ -61,7 +67,7 @@ class Stored(NamedTuple):
         plain = own["dtype"].kind == "f" and not {"scale_factor", "add_offset"} & own.keys()
         values = values.astype(own["dtype"] if plain else float, copy=False)
         clipped = clip(values, max(lows), min(highs))
-        Missing.declared(own, own, {}).step_aside(values, lambda: changed)
+        Missing.declared(own, own, {}).avoid_codes(values, lambda: changed)
         values = packed(values, own)
         with self._using():
             raw = np.array(self.array[slab or ...])
@@ -76,7 +82,10 @@ class Stored(NamedTuple):
 def opened(
     path: Path, names: Collection[str], places: Sequence[Place] = (), adapter: Adapter | None = None
 ) -> Iterator[list[Stored]]:
-    """These variables of a copy, in all the `places` that have them. They lose their checksums."""
+    """Open these variables of a copy for writing, wherever they are stored.
+
+    Their `checksum` attributes are dropped.
+    """
     with contextlib.ExitStack() as stack:
         if adapter:
             dataset = stack.enter_context(adapters.changing(adapter, path))
@@ -141,7 +150,7 @@ def _in_zarr(path: Path, names: Iterable[str]) -> list[Stored]:
 
 
 def put_text(own: Stored, text: str) -> None:
-    """The same in all of a variable's places, such as a date."""
+    """Write one text, such as a date, to every element of a variable."""
     kind = np.dtype(own.array.dtype)
     if kind == "S1":
         padded = text.encode().ljust(own.shape[-1], b" ")[: own.shape[-1]]

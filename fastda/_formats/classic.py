@@ -8,7 +8,7 @@ _LONGEST_NAME = 256
 
 
 class _Header:
-    """The three versions differ only in the widths of their counts and offsets."""
+    """Reads a header. The three versions differ only in the widths of their counts and offsets."""
 
     def __init__(self, stream: BinaryIO) -> None:
         self._stream, version = stream, stream.read(4)[3]
@@ -62,7 +62,7 @@ def extents(stream: BinaryIO, last_only: bool = False) -> dict[str, list[tuple[i
             recorded[name] = begin, size
         else:
             fixed[name] = [(begin, begin + size)]
-    if records in (0, 256**header.count_width - 1):  # the second says that the length decides
+    if records in (0, 256**header.count_width - 1):  # the latter means "streaming"
         return fixed
     # Records are padded, unless they hold a single variable.
     stride = sum(size + -size % 4 * (len(recorded) > 1) for _, size in recorded.values())

@@ -26,7 +26,10 @@ def differ(one: xarray.Variable, other: xarray.Variable) -> bool:
 
 
 def differ_as_stored(first: Source, name: Hashable) -> Callable[[Source], bool]:
-    """For other sources, in which the variable has the header that it has in the `first`."""
+    """A test of whether another source's stored values of a variable differ from the first's.
+
+    It is valid only where the variable has the same header in both.
+    """
     own = first.dataset.variables[name]
     lengths = [max(n, 1) for n in chunk_lengths(own).values()]
     slabs = slices(merged(own.shape, lengths, SLAB // 16)) if own.size else []
@@ -45,7 +48,7 @@ def is_the_same_along(own: xarray.Variable, dimension: str) -> bool:
 
 
 def is_close(one: xarray.Variable, other: xarray.Variable) -> bool:
-    """Of coordinates: as far as single precision can tell."""
+    """Whether two coordinates are equal to within single precision."""
     ours, theirs = one.transpose(*other.dims).values, other.values
     if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
         slack = 1e-6 * np.median(abs(np.nan_to_num(theirs)))  # a 0 may be off by round-off

@@ -1,4 +1,7 @@
-"""Copies of the model's own files, with new values in them."""
+"""Copies of the model's own files, with new values in them.
+
+A copy has all of its input, groups included, and keeps its format, CDF-5 included.
+"""
 
 import contextlib
 import functools
@@ -29,7 +32,7 @@ from .slabs import SLAB, Index, merged, slices
 from .stores import CHECKSUM, is_zarr
 
 T = TypeVar("T")
-# The new values of a variable at some slices, with NaN for those that stay. It may lack
+# Returns a variable's new values in a slab, with NaN for unchanged ones. The result may lack
 # some of the dimensions.
 Changes: TypeAlias = Callable[[Index], xarray.Variable]
 
@@ -47,6 +50,8 @@ def on_threads(jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
 
 
 def changes(new: xarray.Variable, old: xarray.Variable, may_dry: bool = False) -> Changes:
+    """The `Changes` from `old` to `new`. With `may_dry`, inf marks a newly missing value."""
+
     def between(index: Index) -> xarray.Variable:
         after, before = (own.isel(index, missing_dims="ignore") for own in (new, old))
         found = after.where(after != before)
@@ -57,7 +62,7 @@ def changes(new: xarray.Variable, old: xarray.Variable, may_dry: bool = False) -
 
 @dataclass
 class Whole:
-    """`Changes` that are all of a variable, so that nothing of its old values is needed."""
+    """`Changes` that cover a whole variable, so that its old values are not needed."""
 
     new: xarray.Variable
     plain: Plain
@@ -69,9 +74,10 @@ class Whole:
 def targets(
     files: ModelFiles, out: Path, name: str = "analysis", as_they_are: bool = True
 ) -> list[Path]:
-    """A file or a store; or a directory in which they get their own names. `name` is the option.
+    """The output paths: `out` itself for a single file, or else the inputs' names within it.
 
-    Members in a format that we cannot write, unless they are copied `as_they_are`, become netCDF.
+    `name` is the argument, for messages. Members in a format that cannot be written become netCDF,
+    unless they are copied `as_they_are`.
     """
     paths, suffix = files.paths, out.suffix.lower()
     is_ours = not (files.decoding.adapter or is_a_directory(paths[0]))  # we can convert it
@@ -98,7 +104,7 @@ def targets(
 
 @dataclass
 class _Copy:
-    """Each of its jobs can be done again, as a cluster does when it loses a worker."""
+    """One output file. Its jobs are safe to repeat, as a cluster does when it loses a worker."""
 
     source: Path
     path: Path
@@ -106,9 +112,9 @@ class _Copy:
     member: Index
     places: Sequence[Place]
     adapter: Adapter | None
-    direct: dict[str, InCopies] = field(default_factory=dict)  # what needs no library
-    holes: dict[str, list[tuple[int, int]]] = field(default_factory=dict)  # where those are
-    lacks: Collection[str] | None = None  # if it has been made: the values that it may lack
+    direct: dict[str, InCopies] = field(default_factory=dict)  # written by offset
+    holes: dict[str, list[tuple[int, int]]] = field(default_factory=dict)  # their byte ranges
+    lacks: Collection[str] | None = None  # once made: the variables whose values were left out
 
     def make(self, without: Collection[str]) -> None:
         self.lacks = None
@@ -125,7 +131,10 @@ class _Copy:
     def begin(
         self, variables: Mapping[str, Changes], checksummed: Collection[Hashable]
     ) -> tuple[int, list[Callable[[], int]]]:
-        """The count of clipped values, and the jobs that remain. netCDF allows only one writer."""
+        """Copy and write, and return the count of clipped values and the remaining jobs.
+
+        Only Zarr leaves jobs, since netCDF allows a single writer.
+        """
         whole = {name: own for name, own in variables.items() if isinstance(own, Whole)}
         done = {name for name, own in variables.items() if isinstance(own, InCopies)}
         if not done and (self.lacks is None or not whole.keys() >= set(self.lacks)):
@@ -162,9 +171,9 @@ class _Copy:
 
 
 class Copies:
-    """Of all the files, at `out`, which is as for `targets`.
+    """Copies of all the members' files, at the `targets` of `out`.
 
-    With `as_named`, `out` is the one copy of a single member, which keeps its format.
+    With `as_named`, `out` is the path of a single member's copy, which keeps its format.
     """
 
     def __init__(self, files: ModelFiles, out: Path, as_named: bool = False) -> None:
@@ -183,8 +192,8 @@ class Copies:
                 _Copy(source.absolute(), path, as_zarr, member, places, self._adapter)
             )
 
-    def _go_directly(self, names: Iterable[str]) -> dict[str, InCopies]:
-        """Tell the copies which of these they can write by their offsets."""
+    def _write_by_offset(self, names: Iterable[str]) -> dict[str, InCopies]:
+        """Find which of these variables can be written by byte offset, and tell the copies."""
         is_alike = not any(own.as_zarr or own.places or own.adapter for own in self._copies)
         direct = {}
         for name in names if is_alike and not self.is_array else ():
@@ -195,17 +204,22 @@ class Copies:
         return direct
 
     def to_write_into(self, names: Iterable[str]) -> dict[str, InCopies]:
-        """For those that have been read whole and lost nothing. The caller must fill them."""
+        """Make the copies, and return the variables that the caller must write into them.
+
+        Those are the ones that were read `exact`, and can be written by byte offset.
+        """
         arrays = self._files.arrays
-        direct = self._go_directly(name for name in names if name in arrays and arrays[name].exact)
+        direct = self._write_by_offset(
+            name for name in names if name in arrays and arrays[name].exact
+        )
         if direct:
             on_threads([functools.partial(own.make, direct) for own in self._copies], "copied")
         return direct
 
     @contextlib.contextmanager
     def copying(self, without: Collection[str]) -> Iterator[None]:
-        """Make the copies meanwhile, if there is a thread to spare. `write` makes those left."""
-        self._go_directly(without)
+        """Make the copies in the background if there is a spare thread. `write` makes the rest."""
+        self._write_by_offset(without)
         ahead = [own for own in self._copies if own.as_zarr in (None, is_zarr(own.source))]
         if self.is_array or get_threads() == 1 or is_grib(self._files.paths[0]):
             ahead = []
@@ -218,12 +232,12 @@ class Copies:
                 pool.shutdown(cancel_futures=True)
 
     def write_at_once(self, variables: Mapping[str, Changes]) -> int:
-        """As `write`, with no `copying` before it."""
-        self._go_directly(name for name, own in variables.items() if isinstance(own, Whole))
+        """`write`, for a caller that has not used `copying` first."""
+        self._write_by_offset(name for name, own in variables.items() if isinstance(own, Whole))
         return self.write(variables)
 
     def write(self, variables: Mapping[str, Changes], run: Runner = in_turn) -> int:
-        """Returns how many values the packing clipped."""
+        """Write the changes, and return how many values the packing clipped."""
         described = self._files.dataset.variables
         checksummed = {name for name, own in described.items() if CHECKSUM in own.attrs}
         jobs = [functools.partial(own.begin, variables, checksummed) for own in self._copies]
@@ -232,11 +246,11 @@ class Copies:
         return sum(own[0] for own in begun) + sum(run(rest, "slabs written"))
 
     def take_over(self, later: Sequence[Path]) -> None:
-        """Other files of the same members take the copies' places."""
+        """Replace the copies with copies of `later` files of the same members."""
         for own, source in zip(self._copies, later):
             copying.copy(source, own.path, own.as_zarr)
 
     def write_array(self, count: int, members: Iterable[Array]) -> None:
-        """Where there is no file to copy: see `is_array`."""
+        """Write the members as one array, where `is_array` says that there is no file to copy."""
         self.paths[0].parent.mkdir(parents=True, exist_ok=True)
         npy.write(self.paths[0], count, members)

@@ -30,10 +30,10 @@ def copy(
     without: Collection[str] = (),
     holes: Collection[tuple[int, int]] = (),
 ) -> None:
-    """It replaces whatever an earlier try has left, and takes none of the source's permissions.
+    """Copy a file or directory, replacing any earlier target and not copying permissions.
 
-    With no `as_zarr` it is of the source's format, whatever that is. It may leave out the chunks of
-    the arrays that it can do `without`, and the ranges of a file's bytes that are `holes`.
+    If `as_zarr` is None, the format is kept. The chunks of the Zarr arrays in `without` and the
+    byte ranges in `holes` may be left out, since the caller will write them.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
     if target.is_dir() and not target.is_symlink():
@@ -71,7 +71,7 @@ def _fail(error: OSError) -> None:
 
 
 def for_netcdf(attributes: Attributes) -> dict[str, object]:
-    """What it has no type for, as JSON."""
+    """The attributes, with those of a type that netCDF lacks converted to JSON."""
 
     def fits(value: object) -> bool:
         try:

@@ -41,7 +41,7 @@ def _typed(value: Any) -> Any:
 
 
 def write(dataset: xarray.Dataset, path: Path) -> Stored:
-    """Returns the description."""
+    """Write the Dataset, and return the description that `read` needs."""
     stacked = {
         d: list(own.names)
         for d in dataset.sizes
@@ -65,7 +65,7 @@ def write(dataset: xarray.Dataset, path: Path) -> Stored:
 
 
 def read(path: Path, described: Stored | None) -> xarray.Dataset:
-    """Lazily. With no description, it is decoded as any file is."""
+    """Open the Dataset lazily. With no description, it is decoded like any other file."""
     if described is None:
         return xarray.open_dataset(path, engine="netcdf4")
     timed = {name: not own["numeric"] for name, own in described["variables"].items()}

@@ -18,7 +18,7 @@ _AT_ONCE = 2**20  # values
 
 
 class FileArray:
-    """It keeps its values if the file is renamed or removed. Any thread may read it."""
+    """It stays valid if the file is renamed or removed, and any thread may read it."""
 
     def __init__(self, file: IO[bytes], offset: int, shape: tuple[int, ...]) -> None:
         self._file, self._offset, self.shape = os.dup(file.fileno()), offset, shape
@@ -41,7 +41,9 @@ class FileArray:
         values = np.empty((len(rows), *self.shape[1:]))
         for part, place in self._runs(rows, values):
             if not fill(part, self._file, place):
-                raise ValueError("a file of what the filter has learnt was cut short")
+                raise ValueError(
+                    "the file with the filter's adaptive inflation state was cut short while in use"
+                )
         return values
 
     def __setitem__(self, rows: Array, values: Array) -> None:

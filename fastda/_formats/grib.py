@@ -17,7 +17,7 @@ def is_grib(path: Path) -> bool:
 
 
 def open_lazily(path: Path) -> xarray.Dataset:
-    """All its kinds of levels in one Dataset. No index is left beside the file."""
+    """Open all the file's kinds of levels as one Dataset, leaving no index file beside it."""
     try:
         import cfgrib
     except (ImportError, RuntimeError) as error:
@@ -39,7 +39,7 @@ def open_lazily(path: Path) -> xarray.Dataset:
 
 
 def _apart(part: xarray.Dataset, name: str) -> xarray.Dataset:
-    """Its levels of that name are not those of the other parts."""
+    """Rename a part's level coordinate, whose values differ from those in other parts."""
     if name not in part.coords:
         return part
     part = part.rename({name: f"{name}_{next(iter(part.data_vars))}"})

@@ -1,4 +1,4 @@
-"""The analysis less the forecast, in files laid out as the model's own."""
+"""Writes the increments, analysis minus forecast, in files laid out like the model's own."""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -22,9 +22,10 @@ def write(
     form: Form,
     path: Path,
 ) -> None:
-    """`member` is what one file holds, and `new` has the `change` of some of its variables.
+    """Write one file's increments. `member` is its Dataset, and `new` has each `change`.
 
-    Only coordinates, times and the `places` go with them: a model would add any other field too.
+    Of the other variables only coordinates, times and the `places` are kept, since a model would
+    add any other field to its state too.
     """
     with netcdf_lock.library, warnings.catch_warnings(action="ignore"):
         each = member.data_vars.variables.items()
@@ -48,7 +49,10 @@ def write(
 
 
 def change(old: xarray.Variable, new: xarray.Variable, missing: Missing) -> xarray.Variable:
-    """Unpacked, and 0 where a value is missing. It is in slabs: one file may hold all members."""
+    """The lazy, unpacked increment, with 0 for missing values.
+
+    It is chunked, since one file may hold all the members.
+    """
     chunks = dict(zip(old.dims, merged(old.shape, [1] * old.ndim, SLAB)))
     before, after = (
         own.transpose(*old.dims).chunk(chunks).data.map_blocks(missing.blanked, dtype=own.dtype)

@@ -22,14 +22,14 @@ _IN_CACHE = SLAB // 32
 
 
 class Plain(NamedTuple):
-    """How all the files store a variable, if that is as it is in memory but for missing values."""
+    """The storage of a variable that every file holds as unpacked floats with the same header."""
 
     dimensions: tuple[Hashable, ...]  # of a file
     missing: Missing
     fill: float  # what is stored for NaN
 
     def blank(self, values: Array) -> bool:
-        """Put NaN for what is missing, and return whether `restored` would undo that."""
+        """Set missing values to NaN in place, and return whether `restored` would undo that."""
         least, most = extremes = extremes_of(values)
         exact = True
         if least <= self.fill <= most:
@@ -43,8 +43,8 @@ class Plain(NamedTuple):
         return exact
 
     def restored(self, values: Array) -> Array:
-        """To be stored. It may change the values: none may then be read as missing."""
-        self.missing.step_aside(
+        """The values to store, with the fill for NaN. Any on a missing code are nudged in place."""
+        self.missing.avoid_codes(
             values, lambda: np.isnan(self.missing.blanked(values)) | (values == self.fill)
         )
         if np.isnan(self.fill):
@@ -53,12 +53,13 @@ class Plain(NamedTuple):
 
 
 class MemberArray(BackendArray):
-    """Of one file; or if `stacked`, of each along a first axis. `first` is that of the first.
+    """A variable of one file; or, if `stacked`, of each file along a new first axis.
 
-    It is `exact` as long as nothing that the files hold was lost in what has been read.
+    `first` is the first file's variable. `exact` stays true while `Plain.restored` would reproduce
+    all that has been read.
     """
 
-    lease: object = None  # on files that are removed once nothing holds it
+    lease: object = None  # keeps temporary files from being removed while this array lives
 
     def __init__(
         self,
@@ -82,7 +83,7 @@ class MemberArray(BackendArray):
     def _missing(self, source: Source) -> Missing:
         own = source.dataset.variables[self._name]
         declared = Missing.declared(own.attrs, own.encoding, source.dataset.attrs)
-        # The valid range is the state's business, unless each member's file has its own.
+        # The state's `Variable` applies the valid range, unless each member's file has its own.
         valid = declared.valid if self.is_stacked else EVERYTHING
         return declared._replace(codes=declared.codes + self._codes, valid=valid)
 
@@ -137,13 +138,13 @@ class MemberArray(BackendArray):
 
     @functools.cached_property
     def storages(self) -> list[Storage] | None:
-        """In each file, if any part of it is as cheap to read as any other."""
+        """The variable's location in each file, if all can be read by byte offset; else None."""
         each = [own.storage(self._name) for own in self._sources if self.plain]
         return [own[1] for own in each if own] if each and all(each) else None
 
 
 class InCopies:
-    """`Changes` that go straight into copies of an array's files, which have its `storages`."""
+    """`Changes` written by byte offset into copies of an array's files, which share its layout."""
 
     def __init__(self, array: MemberArray, paths: Sequence[Path]) -> None:
         assert array.plain and array.storages
@@ -156,7 +157,7 @@ class InCopies:
         return zip(self._files[index.get("member", slice(None))], values, strict=True)
 
     def write(self, index: Index, values: Array) -> None:
-        """It may change the values."""
+        """Write a slab. This may modify `values`."""
         key = self._array.key_in_a_file(index)
         for (storage, path), own in self._each(index, self._plain.restored(values)):
             storage.write(path, key, own)

@@ -1,4 +1,4 @@
-"""A model's own files as one Dataset, which reads them only as far as it is asked to."""
+"""The members' files as one lazy Dataset."""
 
 import contextlib
 import functools
@@ -30,8 +30,9 @@ from .stores import chunk_lengths
 class Decoding(NamedTuple):
     """How the members' files are read.
 
-    `layered` is whether a .npy file's second axis counts variables, and `codes` are missing. What
-    an `adapter` reads waits as netCDF in `scratch`, so that only one member is in memory at a time.
+    `layered` is whether a .npy file's second axis counts variables, and `codes` mark missing
+    values. What an `adapter` reads is kept as netCDF in `scratch`, so that only one member is in
+    memory at a time.
     """
 
     layered: bool = False
@@ -44,15 +45,16 @@ class Decoding(NamedTuple):
 def _several_members(path: Path) -> ValueError:
     return ValueError(
         f"{path} holds several members; give one such file, or one file for each member"
-        + ". Files in GRIB, such as a control's and the others', join with cat" * is_grib(path)
+        + ". GRIB files, such as a control's and the other members', can be joined with cat"
+        * is_grib(path)
     )
 
 
 class ModelFiles:
     """One file with all the members, or one for each. `member` is their dimension, if known.
 
-    `counts_members` says whether a Dataset has a dimension for them; a file with none is one.
-    Groups pass through, unless only they can have the state, or some of the variables `wanted`.
+    `counts_members` tells whether a Dataset has a member dimension; a file without one is a single
+    member. Groups are only copied, unless the root has no state or lacks a `wanted` variable.
     """
 
     def __init__(
@@ -66,7 +68,7 @@ class ModelFiles:
     ) -> None:
         self.paths, self.member, self.decoding = list(paths), member, decoding
         self.sources: list[Source] = []
-        # What is the same in all the files, along the members, in case that is asked for.
+        # Variables identical in all the files, with a member dimension, in case they are named.
         self.spare: dict[str, xarray.Variable] = {}
         self.arrays: dict[Hashable, MemberArray] = {}
         self._stack, self.is_stacked = contextlib.ExitStack(), False
@@ -76,7 +78,7 @@ class ModelFiles:
             self.dataset = npy.as_dataset(paths[0], decoding.layered, decoding.codes)
             return
         if decoding.layered:
-            raise ValueError(f"layered is for a .npy file, and {paths[0]} is none")
+            raise ValueError(f"layered is for a .npy file, and {paths[0]} is not one; leave it out")
         try:
             readable = self._through_the_adapter(decoding.adapter) if decoding.adapter else paths
             known = decoding.places
@@ -137,7 +139,7 @@ class ModelFiles:
         return dataset
 
     def _stacked(self) -> xarray.Dataset:
-        """What is the same in all the files, such as a mask, is no part of the state."""
+        """Stack the files' variables that differ. Identical ones, such as masks, stay single."""
         first, headers = self._first, self.sources[0].headers
         own = [str(d) for d in first.sizes if d == self.member or str(d).lower() in MEMBER_NAMES]
         if any(first.sizes[d] > 1 for d in own):
@@ -158,12 +160,15 @@ class ModelFiles:
             if headers and source.headers.keys() == headers.keys():
                 continue
             if more := sorted(map(str, decoded(source).variables.keys() - first.variables.keys())):
-                told = f"{', '.join(more)} of {path} passes through, since {self.paths[0]} lacks it"
+                told = (
+                    f"{', '.join(more)} of {path} is copied unchanged and not analysed, since "
+                    f"{self.paths[0]} lacks it"
+                )
                 warn(told, about=f"{more} pass through")
         agreed = not moments.names_the_members(by_time, first)
         counted = [n for n, own in first.variables.items() if counters.is_a_counter(n, own)]
         for name, variable in first.variables.items():
-            # Decoding a file's metadata takes long. Where they are the first's, its bytes tell.
+            # Decoding metadata is slow, so compare raw values where the header equals the first's.
             unlike = {
                 source: self._like(name, first, decoded(source), path)
                 for source, path in others
@@ -188,7 +193,7 @@ class ModelFiles:
         return first.assign(varying)
 
     def _check_counters(self, first: xarray.Dataset, names: list[Hashable]) -> None:
-        """Those among the variables, and those among the files' attributes."""
+        """Check that the members agree on date and step counters, in variables and attributes."""
         each = (own for name, own in first.variables.items() if moments.tells_time(name, own))
         is_dated = any(moments.holds_dates(own) or moments.is_text(own) for own in each)
         stated = (
@@ -208,7 +213,7 @@ class ModelFiles:
                 return
 
     def others_that_differ(self) -> dict[str, xarray.Variable]:
-        """Along the members: their own counters, seeds and the like, which no analysis changes."""
+        """Each member's integers and counters, such as seeds, where they differ among files."""
         found = {}
         for name, own in self._first.data_vars.variables.items() if len(self.paths) > 1 else ():
             if (
@@ -227,7 +232,7 @@ class ModelFiles:
     def _unequal(
         self, name: Hashable, first: xarray.Variable, unlike: Mapping[Source, xarray.Variable]
     ) -> Iterator[tuple[Source, Path]]:
-        """The files in which a variable is not the first's, as far as they are asked for."""
+        """Lazily yield the files in which a variable differs from the first file's."""
         differs = differ_as_stored(self.sources[0], name)
         for source, path in zip(self.sources[1:], self.paths[1:]):
             if differ(first, unlike[source]) if source in unlike else differs(source):
@@ -255,7 +260,7 @@ class ModelFiles:
 
 
 def _along_members(lazy: indexing.LazilyIndexedArray, first: xarray.Variable) -> xarray.Variable:
-    """Each file may be packed in its own way, which is kept to when it is written."""
+    """The stacked variable, without the first file's packing: each file keeps its own."""
     stored = np.dtype(first.encoding.get("dtype", float))
     is_packed = stored.kind != "f" or first.encoding.keys() & {"scale_factor", "add_offset"}
     attrs = {

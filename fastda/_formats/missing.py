@@ -1,4 +1,8 @@
-"""What is missing, and what may be written: the one rule, for states and tables on every road."""
+"""The one rule for which values are missing and which may be written, in states and tables.
+
+A value is missing if it is NaN, a `_FillValue`, a `missing_value`, netCDF's default fill for its
+type, outside its valid range, or a code that the user gives.
+"""
 
 import contextlib
 import re
@@ -27,12 +31,12 @@ def declares_missing(name: str) -> bool:
 
 
 class Missing(NamedTuple):
-    """In the units of the unpacked values. `step` is that of their packing, if any."""
+    """What marks missing values, in unpacked units. `step` is the packing's resolution, or 0."""
 
     codes: tuple[float, ...] = ()
     valid: tuple[float, float] = EVERYTHING
     step: float = 0.0
-    fills: tuple[float, ...] = ()  # those that are NaN already, but must not be written
+    fills: tuple[float, ...] = ()  # codes that xarray has made NaN; they must not be written
 
     @classmethod
     def declared(cls, own: Attributes, packing: Attributes, shared: Attributes) -> "Missing":
@@ -51,7 +55,11 @@ class Missing(NamedTuple):
         return cls(next(finite), valid_range(own, packing), step, next(finite))
 
     def _spans(self) -> Iterator[tuple[float, float]]:
-        """A file may hold a code in single precision, or in fewer digits than it declares."""
+        """The intervals that count as missing.
+
+        Each has some slack, since a file may hold a code in single precision or in fewer digits
+        than it declares.
+        """
         for code in self.codes:
             slack = max(abs(code) * (1e-7 if abs(code) < 1e15 else 1e-5), 0.25 * self.step)
             yield code - slack, code + slack
@@ -62,7 +70,7 @@ class Missing(NamedTuple):
             yield np.nextafter(high + 1e-6 * abs(high), np.inf), np.inf
 
     def blanked(self, values: Array, extremes: Array | None = None) -> Array:
-        """With NaN for each missing value; the same array if that changes nothing."""
+        """The values with NaN for each missing one; the same array if none is."""
         if not values.size:
             return values
         least, most = map(float, extremes_of(values) if extremes is None else extremes)
@@ -71,8 +79,8 @@ class Missing(NamedTuple):
                 values = np.where(hit, np.nan, values)
         return values
 
-    def step_aside(self, values: Array, changed: Callable[[], Array]) -> None:
-        """Move each of the `changed` values that would be stored as a code to its neighbour."""
+    def avoid_codes(self, values: Array, changed: Callable[[], Array]) -> None:
+        """Nudge `changed` values that would be stored as a missing code to the next value."""
         for code in {*self.codes, *self.fills}:
             reach = max(0.5001 * self.step, abs(code) * 3e-7, float(np.finfo("f4").tiny))
             if abs(code) > 1e15 or not self.valid[0] <= code <= self.valid[1]:
@@ -87,14 +95,14 @@ class Missing(NamedTuple):
 
 
 def without_ranges(own: Attributes) -> dict[str, object]:
-    """For values that are unpacked or derived, of which those do not hold."""
+    """The attributes without valid and actual ranges, for unpacked or derived values."""
     return {
         name: one for name, one in own.items() if not re.match("valid_|actual_range", str(name))
     }
 
 
 def of_differences(own: Attributes) -> dict[str, object]:
-    """What is still true of a variable's spread, or of its increments."""
+    """The attributes of a variable that also hold for its spread or its increments."""
     kept = {name: one for name, one in without_ranges(own).items() if name != "standard_name"}
     is_a_temperature = units.kind_of(own.get("units")) == "temperature"
     return kept | ({"units_metadata": "temperature: difference"} if is_a_temperature else {})
@@ -105,12 +113,15 @@ def extremes_of(values: Array, axes: tuple[int, ...] | None = None) -> Array:
 
 
 def with_codes(values: Array, codes: Iterable[float]) -> Array:
-    """With NaN for netCDF's mark, and the codes that the user or a remark gives."""
+    """The values with NaN for netCDF's default fill and for these codes."""
     return Missing((*codes, _NEVER_WRITTEN)).blanked(values)
 
 
 def of_a_coordinate(values: Array, own: Attributes, packing: Attributes) -> Array:
-    """No place is 1e19 away, declared or not. A valid range may be of another convention."""
+    """A coordinate with NaN for missing values, and for any beyond 1e19.
+
+    Its valid range is ignored, since that may follow another convention for longitudes.
+    """
     declared = Missing.declared(own, packing, {})._replace(valid=EVERYTHING)
     return declared.blanked(np.where(np.abs(values) < 1e19, values, np.nan))
 
@@ -132,7 +143,7 @@ def _default_fill(packing: Attributes) -> Array:
 
 
 def _as_stored(numbers: Array, packing: Attributes) -> Array:
-    """The attributes of an `_Unsigned` variable are signed."""
+    """Reinterpret the signed attributes of an `_Unsigned` variable as unsigned."""
     if _stored(packing).kind == np.dtype(packing.get("dtype", float)).kind:
         return numbers
     return np.where(numbers < 0, numbers + 256.0 ** _stored(packing).itemsize, numbers)
@@ -144,7 +155,7 @@ def _unpacked(numbers: Array, packing: Attributes) -> list[float]:
 
 
 def valid_range(own: Attributes, packing: Attributes) -> tuple[float, float]:
-    """What a variable's attributes declare valid. In the stored type, it is packed too."""
+    """A variable's valid range in unpacked units. Limits of the stored type count as packed."""
     stated = [np.asarray(own[n]) for n in ("valid_range", "valid_min", "valid_max") if n in own]
     ends = own.get("valid_range", [own.get("valid_min", -np.inf), own.get("valid_max", np.inf)])
     try:
@@ -164,7 +175,7 @@ def fill_of(packing: Attributes) -> float:
 
 
 def packed(values: Array, packing: Attributes) -> Array:
-    """As a file with these attributes stores them. Rounding takes none out of the valid range."""
+    """The values as a file with these attributes stores them, rounded within the valid range."""
     scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
     if (scale, offset) != (1, 0):
         values = (values - offset) / scale
@@ -176,7 +187,7 @@ def packed(values: Array, packing: Attributes) -> Array:
 
 
 def packable_range(packing: Attributes) -> tuple[float, float]:
-    """What the integers of a packed variable can hold, short of its fill value."""
+    """The unpacked range that a packed variable's integers can hold, excluding its fill value."""
     if _stored(packing).kind not in "iu":
         return EVERYTHING
     ends = np.iinfo(_stored(packing).str)

@@ -31,7 +31,10 @@ def is_netcdf(path: Path) -> bool:
 
 
 def refuse_if_cut_short(path: Path) -> None:
-    """HDF5 notices by itself. Past the end of a classic file, the library reads zeros."""
+    """Refuse a truncated classic file, whose end the library would read as zeros.
+
+    HDF5 notices truncation by itself.
+    """
     if _signature(path) in _CLASSIC:
         with contextlib.suppress(EOFError, LookupError, OverflowError), path.open("rb") as stream:
             ends = (own[-1][1] for own in extents(stream, last_only=True).values() if own)
@@ -52,7 +55,7 @@ def opened(path: Path) -> Iterator["netCDF4.Dataset"]:
 
 @contextlib.contextmanager
 def opened_to_change(path: Path) -> Iterator["netCDF4.Dataset"]:
-    """The lock is not held in between, so take it for each use."""
+    """Open a file for writing. The caller must take the netCDF lock for each use of it."""
     import netCDF4
 
     with netcdf_lock.using():
@@ -79,9 +82,10 @@ def copy_group(
     member: tuple[str, int] | None = None,
     like: "netCDF4.Dataset | None" = None,
 ) -> None:
-    """All that `new` lacks, as it is stored; or of that, only one `member` along a dimension.
+    """Copy all that `new` lacks from `old`, as stored; only one `member` of it, if given.
 
-    A variable that `like` has with the same values in other dimensions gets those.
+    A variable that `like` has in another order of dimensions, or with others of length one, takes
+    the dimensions that it has there.
     """
     new.setncatts({key: own for key, own in old.__dict__.items() if key not in new.ncattrs()})
     for dimension in old.dimensions.values():
@@ -97,7 +101,7 @@ def copy_group(
 
 
 def lacking_attributes(old: "netCDF4.Variable", new: "netCDF4.Variable") -> dict[str, object]:
-    """Other than those that say how the old values were stored."""
+    """The attributes of `old` that `new` lacks, except those about how values are stored."""
     names = set(old.ncattrs()) - set(new.ncattrs()) - _OF_STORED_VALUES
     is_packed = "scale_factor" in old.ncattrs()
     return {
@@ -106,7 +110,7 @@ def lacking_attributes(old: "netCDF4.Variable", new: "netCDF4.Variable") -> dict
 
 
 def is_laid_out_otherwise(one: "netCDF4.Variable", other: "netCDF4.Variable") -> bool:
-    """In another order, or with other dimensions of length one."""
+    """Whether two variables differ only in the order of dimensions, or in those of length one."""
     long = [{(d, n) for d, n in zip(own.dimensions, own.shape) if n != 1} for own in (one, other)]
     return one.dimensions != other.dimensions and long[0] == long[1]
 
@@ -123,7 +127,10 @@ def _copy_variable(
     like: "netCDF4.Variable | None",
 ) -> None:
     if own.dtype is not str and not isinstance(own.datatype, np.dtype):
-        raise ValueError(f"{own.name} has a type of its own, which cannot be copied; see nccopy")
+        raise ValueError(
+            f"{own.name} has a user-defined netCDF type, which cannot be copied; remove it from "
+            "the file, for example with nccopy"
+        )
     picked = dict([member] if member else [])
     kept = [axis for axis, name in enumerate(own.dimensions) if name not in picked]
     stated, filters, chunks = dict(own.__dict__), dict(own.filters() or {}), own.chunking()

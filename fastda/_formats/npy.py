@@ -23,21 +23,22 @@ def read_npy(path: Path) -> Array:
         with path.open("rb") as stream:
             values = np.lib.format.read_array(stream, allow_pickle=False)
             if stream.read(1):
-                raise ValueError("more follows its first array; save the members as one")
+                raise ValueError("more follows its first array; save all the members as one array")
     except (ValueError, EOFError) as error:
         raise ValueError(f"{path} cannot be read as a .npy array of numbers: {error}") from None
     return _checks.floats(str(path), values)
 
 
 def as_dataset(path: Path, layered: bool, codes: Iterable[float]) -> "xarray.Dataset":
-    """Its variables are named by their numbers. As in any array, no value may be missing."""
+    """A .npy ensemble with its variables named by number. No value may be missing."""
     import xarray
 
     values = with_codes(read_npy(path), codes)
     layers = values if layered or values.ndim < 2 else values[:, None]
     if not 3 <= layers.ndim <= 5 or not layers.size:
         raise ValueError(
-            f"{path} must hold members, first, on one to three axes; got shape {values.shape}"
+            f"{path} must hold members, first, on one to three axes, as in (members, y, x); got "
+            f"shape {values.shape}"
         )
     _checks.finite_members(str(path), values)
     dimensions = "member", *AXES[2 - layers.ndim :]
@@ -45,7 +46,7 @@ def as_dataset(path: Path, layered: bool, codes: Iterable[float]) -> "xarray.Dat
 
 
 def write(path: Path, count: int, members: Iterable[Array]) -> None:
-    """Each member is (variables, *points). A single variable gets no axis."""
+    """Write members of shape (variables, *points). A single variable gets no axis."""
     with contextlib.ExitStack() as stack:
         for k, member in enumerate(members):
             layers = ("variable",) if len(member) > 1 else ()

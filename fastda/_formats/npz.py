@@ -14,7 +14,7 @@ from .._system import atomic
 from .file_array import FileArray, pieces
 
 Stored: TypeAlias = dict[str, Any]  # arrays, and what JSON can hold
-# What is learnt of each value is as large as several members, so it stays in the file.
+# Adaptive inflation's arrays are as large as several members, so they are read on demand.
 _BY_ROWS, _LARGE = re.compile(r"(memory\.)?values\.\d+"), 2**22
 
 

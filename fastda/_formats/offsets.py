@@ -27,7 +27,7 @@ HDF5_SIGNATURE = b"\x89HDF"
 
 
 class _Part(NamedTuple):
-    """What a box has of one chunk: runs of equal length, at these bytes from the chunk's start."""
+    """The part of a box within one chunk: runs of `run` bytes, at `offsets` from its start."""
 
     where: tuple[slice, ...]  # in the box
     chunk: tuple[int, ...]
@@ -56,11 +56,11 @@ def _parts(box: tuple[range, ...], chunk: Shape, itemsize: int) -> list[_Part]:
     return found
 
 
-def fill(room: memoryview, file: int, place: int) -> bool:
-    """With an open file's bytes from that place on. False if the file ends first."""
-    while room and (done := os.preadv(file, [room], place)):
-        room, place = room[done:], place + done
-    return not room
+def fill(buffer: memoryview, file: int, place: int) -> bool:
+    """Fill a buffer from an open file, starting at byte `place`. False if the file ends first."""
+    while buffer and (done := os.preadv(file, [buffer], place)):
+        buffer, place = buffer[done:], place + done
+    return not buffer
 
 
 def put(values: memoryview, file: int, place: int) -> None:
@@ -70,7 +70,7 @@ def put(values: memoryview, file: int, place: int) -> None:
 
 
 class Storage(NamedTuple):
-    """An array in C-ordered chunks of one shape. `starts` has the place of each in its file."""
+    """An array in C-ordered chunks of one shape. `starts` has each chunk's byte offset."""
 
     shape: Shape
     dtype: np.dtype[np.generic]
@@ -96,7 +96,7 @@ class Storage(NamedTuple):
         return zip(runs, places.tolist())
 
     def suits(self, key: Key) -> bool:
-        """Whether that part is not too scattered."""
+        """Whether this part is contiguous enough to be read faster here than by the library."""
         box = self._box(key)
         if any(own.step != 1 for own in box):
             return False
@@ -112,15 +112,15 @@ class Storage(NamedTuple):
                 wanted = out[part.where]
                 is_direct = wanted.flags.c_contiguous and wanted.dtype == self.dtype
                 values = wanted if is_direct else np.empty(wanted.shape, self.dtype)
-                for room, place in self._runs(part, values):
-                    is_full = os.preadv(file, [room], place) == part.run
-                    if not (is_full or fill(room, file, place)):
+                for buffer, place in self._runs(part, values):
+                    is_full = os.preadv(file, [buffer], place) == part.run
+                    if not (is_full or fill(buffer, file, place)):
                         raise OSError("the file is cut short")
                 if not is_direct:
                     wanted[...] = values
 
     def write(self, path: Path, key: Key, values: Array) -> None:
-        """Others may write other parts of the file meanwhile."""
+        """Write a part of the array. Other threads may write other parts at the same time."""
         box = self._box(key)
         values = values.reshape([len(own) for own in box])
         with _opened(path, os.O_WRONLY) as file:
@@ -159,7 +159,7 @@ def _in_hdf5(path: Path, shapes: Mapping[str, Shape]) -> dict[str, Storage]:
     import netCDF4  # noqa: F401  Some builds of it fail if h5py's library is loaded first.
 
     found = {}
-    # The netCDF library then reads them, or says why not.
+    # On any failure, the netCDF library reads the variables instead, or reports the error.
     with contextlib.suppress(ImportError, OSError, RuntimeError):
         import h5py
 
@@ -175,7 +175,7 @@ def _in_hdf5(path: Path, shapes: Mapping[str, Shape]) -> dict[str, Storage]:
 def in_netcdf(
     path: Path, variables: Mapping[str, tuple[Shape, np.dtype[np.generic]]]
 ) -> dict[str, Storage]:
-    """Of those variables, by their paths in the file, that are uncompressed and wholly written."""
+    """The `Storage` of those variables, keyed by path, that are uncompressed and fully written."""
     with path.open("rb") as stream:
         if stream.read(4) == HDF5_SIGNATURE:
             return _in_hdf5(path, {name: own[0] for name, own in variables.items()})

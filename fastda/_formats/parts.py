@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a variable of the member is stored. Its name and dimensions are the member's."""
+    """Where a member's variable is stored. `name` and `dimensions` are as in the joined Dataset."""
 
     name: str
     dimensions: tuple[Hashable, ...]
@@ -36,7 +36,7 @@ def is_a_directory(path: Path) -> bool:
 
 
 def parts_of(path: Path, with_groups: bool) -> Iterator[Part]:
-    """Other files of a directory only pass through."""
+    """A member's netCDF files and groups. A directory's other files are only copied."""
     files = sorted(filter(Path.is_file, path.rglob("*"))) if is_a_directory(path) else None
     if files is not None and not (files := list(filter(is_netcdf, files))):
         raise ValueError(f"{path} is neither netCDF nor Zarr, and holds no netCDF; see adapter=")
@@ -46,7 +46,10 @@ def parts_of(path: Path, with_groups: bool) -> Iterator[Part]:
 
 
 def places_in(parts: Mapping[Part, xarray.Dataset]) -> tuple[Place, ...]:
-    """What several parts have alike is one variable. Others of one name get their part's too."""
+    """Name the parts' variables.
+
+    Equal ones merge, and others of one name get their part's label.
+    """
     first: dict[Hashable, xarray.Variable] = {}
     sizes: dict[Hashable, int] = {}
     versions, places = Counter[Hashable](), []
@@ -64,7 +67,7 @@ def places_in(parts: Mapping[Part, xarray.Dataset]) -> tuple[Place, ...]:
         for name, own in dataset.variables.items():
             new, *dimensions = (f"{n}_{part.label}" if n in other else n for n in (name, *own.dims))
             places.append(Place(str(new), tuple(dimensions), part, str(name)))
-    # A table must not mean one of them by chance.
+    # Label the first of them too, so that an observation cannot match one by accident.
     return tuple(
         own._replace(name=f"{own.name}_{own.part.label}")
         if own.name in versions and own.part.label and len(own.dimensions) > 1

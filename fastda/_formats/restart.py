@@ -1,4 +1,4 @@
-"""One member as a file that a model reads, and the file that the model leaves."""
+"""Writes a member as a restart file for a model, and completes the file that the model returns."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,7 +36,7 @@ class Form(NamedTuple):
 
     @classmethod
     def of(cls, dataset: xarray.Dataset, source: Path | None = None) -> "Form":
-        """That of the file which it came from, if any."""
+        """The form of `source`, or of the file that the Dataset came from, if any."""
         unlimited = tuple(sorted(map(str, dataset.encoding.get("unlimited_dims") or ())))
         path = source or Path(str(dataset.encoding.get("source", "")))
         if not (path.is_file() and is_netcdf(path)):
@@ -48,7 +48,7 @@ class Form(NamedTuple):
             return cls(cast(Format, name), unlimited, unused)
 
     def prepared(self, dataset: xarray.Dataset) -> xarray.Dataset:
-        """To be written unpacked, and with no fill value that it did not have."""
+        """A copy whose encoding writes it unpacked, and adds no fill value that it did not have."""
         new = dataset.copy()
         says_so = any("coordinates" in own.encoding for own in new.variables.values())
         for own in new.variables.values():
@@ -72,7 +72,7 @@ class Form(NamedTuple):
 
     @property
     def for_xarray(self) -> "NetcdfFormats":
-        """It hands CDF-5 on to the library too, though its types do not say so."""
+        """The format for `to_netcdf`, which accepts CDF-5 although its annotations omit it."""
         return cast("NetcdfFormats", self.format)
 
     def write(self, dataset: xarray.Dataset, path: Path) -> None:
@@ -88,7 +88,7 @@ class Form(NamedTuple):
 
 
 def split(source: Path, member: tuple[str, int], path: Path) -> None:
-    """One member of a netCDF file that has them all, with the file's groups and attributes."""
+    """Extract one member from a netCDF file of all, with the file's groups and attributes."""
     import netCDF4
 
     with (
@@ -99,9 +99,9 @@ def split(source: Path, member: tuple[str, int], path: Path) -> None:
 
 
 def complete(path: Path, given: Path) -> None:
-    """Give what a program wrote all else that it was `given`, laid out as that was.
+    """Add to a model's output whatever it lacks of its input `given`, and lay it out alike.
 
-    Many programs write only what they have changed, and read the rest again next time.
+    Many models write only what they have changed, but read the rest again at the next restart.
     """
     import netCDF4
 

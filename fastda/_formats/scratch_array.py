@@ -33,7 +33,7 @@ class ScratchArray:
         chunks: Mapping[Hashable, tuple[int, ...]],
         dtype: DTypeLike,
     ) -> "ScratchArray":
-        """A dimension with no `chunks` is whole."""
+        """Create an array in these `chunks`. A dimension that they omit is not cut."""
         folder.mkdir(parents=True)
         edges: dict[Hashable, list[int]] = {
             d: [0, *itertools.accumulate(chunks.get(d, [n]))] for d, n in sizes.items()

@@ -16,7 +16,7 @@ def evenly(length: int, most: int) -> tuple[int, ...]:
 
 
 def split(chunks: Chunks, most: int) -> Chunks:
-    """Into pieces of at most so many values, along the first axes first."""
+    """Split chunks into pieces of at most `most` values, along the first axes first."""
     chunks = list(chunks)
     for axis, own in enumerate(chunks):
         longest = max(most * max(own) // math.prod(map(max, chunks)), 1)
@@ -25,7 +25,7 @@ def split(chunks: Chunks, most: int) -> Chunks:
 
 
 def merged(shape: Sequence[int], units: Sequence[int], most: int) -> Chunks:
-    """Into whole `units`, as many as stay under so many values, along the last axes first."""
+    """Chunks of whole `units`, grown along the last axes first up to `most` values."""
     if not math.prod(shape):
         return [() for _ in shape]
     sizes = [min(unit, length) for unit, length in zip(units, shape)]
@@ -38,6 +38,6 @@ def merged(shape: Sequence[int], units: Sequence[int], most: int) -> Chunks:
 
 
 def slices(chunks: Chunks) -> list[tuple[slice, ...]]:
-    """Of all the pieces, with the last axis running fastest."""
+    """The slices of all the pieces, with the last axis running fastest."""
     edges = (itertools.pairwise([0, *itertools.accumulate(own)]) for own in chunks)
     return list(itertools.product(*([slice(*pair) for pair in own] for own in edges)))

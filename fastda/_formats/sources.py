@@ -25,7 +25,7 @@ _LARGE = 2**14  # values
 
 
 def _comparable(attributes: Attributes) -> dict[str, object]:
-    """NaN equals itself here, and 1 does not equal 1.0."""
+    """Attributes in a form for exact comparison: NaN equals itself, and 1 does not equal 1.0."""
     return {
         name: (own.dtype, own.tobytes()) if isinstance(own, np.ndarray | np.generic) else repr(own)
         for name, own in attributes.items()
@@ -37,7 +37,7 @@ def _of_the_file(attributes: Attributes) -> dict[str, object]:
 
 
 class _Reader:
-    """Two variables with equal `headers` mean the same by the same stored values."""
+    """Reads one file. Variables with equal `headers` can be compared by their stored values."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -56,15 +56,15 @@ class _Reader:
 
     @property
     def attribute_names(self) -> set[str] | None:
-        """If those and the `headers` tell all that it holds."""
+        """The global attributes' names, if those and the `headers` describe the whole file."""
         return None
 
     def stored(self, name: Hashable, key: Key) -> Array:
-        """Of a variable among the `headers`."""
+        """The undecoded values of a variable that is among the `headers`."""
         raise NotImplementedError
 
     def storage(self, name: Hashable) -> tuple[Path, Storage] | None:
-        """Where its values are, if they can be read without a library."""
+        """A variable's file and byte offsets, if it can be read without a library."""
         return None
 
     def close(self) -> None:
@@ -73,7 +73,7 @@ class _Reader:
 
 
 class _Netcdf(_Reader):
-    """xarray's store keeps the handle, and opens it again if it had too many."""
+    """xarray's store owns the handle, and reopens the file if its cache has closed it."""
 
     def __init__(self, path: Path, group: str | None = None) -> None:
         self._path, self._store, self._group = path, open_netcdf(path, group), group
@@ -151,7 +151,7 @@ class _Zarr(_Reader):
         import zarr
 
         with refusing(path):
-            group = zarr.open_group(str(path), mode="r", **_as_they_are(zarr.__version__))
+            group = zarr.open_group(str(path), mode="r", **_unconsolidated(zarr.__version__))
             self._path, self._arrays = path, dict(group.arrays())
             self._shared = _of_the_file(dict(group.attrs))
 
@@ -170,8 +170,8 @@ class _Zarr(_Reader):
         return np.asarray(self._arrays[str(name)][key or ...])
 
 
-def _as_they_are(version: str) -> dict[str, bool]:
-    """A store's consolidated metadata may be out of date."""
+def _unconsolidated(version: str) -> dict[str, bool]:
+    """Zarr's options for ignoring consolidated metadata, which may be out of date."""
     return {} if version.startswith("2.") else {"use_consolidated": False}
 
 
@@ -215,7 +215,7 @@ class _InParts(_Reader):
 
 
 def places_of(path: Path, with_groups: bool) -> tuple[Place, ...]:
-    """None are needed for a member of one part."""
+    """Where each variable of a member is stored; empty for a member of one part."""
     parts = list(parts_of(path, with_groups))
     if len(parts) == 1 and not is_a_directory(path):
         return ()
@@ -273,11 +273,11 @@ class Source(NamedTuple):
             return self._reader.attributes
 
     def small(self, name: Hashable) -> Array:
-        """All of a variable, and if it can be without decoding the file."""
+        """A whole small variable, read without decoding the file's metadata if possible."""
         return self.stored(name, ()) if name in self.headers else self.read(name, {}).values
 
     def surely_has_all_of(self, other: "Source") -> bool:
-        """Its variables and attributes, laid out alike."""
+        """Whether the headers prove that this has the other's variables, layout and attributes."""
         ours, theirs = self._reader.attribute_names, other._reader.attribute_names
         is_known = ours is not None and theirs is not None and ours >= theirs
         return is_known and self.headers == other.headers
@@ -298,7 +298,7 @@ class Source(NamedTuple):
             return self._reader.storage(name)
 
     def fill(self, out: Array, name: Hashable, key: Key) -> None:
-        """With the `stored` values, and if it can with no copy between. `out` is C-ordered."""
+        """Read `stored` values into the C-ordered `out`, with no intermediate copy if possible."""
         with self._reading():
             if (where := self._reader.storage(name)) and where[1].suits(key):
                 where[1].read(where[0], key, out)
@@ -306,7 +306,7 @@ class Source(NamedTuple):
                 out[...] = self._reader.stored(name, key)
 
     def read(self, name: Hashable, index: dict[Hashable, int | slice]) -> xarray.Variable:
-        """Decoded. A dimension that the index lacks has length one."""
+        """Read decoded values. A dimension that the index lacks must have length one."""
         own = self.dataset.variables[name]
         with self._reading(), contextlib.nullcontext() if self.is_zarr else netcdf_lock.library:
             return own.isel(dict.fromkeys(own.dims, 0) | index).load()
@@ -318,6 +318,6 @@ class Source(NamedTuple):
 
 
 def close_sources() -> None:
-    """For a cluster's workers, so that they keep no hold on the user's files."""
+    """Close all sources, so that a cluster's workers do not keep the user's files open."""
     for source in list(_open):
         source.close()

@@ -39,7 +39,7 @@ def open_netcdf(path: Path, group: str | None = None) -> NetCDF4DataStore:
 def open_lazily(
     path: Path, decode: bool = True, group: str | None = None, store: NetCDF4DataStore | None = None
 ) -> xarray.Dataset:
-    """Times stay the numbers that they are stored as. `store` is the file, if that is open."""
+    """Open a Dataset with its times undecoded. `store` is the netCDF file, if already open."""
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
     # decode_cf=False would say the same, but works only once xarray has listed its engines.
     options |= dict.fromkeys(("mask_and_scale", "concat_characters", "decode_coords"), decode)
@@ -54,7 +54,7 @@ def open_lazily(
 
 
 def groups_of(source: Path) -> list[str | None]:
-    """Each before those in it. None is the root."""
+    """The paths of a file's groups, parents first, with None for the root."""
 
     def walk(group: Any, path: str) -> Iterator[str | None]:
         yield path or None
@@ -71,14 +71,19 @@ def groups_of(source: Path) -> list[str | None]:
         return list(walk(file, ""))
 
 
+def listed_coordinates(own: xarray.Variable | xarray.DataArray) -> list[str]:
+    """The names in a variable's CF attribute `coordinates`, decoded or not."""
+    return str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+
+
 def indices_of(variable: xarray.Variable, most: int = SLAB) -> list[Index]:
-    """Slabs of up to so many values that cover it, in whole chunks of its file."""
+    """Slabs of up to `most` values that cover the variable, in whole chunks of its file."""
     chunks = merged(variable.shape, list(chunk_lengths(variable).values()), most)
     return [dict(zip(variable.dims, slab)) for slab in slices(chunks)]
 
 
 def chunk_lengths(variable: xarray.Variable) -> dict[Hashable, int]:
-    """Of what is read or written whole: 1 where the variable is not stored in chunks."""
+    """The length of the file's chunks or shards along each dimension; 1 if it has none."""
     own = variable.encoding.get("preferred_chunks", {})
     if shards := variable.encoding.get("shards"):
         own = dict(zip(own, shards))

@@ -1,4 +1,4 @@
-"""What ties dates and durations to the steps of a model."""
+"""Converts between dates or durations and a model's time steps."""
 
 import datetime
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class Times(NamedTuple):
 
     @classmethod
     def of(cls, time: float | datetime.timedelta | Date) -> "Times":
-        """One that `checked_time` has passed."""
+        """A single time, as `checked_time` returns it."""
         if isinstance(time, float):
             return cls("time", np.array([time]))
         if isinstance(time, datetime.timedelta):
@@ -32,7 +32,7 @@ class Times(NamedTuple):
         return cls("date", *Dates.from_objects(np.array([time])))
 
     def one(self, value: float) -> float | datetime.timedelta | Date:
-        """As `Observations` holds it."""
+        """One value in the form that `Observations` holds: a float, a timedelta or a date."""
         if self.kind == "date":
             return one_date(value, self.calendar)
         return datetime.timedelta(seconds=value) if self.kind == "duration" else float(value)
@@ -56,7 +56,7 @@ def checked_time(given: object) -> float | datetime.timedelta | Date:
 
 
 def whole_steps(time: ArrayLike, dt: float) -> tuple[Array, Array]:
-    """The nearest number of steps, and whether that is the time but for rounding in a file."""
+    """The nearest number of steps, and whether it equals the time to within a file's rounding."""
     with np.errstate(all="ignore"):
         exact = np.divide(time, dt)
         steps = np.floor(exact + 0.5)
@@ -90,7 +90,7 @@ class Clock:
         return np.divide(*self._since(times))
 
     def steps(self, times: Times, nearest: bool) -> Array:
-        """Since the start. Unless to the `nearest`, they must be whole and none before it."""
+        """The steps since the start. Unless `nearest`, they must be whole and not negative."""
         since, size = self._since(times)
         steps, whole = whole_steps(since, size)
         unit = f"{size:g}" if times.kind == "time" else datetime.timedelta(seconds=size)
@@ -104,7 +104,7 @@ class Clock:
         return steps
 
     def count(self, name: str, given: object) -> int:
-        """A number of steps, or a duration as such."""
+        """An option given as a number of steps or as a duration, in steps."""
         if not durations.is_duration(given):
             return _checks.integer(name, given, 1)
         if self.step is None:
@@ -116,7 +116,7 @@ class Clock:
         return int(steps)
 
     def seconds(self, time: Array) -> Array:
-        """Since the start, from the model's time."""
+        """The seconds since the start, from the model's time."""
         return np.rint(time / self.dt) * self.step
 
     def dates(self, time: Array) -> Array:

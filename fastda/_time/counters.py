@@ -1,4 +1,4 @@
-"""The other places where models keep their time: parts of a date, and counts of steps."""
+"""Date parts and step counters, which restart files keep in variables or attributes."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -16,18 +16,18 @@ _OF_A_DATE = re.compile(
     r"|(current|model|valid|restart)_(date|time)|time_coverage_(start|end)"
 )
 _OF_STEPS = re.compile(r"kt|istep[01]?|nsteph?|nsteps_total|itimestep|iter|timemgr_rst_nstep")
-# As text these are often the time of writing, and as variables they are known otherwise.
+# These count only as numeric attributes: as text they are often the time of writing.
 _NUMBERS_AMONG_ATTRIBUTES = re.compile("time|date|year|month|day|hour|sec")
 
 
 def is_a_counter(name: Hashable, own: "xarray.Variable", member: str = "") -> bool:
-    """One value for each member, which no analysis may change."""
+    """Whether a variable is such a counter: one value for each member, never analysed."""
     is_single = own.size == own.sizes.get(member, 1)
     return is_single and bool(_OF_A_DATE.fullmatch(str(name)) or _OF_STEPS.fullmatch(str(name)))
 
 
 def must_agree(name: Hashable, is_dated: bool) -> bool:
-    """Members with a date in common may have come there in steps of their own."""
+    """Whether members must agree on a counter. Steps may differ if the members have a date."""
     return not (is_dated and _OF_STEPS.fullmatch(str(name)))
 
 

@@ -61,7 +61,7 @@ class Dates(NamedTuple):
 
     @classmethod
     def from_cf(cls, numbers: Array, units: str, calendar: str | None) -> "Dates":
-        """As netCDF has them, in ``hours since ...``."""
+        """Decode CF's numbers, with a unit such as ``hours since ...``."""
         zero, size, own = _scale(units, calendar)
         seconds = zero + size * np.asarray(numbers, float)
         if _is_mixed(calendar) and np.fmax.reduce(seconds, None, initial=-np.inf) < _REFORM:
@@ -119,8 +119,10 @@ def _is_mixed(calendar: str | None) -> bool:
 
 
 def _scale(units: str, calendar: str | None) -> tuple[float, float, str]:
-    """The origin, the unit and the calendar. cftime gets only the day: it skips what else it
-    cannot read."""
+    """The origin and the unit in seconds, and the calendar.
+
+    cftime gets only the origin's day, since it silently skips a time that it cannot read.
+    """
     import cftime
 
     own, (unit, origin) = checked_calendar(calendar or "standard"), _SINCE.split(units, 1)
@@ -152,7 +154,7 @@ def is_date(value: object) -> bool:
 
 
 def one_date(seconds: float, calendar: str) -> Date:
-    """A datetime with no zone, or one of cftime's."""
+    """A naive datetime in the real calendar, or one of cftime's in any other."""
     try:
         if calendar == REAL:
             return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)

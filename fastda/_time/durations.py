@@ -16,7 +16,7 @@ Duration: TypeAlias = str | datetime.timedelta | np.timedelta64
 
 
 def unit_seconds(name: str) -> float | None:
-    """None for what is no unit of time."""
+    """The seconds in a unit of time, or None for any other unit."""
     unit = units.unit(name)
     return unit.size if unit and unit.kind == "time" else None
 
@@ -45,7 +45,7 @@ def is_duration(value: object) -> bool:
 
 
 def signed_seconds(value: object) -> float | None:
-    """None for a duration of no one length, such as a month."""
+    """A duration in seconds, or None for one of no fixed length, such as a month."""
     if isinstance(value, str):
         return from_text(value)
     if not isinstance(value, np.timedelta64):
@@ -55,7 +55,7 @@ def signed_seconds(value: object) -> float | None:
 
 
 def seconds(name: str, value: object) -> float:
-    """Of a positive duration."""
+    """The seconds in the argument `name`, which must be a positive duration."""
     found = signed_seconds(value)
     if found is None or not found > 0:
         raise ValueError(

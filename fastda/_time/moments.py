@@ -1,4 +1,9 @@
-"""The times that a variable holds, and whether an ensemble's members agree on them."""
+"""The times that a variable holds, and whether an ensemble's members agree on them.
+
+Members must be of one time, be it in a coordinate, a text such as `xtime`, a counter such as
+`ndastp`, or a file's attributes. With no date, their step counts must agree too. Naming the time as
+the member dimension says that different times are meant, as in a climatology.
+"""
 
 import re
 from collections import Counter
@@ -31,7 +36,7 @@ def _texts(own: "xarray.Variable") -> list[str]:
 
 
 def is_text(own: "xarray.Variable") -> bool:
-    """As WRF and MPAS write their dates."""
+    """Whether a variable holds dates as text, as WRF and MPAS write them."""
     worded = own.dtype.kind in "SUO" and own.size and own.ndim <= 2
     return bool(worded and not is_date(own.values.flat[0]) and looks_like_a_date(_texts(own)[0]))
 
@@ -46,7 +51,7 @@ def is_declared(own: "xarray.Variable") -> bool:
 
 
 def tells_time(name: Hashable, own: "xarray.Variable") -> bool:
-    """The time at which a state is valid. A name counts only if the unit allows it."""
+    """Whether a variable is the state's valid time. Its name counts only if its unit fits."""
     if own.attrs.get("standard_name") in _OTHERS:
         return False
     if is_declared(own):
@@ -69,7 +74,7 @@ def names_the_members(member: str | None, dataset: "xarray.Dataset") -> bool:
 
 
 def is_a_stamp(name: Hashable, own: "xarray.Variable") -> bool:
-    """Any time of the whole state, which no analysis may change."""
+    """Whether a variable is any time of the whole state, and so is never analysed."""
     timed = tells_time(name, own) and str(name).lower() != "t"
     return own.ndim <= 2 and (
         timed or is_dated(own.attrs) or own.attrs.get("standard_name") in _OTHERS
@@ -106,7 +111,10 @@ def _shown(own: "xarray.Variable") -> str:
 def check_agreement(
     name: Hashable, each: "Sequence[xarray.Variable]", who: Sequence[str], remedy: str = ""
 ) -> bool:
-    """Members that all differ are a climatology, and get a warning. A stray one is an error."""
+    """Whether the members' times agree.
+
+    If all differ, as in a climatology, that is a warning. If only some do, it is an error.
+    """
     remedy = remedy or f"say so with Layout(member={str(name)!r})"
     shown = [_shown(own) for own in each]
     [(usual, count)] = Counter(shown).most_common(1)

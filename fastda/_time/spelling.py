@@ -1,4 +1,4 @@
-"""Dates as people write them. pandas would guess between day and month, and knows one calendar."""
+"""Parses written dates. pandas would guess between day and month, and knows only one calendar."""
 
 import codecs
 import datetime
@@ -31,7 +31,7 @@ def looks_like_a_date(text: str) -> bool:
 
 @dataclass(frozen=True)
 class Spelling:
-    """What a table's text may leave open. UTC is not assumed if `needs_zone` says why not."""
+    """Options for reading a table's text. `needs_zone` is a reason not to assume UTC, if any."""
 
     dayfirst: bool | None = None
     timezone: str | None = None
@@ -55,7 +55,7 @@ class Spelling:
 
     @property
     def cf_calendar(self) -> str:
-        """For counts since a date. CF's default is Julian before 1582, as old origins need."""
+        """The calendar for CF's counts since a date. The default is Julian before 1582."""
         return "standard" if self.calendar in (None, REAL) else str(self.calendar)
 
     def read(self, texts: Array) -> Dates:
@@ -97,7 +97,7 @@ class Spelling:
         return first
 
     def local(self, dates: Dates) -> Dates:
-        """Of dates that were read as UTC, though they had no zone."""
+        """Convert dates with no zone, which were read as UTC, from `timezone` to UTC."""
         return Dates(self._in_utc(dates.seconds, dates.calendar), dates.calendar)
 
     def _in_utc(self, seconds: Array, calendar: str) -> Array:
@@ -141,7 +141,7 @@ class Spelling:
 
 
 def zone_named(text: str) -> str:
-    """UTC+2 and the like as +02:00. Some libraries read that sign the other way."""
+    """Normalize UTC+2 and the like to +02:00, since some libraries reverse that sign."""
     signed = str(text).replace("\N{MINUS SIGN}", "-")
     found = re.fullmatch(r"(?i)(?:UTC?|GMT)? ?([-+]) ?(\d\d?)(?::?(\d\d))?", signed)
     if not found:
@@ -173,7 +173,7 @@ def _midnight(own: dict[str, str], dayfirst: bool, calendar: str) -> float:
 
 
 def _each(function: Any, parts: dict[str, tuple[int, str]]) -> list[Any]:
-    """`parts` has, for each, the first whole text that it was in."""
+    """Apply `function` to each part. An error names the first whole text that had the part."""
     found = []
     for part, (_, whole) in parts.items():
         try:

@@ -10,7 +10,7 @@ CLOCK = re.compile(
 
 
 def read_clock(text: str) -> tuple[float, float]:
-    """The seconds since midnight, and those of its zone's offset or else NaN."""
+    """The seconds since midnight, and the zone's offset in seconds or NaN if none is given."""
     found = CLOCK.fullmatch(text)
     hour = int(found["h"] or 0) if found else 99
     if not found or hour > (12 if found["half"] else 24) or (found["sign"] and not found["h"]):

@@ -1,4 +1,8 @@
-"""Where each variable's values lie, from the coordinates that have those roles; and what wraps."""
+"""Builds each variable's horizontal grid and levels from its coordinates, and finds what wraps.
+
+A latitude and a longitude with no unit are in degrees, except for MPAS's, which are in radians.
+Others that look like radians get an error if they would then span the globe, and else a warning.
+"""
 
 import re
 from collections.abc import Collection, Iterable
@@ -12,6 +16,7 @@ from fastda_kernels.jit import Array
 from ..._errors import warn
 from ..._formats import missing
 from ..._formats.comparing import is_the_same_along
+from ..._formats.stores import listed_coordinates
 from ..._formats.tables.level_names import GEOID, SURFACE, datum_of
 from ..._geometry import units
 from ..._geometry.interpolation import on_sphere
@@ -33,11 +38,11 @@ _OF_LEVELS = "positive", "standard_name"
 
 
 class Place(NamedTuple):
-    """A global parameter has none of these."""
+    """A variable's horizontal points, levels and categories. A global parameter has none."""
 
     site: Site | None = None
     vertical: Vertical | None = None
-    categories: tuple[str, ...] = ()  # further dimensions, which are no place
+    categories: tuple[str, ...] = ()  # further dimensions that are not spatial
 
 
 class Coordinates:
@@ -48,7 +53,7 @@ class Coordinates:
         self._verticals: dict[tuple[object, ...], Vertical] = {}
 
     def frame(self, names: list[str], most_axes: int) -> Frame | None:
-        """If the state is on a plain grid: the layout's, or else one of at most `most_axes`."""
+        """The state's plain grid: the layout's, or one of at most `most_axes` axes; else None."""
         if self._without_space:
             return None
         dataset, fields = self._dataset, [name for name in names if self._dataset[name].ndim > 1]
@@ -94,7 +99,10 @@ class Coordinates:
         return Place(site, self._verticals[key], categories)
 
     def between(self, variable: str, site: Site) -> tuple[Site, Array | None]:
-        """Another variable's site; and if that is staggered, its points around each of ours."""
+        """The site of another variable, and its two points around each point of `site`.
+
+        The second result is None unless the two are staggered.
+        """
         own = set(self.roles.dimensions(variable))
         if own >= {d for d in site.dimensions if self._dataset.sizes[d] > 1}:
             return site, None
@@ -104,7 +112,7 @@ class Coordinates:
         return theirs, np.where(gaps > 1.2 * gaps[:, :1], pairs[:, :1], pairs).T
 
     def _across(self, variable: str) -> tuple[Site, str | None, str | None, tuple[str, ...]]:
-        """Its site, its levels' coordinate and their dimension, and its categories."""
+        """A variable's site, vertical coordinate, vertical dimension and category dimensions."""
         dimensions, found = self.roles.dimensions(variable), self.roles.horizontal(variable)
         across = {d for name in found.values() if name for d in self.roles.dimensions(name)}
         level, upright = self.roles.level(variable, across)
@@ -113,20 +121,22 @@ class Coordinates:
             d for d in (*across, *rest) if across and is_time(self._dataset, d, by_name=True)
         ):
             raise ValueError(
-                f"{variable} has several times along {dimension!r}, and nothing says which they "
-                f"are; select one, or name their coordinate with {option('time')}"
+                f"{variable} has several times along {dimension!r}, but no coordinate gives their "
+                f"values; select one time, or name the time coordinate with {option('time')}"
             )
         for dimension in (d for d in rest if d.lower() in WAYS and self.roles.unit(d)):
             raise ValueError(
-                f"{dimension} is in {self.roles.unit(dimension)}, which does not fit its name; "
-                f"correct that with {option('units')}, or rename it"
+                f"{dimension} is in {self.roles.unit(dimension)}, which does not fit its name as "
+                f"a latitude or longitude; correct the unit with {option('units')}, or rename the "
+                "dimension"
             )
         for dimension in (d for d in rest if d.lower() in WAYS and d not in self._dataset):
             if "lat" in self.roles.hints:
                 role = "latitude" if dimension.lower().startswith("lat") else "longitude"
                 raise ValueError(
-                    f"the dimension {dimension} of {variable} has no values, and nothing else says "
-                    f"where its points are; see {option(role)} and {option('grid')}"
+                    f"the dimension {dimension} of {variable} has no values, and no other "
+                    f"variable gives its {role}s; name one with {option(role)}, or give a grid "
+                    f"file with {option('grid')}"
                 )
         spherical, categories = "lat" in found, tuple[str, ...]()
         if rest and (
@@ -135,8 +145,8 @@ class Coordinates:
         ):
             for role in (r for r in ("latitude", "longitude") if found.get(r[:3], "") is None):
                 raise ValueError(
-                    f"{variable} has a dimension {rest[0]!r} that no coordinate places; select "
-                    f"one of it, or name its coordinate with {option(role)}"
+                    f"{variable} has a dimension {rest[0]!r} with no {role} coordinate; select "
+                    f"one index along it, or name its coordinate with {option(role)}"
                 )
             categories, rest = tuple(rest), []
         elif named := [d for d in rest if self._stated_names(d)]:
@@ -151,13 +161,17 @@ class Coordinates:
         return site, level, upright, categories
 
     def _stated_names(self, dimension: str, placed_by: Collection[str] = ()) -> Names | None:
-        """By the Dataset; or by a table that has them, and none of the columns `placed_by`."""
+        """The dimension's identifiers, if observations are to be matched by them.
+
+        That is so if the Dataset declares them, or if the table has a column of them and none of
+        the position columns `placed_by`.
+        """
         names, hints = self.roles.names(dimension), self.roles.hints
         is_asked = names and names.in_a_table(hints) and not set(placed_by) & set(hints)
         return names if names and (names.stated or is_asked) else None
 
     def values(self, name: str, dimensions: list[str], may_differ: bool = False) -> Array:
-        """Of a coordinate, spread over these dimensions and flattened."""
+        """A coordinate's values, broadcast over these dimensions and flattened."""
         own = self._dataset[name].variable
         if own.dtype.kind not in "fiu":
             raise ValueError(f"the coordinate {name} must hold numbers, got {own.dtype}")
@@ -176,7 +190,7 @@ class Coordinates:
         return missing.of_a_coordinate(values, *stated)
 
     def _formula(self, name: str | None, dimension: str) -> Formula | None:
-        """Only if the table or the half-width speaks of a pressure or a length."""
+        """The levels' formula, if the table or vertical half-width needs pressures or lengths."""
         hints, dataset, called = self.roles.hints, self._dataset, (name or dimension).lower()
         kinds = [kind for kind in ("pressure", "length") if kind in hints]
         is_nominal = called in hints and called != "depth"
@@ -232,12 +246,12 @@ class Coordinates:
         return replace(found, surface=surface if self._varies(terms) else surface.as_a_mean())
 
     def only_level(self, variable: str, place: Place) -> Vertical | None:
-        """Of a variable that has one: along a dimension, or as a scalar coordinate."""
+        """A variable's single level, be it a dimension of length one or a scalar coordinate."""
         if place.vertical:
             is_told = len(place.vertical.values) == 1 and place.vertical.name in self._dataset
             return place.vertical if is_told else None
         own = self._dataset[variable]
-        listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+        listed = listed_coordinates(own)
         each = [
             self._as_stored(name, "", place.site)
             for name in self.roles.named["level"]
@@ -277,7 +291,7 @@ class Coordinates:
         return found
 
     def _are_radians(self, found: dict[str, str | None]) -> bool:
-        """Of a latitude and a longitude with no unit. MPAS's are; others are taken for degrees."""
+        """Whether a latitude and a longitude with no unit are in radians."""
         lat, lon = found.get("lat"), found.get("lon")
         if not lat or not lon or any(units.is_declared(self.roles.unit(n)) for n in (lat, lon)):
             return False
@@ -287,7 +301,10 @@ class Coordinates:
         if re.fullmatch(model_facts.IN_RADIANS, lat):
             self.roles.reasons[lat] = self.roles.reasons[lon] = "named as by MPAS, so in radians"
             return True
-        doubt = f"{lat} and {lon} have no unit, and may be radians; say with {option('units')}"
+        doubt = (
+            f"{lat} and {lon} have no unit, and may be radians; give their unit with "
+            f"{option('units')}"
+        )
         if np.allclose(1e3 * north, np.rint(1e3 * north), rtol=0, atol=1e-3, equal_nan=True):
             return False
         if np.nanmax(north) - np.nanmin(north) > 2 and np.nanmax(east) - np.nanmin(east) > 5:
@@ -302,7 +319,10 @@ class Coordinates:
     def _wrapping(
         self, dimension: str, aliases: tuple[str, ...], unit: str | None
     ) -> tuple[bool, str]:
-        """And why. With no `unit` it is a plain grid's, so no `Site` will see its longitudes."""
+        """Whether a dimension is periodic, and the reason that `inspect` shows.
+
+        `unit` is None on a plain grid, whose longitudes no `Site` will check for a global span.
+        """
         layout, named, counted = self.roles.layout, self.roles.named, unit is None
         unit = self.roles.unit(dimension) if unit is None else unit
         if layout.periodic is not None:
@@ -342,8 +362,9 @@ class Coordinates:
             )
         if len(axes) + len(rest) > 3 or any(is_time(self._dataset, d) for d in rest):
             raise ValueError(
-                f"{variable} has dimensions {', '.join(rest)} that are no place; select one of "
-                f"each, or see {option('member')} and {option('dimensions')}"
+                f"{variable} has the dimensions {', '.join(rest)}, which cannot all be spatial "
+                f"axes; select one index along the others, or see {option('member')} and "
+                f"{option('dimensions')}"
             )
         spare = [axis for axis in "zyx" if axis not in found and axis not in rest]
         for dimension, column in zip(rest, (rest + spare)[-len(rest) :]):

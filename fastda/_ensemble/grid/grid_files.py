@@ -1,4 +1,4 @@
-"""A Dataset with the variables of a grid's file, along its own dimensions."""
+"""Merges a grid file into a Dataset, matching dimensions by name or else by length."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -14,7 +14,7 @@ _Names: TypeAlias = dict[Hashable, Hashable]
 
 
 def _likeness(one: Hashable, other: Hashable) -> int:
-    """Of two dimensions' names: xq is more like lonq than like lonh, or than latq."""
+    """How alike two dimension names are: xq is more like lonq than like lonh or latq."""
     names = [str(own).lower().replace("lon", "x").replace("lat", "y") for own in (one, other)]
     names = [re.sub("^n?i$", "x", re.sub("^n?j$", "y", own)) for own in names]
     axes = [{axis for axis in "xyz" if axis in own} for own in names]
@@ -22,13 +22,17 @@ def _likeness(one: Hashable, other: Hashable) -> int:
 
 
 def _best(grid: xarray.Dataset, sizes: Mapping[Hashable, int], d: Hashable) -> list[Hashable]:
+    """The dimensions among `sizes` that best match the grid file's dimension `d`."""
     alike = [own for own, n in sizes.items() if n == grid.sizes[d] and own not in grid.sizes]
     scores = {own: _likeness(d, own) for own in alike}
     return [own for own, score in scores.items() if score == max(scores.values())]
 
 
 def _matches(dataset: xarray.Dataset, grid: xarray.Dataset, member: str) -> list[_Names]:
-    """By their lengths. Variables that each have their own names for them get a match each."""
+    """Maps from the grid file's dimensions to the Dataset's, by length.
+
+    There are several if variables use different names for dimensions of one length.
+    """
     sizes = {d: n for d, n in dataset.sizes.items() if d != member}
     best = {d: _best(grid, sizes, d) for d in grid.sizes if d not in dataset.sizes}
     common, found = {d: own[0] for d, own in best.items() if len(own) == 1}, list[_Names]()
@@ -46,7 +50,10 @@ def with_grid(dataset: xarray.Dataset, grid: xarray.Dataset, member: str) -> xar
     grid = grid.isel(dict.fromkeys([*single, *timed], 0), drop=True)
     for d, size in grid.sizes.items():
         if d in dataset.sizes and size and size != dataset.sizes[d]:
-            raise ValueError(f"the grid has {size} along {d}, but the ensemble {dataset.sizes[d]}")
+            raise ValueError(
+                f"the grid has {size} along {d}, but the ensemble has {dataset.sizes[d]}; check "
+                "that the grid file belongs to this model"
+            )
     added = {}
     for number, names in enumerate(_matches(dataset, grid, member)):
         for name, own in grid.variables.items():
@@ -63,5 +70,8 @@ def with_grid(dataset: xarray.Dataset, grid: xarray.Dataset, member: str) -> xar
             key = f"{name}{AGAIN}{', '.join(map(str, dimensions))}" if number else name
             added[key] = xarray.Variable(dimensions, own._data, own.attrs, own.encoding)
     if not any(set(own.dims) & set(dataset.sizes) for own in added.values()) and added:
-        raise ValueError(f"the grid has no dimension like the ensemble's; see {option('grid')}")
+        raise ValueError(
+            "the grid has no dimension like the ensemble's, by name or by length; check "
+            f"{option('grid')}"
+        )
     return dataset.assign(added)

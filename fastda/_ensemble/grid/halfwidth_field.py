@@ -1,4 +1,4 @@
-"""A half-width for each point, held against the points of a state."""
+"""A localization half-width that varies from point to point, matched to the state's grid."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .sites import Site, turned
 def nearest_halfwidth(
     given: PointHalfwidths, fields: list[Variable], metric: Metric
 ) -> NearestHalfwidth:
-    """They are at the points of the first variable that they fit. The others take the nearest."""
+    """Put the half-widths on the first variable's grid that fits. Others use the nearest point."""
     wanted = []
     for own in fields:
         if not own.site:
@@ -23,7 +23,7 @@ def nearest_halfwidth(
         if len(names) == given.values.ndim and dict(zip(names, given.values.shape)) == sizes:
             values = given.values.transpose([names.index(name) for name in own.site.dimensions])
             values = _in_order(values, given, own.site).ravel() * given.size_of_unit
-            axes = sum(len(axis.values) > 1 for axis in own.site.axes)
+            axes = own.site.long_axes
             return NearestHalfwidth(values, metric.places(own.site.points), metric.periods, axes)
         wanted.append(str(sizes))
     got = (
@@ -36,7 +36,7 @@ def nearest_halfwidth(
 
 
 def _in_order(values: Array, given: PointHalfwidths, site: Site) -> Array:
-    """Their coordinates must be the state's, but may be in another order."""
+    """Reorder the half-widths so that their coordinates match the site's."""
     for axis in site.axes:
         if axis.dimension not in given.coordinates or axis.name not in ("", axis.dimension):
             continue

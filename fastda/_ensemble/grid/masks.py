@@ -1,4 +1,4 @@
-"""Which of a variable's values are land, by a mask."""
+"""Land masks: finding them, and matching one to each variable."""
 
 import re
 from typing import NamedTuple
@@ -29,13 +29,14 @@ class Mask(NamedTuple):
 
 def is_a_mask(name: str, own: xarray.Variable) -> bool:
     return (
-        _is_certain(name)
+        is_an_ocean_mask(name)
         or _wet_flags(own) is not None
         or bool(re.fullmatch(model_facts.MAYBE_MASKS, _plain(name)))
     )
 
 
-def _is_certain(name: str) -> bool:
+def is_an_ocean_mask(name: str) -> bool:
+    """Whether only an ocean's mask has this name. An atmosphere may have a plain `mask` too."""
     return (
         bool(re.fullmatch(model_facts.MASKS, _plain(name)))
         or _plain(name) in model_facts.WET_LEVELS
@@ -43,7 +44,7 @@ def _is_certain(name: str) -> bool:
 
 
 def _wet_flags(own: xarray.Variable) -> list[float] | None:
-    """The values that CF's attributes say are water, if they tell that from land."""
+    """The mask's values that mean water, if its CF attributes distinguish water from land."""
     meanings = str(own.attrs.get("flag_meanings", "")).split()
     values = np.ravel(own.attrs.get("flag_values", ()))
     if (
@@ -90,18 +91,20 @@ class Masks:
         return self._read[name]
 
     def of(self, variable: str, across: tuple[str, ...], level: str | None) -> Mask | None:
-        """`across` are its horizontal dimensions, and `level` its vertical one."""
+        """A variable's mask, given its horizontal dimensions `across` and its vertical `level`."""
         roles, ranks = self._roles, {}
         own, dimensions = roles.dataset[variable], set(roles.dimensions(variable))
         for name in self.names:
             theirs = set(roles.dimensions(name))
             if dimensions & set(across) <= theirs and len(theirs - dimensions) <= 1:
                 meant = _plain(name) == own.encoding.get("mask")
-                ranks[name] = meant, -len(theirs - dimensions), len(theirs), _is_certain(name)
+                ranks[name] = meant, -len(theirs - dimensions), len(theirs), is_an_ocean_mask(name)
         best = [name for name in ranks if ranks[name] == max(ranks.values())]
         found = [Mask(name, self._wet(name, own, level)) for name in best]
         found = [
-            m for m in found if self._given or _is_certain(m.name) or self._is_still(own, m.wet)
+            m
+            for m in found
+            if self._given or is_an_ocean_mask(m.name) or self._has_no_spread_on_land(own, m.wet)
         ]
         for other in found[1:]:
             if not other.wet.equals(found[0].wet):
@@ -118,8 +121,8 @@ class Masks:
             values = values - model_facts.WET_LEVELS[_plain(name)] > above
         return (values != 0).any([d for d in values.dims if d not in own.dims])
 
-    def _is_still(self, own: xarray.DataArray, wet: xarray.Variable) -> bool:
-        """Whether two members agree on its land, in one layer. An atmosphere's do not."""
+    def _has_no_spread_on_land(self, own: xarray.DataArray, wet: xarray.Variable) -> bool:
+        """Whether two members are equal over the land of one layer. An atmosphere's are not."""
         member = self._roles.member
         layer = {d: 0 for d in own.dims if d != member and d not in wet.dims}
         pair = own.variable.isel(layer | {member: slice(2)}).compute()
@@ -129,7 +132,7 @@ class Masks:
 def as_layers(
     mask: Mask, sizes: dict[str, int], upright: list[str], across: tuple[str, ...]
 ) -> Array:
-    """(layers, points), or (1, points) if it is the same in all."""
+    """The mask as (layers, points), or (1, points) if it is the same in all layers."""
     order = [*(upright if set(upright) & set(mask.wet.dims) else ()), *across]
     wet = mask.wet.squeeze([d for d in mask.wet.dims if d not in order])
     values = wet.set_dims({d: sizes[d] for d in order}).transpose(*order).values

@@ -13,7 +13,7 @@ EARTH_RADIUS = 6371e3
 
 
 class Metric:
-    """Turns positions into Euclidean places: in grid points if asked, and else in metres."""
+    """Converts positions to Euclidean coordinates, in the half-width's grid points or metres."""
 
     def __init__(self, site: Site, halfwidths: list[float | str]) -> None:
         self._spherical = site.spherical
@@ -25,7 +25,8 @@ class Metric:
         has_lengths = site.spherical or None not in sizes
         if lengths and len(lengths) < len(halfwidths):
             raise ValueError(
-                f"halfwidth must give all in grid points or all with a unit, got {halfwidths}"
+                "halfwidth must give all in grid points or all with a unit, and not a mixture; "
+                f"got {halfwidths}"
             )
         if lengths and not has_lengths:
             raise ValueError(
@@ -58,7 +59,7 @@ class Metric:
         return metres("halfwidth", halfwidth) if isinstance(halfwidth, str) else halfwidth
 
     def measure(self, name: str, given: float | str) -> float:
-        """Another distance than the half-width, which must be of the same kind."""
+        """Convert another distance, which must be of the half-width's kind: points or a length."""
         if isinstance(given, str) != (self._has_lengths and not self._counts):
             wanted = (
                 "a number of grid points" if isinstance(given, str) else "a length such as '300 km'"
@@ -69,12 +70,12 @@ class Metric:
         return metres(name, given) if isinstance(given, str) else given
 
     def spelt(self, distance: float) -> float | str:
-        """As `halfwidth` takes it."""
+        """A distance in the form that the `halfwidth` argument takes."""
         lengths = self._has_lengths and not self._counts
         return spelt_length(distance) if lengths else rounded(distance)
 
     def places(self, positions: Array) -> Array:
-        """(count, 3)"""
+        """The Euclidean coordinates of these positions, as (count, 3)."""
         if self._spherical and not self._counts:
             return EARTH_RADIUS * interpolation.on_sphere(*positions.T)
         places = np.zeros((len(positions), 3))

@@ -1,4 +1,17 @@
-"""Dimensions of names or identifiers, such as catchments: they are matched, never interpolated."""
+"""Dimensions of names or identifiers, such as catchments: they are matched, never interpolated.
+
+A dimension has names, and is not a spatial axis, if any of these holds:
+
+- Its coordinate is text: strings, bytes or an array of characters.
+- A variable along it has a `cf_role` of a time series, a profile or a trajectory.
+- It has a `_USUAL` name, and either whole numbers with no unit or no coordinate.
+- Its coordinate is whole numbers with no unit that are not evenly spaced.
+- The table has a column named after a variable of distinct identifiers along it.
+
+Letter case counts, and spaces at the ends do not. "NA" is a name. "007" is not "7", unless the
+state or a DataFrame holds it as a number. Points that also have latitudes are still interpolated
+for a table with latitudes, unless their names are `stated`.
+"""
 
 import functools
 import re
@@ -32,7 +45,7 @@ def holds_text(own: xarray.Variable) -> bool:
 
 
 def as_name(value: object) -> str:
-    """Unlike a value's cell, a name such as "NA" is not missing."""
+    """A cell as a name, or "" if it is empty. "NA" is a name here, and not a missing value."""
     if isinstance(value, bytes):
         try:
             return as_name(value.decode())
@@ -60,6 +73,7 @@ def _is_whole(own: xarray.Variable) -> bool:
 
 
 def _is_meant(name: str, own: xarray.Variable) -> bool:
+    """Whether a variable's attributes, name or text mark it as holding identifiers."""
     is_declared = own.attrs.get("cf_role") in _ROLES or _USUAL.fullmatch(name.lower())
     return bool(is_declared and own.ndim <= 2) or holds_text(own)
 
@@ -71,7 +85,7 @@ def _may_identify(name: str, own: xarray.Variable) -> bool:
 
 
 def read_as_text(dataset: xarray.Dataset) -> set[str]:
-    """The bare headings of those columns of a table that a double would spoil."""
+    """The bare headings of the table's columns that must be read as text, not as doubles."""
     return {
         bare(str(name))
         for name, own in dataset.variables.items()
@@ -81,7 +95,7 @@ def read_as_text(dataset: xarray.Dataset) -> set[str]:
 
 
 class Labels:
-    """One variable's names along a dimension. They may be `numbers`."""
+    """One variable of identifiers along a dimension. `numbers` is whether they are numeric."""
 
     def __init__(self, name: str, own: xarray.Variable) -> None:
         self.name, self.numbers, values = name, not holds_text(own), own.values
@@ -94,7 +108,7 @@ class Labels:
         return as_names(self.values)
 
     def find(self, cells: Array) -> Array:
-        """The index of each. Zeros in front count only where both sides are text."""
+        """Each cell's index, or UNKNOWN or EMPTY. Leading zeros count only if both are text."""
         codes, distinct = pandas.factorize(cells.astype(object))
         texts = as_names(distinct)
         places = np.where(texts == "", EMPTY, self._among(self.texts, texts))
@@ -124,10 +138,10 @@ def _as_a_number(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Names:
-    """All that can identify the entries of a dimension. The first of its `labels` is preferred.
+    """The variables that identify a dimension's entries. The first of `labels` is preferred.
 
-    They are `stated` if the Dataset gives them and leaves no doubt that they are names, and `usual`
-    if they are of such things as catchments or stations.
+    `stated` means that the Dataset gives them and that they are certainly names. `usual` means that
+    they are of such things as catchments or stations.
     """
 
     dimension: str
@@ -140,7 +154,7 @@ class Names:
 
     @property
     def keys(self) -> Array:
-        """A number for each, that does not depend on their order."""
+        """A number for each entry that does not depend on the entries' order."""
         own = self.labels[0]
         hashes = pandas.util.hash_array(own.texts) >> np.uint64(11)
         return (own.texts if own.numbers else hashes).astype(float)
@@ -156,10 +170,10 @@ def _along(dataset: xarray.Dataset, dimension: str) -> Iterator[tuple[str, xarra
 
 
 def names_along(dataset: xarray.Dataset, dimension: str, columns: Collection[str]) -> Names | None:
-    """If it is a dimension of names, by what the Dataset says or by a table's `columns`."""
+    """The dimension's names, judged by the Dataset and the table's `columns`; or None."""
     along = dict(_along(dataset, dimension))
     is_usual, own = bool(_USUAL.fullmatch(dimension.lower())), along.get(dimension)
-    if own is None and dimension in dataset.variables:  # a measure, with a unit or fractions
+    if own is None and dimension in dataset.variables:  # an axis, with a unit or fractions
         return None
     declared = [name for name in along if along[name].attrs.get("cf_role") in _ROLES]
     certain = [dimension] * (own is not None) + declared
@@ -173,14 +187,14 @@ def names_along(dataset: xarray.Dataset, dimension: str, columns: Collection[str
     is_asked = any(bare(n.name) in columns for n in labels if n.name != dimension)
     if not (stated or is_usual or is_uneven or is_asked):
         return None
-    if own is None:  # a column that is named as the dimension has its first identifiers, or counts
+    if own is None:  # a column named after the dimension holds the first labels, or indices
         values = labels[0].values if labels else np.arange(dataset.sizes[dimension])
         labels.append(Labels(dimension, xarray.Variable(dimension, values)))
     return Names(dimension, tuple(labels), stated, is_usual or bool(declared))
 
 
 def single_names(array: xarray.DataArray) -> list[Labels]:
-    """Those that a selection has left: of a scalar coordinate, or a dimension of length one."""
+    """The names that a selection has left as scalar coordinates or dimensions of length one."""
     return [
         Labels(str(name), own)
         for name, own in array.coords.variables.items()

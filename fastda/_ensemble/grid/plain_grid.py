@@ -13,7 +13,7 @@ from .sites import Axis
 
 
 def axis_names(dimensions: Sequence[str], count: int) -> list[tuple[str, ...]]:
-    """What the axes can be called: the state's own x, y and z, or else the last of z, y, x."""
+    """The possible column names for the axes: the state's own x, y, z, or the last of z, y, x."""
     usual, own = AXES[-count:], tuple(name.lower() for name in dimensions)
     if not own or not set(own) <= set(AXES) or sorted(own, reverse=True) != list(own):
         return [usual]
@@ -29,7 +29,7 @@ class Frame:
     units: tuple[str, ...] = ()  # of the variables
 
     def described(self) -> Stored:
-        """For a run's notes, since the ensemble's file may be gone when the run is resumed."""
+        """A description to store with a run, which may be resumed without the ensemble's file."""
         coordinates = {name: [v.tolist(), unit] for name, (v, unit) in self.coordinates.items()}
         return {"dimensions": self.dimensions, "coordinates": coordinates, "units": self.units}
 
@@ -43,7 +43,10 @@ class Frame:
         return cls(grid, tuple(described["dimensions"]), coordinates, tuple(described["units"]))
 
     def axes(self, columns: Collection[str]) -> Iterator[Axis]:
-        """For a table with these columns. One that is not named as a coordinate counts points."""
+        """The axes for a table with these columns.
+
+        One with no such coordinate is in grid points.
+        """
         choices = axis_names(self.dimensions, len(self.grid.points))
         names = next((names for names in choices if set(names) <= set(columns)), choices[0])
         each = zip(names, self.dimensions or names, self.grid.points, self.grid.periodic)

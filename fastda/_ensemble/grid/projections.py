@@ -1,4 +1,8 @@
-"""The latitudes and longitudes of a map projection's points."""
+"""The latitudes and longitudes of a map projection's points.
+
+They are computed from CF's `grid_mapping` through pyproj, which is imported only then. A false
+easting or northing is in the unit of its axis, as CF says, whereas pyproj expects metres.
+"""
 
 from collections.abc import Hashable, Iterator
 
@@ -27,7 +31,10 @@ def mapping_of(own: xarray.DataArray) -> str:
 def with_projected_coordinates(
     dataset: xarray.Dataset, placed: list[set[Hashable]]
 ) -> xarray.Dataset:
-    """Adds them for each pair of axes of a variable with a `grid_mapping`, unless `placed`."""
+    """Add a latitude and a longitude for each pair of projected axes.
+
+    `placed` has the dimensions that have latitudes already, and those are skipped.
+    """
     added: dict[str, tuple[object, object]] = {}
     for own in dataset.data_vars.values():
         name = mapping_of(own)
@@ -65,6 +72,7 @@ def with_projected_coordinates(
 
 
 def _metres(axis: xarray.DataArray, projection: Attributes) -> float:
+    """The metres in one unit of the axis. A geostationary satellite's axes are scan angles."""
     unit = axis.attrs.get("units")
     if units.kind_of(unit) == "angle" and "perspective_point_height" in projection:
         height = float(np.ravel(projection["perspective_point_height"])[0])

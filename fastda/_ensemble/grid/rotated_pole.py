@@ -21,7 +21,10 @@ def _pole_of(own: xarray.DataArray, dataset: xarray.Dataset) -> Attributes | Non
 
 
 def with_true_coordinates(dataset: xarray.Dataset, placed: list[set[Hashable]]) -> xarray.Dataset:
-    """Adds them for each pair of rotated axes that a variable has, unless those are `placed`."""
+    """Add a true latitude and longitude for each pair of rotated axes.
+
+    `placed` has the dimensions that have latitudes already, and those are skipped.
+    """
     added = {}
     for own in dataset.data_vars.values():
         axes = {v.attrs.get("standard_name"): v for v in own.coords.values()}
@@ -34,7 +37,8 @@ def with_true_coordinates(dataset: xarray.Dataset, placed: list[set[Hashable]]) 
             if str(rows.name).lower() in ("lat", "latitude"):
                 raise ValueError(
                     f"{rows.name} is a grid_latitude, but nothing says where its pole is; give "
-                    f"{own.name} a grid_mapping, or see {option('standard_names')}"
+                    f"{own.name} a grid_mapping with the rotated pole, or correct the standard "
+                    f"name with {option('standard_names')}"
                 )
             continue
         tilt = np.radians(float(pole["grid_north_pole_latitude"]))

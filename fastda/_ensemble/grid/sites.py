@@ -1,4 +1,4 @@
-"""The horizontal points of a variable: how to interpolate among them, and to measure distance."""
+"""A *site* is a set of horizontal points that variables share, with interpolation among them."""
 
 import functools
 import math
@@ -24,12 +24,12 @@ _SAME_PLACE = 2e-6  # of the Earth's radius, which is 13 m; or of the largest co
 @dataclass(eq=False)
 class Axis:
     columns: tuple[str, ...]  # what a table may call it
-    values: Array  # along its own dimension; or with none, a single one or one for each point
+    values: Array  # along `dimension`; if that is None, one value or one for each point
     unit: str
     dimension: str | None
     wraps: bool
     name: str = ""  # of its coordinate
-    order: Array | None = None  # in which its values rise, if they neither rise nor fall
+    order: Array | None = None  # sorts the values, if they are not monotonic
 
     @functools.cached_property
     def counts(self) -> bool:
@@ -40,20 +40,20 @@ class Axis:
 
     @property
     def extent(self) -> str:
-        """For a message."""
+        """The axis's range in words, for a message."""
         if self.counts:
             return f"the grid, 0 to {len(self.values) - (not self.wraps)} in grid points"
         span = f"{self.values[0]:g} to {self.values[-1]:g} {self.unit}"
         return f"the ensemble's {self.dimension}, {span.strip()}"
 
     def from_table(self, given: Array, unit: str | None, what: str) -> Array:
-        """Positions with their declared unit, in the terms of `values`."""
+        """Convert a table's positions, in their declared unit, to the unit of `values`."""
         if unit == units.GRID_POINTS and not self.counts:
             return np.interp(given, np.arange(len(self.values)), self.values, np.nan, np.nan)
         if self.counts and units.is_declared(unit) and units.kind_of(unit) != "share":
             raise ValueError(
                 f"{what} is in {unit}, but the state has no coordinate to compare it with, and "
-                "only counts grid points; give the positions in those, with no unit"
+                "only counts grid points; give the positions in grid points, with no unit"
             )
         if way := WAYS.get(self.columns[0]):
             factor = units.to_degrees(unit, way, what)
@@ -69,7 +69,7 @@ class Axis:
         )
 
     def join_longitudes(self) -> None:
-        """Without a jump at the date line or at Greenwich, and wrapping if they span the globe."""
+        """Remove any jump at the date line or Greenwich, and wrap if the axis spans the globe."""
         circle = np.sort(self.values % 360)
         gaps = np.diff(circle, append=circle[0] + 360)
         self.values = np.unwrap(self.values, period=360)
@@ -97,9 +97,9 @@ class Axis:
 
 
 class Site:
-    """Its points are counted as in an array of its `dimensions`, flattened.
+    """Horizontal points, numbered as in a flattened array of the `dimensions`.
 
-    Points that have `names` are matched, and nothing is interpolated between them.
+    If the points have `names`, observations are matched to them and never interpolated.
     """
 
     names: "Names | None" = None
@@ -118,7 +118,8 @@ class Site:
         self.count = math.prod(self.shape)
         if self.spherical and np.nanmax(np.abs(axes[0].values)) > 90.001:
             raise ValueError(
-                f"the latitudes of {variable} go beyond 90 degrees; are they something else?"
+                f"the latitudes of {variable} go beyond 90 degrees; check their unit, and that "
+                "the right variable is taken for the latitude"
             )
         if not self.rectilinear and len(axes) != 2:
             raise ValueError(
@@ -132,13 +133,13 @@ class Site:
             if not (steps * steps[:1] > 0).all():
                 raise ValueError(
                     f"the coordinate {axis.columns[-1]} of {variable} must rise or fall "
-                    "throughout; for scattered points, both coordinates must lie along their "
-                    "dimension"
+                    "throughout; sort it. For scattered points, both coordinates must lie along "
+                    "the same dimension"
                 )
 
     @property
     def is_lumped(self) -> bool:
-        """Whether its values are each of a whole thing, such as a catchment."""
+        """Whether each value stands for a whole unit, such as a catchment."""
         return bool(self.names) or not self.has_space
 
     def check_distances(self, what: str) -> None:
@@ -155,13 +156,18 @@ class Site:
         )
 
     @property
+    def long_axes(self) -> int:
+        """The number of axes with more than one value."""
+        return sum(len(axis.values) > 1 for axis in self.axes)
+
+    @property
     def countable(self) -> bool:
         """Whether a distance can be in grid points."""
         return self._plain or self.regular
 
     @functools.cached_property
     def points(self) -> Array:
-        """(count, axes)"""
+        """The coordinates of all the points, as (count, axes)."""
         values = [axis.values for axis in self.axes]
         spread = (
             np.meshgrid(*values, indexing="ij")
@@ -175,28 +181,31 @@ class Site:
         return interpolation.Scattered(self.points, self.spherical, self.shape)
 
     def part(self, points: Array, shape: tuple[int, ...]) -> "Site":
-        """A block of its points, which can no longer interpolate."""
+        """A site of some of the points, for a block. It cannot interpolate."""
         part = Site([], {}, "")
         part.spherical, part.dimensions, part.shape = self.spherical, self.dimensions, shape
         part.count, part.points = len(points), self.points[points]
         return part
 
     def stencil(self, positions: Array, wet: Callable[[], Array] | None) -> Stencil | None:
-        """`wet` gives the columns that are. None without it, if a dry point may hide one."""
+        """The interpolation stencil at these positions. `wet` returns which columns are wet.
+
+        Without `wet`, the result is None where a dry point may coincide with a wet one.
+        """
         if self.names:
             return self._matching(positions)
         if not self.rectilinear:
             found = self._scattered.stencil(positions)
             if not self._scattered.crowded(np.unique(found.corners)).any():
                 return found
-            return self._without_hiding(wet()).stencil(positions) if wet else None
+            return self._without_dry_duplicates(wet()).stencil(positions) if wet else None
         axes = [
             self._along(axis, own) for axis, own in zip(self.axes, positions.T) if axis.dimension
         ]
         return interpolation.product(axes, self.shape, len(positions))
 
     def _matching(self, positions: Array) -> Stencil:
-        """The point that is at each position, if there is just one."""
+        """A stencil that picks the point at each position, where there is exactly one."""
         known = np.flatnonzero(np.isfinite(self.points).all(axis=1))
         points, asked = (
             interpolation.on_sphere(*own.T) if self.spherical else own
@@ -207,7 +216,8 @@ class Site:
         stencil = interpolation.at_points(known[found[:, 0]])
         return stencil._replace(inside=is_there[:, 0] & (gaps[:, 1] > gaps[:, 0]))
 
-    def _without_hiding(self, wet: Array) -> interpolation.Scattered:
+    def _without_dry_duplicates(self, wet: Array) -> interpolation.Scattered:
+        """An interpolator without the dry points that coincide with other points."""
         if (key := wet.tobytes()) not in self._cleared:
             points, dry = self.points.copy(), np.flatnonzero(~wet)
             hiding = dry[self._scattered.crowded(dry)]
@@ -224,7 +234,7 @@ class Site:
         low, high = axis.values.min(), axis.values.max()
         if axis.columns[0] == "lon":
             positions = turned(positions, (low + high) / 2)
-        elif self.spherical and self.axes[1].wraps:  # a global grid's last row stands for its cap
+        elif self.spherical and self.axes[1].wraps:  # a global grid's last row covers the pole
             reach = 1.01 * np.abs(np.diff(axis.values)).max()
             positions = positions.clip(
                 low if low - reach < -90 else None, high if high + reach > 90 else np.inf
@@ -236,7 +246,7 @@ class Site:
 
 
 def turned(longitudes: Array, centre: float) -> Array:
-    """Within half a turn of the centre."""
+    """The longitudes, shifted by whole turns to within 180° of the centre."""
     return longitudes - 360 * np.round((longitudes - centre) / 360)
 
 

@@ -1,4 +1,7 @@
-"""The nodes of a stride among a state's columns, which are the same however it is cut in blocks."""
+"""The *nodes* of a stride: the columns at which the LETKF solves, and then interpolates from.
+
+They do not depend on how the state is cut into blocks.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -19,9 +22,9 @@ _USUAL_HALFWIDTH = 3  # in spacings of the nodes
 def give_nodes(
     fields: Sequence[Variable], metric: Metric, stride: int, halfwidth: float | None
 ) -> float:
-    """Each node gets a row of `levels`: the variable's own, in that column. Returns their spacing.
+    """Set each variable's `nodes`, with its levels at each, and return the nodes' spacing.
 
-    With no `halfwidth`, that is still to be chosen.
+    `halfwidth` is None if it is automatic and not yet chosen.
     """
     spacings = [0.0]
 
@@ -33,8 +36,8 @@ def give_nodes(
         squares = np.nan_to_num(found.shares * gaps**2).sum(axis=1)
         usual = squares[squares <= 10 * np.quantile(squares, 0.9)].mean()
         # Between nodes h apart, the mean of that square is h²/6 for each axis.
-        spacings.append(float(np.sqrt(6 * usual / max(_axes(site), 1))))
-        # Past a jump in the coordinates, or on land that has none, a node knows nothing of a point.
+        spacings.append(float(np.sqrt(6 * usual / max(site.long_axes, 1))))
+        # A node is unusable across a jump in the coordinates, or on land that has none.
         usable = gaps < 2 * (halfwidth or _USUAL_HALFWIDTH * spacings[-1] or np.inf)
         return found.mended(usable, places, found.levels, found.classes)
 
@@ -48,10 +51,6 @@ def give_nodes(
     if halfwidth:
         nodes.warn_if_coarse(stride, max(spacings), halfwidth)
     return max(spacings)
-
-
-def _axes(site: Site) -> int:
-    return sum(len(axis.values) > 1 for axis in site.axes)
 
 
 def _blending(site: Site, places: Array, stride: int) -> tuple[Array, Array]:

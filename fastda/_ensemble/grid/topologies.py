@@ -1,4 +1,7 @@
-"""UGRID and SGRID may place only the nodes. A face or an edge is at the centre of its own."""
+"""Coordinates for the faces and edges that UGRID or SGRID leaves without any.
+
+Each is put at the centre of its nodes. On the sphere, that is the mean of their unit vectors.
+"""
 
 import re
 from collections.abc import Hashable, Iterator
@@ -46,7 +49,7 @@ def _of_a_mesh(
 def _of_a_grid(
     dataset: xarray.Dataset, stated: Attributes, part: str, x: xarray.DataArray
 ) -> Iterator[_Part]:
-    """An edge lies between nodes along one axis. Padding beyond the nodes is at the last."""
+    """The nodes of an SGRID's faces or edges. Padding cells take the outermost nodes."""
     pattern = r"(\w+): *(\w+) *\(padding: *(\w+)\)"
     pairs = re.findall(pattern, str(stated.get(f"{part}_dimensions", "")))
     if not pairs and part in ("edge1", "edge2"):

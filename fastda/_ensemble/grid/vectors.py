@@ -1,4 +1,4 @@
-"""Components along a grid's axes, and which way those axes point."""
+"""Vector components along a grid's axes, and the directions of those axes."""
 
 import re
 from collections.abc import Sequence
@@ -20,14 +20,14 @@ _X_NAMES, _Y_NAMES = r"(r?lon|x|i$|ni|nlon|west_east).*", r"(r?lat|y|j$|nj|nlat|
 
 
 class Vector(NamedTuple):
-    """One of them may be missing."""
+    """The names of a vector's components. One is None if the Dataset lacks it."""
 
     x: str | None
     y: str | None
 
 
 def vectors_in(dataset: xarray.Dataset, given: Sequence[str] | None) -> list[Vector]:
-    """`given` are the layout's, as "u:v"."""
+    """The Dataset's grid-relative vectors: those `given` as "u:v", or else those detected."""
     names = set(map(str, dataset.data_vars))
     if given is not None:
         for pair in (
@@ -72,7 +72,7 @@ def is_normal_to_edges(dataset: xarray.Dataset, name: str) -> bool:
 
 
 def direction(coordinates: Coordinates, site: Site, axis: str) -> Array | None:
-    """Of the grid's "x" or "y" at each point, as east + i north. None if it cannot be known."""
+    """The unit vector of the grid's "x" or "y" at each point, as east + i north; or None."""
     if (stated := _stated(coordinates, site)) is not None:
         return stated * (1j if axis == "y" else 1)
     if len(site.shape) != 2:
@@ -93,6 +93,7 @@ def direction(coordinates: Coordinates, site: Site, axis: str) -> Array | None:
 
 
 def _stated(coordinates: Coordinates, site: Site) -> Array | None:
+    """The direction of the grid's x from the model's own angle variables, if it has any."""
     dataset = coordinates.roles.dataset
     for sign, names in model_facts.ANGLES.items():
         if (sign in dataset.variables or sign in dataset.sizes) and set(names) <= set(

@@ -1,4 +1,10 @@
-"""A state with no space: scalars, and dimensions of names. What a half-width then means."""
+"""States with no spatial coordinates: scalars, and dimensions of names such as catchments.
+
+A dimension stays a spatial axis if it has a unit, or if the layout names it as a coordinate or in
+`periodic`, `bounded` or `dimensions`. So does the only dimension of a state whose table gives
+positions by `x` or `index` alone. Dimensions that nothing describes are not axes if the table
+observes a scalar; nor with a user's observation operator, no half-width and no positions.
+"""
 
 import dataclasses
 import math
@@ -14,18 +20,18 @@ from ..roles import Roles, is_time
 from .names import Names
 from .sites import WAYS, Axis, Site
 
-# Hints of a table: before each of its variables, and that the user has the observation operator.
+# Among a table's hints: the prefix of each observed variable, and the mark of a user's operator.
 ROWS_OF, OWN_OPERATOR = "rows of ", "an operator of the user's own"
 _COUNTING = {"x", "y", "index"}
 _ONLY_ITSELF = 0.25  # a half-width whose taper ends before the next name
 
 
 class WithoutSpace:
-    """Each variable lies along one dimension of names at most. Its others are levels or categories.
+    """Each variable has at most one dimension of names. Its others are levels or categories.
 
-    Names have no distances, so a half-width keeps each name to its own observations. Scalars are
-    then global parameters; otherwise they are values like any other. `config` is the filter's
-    options in those terms.
+    Names have no distances, so with a half-width each name is updated only by its own observations.
+    Scalars are then global parameters; otherwise they are ordinary values. `config` has the
+    filter's options, translated accordingly.
     """
 
     def __init__(self, roles: Roles, free: dict[str, list[str]], config: FilterConfig) -> None:
@@ -106,18 +112,18 @@ class WithoutSpace:
             if isinstance(own, str):
                 raise ValueError(
                     f"halfwidth {own!r} is a length, but the state has no distances. Give it "
-                    f"latitudes and longitudes (see {option('grid')}), or give halfwidth=1 for "
-                    "each name to take only its own observations"
+                    f"latitudes and longitudes (see {option('grid')}), or give halfwidth=1 to "
+                    "update each name only from its own observations"
                 )
         if apart:
             raise ValueError(
-                "a halfwidth keeps each name to its own observations, but the state's variables "
-                f"are not all along one dimension of names: {apart[0]} is not. Leave it out, or "
-                "give 'auto'"
+                "with a halfwidth, each name is updated only from its own observations, but the "
+                f"state's variables are not all along one dimension of names: {apart[0]} is not. "
+                "Leave halfwidth out, or give 'auto'"
             )
 
     def site(self, variable: str) -> Site | None:
-        """None for a global parameter."""
+        """A variable's site, or None for a global parameter."""
         if self._by_name and self._roles.is_a_scalar(variable):
             return None
         if (names := self._along[variable]) not in self._sites:

@@ -11,10 +11,13 @@ _MARGIN = 1 - 1e-6  # for round-off
 
 
 def shrinking(state: Array, least: Array, most: Array, ends: tuple[float, float]) -> Array:
-    """The factor for perturbations with these extremes. It is 0 where the state is outside."""
+    """The factor that keeps perturbations from `least` to `most` within the bounds `ends`.
+
+    It is 0 where the state itself is out of bounds.
+    """
     factor = np.ones(state.shape, state.dtype)
     with np.errstate(all="ignore"):
-        for room, reach in ((state - ends[0], -least), (ends[1] - state, most)):
-            np.fmin(factor, _MARGIN * room / reach, out=factor, where=reach > 0)
+        for margin, reach in ((state - ends[0], -least), (ends[1] - state, most)):
+            np.fmin(factor, _MARGIN * margin / reach, out=factor, where=reach > 0)
     is_outside = (state < ends[0]) | (state > ends[1])
     return np.where(is_outside | (factor < 1e-30), 0, factor)  # denormal numbers round coarsely

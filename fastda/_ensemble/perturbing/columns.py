@@ -1,4 +1,4 @@
-"""From independent fields to levels with a correlation length, in each column."""
+"""Combines independent fields into levels with a vertical correlation length."""
 
 import heapq
 import itertools
@@ -9,15 +9,15 @@ from fastda_kernels.jit import Array
 
 _ALIKE = 0.08  # how far the logarithms of a layer's thickness may differ within a group
 _MOST_GROUPS = 256
-_LOST = 0.01  # of the variance at any level, with the modes that are left out
+_LOST = 0.01  # the share of a level's variance that the omitted modes may hold
 
 
 class Columns:
-    """`heights` are in lengths, as (levels, points), or (levels, 1) if all columns have the same.
+    """`heights` are in correlation lengths, as (levels, points), or (levels, 1) if uniform.
 
-    Columns with like layers share the symmetric square root of their correlation. Unlike other
-    roots, that changes little from one group to the next, so fields stay smooth along the levels.
-    Only its leading `modes` are drawn.
+    Columns with similar layers share the symmetric square root of their correlation matrix. Unlike
+    other roots, it changes little from one group to the next, so fields stay smooth along each
+    level. Only its leading `modes` are drawn.
     """
 
     def __init__(self, heights: Array) -> None:
@@ -48,7 +48,7 @@ class Columns:
 
 
 def _groups(steps: Array) -> list[Array]:
-    """The group whose columns differ most is halved, until all are alike."""
+    """Groups of columns with similar layers, made by repeatedly halving the most varied group."""
     # Layers far thinner or thicker than the length have the same correlation, however they vary.
     sizes, order = np.log(abs(steps).clip(max=3) + 0.02), itertools.count()
 

@@ -1,4 +1,7 @@
-"""From the inputs to the members, in memory or in files."""
+"""Makes a first ensemble, in memory or in files.
+
+One seed gives the same members either way. For files, one member is in memory at a time.
+"""
 
 import contextlib
 import dataclasses
@@ -26,14 +29,14 @@ from .request import Request
 from .single_state import SingleState
 from .snapshots import Snapshots
 
-# Of an encoding, these no longer hold once there is a dimension more.
+# The keys of an encoding that no longer hold once the member dimension is added.
 _OF_THE_SHAPE = "chunks", "chunksizes", "shards", "preferred_chunks", "original_shape"
 _NANOSECONDS = 5  # for a value of one member
 
 
 @dataclass(frozen=True, kw_only=True)
 class FirstEnsemble:
-    """Under the names of the public arguments. The `request` has no `std` yet."""
+    """The arguments of `perturb`. The `request` gets its `std` once the state has been read."""
 
     state: object
     std: object
@@ -118,7 +121,7 @@ class FirstEnsemble:
 
 
 def _with_dates(dataset: xarray.Dataset) -> xarray.Dataset:
-    """As xarray would have opened the file. Times that it cannot decode stay numbers."""
+    """Decode the times as xarray would on opening. Those that it cannot decode stay numbers."""
     with contextlib.suppress(ValueError, OverflowError):
         return xarray.decode_cf(
             dataset, concat_characters=False, mask_and_scale=False, decode_timedelta=False

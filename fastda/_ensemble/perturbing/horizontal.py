@@ -16,10 +16,11 @@ _WIDEST_GAP = 0.4  # in lengths. Interpolating over it changes the deviation by 
 
 
 class Horizontal:
-    """`size` values of noise make one field.
+    """Turns `size` values of white noise into one correlated field.
 
-    On a plane, a rectilinear grid is smoothed along each axis in turn. Any other takes its field
-    from `nodes`; if it is much finer than the length, only at some of its rows and columns.
+    A rectilinear grid on a plane is smoothed along each axis in turn. Any other grid takes its
+    field from `nodes`. If it is much finer than the correlation length, only some rows and columns
+    do, and the rest are interpolated.
     """
 
     def __init__(self, site: Site | None, length: float | str | None) -> None:
@@ -33,14 +34,14 @@ class Horizontal:
                 site.spherical and isinstance(length, str),
             )
             if site.rectilinear and not is_spherical:
-                self._separate(site, metric, Metric.length(length))
+                self._axis_by_axis(site, metric, Metric.length(length))
             else:
-                self._from_a_few(site, metric, Metric.length(length))
+                self._through_nodes(site, metric, Metric.length(length))
         self.size = (
             math.prod(self._shape) if self._from_nodes is None else self._from_nodes.shape[1]
         )
 
-    def _separate(self, site: Site, metric: Metric, length: float) -> None:
+    def _axis_by_axis(self, site: Site, metric: Metric, length: float) -> None:
         for n, axis in enumerate(site.axes):
             if axis.dimension and len(axis.values) > 1:
                 positions = np.tile([own.values[0] for own in site.axes], (len(axis.values), 1))
@@ -53,7 +54,7 @@ class Horizontal:
             for n, size in enumerate(site.shape)
         )
 
-    def _from_a_few(self, site: Site, metric: Metric, length: float) -> None:
+    def _through_nodes(self, site: Site, metric: Metric, length: float) -> None:
         y, x = _coordinates(site, metric)
         unit = math.radians(EARTH_RADIUS) if site.spherical else 1
         # The order of a mesh's points says nothing of their places.
@@ -78,7 +79,7 @@ class Horizontal:
             self._from_nodes = nodes.on_a_plane(y.ravel(), x.ravel(), length)
 
     def fields(self, noise: Array) -> Array:
-        """(points, count), from (size, count). It may be the noise itself."""
+        """Turn (size, count) noise into (points, count) fields, which may share its memory."""
         count = noise.shape[1]
         values = noise if self._from_nodes is None else self._from_nodes @ noise
         values = values.reshape(*self._shape, count)
@@ -90,7 +91,7 @@ class Horizontal:
 
 
 def _coordinates(site: Site, metric: Metric) -> list[Array]:
-    """In degrees or metres. Each broadcasts to the site's shape."""
+    """The site's y and x, in degrees or metres, each broadcastable to its shape."""
     if not site.spherical:
         return list(metric.places(np.nan_to_num(site.points)).T[1:].reshape(2, *site.shape))
     each = []
@@ -123,7 +124,7 @@ def _thinned(along: Array) -> Array:
 
 
 def _interpolation(along: Array, kept: Array) -> Matrix:
-    """Linear, and scaled to keep the mean variance."""
+    """The matrix of linear interpolation from `kept`, scaled to preserve the mean variance."""
     rows = np.arange(len(along))
     before = np.minimum(np.searchsorted(kept, rows, "right") - 1, len(kept) - 2)
     gaps = np.diff(along[kept])[before]

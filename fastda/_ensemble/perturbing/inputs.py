@@ -26,14 +26,17 @@ from .single_state import alone
 
 
 def paths_in(given: object) -> list[Path]:
-    """None, unless it is a path or several."""
+    """The paths that `given` consists of, or an empty list if it is anything else."""
     each = given if isinstance(given, list | tuple) else [given]
     paths = [own for own in each if isinstance(own, str | os.PathLike)]
     return _checks.distinct_paths(paths) if paths and len(paths) == len(each) else []
 
 
 class Inputs(contextlib.ExitStack):
-    """Their files stay open within it. An array becomes a Dataset on a plain grid."""
+    """Opens the state and the snapshots, and closes their files on exit.
+
+    An array becomes a Dataset on a plain grid.
+    """
 
     files: ModelFiles | None = None  # the state's, if they can be copied
     array: Array | None = None  # the state, if it is one
@@ -47,7 +50,10 @@ class Inputs(contextlib.ExitStack):
         if not (self._decoding.adapter or path.is_dir() or is_netcdf(path) or is_grib(path)):
             with path.open("rb") as stream:
                 if stream.read(6) != np.lib.format.MAGIC_PREFIX:
-                    raise ValueError(f"{path} is not netCDF, Zarr, GRIB or .npy; see adapter=")
+                    raise ValueError(
+                        f"{path} is not netCDF, Zarr, GRIB or .npy; see adapter= for reading "
+                        "other formats"
+                    )
             return read_npy(path)
         files = Opening(self.layout, self._decoding).files([path], may_be_one=True)
         self.callback(files.close)
@@ -72,7 +78,9 @@ class Inputs(contextlib.ExitStack):
     def _on_a_grid(self, array: Array, grid: Grid | None, layered: bool) -> xarray.Dataset:
         layout = self.layout
         for name in (n for n in ("variables", "dimensions") if getattr(layout, n)):
-            raise ValueError(f"an array has no names, for {option(name)} to choose")
+            raise ValueError(
+                f"{option(name)} does not apply to an array, which has no names; leave it out"
+            )
         if grid is None:
             if not 1 <= array.ndim - layered <= 3 or not array.size:
                 raise ValueError(
@@ -81,7 +89,10 @@ class Inputs(contextlib.ExitStack):
                 )
             grid = Grid(array.shape[layered:], variables=len(array) if layered else 1)
         elif layered or layout.periodic is not None or layout.bounded is not None:
-            raise ValueError("grid says what wraps and how many variables there are; give it alone")
+            raise ValueError(
+                "grid already says which axes are periodic and how many variables there are; "
+                "leave out layered, and the layout's periodic and bounded"
+            )
         elif array.shape not in (checked_grid(grid).shape, (grid.size,)):
             raise ValueError(f"state must have shape {grid.shape}, got {array.shape}")
         else:
@@ -94,7 +105,7 @@ class Inputs(contextlib.ExitStack):
         return xarray.Dataset({name: (dimensions, array.reshape(grid.shape))})
 
     def deviations(self, given: object) -> "Deviation | Mapping[str, Deviation]":
-        """`std`, by variable if it tells them apart."""
+        """The checked `std`, as a mapping if it differs among the variables."""
         if isinstance(given, Mapping):
             if not given:
                 raise ValueError("std must name at least one variable")
@@ -122,7 +133,7 @@ class Inputs(contextlib.ExitStack):
         return xarray.DataArray(values, dims=own.dims[-values.ndim :])
 
     def snapshots(self, given: object) -> dict[str, xarray.Dataset]:
-        """By what a message calls them."""
+        """The snapshots' Datasets, keyed by the labels that messages use."""
         each: Sequence[object] = [given]
         labels = ["snapshots"]
         if paths := paths_in(given):
@@ -149,5 +160,5 @@ class Inputs(contextlib.ExitStack):
             given = given.rename(names[0])
         if self.array is not None or not isinstance(given, xarray.Dataset | xarray.DataArray):
             kind = "a Dataset" if self.array is None else "an array"
-            raise TypeError(f"{label} must be {kind} like the state, or files that hold such")
+            raise TypeError(f"{label} must be {kind} like the state, or files that hold one")
         return as_dataset(given)

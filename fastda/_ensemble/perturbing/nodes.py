@@ -2,6 +2,9 @@
 
 A Gaussian is the convolution of two narrower ones, so each row is one of those, sampled at nodes
 about L apart. That is coarser than `blurring`, and holds the correlation to about 0.04.
+
+The cost is highest for a very large field whose length is a grid spacing or less, since there are
+then as many nodes as points.
 """
 
 import functools
@@ -21,7 +24,7 @@ from ..._geometry.interpolation import on_sphere
 Matrix: TypeAlias = "sparse.csr_array | Array"
 # The numbers of the nodes around each point, and their squared distances in spacings.
 _Around: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
-# Those of some points in a row, their nodes, and how many each point has.
+# For consecutive points: the weights, their nodes, and how many of them each point has.
 _Weights: TypeAlias = tuple[Array, Array, Array]
 
 _FOUR = np.arange(-1, 3)[:, None]  # the nodes along one axis that are within reach
@@ -62,7 +65,7 @@ def on_a_plane(y: Array, x: Array, length: float) -> Matrix:
 
 
 def on_the_sphere(latitudes: Array, longitudes: Array, length: float) -> Matrix:
-    """In degrees, and the length in radii."""
+    """F for points given in degrees. `length` is in radii of the sphere."""
     if length > _LONG:
         return _of_low_rank(on_sphere(latitudes, longitudes), length)
     rings = _Rings(length)
@@ -74,7 +77,7 @@ def on_the_sphere(latitudes: Array, longitudes: Array, length: float) -> Matrix:
 def on_a_graticule(
     latitudes: Array, longitudes: Array, length: float
 ) -> tuple[Matrix, Matrix] | None:
-    """The same at each pair of them, in two cheaper steps; or None, if those would gain nothing.
+    """F for a latitude-longitude grid, as two cheaper factors; or None if they gain nothing.
 
     The first gives rows at the longitudes: one for each ring of nodes, and one for each latitude
     near a pole. The second goes from those rows to the latitudes.
@@ -120,13 +123,13 @@ class _Rings:
         return np.rint(2 * self.count * self._radii(rings))
 
     def _squares(self, y: Array, rings: Array, turns: Array) -> Array:
-        """Of the chords. `turns` are the differences in longitude."""
+        """The squared chords to the nodes, in spacings. `turns` are differences in longitude."""
         north = np.square(np.sin((0.5 * self._step * (rings - y)).astype("f4")))
         radii = (self._radii(y) * self._radii(rings)).astype("f4")
         return (north + radii * np.square(np.sin(np.pi * turns))) * (4 / self._spacing**2)
 
     def weights(self, y: Array, x: Array) -> tuple[list[_Weights], Array]:
-        """And the order of the points that they are in."""
+        """The points' weights, region by region, and the order that this puts the points in."""
         south, north = y < _POLAR_RINGS - 0.5, y > self.count - _POLAR_RINGS - 0.5
         regions: list[tuple[Array, _Around]] = [
             (south, functools.partial(self._of_a_cap, False)),
@@ -137,12 +140,12 @@ class _Rings:
         return parts, np.concatenate([np.flatnonzero(own) for own, _ in regions])
 
     def across(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """With the rings themselves as nodes."""
+        """An `_Around` for smoothing across the rings, with each ring as one node."""
         rings = np.floor(y) + _FOUR
         return rings.astype(np.int64), self._squares(y, rings, np.zeros(1, "f4"))
 
     def along(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """For points that lie on rings."""
+        """An `_Around` for smoothing along the rings, for points that lie on them."""
         return self._on(y[None, None], y, x)
 
     def _around(self, y: Array, x: Array) -> tuple[Array, Array]:
@@ -159,9 +162,10 @@ class _Rings:
         return nodes, self._squares(y, rings, turns)
 
     def _of_a_cap(self, is_north: bool, y: Array, x: Array) -> tuple[Array, Array]:
-        """Three nodes around the pole would make the correlation lopsided there.
+        """An `_Around` for a polar cap.
 
-        So there are more, each for less area, and a little further out.
+        Three nodes around the pole would make the correlation lopsided there. So the innermost ring
+        has more, each standing for less area, and a little further out.
         """
         sizes = self._sizes(np.arange(_POLAR_RINGS + 2)).astype(np.int64)
         crowding, sizes[0] = _INNERMOST / sizes[0], _INNERMOST
@@ -193,7 +197,7 @@ def _joined(parts: list[_Weights]) -> _Weights:
 
 
 def _matrix(parts: list[_Weights]) -> "sparse.csr_array":
-    """With no column for a node that no point has, and one for all that a point has to itself."""
+    """The sparse F. Unused nodes get no column, and those of a single point share one."""
     weights, nodes, counts = _joined(parts)
     if nodes.max() > 2 * len(nodes):
         nodes = np.unique(nodes, return_inverse=True)[1]
@@ -213,7 +217,7 @@ def _matrix(parts: list[_Weights]) -> "sparse.csr_array":
 
 
 def _of_low_rank(places: Array, length: float) -> Array:
-    """The field at 80 nodes of a Fibonacci spiral tells it everywhere (Nyström's method)."""
+    """F for a long length, from 80 nodes on a Fibonacci spiral (Nyström's method)."""
     k = np.arange(80) + 0.5
     nodes = on_sphere(np.degrees(np.arcsin(1 - k / 40)), 180 * (1 + math.sqrt(5)) * k)
     variances, modes = np.linalg.eigh(np.exp((nodes @ nodes.T - 1) / length**2))

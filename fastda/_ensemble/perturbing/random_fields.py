@@ -20,20 +20,23 @@ from .bounded import shrinking
 from .columns import Columns
 from .horizontal import Horizontal
 from .request import Deviation, Distance, Request
-from .single_state import Field, SingleState, in_our_words
+from .single_state import Field, SingleState, errors_about_length
 from .white_noise import centred_noise
 
 _OUT_OF_REACH = 10  # deviations
 
 
 def from_random_fields(state: SingleState, request: Request) -> dict[str, Iterator[Array]]:
-    """Each variable's members. One may overwrite the last."""
+    """An iterator over each variable's members. Each member may overwrite the one before."""
     stds = state.for_each("std", request.std)
     lengths = state.for_each("length", request.length)
     verticals = state.for_each("vertical_length", request.vertical_length)
     declared = {own.unit for own in state.spec.variables if units.is_declared(own.unit)}
     if len(declared) > 1 and not isinstance(request.std, Mapping):
-        warn(f"std is the same for {', '.join(state.names)}, whose units differ; name them in std=")
+        warn(
+            f"one std applies to {', '.join(state.names)}, whose units differ; give one for each "
+            "variable in std="
+        )
     _check_points(state, lengths)
     _check_levels(state, verticals, isinstance(request.vertical_length, Mapping))
     horizontal, columns = functools.cache(Horizontal), functools.cache(_columns)
@@ -41,7 +44,7 @@ def from_random_fields(state: SingleState, request: Request) -> dict[str, Iterat
     for field in state.fields:
         own, name = field.variable, field.variable.name
         vertical = verticals.get(name) if own.levels > 1 else None
-        with in_our_words():
+        with errors_about_length():
             across = horizontal(own.site, lengths.get(name))
             upright = None if vertical is None else columns(own.vertical, vertical)
         is_white = lengths.get(name) is None and verticals.get(name) is None
@@ -53,7 +56,9 @@ def from_random_fields(state: SingleState, request: Request) -> dict[str, Iterat
 def _check_points(state: SingleState, lengths: Mapping[str, Distance]) -> None:
     fields = [own.name for own in state.spec.variables if own.site and own.site.count > 1]
     for name in (name for name in fields if name not in lengths):
-        raise ValueError(f"length has none for {name}; give it one, or None for no correlation")
+        raise ValueError(
+            f"length has none for {name}; give it a correlation length, or None for no correlation"
+        )
     asked = [name for name, own in lengths.items() if own is not None]
     if asked and not set(asked) & set(fields):
         raise ValueError(
@@ -77,7 +82,7 @@ def _columns(vertical: Vertical, length: float | str) -> Columns:
 
 
 def _deviations(field: Field, given: "Deviation | None", state: xarray.Dataset) -> Array:
-    """They broadcast to the field."""
+    """The checked standard deviations, in the field's unit and broadcastable to it."""
     own, sizes = field.variable, single_sizes(field.variable)
     if not isinstance(given, xarray.DataArray):
         return np.full([1] * len(sizes), given or 0.0, own.dtype)
@@ -93,15 +98,15 @@ def _deviations(field: Field, given: "Deviation | None", state: xarray.Dataset) 
     is_good = np.isfinite(values) & (values >= 0)
     if (is_bad := field.wet & ~is_good).any():
         got = np.broadcast_to(values, is_bad.shape)[is_bad][0]
-        raise ValueError(f"{what} must be finite and not negative, but for land; got {got}")
+        raise ValueError(f"{what} must be finite and not negative, except on land; got {got}")
     return np.where(is_good, values, 0)
 
 
 class _Draws:
-    """Its arrays are (times, categories, levels, points).
+    """Draws one field's members, in arrays of (times, categories, levels, points).
 
-    All times get the same perturbation. So do all categories and levels, unless it `is_white` or
-    has `columns`.
+    All times get the same perturbation. So do all categories and levels, unless the noise
+    `is_white` or there are `columns` with a vertical correlation.
     """
 
     def __init__(
@@ -132,7 +137,7 @@ class _Draws:
         self._is_white = is_white
 
     def _arranged(self, values: Array) -> Array:
-        """An axis has length 1 if the values lack all its dimensions."""
+        """Reshape to the four axes. One has length 1 if the values lack all its dimensions."""
         lengths = dict(zip(self._sizes, values.shape))
         kept = {d for group in self._groups if any(lengths[d] > 1 for d in group) for d in group}
         values = np.broadcast_to(values, [n if d in kept else 1 for d, n in self._sizes.items()])
@@ -144,7 +149,7 @@ class _Draws:
         return values.reshape(shape).transpose(np.argsort(self._axes))
 
     def _fields(self) -> Iterator[Array]:
-        """Of unit variance, and the same each time."""
+        """A random field of unit variance for each member. Every call yields the same ones."""
         dtype, columns = self._field.variable.dtype, self._columns
         modes = columns.modes if columns else 1
         size = math.prod(self._drawn) if self._is_white else modes * self._horizontal.size

@@ -19,7 +19,7 @@ Deviation: TypeAlias = "float | xarray.DataArray"
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """Under the names of the public arguments, and checked as far as can be without the state."""
+    """The arguments of `perturb`, checked as far as is possible without the state."""
 
     members: int
     std: "Deviation | Mapping[str, Deviation] | None"
@@ -30,7 +30,7 @@ class Request:
     entropy: int
 
     def generator(self, name: str) -> np.random.Generator:
-        """Each variable has its own, so that perturbing one more changes no other."""
+        """A variable's own random stream, so that perturbing one more changes no other."""
         return np.random.default_rng([self.entropy, zlib.crc32(name.encode())])
 
 

@@ -1,9 +1,8 @@
-"""One state, understood as an ensemble of one member: what is to be perturbed, and where."""
+"""A single state, read as an ensemble of one member, to find what to perturb and where."""
 
 import contextlib
 import dataclasses
 import math
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -17,12 +16,12 @@ from ..._analysis.steps.bounds import Range, limits
 from ..._errors import suggestion, warn
 from ..._geometry.distances import count_of_levels
 from ..._time.moments import has_a_usual_name
-from .. import model_facts
+from ..grid.masks import is_an_ocean_mask
 from ..layout import Layout, option
 from ..numbered import Numbered
 from ..roles import is_time, members_in
 from ..rules import OTHERS
-from ..slab_by_slab import single_sizes
+from ..slab_by_slab import single_mask
 from ..spec import StateSpec
 from ..variables import Variable
 from .request import Request, each_of
@@ -31,7 +30,7 @@ _Value = TypeVar("_Value")
 
 
 class Field(NamedTuple):
-    """A variable with its `values`, which may change where it is `wet`, within its `ends`."""
+    """A variable to perturb. Its `values` may change where `wet`, within the bounds `ends`."""
 
     variable: Variable
     values: Array
@@ -41,8 +40,8 @@ class Field(NamedTuple):
 
 
 @contextlib.contextmanager
-def in_our_words() -> Iterator[None]:
-    """Lengths are measured as a filter's half-widths are, and the messages name those."""
+def errors_about_length() -> Iterator[None]:
+    """Reword errors: lengths are checked by the code for half-widths, whose messages name those."""
     try:
         yield
     except ValueError as error:
@@ -51,11 +50,11 @@ def in_our_words() -> Iterator[None]:
 
 
 def alone(dataset: xarray.Dataset, layout: Layout) -> xarray.Dataset:
-    """Without a dimension for members, which may have only one."""
+    """The state without its member dimension, which must have length one if it is there."""
     for member in members_in(dataset, layout):
         if dataset.sizes[member] > 1:
             raise ValueError(
-                f"state must be a single one, but has {dataset.sizes[member]} members along "
+                f"state must be a single state, but has {dataset.sizes[member]} members along "
                 f"{member}; select one, or take their mean"
             )
         if not is_time(dataset, member):  # which only counts the snapshots
@@ -64,7 +63,7 @@ def alone(dataset: xarray.Dataset, layout: Layout) -> xarray.Dataset:
 
 
 def _hints(request: Request) -> set[str]:
-    """What the lengths need of the coordinates, as a table's columns would say it."""
+    """The coordinates that the lengths need, as the hints that a table's columns would give."""
     has_a_unit = any(isinstance(own, str) for own in each_of(request.length))
     hints = {"lat", "lon"} if has_a_unit else set()
     for own in each_of(request.vertical_length):
@@ -74,7 +73,7 @@ def _hints(request: Request) -> set[str]:
 
 
 class SingleState:
-    """`names` are the variables of the `dataset` that get members, and `fields` are their parts.
+    """`names` are the Dataset's variables to perturb, and `fields` are their `Numbered` parts.
 
     If neither `std` nor the layout names them, they are chosen among the `candidates`.
     """
@@ -113,13 +112,18 @@ class SingleState:
                 known = list(map(str, dataset.data_vars))
                 alike = [own for own in known if own.casefold() == name.casefold()]
                 hint = f"; did you mean {alike[0]!r}?" if alike else suggestion(name, known)
-                raise ValueError(f"{what} names {name!r}, which is no variable of the state{hint}")
+                raise ValueError(
+                    f"{what} names {name!r}, which is not a variable of the state{hint}"
+                )
             if listed and name not in listed:
                 raise ValueError(f"std names {name!r}, which {option('variables')} leaves out")
         return list(dict.fromkeys(names))
 
     def _fields(self) -> list[str]:
-        """Where some have a time, the others describe the model, as its terrain does."""
+        """The floating fields.
+
+        If some have a time, the rest are taken for constants like terrain.
+        """
         dataset = self.dataset
         floats = {str(n): own for n, own in dataset.data_vars.items() if own.dtype.kind == "f"}
         fields = [name for name, own in floats.items() if own.size > 1] or list(floats)
@@ -129,7 +133,7 @@ class SingleState:
         return timed or fields
 
     def _chosen(self, candidates: Sequence[str]) -> list[str]:
-        """All but coordinates, masks, categories, dates and counters."""
+        """The candidates other than coordinates, masks, categories, dates and counters."""
         numbered = self._with_a_member(candidates, listed=False)
         return numbered.stored_names(self._understood(numbered).names)
 
@@ -152,7 +156,7 @@ class SingleState:
     def for_each(
         self, what: str, given: _Value | Mapping[str, _Value], known: Collection[str] = ()
     ) -> dict[str, _Value]:
-        """An option's value for each field that has one. It may also name what is `known`."""
+        """An option's value for each field that has one. It may also name variables in `known`."""
         names, parts = self.spec.names, self._numbered.parts
         if not isinstance(given, Mapping):
             return dict.fromkeys(names, given)
@@ -164,7 +168,7 @@ class SingleState:
         return shared | {name: given[name] for name in names if name in given}
 
     def _ranges(self) -> dict[str, Range | None]:
-        """A filter's bounds will do, though they name variables that are not perturbed."""
+        """Each field's bounds. As a filter's do, they may name variables that are not perturbed."""
         given, names = self._request.bounds, self.spec.names
         if isinstance(given, Mapping):
             known = OTHERS, *map(str, self.dataset.data_vars)
@@ -181,9 +185,7 @@ class SingleState:
         if own.land is not None and own.site:
             wet &= values != own.dtype.type(own.land)
         if own.mask is not None and own.site:
-            along = [*(own.upright if len(own.mask) > 1 else ()), *own.site.dimensions]
-            mask = xarray.Variable(along, own.mask.reshape([own.sizes[d] for d in along]))
-            sea = mask.set_dims(single_sizes(own)).values
+            sea = single_mask(own).values
             wet &= sea if self._is_land(own, values, wet & ~sea) else True
         if not wet.any():
             raise ValueError(f"{own.name} has no value to perturb: all are missing, or land")
@@ -198,10 +200,11 @@ class SingleState:
         return Field(own, values, np.asarray(wet), ends, timeline.dimension if timeline else None)
 
     def _is_land(self, own: Variable, values: Array, masked: Array) -> bool:
-        """A doubtful mask may only tell an atmosphere what is beneath it. Land has one value."""
-        name = self.spec.masks[own.name].split()[0]
-        is_certain = re.fullmatch(model_facts.MASKS, name) or name in model_facts.WET_LEVELS
-        under = values[masked]
+        """Whether the masked points are land, and not an atmosphere above land.
+
+        Under a mask whose name leaves doubt, they are land only if they all have one value.
+        """
+        is_certain, under = is_an_ocean_mask(self.spec.masks[own.name]), values[masked]
         return bool(is_certain or self._layout.mask or (under == under[:1]).all())
 
     def joined(self, parts: Mapping[str, Array]) -> dict[str, Array]:
@@ -216,7 +219,7 @@ class SingleState:
         return found
 
     def in_parts(self, other: xarray.Dataset) -> xarray.Dataset:
-        """Another Dataset, with variables for the parts that ours has."""
+        """Another Dataset, with its variables split into the state's `Numbered` parts."""
         along, each = self._numbered.dimension, self._numbered.parts.items()
         return other.assign(
             {

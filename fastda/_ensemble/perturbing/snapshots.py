@@ -2,6 +2,11 @@
 
 K members have exactly the covariance of the snapshots' leading K - 1 EOFs. One pass over slabs of
 the snapshots finds the EOFs, and a second combines the snapshots into the members.
+
+For the EOFs, each variable is divided by its own standard deviation. N snapshots span at most N - 1
+directions, however many members there are. The variables in which they differ are perturbed, unless
+the layout lists others. A seasonal cycle is not removed. Members for files wait in a scratch
+directory, so they need their disk space twice while they are made.
 """
 
 import math
@@ -56,7 +61,7 @@ class _Series:
 
 
 class Snapshots:
-    """`given` has each Dataset by what a message calls it."""
+    """`given` maps the label that messages use to each Dataset of snapshots."""
 
     def __init__(
         self, given: Mapping[str, xarray.Dataset], state: xarray.Dataset, layout: Layout
@@ -65,13 +70,13 @@ class Snapshots:
         self.count, self._state, self._layout = sum(s.count for s in self._series), state, layout
         if self.count < 2:
             raise ValueError(
-                "snapshots must be at least 2: one to a file, or along a dimension that the state "
-                f"lacks or has one of. Their sizes are {dict(self._series[0].dataset.sizes)}, and "
-                f"the state's {dict(state.sizes)}"
+                "snapshots must be at least 2: one in each file, or along a dimension that the "
+                "state lacks or has with length one. Their sizes are "
+                f"{dict(self._series[0].dataset.sizes)}, and the state's are {dict(state.sizes)}"
             )
 
     def varying(self) -> list[str]:
-        """The state's floating variables in which they differ."""
+        """The state's floating variables in which the snapshots differ."""
 
         def varies(name: Hashable) -> bool:
             each = (one for s in self._series if name in s.dataset for one in s.each(name))
@@ -110,7 +115,7 @@ class Snapshots:
     def members(
         self, state: SingleState, request: Request, scratch: Path | None
     ) -> dict[str, Iterator[Array]]:
-        """Each variable's. They wait in `scratch`, or else in memory."""
+        """An iterator over each variable's members, which are held in `scratch` or in memory."""
         each = [self._of(field, state) for field in state.fields]
         products = sum(own.products(request.members) for own in each)
         weights = request.scale * _weights(np.asarray(products), request)
@@ -121,10 +126,13 @@ class Snapshots:
 
 
 def _weights(products: Array, request: Request) -> Array:
-    """(members, snapshots)"""
+    """The (members, snapshots) weights that combine the anomalies into perturbations."""
     variances, modes = np.linalg.eigh(products)
     if variances[-1] <= 0:
-        raise ValueError("the snapshots differ nowhere that the state and all of them have values")
+        raise ValueError(
+            "the snapshots are identical at every point where they and the state all have "
+            "values, so they give no spread"
+        )
     rank = min(request.members - 1, int((variances > 1e-12 * variances[-1]).sum()))
     share = variances[-rank:].sum() / variances.sum()
     log.info("%d EOFs hold %.0f%% of the snapshots' variance", rank, 100 * share)
@@ -137,7 +145,7 @@ def _weights(products: Array, request: Request) -> Array:
 
 
 class _Anomalies:
-    """One variable of the snapshots less their mean. It is 0 where any of them has no value."""
+    """One variable's snapshots less their mean, with 0 wherever any snapshot lacks a value."""
 
     def __init__(
         self,
@@ -152,7 +160,7 @@ class _Anomalies:
         return slices(merged(shape, [1] * len(shape), max(SLAB // max(self._count, members), 1)))
 
     def _read(self, slab: Slab) -> tuple[Array, int]:
-        """(snapshots, values), and how many values of the state they lack."""
+        """A slab's (snapshots, values) anomalies, and the count of wet values that some lack."""
         sizes, wet = single_sizes(self.field.variable), self.field.wet[slab].ravel()
         values, first = np.empty((self._count, len(wet))), 0
         for array, along, missing in self._arrays:
@@ -169,7 +177,7 @@ class _Anomalies:
         return values, int(np.count_nonzero(wet & ~is_known))
 
     def products(self, members: int) -> Array:
-        """Of each pair of snapshots, in the variable's own mean variance."""
+        """The inner products of all pairs of snapshots, divided by the variable's mean variance."""
         total, lacking = np.zeros((self._count, self._count)), 0
         for values, count in map(self._read, self._slabs(members)):
             total, lacking = total + values @ values.T, lacking + count

@@ -13,7 +13,7 @@ _IN_CACHE = 2**15  # values
 
 @functools.cache
 def _quantiles() -> Array:
-    """Of the normal distribution, out to 4.3. Picking among them is thrice as fast as a draw."""
+    """65,536 normal quantiles, out to 4.3. Picking one is three times as fast as a normal draw."""
     from scipy.special import ndtri
 
     values = ndtri((np.arange(2**16) + 0.5) / 2**16)
@@ -23,7 +23,7 @@ def _quantiles() -> Array:
 def centred_noise(
     rng: np.random.Generator, members: int, size: int, dtype: np.dtype[np.floating]
 ) -> Iterator[Array]:
-    """Distributed as independent normal members less their mean. Each overwrites the last.
+    """Yield noise distributed as independent normal members less their mean, in one buffer.
 
     With S the sum so far and n members left, the next is -S/n + sqrt((n - 1)/n) z.
     """

@@ -1,4 +1,10 @@
-"""The members' files, which get their names all together or not at all."""
+"""Writes a first ensemble's files, which get their final names all together or not at all.
+
+From netCDF, Zarr, a directory or an adapter's format, each member is a copy in which only the
+perturbed variables differ. GRIB, a Dataset or a DataArray gives netCDF, and an array gives .npy.
+Earlier members are replaced only with `overwrite`, which also removes those beyond the new count.
+An input is never replaced.
+"""
 
 import contextlib
 import functools
@@ -25,7 +31,7 @@ from .inputs import Inputs
 
 
 class Folder:
-    """The directory `out`, with the members that it has already and those that it is to get."""
+    """The directory `out`, with any earlier members in it and the `paths` of the new ones."""
 
     def __init__(
         self, out: Path, count: int, suffix: str, inputs: Sequence[Path], overwrite: bool
@@ -40,7 +46,7 @@ class Folder:
         self._pattern = re.compile(rf"member-\d{{3,}}({suffixes})")
         for given in inputs:
             if out.resolve().is_relative_to(given.resolve()):
-                raise ValueError(f"out={out} lies in the input {given}; choose another place")
+                raise ValueError(f"out={out} lies in the input {given}; choose another directory")
 
     def _earlier(self) -> list[Path]:
         each = sorted(self._out.iterdir()) if self._out.is_dir() else []
@@ -48,14 +54,16 @@ class Folder:
         holding = {p: own for own in self._inputs for p in (own.resolve(), *own.resolve().parents)}
         for path in found:
             if given := holding.get(path.resolve()):
-                raise ValueError(f"out={self._out} would replace the input {given}; choose another")
+                raise ValueError(
+                    f"out={self._out} would replace the input {given}; choose another directory"
+                )
         if found and not self._overwrite:
             raise ValueError(f"{found[0]} exists; pass overwrite=True to replace the members")
         return found
 
     @contextlib.contextmanager
     def staging(self) -> Iterator[tuple[list[Path], Path]]:
-        """Where to write the members, and a directory for scratch."""
+        """Yield temporary paths for the members and a scratch directory; commit on exit."""
         transaction.recover([self._out])
         with transaction.Transaction([self._out]) as staging:
             earlier = self._earlier()
@@ -69,7 +77,7 @@ class Folder:
 
 
 def suffix_of(state: Path, has_an_adapter: bool) -> str:
-    """That of its members. We cannot write GRIB."""
+    """The suffix of the members' files. GRIB cannot be written, so its members are netCDF."""
     if is_a_directory(state):
         return ""
     return ".nc" if not has_an_adapter and state.is_file() and is_grib(state) else state.suffix
@@ -95,7 +103,7 @@ def write(inputs: Inputs, members: Iterable[Mapping[str, Array]], paths: Sequenc
 
 
 def _plain(files: ModelFiles, name: str) -> Plain | None:
-    """If the variable can be written whole, and its missing values keep their bits."""
+    """The variable's storage, if it can be written whole with its missing values unchanged."""
     if (array := files.arrays.get(name)) is None or array.plain is None:
         return None
     files.spare.get(name, files.dataset.variables[name]).compute()  # which tells if it is exact

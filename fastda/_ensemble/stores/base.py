@@ -1,4 +1,4 @@
-"""Where a state's values are, and who works on them. That changes the cost, never the answer."""
+"""The interface to wherever a state's values are held. The choice affects only the cost."""
 
 import abc
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -26,7 +26,7 @@ Findings = TypeVar("Findings", covariant=True)
 
 
 class Job(Protocol[Findings]):
-    """The work on one block. It gives the block's new arrays, if any, and its findings."""
+    """The work on one block. It returns the block's new arrays, if any, and its findings."""
 
     def on_arrays(
         self, arrays: Iterable[ArrayLike], in_place: Collection[str] = ()
@@ -36,34 +36,34 @@ class Job(Protocol[Findings]):
 
 
 class Blocks(Protocol):
-    """A store that is open for one analysis, in blocks of columns of all the members."""
+    """A store opened for one analysis, and cut into blocks of whole columns of all the members."""
 
     def chunks(self, site: Site, variables: list[Variable]) -> Chunks: ...
 
     def each(self, jobs: Sequence[Callable[[], T]], what: str) -> list[T]:
-        """The results of jobs that need none of the state's values."""
+        """Run jobs that need none of the state's values, and return their results."""
 
     def run(
         self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]]
     ) -> list[Iterable[Findings]]:
-        """The findings of a job for each block of each partition, to be read as often as needed."""
+        """Run a job on each block of each partition. The findings can be iterated repeatedly."""
 
     def update(
         self, partitions: list[Partition], jobs: Sequence[Sequence[Job[Findings]]], reports: bool
     ) -> list[Iterable[Findings]]:
-        """The same, and it keeps the new arrays. Unless it `reports`, it may put the work off."""
+        """`run`, and keep the new arrays. The work may be deferred unless `reports` is true."""
 
     def analysed(self, spec: StateSpec) -> Members:
-        """After `update`."""
+        """The analysis members, after `update`."""
 
     def whole_state(self, why: str) -> list[Field]:
-        """Or an error, which says that `why` needs it."""
+        """All the fields in memory; or an error, which says that `why` needs them."""
 
     def room(self, shape: tuple[int, ...]) -> Rows:
-        """For as many values as several members have, which outlast the analysis."""
+        """Storage as large as several members, which outlasts the analysis."""
 
     def tidy(self) -> None:
-        """Much has been freed: give it back to the system, if memory is tight."""
+        """Return freed memory to the system, where memory is tight."""
 
 
 class Need(NamedTuple):
@@ -72,13 +72,13 @@ class Need(NamedTuple):
     spec: StateSpec
     rows: int
     whole: str | None = None
-    is_a_survey: bool = False  # of what an analysis would need, which no limit must refuse
+    is_a_survey: bool = False  # only estimates an analysis's needs, so no memory limit applies
 
 
 class EnsembleStore(abc.ABC):
-    """The members at one time. It never changes: what is written is committed as a new store.
+    """An immutable ensemble at one time. Writing returns a new store.
 
-    After an error there is no new one, and nothing to undo. `into` is where new files go.
+    After an error there is no new store, and nothing to undo. New files go to `into`.
     """
 
     layout: Layout  # as the user gave it
@@ -88,11 +88,11 @@ class EnsembleStore(abc.ABC):
     @property
     @abc.abstractmethod
     def state(self) -> Numbered:
-        """With the values read only as they are asked for."""
+        """The state, whose values are read lazily."""
 
     @abc.abstractmethod
     def as_given(self) -> xarray.Dataset | xarray.DataArray:
-        """All that each member holds, in the form in which the user knows it."""
+        """All the members' variables, in the form in which the user gave them."""
 
     @abc.abstractmethod
     def read(self, need: Need, work: Callable[[Blocks], T]) -> T: ...
@@ -101,14 +101,14 @@ class EnsembleStore(abc.ABC):
     def update(
         self, need: Need, work: Callable[[Blocks], T], into: Path | None
     ) -> "tuple[T, EnsembleStore]":
-        """Commit what the `work` leaves in the blocks."""
+        """Run `work` on the blocks, and return its result and a store of the analysis."""
 
     @abc.abstractmethod
     def changed(self, new: Mapping[str, xarray.Variable], into: Path | None) -> "EnsembleStore":
-        """With these in the place of some variables of the `state`."""
+        """A new store, with these in the place of some variables of the `state`."""
 
     def understood_as(self, earlier: StateSpec) -> StateSpec | None:
-        """Files are understood anew, which costs less than comparing them with the last."""
+        """An earlier description, if it still holds. For files, making a new one is cheaper."""
         return None
 
     def close(self) -> None:  # noqa: B027

@@ -1,4 +1,4 @@
-"""Whether an analysis of files goes in blocks, and in how much memory."""
+"""Decides whether files are analysed in memory or in blocks, and sizes the blocks."""
 
 import math
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from ..spec import StateSpec
 from ..variables import with_static
 from .base import Need
 
-# Measured, in bytes: the process at its start; a column; a row of the table, less its members; and
-# what a row takes beyond that, with a second copy of them, until the blocks are analysed.
+# Measured, in bytes: the process at its start; a column; an observation, less its members' values;
+# and what an observation takes in addition until the blocks are analysed.
 _AT_REST, _EACH_COLUMN, _EACH_ROW, _AT_FIRST = 400e6, 100, 480, 280
 _LARGEST_BLOCK, _SMALLEST_BLOCK, _COPIES = 2**26, 2**21, 3  # a thread holds so many of its block
-# With adaptive inflation: five copies of seven doubles for a value, and more for a row.
+# With adaptive inflation: five copies of seven doubles for a value, and more per observation.
 _EACH_LEARNT, _EACH_ROW_POOLED = 280, 250
 _EACH_ROW_SCREENED = 900  # its neighbours, and what is learnt of its station
 _EACH_LEVEL = 120  # with a vertical half-width, each value has its place in the search
@@ -38,17 +38,17 @@ def limit(given: str | int | None) -> float:
 
 
 def has_room_for(size: float, given: str | int | None) -> bool:
-    """For so many bytes more, within the user's limit or what is free."""
+    """Whether `size` more bytes fit within the user's limit, or else in free memory."""
     return _AT_REST + size <= limit(given)
 
 
 def spelt(size: float) -> str:
-    """Rounded up, so that it can be given as a limit."""
+    """A size in GB, rounded up so that it can be given as a limit."""
     return f"{math.ceil(size / 1e7) / 100:,.2f} GB"
 
 
 def with_the_process(size: float) -> str:
-    """The limit that `has_room_for` so many bytes."""
+    """The least memory limit, as text, under which `size` more bytes fit."""
     return spelt(_AT_REST + size)
 
 
@@ -63,7 +63,7 @@ def _observed(spec: StateSpec) -> int:
 
 
 def beside_the_state(need: Need) -> float:
-    """The process, the grid and the table, until the blocks are analysed."""
+    """The bytes of the process, the grid and the observations, until the blocks are analysed."""
     columns = sum(site.count for site in {own.site for own in need.spec.variables} if site)
     each_row = _EACH_ROW + _AT_FIRST + 2 * _observed(need.spec)
     each_row += _EACH_ROW_SCREENED * need.spec.rules.config.screens
@@ -102,9 +102,9 @@ class Budget:
             )
         if why and (least := self._before + _COPIES * of_the_files(self._need.spec)) > self._limit:
             raise memory.TooLargeError(
-                f"{why} needs the whole state in memory: at least {spelt(least)}, and "
-                f"{spelt(self._limit)} is to be had; letkf or eakf with a halfwidth go a block at "
-                "a time"
+                f"{why} needs the whole state in memory: at least {spelt(least)}, but "
+                f"{spelt(self._limit)} is available; letkf or eakf with a halfwidth can analyse "
+                "it one block at a time"
             )
         in_blocks = not why and (not self.holds_the_state or self._is_given or on_a_cluster)
         if not (why or in_blocks):
@@ -112,13 +112,16 @@ class Budget:
         return in_blocks
 
     def blocks(self) -> tuple[int, int]:
-        """The most bytes in one, and the threads. The bits depend on the first alone."""
+        """The most bytes in a block, and the number of threads.
+
+        Only the first affects round-off.
+        """
         least = max(self._before, self._beside + 2 * self._copies * _SMALLEST_BLOCK)
         if self._limit < least and not self._need.is_a_survey:
             raise memory.TooLargeError(
-                f"with {self._need.rows:,} observations of {len(self._need.spec.members)} members, "
-                f"this needs {spelt(least)} of memory, and may have {spelt(self._limit)}; see "
-                "memory=, or thin the observations"
+                f"with {self._need.rows:,} observations of {len(self._need.spec.members)} "
+                f"members, this needs {spelt(least)} of memory, but the limit is "
+                f"{spelt(self._limit)}; see memory=, or thin the observations"
             )
         room = max(self._limit, least) - self._beside
         block = min(2 ** math.floor(math.log2(room / (2 * self._copies))), _LARGEST_BLOCK)

@@ -1,4 +1,4 @@
-"""Moving the date in a member's file on, where the model has left it as it was."""
+"""Advances the date in a member's restart file, if the model has not done so."""
 
 import contextlib
 from pathlib import Path
@@ -15,7 +15,7 @@ from ..state_time import Stamps
 
 
 def move_on(path: Path, like: ModelFiles, stamps: Stamps, date: Dates) -> None:
-    """It is of one of the members `like` these. A date that is neither old nor new is an error."""
+    """Set the date in `path`, a file like those of `like`. An unexpected date is an error."""
     if adapter := like.decoding.adapter:
         with adapters.changing(adapter, path) as dataset:
             dataset.update(stamps.moved(dataset, date))
@@ -36,10 +36,13 @@ def _write(stored: changing.Stored, old: xarray.Variable, new: xarray.Variable) 
         changing.put_text(stored, str(new.values.astype(str).flat[0]))
     elif stored.packing["dtype"].kind == "f" or not (new.values % 1).any():
         stored.put(tuple(map(slice, stored.shape)), new.values.astype(float).reshape(stored.shape))
-    elif is_dated(old.attrs):  # no whole number can say it, so the origin moves instead
+    elif is_dated(old.attrs):  # no integer can hold the date, so move the unit's origin instead
         units, gap = old.attrs["units"], np.ravel(new.values - old.values)[:1]
         origin = Dates.from_cf(gap, units, old.attrs.get("calendar"))
         since = one_date(round(origin.seconds[0]), origin.calendar).isoformat(" ")
         stored.describe("units", f"{units.split()[0]} since {since}")
     else:
-        warn(f"the new date is no whole number in {stored.name}, which keeps the old one")
+        warn(
+            f"{stored.name} is stored as an integer and cannot hold the new date, so it keeps the "
+            "old one"
+        )

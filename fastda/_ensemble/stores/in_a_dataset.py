@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class InDataset(EnsembleStore):
-    """`spare` are the variables that its files had alike, as they would be along the members."""
+    """Members in a Dataset or a DataArray. For `spare`, see `Numbered`."""
 
     def __init__(
         self,
@@ -38,7 +38,7 @@ class InDataset(EnsembleStore):
         if not self._spare:
             return self
         given = with_asked(as_dataset(self._given), self._spare, names)
-        if "member" not in given.sizes:  # the model is to spread them
+        if "member" not in given.sizes:  # identical members, which the model is to spread
             given = with_asked(given, self._spare, largest(self._spare))
         return InDataset(given, self.layout, self._static)
 
@@ -57,7 +57,7 @@ class InDataset(EnsembleStore):
         return any(own.chunks is not None for own in as_dataset(self._given).data_vars.values())
 
     def holding(self, given: xarray.Dataset | xarray.DataArray) -> "InDataset":
-        """Other members, of the same layout."""
+        """A store of other members, with the same layout and static members."""
         return InDataset(given, self.layout, self.state.static)
 
     def like_ours(self, dataset: xarray.Dataset) -> "InDataset":

@@ -1,4 +1,11 @@
-"""Members that stay in the model's own files."""
+"""Members that stay in the model's own files.
+
+It is fastest where every file holds a variable as plain floats with the same attributes. Then only
+one file's metadata are decoded, and the values are read once, analysed in place and written back.
+Packed variables, and those with several kinds of missing value, are merged with what the copy
+holds. Uncompressed netCDF, chunked or not, is read and written at its byte offsets on any thread,
+and its old values are not copied.
+"""
 
 import contextlib
 import dataclasses
@@ -37,7 +44,11 @@ from .runners import open_runner
 
 
 class Opening(NamedTuple):
-    """With `as_floats`, whole numbers can be a state: the analysis need not be stored as such."""
+    """How to open the members' files.
+
+    With `as_floats`, integer variables can be the state, for an analysis that is not stored in
+    them.
+    """
 
     layout: Layout
     decoding: Decoding
@@ -57,13 +68,12 @@ class Opening(NamedTuple):
 
 
 class InFiles(EnsembleStore):
-    """The files are opened when they are first needed."""
+    """A store of member files, which are opened when they are first needed."""
 
     def __init__(self, paths: Sequence[Path], opening: Opening) -> None:
         self.paths, self.opening, self.layout = list(paths), opening, opening.layout
-        self.array_layout: Layout | None = (
-            None  # of what a .npy file would hold, if not the state's
-        )
+        # The layout of what a .npy output would hold, if it is not the state's.
+        self.array_layout: Layout | None = None
 
     @functools.cached_property
     def files(self) -> ModelFiles:
@@ -78,8 +88,8 @@ class InFiles(EnsembleStore):
         if files.is_array:
             if layout.variables or layout.dimensions:
                 raise ValueError(
-                    f"{files.paths[0]} has no names, for Layout(variables=...) or "
-                    "Layout(dimensions=...) to choose"
+                    f"{files.paths[0]} is an array and has no names; leave out "
+                    "Layout(variables=...) and Layout(dimensions=...)"
                 )
             layout = dataclasses.replace(layout, dimensions=list(map(str, dataset["0"].dims[1:])))
         elif self.opening.as_floats and not (
@@ -165,7 +175,7 @@ class InFiles(EnsembleStore):
         return self.write(Copies(self.files, into), each, on_threads)
 
     def like(self, new: xarray.Dataset, into: Path) -> "InFiles":
-        """Copies with all of a later Dataset that they have a place for, but for its date."""
+        """Write copies with every variable of `new` that fits the files, except the date."""
         old, each, unfit = self.as_given(), dict[str, Changes](), []
         free = {self.files.member} if self.files.is_stacked else set()  # a file for each member
         for name, own in new.data_vars.variables.items():
@@ -183,7 +193,10 @@ class InFiles(EnsembleStore):
             else:
                 each[str(name)] = changes(own, before, may_dry=True)
         if unfit:
-            warn(f"the files have no place for what the model made of {', '.join(unfit)}")
+            warn(
+                f"the files have no place for the model's {', '.join(unfit)}, which they lack or "
+                "hold in another shape or type; those values are not written"
+            )
         copies, whole = Copies(self.files, into), self.state.parts.values()
         needed = [part for own in whole for part in own]
         if copies.is_array:
@@ -214,7 +227,7 @@ class InFiles(EnsembleStore):
 def opened(
     ensemble: _checks.Paths, opening: Opening, static: _checks.Paths | None = None
 ) -> Iterator[InFiles]:
-    """The user's own files, once any analysis that was killed among them has been finished."""
+    """Open the user's files, after completing any interrupted analysis that wrote to them."""
     paths = _checks.distinct_paths(ensemble)
     others = [] if static is None else _checks.distinct_paths(static)
     transaction.recover([*paths, *others])
@@ -248,7 +261,7 @@ def _stacked(dimension: Hashable, parts: list[Changes], index: Index) -> xarray.
 
 
 def _member(spec: StateSpec, changes: Mapping[str, Changes], k: int) -> Array:
-    """(variables, *points)"""
+    """Member k with the changes applied, as (variables, *points)."""
     layers, index = [], Index({spec.member: slice(k, k + 1)})
     for own in (own for own in spec.variables if own.site):
         assert own.site

@@ -1,4 +1,4 @@
-"""`Blocks`: each set of points is one block, which has all the threads."""
+"""`Blocks` in memory: each site is a single block, which gets all the threads."""
 
 from collections.abc import Collection, Iterable, Sequence
 
@@ -19,7 +19,7 @@ from .partition import Partition
 
 
 class InMemory:
-    """The variables named `in_place` may lose their forecast to the analysis."""
+    """The analysis may overwrite the forecast of the variables named in `in_place`."""
 
     def __init__(self, spec: StateSpec, in_place: Collection[str] = ()) -> None:
         self._fields = loaded(spec, in_place)

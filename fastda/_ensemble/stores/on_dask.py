@@ -45,7 +45,7 @@ def _array(done: Array, place: int) -> Array:
 
 
 class OnDask:
-    """`Blocks` whose blocks are the Dataset's own chunks, cut up if they are too large."""
+    """`Blocks` made of the Dataset's own chunks, which are split if they are too large."""
 
     def __init__(self, spec: StateSpec) -> None:
         self._dataset, self._values_of = spec.dataset, spec.values_of
@@ -113,7 +113,7 @@ class OnDask:
     def _made(
         self, partition: Partition, jobs: Sequence[Job[Findings]]
     ) -> dict[str, dask.array.Array]:
-        """What the jobs make of each variable, in the chunks that it had."""
+        """Each variable's lazy analysis, in its original chunks."""
         done, across, made = self._done(partition, jobs), partition.site.dimensions, {}
         for place, own in enumerate(partition.variables):
             array = dask.array.blockwise(

@@ -3,6 +3,11 @@
 Files keep members and levels apart, and a block needs them all. Where the files allow it, a block
 is written straight into their copies. Otherwise its result waits on disk, and then every output
 file is put together by one writer, in the order in which it is stored.
+
+The scratch files are in the output's hidden work directory, `.NAME.partial`, which lies beside it.
+Only uncompressed netCDF is written directly. Other formats, packed variables, groups, adapters and
+a scheduler need disk space for the unpacked state once more; and twice more if the files' chunks
+are too wide for a block, since those are unpacked first.
 """
 
 import functools
@@ -44,7 +49,7 @@ def _work(
     targets: Mapping[str, ScratchArray | InCopies],
     note: Path,
 ) -> None:
-    """The findings wait on disk too, since they have every member's value of many rows."""
+    """Run one block's job. Its findings, which can be large, go to the file `note`."""
     arrays = [(own(block) if callable(own) else own.isel(block)).values for own in sources]
     whole = [name for name, own in targets.items() if isinstance(own, InCopies)]
     made, findings = job.on_arrays(arrays, in_place=whole)
@@ -64,10 +69,10 @@ class _Findings(Generic[Findings]):
 
 
 class OnDisk:
-    """`Blocks`. `limit` is the most bytes in a block. In `results`, NaN is for what stays.
+    """`Blocks` of at most `limit` bytes. In `results`, NaN marks an unchanged value.
 
-    Any part of the `uncompressed` variables is as cheap to read as any other. `direct` gives what
-    can be written straight into the outputs.
+    Any part of the `uncompressed` variables can be read cheaply. `direct` returns the variables
+    that can be written straight into the outputs.
     """
 
     def __init__(
@@ -92,7 +97,7 @@ class OnDisk:
         return ScratchArray.cut(folder, own.sizes, chunks, own.dtype)
 
     def chunks(self, site: Site, variables: list[Variable]) -> Chunks:
-        """Whole chunks of the files if those fit, since one is read whole for any part of it."""
+        """Blocks of whole file chunks if those fit, since any read decompresses a whole chunk."""
         variables = with_static(variables)
         most = most_columns(variables, self._limit)
         stored = [chunk_lengths(self._files[own.name]) for own in variables]

@@ -16,7 +16,7 @@ _ENOUGH_BLOCKS, _SMALLEST_BLOCK = 32, 2**20
 
 
 def most_columns(variables: Sequence[Variable], limit: int) -> int:
-    """For a block of at most `limit` bytes. It never depends on the workers, nor do the bits."""
+    """The most columns in a block of `limit` bytes. It ignores the workers, so results do too."""
     size = sum(math.prod(own.sizes.values()) * own.dtype.itemsize for own in variables)
     wanted = min(limit, max(size // _ENOUGH_BLOCKS, _SMALLEST_BLOCK))
     assert variables[0].site
@@ -24,7 +24,7 @@ def most_columns(variables: Sequence[Variable], limit: int) -> int:
 
 
 class BlockOperator(NamedTuple):
-    """Those of an operator's rows that read one block, with -1 for their corners elsewhere."""
+    """The observation operator's rows that read one block, with -1 for corners in other blocks."""
 
     rows: Array
     corners: Array
@@ -33,7 +33,10 @@ class BlockOperator(NamedTuple):
 
 
 class Partition:
-    """The variables of one site, with these `labels` among the state's."""
+    """The blocks of the variables of one site.
+
+    `labels` are those variables' indices in the state.
+    """
 
     def __init__(
         self, site: Site, labels: list[int], variables: list[Variable], chunks: Chunks
@@ -45,7 +48,7 @@ class Partition:
             self._cut()
 
     def points_of(self, block: int) -> Array:
-        """Among the site's."""
+        """The indices of a block's points among the site's."""
         each = (np.arange(own.start, own.stop) for own in self.blocks[block].values())
         if not self.site.shape:
             return np.zeros(1, np.int64)
@@ -61,7 +64,7 @@ class Partition:
             self.parts.append([variable.part(part, points) for variable in variables])
 
     def share(self, corners: Array, weights: Array) -> list[BlockOperator | None]:
-        """An operator's, which are (rows, count), among the blocks."""
+        """Split an observation operator's (rows, count) corners and weights among the blocks."""
         shared: list[BlockOperator | None] = [None] * len(self.blocks)
         count = len(corners)
         if len(self.blocks) == 1:

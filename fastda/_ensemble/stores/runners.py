@@ -38,7 +38,7 @@ def open_runner(address: str | None, threads: int, shown: bool) -> Iterator[Runn
 
 
 class _Opaque(Generic[T]):
-    """So that Dask does not look for tasks among a job's arguments."""
+    """Wraps a job, so that Dask does not look for tasks among its arguments."""
 
     def __init__(self, job: Callable[[], T]) -> None:
         self._job = job
@@ -59,7 +59,7 @@ def _on_threads(
 
 
 def _on_a_cluster(client: "Client", jobs: Sequence[Callable[[], T]], meter: Progress) -> list[T]:
-    """Only a few are out at a time, so that the scheduler never holds all the observations."""
+    """Submit a few jobs at a time, so that the scheduler never holds all the observations."""
     from distributed import as_completed
 
     results: dict[int, T] = {}

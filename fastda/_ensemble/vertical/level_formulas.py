@@ -1,4 +1,10 @@
-"""Levels that follow from other variables, and so may differ among members and times."""
+"""Levels computed from other variables, which may differ among members and times.
+
+A formula's length is counted from the geoid, and a sum of layer thicknesses from the surface.
+Thicknesses are preferred to nominal depths: `cell_thickness`, or those in `model_facts`. The
+surface's altitude is the formula's own term, or else a variable such as `surface_altitude` or
+`sea_surface_height_above_geoid`.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -25,14 +31,14 @@ _UPWARDS = "up", GEOID
 
 
 class Formula(NamedTuple):
-    """Its result is a pressure in Pa, or a length in m; or with no `unit`, a coordinate itself."""
+    """Computes a pressure in Pa or a length in m; or, with no `unit`, a coordinate as stored."""
 
     terms: Mapping[str, str]  # the variables, by what the formula calls them
     compute: Callable[[Terms], xarray.DataArray]
     unit: str
     way: str = ""
     datum: str = ""
-    surface: tuple[str, ...] = ()  # the variables that add up to its altitude
+    surface: tuple[str, ...] = ()  # the variables whose sum is the surface's altitude
 
 
 def summed(names: tuple[str, ...], unit: str, factor: float = 1.0) -> Formula:
@@ -49,7 +55,7 @@ def of_a_coordinate(name: str) -> Formula:
 
 
 def declared(dataset: xarray.Dataset, name: str) -> Formula | None:
-    """By CF's `formula_terms`, or by CAM's older attributes."""
+    """A coordinate's formula, from CF's `formula_terms` or CAM's older attributes; or None."""
     stated = dataset[name].encoding | dataset[name].attrs
     each = re.findall(r"(\w+): *(\S+)", str(stated.get("formula_terms", "")))
     terms, standard = {term.lower(): own for term, own in each}, str(stated.get("standard_name"))
@@ -63,8 +69,8 @@ def declared(dataset: xarray.Dataset, name: str) -> Formula | None:
         raise ValueError(f"the formula of {name}, {standard}, is not known; see {option('level')}")
     for lacking in sorted(set(terms.values()) - set(dataset.variables)):
         raise ValueError(
-            f"the levels of {name} need {lacking}, which the Dataset lacks; see {option('grid')}, "
-            f"or give the rows' levels in a column {name!r}"
+            f"the levels of {name} need {lacking}, which the Dataset lacks; give a grid file with "
+            f"{option('grid')}, or give the observations' levels in a column {name!r}"
         )
     if "a" in terms and units.kind_of(dataset[terms["a"]].attrs.get("units")) == "pressure":
         terms = {"ap" if term == "a" else term: own for term, own in terms.items() if term != "p0"}
@@ -72,8 +78,8 @@ def declared(dataset: xarray.Dataset, name: str) -> Formula | None:
     needed |= {two for one, two in parametric.PARTNERS.get(standard, {}).items() if one in terms}
     if wrong := sorted((needed - terms.keys()) | (terms.keys() - set(known))):
         raise ValueError(
-            f"the formula_terms of {name} are not complete, or not those of {standard}: see "
-            f"{', '.join(wrong)}"
+            f"the formula_terms of {name} are not complete, or are not those of {standard}; check "
+            f"the terms {', '.join(wrong)}"
         )
 
     def compute(given: Terms) -> xarray.DataArray:
@@ -89,7 +95,7 @@ def declared(dataset: xarray.Dataset, name: str) -> Formula | None:
 
 
 def by_thicknesses(dataset: xarray.Dataset, dimension: str, nominal: str | None) -> Formula | None:
-    """The depths of the layers' middles, from the top one, which the `nominal` levels tell."""
+    """The mid-layer depths from layer thicknesses. The `nominal` levels tell which end is up."""
     for key, own in dataset.variables.items():
         each, name = model_facts.THICKNESSES.items(), str(key)
         is_usual = any(re.fullmatch(n, name) and re.fullmatch(d, dimension) for n, d in each)
@@ -99,7 +105,10 @@ def by_thicknesses(dataset: xarray.Dataset, dimension: str, nominal: str | None)
     else:
         return None
     if units.is_declared(unit := own.attrs.get("units")) and units.kind_of(unit) != "length":
-        warn(f"the thickness {name} is in {unit}, so the levels are the nominal ones")
+        warn(
+            f"the layer thickness {name} is in {unit}, which is not a length, so the nominal "
+            "levels are used instead"
+        )
         return None
     levels = dataset.variables[nominal] if nominal else xarray.Variable(dimension, [0, 1])
     top, bottom = (abs(levels.isel({dimension: end})).mean() for end in (0, -1))
@@ -113,7 +122,7 @@ def by_thicknesses(dataset: xarray.Dataset, dimension: str, nominal: str | None)
 
 
 def surface_in(dataset: xarray.Dataset, under_water: bool) -> tuple[str, ...]:
-    """The variable that has its altitude, if any."""
+    """The variable with the altitude of the sea's surface or of the ground, if there is one."""
     standard, usual = model_facts.SEA_SURFACE if under_water else model_facts.GROUND
     each = {
         str(name): str(own.attrs.get("standard_name")) for name, own in dataset.variables.items()
@@ -123,7 +132,7 @@ def surface_in(dataset: xarray.Dataset, under_water: bool) -> tuple[str, ...]:
 
 
 def of_a_model(dataset: xarray.Dataset, dimension: str, kinds: Collection[str]) -> Formula | None:
-    """One that is of these kinds, "pressure" or "length", if there is a choice."""
+    """A known model's formula, preferably of one of these `kinds`: "pressure" or "length"."""
     fitting = [
         own
         for own in model_facts.LEVELS
@@ -135,10 +144,10 @@ def of_a_model(dataset: xarray.Dataset, dimension: str, kinds: Collection[str]) 
 
 @dataclass(eq=False)
 class OwnLevels:
-    """A formula's, for a variable with `count` levels.
+    """Each member's own levels by a formula, for a variable with `count` levels.
 
-    Its terms lie on `site`. On a staggered grid, `pairs` are the two of its points that each of
-    the variable's lies between.
+    The terms lie on `site`. On a staggered grid, `pairs` has the two points of that site on either
+    side of each of the variable's points.
     """
 
     formula: Formula
@@ -148,7 +157,7 @@ class OwnLevels:
     pairs: Array | None
 
     def at(self, members: Members, points: Array | None) -> Iterator[Array]:
-        """For each member, (times or 1, levels, points)."""
+        """Yield each member's levels at these points, as (times or 1, levels, points)."""
         size = len(points) if points is not None else self.site.count
         if self.pairs is not None:
             points = (self.pairs if points is None else self.pairs[:, points]).ravel()
@@ -181,6 +190,7 @@ class OwnLevels:
         return xarray.DataArray(values * scale, dims=own.dims)
 
     def _restaggered(self, values: Array) -> Array:
+        """Move levels between layer interfaces and middles, if their count is off by one."""
         more = values.shape[1] - self.count
         if abs(more) > 1:
             raise ValueError(
@@ -193,7 +203,7 @@ class OwnLevels:
         return (values[:, 1:] + values[:, :-1]) / 2 if more else values
 
     def mean(self, members: Members) -> Array:
-        """(levels, points), over the members and the times."""
+        """The levels averaged over the members and the times, as (levels, points)."""
         added, counts = 0.0, 0
         for own in self.at(members, None):
             added, counts = added + np.nansum(own, axis=0), counts + np.isfinite(own).sum(axis=0)

@@ -30,18 +30,18 @@ class Vertical:
     standard_name: str = ""
     own: "OwnLevels | None" = None  # each member's, of which `values` is the mean
     datum: str = ""  # what a length is counted from, if that is known
-    # The altitude of the ground or of the sea's surface, if some rows have the other datum.
+    # The altitude of the ground or of the sea's surface, if observations use the other datum.
     surface: "Vertical | None" = None
     bounds: tuple[float, float] | None = None  # of a single level
 
     @property
     def moves(self) -> bool:
-        """Whether a row may lie between other levels in each member."""
+        """Whether the levels or the surface differ among members or times."""
         return bool(self.own or (self.surface and self.surface.own))
 
     @property
     def is_flat(self) -> bool:
-        """Whether a row lies between the same levels in every column."""
+        """Whether an observation's level lies between the same levels in every column."""
         return self.values.shape[1] == 1 and not self.surface
 
     def as_a_mean(self) -> "Vertical":
@@ -54,7 +54,7 @@ class Vertical:
 
     @functools.cached_property
     def kind(self) -> str:
-        """ "pressure", "depth", "height", a "length" that does not say which way, or "other"."""
+        """One of "pressure", "depth", "height", "length" (of unknown direction) and "other"."""
         declared = units.is_declared(self.unit)
         kind = units.kind_of(self.unit) if declared else self._named
         if kind == "pressure":
@@ -84,7 +84,7 @@ class Vertical:
 
 
 def measure_of(vertical: Vertical) -> str:
-    """The one that suits it: "length", "pressure" or "count"."""
+    """How distance is measured along the coordinate: "length", "pressure" or "count"."""
     unit = units.unit(vertical.unit)
     return unit.kind if unit and unit.kind in ("length", "pressure") else "count"
 
@@ -105,14 +105,14 @@ def _means(vertical: Vertical) -> np.ma.MaskedArray:
 
 
 def in_any_unit(vertical: Vertical) -> Array:
-    """The mean column, such that it stays the same if its unit or its sign is changed."""
+    """The mean column in a form that does not depend on the coordinate's unit or sign."""
     column = _means(vertical).filled(np.nan)
     measure = measure_of(vertical)
     return column if measure == "count" else measured(vertical, column, measure)
 
 
 def nearest_levels(vertical: Vertical, values: Array) -> Array:
-    """In the mean column; -1 for NaN."""
+    """The index of the level of the mean column nearest to each value, or -1 for NaN."""
     column = _means(vertical).filled(np.inf)
     order = np.argsort(column)
     found = order[np.searchsorted((column[order][1:] + column[order][:-1]) / 2, values)]
@@ -120,7 +120,7 @@ def nearest_levels(vertical: Vertical, values: Array) -> Array:
 
 
 def surface(vertical: Vertical | None) -> int:
-    """The level next to the sea's surface, or to the ground. The first, if nothing tells."""
+    """The index of the level next to the sea's surface or the ground; 0 if that is unknown."""
     if vertical is None:
         return 0
     column, named = abs(_means(vertical)), vertical.standard_name
@@ -136,13 +136,16 @@ def surface_value(vertical: Vertical) -> float:
 
 
 def in_stored_order(vertical: Vertical, counted: Array, unit: float) -> Array:
-    """Levels of several kinds have only that order in common. `unit` is one level."""
+    """Flip counted levels to their stored order, which is all that different kinds share.
+
+    `unit` is the size of one level.
+    """
     column = _means(vertical).compressed()
     return (len(column) - 1) * unit - counted if column[0] > column[-1] else counted
 
 
 def _counted(vertical: Vertical, values: Array) -> Array:
-    """Along the mean column, whose ends go on by their last steps."""
+    """Fractional level numbers along the mean column, extrapolated linearly at its ends."""
     column = np.unique(_means(vertical).compressed())
     if len(column) < 2:
         return 0 * values
@@ -151,6 +154,7 @@ def _counted(vertical: Vertical, values: Array) -> Array:
 
 
 def in_halfwidths(vertical: Vertical, values: Array, given: float | str) -> Array:
+    """Values of the coordinate, in units of the vertical half-width `given`."""
     measure = measure_of(vertical)
     if count := count_of_levels(given):
         return _counted(vertical, values) / count
@@ -158,7 +162,7 @@ def in_halfwidths(vertical: Vertical, values: Array, given: float | str) -> Arra
         if vertical.in_metres_by_name:
             vertical, measure = replace(vertical, unit="m"), "length"
         if measure != "length":
-            remedy = "give a bare number, which is in its logarithm"
+            remedy = "give a number with no unit, which is a distance in log pressure"
             if measure != "pressure":
                 remedy = f"give its unit with {option('units')}, or a count such as '3 levels'"
             raise ValueError(
@@ -172,21 +176,21 @@ def in_halfwidths(vertical: Vertical, values: Array, given: float | str) -> Arra
     if not np.allclose(steps, steps[:1], rtol=1e-3, atol=0):
         raise ValueError(
             f"vertical_halfwidth {given:g} counts levels, but those of {vertical.name} are "
-            f"uneven; give it a unit, as in '100 m', and see that the coordinate has one; or say "
-            f"'{given:g} levels'"
+            "uneven; give a length such as '100 m', for which the coordinate needs a unit, or "
+            f"say '{given:g} levels'"
         )
     return values / (abs(steps[0]) if len(steps) else 1) / given
 
 
 def spelt(halfwidth: float, measure: str) -> float | str:
-    """As `vertical_halfwidth` takes it."""
+    """A half-width in the form that the `vertical_halfwidth` argument takes."""
     if measure == "length":
         return spelt_length(halfwidth)
     return rounded(halfwidth) if measure == "pressure" else f"{rounded(halfwidth):g} levels"
 
 
 def named(vertical: Vertical | None) -> list[str]:
-    """What follows a variable's name, for each of its levels."""
+    """A label for each level, such as " at depth 5 m", to follow a variable's name."""
     if vertical is None:
         return [""]
     means = _means(vertical).filled(np.nan)

@@ -1,4 +1,4 @@
-"""The parametric vertical coordinates of CF's appendix D. A term that is left out is zero."""
+"""The eleven parametric vertical coordinates of CF's appendix D. An omitted term is zero."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
@@ -44,7 +44,7 @@ def _sigma_over_z(t: Terms) -> xarray.DataArray:
 
 
 def _double_sigma(t: Terms) -> xarray.DataArray:
-    """CF calls the result a height, but with its positive `depth` it is one below the datum."""
+    """CF calls the result a height, but with a positive `depth` it lies below the datum."""
     sigma, depth, gap = t["sigma"], t["depth"], t["z1"] - t["z2"]
     slope = 2 * t["a"] / gap.where(gap != 0, 1)
     interface = (t["z1"] + t["z2"]) / 2 + gap / 2 * np.tanh(slope * (depth - t["href"]))
@@ -53,7 +53,10 @@ def _double_sigma(t: Terms) -> xarray.DataArray:
 
 
 class Parametric(NamedTuple):
-    """A pressure in Pa, or a height above the geoid in m; the `surface` terms add up to that's."""
+    """A formula for a pressure in Pa, or for a height above the geoid in m.
+
+    The `surface` terms add up to the altitude of the ground or of the sea's surface.
+    """
 
     compute: Callable[[Terms], xarray.DataArray]
     unit: str
@@ -93,5 +96,5 @@ COORDINATES = {
         _double_sigma, "m", "sigma depth z1 z2 k_c", "a href"
     ),
 }
-# A factor that is given without its partner would count for nothing, which nobody means.
+# A coefficient without the term that it multiplies would be ignored, so that is an error.
 PARTNERS = {HYBRID: {"a": "p0", "b": "ps"}, "atmosphere_hybrid_height_coordinate": {"b": "orog"}}

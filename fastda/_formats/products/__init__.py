@@ -1,1 +1,1 @@
-"""Observations as others publish them: a reader to a format, all giving the same columns."""
+"""Readers of published observation formats, one to a module, that all give the same columns."""

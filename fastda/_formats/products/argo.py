@@ -1,4 +1,8 @@
-"""Argo's profile files, as its user's manual defines them."""
+"""Argo's profile files, as its user's manual defines them.
+
+An observation is good if the flags of its value, pressure, position and date are all among
+`ARGO_GOOD`. The errors are the instrument's, without any error of representation.
+"""
 
 from collections.abc import Collection
 
@@ -20,7 +24,7 @@ def is_argo(dataset: xarray.Dataset) -> bool:
 
 
 def _flags(dataset: xarray.Dataset, name: str) -> xarray.Variable:
-    """A blank is 9, for none."""
+    """A variable's flags as integers: 9 (missing) for a blank, and 0 if the file lacks it."""
     if name not in dataset.variables:
         return xarray.Variable((), 0)
     own = words(dataset.variables[name])

@@ -27,7 +27,7 @@ def of_a_dataset(
 def of_a_file(
     path: Path, recognize: Recognizer, wanted: Collection[str], good: Collection[float] | None
 ) -> pandas.DataFrame | None:
-    """None for a plain table, which has a variable `value`."""
+    """The observations in a product's file; or None for a plain table, which has a `value`."""
     groups: list[str] = []
     if not is_zarr(path):
         with opened(path) as file:

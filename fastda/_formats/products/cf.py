@@ -10,6 +10,7 @@ import xarray
 from ..._geometry import units
 from ..._time import moments
 from ..missing import Attributes
+from ..stores import listed_coordinates
 from ..tables import flags
 from ..tables.columns import DATUM, PLACES, bare, with_unit
 from ..tables.level_names import SURFACE, datum_of, kind_of_level
@@ -43,7 +44,10 @@ def _along_the_samples(dataset: xarray.Dataset) -> xarray.Dataset:
                 kept.max(initial=0) >= dataset.sizes[samples]
                 or places.max(initial=0) >= dataset.sizes[instances]
             ):
-                raise ValueError(f"the ragged array's {name} does not fit its dimensions")
+                raise ValueError(
+                    f"the ragged array's {name} does not fit its dimensions: its counts or "
+                    "indices run past their end"
+                )
             # A file would be read anew for each index.
             dataset = (
                 dataset.compute()
@@ -54,7 +58,7 @@ def _along_the_samples(dataset: xarray.Dataset) -> xarray.Dataset:
 
 
 def _heading(name: str, own: xarray.Variable, is_coordinate: bool) -> str | None:
-    """If it gives a place or a time."""
+    """The column heading for a variable that gives a position or a time, and else None."""
     unit = str(own.attrs.get("units", ""))
     if role := declared_role(own.attrs) or PLACES.get(name.lower(), "").removeprefix("depth"):
         return (
@@ -87,9 +91,9 @@ def _error_of(name: str, variables: Mapping[str, Attributes]) -> str | None:
 def _columns(
     dataset: xarray.Dataset, name: str, headings: dict[str, str]
 ) -> Iterator[tuple[str, str, xarray.Variable]]:
-    """A variable's places and times, and then the text that comes along: heading, name, values."""
+    """Yield (heading, name, values) for a variable's positions and times, and then its labels."""
     own, taken = dataset.variables[name], dict[str, str]()
-    listed = str(own.encoding.get("coordinates", own.attrs.get("coordinates", ""))).split()
+    listed = listed_coordinates(own)
     fitting = {
         str(key): one
         for key, one in dataset.variables.items()
@@ -117,7 +121,7 @@ def _columns(
 def read(
     dataset: xarray.Dataset, wanted: Collection[str], good: Collection[float] | None, source: object
 ) -> pandas.DataFrame:
-    """Only the `wanted` variables, in lower case, if it has any."""
+    """The observations of the `wanted` variables (in lower case), or of all if it has none."""
     dataset = _along_the_samples(dataset)
     variables = {str(name): own for name, own in dataset.variables.items()}
     headings = {

@@ -1,6 +1,9 @@
 """DART's observation sequences, as text.
 
 pyDARTdiags reads them too, but would bring plotly along and hold pandas back.
+
+An observation is good if the first flag that is not DART's own is at most 3, and DART's own is not
+6 or 7.
 """
 
 import math
@@ -31,8 +34,8 @@ _QUANTITIES = {  # at sea
     r"\w+_TEMPERATURE": "sea_water_temperature",
 }
 _WORST_GOOD = 3  # DART's own input_qc_threshold
-# Of its verdicts, those on the value: a bad incoming flag, and an outlier. The others are on its
-# model, its operators or its namelist.
+# DART's own flags for a bad incoming flag and an outlier. Its other values concern the run's
+# model, observation operators or namelist, and not the observation.
 _REJECTED = 6, 7
 _EPOCH = np.datetime64("1601-01-01", "s")
 
@@ -42,7 +45,7 @@ def _reals(line: str) -> list[float]:
 
 
 def _place(lines: list[str], kind: str) -> dict[str, float | str]:
-    """From those between obdef and kind."""
+    """An observation's position, from its lines between "obdef" and "kind"."""
     numbers = _reals(" ".join(lines[1:]))
     if lines[0] == "loc1d":
         return {"location": numbers[0]}
@@ -68,7 +71,7 @@ def _quantity(kind: str) -> dict[str, str]:
 def _observation(
     lines: list[str], kinds: dict[int, str], copies: list[str], checks: list[str]
 ) -> dict[str, object]:
-    """What a forward operator needs stands between its kind and its time, and is passed over."""
+    """Parse one observation. Operator metadata, between its kind and its time, are skipped."""
     start, middle = lines.index("obdef"), lines.index("kind")
     number = int(lines[middle + 1])
     kind = kinds.get(number, f"state {-number}" if number < 0 else str(number))
@@ -98,13 +101,12 @@ def _parsed(text: str) -> tuple[list[dict[str, object]], list[str]]:
     if len(blocks) != total:
         raise ValueError(f"it promises {total} observations, and has {len(blocks)}")
     each = ([line.strip() for line in block.strip().splitlines()] for block in blocks)
-    return [_observation(own, kinds, names[:copies], names[copies:]) for own in each], names[
-        copies:
-    ]
+    of_copies, of_checks = names[:copies], names[copies:]
+    return [_observation(own, kinds, of_copies, of_checks) for own in each], of_checks
 
 
 def read(path: Path, good: Collection[float] | None) -> pandas.DataFrame:
-    """As in DART, only the first of the incoming flags counts."""
+    """Read an obs_seq file. As in DART, only the first of the incoming flags counts."""
     raw = path.read_bytes()
     if b"\0" in raw[:8]:
         raise ValueError(f"{path} is a binary obs_seq; have obs_sequence_tool write it as text")

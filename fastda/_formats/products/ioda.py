@@ -1,4 +1,8 @@
-"""JEDI's IODA: groups of variables along `Location`."""
+"""JEDI's IODA: groups of variables along `Location`.
+
+An observation is good if the `QualityMarker` of its value, position and level is at most 3, and the
+last `EffectiveQC` is 0. `PreQC` must be 0, or at most 3 if there is an `EffectiveQC`.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -35,7 +39,7 @@ _QUANTITIES = {
     "relativeHumidity": "relative_humidity",
 }
 _QUANTITIES |= {name: name for name in _QUANTITIES.values()}  # as older files call them
-# The provider's marks are on the scale of PREPBUFR. JEDI's verdict comes after any outer loop.
+# QualityMarker is on PREPBUFR's scale. JEDI writes an EffectiveQC for each outer loop.
 _MARKS, _PRE, _VERDICT = "QualityMarker", "PreQC", r"EffectiveQC\d*"
 _USABLE_MARKS, _PASSED = range(4), (0,)
 GROUPS = re.compile(f"MetaData|ObsValue|ObsError|{_MARKS}|{_PRE}|{_VERDICT}")
@@ -59,10 +63,10 @@ def _metadata(group: xarray.Dataset) -> dict[str, tuple[str, xarray.Variable]]:
 def _flags(
     groups: Mapping[str, xarray.Dataset], name: str, good: Collection[float] | None
 ) -> Iterator[tuple[str, xarray.Variable, xarray.Variable]]:
-    """Of a variable: each group's name for them, their values, and where they are bad."""
+    """For each of a variable's flags: its name, its values, and where it is bad."""
     having = [group for group in sorted(groups) if name in groups[group].variables]
     verdicts = [group for group in having if re.fullmatch(_VERDICT, group)][-1:]
-    # Beside a verdict, which has weighed it, only the worst of the earlier check counts.
+    # EffectiveQC has taken PreQC into account, so with it only PreQC's worst values count.
     accepted = {_MARKS: _USABLE_MARKS, _PRE: _USABLE_MARKS if verdicts else _PASSED}
     for group in [*(own for own in accepted if own in having), *verdicts]:
         own = groups[group].variables[name]
@@ -71,7 +75,7 @@ def _flags(
 
 
 def read(groups: Mapping[str, xarray.Dataset], good: Collection[float] | None) -> pandas.DataFrame:
-    """Each channel is a kind of its own."""
+    """Read IODA's groups. Each channel becomes a variable of its own, such as `NAME_7`."""
     empty, each = xarray.Dataset(), []
     described = _metadata(groups.get("MetaData", empty))
     for name, own in groups["ObsValue"].data_vars.variables.items():

@@ -18,13 +18,13 @@ from ..tables.encodings import legacy
 
 
 def numbers(own: xarray.Variable) -> xarray.Variable:
-    """With NaN for each that is missing."""
+    """The variable as floats, with NaN for missing values."""
     values = Missing.declared(own.attrs, own.encoding, {}).blanked(own.values.astype(float))
     return xarray.Variable(own.dims, values, own.attrs)
 
 
 def words(own: xarray.Variable) -> xarray.Variable:
-    """Text, however it is stored; anything else as it is."""
+    """The variable with bytes decoded to text. One of numbers is returned unchanged."""
     if own.dtype.kind not in "SO":
         return own
     codes, distinct = pandas.factorize(own.values.astype(object).ravel())
@@ -33,7 +33,7 @@ def words(own: xarray.Variable) -> xarray.Variable:
 
 
 def dates(own: xarray.Variable, later: xarray.Variable | None = None) -> xarray.Variable:
-    """`later` has seconds to add."""
+    """The variable decoded to dates, plus `later` seconds; unchanged if it holds no dates."""
     kind, values, calendar = times_of(numbers(own) if own.dtype.kind in "fiu" else own)
     moments = xarray.Variable(own.dims, values.reshape(own.shape))
     if kind != "date":
@@ -54,7 +54,7 @@ def rows_of(
     others: Mapping[str, xarray.Variable | str],
     bad: Mapping[str, xarray.Variable],
 ) -> pandas.DataFrame:
-    """Only where there is a value, since the rest is padding or land. `bad` is by flag."""
+    """A row for each value that is present. `bad` maps each flag to where it is bad."""
     there = ~np.isnan(values.values)
 
     def spread(own: xarray.Variable) -> Array:
@@ -84,7 +84,8 @@ def finished(frame: pandas.DataFrame) -> pandas.DataFrame:
 def joined(each: Iterable[pandas.DataFrame], source: object) -> pandas.DataFrame:
     if not (frames := list(each)):
         raise ValueError(
-            f"{source} has no variable 'value', and none that is placed as observations are"
+            f"{source} has no variable 'value', and no variable with positions that could be read "
+            "as observations"
         )
     frames = [own for own in frames if len(own)] or frames
     return finished(pandas.concat(frames, ignore_index=True))

@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     import pandas
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}  # as a cell's text
-# Headings: whether a row is bad, and by which flags; what it is of, and its level is counted from.
+# Headings: whether an observation is flagged, and by which flags; its quantity; its level's datum.
 FLAGGED, FLAGGED_BY = "flagged_as_bad", "flagged_by"
 STANDARD_NAME, DATUM = "standard_name", "level_datum"
-INSTRUMENT = "the largest error of the instrument"  # a note
+INSTRUMENT = "the largest error of the instrument"  # a key of `Columns.note`
 TEXT = ""  # what a recognizer calls a column that it knows, and that is not of numbers
 TIMES = ("time", "step", "cycle")
 _NAMES = {name: name for name in (*TIMES, *AXES, "index", "variable", "value", "std")} | {
@@ -76,7 +76,7 @@ class Columns:
 
     @functools.cached_property
     def other_times(self) -> list[str]:
-        """The stamps that tell the rows apart."""
+        """The headings of the `stamps` that differ among the rows."""
         each = {
             name: own.seconds if isinstance(own, Dates) else own
             for name, own in self.stamps.items()
@@ -91,7 +91,7 @@ class Columns:
             raise ValueError(f"{self.where(row)}: {name} {shown}")
 
     def numbers(self, heading: str) -> Array:
-        """Of any column of the `frame`."""
+        """Any column of the `frame`, as numbers."""
         import pandas
 
         if known := [name for name, own in self.headings.items() if own == heading]:
@@ -130,7 +130,7 @@ class Columns:
         return ~np.isin(texts(said), ["", "0", "0.0", "False", "false", "FALSE"])
 
     def each_row(self, heading: str, otherwise: str = "") -> Array:
-        """The text of a column that may be lacking."""
+        """A column's text in each row, or `otherwise` if the table lacks the column."""
         if (said := self.words(heading)) is None:
             return np.broadcast_to(np.array(otherwise, object), len(self.data["value"]))
         return texts(said)
@@ -141,7 +141,7 @@ class Columns:
         return self.each_row(STANDARD_NAME, str(stated).strip())
 
     def note(self, key: str) -> float:
-        """What the reader of a format has said of the table, or 0."""
+        """A number that the format's reader has attached to the table, or 0."""
         return 0 if self.given is None else self.given.attrs.get(key, 0)
 
     def cells(self, heading: str) -> Array:
@@ -150,7 +150,7 @@ class Columns:
 
 
 def bare(heading: str) -> str:
-    """Without case, spacing, quotes and a unit in brackets."""
+    """A heading normalized: lower case, underscores for spaces, and no quotes or unit."""
     text = _BRACKETS.sub("", heading.strip().strip("#'\"")).strip().lower()
     return re.sub(r"[\s-]+", "_", text)
 
@@ -164,7 +164,7 @@ def with_unit(heading: str, unit: str | None) -> str:
 
 
 def recognize(heading: str) -> str | None:
-    """Our name for a heading."""
+    """The standard column name for a heading, or None."""
     return _NAMES.get(bare(heading))
 
 
@@ -173,7 +173,7 @@ def tells_time(heading: str) -> bool:
 
 
 def holds_times(heading: str, unit: str, first: str) -> bool:
-    """By a column's heading, its unit, or the text of its first cell."""
+    """Whether a column holds times, judged by its heading, its unit or its first cell."""
     written = DATE.match(first) or (not first[:8].isdigit() and looks_like_a_date(first))
     unit = unit or unit_in(heading)
     named = tells_time(heading) and (kind_of(unit) in (None, "time") or "time" in bare(heading))
@@ -183,7 +183,7 @@ def holds_times(heading: str, unit: str, first: str) -> bool:
 def locate(
     headings: Sequence[str], where: str, recognize: Recognizer = recognize
 ) -> dict[str, int]:
-    """The place of each heading that we know. Others are the user's own business."""
+    """The index of each recognized heading, by its standard name. Others are ignored."""
     places: dict[str, int] = {}
     for place, heading in enumerate(headings):
         if (name := recognize(heading)) and places.setdefault(name, place) != place:

@@ -1,7 +1,11 @@
-"""Many rows at once, by pandas' compiled parser.
+"""Reads many rows at once with pandas' compiled parser.
 
-It pads short rows, and takes things for numbers that we do not. So it gets only the lines that it
-must read as `rows` would, and on any doubt its answer is dropped: `rows` then names the fault.
+That parser pads short rows and accepts numbers that `csv_rows` refuses. So it gets only the lines
+that it will read as `csv_rows` would. On any doubt its result is dropped, and `csv_rows` reads the
+block and reports the error.
+
+A quote inside a cell, or a cell of several lines, sends the rest of the file to `csv_rows`, which
+is some fifty times slower.
 """
 
 import functools
@@ -22,9 +26,9 @@ _MISSING = sorted(
 
 
 class Block:
-    """Whole lines, each with its newline. `mark` is the decimal mark, if it is settled.
+    """Whole lines, each with its newline. `mark` is the decimal mark, if that is known.
 
-    Making one changes nothing else, so threads may do that.
+    Constructing one has no side effects, so threads may do it.
     """
 
     def __init__(self, text: bytes, header: Header, mark: str | None) -> None:
@@ -51,7 +55,7 @@ class Block:
             self._columns = self._parse(plain, int(self._plain.sum()), mark)
 
     def rows(self, first: int) -> Rows:
-        """`first` is the number of the first line."""
+        """The block's rows. `first` is the number of its first line in the file."""
         lines, plain = np.arange(first, first + self.count), self._plain
         if self._columns is None:
             return self._header.read(io.BytesIO(self._original), lines)
@@ -64,7 +68,7 @@ class Block:
         return Rows(merged, np.insert(lines[plain], places, odd.lines))
 
     def _skip_quoted(self) -> bool:
-        """Let no delimiter in quotes count. False unless all quotes enclose cells of one line."""
+        """Ignore delimiters in quotes. Returns whether all quotes enclose cells of one line."""
         data, is_quote = self._bytes, self._bytes == _QUOTE
         inside = np.bitwise_xor.accumulate(is_quote)
         self._separates &= ~inside
@@ -141,7 +145,7 @@ class Block:
 
 
 def _ends_in(text: bytes, delimiters: str, count: int) -> bool:
-    """Whether all the lines do, so that their last cells are empty."""
+    """Whether all `count` lines end in these delimiters, so that their last cells are empty."""
     return text.count(delimiters.encode() + b"\n") == count
 
 

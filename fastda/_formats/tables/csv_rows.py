@@ -1,4 +1,4 @@
-"""A table's rows, read one by one. This is what defines them, and what names a fault."""
+"""Reads a table row by row. This reader defines the format, and reports errors by line."""
 
 import array
 import csv
@@ -37,12 +37,12 @@ def cells_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[s
 
 
 def first_cells(lines: list[str], delimiter: str) -> list[str]:
-    """Of the first row, for a look at it: a line of any length is cut to what `csv` will take."""
+    """The cells of the first row, for a preview. Long lines are cut to what `csv` accepts."""
     return next(cells_of([line[:10_000] for line in lines] or [""], delimiter))[1]
 
 
 def _is_comment(line: str, delimiter: str, starts_with_number: bool) -> bool:
-    """A # may also begin a row: as a spreadsheet's error, or in a name in the first column."""
+    """Whether a line is a comment, and not a row that begins with #N/A or a name with a #."""
     first, separated, _ = line.strip().partition(delimiter)
     if not first.startswith("#"):
         return False
@@ -72,7 +72,7 @@ class Numbers:
         return float(text.replace(",", ".").replace("d", "e"))
 
     def settled_mark(self, delimiter: str) -> str | None:
-        """The mark, if more of it can change nothing: "" for none so far, and None in doubt."""
+        """The decimal mark so far: "" for none yet, and None if it is ambiguous or mixed."""
         if "," in self._first and (
             len(self._first) == 2 or (self._only_groups and delimiter != ";")
         ):
@@ -105,7 +105,7 @@ class Header:
     numbers: Numbers = field(default_factory=Numbers)
 
     def take_units(self, line: str) -> bool:
-        """Whether this, the line under the headings, gives their units."""
+        """If the line under the headings gives their units, keep them and return True."""
         cells = first_cells([line], self.delimiter)
         known = {name: cells[place] for name, place in self.places.items() if place < len(cells)}
         # A quantity may have the unit 1, but a place or a time never is a number.
@@ -128,7 +128,7 @@ class Header:
         return True
 
     def read(self, lines: Iterable[bytes], numbers: Array) -> Rows:
-        """`numbers` are those of the lines in the file."""
+        """Parse these lines. `numbers` are their line numbers in the file."""
         delimiter, headings, places = self.delimiter, self.headings, self.places
         needed, numeric = max(places.values()) + 1, 0 in places.values()
         words: list[list[str]] = [[] for _ in self.texts]
@@ -138,10 +138,8 @@ class Header:
         try:
             for start, cells in cells_of(body, delimiter):
                 line = int(numbers[start - 1])
-                if not any(cells) or cells in (
-                    headings,
-                    self.units,
-                ):  # files that were joined repeat the header
+                # Files that were joined repeat the header.
+                if not any(cells) or cells in (headings, self.units):
                     continue
                 where = f"{self.path}, line {line}"
                 short = len(cells) < (len(headings) if delimiter == " " else needed)
@@ -156,7 +154,8 @@ class Header:
                     )
                 if any("\n" in cell and cell.count(delimiter) >= needed - 1 for cell in cells):
                     raise ValueError(
-                        f"{where}: a quote is never closed, and swallows the next rows"
+                        f"{where}: a quote is never closed, so the following rows are read as "
+                        "part of one cell"
                     )
                 values.extend(
                     [self.numbers.read(cells[i], name, where) for name, i in places.items()]

@@ -82,7 +82,7 @@ def _blocks(text: bytes, start: int, line: int, header: Header) -> Iterator[Rows
 
 
 def _count_lines(text: bytes) -> int:
-    """Several times as fast as `bytes.count`."""
+    """Count the lines, several times as fast as `bytes.count` would."""
     data = np.frombuffer(text, np.uint8)
     return 1 + sum(
         int(np.count_nonzero(data[i : i + _BLOCK] == 10)) for i in range(0, len(data), _BLOCK)
@@ -96,9 +96,9 @@ def read_columns(
     encoding: str | None = None,
     places_only: bool = False,
 ) -> Columns:
-    """With `keep_all`, the columns that are not recognized come along as text.
+    """Read a text table. With `keep_all`, unrecognized columns are kept as text.
 
-    A table of `places_only` may lack its values, which are then missing.
+    With `places_only`, the table may lack a column of values, which are then missing.
     """
     text = read_utf8(path, any_code_page=True, stated=encoding)
     if b"\0" in text:
@@ -170,7 +170,7 @@ def _is_written_out(header: Header, sample: list[str]) -> bool:
 
 
 def _declared_missing(remarks: str) -> list[float]:
-    """As in ``# missing_value = -999`` above the header."""
+    """The missing-value codes declared above the header, as in ``# missing_value = -999``."""
     found = _REMARK.findall(remarks)
     # A small count, as in "missing: 3", is more likely of rows than a code.
     return [

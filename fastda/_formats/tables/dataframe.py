@@ -20,7 +20,7 @@ def columns_of(
     declared: Mapping[str, Attributes],
     name_row: Callable[[int], str] | None = None,
 ) -> Columns:
-    """`declared` has attributes by heading."""
+    """The DataFrame's checked columns. `declared` has each column's attributes, by heading."""
     indexed = any(given.index.names) and not set(given.index.names) & set(given.columns)
     frame = given.reset_index() if indexed else given
     names, data, dated = list(map(str, frame.columns)), {}, []

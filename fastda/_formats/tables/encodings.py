@@ -1,4 +1,7 @@
-"""Text as editors and spreadsheets save it."""
+"""Text as editors and spreadsheets save it.
+
+A table that is not Unicode is read as Windows-1252, unless the user states its encoding.
+"""
 
 import codecs
 from pathlib import Path
@@ -13,13 +16,13 @@ _MARKS = (  # UTF-32 first: its mark begins with UTF-16's
 
 
 def legacy(raw: bytes) -> str:
-    """Windows' Western code page, with Latin-1 for the five bytes that it lacks."""
+    """Decode as Windows-1252, with Latin-1 for the five bytes that it leaves undefined."""
     table = "".join(bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(256))
     return codecs.charmap_decode(raw, "strict", table)[0]  # type: ignore[arg-type]
 
 
 def read_utf8(path: Path, any_code_page: bool = False, stated: str | None = None) -> bytes:
-    """Recode by the byte-order mark, or else as `stated`."""
+    """The file recoded to UTF-8 with plain newlines, by its byte-order mark or as `stated`."""
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), stated or "utf-8")
     if encoding == "utf-8" and 0 in raw[:2]:

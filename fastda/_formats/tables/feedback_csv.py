@@ -1,4 +1,4 @@
-"""The feedback as a CSV file that is safe to open in a spreadsheet."""
+"""Writes the feedback as a CSV file, in UTF-8, that is safe to open in a spreadsheet."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
 def _as_text(cell: object) -> object:
-    """A spreadsheet would run what starts as a formula does. A plain number is none."""
+    """Quote text that a spreadsheet would run as a formula. Signed numbers are left alone."""
     if (
         not isinstance(cell, str)
         or not _FORMULA.match(cell)

@@ -1,4 +1,10 @@
-"""Quality flags: which variables hold them, and which of their values are bad."""
+"""Quality flags: which variables hold them, and which of their values are bad.
+
+A CF flag is found through `ancillary_variables`, or by a name such as `NAME_qc`. The flags of an
+observation's position, level and time count too. With no `flag_meanings`, a flag named like Argo's
+is on Argo's scale in any netCDF file, and GHRSST's `quality_level` must be 4 or 5. Meanings that do
+not tell good from bad are an error. The user's `good_flags` replace all these rules.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -26,7 +32,7 @@ _BAD = re.compile(
 
 
 def linked(name: str, variables: Mapping[str, Attributes]) -> list[str]:
-    """A variable's own: by CF's attributes, or by their names."""
+    """The names of a variable's own flags, found by CF's attributes or by name."""
     listed = [
         own
         for own in str(variables[name].get("ancillary_variables", "")).split()
@@ -46,7 +52,7 @@ def is_of_the_row(name: str) -> bool:
 
 
 def of_a_value(name: str, places: Iterable[str], variables: Mapping[str, Attributes]) -> list[str]:
-    """All that bear on it: its own, and those of its position, level and time, the `places`."""
+    """All the flags that apply to a variable: its own, and those of its coordinates `places`."""
     found = [own for one in (name, *places) for own in linked(one, variables)]
     found += [own for own in variables if is_of_the_row(own) or own == _GHRSST]
     return list(dict.fromkeys(found))
@@ -58,9 +64,9 @@ def _codes(stated: object) -> list[int]:
 
 
 def is_bad(name: str, flags: Array, stated: Attributes, good: Collection[float] | None) -> Array:
-    """By CF 3.5, a meaning holds where the flag, through its mask, has its value.
+    """Where a flag is bad. By CF 3.5, a meaning holds where the masked flag has its value.
 
-    A row is bad if a bad meaning holds; or if a mask has good values, and none of them does.
+    An observation is bad if a bad meaning holds, or if a mask has good meanings and none holds.
     """
     numbers = np.reshape(pandas.to_numeric(flags.ravel(), errors="coerce"), flags.shape)
     meanings = str(stated.get("flag_meanings", "")).lower().split()
@@ -85,7 +91,9 @@ def is_bad(name: str, flags: Array, stated: Attributes, good: Collection[float] 
     if not masks and not wanted:
         if name == _GHRSST:
             return ~np.isin(numbers, _GHRSST_GOOD)
-        raise ValueError(f"nothing says which values of {name} are good; see good_flags")
+        raise ValueError(
+            f"the file does not say which values of {name} are good; list them with good_flags"
+        )
     for holds in wanted.values():
         bad |= ~holds
     return bad

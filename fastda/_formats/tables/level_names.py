@@ -1,4 +1,10 @@
-"""Which headings and attributes tell of a level, and of what kind."""
+"""Recognizes a table's level columns, their kind, and the datum that they are counted from.
+
+`depth`, the standard name `height`, and names such as `height_above_ground` or `alt_agl` are
+counted from the surface of the sea or the ground. `altitude`, `depth_below_geoid` and
+`height_above_mean_sea_level` are counted from the geoid. A column that is only called `height` or
+`z` takes the state's own datum. A column `level_datum` overrides these for each observation.
+"""
 
 import re
 
@@ -35,7 +41,7 @@ _DATUMS_BY_NAME = {
 
 
 def datum_of(heading: str, stated: Attributes) -> str:
-    """ "" if nothing says, as for a column that is just called height."""
+    """A level's datum, or "" if it is not stated, as for a column that is just called height."""
     if known := _STANDARD.get(str(stated.get("standard_name"))):
         return known[1]
     each = _DATUMS_BY_NAME.items()
@@ -43,14 +49,14 @@ def datum_of(heading: str, stated: Attributes) -> str:
 
 
 def unit_of_level(heading: str, stated: Attributes) -> str:
-    """It may also end the heading, as in depth_m."""
+    """A level's declared unit, or else one that ends its heading, as in depth_m."""
     ending = bare(heading).rpartition("_")[2] if "_" in bare(heading) else ""
     known = ending in units.ALIASES and units.kind_of(ending) in ("length", "pressure")
     return stated["units"] or (ending if known else "")
 
 
 def kind_of_level(heading: str, stated: Attributes) -> str | None:
-    """ "pressure", "depth", "height", or "" for the coordinate's own kind. None for no level."""
+    """One of "pressure", "depth", "height", "" for the state's own kind, or None for no level."""
     name, unit = bare(heading), unit_of_level(heading, stated)
     name = name.removesuffix(f"_{unit}")
     named = next((kind for kind, usual in _NAMES.items() if re.fullmatch(usual, name)), None)

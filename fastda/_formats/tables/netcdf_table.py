@@ -40,7 +40,7 @@ class _Variable(NamedTuple):
 def _read(
     variable: netCDF4.Variable, sizes: dict[str, int], shared: Attributes, encoding: str | None
 ) -> _Variable | None:
-    """None if it does not lie along these dimensions."""
+    """Read a variable, or return None if it has dimensions beyond `sizes`."""
     own, lengths = dict(variable.__dict__), dict(zip(variable.dimensions, variable.shape))
     letters = variable.dtype == "S1" and variable.ndim and variable.dimensions[-1] not in sizes
     if letters:
@@ -72,7 +72,7 @@ def declared_role(stated: Attributes) -> str | None:
 
 
 def _by_attributes_first(file: netCDF4.Dataset, by_name: Recognizer) -> Recognizer:
-    """Where several declare one role, their names may still tell which is meant."""
+    """A recognizer that knows latitude and longitude by their attributes before their names."""
     roles, file_names = {name: by_name(name) for name in file.variables}, set(file.variables)
     for role in ("lat", "lon") if by_name("lat") else ():
         declared = [name for name in roles if declared_role(file[name].__dict__) == role]
@@ -93,7 +93,7 @@ def read_columns(
     encoding: str | None,
     good: Collection[float] | None,
 ) -> Columns:
-    """With `placed`, values that differ in nothing that we read are an error."""
+    """Read a netCDF table. With `placed`, each dimension needs a position or a time along it."""
     with opened(path) as file:
         names, recognize = list(file.variables), _by_attributes_first(file, recognize)
         known = {own: names[place] for own, place in locate(names, str(path), recognize).items()}

@@ -1,4 +1,4 @@
-"""Formulas, thicknesses and datums. Each field is its level's number, so a row tells its level."""
+"""Formulas, thicknesses and datums. Each field equals its level's number."""
 
 import numpy as np
 import pandas

@@ -66,7 +66,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_row_meets_the_right_value_on_every_road(name, cli, monkeypatch):
+def test_the_observation_operator_is_right_in_memory_on_dask_in_files_and_in_a_run(
+    name, cli, monkeypatch
+):
     monkeypatch.setattr(partition, "_SMALLEST_BLOCK", 600)
     make, table, wanted, layout = CASES[name]
     forecast, table = make(), table.assign(value=np.add(wanted, 0.3), std=1.0)

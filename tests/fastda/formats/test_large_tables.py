@@ -1,4 +1,4 @@
-"""The compiled parser must read what the rows' own reader would, or leave it to that."""
+"""The compiled parser must give what the row-by-row reader does, or hand over to it."""
 
 import numpy as np
 import pytest
