@@ -125,7 +125,8 @@ def surface(vertical: Vertical | None) -> int:
         return 0
     column, named = abs(_means(vertical)), vertical.standard_name
     if vertical.kind == "pressure":
-        return int(column.argmin() if "dbar" in vertical.unit.lower() else column.argmax())
+        is_at_sea = units.unit(vertical.unit) == units.unit("dbar")
+        return int(column.argmin() if is_at_sea else column.argmax())
     if vertical.kind != "other" or named.startswith("ocean"):
         return int(column.argmin())
     return int(column.argmax()) if named.startswith("atmosphere") and "sigma" in named else 0

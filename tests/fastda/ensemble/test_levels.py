@@ -124,6 +124,12 @@ def test_a_surface_row_belongs_to_the_top_layer(levels, top):
     close(seen(forecast, standard_name=["sea_surface_temperature"]).forecast_mean, [top])
 
 
+@pytest.mark.parametrize(("unit", "top"), [("dbar", 0), ("decibar", 0), ("db", 0), ("hPa", 2)])
+def test_the_surface_of_pressure_levels_is_the_seas_for_any_spelling_of_decibars(unit, top):
+    forecast = numbered([5, 50, 900], units=unit)
+    close(seen(forecast, level_datum=["surface"]).forecast_mean, [top])
+
+
 @pytest.mark.parametrize("as_a_scalar", [False, True])
 def test_one_level_takes_only_the_rows_near_it(as_a_scalar):
     forecast = numbered([500], units="hPa", standard_name="air_pressure")
