@@ -1,1 +1,1 @@
-"""What the filters share: their buffers, their view of the observations, and the steps."""
+"""The analysis on arrays: the filters' updates, the steps around them, and their buffers."""

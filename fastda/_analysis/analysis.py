@@ -19,7 +19,7 @@ from .adaptation.inflator import Inflator
 from .adaptation.radius import Radius
 from .config import FilterConfig
 from .context import Context
-from .forecast import Forecast, Looking
+from .forecast import Forecast, WindowSampling
 from .steps import bounds, perturbations
 from .steps.parameters import LumpedParameters, Parameters
 from .steps.past import Past
@@ -41,13 +41,13 @@ def built(
     dtype: np.dtype[np.floating],
     context: Context,
 ) -> "Analysis":
-    """The filter at work, for so many members."""
+    """The `Analysis` that the config asks for, for this many members on this grid."""
     assert config.build
     return cast(Analysis, config.build(config, members, grid, dtype, context))
 
 
 def _values_to_span(grid: Geometry) -> float:
-    """A mesh with distances never counts as spanned."""
+    """More members than this need no localization. A mesh with distances always needs it."""
     if isinstance(grid, Grid):
         return grid.size
     return int(grid.real.sum()) if grid.is_without_space else math.inf
@@ -86,8 +86,8 @@ class Analysis:
             )
             if config.own_halfwidth or config.own_vertical:
                 raise ValueError(
-                    'static with a half-width of "auto" needs a Dataset that can go a block at a '
-                    "time; give the half-widths"
+                    'static members can be combined with a half-width of "auto" only for a '
+                    "Dataset that is analysed in blocks; give fixed localization radii instead"
                 )
             bind = functools.partial(hybrid.bind_hybrid, config, bind)
         self.config, self._bind, self.context = config, bind, context
@@ -136,11 +136,12 @@ class Analysis:
         changes_all = self.before or self.scale != 1 or config.rotate
         self._keeps_the_unreached = config.local and not changes_all
         self._limits = bounds.limits(config.bounds, self.work.labelled) if config.bounds else None
-        self.clipped, self.watchful = 0, True
+        self.clipped, self.watchful = 0, True  # `watchful`: whether to warn of gross errors
         self.control_forecast = np.empty((0, grid.size), dtype)
-        # In a cycle: from the first forecast, the observations as the update is to have them.
+        # Quality control in a cycle: takes the first forecast, and returns the observations to use.
         self.screen: Callable[[Array, Network, Array], tuple[Network, Array]] | None = None
-        self.witnesses: list[Callable[[View, Array], None]] = []  # of each forecast's first look
+        # Each is called with the view and the forecast, when that has first been observed.
+        self.witnesses: list[Callable[[View, Array], None]] = []
 
         self.network: Network | None = None
         self.view: View | None = None
@@ -155,10 +156,13 @@ class Analysis:
         return self.radius.chosen if self.radius else {}
 
     def keep_past(self, lag: int) -> Past:
-        """Before the first cycle: become a smoother."""
+        """Make this a fixed-lag smoother. Call it before the first cycle."""
         if self.config.perturbation_relaxation or self.context.static is not None:
             which = "perturbation_relaxation" if self.context.static is None else "static members"
-            raise ValueError(f"lag cannot update the past with {which}; leave out one of the two")
+            raise ValueError(
+                f"lag cannot be combined with {which}: the smoother would not update the past "
+                "ensembles consistently. Leave out one of the two"
+            )
         self.past = past = Past(self.work, lag, self.context)
         if self._smoothing:  # it inflates, by scale
             offset = functools.partial(past.offsetting, self._source, _in_turn, self._smoothing)
@@ -166,19 +170,20 @@ class Analysis:
         if self.config.rotate:
             rotate = bind_rotation(past.work, self.context, repeatable=True)
             both: list[Callable[[], object]] = [
-                functools.partial(past.rehearse, rotate),
+                functools.partial(past.with_the_next_draws, rotate),
                 bind_rotation(self.work, self.context, repeatable=True),
             ]
             self.after[-1] = self._when_due(functools.partial(_in_turn, both))
         return past
 
     def _when_due(self, rotate: Callable[[], object]) -> Callable[[], object]:
-        """The step that follows each update."""
+        """Wrap the rotation. A subclass may skip it in some cycles."""
         return rotate
 
     def _inflating(
         self, work: Workspace, inflate: Callable[..., object], *arguments: object
     ) -> None:
+        """Call a step that adds spread, and let a smoother's past make up for it."""
         if self.past:
             self.past.offsetting(work, inflate, *arguments)
         else:
@@ -197,11 +202,12 @@ class Analysis:
         )
 
     def _adopt(self, network: Network) -> None:
-        """Look through this network from now on; an empty one gives no view."""
+        """Bind the update to this network. An empty network leaves no view."""
         if network.observed is not None and (self.before or self.inflator):
             raise ValueError(
                 "a precomputed observed ensemble cannot follow smoothing, additive or adaptive "
-                "inflation: give the observations an operator function instead"
+                "inflation, which change the background before it is observed; give the "
+                "observation operator as a function instead"
             )
         if self.view and self.view.network.layout == network.layout:
             self.view.network = network
@@ -222,7 +228,7 @@ class Analysis:
         self.network = network
 
     def _view_for(self, network: Network, values: Array) -> View:
-        """Once the forecast is in the workspace. The network must not be empty."""
+        """The view of a network that is not empty, with half-widths for the loaded forecast."""
 
         def look() -> View:
             view = View(self.work, network, None, self.config)
@@ -255,7 +261,7 @@ class Analysis:
         for witness in self.witnesses:
             witness(view, forecast)
         if view.wild:
-            self.warn_of_wild(view)
+            self.warn_of_gross_errors(view)
         if self.inflator and used:
             self._inflating(self.work, self.inflate, self.work.rows[None])
             used = view.observe_inflated(values)
@@ -276,7 +282,7 @@ class Analysis:
         self.update()
 
     def _note_prior(self, uninflated: Array) -> None:
-        """Once it is certain that there will be an update."""
+        """Record the background for the steps after the update, once an update is certain."""
         if self.parameters:
             self.parameters.note_forecast(uninflated)
         if self.lumped:
@@ -286,13 +292,17 @@ class Analysis:
         if self.past and self.scale > 1 and not self._smoothing:
             self.past.deflate(1 / self.config.inflation)
 
-    def warn_of_wild(self, view: View) -> None:
+    def warn_of_gross_errors(self, view: View) -> None:
         if self.watchful:
             self.watchful = False  # once is enough for a run
             warn_of_observations(view)
 
     def finish(self, out: Array, unchanged: tuple[Array, Array] | None) -> None:
-        """`unchanged` is a mask of the points reached, and the forecast for the others."""
+        """Run the steps after the update, and write the members to `out`.
+
+        `unchanged` is a mask of the points that observations reach, and the forecast for the
+        others.
+        """
         for step in self.after:
             step()
         if self.work.merge_reached(*unchanged, out) if unchanged else self.work.merge(out):
@@ -322,7 +332,7 @@ class Analysis:
             self._measure(out)
 
     def _pass_through(self, forecast: Array, out: Array) -> None:
-        """Leave the forecast as it is, but take its statistics."""
+        """With no observation to use: copy the forecast within bounds, and take its statistics."""
         self._measure(forecast)
         out[...] = forecast
         if self._limits is not None:
@@ -344,7 +354,7 @@ class Analysis:
                 start,
                 out,
                 steps,
-                Looking(network, values, self.work.grid, is_plain=True),
+                WindowSampling(network, values, self.work.grid, is_plain=True),
             )
         else:
             model.steps += steps

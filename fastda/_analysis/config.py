@@ -40,11 +40,11 @@ class FilterConfig:
     given_bounds: Bounds | Mapping[str, Range] | None = None
     vertical_halfwidth: float | str | None = None
     updates: Mapping[str, Sequence[str]] | None = None
-    halfwidth: float | None = None  # the widest
+    halfwidth: float | None = None  # the widest, if it varies
     taper: OwnTaper | None = None
     by_point: NearestHalfwidth | None = None  # on a mesh, whose unit is `unit` of its lengths
     unit: float = 1.0
-    own_halfwidth: bool = False  # whether it sets itself
+    own_halfwidth: bool = False  # whether the half-width is automatic
     own_vertical: bool = False
     stride: int = 1
     inflation: float = 1.0
@@ -66,12 +66,12 @@ class FilterConfig:
     bounds: Bounds | None = None
     serial: bool = False  # whether the taper is on a regression, and not on the errors
     local: bool = True  # whether the update leaves alone what the taper does not reach
-    solves_jointly: bool = False
+    solves_jointly: bool = False  # whether it solves with the localized covariance of all at once
     vertical_follows: bool = False  # whether an automatic halfwidth implies a vertical one
     transforms_locally: bool = False  # whether it is the LETKF
-    iterates: bool = False  # whether it runs the model again
-    copies: int = 1  # of the ensemble, that it holds in double precision
-    build: Callable[..., object] | None = None  # its `Analysis`: see `built`
+    iterates: bool = False  # whether the filter runs the model again
+    copies: int = 1  # how many float64 copies of the ensemble the filter holds
+    build: Callable[..., object] | None = None  # makes its `Analysis`: see `analysis.built`
     tiles: type | None = None  # its `TileUpdate`, if it can go a block at a time
     weights: Callable[..., object] | None = None  # finds its `Weights` if it is not localized
     function: Callable[..., object] | None = None  # the user's own, which is the whole analysis
@@ -92,7 +92,7 @@ class FilterConfig:
         chosen: tuple[float, float] | None = None,
         adjustable: bool = False,
     ) -> Localizer:
-        """With its own half-width, or with a horizontal and a vertical one that were `chosen`."""
+        """A `Localizer` with the configured half-width, or the `chosen` horizontal and vertical."""
         halfwidth, vertical = chosen or (self.halfwidth, 1.0)
         assert halfwidth
         by_point = self.by_point
@@ -107,7 +107,7 @@ class FilterConfig:
 
     @property
     def counts_points(self) -> bool:
-        """Whether its distances suit a plain grid."""
+        """Whether its half-widths are in grid points, as an array's grid needs."""
         given = self.given_halfwidth
         is_labelled = isinstance(given, PointHalfwidths) and given.dimensions
         bare = is_auto(given) or not (isinstance(given, str | Mapping) or is_labelled)
@@ -115,7 +115,7 @@ class FilterConfig:
 
     @property
     def learns(self) -> bool:
-        """Whether it carries something of the state from one analysis to the next."""
+        """Whether it carries adaptive inflation or half-widths from one analysis to the next."""
         automatic = is_auto(self.given_halfwidth) or is_auto(self.vertical_halfwidth)
         return automatic or self.adaptation is not None
 
@@ -125,7 +125,7 @@ class FilterConfig:
 
     @property
     def screens(self) -> bool:
-        """Whether the observations may be changed before the update gets them."""
+        """Whether quality control may change the observations before the update gets them."""
         return self.learns_of_observations or self.buddy_check
 
     @property
@@ -148,9 +148,9 @@ class FilterConfig:
         return bool(self.weights) and not any((*others, self.relaxation, self.rotate, self.control))
 
     def uses_static(self, given: bool) -> bool:
-        """Whether there are static members, with a weight. Refuses what does not go together."""
+        """Whether static members are `given` and have a weight. Raises for invalid combinations."""
         if self.static_weight and not given:
-            raise ValueError("static_weight needs static=, the members that it weighs")
+            raise ValueError("static_weight needs static=, the members whose covariance it scales")
         if given and not self.transforms_locally:
             raise ValueError(f"static is for the LETKF, and not for {self.name or 'a function'}")
         return given and self.static_weight != 0
@@ -159,4 +159,4 @@ class FilterConfig:
         if not self.transforms_locally:
             raise ValueError(f"influence is for the LETKF, and not for {self.name or 'a function'}")
         if not reports:
-            raise ValueError("influence goes into the report: pass report={}")
+            raise ValueError("influence is returned in the report, so also pass report={}")

@@ -10,11 +10,11 @@ from fastda_kernels.jit import Array
 from .. import _checks
 
 Memory: TypeAlias = MutableMapping[str, Array]
-OF_OBSERVATIONS = "observations."  # how the keys begin of what is learnt of those
+OF_OBSERVATIONS = "observations."  # the prefix of the keys for observation errors and biases
 
 
 def of_the_state(memory: Memory) -> list[str]:
-    """The keys of what goes with the state's values."""
+    """The keys of the memory that describe the state, and not the observations."""
     return [name for name in memory if not name.startswith(OF_OBSERVATIONS)]
 
 
@@ -38,7 +38,7 @@ class Context:
         self.memory: Memory = {} if memory is None else memory
 
     def become(self, other: "Context") -> None:
-        """Those who are bound to this one go on with the other's contents."""
+        """Take over the other's seed, memory and static members, so that bound calls use those."""
         self._seed, self.memory, self.static = other._seed, other.memory, other.static
 
     @property
@@ -59,10 +59,10 @@ class Context:
         elif not (
             type(array) is np.ndarray and array.dtype is _checks.FLOAT64 and array.flags.carray
         ):
-            array = self.memory[name] = _checks.doubles(f"memory[{name!r}]", array)  # for a kernel
+            array = self.memory[name] = _checks.doubles(f"learnt[{name!r}]", array)  # for a kernel
         if array.shape != shape:
             raise ValueError(
-                f"memory comes from a run on another grid: its {name} has shape "
-                f"{array.shape}, not {shape}"
+                "the adaptive inflation or localization was learnt in a run on another grid: its "
+                f"{name} has shape {array.shape}, not {shape}. Start it afresh for this grid"
             )
         return array

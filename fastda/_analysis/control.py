@@ -32,7 +32,10 @@ class ControlledAnalysis(Analysis):
         context: Context,
     ) -> None:
         if members < 3:
-            raise ValueError(f"control needs 2 members beside the first, got {members - 1}")
+            raise ValueError(
+                "control needs at least 2 members besides the first, which is the control "
+                f"forecast; got {members - 1}"
+            )
         super().__init__(config, bind, members - 1, grid, dtype, context)
         self._keeps_the_unreached &= not config.recenter
 
@@ -58,7 +61,10 @@ class ControlledAnalysis(Analysis):
             self.clipped += bounds.clip_each(out[:1], self.work.grid, self._limits)
 
     def _update(self, view: View) -> None:
-        """The gain does not depend on the mean, so the control can stand in for that."""
+        """Update twice: with the control in the place of the mean, and then the ensemble.
+
+        The gain does not depend on the mean, so both get the same one.
+        """
         work, rows, seen = self.work, self.work.rows.copy(), view.seen.copy()
         work.mean[...] = self._control
         view.row(INNOVATION)[:] = (view.row(VALUE) - self._seen[view.order]) * view.row(PRECISION)

@@ -55,8 +55,11 @@ class Forecaster(Protocol):
     def _stepper(self, members: int, dtype: np.dtype[np.floating], moment: Moment) -> Stepper: ...
 
 
-class Looking(NamedTuple):
-    """`noise` is what will be added at the window's end; each stop sees its share of it."""
+class WindowSampling(NamedTuple):
+    """The observations that a forecast samples on its way through a window.
+
+    `noise` will be added at the window's end. Each observation time gets its share of it.
+    """
 
     network: Network
     values: Array
@@ -66,9 +69,9 @@ class Looking(NamedTuple):
 
 
 class Forecast:
-    """`advance` is a stepper that adds the noise; `step` is one that does not.
+    """A model bound to a run. `advance` is a stepper that adds the noise; `step` does not.
 
-    Whoever calls them counts the time steps in `steps`, and moves the `moment` on.
+    Their caller counts the time steps in `steps`, and moves the `moment` on.
     """
 
     def __init__(
@@ -84,8 +87,8 @@ class Forecast:
         self.noisy, self.draws_its_own = noise is not None, "rng" in model._asks
         self.known_to_repeat = model._is_ours
         self.advance = self.step = step = model._stepper(members, dtype, moment)
-        self.window: Window | None = None  # of the cycle at hand
-        # For a plain forecast: it is shown the members at each stop, with the steps that far.
+        self.window: Window | None = None  # of the current cycle
+        # Called at each observation time of a plain forecast, with the step and the members.
         self.watcher: Callable[[int, Array], None] | None = None
         self._noise, self._rng, self._drawn = noise, rng, 0.0
 
@@ -104,7 +107,7 @@ class Forecast:
         return self._noise.draw(states, steps, self._rng)
 
     def added_variance(self, steps: int) -> Array | float:
-        """Of the noise that `advance` has added in the cycle just forecast."""
+        """The variance of the noise that `advance` added in the cycle just forecast."""
         assert self._noise
         drawn, self._drawn = self._drawn, 0.0
         return drawn if self._noise.variances is None else self._noise.variances * steps
@@ -118,7 +121,7 @@ class Forecast:
     def _in_pieces(
         self, step: Stepper, states: Array, out: Array, steps: int, visit: Callable[[int], None]
     ) -> int:
-        """At each stop, `out` holds the members, and `visit` gets its number."""
+        """Forecast, and call `visit(number)` at each of the window's stops, with `out` filled."""
         if self.window is None:
             return step(states, out, steps)
         moment, start, done = self.moment, self.moment.elapsed, 0
@@ -136,8 +139,10 @@ class Forecast:
             moment.elapsed, moment.piece = start, 0
         return 0
 
-    def observing(self, step: Stepper, states: Array, out: Array, steps: int, at: Looking) -> None:
-        """Forecast through a window, and leave its offsets."""
+    def observing(
+        self, step: Stepper, states: Array, out: Array, steps: int, at: WindowSampling
+    ) -> None:
+        """Forecast through a window, observe at each stop, and set the window's `offsets`."""
         network, values, grid, noise, _ = at
         window, seen = network.window, np.empty((len(states), len(values)))
         assert window

@@ -22,6 +22,8 @@ from .workspace import Workspace
 
 @dataclass(frozen=True)
 class Joining:
+    """How the forecast's `members` and the `static` ones make one ensemble."""
+
     members: int
     static: int
     weight: float
@@ -32,7 +34,7 @@ class Joining:
 
     @property
     def kept(self) -> int:
-        """The forecast's perturbations, which come first. A single forecast has none."""
+        """How many of the forecast's perturbations come first. A single forecast has none."""
         return self.members if self.members > 1 else 0
 
     @property
@@ -44,19 +46,20 @@ class Joining:
         return math.sqrt(self.weight * (self.count - 1) / (self.static - 1))
 
     def root(self, observed: Array) -> Array:
-        """Of the weighted static covariance, from what the static members show."""
+        """A square root of the weighted static covariance, from the observed static members."""
         centred = observed - observed[0]
         centred -= centred.mean(axis=0)
         centred *= math.sqrt(self.weight / (self.static - 1))
         return centred
 
     def look(self, own: Sight, joined: Sight) -> None:
+        """Fill the joined ensemble's sight from the forecast's `own`."""
         joined.seen[: self.kept] = own.seen[: self.kept]
         joined.seen[self.kept : self.count] = own.static_seen
         joined.seen[self.count :] = own.seen[self.members :]
 
     def update(self, rows: Array, joined: Array, update: Callable[[], object]) -> None:
-        """Of `rows`, through `joined`, which has the static perturbations in it."""
+        """Update the forecast's `rows` by way of `joined`, which holds the static perturbations."""
         kept, scale = self.kept, math.sqrt((self.count - 1) / max(self.members - 1, 1))
         np.multiply(rows[:kept], scale, out=joined[:kept])
         joined[-2] = rows[-2]
@@ -66,7 +69,7 @@ class Joining:
 
 
 def refuse_if_alone(config: FilterConfig, members: int, has_parameters: bool = False) -> None:
-    """What a single forecast cannot do."""
+    """Raise if there is a single forecast, and an option needs an ensemble."""
     asked = {
         "inflation": config.inflation != 1 or config.adaptation,
         "smoothing": config.smoothing,
@@ -78,8 +81,8 @@ def refuse_if_alone(config: FilterConfig, members: int, has_parameters: bool = F
     }
     for name in (name for name, own in asked.items() if own and members == 1):
         raise ValueError(
-            f"{name} needs an ensemble, and there is a single forecast; static_weight scales the "
-            "static covariance"
+            f"{name} needs an ensemble, but the background is a single forecast (EnOI). Leave it "
+            "out; to scale the background covariance, use static_weight"
         )
 
 
@@ -89,7 +92,7 @@ def bind_hybrid(
     view: View,
     context: Context,
 ) -> Callable[[], None]:
-    """`bind`, for the view's ensemble with the context's static members."""
+    """Bind the update `bind` to the view's ensemble joined with the context's static members."""
     assert context.static is not None
     work, grid = view.work, view.work.grid
     joining = Joining.of(config, work.members, len(context.static))
@@ -103,8 +106,8 @@ def bind_hybrid(
         assert members is not None
         if network.observed is not None:
             raise ValueError(
-                "a precomputed observed ensemble says nothing of the static members: give an "
-                "operator function instead"
+                "a precomputed observed ensemble has no values for the static members; give the "
+                "observation operator as a function instead"
             )
         if callable(network.operator):  # they may be anomalies, or of another season
             members = members + (work.mean.ravel() - members.mean(axis=0, dtype=float))

@@ -25,7 +25,7 @@ NAMES = tuple(LONG_NAMES)
 
 
 def _at_points(seen: Array, neighbours: Neighbours | None) -> Array:
-    """(2, whole tiles of points); with no neighbours, one tile stands for all."""
+    """DFS and SRF, as (2, whole tiles of points). Without localization, one tile serves all."""
     members, tiles = len(seen) - EXTRA_ROWS, LocalTiles(seen)
     count = len(neighbours.candidates) - 1 if neighbours else 1
     step, found = buffers.tiles(max(AT_ONCE // members**2, 1)), np.zeros((2, count * LANES))
@@ -46,7 +46,7 @@ def _at_points(seen: Array, neighbours: Neighbours | None) -> Array:
 
 
 def of_an_analysis(view: View | None, points: int) -> Array:
-    """(2, points), after its update."""
+    """DFS and SRF of a whole-state analysis that has been made, as (2, points)."""
     if view is None or not view.used:
         return np.zeros((2, points))
     found = _at_points((view.solved or view).seen, view.neighbours)
@@ -54,6 +54,7 @@ def of_an_analysis(view: View | None, points: int) -> Array:
 
 
 def of_a_digest(config: FilterConfig, mesh: Mesh, digest: Digest) -> Array:
+    """DFS and SRF at the points of one block."""
     neighbours = Neighbours(config.localizer(mesh), digest.places)
     seen = buffers.aligned(digest.notes.shape[1], len(neighbours.order))
     seen[...] = digest.notes[neighbours.order].T

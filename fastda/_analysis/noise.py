@@ -17,7 +17,7 @@ from .._grid import members_first
 
 
 class Noise(NamedTuple):
-    """``draw(states, steps, rng)`` is that of a forecast from these flat states."""
+    """Model noise. ``draw(states, steps, rng)`` gives it for a forecast from these flat states."""
 
     draw: Callable[[Array, int, np.random.Generator], Array]
     variances: Array | None  # in one step, as (layers, points), if they are known

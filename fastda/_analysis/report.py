@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastda_kernels.innovations import MISFIT, PRECISION, REJECTED, USED, VARIANCE, WILD
+from fastda_kernels.innovations import GROSS, MISFIT, PRECISION, REJECTED, USED, VARIANCE
 from fastda_kernels.jit import Array
 
 from .view import Sight
@@ -15,7 +15,10 @@ _SEVERAL = 3
 
 
 class Innovations(NamedTuple):
-    """Of each observation, in units of its error. `variables` is None for an operator's."""
+    """Statistics of each observation, in units of its error.
+
+    `variables` is None for observations by an operator.
+    """
 
     used: Array
     rejected: Array
@@ -32,11 +35,14 @@ class Innovations(NamedTuple):
         )
 
     def without_the_worst(self) -> "Innovations":
-        """Among several, it may be the long tail of a skewed forecast, unless it is wild."""
+        """Drop the largest innovation, which may only be the long tail of a skewed forecast.
+
+        It is kept if it is a gross error, or if its variable has under three observations.
+        """
         worst = int(self.misfit.argmax())
         alike = self.variables is None or self.variables == self.variables[worst]
-        is_wild = self.misfit[worst] > WILD**2 * (1 + self.variance[worst])
-        if is_wild or (self.used * alike).sum() < _SEVERAL:
+        is_gross = self.misfit[worst] > GROSS**2 * (1 + self.variance[worst])
+        if is_gross or (self.used * alike).sum() < _SEVERAL:
             return self
         return self.subset(np.arange(len(self.used)) != worst)
 
@@ -55,7 +61,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, seen: Innovations | None, count: int) -> "Tally":
-        """For each of `count` variables; with one, for all the observations together."""
+        """Sums for each of `count` variables. A count of 1 takes all the observations together."""
         kinds = seen and (np.zeros(len(seen.used), int) if count == 1 else seen.variables)
         if seen is None or kinds is None:
             return cls(*np.zeros((5, count)))
@@ -64,13 +70,13 @@ class Tally(NamedTuple):
 
     @property
     def ratio(self) -> Array:
-        """Of the innovations to their expected size; NaN with none used."""
+        """The innovations' root mean square over its expected size; NaN if none was used."""
         with np.errstate(invalid="ignore"):
             return np.sqrt(self.misfit / (self.variance + self.used))
 
     @property
     def trouble(self) -> Array:
-        """Over 1 if that is too large, even for so few; or if most were rejected."""
+        """Over 1 if the ratio is too large to be chance, or most observations were rejected."""
         limit = np.maximum(TOO_LARGE, 1 + 3 / np.sqrt(np.maximum(self.used, 1)))
         return np.fmax(self.ratio / limit, 2.0 * (self.rejected > self.used))
 

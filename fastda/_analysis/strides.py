@@ -1,4 +1,7 @@
-"""An update by weights that are solved at nodes, and interpolated to the points between."""
+"""An update by weights that are solved at nodes, and interpolated to the points between.
+
+This is the LETKF with a `stride` (Yang and others, 2009). `_geometry.nodes` places the nodes.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,12 +18,12 @@ from .._geometry.nodes import Nodes
 from .._system import buffers
 from .tiles import TileUpdate
 
-_PATCH_VALUES, AT_ONCE = 2**22, 2**17  # of weights: that a thread holds, and solves for in cache
+_PATCH_VALUES, AT_ONCE = 2**22, 2**17  # weights that a thread holds, and that it solves at once
 _ENOUGH_PATCHES, _SMALLEST_PATCH = 8, 2048
 
 
 def patches(nodes: Nodes | MeshNodes, members: int, first: int, last: int) -> list[slice]:
-    """Runs of whole tiles. Nodes at their edges are solved twice, so they are long."""
+    """Cut the points into runs of whole tiles: long ones, since edge nodes are solved twice."""
     fitting = int(_PATCH_VALUES / members**2 / nodes.density)
     size = min(fitting, max((last - first) // _ENOUGH_PATCHES, _SMALLEST_PATCH))
     size = buffers.padded(max(size, 1))
@@ -28,7 +31,7 @@ def patches(nodes: Nodes | MeshNodes, members: int, first: int, last: int) -> li
 
 
 def weights_of(tiles: TileUpdate, taper: Taper, members: int) -> Array:
-    """(members + 1, members, points). An update is linear, so they are what it makes of I."""
+    """The weights, as (members + 1, members, points): the update of the identity matrix."""
     points = len(taper.spans) * LANES
     width = buffers.staggered(points)
     rows = buffers.aligned(members + 2, buffers.staggered(members * width))
@@ -63,7 +66,7 @@ class Patch:
         self._sums[:, some] = taper.sums(values)[:, :count]
 
     def sums(self, points: slice) -> Array:
-        """Of the values around its points' nodes."""
+        """The tapered sums of the values, interpolated from the nodes to these points."""
         corners, shares = self._nodes.corners[points], self._nodes.shares[points]
         return np.einsum("rpc,pc->rp", self._sums[:, corners], shares, order="C")
 

@@ -5,14 +5,14 @@ import warnings
 import numpy as np
 
 from fastda_kernels import ensemble as kernels
-from fastda_kernels.innovations import VALUE, WILD
+from fastda_kernels.innovations import GROSS, VALUE
 from fastda_kernels.jit import Array
 from fastda_kernels.simd import VECTOR_BYTES
 
 from .._errors import SuspectInputWarning, members_named
 from .view import Sight
 
-_FEWEST = 4  # members, for there to be a rest
+_FEWEST = 4  # with fewer members, none can be called an outlier
 
 
 def screened(name: str, members: Array, variables: int) -> bool:
@@ -30,26 +30,29 @@ def screened(name: str, members: Array, variables: int) -> bool:
 
 
 def warn_of_members(name: str, lows: Array, highs: Array, numbers: Array | None = None) -> None:
-    """From each member's least and greatest value of each variable, (members, variables)."""
+    """Warn of members far outside the range of the others.
+
+    `lows` and `highs` are each member's extremes of each variable, (members, variables).
+    """
     if len(lows) < _FEWEST:
         return
     ignored = max(len(lows) // 4, 1)
     low, high = np.sort(lows, axis=0)[ignored], np.sort(highs, axis=0)[-1 - ignored]
     # A few single numbers say little of their range.
     margin = np.where((lows == highs).all(axis=0), 100, 1) * kernels.RANGES * (high - low)
-    wild = ((lows < low - margin) | (highs > high + margin)) & (margin > 0)
-    if wild.any():  # a long tail has others on its way, and a fill value has none
-        wild &= _beyond_a_gap(highs, low, ignored) | _beyond_a_gap(-lows, -high, ignored)
-    if wild.any():
-        member, variable = np.argwhere(wild)[0]
-        failed = np.flatnonzero(wild.any(axis=1))
+    suspect = ((lows < low - margin) | (highs > high + margin)) & (margin > 0)
+    if suspect.any():  # a long tail has members along it, but a fill value lies beyond a gap
+        suspect &= _beyond_a_gap(highs, low, ignored) | _beyond_a_gap(-lows, -high, ignored)
+    if suspect.any():
+        member, variable = np.argwhere(suspect)[0]
+        failed = np.flatnonzero(suspect.any(axis=1))
         own = lows[member, variable], highs[member, variable]
         warnings.warn(
-            f"the {name} has wild values in "
+            f"the {name} has implausible values in "
             f"{members_named(failed if numbers is None else numbers[failed])}: "
             f"{max(own, key=lambda value: abs(value - low[variable])):.6g}, where most members lie "
-            f"within {low[variable]:.6g} to {high[variable]:.6g}. Is it a fill value, or a failed "
-            "run?",
+            f"within {low[variable]:.6g} to {high[variable]:.6g}. Check for an unmasked fill value "
+            "or a failed model run",
             SuspectInputWarning,
             stacklevel=4,
         )
@@ -66,10 +69,11 @@ def warn_of_observations(view: Sight) -> None:
     surprise = view.surprise
     worst = int(surprise.argmax())
     warnings.warn(
-        f"wild values in the observations: {view.wild} of them are over {WILD:g} times as far from "
-        "the forecast as its spread and their errors explain, the farthest "
-        f"({view.row(VALUE)[worst]:.6g}) {surprise[worst]:.3g} times. Is it a code for a missing "
-        "value, or another unit? An outlier threshold would reject them",
+        f"suspected gross errors in the observations: for {view.wild} of them the innovation is "
+        f"over {GROSS:g} times what the background spread and the observation error explain. For "
+        f"the worst ({view.row(VALUE)[worst]:.6g}) it is {surprise[worst]:.3g} times. They are not "
+        "rejected. Check for a missing-value code or a wrong unit, or set outlier_threshold to "
+        "reject them",
         SuspectInputWarning,
         stacklevel=5,
     )

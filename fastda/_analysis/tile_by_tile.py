@@ -2,6 +2,12 @@
 
 Once the observed ensemble is known, the LETKF's points are independent, and so are the EAKF's after
 its sweep. A block stays in cache from reading to writing, and no copy of the state is made.
+
+A large array with fixed inflation and half-widths goes this way, and so does a Dataset unless an
+option needs the whole state. A Dataset's wet points come two rows at a time, or on a mesh in the
+order of a k-d tree, so that a tile's points share their observations. All the values of a column
+share one local analysis. With a vertical half-width each level has its own, and a column's levels
+share the search, the horizontal weights, and the LETKF's sums over observations with no level.
 """
 
 import functools
@@ -46,27 +52,27 @@ class Strip(NamedTuple):
     layers: Array
     points: Array
     wet: Array
-    static: "Strip | None" = None  # the same of the static members, which has no target
+    static: "Strip | None" = None  # the static members' strip, which has no target
     learnt: Array | None = None  # for adaptive inflation: see `in_blocks`
     bands: Array | None = None
 
 
 class Part(NamedTuple):
-    """Variables that share their points, of which the first is `start`, on a whole tile."""
+    """Variables that share their points. The first point is number `start`, on a whole tile."""
 
     start: int
     strips: Sequence[Strip]
 
 
 class Digest(NamedTuple):
-    """All that the points need of some observations, each part in the order given."""
+    """All that the update of any point needs of the observations, in the order given."""
 
     kind: type[TileUpdate]
     places: Places
     used: Array
     notes: Array
     inflation: in_blocks.Inflation | None = None
-    pooled: Array = np.empty((0, 0))  # the rows of values whose sums that needs
+    pooled: Array = np.empty((0, 0))  # values whose local sums the inflation needs
 
     def subset(self, rows: Array | slice) -> "Digest":
         own = self.places.subset(rows), self.used[rows], self.notes[rows], self.inflation
@@ -80,9 +86,9 @@ def look(
     values: Array,
     static: Array | None = None,
 ) -> Sight:
-    """Fill the sight. Returns that of the ensemble which is solved for.
+    """Fill the sight, and return the one to solve with: the joined one if there are static members.
 
-    `static` is what the static members show, as `observed` is what the forecast's do.
+    `observed` and `static` are the forecast's and the static members in observation space.
     """
     if static is None:
         sight.take(observed, values, config.scale)
@@ -105,7 +111,10 @@ def digest(
     static: Array | None = None,
     watchful: bool = True,
 ) -> Digest | None:
-    """None if no observation can be used. The `domain` is a grid, or the periods of a mesh."""
+    """Prepare the observations for `stream`, or return None if none can be used.
+
+    The `domain` is a grid, or the periods of a mesh.
+    """
     grid = domain if isinstance(domain, Grid) else None
     places, solved = Places.of(sight.network, grid), look(config, sight, observed, values, static)
     if not sight.used:
@@ -164,6 +173,7 @@ def _joining(config: FilterConfig, part: Part) -> Joining | None:
 
 
 def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence[Part]) -> None:
+    """Analyse all the parts, a block of points at a time."""
     neighbours = Neighbours(config.localizer(grid), digest.places)
     tiles = digest.kind.from_notes(digest.notes, neighbours.order)
     summed = np.vstack([digest.used, *digest.pooled]).take(neighbours.order, axis=1)
@@ -188,11 +198,11 @@ def stream(config: FilterConfig, grid: Geometry, digest: Digest, parts: Sequence
         cost += entries * tiles.cost(layers) + members * layers * count
         largest = max(largest, buffers.staggered(layers * buffers.staggered(size)))
 
-    def work(first: int, last: int, room: Array) -> None:
+    def work(first: int, last: int, buffer: Array) -> None:
         for part, run, size in jobs[first:last]:
             solved = job.by_nodes(nodes.of(run), run, members) if nodes else job.exactly
             for points in _cut(run.start, run.stop, size):
-                _analyze_block(config, digest.inflation, solved, part, points, room)
+                _analyze_block(config, digest.inflation, solved, part, points, buffer)
 
     ranged(work, len(jobs), cost, scratch=lambda: (buffers.aligned(height * largest),))()
 
@@ -213,7 +223,7 @@ def _analyze_block(
     solved: _Solved,
     part: Part,
     tiles: slice,
-    room: Array,
+    buffer: Array,
 ) -> None:
     sums, update = solved(tiles)
     points = slice(tiles.start - part.start, tiles.stop - part.start)
@@ -223,7 +233,7 @@ def _analyze_block(
     width, layers = buffers.staggered(count), sum(map(len, wanted))
     joining, whole = _joining(config, part), (0, layers * width // LANES)
     height, column = members + 2 + (joining.count + 2 if joining else 0), layers * width
-    both = room[: height * buffers.staggered(column)].reshape(height, -1)
+    both = buffer[: height * buffers.staggered(column)].reshape(height, -1)
     both[:, :column].reshape(height, layers, width)[:, :, count:] = 0
     rows, joined = both[: members + 2], both[members + 2 :]
     moves, start = [], 0
@@ -273,7 +283,7 @@ def _inflate(
     points: slice,
     fields: Array,
 ) -> Callable[[], None]:
-    """Of a block's rows as (members + 2, layers, points). Returns what to call after the merge."""
+    """Inflate a block's (members + 2, layers, points) `fields`. Call the result after the merge."""
     each = [(cast(Array, own.learnt)[:, :, points], kept) for own, kept in zip(strips, wanted)]
     learnt = np.ascontiguousarray(np.hstack([own[:, kept] for own, kept in each]))
     bands = np.vstack([cast(Array, own.bands)[kept, points] for own, kept in zip(strips, wanted)])

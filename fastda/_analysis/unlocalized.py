@@ -54,7 +54,10 @@ class Unlocalized:
         return self.sight
 
     def run(self, forecast: Array, out: Array, network: Network, values: Array) -> int:
-        """Returns how many values were clipped. The two have one layout, and may be one array."""
+        """Analyse into `out`, which may be `forecast`, and return how many values were clipped.
+
+        The two arrays must have the same memory layout.
+        """
         sight = self._look(forecast, network, values)
         if sight.wild:
             warn_of_observations(sight)
@@ -103,7 +106,7 @@ class Unlocalized:
 
 
 def _may_overflow(panels: tuple[Array, Array], scale: float, forecast: Array) -> bool:
-    """An analysis in place must not fail halfway."""
+    """Whether the result could overflow: an analysis in place must not fail halfway."""
     largest = max(-float(forecast.min()), float(forecast.max()))
     with np.errstate(all="ignore"):
         outer, inner = (1 + float(np.abs(own).sum(axis=1).max(initial=0)) for own in panels)

@@ -1,4 +1,4 @@
-"""An ensemble as the observations see it."""
+"""An ensemble in observation space: a `Sight` on its own, and a `View` of a workspace."""
 
 import copy
 import functools
@@ -40,7 +40,7 @@ class Sight:
     With static members, `static_seen` is their Y, and the forecast's variance has theirs in it.
     """
 
-    # From the values, a root of the static covariance at the observations, in the user's order.
+    # Given the values, returns a root of the observed static covariance, in the user's order.
     observe_static: Callable[[Array], Array] | None = None
     static_seen: Array | None = None
     _read: Callable[[float, Array, Array], int]
@@ -59,7 +59,7 @@ class Sight:
         self.order = np.minimum(np.arange(width), self.count - 1) if order is None else order
         self.seen = buffers.aligned(members + kernels.EXTRA_ROWS, width)
         self.limit, self._k_factor = config.outlier_threshold or math.inf, config.k_factor
-        self.used = self.wild = 0
+        self.used = self.wild = 0  # `wild` counts the suspected gross errors among those used
         self._whitener: tuple[Array, Array] | None = None
 
     def row(self, name: int) -> Array:
@@ -75,7 +75,7 @@ class Sight:
         return self._fill(values)
 
     def pick(self, source: Array, indices: Array | None, values: Array, inflation: float) -> int:
-        """The same from these columns of flat members, or from all. They may be in columns."""
+        """As `take`, from these `indices` of flat members, or all. `source` may be in F order."""
         seen, width, in_columns = self.seen, self.seen.shape[1], not source.flags.c_contiguous
         picked = self.order[: self.count] if indices is None else indices
         given = seen, source.T if in_columns else source, in_columns, picked
@@ -115,7 +115,7 @@ class Sight:
         if self._k_factor or self.observe_static:
             return self._fill_and_weigh(values)
         self.wild, self.used = divmod(
-            self._read(self.limit, self.network.std, values), kernels.EACH_WILD
+            self._read(self.limit, self.network.std, values), kernels.EACH_GROSS
         )
         return self.used
 
@@ -129,7 +129,7 @@ class Sight:
         rejected[:] = misfit > self.limit**2 * (variance + 1)
         used -= rejected
         self._surprise = np.sqrt(used * misfit / (variance + 1))
-        self.used, self.wild = int(used.sum()), int((self._surprise > kernels.WILD).sum())
+        self.used, self.wild = int(used.sum()), int((self._surprise > kernels.GROSS).sum())
         factor = used
         if self._k_factor:
             # Sakov and Sandery's variance, in a form that does not cancel.
@@ -152,13 +152,13 @@ class Sight:
         return np.sqrt(self.row(kernels.MISFIT) / (1 + self.row(kernels.VARIANCE)))
 
     def static_variance(self) -> Array:
-        """In the user's order and units."""
+        """The static members' variance at each observation, in the user's order and units."""
         assert self.static_seen is not None
         precision = np.where(self.row(kernels.USED), self.row(kernels.PRECISION), 1)
         return (np.square(self.static_seen).sum(axis=0) / precision**2)[self.sequence]
 
     def with_members(self, members: int) -> Self:
-        """Of the same observations, with a `seen` of its own to be filled from ours."""
+        """A sight of the same observations for another ensemble size, with an empty `seen`."""
         other = copy.copy(self)
         other.members = members
         other.seen = buffers.aligned(members + kernels.EXTRA_ROWS, self.seen.shape[1])
@@ -173,7 +173,7 @@ class Sight:
 
     @functools.cached_property
     def variables(self) -> Array | None:
-        """Which variable each column is a value of; None for an operator's."""
+        """The variable that each column observes; None for observations by an operator."""
         if self.indices is not None and self._grid:
             return self.indices[self.order] // math.prod(self._grid.points)
         if self.network.variable is not None:
@@ -181,7 +181,7 @@ class Sight:
         return None if self.network.layout[1] else np.zeros_like(self.order)
 
     def bands(self, of_values: Array) -> Array:
-        """Which band each column is of, given those of the state; empty for an operator's."""
+        """Each column's band, from those of the state's values; empty if it has no variable."""
         if self.variables is None:
             return self.order[:0]
         if isinstance(self.network, Sites):
@@ -218,8 +218,8 @@ class View(Sight):
     """An ensemble in a workspace, seen through one network, whatever its values and errors."""
 
     neighbours: Neighbours | None
-    touched: Array | None = None  # set by an update that goes further than the taper
-    solved: "View | None" = None  # with static members: that of the joined ensemble
+    touched: Array | None = None  # the points changed, if an update goes beyond the taper
+    solved: "View | None" = None  # with static members: the joined ensemble's view
 
     def __init__(
         self, work: Workspace, network: Network, localizer: Localizer | None, config: FilterConfig
@@ -253,7 +253,7 @@ class View(Sight):
         return self._fill(values)
 
     def observe_inflated(self, values: Array) -> int:
-        """Again, after an inflation that varies: offsets take the factor of their place."""
+        """Observe again after adaptive inflation. A window's offsets get their local factor."""
         if not self.network.window:
             return self.observe(values)
         before = self._at_the_end
@@ -270,7 +270,7 @@ class View(Sight):
         self.predicted.mean += centre
 
     def alongside(self, work: Workspace) -> "View":
-        """For updating other layers at the same points. Its `seen` is to be copied from ours."""
+        """A view for updating other layers at the same points. The caller fills its `seen`."""
         other = self.with_members(work.members)
         other.work, other.direct = work, False
         return other
@@ -293,14 +293,14 @@ class View(Sight):
             self.predicted.fields[:-1, 0] = (matrix @ work.rows[:-1, columns].T).T
 
     def _matrix(self, operator: "Array | csr_array") -> "tuple[Array | csr_array, Array, Array]":
-        """Compressed; and what it reads, of a flat state and of the rows."""
+        """The compressed operator, and the columns it reads in a flat state and in the rows."""
         if self._compressed[0] is not operator:
             matrix, read = placement.compressed(operator, self.work.grid.size)
             self._compressed = operator, matrix, read, self.work.columns(read)
         return self._compressed[1:]
 
     def read(self, members: Array, values: Array) -> Array:
-        """What flat members predict, exactly as they are."""
+        """Apply the observation operator to flat members, with no round-off from a workspace."""
         network = self.network
         if self._interpolation is None or network.window:
             return placement.predict(network, self.work.grid, members, values)

@@ -48,7 +48,7 @@ class Workspace:
 
     @functools.cached_property
     def labels(self) -> Array:
-        """Which of the `labelled` variables each value is of, (layers, points)."""
+        """Each value's variable, as (layers, points). Padding has the label `labelled`."""
         return labels_of(self.grid)[0]
 
     def averages(self, values: Array | float) -> Array:
@@ -68,7 +68,7 @@ class Workspace:
 
     @functools.cached_property
     def forever(self) -> Array:
-        """For each tile of points, a turn that no observation has."""
+        """For each tile, a turn after every observation's, so that the EAKF never skips it."""
         return np.full(buffers.tiles(self.points), np.iinfo(np.int64).max)
 
     def scratch(self, *shape: int) -> Array:

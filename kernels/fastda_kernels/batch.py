@@ -26,7 +26,7 @@ from .simd import (
 
 @inline
 def _centre(line: Array, members: int, scale: float) -> float:
-    """Of a line that is zero past the members. Returns the mean."""
+    """Subtract the mean from a zero-padded line, multiply it by `scale`, and return the mean."""
     summed = splat(0.0)
     for k in range(0, line.size, LANES):
         summed += load(line, 0, k)
@@ -42,7 +42,10 @@ def _centre(line: Array, members: int, scale: float) -> float:
 def _observe(
     factors: Array, observed: Array, values: Array, std: Array, noise: Array, scale: float
 ) -> int:
-    """Returns how many values are there. `noise` is (members, M) standard normals, or empty."""
+    """Fill `factors` with one cell's Y and innovations, and count the values not missing.
+
+    `noise` is (members, M) standard normals, or empty.
+    """
     members, count = len(observed), 0
     for j in range(len(values)):
         if math.isnan(values[j]):
@@ -65,7 +68,7 @@ def _observe(
 
 @inline
 def _combination(weights: Array, prior: Array, members: int, size: int) -> Vec:
-    """Of the members' differences from the first."""
+    """The weighted sum of the members' differences from the first member."""
     origin = load(prior, 0, 0)
     a = b = c = d = splat(0.0)
     whole = members & -4
@@ -103,7 +106,10 @@ def _inflate(values: Array, members: int, size: int, scale: float, out: Array) -
 def _relax(
     prior: Array, step: int, posterior: Array, members: int, rtpp: float, rtps: float
 ) -> None:
-    """The posterior has a vector for each member, and the prior one every `step` values."""
+    """Apply RTPP and then RTPS.
+
+    The posterior has a vector for each member, and the prior one every `step` values.
+    """
     before, spread = _moments(prior, members, step)
     mean = _moments(posterior, members, LANES)[0]
     for k in range(members):
@@ -121,7 +127,7 @@ def _relax(
 def _update(
     factors: Array, count: int, members: int, prior: Array, step: int, out: Array, out_step: int
 ) -> None:
-    """A vector of variables. `out` has room for a vector for each member if `count` is over 3."""
+    """Update one vector of variables. If `count` is over 3, `out` needs a vector a member."""
     left, right, source, source_step = factors[LEFT], factors[RIGHT], prior, step
     for j in range(0, count, 3):
         second, third = min(j + 1, count - 1), min(j + 2, count - 1)
@@ -151,7 +157,7 @@ def _copy_one(source: Array, start: int, target: Array, place: int) -> Vec:
 
 @inline
 def _copy(source: Array, start: int, target: Array, place: int, count: int) -> float:
-    """Returns 0 if what the target then holds is finite."""
+    """Copy `count` values. Returns 0 if all that were written are finite."""
     most, whole, zeros, zero = count & -(4 * LANES), count & -LANES, splat(0.0), 0.0
     for i in range(0, most, 4 * LANES):
         a = _copy_one(source, start + i, target, place + i)

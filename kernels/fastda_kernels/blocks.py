@@ -1,8 +1,8 @@
-"""Between a block of rows and the user's own arrays, whatever the order of their axes.
+"""Copies between a block of rows and the user's own arrays, whatever the order of their axes.
 
 A variable is a flat array. Its value for member k, layer l and point p is at the sum of three
-*offsets*, (members[k], layers[l], points[p]). In the rows, its layers start at `column`,
-`width` apart.
+*offsets*, (members[k], layers[l], points[p]). In the rows, its layers start at `column`, `width`
+apart.
 """
 
 from typing import TypeAlias
@@ -17,7 +17,7 @@ Offsets: TypeAlias = tuple[Array, Array, Array]
 
 @inline
 def _ahead(members: Array, layers: Array, k: int, layer: int) -> int:
-    """Of the plane after the next. A block's points are short runs, which no CPU foresees."""
+    """The offset of the plane after the next, to prefetch: the CPU cannot foresee short runs."""
     k, layer = divmod(k * layers.size + layer + 2, layers.size)
     return members[min(k, members.size - 1)] + layers[layer]
 
@@ -46,7 +46,7 @@ def place(
     changed: Array,
     target: Array,
 ) -> None:
-    """Copy them out where they have `changed`. Elsewhere the target gets the source."""
+    """Copy the members out where they have `changed`. Elsewhere the target gets the source."""
     members, layers, points = offsets
     for k in range(members.size):
         for layer in range(layers.size):

@@ -39,7 +39,7 @@ class _Variants:
 
 
 class KernelCache(FunctionCache):
-    """Raises RuntimeError if there is no writable directory."""
+    """A kernel's cache on disk. Raises RuntimeError if there is no writable directory."""
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
@@ -47,7 +47,7 @@ class KernelCache(FunctionCache):
         self._cache_file = _Variants(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first import all that it can compile, which takes longer than a small job."""
+        """Skip Numba's import of all it can compile, which takes longer than a small job."""
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)

@@ -1,8 +1,17 @@
-"""Inflation for a model that does not amplify the perturbations.
+"""Adaptive inflation for a *calm* model: a stable or neutral one, that amplifies no perturbation.
 
 Sampling error then does no lasting harm, while variance that is added stays for ever, and a factor
-that varies in space turns smooth perturbations into noise. So there is one factor for a whole
-variable, and it is 1 unless the innovations have long been too large.
+that varies in space turns smooth perturbations into noise.
+
+So the growth of the log variance in a forecast, less any known model noise, is compared with its
+fall in an analysis, over about 20 cycles. As the growth drops from a fifth to a tenth of that fall,
+the local factors of `inflation` give way to one factor for each variable, raised to the band's
+weight b of `constraint`. Growth is judged for each variable and the largest counts, so a variable
+that others feed, as stores feed a river's discharge, still counts as amplified.
+
+That one factor is 1 unless the innovations have been too large by three standard errors. It then
+raises the variance, but not past that of the observation errors, and not once it and the spatial
+variance of the mean exceed the variance that the observations show.
 
 `state` has a column for each variable, and the rows named here.
 """
@@ -18,7 +27,8 @@ from .simd import LANES, fma, if_less, load, splat, total
 _FORECAST, _POSTERIOR, NOISE = range(3)
 # Running means of the log variance's rise in a forecast, and of its change in an analysis.
 _CYCLES, GROWTH, _REDUCTION = range(3, 6)
-# The truth's variance over the points, as the observations show it; and what they are blind to.
+# The cycles with observations; the truth's variance over the points, as those observations show
+# it; and the part of that variance which lies where they do not sample.
 _LOOKS, _TRUE, _UNSEEN = range(6, 9)
 _EXCESS = 9  # of the squared innovations over their expected size, in the first column
 ROWS = 10
@@ -34,7 +44,7 @@ _LARGEST_SURPRISE = 9.0
 def note_posterior(
     rows: Array, width: int, labels: Array, moments: Array, state: Array, means: Array
 ) -> None:
-    """The arguments are those of `inflation.measure`, which has filled `moments`."""
+    """Record the analysis's means and mean variances. `inflation.measure` has filled `moments`."""
     for label in range(moments.shape[1]):
         moments[SPREAD, label] = 0.0
     for layer in range(labels.shape[0]):
@@ -66,7 +76,7 @@ def amplification(moments: Array, state: Array) -> float:
 
 @helper
 def _wanted(seen: Array, rate: float, state: Array) -> float:
-    """A step towards the variance that would explain the significant part of the excess."""
+    """The factor of one step towards the variance that explains the significant excess."""
     members = seen.shape[0] - EXTRA_ROWS
     used = excess = variance = noise = splat(0.0)
     for column in range(0, seen.shape[1], LANES):
@@ -93,11 +103,14 @@ def factors(
     out: Array,
     state: Array,
 ) -> None:
-    """One for each variable. `labels` is the variable of each observation, or empty if unknown.
+    """Fill `out` with one factor for each variable.
+
+    `labels` is the variable of each observation, or empty if unknown. `sums` is four rows of
+    scratch.
 
     The variances of a sound mean and of its error add up to the truth's. Where they already do,
-    more spread would only put noise into the mean. So would more than the observations' errors, if
-    the misfit lies outside the ensemble's span. `sums` is four rows of scratch.
+    more spread would only put noise into the mean. So would a spread beyond the observation errors,
+    if the innovations lie outside the ensemble's span.
     """
     members = seen.shape[0] - EXTRA_ROWS
     wanted = min(_wanted(seen, rules[0], state), rules[1])

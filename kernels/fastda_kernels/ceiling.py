@@ -1,4 +1,15 @@
-"""The variance that inflation must not take a value past, from scales that it cannot drive up.
+"""The *ceiling*: the variance that adaptive inflation must not take a value past.
+
+It comes from scales that inflation cannot drive up, and is the largest of these:
+
+- the value's first variance, and the variance of its mean over time. The second is learnt only
+  while the model moves the mean more than the analyses do, so that a constant parameter cannot
+  raise its own ceiling;
+- the average of that over its band, which is its level of its variable;
+- half the mean squared innovation of the band's direct observations, beyond their error variance;
+  or half the part of it beyond three standard deviations, if that is more.
+
+The iterative filter caps the window's start and its end each by its own variance.
 
 `climate` is (3, layers, points): the first variance, and the mean and the variance over time of the
 ensemble mean. `moments` and `labels` are those of `inflation.measure`.
@@ -14,9 +25,10 @@ _BY_CHANCE = 9.0  # three deviations
 
 @kernel
 def allow_misfit(seen: Array, kinds: Array, totals: Array, ceiling: Array) -> None:
-    """Set each kind's ceiling by its squared innovations beyond the errors. `totals` is scratch.
+    """Set a ceiling for each kind from its squared innovations beyond the errors.
 
-    Errors that are stated too large must not hide those which no chance explains.
+    The part beyond three standard deviations counts even if the errors are stated too large, and
+    the mean excess is negative. `totals` is scratch.
     """
     members = seen.shape[0] - EXTRA_ROWS
     for kind in range(ceiling.size):
@@ -34,7 +46,7 @@ def allow_misfit(seen: Array, kinds: Array, totals: Array, ceiling: Array) -> No
 
 @kernel
 def of_variables(moments: Array, first: Array, ceiling: Array) -> None:
-    """For a calm model: raise them to the first variance, of the members or over space."""
+    """For a calm model: raise each variable's ceiling to its first ensemble or spatial variance."""
     for label in range(first.size):
         if not first[label]:
             first[label] = max(moments[SPREAD, label], moments[STRUCTURE, label])
@@ -51,7 +63,7 @@ def learn_climate(
     counts: Array,
     climate: Array,
 ) -> None:
-    """`counts` has the cycles that each variable has learnt from, and a row of scratch."""
+    """Update `climate`. `counts` has the cycles that each variable has had, and a scratch row."""
     for label in range(counts.shape[1]):
         # A mean that only the analyses move wanders as far as the spread lets it. So does one
         # that a neutral model carries along. Counted as climate, the two would feed each other.

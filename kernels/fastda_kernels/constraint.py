@@ -1,8 +1,21 @@
 """How far the observations constrain each value, and so how much of the inflation it gets.
 
-`reduction` is a running mean of how far the analyses lower each value's log variance, and `bands`
-says which level of which variable it is of. Both are (layers, points), and the last band is none.
-`values` and `sums` are those of `inflation`. Other arrays of values are padded like the rows.
+Let t be how far the analyses lower a value's log variance, over some ten cycles, and t₀ the same at
+the observations around it. If its point has the factor F, the value gets F^(b min(t/t₀, 1)), or
+exp(0.6 t) if that is more, and never over F. So inflation fades out towards the edge of a network,
+and a value that no analysis changes gets none.
+
+b is the weight of the value's *band*, which is one level of one variable: the fourth power of the
+band's mean t over the largest such mean, or its count of observations over the largest count,
+whichever is more. The power is high because chance correlations alone lower a variance.
+
+In the iterative filter, t is what the passes take from the window's start plus what the last one
+takes from its end. The end alone would mislead: a wave turns one variable's variance into
+another's, and the wrong one would be inflated.
+
+`reduction` holds t, and `bands` each value's band. Both are (layers, points), and the last band is
+for padding and land. `values` and `sums` are those of `inflation`. Other arrays of values are
+padded like the rows.
 """
 
 import math
@@ -18,7 +31,7 @@ _ROUND_OFF = 1 - 1e-10  # a smaller reduction is none: shares are ratios of them
 
 @kernel
 def note_reduction(prior: Array, posterior: Array, reduction: Array) -> None:
-    """From the variances before and after an analysis."""
+    """Update the running mean `reduction` from the variances before and after an analysis."""
     width = prior.size // reduction.shape[0]
     for layer in range(reduction.shape[0]):
         for point in range(reduction.shape[1]):
@@ -29,7 +42,7 @@ def note_reduction(prior: Array, posterior: Array, reduction: Array) -> None:
 
 @kernel
 def after_passes(before: Array, after: Array, end: Array, prior: Array) -> None:
-    """What the variance at a window's `end` would be, had that of its start not been lowered."""
+    """Set `prior` to the variance at a window's `end`, had that of its start not been lowered."""
     for i in range(prior.size):
         prior[i] = end[i] * before[i] / after[i] if after[i] > 0 else end[i]
 
@@ -56,7 +69,7 @@ def most_reduced(reduction: Array, cells: Array, values: Array) -> None:
 def weigh_bands(
     reduction: Array, bands: Array, observed: Array, values: Array, totals: Array, weights: Array
 ) -> None:
-    """From 0 to 1: beside the band that is reduced most, or else the one that is observed most.
+    """Set each band's weight b, from 0 to 1.
 
     `observed` is the band of each observation, or empty if unknown. `totals` is scratch.
     """
@@ -81,7 +94,7 @@ def weigh_bands(
 def share_out(
     factor: Array, sums: Array, reduction: Array, bands: Array, weights: Array, out: Array
 ) -> None:
-    """Each value's power of its point's factor: its band's weight, less if it is less reduced."""
+    """Set each value's factor from its point's `factor`, by the rule in the module's docstring."""
     for point in range(reduction.shape[1]):
         whole, observed = (
             math.log(factor[point]),
@@ -97,7 +110,7 @@ def share_out(
 
 @kernel
 def share_out_calmly(calm: Array, labels: Array, bands: Array, weights: Array, out: Array) -> None:
-    """The same for the one factor of each variable, which stays the same all over a level."""
+    """For a calm model: raise each variable's one factor to the power of each band's weight."""
     width = out.size // labels.shape[0]
     for layer in range(labels.shape[0]):
         for point in range(labels.shape[1]):

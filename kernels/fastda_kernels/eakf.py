@@ -150,7 +150,10 @@ def sweep(
 
 @helper
 def _update_one(x: Lines, steps: Array, near: Array, taper: Array, turns: Array) -> None:
-    """One layer, with its mean's increment after it. Each pass also projects on the next y."""
+    """Apply the steps to one layer, and store its mean's increment after its members.
+
+    Each pass over the members applies one observation and projects on the next one's y.
+    """
     members = steps.shape[1] - 2
     amount = shift = splat(0.0)
     u = steps[near[0]]
@@ -170,7 +173,7 @@ def _update_one(x: Lines, steps: Array, near: Array, taper: Array, turns: Array)
 
 @helper
 def _update_four(group: Lines, steps: Array, near: Array, taper: Array, turns: Array) -> None:
-    """The same for a group."""
+    """As `_update_one`, for a group of four layers."""
     members = steps.shape[1] - 2
     amounts = shifts = zeros()
     u = steps[near[0]]
@@ -190,7 +193,7 @@ def _update_four(group: Lines, steps: Array, near: Array, taper: Array, turns: A
 
 @helper
 def _update_three(group: Lines, steps: Array, near: Array, taper: Array, turns: Array) -> None:
-    """The same for a group whose last layer is of no use: two winds and a temperature, say."""
+    """As `_update_four`, for a group with only three layers: two winds and a temperature, say."""
     members = steps.shape[1] - 2
     a = b = c = shift_a = shift_b = shift_c = splat(0.0)
     u = steps[near[0]]
@@ -215,7 +218,7 @@ def _update_three(group: Lines, steps: Array, near: Array, taper: Array, turns: 
 
 @inline
 def _layers_with_spread(rows: Array, column: int, width: int, layers: int) -> int:
-    """Above those, a tile of a mesh may only stand for nothing."""
+    """How many layers to update: a mesh's last layers may be only padding in this tile."""
     while layers > 1:
         for k in range(rows.shape[0] - 2):
             if total(absolute(load(rows, k, column + (layers - 1) * width))) != 0:
@@ -225,10 +228,11 @@ def _layers_with_spread(rows: Array, column: int, width: int, layers: int) -> in
 
 
 @inline
-def _with_weight(taper: Array, turns: Array, room: Array) -> int:
+def _with_weight(taper: Array, turns: Array, out: Array) -> int:
+    """List in `out` the entries that have any weight, and return their number."""
     count = 0
     for e in turns:
-        room[count] = e
+        out[count] = e
         count += total(load_line(taper, e)) > 0
     return count
 

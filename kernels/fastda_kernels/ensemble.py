@@ -30,7 +30,7 @@ from .simd import (
 _RUN = 256
 
 FINE, UNEVEN, NOT_FINITE = range(3)
-RANGES = 10
+RANGES = 10  # a member is suspect this many times the others' range outside that range
 
 
 @kernel
@@ -84,7 +84,10 @@ def _is_uneven(ranges: Array) -> bool:
 
 @kernel
 def screen(ensemble: Array, layers: int, ranges: Array) -> int:
-    """`UNEVEN` if some member may be wild in some layer. `ranges` is (2, members) of scratch."""
+    """Check for values that are `NOT_FINITE`, and return `UNEVEN` if a member may be an outlier.
+
+    `ranges` is (2, members) of scratch.
+    """
     lanes, points, verdict = lanes_of(ensemble), ensemble.shape[1] // layers, FINE
     whole = points & -(2 * lanes)
     for begin in range(0, layers * points, points):
@@ -223,7 +226,7 @@ def merge_reached(
     forecast: Array,
     ensemble: Array,
 ) -> int:
-    """The same, but a point where `reached` is 0 gets the forecast, with no round-off."""
+    """As `merge`, but a point where `reached` is 0 gets the forecast, with no round-off."""
     members, failures, tile = ensemble.shape[0], 0, first
     while tile < last:
         index, count = _locate(tile, last, points)

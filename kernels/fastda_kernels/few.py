@@ -64,7 +64,7 @@ def _orthogonalize(seen: Array, innovations: Array, count: int) -> None:
 
 @helper
 def factorize(factors: Array, count: int, members: int, kind: int) -> None:
-    """Of the first `count` observations."""
+    """Turn the first `count` observations in `factors` into the LEFT and RIGHT factors."""
     seen, left, right = factors[SEEN], factors[LEFT], factors[RIGHT]
     if kind == SYMMETRIC:
         _orthogonalize(seen, left, count)
@@ -89,9 +89,9 @@ def factorize(factors: Array, count: int, members: int, kind: int) -> None:
 
 @kernel
 def factorize_seen(seen: Array, innovations: Array, kind: int, factors: Array) -> None:
-    """Place K of each line is the mean's. So is the last row of `innovations`, or the only one.
+    """Fill `factors` from `seen`, and factorize them. Place K of each line is for the mean.
 
-    Any other rows are those of the members' perturbations.
+    The last row of `innovations` is the mean's. Any others are those of the members' perturbations.
     """
     members, count = seen.shape[0] - EXTRA_ROWS, factors.shape[1]
     for j in range(count):

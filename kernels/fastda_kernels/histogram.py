@@ -6,6 +6,9 @@ scaled to hold one place. A *fit* is the sorted members and then that deviation.
 
 `Tables` hold values and slopes, for cubic interpolation: of the normal distribution from −WIDEST to
 WIDEST, and of the probit from place ½ to K + ½.
+
+Equal members share the middle of their places, and the k members on a lower bound are at place k/2.
+Ranks come from comparing all pairs in vectors, or above 400 members from a sort.
 """
 
 import math
@@ -36,7 +39,7 @@ def _cubic(table: Array, position: float) -> float:
 
 @inline
 def normal(z: float, tables: Tables) -> float:
-    """To 1e-11."""
+    """The standard normal distribution function, accurate to 1e-11."""
     z = z if z > -WIDEST else -WIDEST  # and so is NaN
     return _cubic(tables[0], (min(z, WIDEST) + WIDEST) * PER_DEVIATION)
 
@@ -48,7 +51,7 @@ def _tail(z: float) -> float:
 
 @helper
 def _probit_of_a_tail(share: float) -> float:
-    """By Newton's method on the logarithm, which is concave."""
+    """The probit of a small probability, by Newton's method on its logarithm, which is concave."""
     wanted = math.log(max(share, _SMALLEST))
     z = -math.sqrt(max(-2 * wanted - math.log(-4 * math.pi * wanted), 0.0))
     for _ in range(8):
@@ -76,28 +79,30 @@ def edge(tables: Tables) -> float:
 
 
 @helper
-def share_kept(room: float, tables: Tables) -> float:
-    """Of the lower tail, by a bound that is `room` deviations from its member."""
-    return 1 - _tail(edge(tables) - room) / _tail(edge(tables)) if room < math.inf else 1.0
+def share_kept(clearance: float, tables: Tables) -> float:
+    """The share of the lower tail inside a bound `clearance` deviations below the lowest member."""
+    return (
+        1 - _tail(edge(tables) - clearance) / _tail(edge(tables)) if clearance < math.inf else 1.0
+    )
 
 
 @helper
-def probit_in_a_tail(w: float, room: float, tables: Tables) -> float:
-    """Of the point w of the lower tail."""
+def probit_in_a_tail(w: float, clearance: float, tables: Tables) -> float:
+    """The probit of the point w of the lower tail, which a bound may cut short."""
     whole = _tail(w)
-    if room == math.inf or whole < _SMALLEST:
+    if clearance == math.inf or whole < _SMALLEST:
         return w
-    inside = max(whole - _tail(edge(tables) - room), 1e-16 * whole)
-    return _probit_of_a_tail(inside / share_kept(room, tables))
+    inside = max(whole - _tail(edge(tables) - clearance), 1e-16 * whole)
+    return _probit_of_a_tail(inside / share_kept(clearance, tables))
 
 
 @helper
-def _beyond(z: float, room: float, tables: Tables) -> float:
+def _beyond(z: float, clearance: float, tables: Tables) -> float:
     """How many deviations below the lowest member this probit is."""
-    if room < NARROW:
-        return room * (1 - _tail(z) / _tail(edge(tables)))
-    if room < math.inf:
-        share = _tail(edge(tables) - room) + _tail(z) * share_kept(room, tables)
+    if clearance < NARROW:
+        return clearance * (1 - _tail(z) / _tail(edge(tables)))
+    if clearance < math.inf:
+        share = _tail(edge(tables) - clearance) + _tail(z) * share_kept(clearance, tables)
         z = _probit_of_a_tail(share) if share > _SMALLEST else z
     return edge(tables) - z
 
@@ -206,9 +211,10 @@ def to_probits(
     fits: Array,
     probits: Array,
 ) -> None:
-    """For these values of a flat ensemble, whose bounds are the two rows of `ends`.
+    """Fit histograms to values `first` to `last` of a flat ensemble, and fill their `probits`.
 
-    `layout` is the points of a layer, and its width in the `probits`.
+    The bounds are the two rows of `ends`. `layout` is the points of a layer, and its width in the
+    `probits`.
     """
     members = ensemble.shape[0]
     for index in range(first, last):
@@ -232,7 +238,7 @@ def from_probits(
     probits: Array,
     changed: Array,
 ) -> None:
-    """The way back, for the values that have `changed`."""
+    """The inverse of `to_probits`, for the values that have `changed`."""
     members = ensemble.shape[0]
     for index in range(first, last):
         fit, low, high, column = fits[index], ends[0, index], ends[1, index], _column(index, layout)

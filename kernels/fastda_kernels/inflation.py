@@ -1,9 +1,14 @@
 """Adaptive inflation: a factor on the variance at each point.
 
+The innovations are summed around each point with the localization weights. The factor is the
+product of a floor for sampling error, a part that is learnt by Fisher scoring, and a *guard* that
+acts at once where the innovations are far too large. docs/method.md has their formulas.
+`constraint` shares the factor out among the point's values, `ceiling` caps it, and `calm` replaces
+it under a model that does not amplify perturbations.
+
 `values` has a column for each observation, and `sums` the tapered sums of its rows at each point.
-Their rows are named here. `exposure` is from 0 to 1: how far the ensemble is from spanning the
-state, and so how much its sampling error counts.
-docs/method.md has the rules, and says where the constants were fitted.
+Their rows are named here. `exposure` is N² / (N² + K²) for N values and K members: how far the
+ensemble is from spanning the state, and so how much its sampling error counts.
 """
 
 import math
@@ -25,7 +30,7 @@ _TELLING = 0.05  # the forecast's share of the misfit from which that says much 
 _BEYOND_CHANCE = 6.0  # over the root of the count of observations
 _GUARD_MOST = 3.5
 _DOUBT = 0.2  # a well-behaved observation of this weight joins each local sum
-_LARGEST_SURPRISE = 9.0  # one wild observation must not steer the learning
+_LARGEST_SURPRISE = 9.0  # one gross error must not steer the learning
 
 
 @inline
@@ -46,7 +51,7 @@ def _sampling(members: int, exposure: float) -> float:
 
 @inline
 def _guard(sums: Array, point: int, factor: float, exposure: float, threshold: float) -> float:
-    """A further factor. A few large innovations are mostly chance, where the errors dominate."""
+    """The guard's extra factor. Where the errors dominate, a few large innovations are chance."""
     ratio = surprise(sums[_MISFIT, point], factor * sums[_VARIANCE, point] + sums[COUNTED, point])
     if not ratio > threshold:
         return 1.0
@@ -58,6 +63,7 @@ def _guard(sums: Array, point: int, factor: float, exposure: float, threshold: f
 
 @kernel
 def collect(seen: Array, values: Array) -> None:
+    """Fill the `BEFORE` rows of `values` from the innovations."""
     members = seen.shape[0] - EXTRA_ROWS
     for column in range(0, seen.shape[1], LANES):
         variance = load(seen, members + VARIANCE, column)
@@ -77,7 +83,10 @@ def propose(
     factor: Array,
     learnt: Array,
 ) -> None:
-    """The factor so far, and what each observation, at point `cells[j]`, says of its logarithm."""
+    """Set `factor` from the floor and the learnt part, and score each observation against it.
+
+    Observation j is at point `cells[j]`. Its score and Fisher information are for the log factor.
+    """
     sampling = _sampling(members, exposure)
     for point in range(learnt.size):
         factor[point] = math.exp(learnt[point] + sampling * _share(sums, point))
@@ -175,11 +184,11 @@ def inflate(
             squares = splat(0.0)
             for k in range(members):
                 squares = fma(load(rows, k, column), load(rows, k, column), squares)
-            room = load(ceiling, 0, column) * (members - 1) / squares
+            most = load(ceiling, 0, column) * (members - 1) / squares
             wanted = load(factors, 0, column)
-            room = if_less(1.0, room, room, 1.0)
+            most = if_less(1.0, most, most, 1.0)
             flat = if_less(0.0, load(sums, COUNTED, column % width), load(calm, 0, column), 1.0)
-            factor = fma(if_less(room, wanted, room, wanted) - flat, share, flat)
+            factor = fma(if_less(most, wanted, most, wanted) - flat, share, flat)
             if not number:
                 store(prior, 0, column, load(prior, 0, column) * factor)
             scale = sqrt(factor)

@@ -1,9 +1,9 @@
-"""The ensemble as the observations see it, and the statistics of a cycle.
+"""The ensemble in observation space, and the statistics of a cycle.
 
 `seen` has a column for each observation, in units of its error. Its first K rows are Y, the
 observed perturbations over sqrt(K - 1); the rows below, counted from K, are named here. A missing
-or rejected observation keeps its column, filled with zeros, which gives it no effect in any
-filter and spares a new search for neighbours.
+or rejected observation keeps its column, filled with zeros, which gives it no effect in any filter
+and spares a new search for neighbours.
 """
 
 import math
@@ -32,8 +32,8 @@ PRECISION = 5  # 1 / error, or 0
 VALUE = 6
 EXTRA_ROWS = 7
 
-WILD = 50.0  # times the expected size of an innovation
-EACH_WILD = 2**32
+GROSS = 50.0  # an innovation this many times its expected size is a suspected gross error
+EACH_GROSS = 2**32  # `observe` returns two counts in one integer
 _RUN = 256  # columns that stay in cache between two passes down the members
 
 STATISTICS = (
@@ -62,11 +62,11 @@ def observe(
     """Fill `seen` from columns picks[0] of `rows`, and return the number of observations used.
 
     Observation j has its value and error at picks[1, j]. One is rejected if its innovation is
-    more than `limit` times the expected size. The result has `EACH_WILD` more for each wild one.
+    more than `limit` times the expected size. Each suspected gross error adds `EACH_GROSS`.
     """
     members = seen.shape[0] - EXTRA_ROWS
     columns, order = picks[0], picks[1]
-    used = wild = splat(0.0)
+    used = gross = splat(0.0)
     for column in range(first * LANES, last * LANES, LANES):
         value = gather(values, 0, order, column)
         present = if_less(absolute(value), math.inf, 1.0, 0.0)
@@ -98,8 +98,8 @@ def observe(
         store(seen, members + PRECISION, column, precision * keep)
         store(seen, members + VALUE, column, value)
         used += keep
-        wild += if_less((variance + 1.0) * (WILD * WILD), innovation * innovation, 1.0, 0.0)
-    return int(total(used)) + EACH_WILD * int(total(wild))
+        gross += if_less((variance + 1.0) * (GROSS * GROSS), innovation * innovation, 1.0, 0.0)
+    return int(total(used)) + EACH_GROSS * int(total(gross))
 
 
 @kernel

@@ -5,13 +5,25 @@ moves by xᵀ (I + Z Zᵀ)⁻¹ Z √W d. Each tile takes the cheapest of three 
 
 - a function of S = Z Zᵀ, among the members;
 - x + Z g(S) Zᵀ x with S = Zᵀ Z, among the observations, where g(s) = ((1 + s)^(-1/2) - 1) / s;
-- the `series`, which forms neither.
+- the Chebyshev `series`, which forms neither, and is cheapest where observations are few and weak.
+
+In the first two, Householder's reflections make S `tridiagonal`, and a rational approximation of
+the root (Hale, Higham and Trefethen, 2008) is applied by one tridiagonal solve for each pole. The
+number of poles grows only as the logarithm of the condition number. All three are good to 1e-11.
+
+Forming S squares the condition number. So where the local variances add up to over 1e7 squared
+errors, `analyze_precise` bidiagonalizes Z itself, which takes a few times as long. There an error
+under 1e-9 of the spread counts as that much, or round-off would act as one more observation.
+
+Observations with no level, such as an altimeter's, weigh the same at every level of a column. Their
+part of S is formed once for the column.
 
 A *ladder* is (reach, counts, table). Rung r serves for eigenvalues of S up to reach[r], with the
 first counts[r] rows of table[r]. That of the poles has a table for each of the two spaces.
 
-With many values at a point it can pay to write out the weights, and with few to take the series.
-Room for the one and the ladder of the other are None where they cannot, and are then not compiled.
+With many values at a point it can pay to write out the K × K `weights` once, and with few to take
+the series. The argument `weights` or `chebyshev` is None where it cannot pay, and Numba then does
+not compile that branch.
 """
 
 import math
@@ -47,7 +59,7 @@ def may_form(members: int, layers: int) -> bool:
 
 
 def scratch_shapes(members: int, layers: int, longest: int) -> list[tuple[int, int]]:
-    """Of a `Scratch`, for tiles with up to `longest` observations."""
+    """The shapes of a `Scratch`, for tiles with up to `longest` observations."""
     size = members if may_form(members, layers) else min(members, 2 * longest)
     space = tridiagonal.space_lines(size) + 3 * _CHUNK
     return [
@@ -61,7 +73,7 @@ def scratch_shapes(members: int, layers: int, longest: int) -> list[tuple[int, i
 
 @inline
 def rung_for(reach: Array, trace: float) -> int:
-    """The last rung if none is high enough."""
+    """The first rung of a ladder that reaches this trace, or the last if none does."""
     rung = 0
     while rung + 1 < reach.size and not trace <= reach[rung]:
         rung += 1
@@ -130,7 +142,7 @@ def _gram_of_observations(
 def _costs(
     size: int, members: int, count: int, poles: int, layers: int, forms: bool
 ) -> tuple[float, float]:
-    """In multiply-adds at the full rate: a group at a time, and by the weights."""
+    """Estimated multiply-adds to update a tile four layers at a time, and through the weights."""
     among_members = size == members
     gram = members * count * (size + 9 if among_members else size / LANES + 3) / 2
     shared = gram + size * (size * (0.75 * size + 22) + 10 * poles + 200)
@@ -157,7 +169,7 @@ def _cheapest(members: int, count: int, poles: int, layers: int, forms: bool) ->
 def _update(
     space: Space, poles: int, stack: Stack, taper: Array, scratch: Scratch, weights: Array | None
 ) -> None:
-    """Put a stack through a decomposed S."""
+    """Update a stack of layers, once S is decomposed."""
     groups, local = scratch[1], scratch[3]
     members, count, layers = stack[0].shape[0] - 2, taper.shape[0], stack[3]
     top, middle, bottom = 0, members + 4, 2 * (members + 4)
@@ -300,7 +312,10 @@ def analyze_precise(
     rational: Ladder,
     weights: Array | None,
 ) -> None:
-    """The tiles that `analyze` left, without forming S. Apart, so that few runs need compile it."""
+    """Analyse the tiles that `analyze` left, without forming S.
+
+    It is a kernel of its own, so that only runs with very precise observations compile it.
+    """
     spans, sources, lines, shared = taper
     members, (width, layers), local = seen.shape[0] - EXTRA_ROWS, layout, scratch[3]
     for tile in range(spans.shape[0]):

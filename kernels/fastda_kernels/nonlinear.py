@@ -1,4 +1,7 @@
-"""What the iterative filter measures and does where a forecast is far from linear."""
+"""What the iterative filter measures and does where a forecast is far from linear.
+
+`fastda._analysis.iterative.nonlinearity` gives the rules and their reasons.
+"""
 
 from .innovations import EXTRA_ROWS, MISFIT, PRECISION, USED, VARIANCE
 from .jit import Array, kernel

@@ -25,7 +25,7 @@ def deflate(first: int, last: int, rows: Array, shares: Array) -> None:
 
 @kernel
 def moments(first: int, last: int, rows: Array, out: Array, begin: int) -> None:
-    """The mean and the variance of the state that begins at this column."""
+    """Write to `out` the mean and the variance of the state that starts at column `begin`."""
     members = rows.shape[0] - 2
     for column in range(first * LANES, last * LANES, LANES):
         squares = splat(0.0)
@@ -39,7 +39,7 @@ def moments(first: int, last: int, rows: Array, out: Array, begin: int) -> None:
 
 @kernel
 def insert(first: int, last: int, rows: Array, present: Array, begin: int) -> None:
-    """Put the present's perturbations and mean in the place of the state that begins there."""
+    """Copy the present's perturbations and mean over the state that starts at column `begin`."""
     for k in range(rows.shape[0]):
         for column in range(first * LANES, last * LANES, LANES):
             value = load(present, k, column) if k + 1 < rows.shape[0] else splat(0.0)

@@ -7,6 +7,10 @@ probits over their sum of squares, and then their changes.
 
 The posterior is a list of *pieces*, on each of which its logarithm is nearly straight. They are
 measured in places, but in a tail in its deviations.
+
+The likelihood is not taken as constant in a gap or a tail, so a precise or a far observation is
+followed. A piece is at most a quarter of a standard deviation of the product of prior and
+likelihood, which puts the members within 0.5% of the observation error of their exact values.
 """
 
 import math
@@ -49,7 +53,7 @@ class Observation(NamedTuple):
 def _log_density(
     c: float, side: int, line: tuple[float, float], seen: Observation, tables: Tables
 ) -> float:
-    """The likelihood is over its mass inside the bounds."""
+    """The log posterior density at c. The likelihood is divided by its mass inside the bounds."""
     x = line[0] + line[1] * c
     found = -0.5 * (((x - seen.value) * seen.precision) ** 2 + (side * c) ** 2)
     below, above = (seen.low - x) * seen.precision, (seen.high - x) * seen.precision
@@ -70,7 +74,10 @@ def _add(
     seen: Observation,
     tables: Tables,
 ) -> int:
-    """Cut up a gap or a tail, on whose `span` the value is line[0] + line[1] c. Count on."""
+    """Cut a gap or a tail into pieces, and return the new count of pieces.
+
+    On its `span`, the value is line[0] + line[1] c.
+    """
     offset, slope = (line[0] - seen.value) * seen.precision, line[1] * seen.precision
     curvature, (start, end) = side * side + slope * slope, span
     width, number = end - start, 1
@@ -100,16 +107,16 @@ def _add_tail(
 ) -> int:
     members, deviation = fit.size - 1, fit[fit.size - 1]
     member, bound = (fit[0], seen.low) if side < 0 else (fit[members - 1], seen.high)
-    room, near = side * (bound - member) / deviation, -side * edge(tables)
-    if room < NARROW:
-        place, slope = 1.0 if side < 0 else float(members), room * deviation
+    clearance, near = side * (bound - member) / deviation, -side * edge(tables)
+    if clearance < NARROW:
+        place, slope = 1.0 if side < 0 else float(members), clearance * deviation
         span, line = (
             (min(place, place + side), max(place, place + side)),
             (member - slope * place, slope),
         )
         return _add(pieces, count, 0, span, line, 1.0, seen, tables)
-    span = min(near, near + side * room), max(near, near + side * room)
-    weight = (members + 1) / (math.sqrt(2 * math.pi) * share_kept(room, tables))
+    span = min(near, near + side * clearance), max(near, near + side * clearance)
+    weight = (members + 1) / (math.sqrt(2 * math.pi) * share_kept(clearance, tables))
     return _add(
         pieces, count, side, span, (member - deviation * near, deviation), weight, seen, tables
     )
@@ -164,8 +171,8 @@ def _new_probits(
         if not side:
             out[rank] = probit(point, members, tables)
         else:
-            room = fit[0] - seen.low if side < 0 else seen.high - fit[members - 1]
-            out[rank] = -side * probit_in_a_tail(-side * point, room / fit[members], tables)
+            clearance = fit[0] - seen.low if side < 0 else seen.high - fit[members - 1]
+            out[rank] = -side * probit_in_a_tail(-side * point, clearance / fit[members], tables)
 
 
 @inline
@@ -179,7 +186,7 @@ def _product(x: Lines, stride: int, step: Array) -> Lines:
 @kernel
 def sweep(
     scratch: Scratch,
-    room: tuple[Array, Array, Array],
+    work: tuple[Array, Array, Array],
     tables: Tables,
     given: Array,
     fits: Array,
@@ -191,9 +198,9 @@ def sweep(
 ) -> None:
     """Fill `steps`. `given` has a column for each observation, and a row for each of its fields.
 
-    `room` is for pieces, a fit and the new probits. The rest is as for the `eakf`'s.
+    `work` is scratch for pieces, a fit and the new probits. The rest is as for `eakf.sweep`.
     """
-    (pieces, fit, new), (offsets, links, weights) = room, among
+    (pieces, fit, new), (offsets, links, weights) = work, among
     members, stride = probits.shape[0], probits.shape[1] // LANES
     for turn, j in enumerate(sequence):
         seen, step = Observation(given[0, j], given[1, j], given[2, j], given[3, j]), steps[turn]

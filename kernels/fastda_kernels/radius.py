@@ -1,4 +1,8 @@
-"""What the automatic radius measures: the perturbations' roughness, and trouble at each point."""
+"""What the automatic radius measures: the perturbations' roughness, and *trouble* at each point.
+
+Trouble is a running mean of the logarithm by which the squared innovations around a point exceed
+1.5 times their expected size. The iterative filter narrows its half-width where there is some.
+"""
 
 import math
 

@@ -32,7 +32,7 @@ Four: TypeAlias = tuple[Vec, Vec, Vec, Vec]
 
 
 def weight_lines(members: int) -> int:
-    """With room for the products' padding."""
+    """The lines that K members' weights take, with the products' padding."""
     return (members + 4) * members
 
 
@@ -87,6 +87,7 @@ def fetch(stack: Stack, first: int, group: Lines) -> None:
 
 @helper
 def deliver(stack: Stack, first: int, group: Lines) -> None:
+    """The inverse of `fetch`. It also adds the increments to the means."""
     rows, column, step, layers = stack
     members = rows.shape[0] - 2
     for v in range(min(4, layers - first)):

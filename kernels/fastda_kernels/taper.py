@@ -113,7 +113,7 @@ def _reach(targets: Array, column: int, domain: Array, axis: int, radius: float)
 def _squared_distance(targets: Array, column: int, positions: Array, j: int, domain: Array) -> Vec:
     squared = splat(0.0)
     for axis in range(3):
-        if domain[LENGTH, axis] > 1 or domain[PERIOD, axis] == 1:  # else there is no room to differ
+        if domain[LENGTH, axis] > 1 or domain[PERIOD, axis] == 1:  # else all places are equal
             direct = absolute(load(targets, axis, column) - positions[axis, j])
             around = domain[PERIOD, axis] - direct
             shortest = if_less(around, direct, around, direct)
@@ -160,7 +160,7 @@ def _run(
 
 @kernel
 def count(targets: Array, bins: Array, domain: Array, halfwidth: float, before: Array) -> None:
-    """before[tile] = the candidates of all the tiles before it, which is room for `build`."""
+    """before[tile] = the candidates of all the tiles before it, which sizes `build`'s arrays."""
     before[0] = found = 0
     for tile in range(before.size - 1):
         box = _box(targets, tile * LANES, domain, 2 * halfwidth)
@@ -270,7 +270,7 @@ def refine(
     Each tile stands at one of the `columns`, a tile of the horizontal taper `across`. `targets` is
     their levels and classes; `observations` the level of each of its entries, and the kinds. Levels
     are in vertical half-widths, or NaN; an entry at infinity is left out. allowed[kind, class] is 1
-    or 0. `out` is a taper that has `kept` entries already, and room for its factors: with a
+    or 0. `out` is a taper that has `kept` entries already, and an array for factors: with a
     `radius` the lines are distances, and the factors are kept apart. Returns its entries.
     """
     (levels, kinds), (spans, sources, lines, factors) = observations, out
@@ -309,7 +309,7 @@ def weigh(distances: Array, halfwidth: float, weights: Array) -> None:
 
 @kernel
 def weigh_each(spans: Array, distances: Array, halfwidths: Array, weights: Array) -> None:
-    """The same with a half-width for each target, for a taper whose tiles share nothing."""
+    """As `weigh`, with a half-width for each target, for a taper whose tiles share nothing."""
     for tile in range(spans.shape[0]):
         inverse = 1.0 / load(halfwidths, 0, tile * LANES)
         for line in range(spans[tile, 0], spans[tile, 1]):
@@ -320,7 +320,7 @@ def weigh_each(spans: Array, distances: Array, halfwidths: Array, weights: Array
 def weigh_refined(
     spans: Array, distances: Array, factors: Array, halfwidths: Array, least: float, weights: Array
 ) -> None:
-    """The same, times the `factors` of `refine`. A weight under `least` becomes 0."""
+    """As `weigh_each`, times the `factors` of `refine`. A weight under `least` becomes 0."""
     for tile in range(spans.shape[0]):
         inverse = 1.0 / load(halfwidths, 0, tile * LANES)
         for line in range(spans[tile, 0], spans[tile, 1]):

@@ -21,7 +21,7 @@ _WORST_CONDITION = 1e5
 
 @helper
 def _products(seen: Array, rows: Array, is_symmetric: bool, out: Array) -> None:
-    """Of Y with the first K + 1 `rows`, eight at a time. It reads up to three rows past those."""
+    """out = Y times the transpose of the first K + 1 `rows`. It reads three rows past those."""
     members = seen.shape[0] - EXTRA_ROWS
     for i in range(members + 1):
         for j in range(out.shape[1]):
@@ -190,9 +190,10 @@ def root_by_poles(
     move_mean: bool,
     out: Array,
 ) -> bool:
-    """The same for many members, as for one point of the LETKF, with a unit vector to each lane.
+    """As `symmetric_root`, for many members, by the LETKF's rational approximation.
 
-    `gram` is one of those matrices, `lines` is for a `Space`, and `groups` has room for two.
+    Each lane takes a unit vector. `gram` is shaped like one of that kernel's `work` matrices,
+    `lines` is scratch for a `Space`, and `groups` is scratch for two groups.
     """
     members, trace = seen.shape[0] - EXTRA_ROWS, 0.0
     _gram(seen, gram)
@@ -271,7 +272,7 @@ def random_rotation(normals: Array, normal: Array, out: Array) -> None:
 
 @kernel
 def random_reflectors(normals: Array, reflectors: Array, scales: Array, signs: Array) -> None:
-    """The same rotation's reflectors in LAPACK's form, from row 1 on, and the signs before them."""
+    """The reflectors of such a rotation in LAPACK's form, from row 1 on, and their signs."""
     size, taken = scales.size, 0
     for i in range(1, size):
         drawn, squares = normals[taken : taken + size - i], 0.0

@@ -1,8 +1,12 @@
-"""How well the others predict an observation that is left out, as the half-width changes.
+"""Leave-one-out cross-validation: how well an observation is predicted, as the half-width changes.
 
-The prediction is the LETKF's. `geometry` has a column for each of `seen`, with three rows of
-position, one of the level or NaN, and one of the share of the half-width that is in use there. A
-slope is that with the logarithm of the half-width.
+The prediction is the LETKF's, from the other observations in reach. For a serial filter, a taper w
+becomes the weight w / (1 + v (1 - w)), where v is the background variance in squared errors: that
+gives the gain of a tapered regression.
+
+`geometry` has a column for each of `seen`, with three rows of position, one of the level or NaN,
+and one of the share of the half-width that is in use there. A *slope* is a derivative with respect
+to the logarithm of the half-width.
 """
 
 import math
@@ -14,7 +18,7 @@ from .simd import LANES, absolute, fma, if_less, largest, load, splat, store, to
 LEVEL, IN_USE = 3, 4
 # A row of the near observations has Y and its padding, and then these, counted from the end.
 _INNOVATION, _WEIGHT, _SLOPE, BEYOND = -3, -2, -1, 3
-_FARTHEST = 3.0  # expected sizes: one wild observation must not steer the radius
+_FARTHEST = 3.0  # expected sizes: one gross error must not steer the radius
 
 
 @inline
@@ -137,7 +141,7 @@ def validate(
     `rules` is allowed[class, kind], and the observations' classes and kinds. `scratch` is a tile,
     zeroed rows for the near observations, and members + 2 rows of the padded members.
     """
-    members, (squares, room, system) = seen.shape[0] - EXTRA_ROWS, scratch
+    members, (squares, rows, system) = seen.shape[0] - EXTRA_ROWS, scratch
     weights, gains = members, members + 1  # the rows that `_solve` leaves
     score = information = surprise = used = wider = 0.0
     for turn in range(count):
@@ -146,9 +150,9 @@ def validate(
             continue
         allowed = rules[0][rules[1][own]]
         found = _gather(
-            seen, geometry, periods, allowed, rules[2], serial, own, halfwidths, squares, room
+            seen, geometry, periods, allowed, rules[2], serial, own, halfwidths, squares, rows
         )
-        near = room[:found]
+        near = rows[:found]
         _form(near, members, system)
         for k in range(members):
             system[gains, k] = seen[k, own]

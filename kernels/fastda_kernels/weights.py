@@ -155,10 +155,10 @@ def apply(
     forecast: Array,
     out: Array,
 ) -> int:
-    """To blocks of one slot fewer than there are. Returns how many slots were not finite.
+    """Apply the weights to blocks `first` to `last`, and return how many slots were not finite.
 
-    The ensembles are (size, members) if `in_columns`, and a block is then one slot. `out` may be
-    the forecast. The last row of `combinations` is zero.
+    A block fills all the slots but one. The ensembles are (size, members) if `in_columns`, and a
+    block is then one slot. `out` may be the forecast. The last row of `combinations` is zero.
     """
     outer, inner = panels
     width, failures = slots.shape[2], 0

@@ -1,1 +1,1 @@
-"""Inflation and half-widths that set themselves."""
+"""Adaptive inflation, and automatic localization radii (half-widths)."""

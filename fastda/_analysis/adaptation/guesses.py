@@ -1,4 +1,16 @@
-"""The half-widths that an ensemble's own correlations suggest."""
+"""The half-widths that an ensemble's own correlations suggest.
+
+The horizontal guess is 10.5 (K/10)^0.45 correlation lengths on one axis. With more axes it holds as
+many independent directions, at 3 lengths each. The length comes from the correlation of
+neighbouring perturbations, averaged over 20 cycles. The guess is at least the observations'
+spacing, and a box of two half-widths a side holds at most 25 K observations.
+
+The vertical guess is the half-width whose taper brings the sample correlations within columns
+nearest to the true ones, whose squares are estimated without bias. It is averaged over 20 cycles.
+
+On a Dataset, both use a sample of a few thousand pairs of values of each variable. The sample
+follows from the grid alone, so the first pass reads it from whichever blocks hold it.
+"""
 
 import functools
 import math
@@ -16,7 +28,7 @@ from ..workspace import Workspace
 _WIDEST = 10.5  # for ten members
 _GROWTH = 0.45  # with the ensemble size, as a power
 _NARROWEST = 3.0  # also about what one independent direction takes up
-_OPEN = 8  # domains: as good as no localization
+_OPEN = 8  # times the domain's extent: as good as no localization
 
 _MEMORY = 20  # cycles
 _MOST_OBSERVATIONS = 25  # for each member, within one half-width's box: this bounds the cost
@@ -34,7 +46,7 @@ def _between_pairs(work: Workspace, pairs: Pairs) -> float:
 
 
 class Horizontal:
-    """From the ensemble size, and the length over which the perturbations are correlated."""
+    """The horizontal guess, from the ensemble size and the perturbations' correlation length."""
 
     def __init__(self, work: Workspace, context: Context) -> None:
         self._work, self._context = work, context
@@ -49,7 +61,7 @@ class Horizontal:
             self._roughness = functools.partial(kernels.roughness, work.rows, *shape)
 
     def learn(self, observations: int) -> float:
-        """From the forecast in the workspace. Returns the guess."""
+        """Update from the background in the workspace, set `limits`, and return the guess."""
         work, dimensions = self._work, self._dimensions
         state = self._context.recall("roughness", (2,))
         state[0] = min(state[0] + 1, _MEMORY)
@@ -69,7 +81,7 @@ class Horizontal:
 
 
 class Vertical:
-    """The taper that brings a column's sample correlations nearest to the true ones."""
+    """The vertical guess, from the correlations within columns."""
 
     def __init__(self, work: Workspace, context: Context, pairs: Pairs) -> None:
         self._work, self._context, self._columns = work, context, work.columns(pairs.ends)
@@ -78,7 +90,7 @@ class Vertical:
         self._weights = gaspari_cohn(pairs.gaps / self._tried[:, None], 1)
 
     def learn(self) -> float:
-        """From the forecast in the workspace. Returns the guess."""
+        """Update from the background in the workspace, and return the guess."""
         members = self._work.members
         one, other = (self._work.rows[:members, side] for side in self._columns)
         with np.errstate(all="ignore"):

@@ -1,8 +1,9 @@
-"""Adaptive inflation for a state that goes a block at a time, by the rules of `Inflator`.
+"""Adaptive inflation for a state that is analysed in blocks, by the rules of `Inflator`.
 
-A first pass adds up each band's `totals`. From those and the innovations, `settle` decides all that
-holds for a whole band. Each block then needs only that, and what has been learnt of its own values.
-That is an array of (`FIELDS`, layers, points), with NaN for the means of a value that has no past.
+A *band* is one level of one variable. A first pass adds up each band's `totals`. From those and the
+innovations, `Settling.settle` decides all that holds for a whole band. Each block then needs only
+that, and what has been `learnt` of its own values: an array of (`FIELDS`, layers, points), with NaN
+for the means of a value that has had no analysis yet.
 """
 
 import math
@@ -27,6 +28,7 @@ _NONE = np.empty(0, np.int64)
 
 
 def without_a_past(layers: int, points: int) -> Array:
+    """A `learnt` array for values that have had no analysis yet."""
     learnt = np.zeros((FIELDS, layers, points))
     learnt[MEANS] = np.nan
     return learnt
@@ -42,7 +44,10 @@ def of_points(values: Array) -> Array:
 
 
 def _begin(learnt: Array, moments: Array) -> None:
-    """Or the model would seem to have moved a new value. `moments` is the mean and the variance."""
+    """Start new values' records from their mean and variance, which are in `moments`.
+
+    Otherwise the model would seem to have moved them from 0.
+    """
     if (new := np.isnan(learnt[MEANS.start])).any():
         np.copyto(learnt[MEANS], moments[0], where=new)
         np.copyto(learnt[CLIMATE][:2], moments[::-1], where=new)
@@ -51,7 +56,7 @@ def _begin(learnt: Array, moments: Array) -> None:
 def _learn_climate(
     climate: Array, moments: Array, bands: Array, cycles: Array, learns: Array
 ) -> Array:
-    """`cycles` and `learns` are of each band. Returns the ceilings that it then gives."""
+    """Update `climate` and return its ceilings. `cycles` and `learns` are by band."""
     moved = np.zeros((kernels.MOMENTS, len(cycles)))
     moved[BY_MODEL], layout = learns, (moments.reshape(2, -1), bands.shape[1], bands)
     ceiling.learn_climate(*layout, moved, True, np.array([cycles, cycles]), climate)
@@ -59,7 +64,7 @@ def _learn_climate(
 
 
 def totals(learnt: Array, moments: Array, bands: Array, cycles: Array) -> Array:
-    """Of one block, with a column for each band that has `cycles`. The last band is none."""
+    """One block's sums, with a column for each band. `cycles` has one more, for padding."""
     _begin(learnt, moments)
     found, climate = np.empty((_TOTALS, len(cycles))), learnt[CLIMATE]
     layout = moments.reshape(2, -1), bands.shape[1], bands
@@ -71,7 +76,7 @@ def totals(learnt: Array, moments: Array, bands: Array, cycles: Array) -> Array:
 
 
 def merged(parts: Array, groups: Array, count: int) -> Array:
-    """Columns of totals, added up into so many groups."""
+    """Combine the columns of totals into `count` groups."""
 
     def added(values: Array) -> Array:
         return np.bincount(groups, values, count)
@@ -86,7 +91,7 @@ def merged(parts: Array, groups: Array, count: int) -> Array:
 
 
 class Inflation(NamedTuple):
-    """What the blocks share. Its arrays have a value for each band, of which the last is none."""
+    """What all blocks share. Its arrays have a value for each band, and a last one for padding."""
 
     members: int
     exposure: float
@@ -94,12 +99,12 @@ class Inflation(NamedTuple):
     amplification: float
     weights: Array
     calm: Array
-    least: Array  # of the ceilings
+    least: Array  # the lowest ceiling
     cycles: Array
     learns: Array
 
     def factors(self, sums: Array, learnt: Array, moments: Array, bands: Array) -> Array:
-        """On each value's variance. `sums` are those around its point. It changes `learnt`."""
+        """The factor on each value's variance, from the `sums` at its point. Updates `learnt`."""
         _begin(learnt, moments)
         own, wanted = of_points(learnt[LOG_INFLATION]), np.empty(bands.shape)
         factor, given = np.empty(len(own)), (self.members, self.exposure)
@@ -125,7 +130,7 @@ def note_posterior(learnt: Array, prior: Array, moments: Array) -> None:
 
 
 class Settling:
-    """The part that is decided once. `variables` says which one each band is of."""
+    """Decides once what holds for all blocks. `variables` gives the variable of each band."""
 
     def __init__(self, options: Adaptation, context: Context, variables: Array) -> None:
         self._rules = options.rate, options.most, options.guard or math.inf
@@ -136,14 +141,14 @@ class Settling:
 
     @property
     def cycles(self) -> Array:
-        """That each band's climate has been learnt from."""
+        """For each band, how many cycles its climate has been learnt from."""
         return self._cycles[0, self._variables]
 
     def note_noise(self, variances: Array) -> None:
         self._history[calm.NOISE] += variances
 
     def note_posterior(self, variances: Array) -> None:
-        """The mean of each variable."""
+        """Record the mean analysis variance of each variable."""
         rows, labels = np.array([variances] * 2), np.arange(self._count, dtype=np.int32)[None]
         moments, means = np.ones((kernels.MOMENTS, self._count)), np.empty((2, *labels.shape))
         calm.note_posterior(rows, self._count, labels, moments, self._history, means)
@@ -156,7 +161,7 @@ class Settling:
         nearest: Array,
         pool: Callable[[Array], Array],
     ) -> tuple[Inflation, Array]:
-        """Also gives the values of the observations, whose sums its `factors` need.
+        """The `Inflation`, and the values at the observations whose sums its `factors` need.
 
         `by_band` has the totals. For each column of the sight, `observed` is the band of its
         nearest value, and `nearest` the log inflation and the largest reduction at that point.

@@ -1,4 +1,8 @@
-"""Adaptive inflation at work, with its state in the context's memory."""
+"""Adaptive inflation of a whole state. What it learns is kept in the context's memory.
+
+The rules are in the kernels: `inflation` finds a factor at each point, `constraint` shares it out
+among the values there, `ceiling` caps it, and `calm` handles models that amplify nothing.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,7 +21,7 @@ from ..view import View
 from ..workspace import Workspace
 from .own_noise import OwnNoise
 
-# Of the guard's threshold, once passes have used part of the observations and should fit them.
+# The factor on the guard's threshold for the last forecast, which the passes should have fitted.
 _AFTER_PASSES = 0.65
 # How much sooner the guard acts on a wholly nonlinear forecast: the first, and the last.
 _SOONER = 0.2, 1.0
@@ -32,7 +36,7 @@ class Inflator:
         size = int(np.count_nonzero(work.labels < work.labelled))
         self.exposure = 1 / (1 + (work.members / size) ** 2)
         self._amplification = 1.0
-        # Whoever knows all the model's noise sets this to None.
+        # A caller that knows all the model's noise sets this to None.
         self.own_noise = OwnNoise(work, context) if work.members > size + 1 else None
         self._factor, self._sums = np.ones(work.width), np.empty((kernels.AFTER.stop, work.width))
         self._calm = np.ones(work.labelled + 1)
@@ -55,7 +59,7 @@ class Inflator:
         return float(max(self._history()[calm.GROWTH]))
 
     def _last_means(self) -> Array:
-        """The last forecast's and the last posterior's."""
+        """The ensemble means of the last background and the last analysis."""
         return self._context.recall("means", (2, *self._work.mean.shape))
 
     def _reduction(self) -> Array:
@@ -65,11 +69,11 @@ class Inflator:
         return self._context.recall("amplification", (calm.ROWS, self._work.labelled))
 
     def note_noise(self, variances: Array | float) -> None:
-        """Noise of this mean variance, for each variable, is no growth."""
+        """Record the mean noise variance added to each variable, so it is not taken for growth."""
         self._history()[calm.NOISE] += variances
 
     def note_posterior(self) -> None:
-        """Once the workspace's variance is up to date."""
+        """Record the analysis. The workspace's variance must be up to date."""
         calm.note_posterior(*self._layout, self._moments, self._history(), self._last_means())
         constraint.note_reduction(self._prior, self._work.rows[-1], self._reduction())
         if self.own_noise:
@@ -80,9 +84,10 @@ class Inflator:
         self._start_variance[:] = start.rows[-1, : len(self._prior)]
 
     def after_passes(self, start: Workspace) -> None:
-        """Count what they took from the start, whose variance is up to date, as reduction.
+        """Count the variance that the passes took from the window's start as a reduction.
 
-        The end cannot show it: the model moves variance from one variable to another.
+        The end cannot show it, since the model moves variance from one variable to another. The
+        start's variance must be up to date.
         """
         self._work.measure_variance()
         constraint.after_passes(
@@ -118,10 +123,10 @@ class Inflator:
             self._flat[:] = 1
 
     def bind(self, view: View) -> tuple[Callable[..., None], Callable[..., None]]:
-        """Calls that inflate a stack of rows by what the view shows of the first.
+        """Two calls that inflate a stack of ensembles, by the innovations of the first.
 
-        The second is the guard alone, for a later forecast of the same cycle. Both may be told the
-        level of `Nonlinearity`.
+        The first applies all the rules. The second is the guard alone, for a later forecast of the
+        same cycle. Both take the level of `Nonlinearity`.
         """
         work, sums, factor, members = self._work, self._sums, self._factor, self._work.members
         values = np.empty((len(sums), view.seen.shape[1]))

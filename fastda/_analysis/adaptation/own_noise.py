@@ -1,7 +1,12 @@
-"""The noise that a model draws for itself, such as perturbed rain, which is no amplification.
+"""Estimating the noise that a model draws for itself, such as perturbed rain.
 
-A model without noise keeps small perturbations within the span of those that it was given. With
-more members than values that span leaves room, and what a forecast has outside it is new.
+Adaptive inflation must not count it as growth. If it did, a river model would seem chaotic, and its
+soil would be inflated until the observations' small misfits moved it far.
+
+With K > N + 1, the analysis perturbations span r ≤ N of the K − 1 directions among the members, and
+a model without noise keeps small perturbations in that span. So the forecast's squares outside it,
+over K − 1 − r, estimate the noise's variance. The iterative filter measures the noise by a forecast
+instead.
 """
 
 import numpy as np
@@ -29,10 +34,11 @@ class OwnNoise:
         self._context.memory[_SPAN] = basis * (singular > _ROUND_OFF * singular[0])
 
     def variances(self) -> Array | float:
-        """The mean of each variable, in the forecast that the workspace has."""
+        """Each variable's mean noise variance, in the forecast that the workspace holds."""
         work, basis = self._work, self._context.memory.get(_SPAN)
         if basis is None or len(basis) != work.members:
             return 0.0
         own = work.perturbations.reshape(work.members, -1)
-        room = work.members - 1 - np.count_nonzero(basis.any(axis=0))
-        return work.averages(np.square(own - basis @ (basis.T @ own)).sum(axis=0) / max(room, 1))
+        unspanned = work.members - 1 - np.count_nonzero(basis.any(axis=0))
+        squares = np.square(own - basis @ (basis.T @ own)).sum(axis=0)
+        return work.averages(squares / max(unspanned, 1))

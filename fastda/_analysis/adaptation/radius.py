@@ -1,6 +1,17 @@
-"""Half-widths that set themselves: guessed from the ensemble, and corrected by the observations.
+"""Automatic half-widths: guessed from the ensemble, and corrected by the observations.
 
-An ensemble that too wide a radius has ruined looks smoother than ever, so it cannot be the judge.
+An ensemble that too wide a radius has ruined looks smoother than ever, so the `guesses` are not
+enough. In each cycle up to 256 observations are left out in turn, and each is predicted from those
+around it. The slope of that prediction's log likelihood with the log half-width, and its Fisher
+information, feed a Kalman filter of one value. Its first standard error is 0.5, and its memory
+grows from 100 cycles to 1000. The correction only narrows: the best radius for one analysis is too
+wide for many.
+
+The first cycle takes up to ten such steps at once. With `obs_errors="auto"` it also halves the
+half-width if the steps stall although the slope at half of it is still clearly negative.
+
+The vertical half-width is 0.7 of its guess, and the observations do not correct it. Both are in the
+unit of the coordinates, and move in steps of 2^¼.
 """
 
 import functools
@@ -29,7 +40,7 @@ _FIRST_STEPS, _BEYOND_CHANCE = 10, 2.0
 
 
 def _on_a_rung(wanted: float, present: float) -> float:
-    """It stays where it is, unless the next rung is clearly nearer."""
+    """The nearest of the allowed half-widths, but the `present` one unless that is clearly off."""
     if present > 0 and abs(math.log2(wanted / present)) < 0.75 * _RUNG:
         return present
     return 2 ** (round(math.log2(wanted) / _RUNG) * _RUNG)
@@ -58,7 +69,7 @@ class Radius:
         return self._context.recall("halfwidths", (2,))
 
     def _correction(self) -> Array:
-        """Its estimate, the share of its first variance that is gone, and the cycles so far."""
+        """The log correction, the share of its first variance that is gone, and the cycle count."""
         return self._context.recall("radius_correction", (3,))
 
     @property
@@ -69,14 +80,17 @@ class Radius:
 
     @property
     def chosen(self) -> dict[str, float]:
-        """Those that set themselves, by their options' names, once there have been observations."""
+        """The automatic half-widths by their options' names, once there have been observations."""
         names, own = ("halfwidth", "vertical_halfwidth"), (self.horizontal, self.vertical)
         return {
             n: value for n, value, is_ours in zip(names, self.halfwidths, own) if is_ours and value
         }
 
     def choose(self, observations: int, look: Callable[[], Sight]) -> tuple[float, float]:
-        """For the forecast in the workspace. The first time, it needs to `look` at it."""
+        """The half-widths for the background in the workspace.
+
+        `look` gives that background in observation space, and is called only in the first cycle.
+        """
         chosen, vertical = self._chosen(), self.vertical
         chosen[1] = _on_a_rung(_OF_VERTICAL * vertical.learn(), chosen[1]) if vertical else 1
         if not self.horizontal:
@@ -95,7 +109,7 @@ class Radius:
         chosen[0] = _on_a_rung(wanted, chosen.item(0))
 
     def _start(self, validation: Validation, limits: tuple[float, float]) -> None:
-        """A first ensemble may be smoother than any later one: narrow it until that is no help."""
+        """Narrow the half-width while that helps: a first ensemble may be unusually smooth."""
         state = self._correction()
         for _ in range(_FIRST_STEPS):
             before = state.item(0)
@@ -121,7 +135,7 @@ class Radius:
         score, information, too_sure = validation(halfwidths, count, cycles)
         assert self.horizontal
         if self._narrows and self.horizontal.narrowest < halfwidths[0]:
-            # Narrowing at each point is already the answer to a filter that is too sure.
+            # Narrowing at each point is already the answer to an ensemble with too little spread.
             score -= too_sure
         variance = 1 / (1 / (_DOUBT**2 * (1 - known)) + information)
         offset = math.log(halfwidths[0] / self._guess) - estimate
@@ -131,7 +145,7 @@ class Radius:
         state[:] = kept * estimate, kept**2 * (1 - variance / _DOUBT**2), cycles + 1
 
     def bind(self, view: Sight) -> Callable[[], None]:
-        """A call that learns from the prior that the view shows, for the cycles to come."""
+        """A call that updates the correction from the view's background, for later cycles."""
         self._validation = Validation(view, self._work.grid, self._serial)
         return functools.partial(self._learn, self._validation, self._left_out)
 

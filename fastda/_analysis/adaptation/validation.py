@@ -1,4 +1,4 @@
-"""What the observations say of the half-width: each is predicted from those around it."""
+"""Leave-one-out cross-validation of the half-width: binds the `validation` kernel."""
 
 import functools
 import math
@@ -18,7 +18,7 @@ _MOST_NEAR = 2**23  # values of the observations in reach of one
 
 
 class Validation:
-    """Bound to one view's network."""
+    """Cross-validation for the observations of one view."""
 
     def __init__(self, view: Sight, grid: Geometry, serial: bool) -> None:
         self._view, periods = view, periods_of(grid)
@@ -43,9 +43,9 @@ class Validation:
     def __call__(
         self, halfwidths: tuple[float, float], count: int, turn: float
     ) -> tuple[float, float, float]:
-        """What `kernels.validate` gives for `count` observations that are left out.
+        """The result of `kernels.validate` for `count` observations that are left out in turn.
 
-        They are evenly spread, and others for each `turn`.
+        They are evenly spread, and each `turn` picks different ones.
         """
         view, count = self._view, min(count, self._view.count)
         step = view.count / count

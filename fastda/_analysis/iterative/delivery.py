@@ -3,6 +3,11 @@
 Localization assumes that a value matters only nearby. Waves that outrun the half-width within one
 window break that for the start: its update is then mostly noise, which piles up where nothing is
 observed.
+
+So on a Dataset of several variables or levels, the first pass is checked. Its update of the end
+gives a *promised* mean. In background standard deviations, the new forecast's squared distance from
+that should be under ¾ of the first forecast's. If over some ten cycles it is not, and the level of
+`Nonlinearity` is 0, seven cycles in eight make a single pass.
 """
 
 import math
@@ -16,7 +21,8 @@ from ..workspace import Workspace
 
 _MEMORY = 10  # cycles with passes; and there is a verdict only after so many
 _TRY_EVERY = 8  # cycles, while there are no passes
-# The promise is itself partly sampling error, so a pass that barely nears it does harm.
+# The promised mean is partly sampling error, so a pass that barely nears it does harm. Passes were
+# seen to do harm from 0.87 up.
 _MOST_LEFT = 0.75
 
 
@@ -25,11 +31,10 @@ class Delivery:
         self._work, self._context = work, context
 
     def _state(self) -> Array:
-        """The mean logarithm of the gap over the increment, the cycles measured,
-        and those since the last."""
+        """The mean log ratio of the two distances, the cycles measured, and those since."""
         return self._context.recall("delivery", (3,))
 
-    def rests(self) -> bool:
+    def skips_passes(self) -> bool:
         """Whether this cycle is to make a single pass."""
         state = self._state()
         fails = state[1] >= _MEMORY and state[0] > math.log(_MOST_LEFT)
@@ -46,7 +51,7 @@ class Delivery:
         self._promised = self._work.mean.copy()
 
     def after_the_forecast(self) -> None:
-        """How much nearer to the promise is the new forecast than the first was?"""
+        """Record how much nearer the new forecast is to the promised mean than the first was."""
         gap, increment = (
             float((np.square(own - self._promised) * self._weights).sum())
             for own in (self._work.mean, self._prior)

@@ -1,7 +1,27 @@
 """How nonlinear a run's forecasts are, and what the iterative filter then does differently.
 
-A linear update cannot bring in a member that has gone off along another branch of the flow, and
-the few such members then decide the covariances. docs/method.md has the rules.
+After the first pass, with share a, no linear model would leave an observed variance over v / (1 + a
+v), where v is that before the pass, in squared errors. What the new forecast has beyond that and
+one more squared error is taken as a share of the expected misfit. That is multiplied by the
+inflation's `exposure`, and averaged over the observations and about 20 cycles. From 0.002 to 0.02,
+it takes the *level* from 0 to 1.
+
+The full level needs forecasts that raise the log variance by 0.5, and it fades out at 0.25. It
+stays 0 with fixed inflation, and with more members than values. Above 0 there are four rules:
+
+- `soften`: in each pass, an error's variance grows by 0.05 level times the squared innovation. A
+  regression errs the more, the farther it is followed.
+- `draw_in`: after an update, each member's perturbation is multiplied by 1 + 0.2 level (m - q) / (m
+  + q), where q is its tapered sum of Y² there and m the members' mean of q. The mean stays. A
+  linear update cannot bring in a member on another branch of the flow, and a few such members then
+  decide the covariances.
+- `add_gap`: the mean that the last update of the start promised for the end, less the mean then
+  forecast, is added to the perturbations with random weights the size of the level. That gap is a
+  likely error.
+- The inflation guard's threshold is divided by 1 + 0.2 level, and by 1 + level for the last
+  forecast. Spread is best added where the innovations ask for it.
+
+The constants were fitted on one case alone: Lorenz-96 with F = 16, 25% observed and 20 members.
 """
 
 from collections.abc import Callable
@@ -19,7 +39,7 @@ from ..workspace import Workspace
 _MEMORY = 20  # cycles
 _LEAST, _FULL = 0.002, 0.02  # mean unexplained shares, between which the level goes from 0 to 1
 # The rules act in every cycle. Where a forecast raises the log variance by less than this, they
-# would take more spread than the model gives back, and a filter that is adrift would not lock on.
+# would take more spread than the model gives back, and a diverged filter would not recover.
 _ENOUGH_GROWTH = 0.5
 
 # At level 1:
@@ -51,7 +71,7 @@ class Nonlinearity:
         state[0], state[1] = level, share
 
     def note_members(self, view: View) -> None:
-        """How far out each is, around each point, before an update changes what the view shows."""
+        """Record each member's distance from the mean around each point, before an update."""
         if self._pooling is None or self._pooling[0] is not view:
             squares = np.empty((view.members, view.seen.shape[1]))
             self._pooling = view, squares, view.bind_sums(squares, self._distances)
@@ -60,15 +80,15 @@ class Nonlinearity:
         pool()
 
     def soften(self, view: View, share: float) -> None:
-        """For a pass with this share: a regression errs the more, the farther it is followed."""
+        """Enlarge the errors of large innovations, for a pass with this share."""
         kernels.soften(view.seen, _SOFTENING * self.level * share)
 
     def draw_in(self, stack: Array, weight: float = 1.0) -> None:
-        """After the update."""
+        """After an update, shrink the far members' perturbations and stretch the near ones."""
         self._draw_in(_PULL * self.level * weight, stack)
 
     def add_gap(self, promised: Array) -> None:
-        """The mean that an update promised, less that of the new forecast, is a likely error."""
+        """Add the `promised` mean less the new forecast's to the members, with random weights."""
         weights = self._context.rng.standard_normal((self._work.members, 1, 1))
         weights -= weights.mean()
         self._work.perturbations += (self.level * weights) * (promised - self._work.mean)

@@ -15,9 +15,10 @@ _NEGLIGIBLE = 1e-3  # noise below this share of the spread changes no analysis
 def has_own_noise(
     model: Forecast, start: Array, first: Array, steps: int, grid: Geometry, why: str
 ) -> bool:
-    """`first` is the forecast from `start` that was just made. Raises for a model with a clock.
+    """Whether repeating a forecast shows noise that matters. Raises for a model with a clock.
 
-    `why` says who is about to ask the model twice.
+    `first` is the forecast from `start` that was just made. `why` is a clause for the error
+    message, which says what will run the model twice.
     """
 
     def size(values: Array) -> Array:
@@ -34,7 +35,8 @@ def has_own_noise(
     )
     if not (size(alike - alike[0]) > 0.1 * gap)[differs].any():
         raise ValueError(
-            f"the model gave another forecast from the same start, and {why}. If it keeps a clock, "
-            "let it take a parameter named time instead; if it draws random numbers, one named rng"
+            f"the model gave a different forecast from the same initial state, and {why}. If it "
+            "keeps a clock, let it take a parameter named time instead; if it draws random "
+            "numbers, let it take one named rng"
         )
     return bool((gap > _NEGLIGIBLE * size(first - first.mean(axis=0)))[differs].any())

@@ -4,10 +4,12 @@ import numpy as np
 
 
 def shares(passes: int, spans: bool) -> list[float]:
-    """They add up to one. `spans` is for no localization, and more members than values.
+    """Each pass's share, by which it divides the error variances. The shares add up to 1.
 
-    Then an update of the start loses nothing, so the last, linear, one can be small, and the first
-    ones must be. Otherwise each adds sampling error, and half is kept for the end.
+    `spans` means no localization, and more members than values. An update of the start then loses
+    nothing, so the last pass, which is linear, gets only 0.2, and before it each share is five
+    times the one before. Otherwise each update of the start adds sampling error, so the first gets
+    0.2 and the last 0.5, and those between divide the rest.
     """
     if passes == 1:
         return [1.0]

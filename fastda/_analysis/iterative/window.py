@@ -1,4 +1,19 @@
-"""Tempered passes over a forecast window: the iterative filter at work."""
+"""The iterative EAKF's cycle: tempered passes over a forecast window.
+
+Each pass forecasts from the window's start, and then updates the start and the end together, with
+the error variances divided by its share: see `tempering`. The last end is the analysis.
+
+- With localization, passes beyond three divide the middle share. Once an observed variance is over
+  one squared error above what any linear model would leave, the rest of that share is taken at
+  once. With more members than values, all the passes are made.
+- The members are rotated after every eighth analysis, or with more members than values after each.
+- An automatic horizontal half-width is narrowed at each point, down to 3 correlation lengths, where
+  the squared innovations have lately been over 1.5 times their expected size. There the distant
+  covariances are noise, and using them collapses the spread. With levels, weights under 0.01 are
+  left out, which saves half of the work.
+- `delivery` skips the passes where they do harm, and `nonlinearity` has the rules for forecasts
+  that are far from linear.
+"""
 
 import math
 import warnings
@@ -16,7 +31,7 @@ from ..._geometry.network import Network
 from ..analysis import Analysis
 from ..config import FilterConfig
 from ..context import Context
-from ..forecast import Forecast, Looking
+from ..forecast import Forecast, WindowSampling
 from ..steps import bounds
 from ..updates.serial import SerialUpdate
 from ..view import View
@@ -38,7 +53,7 @@ class WindowAnalysis(Analysis):
     """
 
     update: SerialUpdate
-    _looking: Looking
+    _sampling: WindowSampling
 
     def __init__(
         self,
@@ -83,14 +98,14 @@ class WindowAnalysis(Analysis):
         return SerialUpdate(view)
 
     def _forecast(self, model: Forecast, out: Array, steps: int) -> None:
-        """From the start as it now stands, into `out` and the workspace of the end."""
+        """Forecast from the current start, into `out` and the workspace of the end."""
         if self._start.merge(self._members):
             raise analysis_blew_up()
-        if self._limits is not None:  # the model may not bear what an update or inflation made
+        if self._limits is not None:  # an update or inflation may have crossed a bound
             bounds.clip_each(self._members, self.work.grid, self._limits)
-        if self._looking.network.window:
-            looking = self._looking._replace(noise=self._added() if self._noisy else None)
-            model.observing(model.step, self._members, out, steps, looking)
+        if self._sampling.network.window:
+            sampling = self._sampling._replace(noise=self._added() if self._noisy else None)
+            model.observing(model.step, self._members, out, steps, sampling)
         else:
             model.without_noise(self._members, out, steps)
         self.work.split(1.0, out)
@@ -107,7 +122,11 @@ class WindowAnalysis(Analysis):
         return added.reshape(len(added), -1)
 
     def _draw_noise(self, model: Forecast, start: Array, out: Array, steps: int) -> None:
-        """What a model draws from `rng` shows in a forecast of members that are all the mean."""
+        """Draw this cycle's model noise, and estimate what the model draws from `rng`.
+
+        That takes one more forecast, of members that all equal the mean. It is exact for additive
+        noise.
+        """
         noise, self._own_noise = model.draw(start, steps) if model.noisy else 0.0, None
         if model.draws_its_own and len(self._shares) > 1:
             self._members[...] = self._start.mean.ravel()
@@ -123,7 +142,7 @@ class WindowAnalysis(Analysis):
                 self.inflator.note_noise(self.work.averages(self._noise.variance))
 
     def _passes(self, model: Forecast, first: Array, steps: int) -> list[float]:
-        """Their shares. Now and then, see that the model can repeat a forecast."""
+        """This cycle's shares. Now and then, it checks that the model can repeat a forecast."""
         memory, cycle = self.context.memory, model.moment.cycle
         if "cannot_repeat" in memory:
             return [1.0]
@@ -137,9 +156,10 @@ class WindowAnalysis(Analysis):
         if not has_own_noise(model, self._members, first, steps, self.work.grid, why):
             return self._shares
         warnings.warn(
-            f"the model draws random numbers of its own, and {why}; it will make one pass from now "
-            "on. Let the model draw from a parameter named rng. If it also keeps a clock, that is "
-            "now ahead, and the run is wrong: let it take a parameter named time",
+            f"the model draws random numbers of its own, and {why}; the filter will make only one "
+            "pass in each cycle from now on. Let the model draw from a parameter named rng. If the "
+            "model also keeps its own clock, the repeated forecasts have put that ahead and this "
+            "run is wrong: let the model take a parameter named time",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -154,7 +174,7 @@ class WindowAnalysis(Analysis):
         self.load(start)
         for step in self.before:
             step()
-        self._looking = Looking(network, values, self.work.grid)
+        self._sampling = WindowSampling(network, values, self.work.grid)
         self._draw_noise(model, start, out, steps)
         self._forecast(model, out, steps)
         if self.lumped:
@@ -164,7 +184,7 @@ class WindowAnalysis(Analysis):
             noisy = out + self._added() if self._noisy else out
             network, values = self.screen(noisy, network, values)
         shares = self._passes(model, out, steps)
-        if self._delivery and not self._nonlinearity.level and self._delivery.rests():
+        if self._delivery and not self._nonlinearity.level and self._delivery.skips_passes():
             shares = [1.0]
         view = self._view_for(network, values)
         view.limit = self.config.outlier_threshold or math.inf
@@ -175,7 +195,7 @@ class WindowAnalysis(Analysis):
             self._keep_forecast(model, start, out, steps)
             return
         if view.wild:
-            self.warn_of_wild(view)
+            self.warn_of_gross_errors(view)
         stack = self._stack if self._noisy else self._stack[:2]
         self._adapt(view, values, stack)
         # The first forecast decides what is rejected, and gives the cycle's statistics.
@@ -199,7 +219,7 @@ class WindowAnalysis(Analysis):
         stack: Array,
         shares: list[float],
     ) -> None:
-        """The passes but the last, each followed by a new forecast."""
+        """Make all the passes but the last, each followed by a new forecast."""
         view, nonlinearity = self.view, self._nonlinearity
         assert view
         first, left, spent = view.row(VARIANCE).copy(), list(shares), 0.0

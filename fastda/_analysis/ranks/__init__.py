@@ -1,1 +1,1 @@
-"""The rank histogram filter at work."""
+"""The rank histogram filter's analysis."""

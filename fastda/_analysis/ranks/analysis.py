@@ -37,8 +37,8 @@ class RankAnalysis(Analysis):
         super().__init__(config, self._bind_view, members, grid, dtype, context)
         if self.parameters:
             raise ValueError(
-                "RankHistogramFilter takes no global parameter; leave it out of the state's "
-                "variables, or use the LETKF or the EAKF"
+                "RankHistogramFilter cannot estimate a global parameter; leave it out of the "
+                "state's variables, or use the LETKF or the EAKF"
             )
         work, self.scale = self.work, 1.0
         self._state = Probits(members, grid.variables, work.points)
@@ -49,7 +49,7 @@ class RankAnalysis(Analysis):
         self._everywhere = np.ones(grid.size, bool)
 
     def keep_past(self, lag: int) -> NoReturn:
-        raise ValueError("RankHistogramFilter takes no lag; the LETKF and the EAKF do")
+        raise ValueError("RankHistogramFilter takes no lag; for a smoother, use the LETKF or EAKF")
 
     def _bind_view(self, view: View, context: Context) -> Callable[..., object]:
         return QuantileUpdate(view, self._state, self._ends)
@@ -57,12 +57,13 @@ class RankAnalysis(Analysis):
     def run(self, forecast: Array, out: Array, network: Network, values: Array) -> None:
         if network.correlation is not None:
             raise ValueError(
-                "RankHistogramFilter takes no covariance of the errors; give their std"
+                "RankHistogramFilter takes no covariance, since it needs uncorrelated observation "
+                "errors; give their std instead"
             )
         if network.observed is not None and self.config.inflation != 1:
             raise ValueError(
                 "a precomputed observed ensemble cannot follow the inflation of "
-                "RankHistogramFilter: give the observations an operator function instead"
+                "RankHistogramFilter; give the observation operator as a function instead"
             )
         state = self._state
         self._load(forecast)
@@ -76,7 +77,7 @@ class RankAnalysis(Analysis):
         for witness in self.witnesses:
             witness(view, forecast)
         if view.wild:
-            self.warn_of_wild(view)
+            self.warn_of_gross_errors(view)
         if self.inflator and used:
             changed = self._inflate(self._adaptive_factors())
             used = self.update.observe(values)
@@ -102,7 +103,7 @@ class RankAnalysis(Analysis):
         self._note_posterior(out)
 
     def _load(self, forecast: Array) -> None:
-        """What only round-off puts beyond a bound is on it."""
+        """Take the forecast in. Round-off beyond a bound is clipped, and anything more raises."""
         values, (low, high) = self._state.values, self._state.ends
         np.clip(forecast, low, high, out=values)
         if np.array_equal(values, forecast):
@@ -115,7 +116,7 @@ class RankAnalysis(Analysis):
             raise ValueError(
                 f"the forecast has {np.count_nonzero(beyond)} values outside their bounds, such as "
                 f"{forecast[member, index]:.6g} in {name} of member {member}. RankHistogramFilter "
-                "clips nothing: have the model keep to the bounds, or widen them"
+                "does not clip the background: make the model respect the bounds, or widen them"
             )
 
     def _keep(self, forecast: Array, out: Array) -> None:
@@ -124,7 +125,7 @@ class RankAnalysis(Analysis):
         self._measure(out)
 
     def _inflate(self, factors: Array | float) -> Array:
-        """Bring the workspace up to date too, and return which values have changed."""
+        """Inflate the probits, refresh the workspace, and return which values have changed."""
         changed = (np.ravel(factors) != 1) & self._everywhere
         if changed.any():
             self._state.inflate(factors)
@@ -133,7 +134,7 @@ class RankAnalysis(Analysis):
         return changed
 
     def _adaptive_factors(self) -> Array:
-        """Those that the inflation would put on the values themselves."""
+        """The factors that adaptive inflation would put on the variances of the values."""
         work = self.work
         work.measure_variance()
         before = work.variance.copy()

@@ -19,7 +19,7 @@ def _density(z: Array) -> Array:
 
 @functools.lru_cache(8)
 def tables(members: int) -> Tables:
-    """Each has a node to spare, beyond its end."""
+    """The kernels' interpolation tables. Each has a spare node beyond its end."""
     from scipy.special import ndtr, ndtri
 
     z = np.arange(2 * WIDEST * PER_DEVIATION + 2) / PER_DEVIATION - WIDEST
@@ -36,9 +36,10 @@ def scratch(members: int) -> Scratch:
 
 
 class Probits:
-    """Of `layers` fields of so many `points`, which are padded in the `rows` as a workspace's are.
+    """The probits of `layers` fields of `points` values, padded in `rows` like a workspace's.
 
-    `values` are the flat members, and `ends` the bounds of each.
+    `values` are the flat members, and `ends` the bounds of each. `take` turns the values into
+    probits, and `give_back` turns the probits into values.
     """
 
     def __init__(self, members: int, layers: int, points: int) -> None:
@@ -55,7 +56,7 @@ class Probits:
         self.give_back = ranged(kernels.from_probits, size, cost, *given)
 
     def inflate(self, factors: Array | float) -> None:
-        """Their variances, by one factor or by one for each of the fields' values."""
+        """Multiply the probits' variances by one factor, or by one for each value."""
         mean = self.fields.mean(axis=0)
         self.fields *= (scale := np.sqrt(factors))
         self.fields += (1 - scale) * mean

@@ -19,7 +19,7 @@ _ROUND_OFF = 1e-12  # of an observed value, beside the largest member's
 
 
 class QuantileUpdate:
-    """`ends` are the bounds of each variable, and last those of none."""
+    """The update. `ends` has the bounds of each variable, and last an unbounded pair."""
 
     def __init__(self, view: View, state: Probits, ends: Array) -> None:
         self._view, self._state, self._ends = view, state, ends
@@ -39,10 +39,10 @@ class QuantileUpdate:
                 scratch=lambda: (buffers.lines(members),),
             )
         among = near.of_observations if near else everywhere(count, count)
-        room = np.empty((kernels.MOST_PIECES * (members + 1), kernels.PIECE))
+        posterior_pieces = np.empty((kernels.MOST_PIECES * (members + 1), kernels.PIECE))
         self._sweep = (
             scratch(members),
-            (room, np.empty(members + 1), np.empty(members)),
+            (posterior_pieces, np.empty(members + 1), np.empty(members)),
             tables(members),
             *(self._given, self._observed.fits, self._observed.rows),
             *(view.sequence, among.by_observation(count)),
@@ -57,12 +57,12 @@ class QuantileUpdate:
         self._on_tiles(lines, first, self._whole._replace(spans=self._whole.spans[first:last]))
 
     def observe(self, values: Array) -> int:
-        """From the members as they now are. Returns the number of observations to use."""
+        """Observe the current members, and return the number of observations to use."""
         self._predicted = self._view.read(self._state.values, values)
         return self._view.observe_as(self._predicted, values)
 
     def _bounds(self) -> Array:
-        """Those of a value of a variable, or of a matrix times the state. Nothing else has any."""
+        """The observed quantities' bounds. Only direct observations and matrices have any."""
         view, network = self._view, self._view.network
         is_plain = network.operator is None and network.observed is None
         if view.variables is not None and (is_plain or isinstance(network, Sites)):

@@ -64,7 +64,7 @@ def representable(
 
 
 def clip(values: Array, low: float, high: float, where: Array | bool = True) -> int:
-    """In place. Returns how many moved."""
+    """Clip in place, and return how many values were changed."""
     if low == -math.inf and high == math.inf:
         return 0
     least, most = representable(values.dtype, low, high)
@@ -75,7 +75,7 @@ def clip(values: Array, low: float, high: float, where: Array | bool = True) -> 
 
 
 def clip_each(members: Array, grid: Geometry, ends: Array) -> int:
-    """Each variable of a flat ensemble, to its `limits`."""
+    """Clip each variable of a flat ensemble to its `limits`, and count the changed values."""
     if isinstance(grid, Mesh):
         return sum(
             clip(members, low, high, grid.labels.ravel() == label)

@@ -149,7 +149,7 @@ class Spectra:
         return self._bind(self._forward, len(self._fields))
 
     def plan_backward(self, rows: int) -> Callable[[], object]:
-        """The way back for the first `rows` rows."""
+        """Plan the inverse transform of the first `rows` rows."""
         return self._bind(self._backward, rows)
 
     def index_maps(self, grid: Grid) -> Array:

@@ -1,4 +1,4 @@
-"""A model's parameters, whose spread no forecast renews."""
+"""Keeping the spread of a model's parameters, which no forecast renews."""
 
 import numpy as np
 
@@ -10,14 +10,15 @@ from ..workspace import Workspace
 
 # Nothing makes a parameter's spread grow again, and most of what an update takes is by chance.
 _RELAXATION = 0.9
-_LEAST_SPREAD = 0.2  # of the first
+_LEAST_SPREAD = 0.2  # as a share of the first spread
 _UNCHANGED = 1e-3, 1e-6  # of the interquartile range, and of the value: files may round
 
 
 class Parameters:
-    """Global ones, analysed as fields and then averaged (Aksoy, Zhang and Nielsen-Gammon, 2006).
+    """Global parameters, analysed as fields and then averaged.
 
-    Updated by all the observations at once, one would be swamped by their chance correlations.
+    Updated by all the observations at once, a parameter would be swamped by their chance
+    correlations. See Aksoy, Zhang and Nielsen-Gammon (2006).
     """
 
     def __init__(self, work: Workspace, mesh: Mesh, context: Context) -> None:
@@ -26,7 +27,7 @@ class Parameters:
         self._columns = [work.columns(indices) for indices in self._indices]
 
     def note_forecast(self, forecast: Array) -> None:
-        """Before any inflation, which they do not keep."""
+        """Record the parameters' spread before any inflation, which they do not keep."""
         self._spreads = forecast[:, [indices[0] for indices in self._indices]].std(
             axis=0, dtype=float
         )
@@ -35,7 +36,7 @@ class Parameters:
         self._priors = [self._work.rows[:-2, columns].var(axis=0) for columns in self._columns]
 
     def average(self) -> None:
-        """Each point counts by the share of the variance that its analysis removed."""
+        """Average each parameter, weighting a point by the share of variance removed there."""
         rows = self._work.rows
         first = self._context.recall("parameter_spread", (len(self._columns),))
         first[first == 0] = self._spreads[first == 0]
@@ -55,7 +56,7 @@ class Parameters:
             rows[:-1, columns] = pooled[:, None]
 
     def spread_over(self, members: Array) -> None:
-        """Also where no observation reached, and the forecast was kept."""
+        """Write the averaged parameters to all points, also those that no observation reached."""
         for indices, columns in zip(self._indices, self._columns):
             members[:, indices] = (
                 self._work.rows[:-2, columns[0]] + self._work.rows[-2, columns[0]]
@@ -85,12 +86,12 @@ class LumpedParameters:
         return np.flatnonzero(np.append(self._changed() == 0, False)[self._labels])
 
     def note_start(self, members: Array) -> None:
-        """What the model is given next."""
+        """Record the quartiles of the members that the model is about to be given."""
         own = self._unchanged()
         self._values()[1:, own] = np.quantile(members[:, own], [0.25, 0.75], axis=0)
 
     def note_end(self, members: Array) -> None:
-        """What the model has made of that."""
+        """Compare the forecast with those quartiles, and set `indices` to the unchanged values."""
         own, changed = self._unchanged(), self._changed()
         before, after = self._values()[1:, own], np.quantile(members[:, own], [0.25, 0.75], axis=0)
         least = _UNCHANGED[0] * (before[1] - before[0]) + _UNCHANGED[1] * abs(before)
@@ -100,7 +101,7 @@ class LumpedParameters:
         self.indices = own[np.isin(self._labels[own], self._mesh.lumped)]
 
     def note_forecast(self, uninflated: Array) -> None:
-        """They keep no inflation. The workspace has the prior, which has had it."""
+        """Record the parameters' spread before inflation, and after it from the workspace."""
         own, first = self._unchanged(), self._values()[0]
         new = own[first[own] == 0]
         first[new] = uninflated[:, new].std(axis=0, dtype=float)
@@ -108,7 +109,7 @@ class LumpedParameters:
         self._priors = self._work.rows[:-2, self._work.columns(self.indices)].std(axis=0)
 
     def factors(self, posterior: Array) -> Array:
-        """From the posterior of the `indices`, what its perturbations are to be multiplied by."""
+        """The factors on the perturbations of the `indices`, given their analysis."""
         spreads, first = posterior.std(axis=0), self._values()[0, self.indices]
         with np.errstate(divide="ignore", invalid="ignore"):
             left = np.minimum(spreads / self._priors, 1)

@@ -2,7 +2,7 @@
 
 Inflation stands for noise that the model lacks, and that has nothing to do with the past. So where
 the present is inflated, the past's perturbations are deflated as much, which keeps the covariance
-between the two. The variance that this takes from them is set aside, and still counts as spread.
+between the two. The variance that this takes from them is recorded, and still counts as spread.
 """
 
 import dataclasses
@@ -30,10 +30,10 @@ def _repeated(grid: Geometry, count: int) -> Geometry:
 
 
 class Past:
-    """`lag` slots, which take turns. The filter's own numbers never depend on them."""
+    """The last `lag` ensembles, in slots that are reused. They never affect the present."""
 
     def __init__(self, present: Workspace, lag: int, context: Context) -> None:
-        memory.require(lag * present.rows.nbytes, f"a lag of {lag}", "use a shorter one")
+        memory.require(lag * present.rows.nbytes, f"a lag of {lag}", "use a shorter lag")
         self._present, self._context = present, context
         self.work = work = Workspace(present.members, _repeated(present.grid, lag))
         self._columns = present.grid.variables * present.width
@@ -59,7 +59,7 @@ class Past:
     def offsetting(
         self, work: Workspace, inflate: Callable[..., object], *arguments: object
     ) -> None:
-        """Make a call that inflates this workspace, each value by a factor of its own."""
+        """Call `inflate` on this workspace, and deflate each past value as much as it grew."""
         variance = work.rows[-1, : self._columns]
         work.measure_variance()
         before = variance.copy()
@@ -73,7 +73,7 @@ class Past:
         update: Callable[..., object],
         bind: Callable[[View, Context], Callable[..., object]],
     ) -> Callable[..., object]:
-        """The present's update, made to update the past too. `bind` made it."""
+        """Extend the present's `update`, which `bind` made, to update the past too."""
         if isinstance(update, SerialUpdate):
             update.lead(self.work)
             return update
@@ -83,12 +83,12 @@ class Past:
         def both() -> None:
             own.network = view.network
             np.copyto(own.seen, view.seen)
-            self.rehearse(update_past)
+            self.with_the_next_draws(update_past)
             update()
 
         return both
 
-    def rehearse(self, step: Callable[[], object]) -> None:
+    def with_the_next_draws(self, step: Callable[[], object]) -> None:
         """Take a step with the random numbers that the present will draw next."""
         generator = self._context.rng.bit_generator
         state = generator.state
@@ -100,7 +100,7 @@ class Past:
         return self.estimate
 
     def replace(self, slot: int) -> None:
-        """By the present posterior. A global parameter stays as it was estimated then."""
+        """Put the present analysis in a slot. Later updates leave its global parameters alone."""
         self._insert(slot * self._columns)
         if len(self._parameters):
             self.work.rows[:-2, slot * self._columns + self._parameters] = 0

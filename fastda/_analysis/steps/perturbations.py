@@ -1,4 +1,4 @@
-"""Changes to the perturbations that any filter can make: noise and relaxation."""
+"""Changes to the perturbations that any filter can make: additive inflation, RTPP and RTPS."""
 
 import functools
 import math
@@ -51,7 +51,7 @@ def bind_noise(work: Workspace, variance: float, context: Context) -> Callable[[
 
 
 def bind_blending(work: Perturbed, weight: float) -> tuple[Callable[[], None], Callable[[], None]]:
-    """Relaxation to prior perturbations: one call for before the update, and one for after."""
+    """Relaxation to prior perturbations (RTPP): a call for before the update, and one for after."""
     prior = np.empty_like(work.perturbations)
     return (
         functools.partial(np.copyto, prior, work.perturbations),
@@ -60,7 +60,7 @@ def bind_blending(work: Perturbed, weight: float) -> tuple[Callable[[], None], C
 
 
 def blend(perturbations: Array, prior: Array, weight: float) -> None:
-    """It spoils `prior`."""
+    """RTPP in place. It overwrites `prior`."""
     prior -= perturbations
     prior *= weight
     perturbations += prior
@@ -69,7 +69,7 @@ def blend(perturbations: Array, prior: Array, weight: float) -> None:
 def bind_relaxation(
     work: Perturbed, weight: float
 ) -> tuple[Callable[[], None], Callable[[], None]]:
-    """Relaxation to prior spread: one call for before the update, and one for after."""
+    """Relaxation to prior spread (RTPS): a call for before the update, and one for after."""
     prior = np.empty_like(work.variance)
 
     def remember() -> None:
@@ -84,7 +84,7 @@ def bind_relaxation(
 
 
 def relax(perturbations: Array, prior: Array, posterior: Array, weight: float) -> None:
-    """`prior` and `posterior` are variances."""
+    """RTPS in place. `prior` and `posterior` are variances."""
     with np.errstate(all="ignore"):  # a blow-up is reported when the members are merged
         ratio = np.divide(prior, posterior, np.ones_like(prior), where=posterior > 0)
         perturbations *= 1 - weight + weight * np.sqrt(ratio)

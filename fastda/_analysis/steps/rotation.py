@@ -1,4 +1,8 @@
-"""Mixing the members by a uniformly random rotation that keeps their mean and covariance."""
+"""Mixing the members by a uniformly random rotation that keeps their mean and covariance.
+
+The rotation is Stewart's (1980). Above 64 members its matrix is not formed, and LAPACK does the
+work.
+"""
 
 import math
 from collections.abc import Callable
@@ -61,12 +65,12 @@ def _by_reflections(work: Workspace, context: Context) -> Callable[[], None]:
     ones = np.full(members, 1 / (1 + math.sqrt(members)))
     ones[0] = 1
     reflectors[0], scales[0] = ones, 2 / (ones @ ones)
-    room = 64 * (x.shape[1] + 65)  # for LAPACK's blocks
+    work_size = 64 * (x.shape[1] + 65)  # for LAPACK's blocks
 
     def rotate() -> None:
         context.rng.standard_normal(out=normals)
         random_reflectors(normals, reflectors, scales, signs)
         x[...] = signs[:, None] * (x - np.outer(scales[0] * ones, ones @ x))
-        x[...] = dormqr("R", "T", reflectors.T, scales, x.T, room, overwrite_c=True)[0].T
+        x[...] = dormqr("R", "T", reflectors.T, scales, x.T, work_size, overwrite_c=True)[0].T
 
     return rotate

@@ -31,7 +31,7 @@ class Smoothing(Protocol):
 
 
 def bind_power(work: Workspace) -> tuple[Spectra, Array, Callable[[], object]]:
-    """The spectra of a workspace, room for their squares, and the kernel that fills it."""
+    """The spectra of a workspace, an array for their squares, and the kernel that fills it."""
     assert isinstance(work.grid, Grid)
     spectra = Spectra(work.fields[:-1], work.grid, may_pair=True, allocate=work.scratch)
     squares = buffers.aligned(3, spectra.floats.shape[1])

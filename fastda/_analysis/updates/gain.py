@@ -1,4 +1,10 @@
-"""The Kalman gain with Hadamard localization, which the ETKF and the EnKF share."""
+"""The Kalman gain with Hadamard localization, which the ETKF and the EnKF share.
+
+It is applied by conjugate gradients, to a relative residual of 1e-12. Where they fail, because the
+observations are very precise or the taper is not positive definite, a direct solve gives the same
+result in more time. On a ring, the taper can stop being positive definite once two half-widths pass
+half the ring. Correlated errors always take the direct solve.
+"""
 
 import numpy as np
 
@@ -97,6 +103,6 @@ class LocalizedGain:
                 self._solutions[:, used] = np.linalg.solve(system, self._innovations[:, used].T).T
         except (RuntimeError, np.linalg.LinAlgError) as error:
             raise DivergenceError(
-                "the localized covariance is singular; try a smaller halfwidth, or larger "
-                "observation errors"
+                "the localized innovation covariance is singular; try a smaller halfwidth, or "
+                "larger observation errors"
             ) from error

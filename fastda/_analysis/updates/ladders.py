@@ -52,10 +52,10 @@ def _poles(count: int, top: float) -> tuple[Array, Array]:
 
 @functools.cache
 def rational() -> Ladder:
-    """Poles in s = a - 1: of a^(-1/2) among the members, and of g(s) among the observations.
+    """The poles in s = a - 1: of a^(-1/2) among the members, and of g(s) among the observations.
 
-    Their number grows as the logarithm of the interval. Beyond the last, the root is below 1e-16,
-    and so is the sum.
+    `fastda_kernels.letkf` defines g. The number of poles grows as the logarithm of the interval.
+    Beyond the last interval the root is below 1e-16, and so is its approximation.
     """
     counts = np.array([*range(5, 28), *range(28, MOST_POLES, 4)])
     reach = np.exp(2 * math.pi**2 * counts / math.log(4 / _TOLERANCE)) / 16 - 1

@@ -1,4 +1,11 @@
-"""The serial update, which the EAKF and the iterative filter share."""
+"""The serial update, which the EAKF and the iterative filter share.
+
+It first sweeps through the observed ensemble, which alone is serial (Anderson and Collins, 2007).
+Each tile of points then takes its observations in order, on any thread. A small state with direct
+observations, or a long line that is densely observed in order, skips the sweep and is updated in
+place. Without localization, many observations are gathered into one K × K matrix, so the time is
+linear in their number.
+"""
 
 import functools
 import math
@@ -24,7 +31,7 @@ _SMALLEST_BATCH, _MOST_BATCHES = 2**14, 32
 
 
 def _bind_sweep(seen: Array, order: Array, among: Taper, steps: Array) -> Callable[[float], None]:
-    """Column j of `seen` has turn order[j]."""
+    """Bind the sweep among the observations. Column j of `seen` is assimilated in turn order[j]."""
     sequence = np.empty(len(steps), np.int64)
     sequence[order[: len(steps)]] = np.arange(len(steps))
     reach, needed = among.by_observation(len(steps)), order.reshape(-1, LANES).max(axis=1)
@@ -65,9 +72,11 @@ class SerialTiles:
             _bind_sweep(seen, batch.order, batch.of_observations, steps[own])(1.0)
         return steps
 
-    def bind(self, neighbours: Neighbours, layers: int, room: int | None) -> Callable[..., object]:
-        """A call with rows and their layout. `room` is that of `Pieces`."""
-        pieces = Pieces(neighbours, self.cost(layers), room, self.prepared)
+    def bind(
+        self, neighbours: Neighbours, layers: int, budget: int | None
+    ) -> Callable[..., object]:
+        """A call that updates rows, given their layout. `budget` is that of `Pieces`."""
+        pieces = Pieces(neighbours, self.cost(layers), budget, self.prepared)
         return pieces.bind(self.update, functools.partial(self.scratch, layers))
 
     def cost(self, layers: int) -> float:
@@ -83,9 +92,9 @@ class SerialTiles:
     def update(
         self, scratch: Scratch, start: int, taper: Taper, rows: Array, layout: tuple[int, int]
     ) -> None:
-        *room, live = scratch
-        room.append(live[:0] if taper.factors is None else live)  # see Taper.narrow
-        kernels.update_tiles(*room, start, taper.arrays, taper.turns, self._steps, layout, rows)
+        *work, live = scratch
+        work.append(live[:0] if taper.factors is None else live)  # see Taper.narrow
+        kernels.update_tiles(*work, start, taper.arrays, taper.turns, self._steps, layout, rows)
 
 
 class SerialUpdate:
@@ -108,6 +117,7 @@ class SerialUpdate:
         )
 
     def _streams(self) -> bool:
+        """Whether the state is a line that is densely observed, in order."""
         view, grid = self._view, self._view.work.grid
         if len(grid.shape) > 1 or view.neighbours is None or 4 * view.count < grid.size:
             return False
@@ -121,7 +131,7 @@ class SerialUpdate:
     def __call__(
         self, stack: Array | None = None, share: float = 1.0, keep_first: bool = True
     ) -> None:
-        """Unless `keep_first`, the view's own rows are of no use afterwards."""
+        """Update the stack. Without `keep_first`, the view's own rows may be left half updated."""
         stack = self._own if stack is None else stack
         if self._direct and self._view.network.correlation is None:
             needed = self._view.work.forever if keep_first else self._observed_until
@@ -187,7 +197,7 @@ class SerialUpdate:
         return self._bind(self._view.work)
 
     def _bind(self, work: Workspace) -> Callable[[Array], object]:
-        """A call that takes the steps to rows like this workspace's."""
+        """A call that applies the sweep's steps to rows shaped like this workspace's."""
         view, layout = self._view, (work.width, work.grid.variables)
         if self._by_weights:
             return functools.partial(work.recombine, self._steps)

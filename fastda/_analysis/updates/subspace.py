@@ -12,10 +12,10 @@ from ..._system import buffers
 
 
 class Subspace:
-    """The directions among the members that a (members, observations) matrix Y can see.
+    """The directions among the members that a (members, observations) matrix Y spans.
 
-    They come from the smaller of Y Yᵀ and Yᵀ Y, unless forming that would round too much away.
-    Its methods give the two arrays of `Weights`.
+    They come from the smaller of Y Yᵀ and Yᵀ Y, unless forming that would round too much away. Its
+    methods give the two arrays of `Weights`.
     """
 
     def __init__(self, y: Array) -> None:
@@ -30,7 +30,7 @@ class Subspace:
         """Directions in rows; the symmetric root less one along each; and the Kalman weights."""
         y, (squares, axes) = self._y, np.linalg.eigh(self._gram)
         squares = np.maximum(squares, 0)
-        # Among the members, the smallest belongs to the vector of ones, which nothing is along.
+        # Among the members, the smallest is always 0: perturbations add up to zero.
         if squares[-1] > LARGEST_TRACE * (1 + squares[0 if self._is_few else 1]):
             basis, values, right = np.linalg.svd(y, full_matrices=False)
             root = np.hypot(1.0, values)

@@ -1,4 +1,12 @@
-"""With no localization, an update is one matrix of weights, which the observations alone decide."""
+"""With no localization, an update is one matrix of weights, which the observations alone decide.
+
+The ETKF's symmetric root comes from a factor for each of up to 12 observations, if there are twice
+as many members and the mean moves too. Otherwise it comes from the Newton-Schulz iteration up to 48
+members; from the LETKF's rational approximation up to 256, with at least half as many observations;
+and else from LAPACK. The EnKF's gain comes from such factors for up to 48 observations, from
+elimination in a kernel up to 48 members, and else from LAPACK. Where a kernel finds the problem too
+badly conditioned, LAPACK takes over: same result, more time.
+"""
 
 import functools
 from collections.abc import Callable
@@ -28,7 +36,7 @@ _MOST_TO_ROTATE, _MOST_IN_TURN = 12, 48
 
 
 class Weights(NamedTuple):
-    """The perturbations, and below them the mean, gain ``left.T @ right @ perturbations``.
+    """An update that adds ``left.T @ right @ perturbations`` to the perturbations and the mean.
 
     With no `right`, `left` is a matrix for `Workspace.recombine`. Rows may be padded.
     """
@@ -37,7 +45,7 @@ class Weights(NamedTuple):
     right: Array | None = None
 
     def for_size(self, members: int, size: int) -> "Weights":
-        """In the form that is the cheaper for a state of this size."""
+        """These weights as two factors or one matrix, whichever is cheaper for this state."""
         if self.right is None or 2 * len(self.right) <= members or size <= members:
             return self
         matrix = buffers.aligned(members, buffers.padded(members + 1))
@@ -92,7 +100,7 @@ def _bind_matrix(sight: Sight, move_mean: bool) -> tuple[Callable[[], bool], Wei
 
 
 def bind_symmetric(sight: Sight, context: Context | None = None, move_mean: bool = True) -> Finder:
-    """The ETKF's."""
+    """A call that finds the ETKF's weights."""
     members = sight.members
     innovation = sight.seen[members : members + 1]
     if move_mean and _is_few(sight, _MOST_TO_ROTATE):
@@ -108,7 +116,7 @@ def bind_symmetric(sight: Sight, context: Context | None = None, move_mean: bool
 
 
 def bind_serial(sight: Sight, context: Context) -> Finder:
-    """The EAKF's."""
+    """A call that finds the EAKF's weights."""
     members = sight.members
     if _is_few(sight, members):
         return _bind_factors(sight, sight.seen[members : members + 1], few.SERIAL)
@@ -125,9 +133,9 @@ def bind_serial(sight: Sight, context: Context) -> Finder:
 def bind_perturbing(
     sight: Sight, context: Context, correlated: bool = False
 ) -> tuple[Callable[[], None], Array]:
-    """A call that draws the EnKF's innovations, and those: each perturbation's, then the mean's.
+    """A call that draws the EnKF's perturbed innovations, and the array that it fills.
 
-    Three rows of zeros follow them.
+    That has a row for each perturbation, one for the mean, and three of zeros.
     """
     members = sight.members
     innovations = buffers.aligned(members + 4, sight.seen.shape[1])
@@ -145,7 +153,7 @@ def bind_perturbing(
 
 
 def bind_stochastic(sight: Sight, context: Context) -> Finder:
-    """The EnKF's."""
+    """A call that perturbs the observations and finds the EnKF's weights."""
     (draw, padded), members = bind_perturbing(sight, context), sight.members
     innovations = padded[: members + 1]
     by_factors = _is_few(sight, _MOST_IN_TURN) and _bind_factors(sight, innovations, few.STOCHASTIC)

@@ -158,7 +158,7 @@ def test_plain_arrays_report_grid_points():
 
 
 @pytest.mark.parametrize(("speed", "forecasts"), [(0, (3, 3.2)), (17, (1.3, 1.9))])
-def test_passes_rest_where_an_update_outruns_the_halfwidth(rng, speed, forecasts):
+def test_passes_are_skipped_where_an_update_outruns_the_halfwidth(rng, speed, forecasts):
     first = xarray.Dataset({n: (("member", "x"), rng.standard_normal((8, 40))) for n in "ab"})
     table = pandas.DataFrame({"x": range(0, 40, 10), "variable": "a", "std": 3.0})
     tables = [table.assign(value=rng.normal(0, 3, 4)) for _ in range(60)]

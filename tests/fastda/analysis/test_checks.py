@@ -39,16 +39,16 @@ def test_the_report_judges_each_variable_in_its_own_units(rng):
 
 @pytest.mark.parametrize("code", [-999, 9.97e36, 0])
 @pytest.mark.parametrize("where", [(3, 1, 7), (3, 1)])
-def test_a_wild_member_is_named(rng, code, where):
+def test_a_member_with_a_fill_value_is_named(rng, code, where):
     ensemble = 290 + random_ensemble(rng, 9, *TWO.shape) * [[1e3], [1]]
     one = Observations([290], indices=[0], std=1e4)
     with warnings.catch_warnings(action="error"):
         fastda.EAKF().analyze(ensemble, one, grid=TWO)
     spoilt = ensemble.copy()
     spoilt[where] = code
-    with pytest.warns(fastda.SuspectInputWarning, match="ensemble has wild values in member 3 "):
+    with pytest.warns(fastda.SuspectInputWarning, match="ensemble has implausible .* member 3 "):
         fastda.EAKF().analyze(spoilt, one, grid=TWO)
-    with pytest.warns(fastda.SuspectInputWarning, match="forecast has wild values in member 3 "):
+    with pytest.warns(fastda.SuspectInputWarning, match="forecast has implausible .* member 3 "):
         fastda.assimilate(
             lambda e, steps: spoilt, fastda.EAKF(), ensemble, [one], steps=1, grid=TWO
         )
@@ -68,17 +68,17 @@ def test_the_screen_sees_every_place(rng, dtype, points):
     assert points < 37 or kernels.screen(values, 2, np.empty((2, len(values)))) == kernels.FINE
 
 
-def test_a_wild_observation_warns_once_in_a_run(rng):
+def test_a_gross_error_warns_once_in_a_run(rng):
     ensemble, good = problem(rng)
-    wild = Observations([-999, *good.values[1:]], indices=good.indices, std=0.5)
+    gross = Observations([-999, *good.values[1:]], indices=good.indices, std=0.5)
     with pytest.warns(fastda.SuspectInputWarning, match=r"1 of them.*\(-999\)"):
-        fastda.LETKF().analyze(ensemble, wild)
+        fastda.LETKF().analyze(ensemble, gross)
     for method in (fastda.EAKF(), fastda.IterativeEAKF()):
         with pytest.warns(fastda.SuspectInputWarning) as caught:
-            fastda.assimilate(lambda e, steps: e, method, ensemble, [good, wild, wild], steps=1)
+            fastda.assimilate(lambda e, steps: e, method, ensemble, [good, gross, gross], steps=1)
         assert len(caught) == 1
     with warnings.catch_warnings(action="error"):
-        fastda.LETKF(outlier_threshold=9).analyze(ensemble, wild)
+        fastda.LETKF(outlier_threshold=9).analyze(ensemble, gross)
 
 
 @pytest.mark.parametrize("method", [fastda.LETKF(), fastda.IterativeEAKF()])

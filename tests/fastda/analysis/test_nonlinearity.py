@@ -8,7 +8,7 @@ from fastda._analysis.iterative import nonlinearity
 from helpers import close, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastda.LostTrackWarning")
-WILD = fastda.Lorenz96(61, forcing=16)
+VIOLENT = fastda.Lorenz96(61, forcing=16)
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def levels(monkeypatch):
     return found
 
 
-def twin(model=WILD, method=None, **options):
+def twin(model=VIOLENT, method=None, **options):
     options = {"obs_every": 4, "cycles": 80, "seed": 7001} | options
     return fastda.twin_experiment(model, method or fastda.IterativeEAKF(), **options)
 
@@ -57,10 +57,10 @@ def test_a_run_resumes_exactly(tmp_path, levels, options):
 
 
 def test_the_rules_do_not_depend_on_units(levels):
-    options = {"truth": WILD.initial_state(), "obs_std": 0.6, "initial_spread": 1, "cycles": 20}
+    options = {"truth": VIOLENT.initial_state(), "obs_std": 0.6, "initial_spread": 1, "cycles": 20}
     plain = twin(**options)
     options |= {"truth": 1e-4 * options["truth"], "obs_std": 0.6e-4, "initial_spread": 1e-4}
-    scaled = twin(lambda states, steps: 1e-4 * WILD.advance(1e4 * states, steps), **options)
+    scaled = twin(lambda states, steps: 1e-4 * VIOLENT.advance(1e4 * states, steps), **options)
     assert max(levels) > 0.2
     close(1e4 * scaled.rmse, plain.rmse, 1e-4)
 

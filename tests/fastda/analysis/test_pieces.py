@@ -41,11 +41,11 @@ def test_rotation_changes_only_the_members(rng, kind):
 @each_filter
 def test_an_outlier_counts_as_missing(rng, kind):
     ensemble, good = problem(rng)
-    wild, holed = (
+    gross, holed = (
         fastda.Observations([value, *good.values[1:]], indices=good.indices, std=0.5)
         for value in (1e3, np.nan)
     )
-    posterior = kind(halfwidth=3, outlier_threshold=8).analyze(ensemble, wild, seed=0)
+    posterior = kind(halfwidth=3, outlier_threshold=8).analyze(ensemble, gross, seed=0)
     same(posterior, kind(halfwidth=3).analyze(ensemble, holed, seed=0))
 
 

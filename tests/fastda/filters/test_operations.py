@@ -137,7 +137,7 @@ def test_the_influence_on_an_array(rng, halfwidth, members, std):
 
 
 @pytest.mark.parametrize("metres", [None, 150])
-def test_the_influence_on_every_road(rng, cli, tmp_path, monkeypatch, metres):
+def test_the_influence_in_memory_on_dask_and_from_files(rng, cli, tmp_path, monkeypatch, metres):
     dataset, table = oceans.ocean(rng), oceans.stations(rng)
     values, places = oceans.flattened(dataset)
     operator = oceans.interpolation(dataset, places, table)

@@ -1,4 +1,4 @@
-"""The hybrid and EnOI, on each road."""
+"""The hybrid and EnOI, for arrays, Datasets and files."""
 
 import numpy as np
 import pandas
@@ -108,7 +108,7 @@ def test_a_dataset_against_the_reference(rng, members, more):
 @pytest.mark.parametrize("members", [1, 4])
 @pytest.mark.parametrize("stride", [None, 2])
 @pytest.mark.filterwarnings("ignore:.*stride")
-def test_every_road_gives_one_analysis(rng, cli, tmp_path, monkeypatch, members, stride):
+def test_memory_dask_and_files_give_one_analysis(rng, cli, tmp_path, monkeypatch, members, stride):
     forecast, static, table = ocean_problem(rng, members)
     forecast = forecast.squeeze("member") if members == 1 else forecast
     method = fastda.LETKF(halfwidth="2500 km", static_weight=0.5, stride=stride)
@@ -134,7 +134,7 @@ def test_every_road_gives_one_analysis(rng, cli, tmp_path, monkeypatch, members,
 
 
 def test_static_members_are_observed_at_their_own_levels():
-    """T is its own pressure, so a row at a given pressure says nothing of any member."""
+    """T is its own pressure, so an observation at a given pressure says nothing of any member."""
     both = models.cam()
     forecast, static = both.isel(member=[0]), both.isel(member=slice(1, None))
     table = pandas.DataFrame({"variable": "T", "lat": [1.0], "lon": 2.0, "pressure (hPa)": 500.0})

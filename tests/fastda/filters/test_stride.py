@@ -36,14 +36,14 @@ def by_interpolated_weights(ensemble, observed, values, std, taper, shares):
     return mean + np.einsum("pkj,jvp->kvp", blended, ensemble - mean)
 
 
-@pytest.mark.parametrize("road", ["whole", "streamed", "dataset"])
+@pytest.mark.parametrize("form", ["whole", "streamed", "dataset"])
 @pytest.mark.parametrize(
     ("points", "wraps", "stride", "members"),
     [((37,), (True,), 3, 7), ((13, 17), (False, True), 3, 10), ((9, 8), (True, False), 2, 5)],
 )
-def test_it_interpolates_the_weights(rng, monkeypatch, road, points, wraps, stride, members):
+def test_it_interpolates_the_weights(rng, monkeypatch, form, points, wraps, stride, members):
     monkeypatch.setattr(
-        fastda._filters.arrays, "_STREAMED_VALUES", 0 if road == "streamed" else 1e9
+        fastda._filters.arrays, "_STREAMED_VALUES", 0 if form == "streamed" else 1e9
     )
     monkeypatch.setattr(fastda._analysis.strides, "_SMALLEST_PATCH", 24)
     size, places = np.prod(points), reference.grid_points(points)
@@ -54,7 +54,7 @@ def test_it_interpolates_the_weights(rng, monkeypatch, road, points, wraps, stri
     taper = reference.taper(places, places[seen], 2.4, points, wraps)
     expected = by_interpolated_weights(ensemble, ensemble[:, 0, seen], values, 0.5, taper, shares)
     method, given = fastda.LETKF(halfwidth=2.4, stride=stride), ensemble.reshape(-1, 5, *points)
-    if road == "dataset":
+    if form == "dataset":
         axes = "yx"[-len(points) :]
         dataset = xarray.Dataset({f"v{n}": (("member", *axes), given[:, n]) for n in range(5)})
         table = pandas.DataFrame({"variable": "v0", "index": seen, "value": values, "std": 0.5})
@@ -133,7 +133,6 @@ def test_what_it_cannot_do(options):
         fastda.LETKF(**{"stride": 2} | options)
 
 
-@pytest.mark.filterwarnings("ignore:a stride")
 def test_with_an_automatic_halfwidth(rng):
     given = problem(rng, 10, 60)[:2]
     found = fastda.LETKF(halfwidth="auto", stride=2).analyze(*given, learnt=(learnt := {}))
