@@ -133,7 +133,7 @@ def finite(name: str, array: Array) -> Array:
 
 
 def finite_members(name: str, ensemble: Array) -> Array:
-    """The same, naming the members at fault."""
+    """As `finite`, but the error also names the members at fault."""
     try:
         return finite(name, ensemble)
     except ValueError as error:
@@ -179,7 +179,7 @@ def destination(out: object, like: Array, in_place: bool = False) -> Array:
 
 
 def deliver(result: Array, out: Array | None) -> Array:
-    """Finish what `destination` began."""
+    """Copy the result to `out`, unless `destination` let it be computed there."""
     if out is None or out is result:
         return result
     out[...] = result

@@ -36,7 +36,9 @@ class OfADataset(Ensemble):
         ranges = {str(k): v for k, v in bounds.items()} if isinstance(bounds, Mapping) else {}
         usual = ranges.pop(OTHERS, None) if isinstance(bounds, Mapping) else bounds
         if isinstance(usual, tuple | list | np.ndarray) and any(np.ndim(own) for own in usual):
-            raise TypeError("bounds of a Dataset must be (lowest, highest), or those by name")
+            raise TypeError(
+                "bounds of a Dataset must be (lowest, highest), or a dict of such pairs by name"
+            )
         is_a_flag = isinstance(log, bool | np.bool_)
         logs = () if is_a_flag else _checks.names(cast(Sequence[str], log))
         self._names = _parameters(prior, member, layout, {"bounds": [*ranges], "log": logs})
@@ -56,7 +58,7 @@ class OfADataset(Ensemble):
         super().__init__(parts)
 
     def dataset(self, arrays: list[Array], members: Array) -> xarray.Dataset:
-        """With these values of these members, and all else as in the prior."""
+        """The prior Dataset for these `members`, with `arrays` as its parameters."""
         keys, new = list(self._names.values()), {}
         for key, values in zip(keys, arrays):
             old = self._prior.variables[key]
@@ -110,11 +112,13 @@ def _parameters(
         known = [*along] if names is chosen else chosen
         for name in (name for name in names if name not in known):
             raise ValueError(
-                f"{what} names {name!r}, but the floating parameters along {member} are "
+                f"{what} names {name!r}, but the floating-point variables along {member} are "
                 f"{', '.join(known) or 'none'}"
             )
     if not chosen:
-        raise ValueError(f"prior has no floating variable along {member}")
+        raise ValueError(f"prior has no floating-point variable along {member} to calibrate")
     for name in (name for name in chosen if _ENCODED & prior[along[name]].attrs.keys()):
-        raise ValueError(f"{name} is still encoded; pass the Dataset through xarray.decode_cf")
+        raise ValueError(
+            f"{name} is still packed or has unmasked fill values; decode it with xarray.decode_cf"
+        )
     return {name: along[name] for name in chosen}

@@ -23,7 +23,7 @@ _SHOWN = 10  # parameters in the plot
 
 
 class Shown(NamedTuple):
-    """A parameter of the plot."""
+    """A parameter that is shown in the plot."""
 
     label: str
     part: Parameters
@@ -31,7 +31,7 @@ class Shown(NamedTuple):
 
 
 class Ensemble:
-    """`members` has the numbers in the prior of those that are left."""
+    """The parameters of all members. `members` has the prior's numbers of those not failed."""
 
     suffix = ".npy"  # of a member's file
 
@@ -47,7 +47,7 @@ class Ensemble:
         self.members = self.members[rows]
 
     def for_a_function(self) -> object:
-        """A copy; or if that would be large, a view that cannot be written to."""
+        """The ensemble for the user's function: a copy, or a read-only view if it is large."""
         arrays = [part.values.view() for part in self.parts]
         for own in arrays:
             own.flags.writeable = False
@@ -58,7 +58,7 @@ class Ensemble:
         return self._of([part.values for part in self.parts])
 
     def shown(self) -> list[Shown]:
-        """A few of each variable, evenly spaced."""
+        """Choose the parameters to plot: a few of each variable, evenly spaced."""
         parts, found = [part for part in self.parts if part.free.any()][:_SHOWN], list[Shown]()
         for place, part in enumerate(sorted(parts, key=lambda part: part.free.sum())):
             free = np.flatnonzero(part.free)
@@ -68,7 +68,7 @@ class Ensemble:
         return found
 
     def write(self, row: int, path: Path) -> None:
-        """One member, for a program."""
+        """Write one member's parameters to a file, for an external program."""
         raise NotImplementedError
 
     def _of(self, arrays: list[Array]) -> object:
@@ -85,7 +85,10 @@ def ends_of(given: object) -> tuple[float, float]:
 
 def check_the_count(count: int, size: int) -> None:
     if count < 2 or not size:
-        raise ValueError(f"prior must have members and parameters, got {count} and {size}")
+        raise ValueError(
+            f"prior must have at least 2 members and 1 parameter, got {count} members and {size} "
+            "parameters"
+        )
 
 
 class OfAnArray(Ensemble):
@@ -135,7 +138,7 @@ def _index(option: str, given: object, size: int) -> int:
 
 
 def _ends_by_index(bounds: Bounds, shape: tuple[int, ...]) -> Array:
-    """(2,) for all, or (2, size)."""
+    """The lower and upper bounds: (2,) if all parameters share them, or else (2, size)."""
     size = int(np.prod(shape))
     if isinstance(bounds, Mapping):
         named = {str(key): own for key, own in bounds.items()}
@@ -155,7 +158,7 @@ def _ends_by_index(bounds: Bounds, shape: tuple[int, ...]) -> Array:
     if ends.shape not in ((size, 2), (*shape, 2)):
         raise ValueError(
             f"bounds must be (lowest, highest), or one such pair for each of {size} parameters; "
-            "np.column_stack makes those of two arrays"
+            "from arrays of lower and upper bounds, np.column_stack makes the pairs"
         )
     ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends).reshape(size, 2)
     for at in np.flatnonzero(ends[:, 0] >= ends[:, 1])[:1]:

@@ -24,7 +24,7 @@ from .ensembles import Bounds, Ensemble, Logs
 
 
 class OfFiles(OfADataset):
-    """A member that has a file of its own is written as a copy of that."""
+    """A prior in files. A member that has a file of its own is written as a copy of that."""
 
     def __init__(self, files: ModelFiles, layout: Layout, bounds: Bounds, log: Logs) -> None:
         self.files, self._one_at_a_time = files, threading.Lock()
@@ -45,10 +45,10 @@ class OfFiles(OfADataset):
         old = files.dataset.variables
         each = {p.name: changes(new.variables[p.name], old[p.name]) for p in self.parts}
         if copies.write(each):
-            warn("some parameters were clipped to what the packing of their files can hold")
+            warn("some parameters were clipped to the range that their packed variables can store")
 
     def write_all(self, path: Path) -> None:
-        """As one file. A copy has no room for fewer members."""
+        """Write all members to one file: a copy of the prior's, unless some have failed."""
         new = self.dataset([part.values for part in self.parts], self.members)
         if len(self.members) == self.count:
             self._copy(self.files, new, Copies(self.files, path))
@@ -68,7 +68,7 @@ def opened(paths: Sequence[Path], layout: Layout, decoding: Decoding) -> Iterato
 
 
 class Posterior:
-    """Where the last ensemble goes. That is checked before any work is done."""
+    """The destination of the calibrated ensemble, which is checked before any work is done."""
 
     def __init__(
         self, path: Path, ensemble: Ensemble, inputs: Sequence[Path], overwrite: bool

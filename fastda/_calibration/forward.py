@@ -32,7 +32,10 @@ class Forward:
         self._forecasts: Forecasts | None = None
         if isinstance(model, Program):
             for name in sorted(model._used & {"steps", "start", "end"}):
-                raise ValueError(f"a calibration has no time, to fill in for {{{name}}}")
+                raise ValueError(
+                    f"the model's command uses {{{name}}}, but a calibration has no forecast "
+                    "times to fill in; remove that placeholder"
+                )
             self.name, self._forecasts = " ".join(model._as_given), Forecasts(model)
             self._forecasts.home = home
         elif callable(model):
@@ -49,14 +52,14 @@ class Forward:
             self._forecasts.restore(state)
 
     def tidy(self) -> None:
-        """Once the predictions are safe."""
+        """Remove the program's working directories, once the predictions are stored."""
         if self._forecasts:
             self._forecasts.tidy()
 
     def __call__(
         self, ensemble: Ensemble, observed: Observed, iteration: int, rng: np.random.Generator
     ) -> Array:
-        """(members, M), which is our own."""
+        """Run the model, and return the predictions as a new (members, observations) array."""
         if self._forecasts is None:
             return self._of_a_function(ensemble, len(observed.values))
         self._forecasts.elapsed = iteration
@@ -87,15 +90,15 @@ class Forward:
         wanted = len(ensemble.members), count
         if found.shape != wanted and (count > 1 or found.shape != wanted[:1]):
             raise ValueError(
-                f"forward must return a row for each member that it is given, with a prediction of "
-                f"each value: shape {wanted}, and not {found.shape}"
+                "forward must return a row for each member that it is given, with a prediction of "
+                f"each observation: shape {wanted}, and not {found.shape}"
             )
         return found.reshape(wanted)
 
     def survivors(
         self, predictions: Array, members: Array, observed: Observed, iteration: int, fewest: int
     ) -> Array:
-        """The rows of the members that have not failed. Those that have are named."""
+        """The rows of the members that did not fail. Warns of failures, or raises if many."""
         with np.errstate(all="ignore"):
             misfits = (observed.innovations(predictions) ** 2).mean(axis=1)
             good = np.isfinite(misfits)
@@ -105,13 +108,16 @@ class Forward:
         if good.all():
             return np.arange(len(good))
         when = f"after iteration {iteration}" if iteration else "on the prior"
-        story = f"the model failed for {members_named(members[~good])} {when}"
-        why = self._why or "Their predictions are not finite, or a million times too large"
+        failure = f"the model failed for {members_named(members[~good])} {when}"
+        why = self._why or (
+            "Their predictions are not finite, or a million times as far from the observations as "
+            "the median member's"
+        )
         if good.sum() >= max(fewest, len(good) / 2):
-            warn(f"{story}, and the other {good.sum()} go on. {why}")
+            warn(f"{failure}, so the calibration continues with the other {good.sum()}. {why}")
             return np.flatnonzero(good)
         lacking = ~np.isfinite(predictions[:, observed.present])
         if not lacking.all() and (never := observed.present[lacking.all(axis=0)]).size:
-            why = f"No member predicts value {never[0]}; make that NaN to leave it out"
+            why = f"No member predicts value {never[0]}; set that observation to NaN to omit it"
         kind = ChildProcessError if self._forecasts else DivergenceError
-        raise kind(f"{story}, which leaves too few: {good.sum()} of {len(good)}. {why}")
+        raise kind(f"{failure}, which leaves too few: {good.sum()} of {len(good)}. {why}")

@@ -61,7 +61,7 @@ def run(
             each = {f"parameters.{n}": part.values for n, part in enumerate(ensemble.parts)}
             store.write(vars(history) | each)
         forward.tidy()
-        _tell(history, options)
+        _report_progress(history, options)
     return history
 
 
@@ -87,12 +87,15 @@ def _update(
     inflation = history.inflation[len(history.misfit) - 1]
     update = Update(observed.innovations(history.predictions), inflation, localized, rng)
     if update.is_idle:
-        warn("all members predict the same, so nothing is learnt; does the model read its input?")
+        warn(
+            "all members predict the same values, so the parameters are not updated; check that "
+            "the model reads the parameters that it is given"
+        )
     else:
         history.clipped += sum(part.update(update) for part in ensemble.parts)
 
 
-def _tell(history: History, options: Options) -> None:
+def _report_progress(history: History, options: Options) -> None:
     done = len(history.misfit) - 1
     line = f"iteration {done} of {options.iterations}" if done else "prior"
     line += f": misfit {history.misfit[-1]:.4g}, {len(history.members)} members"
@@ -104,7 +107,7 @@ def _tell(history: History, options: Options) -> None:
 def _begin(
     store: Store, forward: Forward, ensemble: Ensemble, observed: Observed, options: Options
 ) -> int:
-    """Returns the entropy, which for a calibration with no seed is the stored one."""
+    """Start or check the stored calibration, and return the entropy that it is stored with."""
     parts = ensemble.parts
     inputs: Stored = {
         "prior": [[part.name, digest([part.values])] for part in parts],
@@ -120,7 +123,10 @@ def _begin(
     manifest = {"inputs": inputs, "entropy": options.entropy, "model": forward.name}
     stored = store.begin(manifest | forward.stored(), options.overwrite)
     if stored["model"] != forward.name:
-        warn(f"{store.path} began with {stored['model']}, and goes on with {forward.name}")
+        warn(
+            f"{store.path} was started with the model {stored['model']}, but goes on with "
+            f"{forward.name}; pass overwrite=True to start again if they differ"
+        )
     forward.restore(stored)
     return int(stored["entropy"])
 

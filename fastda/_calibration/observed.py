@@ -10,7 +10,7 @@ from .._observations import Observations
 
 
 class Observed:
-    """All the `values`, of which those that are `present` count."""
+    """The observations. `present` has the indices of the `values` that are not missing."""
 
     def __init__(
         self, values: ArrayLike, std: ArrayLike | None, covariance: ArrayLike | None
@@ -26,7 +26,7 @@ class Observed:
             self._root = np.linalg.cholesky(self.correlation[np.ix_(self.present, self.present)])
 
     def innovations(self, predictions: Array) -> Array:
-        """Of each member, in units in which the errors are independent and have variance 1."""
+        """Each member's innovations, scaled so that the errors are independent with variance 1."""
         found = self.values - predictions
         found /= self.std
         if len(self.present) < len(self.values):

@@ -15,9 +15,10 @@ _BLOCK, _NARROWEST = 2**16, 64  # values, which fit a cache; and parameters
 
 @dataclass
 class Parameters:
-    """One variable. `values` is our own (members, size); the rest is for all or for each.
+    """One variable's parameters, as a private (members, size) array of `values`.
 
-    Those that are the same in all members, or missing in any, are not `free`, and keep their bits.
+    `low`, `high` and `log` are one for all, or one for each. Parameters that are the same in all
+    members, or missing in any, are not `free`, and are never changed.
     """
 
     name: str
@@ -61,17 +62,20 @@ class Parameters:
             return
         if empty := [k for k, own in enumerate(self.values) if np.isnan(own).all()]:
             raise ValueError(f"{self.name} is missing altogether in {members_named(empty)}")
-        warn(f"{partly.sum()} values of {self.name} are missing in some members, and left alone")
+        warn(
+            f"{partly.sum()} values of {self.name} are missing in some members, so they are not "
+            "calibrated"
+        )
 
     def _clip(self, where: Array) -> None:
         count = 0
         for own in self.values:
             count += int(np.count_nonzero(where & ((own < self.low) | (own > self.high))))
             np.clip(own, self.low, self.high, out=own, where=where)
-        warn(f"{count} values of {self.name} lay outside the bounds at first, and were clipped")
+        warn(f"{count} values of {self.name} lay outside the bounds in the prior, and were clipped")
 
     def keep(self, rows: Array) -> None:
-        """Only these members, which are in order. No copy is made."""
+        """Keep only these members, whose rows are in rising order, without a copy."""
         for new, old in enumerate(rows):
             self.values[new] = self.values[old]
         self.values = self.values[: len(rows)]
@@ -84,7 +88,7 @@ class Parameters:
             yield slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
 
     def update(self, update: Update) -> int:
-        """Returns how many values were clipped to their bounds."""
+        """Apply the update in place, and return how many values were clipped to their bounds."""
         clipped, tiny = 0, np.finfo(self.values.dtype).tiny
         for at in self._blocks():
             block, log = np.array(self.values[:, at], float, order="C"), self.log[at]

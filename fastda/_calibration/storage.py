@@ -39,13 +39,13 @@ class Store:
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"out must be a directory, but {self.path} is a file")
         if (self.path / "run.json").exists():
-            raise ValueError(f"{self.path} holds a run of a filter; choose another directory")
+            raise ValueError(f"{self.path} holds an assimilation run; choose another directory")
         self.path.mkdir(parents=True, exist_ok=True)
         with atomic.sole_writer(self.path):
             yield self
 
     def begin(self, manifest: Stored, overwrite: bool) -> Stored:
-        """Returns that of the calibration which is there, if it has the same `inputs`."""
+        """Store this manifest; or return the stored one to resume, if it has the same `inputs`."""
         if overwrite or not self.manifest.exists():
             self.checkpoint.unlink(missing_ok=True)
             for path in self.path.glob("members-" + 8 * "[0-9a-f]"):

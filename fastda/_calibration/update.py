@@ -67,7 +67,7 @@ def _local_basis(squares: Array, axes: Array) -> Array:
 
 
 class Update:
-    """From the members' `innovations`, in units of the errors, and this step's `inflation`."""
+    """One ES-MDA update, from the members' scaled `innovations` and this step's `inflation`."""
 
     def __init__(
         self, innovations: Array, inflation: float, localized: bool, rng: np.random.Generator
@@ -96,7 +96,7 @@ class Update:
         return not self._folds
 
     def increments(self, perturbations: Array) -> Array:
-        """For (members, parameters) whose mean is zero, and whose size is about 1."""
+        """The increments for (members, parameters) perturbations whose size is about 1."""
         found = np.zeros_like(perturbations)
         total = np.einsum("ij,ij->j", perturbations, perturbations)
         for fold in self._folds:
@@ -126,6 +126,7 @@ def _trusted_share(increments: Array, perturbations: Array) -> Array:
 
 
 def _from_the_others(members: Array, predicted: Array, innovations: Array) -> _Fold:
+    """The fold that updates these `members` with the gain estimated from all the others."""
     others = np.delete(np.arange(len(predicted)), members)
     theirs, freedom = _perturbations(predicted[others]), len(others) - 1
     squares, axes = _principal_axes(theirs)

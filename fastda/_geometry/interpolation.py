@@ -23,7 +23,7 @@ class Stencil(NamedTuple):
 
 
 def along(positions: Array, coordinate: Array, period: float | None = None) -> Stencil:
-    """On an axis that rises or falls. With a `period`, its last point joins its first."""
+    """The stencil on an axis that rises or falls. With a `period`, its ends are joined."""
     count = len(coordinate)
     if count > 1 and coordinate[1] < coordinate[0]:
         positions, coordinate = -positions, -coordinate
@@ -50,13 +50,13 @@ def along(positions: Array, coordinate: Array, period: float | None = None) -> S
 
 
 def at_points(points: Array) -> Stencil:
-    """Each position is one of the points, by its index."""
+    """The stencil of positions that each are one of the points, given by its index."""
     count = len(points)
     return Stencil(points[:, None], np.ones((count, 1)), np.zeros(count, int), np.ones(count, bool))
 
 
 def product(axes: Sequence[Stencil], shape: Sequence[int], count: int) -> Stencil:
-    """Those of several axes together, with the points counted as in a flattened array."""
+    """The stencil of several axes together, with points numbered as in a flattened array."""
     corners, weights = np.zeros((count, 1), np.int64), np.ones((count, 1))
     nearest, inside = np.zeros(count, np.int64), np.ones(count, bool)
     for axis, length in zip(axes, shape):
@@ -110,7 +110,7 @@ class Scattered:
         return on_sphere(*points.T) if self._spherical else points
 
     def crowded(self, points: Array) -> Array:
-        """Whether each of these shares its place with another, or has none but 0, 0."""
+        """Whether each of these points shares its place with another, or is at 0°N 0°E."""
         known = np.isin(points, self._known)
         gaps = self._near(np.nan_to_num(self._space[points]), 2)[0][:, -1]
         reach = 5 * _SLACK * (np.pi if self._spherical else np.nanmax(np.abs(self._points)))
@@ -167,7 +167,11 @@ class Scattered:
         return np.einsum("mkc,mc->mk", points, axes) * (1 / np.where(height > 0, height, np.nan))
 
     def _triangles(self, positions: Array, places: Array, near: Array) -> tuple[Array, Array]:
-        """The first point, and the two most opposite to it: if any triangle holds, this does."""
+        """For each position, a triangle of the near points and its barycentric weights.
+
+        It has the nearest point and the two most opposite to it. If any triangle with the nearest
+        point contains the position, this one does.
+        """
         flat, rows = self._flattened(positions, places, near), np.arange(len(near))[:, None]
         angles = np.nan_to_num(np.angle(-flat * flat[:, :1].conj()), nan=np.pi)
         angles[near == near[:, :1]] = np.pi
@@ -187,7 +191,7 @@ class Scattered:
     def _make_linear_in_degrees(
         self, positions: Array, corners: Array, weights: Array, rows: Array
     ) -> None:
-        """As on a rectilinear grid; but not near a pole, where degrees are no measure of place."""
+        """Make the weights linear in degrees, as on a rectilinear grid, except near a pole."""
         gaps = self._points[corners[rows]] - positions[rows, None]
         flat = (gaps[..., 1] + 180) % 360 - 180 + 1j * gaps[..., 0]
         shares = _barycentric(flat)

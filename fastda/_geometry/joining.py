@@ -15,7 +15,7 @@ Observed = tuple[Network, Array]  # with the values
 
 
 def joined(parts: Sequence[Observed], grid: Grid) -> Observed:
-    """In the simplest form that holds them all: indices, positions, or else a function."""
+    """Join networks in the simplest form that holds all: indices, positions, or a function."""
     networks, values = [part[0] for part in parts], np.concatenate([part[1] for part in parts])
     each = [placement.flat_indices(network, grid) for network in networks]
     indirect = any(network.layout[1] for network in networks)
@@ -44,7 +44,7 @@ def joined(parts: Sequence[Observed], grid: Grid) -> Observed:
 
 
 def subset(part: Observed, kept: Array, grid: Grid) -> Observed:
-    """As if only the rows that are `kept` had been given. It must be of one time."""
+    """The network and values of the `kept` observations alone. They must be of one time."""
     (network, values), rows = part, np.flatnonzero(kept)
     indices, positions, variable = (
         None if own is None else own[rows]
@@ -73,7 +73,7 @@ def subset(part: Observed, kept: Array, grid: Grid) -> Observed:
 
 
 def variables_in(network: Network, grid: Grid) -> Array:
-    """Which each row observes, however the places were given."""
+    """The variable that each observation is of, however the places were given."""
     if (indices := placement.flat_indices(network, grid)) is not None:
         return indices // (grid.size // grid.variables)
     return placement.variables_of(network, grid)
@@ -90,7 +90,7 @@ def _correlation(networks: list[Network]) -> Array | None:
 
 
 def windowed(timed: Sequence[tuple[int, Observed]], grid: Grid, steps: int) -> Observed:
-    """From at least one part, each with its step within a window of so many."""
+    """Join at least one part, each at its own step, into a window of `steps` steps."""
     stops, parts, first = [], [], 0
     for step, group in itertools.groupby(sorted(timed, key=lambda own: own[0]), lambda own: own[0]):
         together = [own[1] for own in group]

@@ -34,9 +34,9 @@ class Spacing(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """Each level of each variable: what is inflated, and has its health judged, as one."""
+    """Each level of each variable is a band: the unit of adaptive inflation and health checks."""
 
-    of_values: Array  # of a flat state; len(names) for what stands for nothing
+    of_values: Array  # the band of each value of a flat state; len(names) for padding and land
     names: tuple[str, ...]
     variables: tuple[str, ...]
 
@@ -63,10 +63,11 @@ class Cloud(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Each point has a stack of `variables` values that share its taper; some stand for nothing.
+    """Points anywhere, each with a stack of `variables` values that share its taper.
 
-    Distances are Euclidean, in a unit near the points' spacing. A global parameter is a value at
-    each of many points, which are made equal again after an analysis.
+    Some values are only padding, as under the sea floor. Distances are Euclidean, in a unit near
+    the points' spacing. A global parameter is a value at each of many points, which are made equal
+    again after an analysis.
     """
 
     places: Array  # (3, points)
@@ -101,12 +102,12 @@ class Mesh:
 
     @functools.cached_property
     def real(self) -> Array:
-        """Which values of a flat state stand for something."""
+        """Which values of a flat state are not padding."""
         return self.labels.ravel() < len(self.names)
 
     @functools.cached_property
     def undiluted(self) -> float:
-        """What turns a root mean square over all the values into one over the real ones."""
+        """The factor from a root mean square over all the values to one over the `real` ones."""
         return (self.size / np.count_nonzero(self.real)) ** 0.5
 
 
@@ -126,7 +127,7 @@ class Sites(Network):
     nearest: Array  # a value of a flat state near each, and of its variable if it has one
 
     def subset(self, rows: Array | slice) -> "Sites":
-        """Where some of them are. It cannot observe."""
+        """The places of some of the observations, with no operator."""
         each = "std", "positions", "levels", "classes", "kinds", "stretch", "cells", "nearest"
         own = {name: getattr(self, name)[rows] for name in each}
         return dataclasses.replace(

@@ -16,7 +16,7 @@ from .tiling import in_compact_tiles
 
 
 class OfAGroup(NamedTuple):
-    """Of points of one class. Each has a `level` and a `column`, and so a place and a height."""
+    """The nodes for the points of one class. Each point has a `level` and a `column`."""
 
     across: Nodes  # of the columns
     heights: Array  # (levels, nodes)
@@ -33,7 +33,7 @@ class OfAGroup(NamedTuple):
         return len(self.level) * self.across.density * len(np.unique(ends[parts > 0])) / len(ends)
 
     def of(self, points: slice) -> Nodes:
-        """A tile of columns at each level in turn, so that those share their horizontal work."""
+        """The nodes of these points, in tiles of columns level by level, to share the search."""
         columns, column = np.unique(self.column[points], return_inverse=True)
         numbered = self.across._replace(levels=np.arange(len(self.across.places)))
         across, level = numbered.of(columns), self.level[points]
@@ -62,7 +62,7 @@ class OfAGroup(NamedTuple):
 
 
 class MeshNodes:
-    """The points of one group come after those of another. Distances are in the `unit`."""
+    """The nodes of all groups, whose points follow each other. Distances are in the `unit`."""
 
     def __init__(self, groups: Sequence[OfAGroup], unit: float) -> None:
         self._groups, self._unit = groups, unit

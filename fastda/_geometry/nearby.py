@@ -1,4 +1,4 @@
-"""Which of many observations may be in reach of a block of points. The block finds which are."""
+"""A coarse search for the observations that may be in reach of a block of points."""
 
 import itertools
 
@@ -34,7 +34,7 @@ class Nearby:
         return np.ravel_multi_index(tuple(inside.T), tuple(self._counts))
 
     def of(self, places: Array) -> Array:
-        """Their indices, in rising order."""
+        """The indices, in rising order, of the observations that may reach any of these places."""
         places = places[np.isfinite(places).all(axis=1)]
         cells = self._cells(places)
         cells = cells[np.unique(self._keys(cells), return_index=True)[1]]

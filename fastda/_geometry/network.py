@@ -23,8 +23,9 @@ class Stop(NamedTuple):
 class Window:
     """Observations at their own times. The network that holds them reads the window's end.
 
-    The forecast leaves `offsets`: what each member showed at those times, less that reading. So
-    whatever then changes the members at the end also changes what is observed of them.
+    The forecast sets `offsets`: each member's predicted observations at their own times, less those
+    at the end. So whatever then changes the members at the end also changes the predicted
+    observations.
     """
 
     stops: list[Stop]
@@ -33,7 +34,11 @@ class Window:
 
 @dataclass(slots=True)
 class Network:
-    """Networks of equal `layout` share their neighbours."""
+    """The observations without their values. Networks of equal `layout` share their neighbours.
+
+    `layout` starts with the count of observations, and whether they need an operator or are
+    precomputed.
+    """
 
     std: Array
     correlation: Array | None
@@ -52,14 +57,14 @@ class Network:
             setattr(self, name, value)
 
     def over(self, stops: list[Stop], steps: int) -> "Network":
-        """Make it that of a window of so many steps, unless all is observed at its end."""
+        """Attach a window of `steps` steps, unless all the stops are at its end."""
         if any(stop.step != steps for stop in stops):
             self.window, self.layout = Window(stops), (*self.layout, "window")
         return self
 
 
 def checked_predictions(name: str, predicted: object, members: int | None, values: Array) -> Array:
-    """An observed ensemble, with zeros where the value is missing and so anything may stand."""
+    """A checked copy of an observed ensemble, with zeros where the observation is missing."""
     array = _checks.doubles(name, members_first(predicted))
     if array.ndim != 2 or array.shape != (members or len(array), len(values)):
         wanted = f"({members or 'members'}, {len(values)})"

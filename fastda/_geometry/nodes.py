@@ -1,4 +1,13 @@
-"""With a stride: the few points at which a filter is solved, and how the others blend those."""
+"""With a stride: the *nodes* at which the LETKF is solved, and how the other points blend those.
+
+On a grid, straight or curved, a stride of n puts nodes at every n-th point of each axis, and at its
+last unless it wraps. The interpolation is linear in the indices. Weights depend on the place alone,
+so a node on land serves as any other. On a mesh there is a node in the middle of each cluster of at
+most n² points, and a point blends its four nearest.
+
+With a vertical half-width, only levels up to a third of it apart have nodes. A point ignores a node
+that has no place or is two half-widths away, and with none left it is solved itself.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +26,7 @@ _ADVISED, _COARSEST = 1 / 3, 0.5  # of the half-width
 
 
 class Nodes(NamedTuple):
-    """Each point has a row of `corners` and of `shares`. The rest is of the nodes, as in a mesh."""
+    """`corners` and `shares` have a row for each point. The other fields describe the nodes."""
 
     corners: Array
     shares: Array
@@ -37,16 +46,16 @@ class Nodes(NamedTuple):
 
     @property
     def density(self) -> float:
-        """Nodes to a point."""
+        """The number of nodes for each point."""
         return len(self.places) / len(self.corners)
 
     def gaps(self, places: Array, periods: Array) -> Array:
-        """From each point, at these places, to each of its corners."""
+        """The distance from each point, at these places, to each of its corners."""
         gaps = np.abs(self.places[self.corners] - places[:, None])
         return np.sqrt(np.square(np.minimum(gaps, periods - gaps)).sum(axis=2))
 
     def mended(self, usable: Array, places: Array, levels: Array, classes: Array) -> "Nodes":
-        """With only the `usable` corners. A point that has none becomes a node."""
+        """These nodes with only the `usable` corners. A point that has none becomes a node."""
         corners, shares = self.corners.copy(), self.shares * usable
         alone = np.flatnonzero(~shares.any(axis=1))
         corners[alone, 0], shares[alone, 0] = len(self.places) + np.arange(len(alone)), 1
@@ -58,7 +67,7 @@ class Nodes(NamedTuple):
 def on_axes(
     shape: Sequence[int], wraps: Sequence[bool], strides: Sequence[int]
 ) -> tuple[Array, Array]:
-    """Linear in the indices. The last point of an axis is a node too, unless that wraps."""
+    """Each grid point's corners and their shares, linear in the indices."""
     indices, axes = np.indices(shape).reshape(len(shape), -1), []
     for index, length, closes, stride in zip(indices, shape, wraps, strides):
         below = index - index % stride
@@ -95,7 +104,8 @@ def on_a_mesh(places: Array, each: int) -> tuple[Array, Array]:
 def on_levels(steps: Array) -> tuple[Array, Array]:
     """Each level's two corners and their shares, from the `steps` between levels in half-widths.
 
-    A level is solved unless the two around it that are, are within a third of a half-width.
+    A level is interpolated if the solved levels around it are within a third of a half-width of
+    each other.
     """
     heights = np.append(0, np.nan_to_num(steps, nan=1).clip(max=1).cumsum())
     solved = [0]
@@ -114,7 +124,7 @@ def on_levels(steps: Array) -> tuple[Array, Array]:
 
 
 def among(places: Array, corners: Array, shares: Array) -> Nodes:
-    """All the points stand for nodes, and a node's level is its number among them."""
+    """`Nodes` in which every point is a candidate node, with its index in the place of a level."""
     return Nodes(corners, shares, places, np.arange(len(places)), np.zeros(len(places), np.int64))
 
 
@@ -130,6 +140,7 @@ def warn_if_coarse(stride: int, spacing: float, halfwidth: float) -> None:
     """`spacing` is the usual distance between nodes."""
     if spacing > _COARSEST * halfwidth:
         warn(
-            f"stride={stride} is coarse: it solves at points {spacing / halfwidth:.2g} half-widths "
-            "apart, which loses accuracy. Keep that to a third"
+            f"stride={stride} is coarse: the LETKF's weights are computed at points "
+            f"{spacing / halfwidth:.2g} half-widths apart, so interpolating them loses accuracy. "
+            "Choose a stride that puts them at most a third of a half-width apart"
         )

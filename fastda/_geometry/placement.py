@@ -1,4 +1,4 @@
-"""Where a network's observations fall on a grid, and how they read the state."""
+"""Where a network's observations fall on a grid, and their observation operator."""
 
 import itertools
 import math
@@ -48,7 +48,7 @@ def flat_indices(network: Network, grid: Grid) -> Array | None:
 
 
 def within(positions: Array, last: float) -> Array:
-    """From 0 to `last`, but for the round-off of a position that was once in single precision."""
+    """Whether each position is from 0 to `last`, allowing for single-precision round-off."""
     slack = 2e-7 * max(last, 5)
     return (positions >= -slack) & (positions <= last + slack)
 
@@ -81,11 +81,13 @@ def coordinates(network: Network, grid: Grid) -> Array:
 
 
 def variables_of(network: Network, grid: Grid) -> Array:
-    """Which is observed at each of the positions."""
+    """The variable that is observed at each of the positions."""
     variable = network.variable
     if variable is None:
         if grid.variables > 1:
-            raise ValueError(f"the grid has {grid.variables} variables: say which with variable=")
+            raise ValueError(
+                f"the grid has {grid.variables} variables: say which is observed, with variable="
+            )
         variable = np.zeros(network.layout[0], np.int64)
     elif (outside := (variable < 0) | (variable >= grid.variables)).any():
         raise ValueError(
@@ -139,14 +141,14 @@ def points_of(indices: Array, grid: Grid) -> Array:
 
 
 def distances(one: Array, other: Array, grid: Grid) -> Array:
-    """Between all pairs of two lists of positions, the short way round."""
+    """The distances between all pairs of two lists of positions, the short way round."""
     gaps = np.abs(one[:, None] - other[None])
     gaps = np.where(grid.periodic, np.minimum(gaps, np.subtract(grid.points, gaps)), gaps)
     return np.sqrt((gaps * gaps).sum(axis=-1))
 
 
 def compressed(operator: "Array | csr_array", size: int) -> "tuple[Array | csr_array, Array]":
-    """A matrix without the columns that a sparse one never reads, and those that it does."""
+    """The operator without the columns that a sparse one never reads, and the columns kept."""
     if operator.shape[1] != size:
         raise ValueError(
             f"operator must have a column for each of {size} variables, got shape "
@@ -165,17 +167,20 @@ def call_operator(operator: Callable[[Array], object], members: Array, values: A
 
 
 def predict(network: Network, grid: Geometry, members: Array, values: Array) -> Array:
-    """What each member of a flat ensemble says that the values should be."""
+    """Apply the observation operator to a flat ensemble, with a window's offsets."""
     predicted = read(network, grid, members, values)
     if network.window is None:
         return predicted
     if len(members) != len(network.window.offsets):
-        raise ValueError("observations from within a window can only observe the whole ensemble")
+        raise ValueError(
+            "observations from within an assimilation window can only be compared with the whole "
+            f"ensemble of {len(network.window.offsets)} members; got {len(members)}"
+        )
     return predicted + network.window.offsets
 
 
 def observed_by(network: Network, grid: Grid, members: Array, values: Array) -> Array:
-    """As `read`, but it may be the network's own array, and a function gets a copy to spoil."""
+    """As `read`, but it may return the network's own array, and a function gets a copy."""
     if network.observed is not None and len(network.observed) == len(members):
         return network.observed
     is_a_function = callable(network.operator)
@@ -185,7 +190,7 @@ def observed_by(network: Network, grid: Grid, members: Array, values: Array) -> 
 
 
 def read(network: Network, grid: Geometry, members: Array, values: Array) -> Array:
-    """The same, as if all were of the time that the members are."""
+    """As `predict`, but as if all the observations were at the members' own time."""
     if network.observed is not None:
         return checked_predictions("observed", network.observed, len(members), values)
     if callable(network.operator):

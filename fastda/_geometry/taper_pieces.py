@@ -15,21 +15,21 @@ _ALWAYS_KEPT = 64 << 20  # bytes
 
 
 class Pieces:
-    """Runs of tiles with their tapers, which are kept for the next cycle while they fit in `room`.
+    """Runs of tiles with their tapers, kept for the next cycle while they fit in `budget` bytes.
 
-    None is for a single use. `cost` is a rough time for using one entry, in nanoseconds. `prepare`
-    may add to each taper.
+    A budget of None is for a single use. `cost` is a rough time for using one entry, in
+    nanoseconds. `prepare` may add to each taper.
     """
 
     def __init__(
         self,
         neighbours: Neighbours,
         cost: float,
-        room: int | None,
+        budget: int | None,
         prepare: Callable[[Taper], Taper] = lambda taper: taper,
     ) -> None:
         self._neighbours, self._prepare = neighbours, prepare
-        self._room = 0 if room is None else max(room, _ALWAYS_KEPT)
+        self._budget = 0 if budget is None else max(budget, _ALWAYS_KEPT)
         self._kept: dict[int, Taper] = {}
         before = neighbours.candidates
         tiles, total = len(before) - 1, int(before[-1])
@@ -44,9 +44,9 @@ class Pieces:
         if (taper := self._kept.get(piece)) is None:
             first, last = self._edges[piece : piece + 2]
             taper = self._prepare(self._neighbours.of_tiles(first, last))
-            if self._room > 0:  # threads may race on this, which only keeps a piece more
+            if self._budget > 0:  # threads may race on this, which only keeps a piece more
                 self._kept[piece] = taper
-                self._room -= 0 if self._neighbours.is_whole else taper.nbytes
+                self._budget -= 0 if self._neighbours.is_whole else taper.nbytes
         return taper
 
     def bind(

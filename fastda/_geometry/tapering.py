@@ -131,7 +131,7 @@ class PointHalfwidths(_ByContent):
 
 
 class NearestHalfwidth:
-    """At any place, that of the nearest point. `places` is (points, 3)."""
+    """Gives any place the half-width of the nearest point. `places` is (points, 3)."""
 
     def __init__(self, halfwidths: Array, places: Array, periods: Array, dimensions: int) -> None:
         known = ~np.isnan(halfwidths) & np.isfinite(places).all(axis=1)
@@ -171,7 +171,7 @@ class Tapering(NamedTuple):
         return self.by_point.at(places.T * self.unit) / self.unit
 
     def weigh(self, distances: Array, halfwidth: float, out: Array) -> None:
-        """Of lines of distances; `out` may be those."""
+        """Turn lines of distances into weights. `out` may be `distances`."""
         if self.taper:
             out[...] = self.taper(distances / halfwidth)
         else:

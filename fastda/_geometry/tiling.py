@@ -7,7 +7,10 @@ from fastda_kernels.simd import LANES
 
 
 def in_compact_tiles(places: Array) -> tuple[Array, Array]:
-    """An order of whole tiles, by halving along the longest side; and each place's turn in it."""
+    """An order of the places in compact whole tiles, and each place's position in that order.
+
+    The tiles come from halving along the longest side.
+    """
     order = np.pad(np.arange(len(places)), (0, -len(places) % LANES), "edge")
     edges, turns = np.array([0, len(order)]), np.empty(len(places), np.int64)
     while np.diff(edges).max() > LANES:
@@ -20,7 +23,10 @@ def in_compact_tiles(places: Array) -> tuple[Array, Array]:
 
 
 def in_columns(places: Array, levels: Array, classes: Array) -> tuple[Array, Array]:
-    """The same of points with levels: each distinct one once, a tile of columns level by level."""
+    """As `in_compact_tiles`, for points with levels: a tile of columns, level by level.
+
+    Equal points appear once.
+    """
     key = places @ [1, np.e, np.pi] + np.euler_gamma * classes  # a clash only loses some sharing
     by_key = np.lexsort([levels, key])
     columns, heights = np.column_stack([places, classes])[by_key], levels[by_key]

@@ -1,4 +1,4 @@
-"""What a unit is. UDUNITS says, but for the field's own spellings, which it lacks or misreads."""
+"""Units and their conversion: by UDUNITS, except for common spellings that it lacks or misreads."""
 
 import contextlib
 import functools
@@ -107,7 +107,7 @@ def is_declared(text: object) -> bool:
 
 
 def unit(text: object) -> Unit | None:
-    """None for no unit, or one that is not known."""
+    """The `Unit` of a text; None if there is no unit, or it is not known."""
     given = str(text or "").strip()
     if not is_declared(given) or re.search(r"\ssince\s|^nm$", given, re.IGNORECASE):
         return None  # nm may be nautical miles
@@ -124,7 +124,7 @@ def is_a_difference(text: str) -> bool:
 
 
 def as_a_difference(text: str) -> str:
-    """Between two temperatures, which converts with no offset."""
+    """The unit of a difference of two such values: for a temperature, one with no offset."""
     return _DELTA + text if kind_of(text) == "temperature" and not is_a_difference(text) else text
 
 
@@ -135,7 +135,7 @@ def stated(attributes: Mapping[str, object]) -> str:
 
 
 def of_salinity(text: str) -> str:
-    """On the practical scale, which is near g/kg, CF's unit is 1. Only kg/kg is a true share."""
+    """The unit to take for a salinity: g/kg also for psu and CF's 1, but not for kg/kg."""
     own = unit(text)
     is_usual = own and own.kind == "share" and (own.size == 1e-3 or own[1:] in _PLAIN_NUMBERS)
     return "g/kg" if is_usual or (own and own.kind == "salinity") else text
@@ -167,7 +167,7 @@ def by_udunits(text: str) -> Unit | None:
 
 
 def _fit(one: Unit, other: Unit) -> bool:
-    """A share by mass is none by volume; and 1e-3 against 1 is most likely a salinity."""
+    """Whether two units convert. Mass and mole fractions do not, nor 1e-3 and 1 (a salinity?)."""
     if one.of == other.of == "number":
         return one.size == other.size
     return one.kind == other.kind and len({one.of, other.of} - {"", "number"}) < 2
@@ -180,7 +180,10 @@ def _is_salinity(salt: Unit, share: Unit) -> bool:
 
 
 def conversion(given: object, wanted: object, what: str, other: str) -> tuple[float, float]:
-    """The factor, and then the offset. Where either has no unit, there is nothing to convert."""
+    """The factor and the offset from `given` to `wanted`; none if either has no unit.
+
+    `what` and `other` name the two quantities in the error.
+    """
     if not is_declared(given) or not is_declared(wanted) or str(given).strip() == str(wanted):
         return 1.0, 0.0
     one, two = unit(given), unit(wanted)
@@ -194,21 +197,23 @@ def conversion(given: object, wanted: object, what: str, other: str) -> tuple[fl
     elif _word(given) == _word(wanted):
         return 1.0, 0.0
     why = "they do not convert" if one and two else f"{wanted if one else given} is no known unit"
-    remedy = "" if other == "std" else ", the state's with Layout(units=...)"
+    remedy = "" if other == "std" else ". Set the state's unit with Layout(units=...)"
     raise ValueError(
         f"{what} is in {given}, but {other} in {wanted}, and {why}; correct one of them{remedy}"
     )
 
 
 def of_a_position(given: object, wanted: object, what: str, coordinate: str) -> float:
-    """The factor. A position with a unit has no place along a coordinate with none."""
+    """The factor from a position's unit to its coordinate's, which must then have one too."""
     if is_declared(given) and not is_declared(wanted) and kind_of(given) != "share":
         raise ValueError(
-            f"{what} is in {given}, but {coordinate} has no unit; give it one, with "
-            f"Layout(units=...), as {coordinate}=UNIT; or give bare positions"
+            f"{what} is in {given}, but {coordinate} has no unit; give the coordinate one with "
+            f"Layout(units=...), as {coordinate}=UNIT, or give the positions without a unit"
         )
     if None not in (kinds := {kind_of(given), kind_of(wanted)}) and len(kinds) > 1:
-        raise ValueError(f"{what} is in {given}, which does not fit {wanted}, that of {coordinate}")
+        raise ValueError(
+            f"{what} is in {given}, which does not fit {wanted}, the unit of {coordinate}"
+        )
     return conversion(given, wanted, what, coordinate)[0]
 
 

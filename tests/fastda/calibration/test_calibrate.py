@@ -99,7 +99,7 @@ def test_the_model_never_sees_a_value_beyond_the_bounds(prior, bounds):
         assert float(x[:, 2].min()) >= 0.9 and float(x[:, 2].max()) <= 1.1
         return forward(x)
 
-    with pytest.warns(UserWarning, match="outside the bounds at first"):
+    with pytest.warns(UserWarning, match="outside the bounds in the prior"):
         found = run(prior.astype("f4"), strict, bounds=bounds, log=True)
     assert found.clipped and found.ensemble[:, 3].max() > 1.1
 
