@@ -56,12 +56,17 @@ def branched(source: Directory, branch: Branch) -> Iterator[Directory]:
     if branch.out is None:
         new = {name: getattr(branch, name) for name in ("from_cycle", "leads", "free_run", "notes")}
         for name, _ in filter(lambda own: own[1] is not None, (new | branch.outputs).items()):
-            raise ValueError(f"{name} needs out=, a new directory: the stored run stays as it is")
+            raise ValueError(
+                f"{name} needs out=, a new directory for the changed run, since the stored run is "
+                "not modified"
+            )
         yield source
         return
     manifest, target = source.read_manifest(), Directory(branch.out)
     if target.is_its_own(source.path) or source.is_its_own(target.path):
-        raise ValueError(f"out must be another directory than the run's own, {source.path}")
+        raise ValueError(
+            f"out must be another directory than that of the stored run, {source.path}"
+        )
     if not _checks.flag("overwrite", branch.overwrite):
         target.refuse_if_used()
     state = state_at(source, branch.from_cycle)

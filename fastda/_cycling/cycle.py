@@ -27,6 +27,7 @@ from .._system.log import log, phase
 from . import noise
 from .columns import COLUMNS
 from .cycles import Cycles
+from .feeding.sources import other_observations, too_few_truths
 from .forecasting import state_of
 from .holding import Holder
 from .iterating import Iterating
@@ -87,7 +88,7 @@ class Cycle(Cycles):
         cycle, setup, truth = self.cycle + 1, self.setup, self._next_truth()
         steps, whole, start = setup.windows.steps(cycle), self._window(cycle), self.store
         table, verifier = whole.assimilated(), self.verifier
-        log.info("cycle %d has %d steps and %d rows", cycle, steps, len(table.values))
+        log.info("cycle %d has %d model steps and %d observations", cycle, steps, len(table.values))
         self.forecast = None
         self._holder.begin_a_cycle(self.store, verifier.forecasts.values() if verifier else ())
         if verifier:
@@ -160,7 +161,7 @@ class Cycle(Cycles):
         if self._truths is None:
             return None
         if (given := next(self._truths, None)) is None:
-            raise ValueError(f"truth must have a state for each cycle, but ends at {self.cycle}")
+            raise too_few_truths(self.cycle)
         like, member = self.spec.dataset.isel({self.spec.member: [0]}), self.spec.member
         return like.assign({n: matched(given, n, like, member, "truth") for n in self.spec.names})
 
@@ -275,10 +276,7 @@ class Cycle(Cycles):
         if self._checksum != state.get("rows_checksum", self._checksum) or (
             self.cycle > self.setup.windows.count
         ):
-            raise ValueError(
-                f"observations must start with the same {self.cycle} cycles that the run has "
-                "already assimilated; give them all again, from the first"
-            )
+            raise other_observations(self.cycle)
         vars(self.setup.feedback).update(state.get("found", {}))
         if self.program:
             self.program.restore(state)

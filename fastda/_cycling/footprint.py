@@ -37,6 +37,6 @@ def estimate(method: Filter, grid: Grid, settings: Settings, observed: int, stor
 def require(method: Filter, grid: Grid, settings: Settings, observed: int, stored: bool) -> None:
     memory.require(
         estimate(method, grid, settings, observed, stored),
-        f"a run of {settings.members} members with {grid.size:,} variables",
+        f"a run of {settings.members} members with {grid.size:,} state values each",
         "use fewer members, a smaller state or halfwidth, or write the output to a directory",
     )

@@ -110,7 +110,7 @@ class Forecaster:
         if dried and self.warns_of_drying:
             self.warns_of_drying = False
             warn(
-                f"the model has left {dried} values missing in some members. They count as dry, "
-                "and are left alone while they are"
+                f"the model has left {dried} values missing in some members. They are treated as "
+                "dry cells, and are not analysed until every member has a value there again"
             )
         return forecast

@@ -18,7 +18,9 @@ from .._obs.operators.locating import Located
 from .._obs.operators.observing import Observing
 from .._pipeline.learnt import Learnt
 from . import plan
+from .feeding.sources import other_observations
 from .preparing import Setup
+from .storage.checkpoint import memory_in
 from .storage.directory import NEWEST_FORMAT, Directory
 from .storage.settings import Settings
 
@@ -52,9 +54,7 @@ class Older:
         setup, state = self._setup, self._state
         self._check_observations(old)
         self._keep_feedback(old)
-        memory = {
-            n.removeprefix("memory."): own for n, own in old.items() if n.startswith("memory.")
-        }
+        memory = memory_in(old)
         if "past" in old:
             lag, shape = len(old["past_truth"]), state.mesh.labels.shape
             memory["past"] = old["past"].reshape(len(old["past"]), lag, *shape)
@@ -92,10 +92,7 @@ class Older:
         for cycle in range(1, old["cycle"] + 1):
             found = zlib.crc32(Batch(located, setup.windows.rows(cycle, cycle)).values.data, found)
         if found != old["observations_checksum"]:
-            raise ValueError(
-                f"observations must start with the same {old['cycle']} cycles that the run has "
-                "already assimilated; give them all again, from the first"
-            )
+            raise other_observations(old["cycle"])
 
     def _keep_feedback(self, old: Stored) -> None:
         """It went by the rows' numbers, which may have changed if the table has grown."""
@@ -105,7 +102,10 @@ class Older:
         rows = self._setup.windows.rows(1, old["cycle"])
         done = np.flatnonzero(~np.isnan(figures[0]))
         if rows.max(initial=0) >= len(status) or not np.isin(done, rows).all():
-            warn(f"the table's rows have moved, so cycles 1 to {old['cycle']} have no feedback")
+            warn(
+                "the order of the observation table has changed since the run was stored, so the "
+                f"feedback of cycles 1 to {old['cycle']} is lost"
+            )
             return
         kept = {"cycle": old["cycle"], "figures": figures[:, rows].T, "status": status[rows]}
         npz.write(self._directory.older_feedback, kept)

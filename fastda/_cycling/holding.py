@@ -157,7 +157,10 @@ class FileHolder(Holder):
         files, paths, kept = store.files, store.paths, self.labels.kept
         is_foreign = files.decoding.adapter or is_a_directory(paths[0])
         if is_foreign and not files.is_stacked:
-            raise ValueError(f"{paths[0]} has all the members; a program needs each in its own")
+            raise ValueError(
+                f"{paths[0]} holds all the members, but a model program needs a file or directory "
+                "for each member; split it"
+            )
         key, folder = checkpoint.key_of(paths), self.for_an_analysis(0)
         if not is_foreign and (paths[0].is_dir() or not is_netcdf(paths[0])):
             copies = [folder / f"converted-{k:03}.nc" for k in range(len(paths))]

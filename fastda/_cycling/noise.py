@@ -33,8 +33,9 @@ def checked(given: AnyNoise | None, spec: StateSpec) -> ModelNoise | Sampler | N
     own = given if isinstance(given, ModelNoise) else ModelNoise(std=given)
     if own.root is not None:
         raise ValueError(
-            "a Dataset's values have no one order for a covariance or a factor; give std and "
-            "length, or a function (dataset, steps, rng) that returns the noise as a Dataset"
+            "model_noise cannot be a covariance or a factor on a Dataset, whose values have no "
+            "fixed order; give std and length, or a function (dataset, steps, rng) that returns "
+            "the noise as a Dataset"
         )
     for name in sorted(set(names_in(own)) - set(spec.names)):
         raise ValueError(

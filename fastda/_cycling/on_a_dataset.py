@@ -108,8 +108,9 @@ def _choose_where(setup: Setup, settings: Settings) -> None:
     elif not resources.scheduler and (fits or whole or not spec.is_lazy):
         if not fits:
             raise memory.TooLargeError(
-                f"a model function gets all the members at once, which needs up to "
-                f"{with_the_process(size)} of memory; see memory=, or let the model be a program"
+                "a model function gets all the members at once, which needs up to "
+                f"{with_the_process(size)} of memory; allow more with memory=, or run the model "
+                "as an external program, whose members stay in their files"
             )
         given = given.compute()
     setup.store = store.holding(given)
@@ -166,7 +167,7 @@ def _running(
     if report is None:
         warn_of_losses(feedback.status, feedback.partly_missing)
         if settings.analyze_every and (count := cycle.figures()["after_end"]):
-            warn(f"observations not used: {count} after the end")
+            warn(f"observations not used: {count} after the end of the run")
 
 
 @each_warning_once()
@@ -233,8 +234,10 @@ def resume(
 def _in_files(
     directory: Directory, grid: Stored, state: Stored, opening: Opening, static: object
 ) -> InFiles:
-    if grid["adapter"] != (opening.decoding.adapter is not None):
-        raise ValueError("resume_files must be given adapter= if, and only if, the run had one")
+    if grid["adapter"] and opening.decoding.adapter is None:
+        raise ValueError("this run reads its members with an adapter: give adapter= again")
+    if not grid["adapter"] and opening.decoding.adapter is not None:
+        raise ValueError("this run started without an adapter, so leave out adapter=")
     if static is not None and opening.static is None:
         opening = opening._replace(static=(static, {}))
     store = InFiles([directory.path / name for name in state["members"]["paths"]], opening)

@@ -90,7 +90,10 @@ def start(
     if files.resources.scheduler and not getattr(model, "scheduler", None):
         raise ValueError("a run on arrays is in one process, so it cannot use scheduler=")
     if learnt.memory and not learnt.of_a_grid:
-        raise ValueError("inflation_state is of a Dataset's mesh, and this run is on arrays")
+        raise ValueError(
+            "inflation_state was written by an analysis of a Dataset, and cannot be used by a "
+            "run on arrays; give another file"
+        )
     plain = PlainState(first, layout)
     model = made(model, plain.frame.grid)
     reading = _reading(model, to, cycling, checked_clock(model, cycling, files.reading.spelling))
@@ -107,7 +110,8 @@ def start(
     size = footprint.estimate(run.filter, run.grid, run.settings, 0, output.out is not None)
     if files.resources.memory is not None and not has_room_for(size, files.resources.memory):
         raise memory.TooLargeError(
-            f"a run on arrays needs up to {with_the_process(size)} of memory; see memory="
+            f"a run on arrays needs up to {with_the_process(size)} of memory, which is over the "
+            "limit; allow more with memory="
         )
     loop.analysis.context.memory.update(learnt.memory)
     return run.run(loop, dataclasses.replace(audience, writer=OfArrays(to, table, reading, plain)))
@@ -156,7 +160,10 @@ def resume(
         with open_members(to.files, to.outputs, None) as first:
             layout = plain_layout(first, FilterConfig(), to.files.observations, to.files.reading)
             if layout is None:
-                raise ValueError(f"{first.paths[0]} no longer holds a plain grid, as at the start")
+                raise ValueError(
+                    f"{first.paths[0]} no longer holds the plain grid that the run started from; "
+                    "restore that file"
+                )
             plain = PlainState(first, layout)
     audience = Audience(progress, writer=OfArrays(to, table, reading, plain) if plain else None)
     return go(audience, observations=table.observations, static=plain and plain.static)

@@ -58,7 +58,10 @@ def start(
     _check_places(files, outputs, directory)
     whole = identity(files, outputs, model, method, cycling)
     if finished_already(files, outputs.of_cycle(None), whole) is not None:
-        raise ValueError("this run had ended before it was killed; its outputs are now finished")
+        raise ValueError(
+            "this run had already finished when it was killed, so it is not repeated; its "
+            "outputs are now complete"
+        )
     with (
         _destination(files, outputs, whole, draw) as destination,
         open_members(files, outputs, _scratch(model, destination)) as first,
@@ -81,7 +84,10 @@ def start(
             except (AttributeError, TypeError, LookupError, ValueError) as error:
                 if not _wants_a_dataset(error, outputs):
                     raise
-                warn(f"your code failed on arrays ({error}), so it is given a Dataset")
+                warn(
+                    f"your model or method failed on plain arrays ({error}), so the run starts "
+                    "again and gives it an xarray Dataset"
+                )
                 output = dataclasses.replace(output, overwrite=True)
         elif first.files.is_array:
             raise ValueError(
@@ -136,7 +142,10 @@ def _check_places(files: Files, outputs: Outputs, directory: Directory | None) -
         own.check_places(files.members, files.others, directory.path if directory else None)
     for path in (*files.members, *files.others) if directory else ():
         if directory and directory.is_its_own(path):
-            raise ValueError(f"{path} is an input, and the run in out= would remove it")
+            raise ValueError(
+                f"{path} is an input, and the run in out= would remove it; move it, or choose "
+                "another directory"
+            )
 
 
 def _scratch(model: AnyModel, destination: Destination) -> Path | None:
@@ -170,7 +179,7 @@ def resume(
     manifest = directory.read_manifest()
     notes = file_notes(manifest)
     if "observations" not in notes.get("command", {}):
-        raise ValueError(f"{path} is no run on files; go on with fastda.resume")
+        raise ValueError(f"{path} does not hold a run on files; resume it with fastda.resume")
     command = {"time_unit": given.pop("time_unit")} | notes["command"]
     command |= {name: value for name, value in given.items() if value is not None}
     files, outputs = Files.rebuilt(command, notes.get("folder", "."))

@@ -239,9 +239,9 @@ def check_static(settings: Settings, checksum: int | None) -> None:
     """A run that goes on did not store them."""
     if checksum != settings.static:
         raise ValueError(
-            "this run has no static members"
+            "this run has no static members, so it cannot be resumed with any"
             if settings.static is None
-            else "this run goes on only with the same static members as it had"
+            else "this run can only be resumed with the same static members that it started with"
         )
 
 

@@ -68,8 +68,8 @@ class Setup:
     ) -> None:
         if not (problem.observed is None or callable(problem.observed)):
             raise ValueError(
-                "an observed ensemble cannot be known before the forecast; give a function "
-                "(dataset, table)"
+                "observed cannot be an array in a cycled run, since it depends on each forecast; "
+                "give the observation operator as a function (dataset, table)"
             )
         if isinstance(problem.truth, xarray.Dataset):
             raise TypeError("truth must be an iterable of Datasets, one for each cycle")
@@ -86,8 +86,8 @@ class Setup:
             if every and window is None:
                 raise ValueError(
                     "on a Dataset, analyze_every needs one of fastda's filters, or "
-                    "Layout(time_window=...): a function would get the members of one time, and "
-                    "the rows of many"
+                    "Layout(time_window=...): your own method would get the ensemble of one "
+                    "time, but observations of several times"
                 )
             self.config = dataclasses.replace(self.config, function=self._as_given(function))
         self._kept = {*kept, *noise.names_in(cycling.model_noise)}

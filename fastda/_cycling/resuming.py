@@ -57,17 +57,27 @@ def resume_run(
         method = _resumed_method(manifest["method"], method)
         settings.model_noise = _resumed_noise(directory, settings.model_noise, model_noise)
         if settings.start and (observations is not None or truth is not None):
-            raise ValueError("this run is a twin, which makes its own truth and observations")
+            raise ValueError(
+                "this run is a twin experiment (OSSE), which makes its own truth and "
+                "observations; resume it without them"
+            )
         if not settings.start and (observations is None or (truth is None) == settings.has_truth):
             needed = (
                 "observations and truth" if settings.has_truth else "observations, and no truth"
             )
-            raise ValueError(f"this run goes on only with its {needed}: pass them to fastda.resume")
+            raise ValueError(
+                f"this run can be resumed only with its {needed}: pass them to fastda.resume"
+            )
 
         if (observed is not None) != manifest["grid"].get("observed", False):
-            raise ValueError("observed must be given if, and only if, the run had it")
+            raise ValueError(
+                "observed must be given on resuming if the run started with it, and must be left "
+                "out otherwise"
+            )
         if settings.static is not None and static is None:
-            raise ValueError("this run goes on only with its static members: pass them as static")
+            raise ValueError(
+                "this run can be resumed only with its static members: pass them as static"
+            )
         static = weighed(method, static)
         state = last_good_state(directory)
         if cycles is not None:
@@ -110,7 +120,10 @@ def resumed_part(name: str, description: Stored, given: _Part | None) -> _Part:
         return given
     own = rebuild(description)
     if given is not None and given != own:
-        raise ValueError(f"{name} must be the run's own, {own}; got {given!r}")
+        raise ValueError(
+            f"{name} must be the run's own, {own}, but is {given!r}; leave it out, or give out= "
+            "to branch into a new directory"
+        )
     return own
 
 
@@ -120,7 +133,10 @@ def _resumed_noise(
     if isinstance(stored, dict) and is_custom(stored):
         return resumed_part("model_noise", stored, given)
     if given is not None:
-        raise ValueError("model_noise is only for a run whose noise came from a function of yours")
+        raise ValueError(
+            "model_noise is only needed on resuming if the run's noise came from your own "
+            "function; leave it out, or give out= to branch into a new directory"
+        )
     if not isinstance(stored, dict):
         return stored
     if stored["std"] is None:

@@ -104,8 +104,8 @@ class StoredSession(Session[Fields]):
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"{error.strerror}. The run is safe up to its last checkpoint: make room, then "
-                "resume it",
+                f"{error.strerror}. The run is safe up to its last checkpoint: free some disk "
+                "space, then resume it",
             ) from None
         for cycle, path in self._directory.checkpoints()[: -self.loop.checkpoints_kept]:
             if not self._is_kept(cycle):

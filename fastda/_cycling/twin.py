@@ -52,8 +52,8 @@ def plan_twin(
     clock = checked_clock(model, twin, Spelling())
     if (every := steps_between(twin, clock)) and every % twin.steps:
         raise ValueError(
-            f"a twin observes every {twin.steps} steps, so analyze_every must be a multiple of "
-            f"that, or steps must be smaller; got {every}"
+            f"a twin experiment observes every {twin.steps} steps, so analyze_every must be a "
+            f"multiple of that, or steps must be smaller; got {every}"
         )
     settings = dataclasses.replace(
         raw_settings(twin, output, members, twin.dtype, True, clock),
@@ -74,7 +74,9 @@ def _grid_and_truth(
     grid = own_grid(model, grid)
     if truth is None:
         if not hasattr(model, "initial_state") or grid is None:
-            raise ValueError("a twin with your own model needs truth, the true state to start from")
+            raise ValueError(
+                "a twin experiment with your own model needs truth, the true state to start from"
+            )
         return grid, None
     state = _checks.finite("truth", _checks.doubles("truth", truth))
     if grid is None and state.ndim == 1 and state.size:
@@ -132,7 +134,7 @@ def _refuse_a_clock(plan: Plan, truth: Array) -> None:
     moment = first_moment(plan.settings.seed, "free_run", plan.model.dt)
     model = Forecast(plan.model, len(start), start.dtype, moment, None, moment.rng)
     first = model.without_noise(start, np.empty_like(start), steps)
-    why = "a twin runs it for the truth and again for the members"
+    why = "a twin experiment runs it for the truth and again for the members"
     has_own_noise(model, start, first, steps, plan.grid, why)
 
 
@@ -143,7 +145,10 @@ def _default_std(plan: Plan, truth: Array) -> float:
         moment = first_moment(plan.settings.seed, "free_run", plan.model.dt)
         climate = free_run_std(plan.model, truth, moment, plan.settings.steps or 1, _FREE_RUN)
     if not climate > 1e-9 * np.abs(truth).max():
-        raise ValueError("the model settles to a steady state, which sets no scale: give obs_std")
+        raise ValueError(
+            "the model settles to a steady state, so its variability gives no default for the "
+            "observation error: give obs_std"
+        )
     return climate / 10
 
 

@@ -75,7 +75,10 @@ def _moved(
 ) -> Rows:
     """The old array had so many `levels`."""
     if len(old.shape) != 3 or old.shape[1] != in_blocks.FIELDS or point.max() >= old.shape[0]:
-        raise ValueError(f"memory is damaged: its {VALUES} have shape {old.shape}")
+        raise ValueError(
+            f"the inflation state is damaged: its {VALUES} have shape {old.shape}; start again "
+            "with an empty one"
+        )
     times = np.arange(shape[2] // len(level)).clip(max=old.shape[2] // levels - 1)
     layer = np.where(level >= 0, times[:, None] * levels + level, -1).ravel()
     if old.shape == shape and all((own == np.arange(len(own))).all() for own in (layer, point)):

@@ -186,7 +186,10 @@ class FirstPass:
                 sums[located.operators[label].rows[operator.rows]] += seen.sums.T
         self.partly_missing = int(self.counts[1].sum())
         if not self.counts[0].any():
-            raise ValueError("the state has no value that is present in every member")
+            raise ValueError(
+                "the state has no value that is present in every member; check for a member that "
+                "is all missing, and check the fill values and masks"
+            )
         added = np.full(len(sums), np.nan)
         if self.sample:
             self._note_sample(samples, found, sums.shape[1])

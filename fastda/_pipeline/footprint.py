@@ -133,7 +133,7 @@ def check(store: EnsembleStore, request: Request) -> None:
     log.info(told)
     if beside + size + most <= limit:
         return
-    remedy = "letkf or eakf with a halfwidth go a block at a time"
+    remedy = "letkf or eakf with a halfwidth need less, since they analyse one block at a time"
     if request.memory is not None:
         raise memory.TooLargeError(f"{told}, and memory= is {budget.spelt(limit)}; {remedy}")
     warn(f"{told}, and {budget.spelt(limit)} is free; {remedy}", about="the whole state's memory")

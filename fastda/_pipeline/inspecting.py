@@ -8,6 +8,7 @@ import pandas
 import xarray
 
 from .._analysis.config import FilterConfig
+from .._analysis.report import TOO_LARGE
 from .._checks import Paths
 from .._ensemble.stores.base import Blocks, EnsembleStore, Need
 from .._ensemble.stores.in_a_dataset import InDataset
@@ -39,7 +40,7 @@ def inspect(
         if isinstance(forecast, xarray.Dataset | xarray.DataArray):
             store = InDataset(forecast, opening.layout, static)
         elif isinstance(static, xarray.Dataset | xarray.DataArray):
-            raise TypeError("static must be files, as the forecast is")
+            raise TypeError("static must be given as files when the forecast is")
         else:
             store = stack.enter_context(opened(forecast, opening, static))
         rows = pandas.DataFrame({"value": [np.nan], "std": 1}) if given is None else given
@@ -74,8 +75,8 @@ def inspect(
 def _warn_of_the_table(first_pass: FirstPass, found: Inspection) -> None:
     first_pass.located.warn_of_doubts()
     for kind, own in found["observations"].items():
-        if own.get("innovation_ratio", 0) > max(1.7, 1 + 3 / own.get("used", 1) ** 0.5):
+        if own.get("innovation_ratio", 0) > max(TOO_LARGE, 1 + 3 / own.get("used", 1) ** 0.5):
             warn(
-                f"the observations of {kind} are far from the forecast; check their units, places "
-                "and errors, and the ensemble's spread"
+                f"the observations of {kind} are far from the forecast; check their units, "
+                "positions and errors, and the ensemble's spread"
             )

@@ -72,7 +72,7 @@ class Inspection(Report):
             more += [_extent(self["times"])] * (own["role"] == "time")
             if name not in idle:
                 yield [name, own["role"], own["unit"], "; ".join(more)]
-        yield from [["others", "come along", "", _some(idle)]] * bool(idle)
+        yield from [["others", "copied to the feedback", "", _some(idle)]] * bool(idle)
 
     def _observations(self) -> Iterator[list[str]]:
         for kind, own in self["observations"].items():
@@ -86,7 +86,7 @@ class Inspection(Report):
             return ", ".join(filter(None, [*told, own["datum"] and f"from the {own['datum']}"]))
 
         for own in self.get("compared", ()):
-            yield [own["variable"], "rows", side(own["observations"])]
+            yield [own["variable"], "observed", side(own["observations"])]
             yield ["", "state", side(own["state"])]
             yield ["", "converted", "; ".join(own["conversion"]) or "nothing"]
 
@@ -97,11 +97,11 @@ class Inspection(Report):
         sections = {
             "members": [[f"{members['count']} along {members['dimension']}{dropped}"]],
             "state": list(self._state()),
-            "passing through": list(self._passing()),
+            "not analysed": list(self._passing()),
             "coordinates": list(self._coordinates()),
             "columns": list(self._columns()) if "columns" in self else [],
             "compared": list(self._compared()),
-            "bad flags": [[name, f"{n} rows"] for name, n in self.get("flags", {}).items()],
+            "bad flags": [[name, f"{n} observations"] for name, n in self.get("flags", {}).items()],
             "observations": list(self._observations()) if "columns" in self else [],
             "warnings": [[text] for text in self["warnings"]],
             "errors": [[text] for text in self["errors"]],

@@ -41,7 +41,10 @@ def analyze(
     outputs.check_places(files.members, files.others)
     command = identity(files, outputs, method, seed)
     if (report := finished_already(files, outputs, command)) is not None:
-        warn("this command had made its analysis before it was killed, and does not repeat it")
+        warn(
+            "this command had already finished its analysis when it was killed, so the analysis "
+            "is not repeated"
+        )
         return report
     started = compiling.clock()
     with Transaction(outputs.paths.values()) as staging:
@@ -60,7 +63,7 @@ def commit(
 ) -> None:
     """`each` is of `Outputs.each_file`. A member that is a directory replaces the one there."""
     whole = {staging.staged(path) for name, path in each if name in ("analysis", "increments")}
-    with phase("syncing and naming the outputs"):
+    with phase("moving the outputs into place"):
         staging.commit(whole, command, note, is_last)
 
 
@@ -92,8 +95,9 @@ def finished_already(files: Files, outputs: Outputs, command: str) -> Report | N
             return dict(journal.note)
         if journal.is_intact and journal.wrote(files.members):
             raise ValueError(
-                f"{files.members[0]} has the analysis of another command, which was killed as it "
-                "ended. Run this one again only if its observations are others"
+                f"{files.members[0]} already holds the analysis of another command, which was "
+                "killed just as it finished. Run this command again only if its observations "
+                "differ from that one's, or they will be assimilated twice"
             )
     return None
 

@@ -14,9 +14,9 @@ _USUAL_WINDOW = 3 * 3600  # either side, as in six-hourly analyses
 
 def several_times(count: int) -> ValueError:
     return ValueError(
-        f"the table has {count} times, and the forecast has one. For {count} different times, give "
-        f"it a time dimension or run cycles with a model; or select one time, or see "
-        f"{option('time_window')}"
+        f"the table has {count} times, and the forecast has one. For {count} different times, "
+        "give the forecast a time dimension or run cycles with a model; or select one time of "
+        f"the table, or set {option('time_window')}"
     )
 
 
@@ -25,7 +25,10 @@ def settle(table: ObsTable, timeline: Timeline | None, layout: Layout) -> None:
     window, dated = layout.time_window, table.times.kind == "date"
     if timeline and timeline.dimension:
         if window is not None:
-            raise ValueError(f"{option('time_window')} is for a forecast of one time")
+            raise ValueError(
+                f"{option('time_window')} is for a forecast of one time, but this one has a time "
+                "dimension; leave it out"
+            )
         return
     if window == "all":
         return
@@ -34,7 +37,8 @@ def settle(table: ObsTable, timeline: Timeline | None, layout: Layout) -> None:
     count = len(np.unique(table.times.values[counted]))
     if own is None and window is not None:
         raise ValueError(
-            f"{option('time_window')} needs dates, in the forecast and in the table; or give 'all'"
+            f"{option('time_window')} needs dates, in the forecast and in the table; or give "
+            "'all' to use every observation whatever its time"
         )
     if own is None:
         if count > 1:

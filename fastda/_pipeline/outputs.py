@@ -70,13 +70,13 @@ class Outputs:
                         "one; choose another name"
                     )
             if name not in _OF_MEMBERS and path.exists() and path.is_dir() != (name == "maps"):
-                raise ValueError(f"{name}={path} is {'no' if name == 'maps' else 'a'} directory")
+                raise ValueError(f"{name}={path} is {'not a' if name == 'maps' else 'a'} directory")
             holders = self.analysis, self.maps, out  # which are made if they are not there
             has_a_folder = path.parent.is_dir() or any(
                 _is_within(path.parent, Path(own)) for own in holders if own is not None
             )
             if name not in (*_OF_MEMBERS, "maps") and not has_a_folder:
-                raise ValueError(f"{name}={path} has no directory {path.parent}")
+                raise ValueError(f"{name}={path} has no directory {path.parent}; create that first")
         for (a, one), (b, other) in itertools.combinations(self.paths.items(), 2):
             if {a, b} == {*_OF_MEMBERS} and (_is_within(one, other) or _is_within(other, one)):
                 raise ValueError("increments= must lie outside analysis=")

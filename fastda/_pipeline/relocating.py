@@ -68,7 +68,10 @@ def _nearest(new: Array, old: Array, what: str) -> Array:
         same = gaps <= 0.3 * spacing + 1e-6 * abs(old[known]).max()
         found[asked[same]] = known[nearest[same]]
     if np.count_nonzero(found >= 0) < min(len(known), len(asked)) / 2:
-        raise ValueError(f"memory comes from a run on another grid: {what} differ")
+        raise ValueError(
+            f"the inflation state comes from a run on another grid: {what} differ; start again "
+            "with an empty one"
+        )
     return found
 
 
@@ -79,7 +82,10 @@ def matches(
     before = list(memory[VARIABLES])
     labels = np.array([before.index(own) if own in before else -1 for own in new[VARIABLES]])
     if (labels < 0).all():
-        raise ValueError("memory comes from a run on another grid: its variables differ")
+        raise ValueError(
+            "the inflation state comes from a run on another grid: its variables differ; start "
+            "again with an empty one"
+        )
     found = []
     for label, old in ((label, old) for label, old in enumerate(labels) if old >= 0):
         level, point = (

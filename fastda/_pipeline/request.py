@@ -54,11 +54,11 @@ class Request:
         is_cycled, sites = self.in_a_run or self.learnt.is_kept, [v.site for v in spec.variables]
         is_lumped = len(sites) > 1 and any(site and site.is_lumped for site in sites)
         needs = {
-            "what an older release has learnt": config.learns and self.learnt.is_older,
+            "an inflation state from an older release": config.learns and self.learnt.is_older,
             "adaptive inflation with an operator of your own": observed is not None
             and config.adaptation,
             "lag": self.lag,
-            "a state of names or scalars, which may have parameters": is_cycled and is_lumped,
+            "a cycled state with named locations or scalars": is_cycled and is_lumped,
             "static with an operator of your own": observed is not None and spec.static,
             "inflation with an operator function": callable(observed) and config.inflation != 1,
             "average with an operator of your own": observed is not None and spec.layout.average,

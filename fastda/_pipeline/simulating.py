@@ -47,7 +47,9 @@ def observe(
         table = single.read_table(store.state, given, reading, observed is not None)
         whole = comparing.understand(store.state, table)
     if whole.dataset.sizes[whole.member] > 1:
-        raise ValueError(f"truth must be one run, but has several along {whole.member}; select one")
+        raise ValueError(
+            f"truth must be one run, but has several along {whole.member}; select one of them"
+        )
     table.values[:], table.flagged = 0, np.zeros(len(table.values), bool)
     true, status = np.full(len(table.values), np.nan), np.full(len(table.values), LATE, np.int8)
     for state, rows in _with_their_rows(states, table, opening):
@@ -118,7 +120,7 @@ def _with_their_rows(
         if len(distinct) != len(states):
             raise ValueError(
                 f"truth has {len(states)} states, and the table {len(distinct)} different times; "
-                f"give a state for each, or dates to both: see {option('time')}"
+                f"give a state for each time, or give dates to both: see {option('time')}"
             )
     yield from ((own, rows[which == n]) for n, own in enumerate(states) if (which == n).any())
 

@@ -70,14 +70,17 @@ def understand(
     kinds = [*table.kind_names, *(state.static.names if state.static else ()), *kept]
     state.dataset = asking.with_asked(state.dataset, state.spare, asking.asked_for(config, kinds))
     if state.spare and "member" not in state.dataset.sizes:
-        raise ValueError("the members' files are all the same")
+        raise ValueError(
+            "the members' files are all the same, so the ensemble has no spread; check the "
+            "paths, or make an ensemble with perturb"
+        )
     is_older = learnt.is_older and not config.function  # it has learnt of every variable
     wanted = None if without_spread or is_older else asking.wanted(config, kinds, table.numbers)
     listed = asking.asked_for(
         config, map(str, state.dataset) if is_older else [*table.kind_names, *kept]
     )
     settled = learnt.most_axes, learnt.whole_columns, wanted, state.static, listed
-    with phase("understanding the state"):
+    with phase("identifying the state's variables and grids"):
         return StateSpec(state.dataset, state.layout, config, table.hints, *settled)
 
 

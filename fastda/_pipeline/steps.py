@@ -52,7 +52,10 @@ def analyze(
 
 def _passes(request: Request, blocks: Blocks) -> tuple[Account, TableScreening | None]:
     why = request.need.whole
-    log.info("the analysis %s", f"takes the whole state, for {why}" if why else "goes by columns")
+    log.info(
+        "the analysis %s",
+        f"needs the whole state (reason: {why})" if why else "is local to each grid column",
+    )
     fields = blocks.whole_state(why) if why else None
     config, sample, adaptive = request.config, None, None
     if config.learns and not why:
@@ -69,7 +72,7 @@ def _passes(request: Request, blocks: Blocks) -> tuple[Account, TableScreening |
         steps = _Steps(request, first_pass, blocks, adaptive, measures)
         screening = TableScreening(request, steps.account) if config.screens else None
         if screening:
-            with phase("screening the observations"):
+            with phase("quality control"):
                 screening.before(first_pass.forecast, first_pass.static)
         jobs = steps.all_at_once(fields) if fields else steps.block_by_block()
         # The jobs now have their own parts of these, and memory is at its tightest.

@@ -49,7 +49,9 @@ def of_an_ensemble(
 def of_feedback(given: Sources, layout: Layout) -> Scores:
     """Each time is a cycle; or if the rows have none, each file."""
     if layout.withhold:
-        raise ValueError("feedback says itself which rows were withheld; leave out withhold")
+        raise ValueError(
+            "a feedback table already records which observations were withheld; leave out withhold"
+        )
     reading = Reading(optional=True, time_unit="s", spelling=layout.spelling())
     table = table_for(given, xarray.Dataset(), reading, own_operator=True)
     for columns in table.parts:
@@ -71,8 +73,8 @@ def of_feedback(given: Sources, layout: Layout) -> Scores:
 def _refuse_another_table(columns: Columns) -> None:
     for name in (name for name in (*FIGURES, "status") if name not in columns.stated):
         raise ValueError(
-            f"{columns.path} is no feedback of an analysis: it has no column {name!r}. To verify "
-            "an ensemble, give that and then the table"
+            f"{columns.path} is no feedback table of an analysis: it has no column {name!r}. To "
+            "verify an ensemble, give the ensemble first and then the observations"
         )
     if unknown := sorted({*texts(columns.cells("status"))} - {*STATUSES}):
         raise ValueError(

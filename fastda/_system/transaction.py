@@ -79,7 +79,7 @@ class Journal(NamedTuple):
             found = cls(outputs, own[1], [_Move(*move) for move in own[2]], *own[3:])
             parts = {part for move in found.moves for part in Path(move.within).parts}
             if not found.token.isalnum() or parts & {"..", os.sep}:
-                raise ValueError(f"{path} is no journal of fastda's; remove it")
+                raise ValueError(f"{path} is not a valid fastda journal; remove it")
             first = outputs[0].hidden(_JOURNAL)
             return found if first == path else cls.read(first)
         return None
@@ -118,9 +118,10 @@ class Journal(NamedTuple):
             changed = staged.exists() and stamp(target) not in (move.old, None)
             if changed or (not staged.exists() and stamp(target) == move.old):
                 raise ValueError(
-                    f"an analysis was killed among its outputs, and cannot be finished: {target} "
-                    f"or its replacement has changed since. Restore {self.names} to one time, and "
-                    f"remove {self.outputs[0].hidden(_JOURNAL)}"
+                    "an analysis was killed while it moved its outputs into place, and that "
+                    f"cannot be finished: {target} or its replacement has changed since. Restore "
+                    f"{self.names} so that all are of the same analysis, and remove "
+                    f"{self.outputs[0].hidden(_JOURNAL)}"
                 )
         folders = set()
         for staged, target, move in self._each():
@@ -158,7 +159,10 @@ def recover(paths: Iterable[Path]) -> list[Journal]:
             own.finish()
             for output in own.outputs:
                 shutil.rmtree(output.hidden(), ignore_errors=True)
-        warn(f"an analysis was killed while it named its outputs; {own.names} are now finished")
+        warn(
+            f"an analysis was killed while it moved its outputs into place; {own.names} are now "
+            "complete"
+        )
     return list(found.values())
 
 

@@ -66,8 +66,9 @@ class Schedule:
             observations = self._empty if given is None else checked_observations(given, name)
             if observations._network.observed is not None:
                 raise ValueError(
-                    f"{name}: an observed ensemble cannot be known before the forecast; "
-                    "give an operator function, or call analyze in a loop of your own"
+                    f"{name}: observed= cannot be an array in a cycled run, since it depends on "
+                    "each forecast; give an operator function, or call analyze in a loop of your "
+                    "own"
                 )
             self._elapsed = self._step_of(observations, name)
             yield self._elapsed, observations
@@ -76,7 +77,10 @@ class Schedule:
         if observations.time is None:
             steps = self._steps if observations.steps is None else observations.steps
             if steps is None:
-                raise ValueError(f"{name} have no time: give steps, to them or to the run")
+                raise ValueError(
+                    f"{name} have no time, so the length of the forecast is unknown: give steps "
+                    "or a time to the observations, or steps to the run"
+                )
             return self._elapsed + steps
         try:
             times = Times.of(observations.time)
@@ -85,7 +89,8 @@ class Schedule:
             raise ValueError(f"{name}: {error}") from None
         if step < self._elapsed and self._read > 1:
             raise ValueError(
-                f"{name}: time {times.shown(times.values[0])} is before the last; put them in order"
+                f"{name}: time {times.shown(times.values[0])} is before that of the previous "
+                "observations; sort them by time"
             )
         return step
 

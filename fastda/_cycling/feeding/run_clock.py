@@ -24,7 +24,10 @@ def _step(model: AnyModel, dt: float | Duration | None) -> tuple[float | None, f
             real = durations.is_duration(given)
             size = durations.seconds(name, given) if real else _checks.positive(name, given)
             if not math.isclose(known.setdefault(real, size), size):
-                raise ValueError(f"dt is {dt!r}, but the model's own is {declared_step(model)!r}")
+                raise ValueError(
+                    f"dt is {dt!r}, but the model's own time step is {declared_step(model)!r}; "
+                    "leave dt out, or make them agree"
+                )
     return known.get(False), known.get(True)
 
 
@@ -69,7 +72,10 @@ def checked_clock(
     dt, step = _step(model, cycling.dt)
     if step is None:
         if cycling.start is not None or cycling.calendar is not None:
-            raise ValueError("start and calendar need dt, a model step's length, such as '10min'")
+            raise ValueError(
+                "start and calendar need dt, the length of a model step as a duration, such as "
+                "'10min'"
+            )
         return Clock(dt or 1.0)
     stated = cycling.calendar, getattr(cycling.start, "calendar", None), valid and valid.calendar
     calendars = {checked_calendar(name) for name in stated if name}
@@ -86,7 +92,7 @@ def checked_clock(
         if start is not None and abs(given - start) > 0.01 * step:
             raise ValueError(
                 f"start is {one_date(given, calendar)}, but the ensemble's own time is "
-                f"{one_date(start, calendar)}; leave start out, or change the ensemble's"
+                f"{one_date(start, calendar)}; leave start out, or correct the ensemble's time"
             )
         start = given
     return Clock(dt or step, step, start, calendar)

@@ -25,6 +25,18 @@ from ..storage.settings import Settings
 from .listed_cycles import Item, Schedule
 
 
+def other_observations(cycles: int) -> ValueError:
+    """The error for a run that is resumed with observations that differ from those it has used."""
+    return ValueError(
+        f"observations must start with the same {cycles} cycles that the run has already "
+        "assimilated; give them all again, from the first cycle"
+    )
+
+
+def too_few_truths(count: int) -> ValueError:
+    return ValueError(f"truth must have a state for each cycle, but ends at cycle {count}")
+
+
 class Source(Protocol):
     streams: dict[str, np.random.Generator]
 
@@ -169,9 +181,7 @@ class Feed:
     def _next_truth(self, truth: Iterator[object]) -> Array:
         given = next(truth, None)
         if given is None:
-            raise ValueError(
-                f"truth must have a state for each cycle, but ends at {self._cycle - 1}"
-            )
+            raise too_few_truths(self._cycle - 1)
         state = _checks.finite("truth", _checks.floats("truth", given))
         if state.shape not in (self._grid.shape, (self._grid.size,)):
             raise ValueError(f"truth must be states of shape {self._grid.shape}, got {state.shape}")
@@ -184,7 +194,4 @@ class Feed:
         for _ in range(cycle):
             list(self.take(1)[0])
         if self._cycle != cycle or self._checksum != state["observations_checksum"]:
-            raise ValueError(
-                f"observations must start with the same {cycle} cycles that the run has already "
-                "assimilated; give them all again, from the first"
-            )
+            raise other_observations(cycle)

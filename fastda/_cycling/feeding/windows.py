@@ -34,7 +34,10 @@ class Windows:
         if times.kind in ("time", "duration", "date"):
             times = Times("step", clock.steps(times, nearest=bool(every) or near))
         if times.kind != "step" and steps is None:
-            raise ValueError("the observations have no time: give them one, or give steps")
+            raise ValueError(
+                "the observations have no time: give the table a time or step column, or give "
+                "steps, the number of model steps in a cycle"
+            )
         own = times.values
         if times.kind != "step":
             own = (steps or 0) * np.maximum(own, times.kind is None)
@@ -65,7 +68,8 @@ class Windows:
             if clock.step is None or table.times.kind is None:
                 raise ValueError(
                     f"{option('time_window')} needs times in the table, and dt as a duration; or "
-                    "give 'all'"
+                    "give 'all' to use each observation at the nearest analysis, however far "
+                    "that is"
                 )
             reach = durations.seconds("time_window", window) / clock.step
         exact = clock.exact_steps(table.times) if table.times.kind in ("date", "duration") else own
@@ -82,7 +86,10 @@ class Windows:
         gaps = np.diff(self._numbers, prepend=0)
         if len(gaps) and gaps.max() > _LONG_GAP:
             time = table.times.shown(table.times.values[self._order[gaps.argmax()]])
-            warn(f"{gaps.max():,.0f} cycles have no observations, up to {time}; see cycles=")
+            warn(
+                f"{gaps.max() - 1:,.0f} cycles have no observations, up to {time}; if that time "
+                "is not a mistake, the run can be ended earlier with cycles="
+            )
 
     def steps(self, cycle: int) -> int:
         """Those of the forecast. Cycles count from 1."""

@@ -46,7 +46,9 @@ def _verify_members(directory: Directory, members: npz.Stored) -> None:
     for name, measure in zip(members.get("paths", ()), members.get("measures", ())):
         path = directory.path / name
         if not path.exists() or _measure(path, bool(measure[1])) != measure:
-            raise ValueError(f"{path}, of a checkpoint, is missing or has changed")
+            raise ValueError(
+                f"{path}, which holds members of a checkpoint, is missing or has changed"
+            )
 
 
 def _verified(directory: Directory, cycle: int, path: Path) -> npz.Stored:
@@ -73,7 +75,7 @@ def state_at(directory: Directory, cycle: int | None) -> npz.Stored:
     if _checks.integer("from_cycle", cycle, 0) not in kept:
         raise ValueError(
             f"from_cycle is {cycle}, but {directory.path} has kept only the cycles "
-            f"{', '.join(map(str, kept))}; a run keeps more with keep_every"
+            f"{', '.join(map(str, kept))}; start a run with keep_every to keep more checkpoints"
         )
     return _verified(directory, cycle, kept[cycle])
 

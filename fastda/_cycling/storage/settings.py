@@ -121,7 +121,9 @@ class Settings:
         if "truth" in self.save and not self.has_truth:
             raise ValueError("save names the truth, but this run has none")
         if set(SMOOTHED) & set(self.save) and not self.lag:
-            raise ValueError("save names a smoothed field, but this run has no lag")
+            raise ValueError(
+                "save names a smoothed field, but this run has no lag; give lag to run the smoother"
+            )
         if self.save_every is None and stored and self.start and grid:
             self.save_every = _SAMPLE_EVERY
             self.save_first = max(

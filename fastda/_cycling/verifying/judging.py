@@ -13,8 +13,9 @@ def warn_of(scores: Scores, settings: Settings) -> None:
     scored = lines["lead"][lines["kind"] == FORECAST]
     if lacking := [str(lead) for lead in settings.leads or () if lead not in scored]:
         warn(
-            f"leads has {', '.join(lacking)}, but no observation was so many steps after an "
-            "analysis; choose others, or gather the rows with Layout(time_window=...)"
+            f"leads has {', '.join(lacking)}, but no observation was that many steps after an "
+            "analysis, so those forecasts have no scores; choose other leads, or move "
+            "observations to the nearest analysis time with Layout(time_window=...)"
         )
     # An array's observations come one at a time, so only now are all their types known.
     types = sorted({own.obs_type for own in scores.groups})

@@ -49,6 +49,6 @@ class Drift:
 
     def story(self, variable: int, mean: Array) -> str:
         return (
-            f"its mean is now up to {self._beyond(mean)[variable]:.3g} beyond its first "
-            f"range, {self._low[variable]:.4g} to {self._high[variable]:.4g}"
+            f"its mean is now up to {self._beyond(mean)[variable]:.3g} outside that range, which "
+            f"is {self._low[variable]:.4g} to {self._high[variable]:.4g}"
         )

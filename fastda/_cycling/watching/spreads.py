@@ -70,5 +70,5 @@ class Spreads:
     def story(self, band: int) -> str:
         return (
             f"is {self._now[band]:.3g}, which is {self.ratios[band]:.3g} times its usual size, "
-            f"and has been raised since cycle {self._raised_at[band]:.0f}"
+            f"and has been high since cycle {self._raised_at[band]:.0f}"
         )

@@ -21,23 +21,26 @@ _BETWEEN_LOOKS = 10  # cycles, at least, with one band
 _MOST_NAMED = 3
 
 _LOST = (
-    "the filter had lost track by cycle {cycle}: its innovations{of} are far larger than its "
-    "spread and the observation errors explain. Try more inflation, a smaller halfwidth, more "
-    "members or IterativeEAKF(), and check the errors"
+    "the filter had diverged by cycle {cycle}: its innovations{of} are far larger than the "
+    "ensemble spread and the observation errors explain. Try more inflation, a smaller "
+    "halfwidth, more members or IterativeEAKF(), and check the observation errors"
 )
 _WIDE = (
-    "by cycle {cycle} the spread{of} had long been over twice the innovations, so the filter "
-    "follows their noise. Try less inflation, relaxation or model noise, or AdaptiveInflation()"
+    "by cycle {cycle} the spread{of} had long been over twice the innovations, so the analysis "
+    "fits the noise in the observations. Try less inflation, relaxation or model noise, or "
+    "AdaptiveInflation()"
 )
 _GROWN = (
-    "by cycle {cycle} the spread{of} had grown out of hand: {story}. If the observations do not "
-    "constrain it, inflate less, or use AdaptiveInflation() or relaxation, which leave it alone. "
-    "Or else try a smaller halfwidth and vertical_halfwidth, and see that the model is stable there"
+    "by cycle {cycle} the spread{of} had grown too large: {story}. If the observations do not "
+    "constrain it, inflate less, or use AdaptiveInflation() or relaxation (RTPS), which do not "
+    "inflate what is unobserved. Otherwise try a smaller halfwidth and vertical_halfwidth, and "
+    "check that the model is stable there"
 )
 _PUSHED = (
-    "by cycle {cycle} the increments{of}, which no observation sees, had kept pushing it outwards: "
-    "{story}. They probably come from chance correlations or from biased observations. Verify it "
-    "against a free_run, keep the observations from it with updates=, or give it bounds="
+    "by cycle {cycle} the increments{of}, which is not observed, had kept pushing it out of its "
+    "initial range: {story}. They probably come from spurious correlations or from biased "
+    "observations. Verify it against a free_run, keep the observations from updating it with "
+    "updates=, or give it bounds="
 )
 
 

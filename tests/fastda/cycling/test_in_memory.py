@@ -145,11 +145,11 @@ def test_a_seed_fixes_the_bits_in_any_process_and_the_truth_for_any_filter():
         assert np.array_equal(other.saved["truth"], here.saved["truth"]) == equal
 
 
-def test_only_a_filter_that_lost_track_warns(data):
+def test_only_a_filter_that_diverges_warns(data):
     with warnings.catch_warnings(action="error"):
         healthy = fastda.twin_experiment(fastda.Lorenz96(), METHOD, cycles=600)
     assert healthy.innovation_ratio[100:].mean() == pytest.approx(1, abs=0.05)
-    with pytest.warns(fastda.LostTrackWarning, match="lost track") as caught:
+    with pytest.warns(fastda.LostTrackWarning, match="had diverged by cycle") as caught:
         lost = fastda.assimilate(MODEL, METHOD, data[0], data[2] * 20, steps=5)
     assert lost.diverged
     assert len(caught) == 1
