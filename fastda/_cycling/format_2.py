@@ -1,4 +1,28 @@
-"""Going on with a run on a Dataset that began in format 2, whose checkpoints are flat states."""
+"""Resuming a run on a Dataset that began in format version 2, whose checkpoints are flat states.
+
+Such a run opens as it is. Resuming converts its last checkpoint, and continues in version 3.
+Version 2 differs from that as follows.
+
+Its segments and checkpoints hold flat states of the manifest's `size`, along `x`. `labels/first.nc`
+has the whole first ensemble. In `labels/places.npz`, `index.N` is the position of each value of the
+N-th variable in a flat state, or -1. `groups` counts the groups of variables that share their
+coordinates, and `order.N` has the points of the N-th group.
+
+A checkpoint has `ensemble` and `observations_checksum` as a run on arrays does, and may have:
+
+    carried     a netCDF file as bytes, of what the model has changed besides the state;
+                `carried_as` has its exact attributes and encodings
+    dry         which values of the flat state are dry
+    feedback.*  the `figures` and `status` of each observation so far
+
+The manifest's `grid` may have these flags:
+
+    automatic_levels  the vertical half-width is automatic; a run that lacks this key continues with
+                      no vertical localization, as it began
+    plain             the state was taken for a plain grid; otherwise `z` is a level
+    tidal             the flat states also hold the cells that only some members had at first
+    single            the forecast was given with no member dimension
+"""
 
 import tempfile
 import zlib
@@ -26,7 +50,7 @@ from .storage.settings import Settings
 
 
 class Older:
-    """The `setup` is of the first members, which such a run has whole."""
+    """Converts a version 2 run. `setup` is that of its first ensemble, which it stored whole."""
 
     def __init__(self, directory: Directory, manifest: Stored, setup: Setup) -> None:
         self._directory, self._setup, places = directory, setup, npz.read(directory.places)
@@ -36,7 +60,7 @@ class Older:
         self._state = State(spec, orders=[places[f"order.{i}"] for i in range(places["groups"])])
 
     def migrated(self, manifest: Stored, settings: Settings) -> Stored:
-        """Its static members and its noise were in the terms of the mesh. Both get today's."""
+        """The version 3 manifest. Version 2 had static members and noise lengths in mesh terms."""
         state, noise = self._state, settings.model_noise
         static = state.pack_static()
         plan.check_static(settings, None if static is None else zlib.crc32(static.data))
@@ -50,7 +74,7 @@ class Older:
         return manifest | {"settings": settings.described(), "format_version": NEWEST_FORMAT}
 
     def checkpoint(self, old: Stored) -> tuple[Stored, xarray.Dataset]:
-        """As one of today, and its members."""
+        """The version 3 checkpoint, and its members as a Dataset."""
         setup, state = self._setup, self._state
         self._check_observations(old)
         self._keep_feedback(old)
@@ -83,19 +107,19 @@ class Older:
         )
 
     def _check_observations(self, old: Stored) -> None:
-        """Its checksum is of the values that could be used on the first members."""
+        """Version 2's checksum covers only the observations usable with the first ensemble."""
         setup, state, found = self._setup, self._state, 0
         located = Located(state.spec, setup.table, setup.problem.observed is not None)
         for label, own in located.operators.items():
             located.settle(label, state.fields[label].wet.ravel()[own.corners])
-        Observing(state, located, setup.problem.observed)  # it finds the cells of an own operator
+        Observing(state, located, setup.problem.observed)  # finds the cells of a user's operator
         for cycle in range(1, old["cycle"] + 1):
             found = zlib.crc32(Batch(located, setup.windows.rows(cycle, cycle)).values.data, found)
         if found != old["observations_checksum"]:
             raise other_observations(old["cycle"])
 
     def _keep_feedback(self, old: Stored) -> None:
-        """It went by the rows' numbers, which may have changed if the table has grown."""
+        """Save the old feedback, unless the table's rows, by which it is indexed, have moved."""
         if "feedback.status" not in old:
             return
         figures, status = old["feedback.figures"], old["feedback.status"]
@@ -112,7 +136,7 @@ class Older:
 
 
 def _tidal_cells(spec: StateSpec) -> dict[str, xarray.Variable]:
-    """With the members' mean where only some had a value, which was in the flat states too."""
+    """The variables with partly missing cells filled by the members' mean, as in version 2."""
     filled = {}
     for variable in (own for own in spec.variables if own.site):
         own = spec.dataset[variable.name].variable

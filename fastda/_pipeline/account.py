@@ -1,4 +1,9 @@
-"""The report of one analysis, put together from what its blocks found."""
+"""The report of one analysis, put together from what its blocks found.
+
+Its `diverged` comes from `_analysis.report`. It is true if for some variable of n observations the
+innovation ratio is over 1.7 and over 1 + 3/sqrt(n), or most were rejected. With three or more, that
+must hold without the worst observation, unless that one is 50 times its expected size.
+"""
 
 from collections.abc import Iterable
 
@@ -22,7 +27,11 @@ from .jobs import Outcome
 
 
 class Account:
-    """For `earlier`, see `Request`. `offsets` are those less the values at the window's end."""
+    """Collects the feedback and the statistics of one analysis.
+
+    For `earlier`, see `Request`. `offsets` is that observed ensemble less the one at the window's
+    end, and `shifted` marks the observations that have one.
+    """
 
     def __init__(self, first_pass: FirstPass, earlier: tuple[Array, Array] | None = None) -> None:
         self._first_pass, self.located, spec = first_pass, first_pass.located, first_pass.spec
@@ -41,18 +50,18 @@ class Account:
         self._rows = {label: own.rows for label, own in self.located.operators.items()}
         self._counted, self._spreading = counts(None, len(spec.names)), spec.spreading
         self.variances = np.zeros((2, len(spec.names), 2))  # before and after: see `Field.variance`
-        self.innovations: tuple[Array, Innovations] | None = None  # after a row for each
+        self.innovations: tuple[Array, Innovations] | None = None  # with the table row of each
         self.clipped, self.saw_wild = 0, False
         self.influence: xarray.Dataset | None = None
         self._mean_influence: dict[str, Report] = {}
-        self.chosen: dict[str, float | str] = {}  # the half-widths that set themselves
+        self.chosen: dict[str, float | str] = {}  # the automatic half-widths
 
     def note_forecast(self, observed: Array) -> None:
-        """At all the rows."""
+        """Note the background's observed ensemble, which has all the observations."""
         self.feedback.note("forecast", self.rows, moments(observed[self._spreading]))
 
     def note_analysis(self, rows: Array, observed: Array) -> None:
-        """With or without a control."""
+        """Note the analysis's observed ensemble at `rows`. A control member is left out."""
         observed = observed[-len(self.located.spec.members[self._spreading]) :]
         if self.offsets is not None:
             observed = observed + self.offsets[self._spreading, rows]

@@ -1,4 +1,14 @@
-"""Adaptive inflation between the two passes, where it needs only what the observations see."""
+"""Adaptive inflation for an analysis in blocks, decided between the two passes.
+
+The first pass sums what the rules need of each band (a variable at a level). It also keeps the
+members' values at the corners, which are the grid points that the observation operators read. The
+inflation factors at those corners give the inflated observed ensemble. In the second pass each
+block finds its own factors from the observations in its reach.
+
+This equals inflating the whole state, except in two cases. Where members have their own levels, or
+vector components are rotated, the part of an observation that the usual corners do not explain gets
+their mean factor. With a stride, the pooled sums are interpolated from the nodes.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -30,7 +40,10 @@ _Observed: TypeAlias = tuple[int, Corners, Array, Array]  # a label; its rows an
 
 
 def _with_sums(first_pass: FirstPass, around: _Sums) -> Iterator[tuple[_Observed, Array]]:
-    """Several variables at a time, since they are often observed at the same corners."""
+    """Yield each variable's corners with the sums around them.
+
+    Several variables are summed in one call, since they are often observed at the same corners.
+    """
 
     def summed(some: list[_Observed]) -> Iterator[tuple[_Observed, Array]]:
         each = [(own.places, own.levels, np.full(len(own.levels), n)) for n, own, *_ in some]
@@ -49,7 +62,7 @@ def _with_sums(first_pass: FirstPass, around: _Sums) -> Iterator[tuple[_Observed
 
 
 class AdaptiveInflation:
-    """`inflation` and `values` are for the blocks, once it has seen observations that are used."""
+    """`inflate` sets `inflation` and `values`, which the blocks need in the second pass."""
 
     inflation: Inflation | None = None
     values: Array | None = None
@@ -68,7 +81,7 @@ class AdaptiveInflation:
             self._settling.note_noise(request.noise)
 
     def here(self, partition: Partition, block: int) -> list[LearntHere]:
-        """What has been learnt of each variable there."""
+        """The adaptive state of each variable in one block."""
         points = partition.points_of(block)
         return [
             LearntHere(self._learnt.of_values(label), points, band, self._cycles[band])
@@ -78,9 +91,10 @@ class AdaptiveInflation:
     def inflate(
         self, first_pass: FirstPass, batch: Batch, sight: Sight, rules: Rules, forecast: Array
     ) -> None:
-        """Change the `forecast` at the table's rows as the state will be changed.
+        """Inflate the observed ensemble, `forecast`, in place, as the state will be inflated.
 
-        The `sight` is of the batch before that, with the `rules`' half-widths as its units.
+        `sight` has the batch's innovations before inflation, with the `rules`' half-widths as its
+        units of distance.
         """
         assert rules.widest
         places, unit = Places.of(sight.network, None), rules.widest
@@ -109,7 +123,7 @@ class AdaptiveInflation:
         self._change(first_pass, functools.partial(sums, ordered), forecast)
 
     def _survey(self, first_pass: FirstPass) -> tuple[Array, Array]:
-        """What is known of each row's nearest value, and each band's totals."""
+        """The adaptive state at each observation's nearest corner, and each band's totals."""
         nearest, totals, bands = np.zeros((7, len(first_pass.located.status))), [], []
         for label, surveyed, rows, _, closest in first_pass.surveyed():
             totals.append(surveyed.totals)
@@ -124,11 +138,7 @@ class AdaptiveInflation:
         return nearest, in_blocks.merged(np.hstack(totals), np.concatenate(bands), count)
 
     def _change(self, first_pass: FirstPass, around: _Sums, forecast: Array) -> None:
-        """Each corner has its own factor.
-
-        Members may read a row in their own ways, as on levels that move. What the usual corners do
-        not explain of it then gets their mean factor.
-        """
+        """Inflate `forecast` with each corner's own factor, and any remainder with their mean."""
         assert self.inflation
         rest = forecast - forecast.mean(axis=0) if first_pass.located.terms else None
         growth = np.zeros(forecast.shape[1])

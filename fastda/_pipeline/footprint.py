@@ -1,7 +1,13 @@
-"""What an analysis of the whole state will need of memory, found before it takes any.
+"""An upper bound on the memory of an analysis of the whole state, found before it takes any.
 
 Most of that can be the localization, which depends on where the observations are. So unless the
 worst case fits, a first pass in blocks locates them, and chooses any automatic half-widths.
+
+`_ensemble.stores.budget` adds what every analysis needs beside the state, in blocks too: 0.4 GB for
+the process, 100 bytes for each grid column, and 760 + 16 K bytes for each observation of K members
+(2,360 for 100). Adaptive inflation adds 250 + 8 K bytes for each observation, and in blocks it
+keeps 56 bytes on disk for each value of one member. A worker needs 0.4 GB and three copies of its
+block.
 """
 
 import collections
@@ -30,13 +36,13 @@ from .halfwidths import Halfwidths
 from .learnt import Learnt
 from .request import Request
 
-_ROWS, _POINTS = 200, 10_000  # of each, to count those in reach of one another
+_ROWS, _POINTS = 200, 10_000  # sample sizes, for counting neighbours
 _WIDER = 2**0.25  # the whole state has another sample, and so may choose the next half-width
 _NOT_WORTH_ASKING = 64 << 20
 
 
 def _points_and_values(spec: StateSpec) -> tuple[int, int]:
-    """Of the `Mesh` if nothing is dry. Its values are as many at each point."""
+    """The points and values of the `Mesh` if nothing is dry. All points are padded alike."""
     rules, layers = spec.rules, collections.Counter[tuple[int, object]]()
     for label, own in enumerate(spec.variables):
         site, levels = own.site or rules.site, own.levels if rules.splits(own) else 1
@@ -52,7 +58,7 @@ def _some(count: int, most: int) -> Array:
 def _in_reach(
     rules: Rules, rows: tuple[Array, Array], targets: tuple[Array, Array], count: int
 ) -> float:
-    """How many of `count` targets a row reaches, from the places and levels of some of each."""
+    """How many of `count` targets one observation reaches, from samples of places and levels."""
     assert rules.widest
     squares = np.zeros((len(rows[0]), len(targets[0])))
     for ours, theirs, period in zip(rows[0].T, targets[0].T, rules.metric.periods):
@@ -60,11 +66,12 @@ def _in_reach(
         squares += np.minimum(gaps, np.abs(period - gaps)) ** 2
     near = squares <= (rules.config.support * rules.widest) ** 2
     on_levels = near & ~(np.abs(rows[1][:, None] - targets[1]) > 2)
-    # The search holds a third as much for those that the levels then rule out.
+    # The search also takes a third of the memory for pairs that their levels then rule out.
     return float(np.maximum(on_levels.mean(), near.mean() / 3) * count)
 
 
 def _pairs(request: Request, blocks: Blocks) -> float:
+    """An estimate of the pairs of an observation and a point that the localization will hold."""
     spec, config, rules = request.spec, request.config, request.spec.rules
     sample = Sample(spec) if config.own_halfwidth or rules.own_vertical else None
     first_pass = FirstPass(spec, request.table, request.observed, blocks, sample)
@@ -107,7 +114,7 @@ def _pairs(request: Request, blocks: Blocks) -> float:
 
 
 def check(store: EnsembleStore, request: Request) -> None:
-    """Say what it needs. Refuse that if it is over the user's limit, and warn if it is not free."""
+    """Log the memory needed. Raise if it is over the user's limit, and warn if it is not free."""
     need, config, spec = request.need, request.config, request.spec
     if not need.whole:
         return

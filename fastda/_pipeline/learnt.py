@@ -1,4 +1,24 @@
-"""What a filter has learnt: its inflation and its half-widths, from one analysis to the next."""
+"""A filter's adaptive state: its inflation and half-widths, from one analysis to the next.
+
+The file of `inflation_state` is the same container as a run's checkpoint (see
+fastda._cycling.storage.checkpoint). It has the arrays of `learnt=` under their own names, less a
+smoother's past, and `most_axes` in its JSON. These arrays say where the values belong:
+
+    variables  the CRC-32 of each variable's name
+    points.N   the coordinates of the N-th variable's points
+    levels.N   its levels
+    indices.N  the position of each of its values in the flat state, or -1
+
+A file without them is taken to be of the same grid and mask.
+
+An analysis in blocks has no `indices.N`. It keeps the adaptive inflation of the N-th variable in
+`values.N`, of shape (points, 7, layers). The seven are the log inflation, the last background mean,
+the last analysis mean, the reduction of the variance, and the climate's first variance, mean and
+variance. The two means are NaN for a dry value. `by_variable` converts each form to the other when
+it is needed.
+
+fastda._cycling.storage specifies the arrays `observations.*`, which do not depend on the grid.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -19,8 +39,8 @@ from . import by_variable, relocating
 class Learnt:
     """`memory` is the user's dict, an inflation state's arrays, or those of a checkpoint.
 
-    It is of a state that was understood with these `most_axes` and `whole_columns`, which older
-    files and runs have otherwise.
+    `most_axes` and `whole_columns` are the rules by which the state was interpreted when it was
+    learnt. Files and runs of older releases had other rules than the defaults.
     """
 
     def __init__(
@@ -32,10 +52,10 @@ class Learnt:
 
     @classmethod
     def read(cls, path: Path | None, was_plain: Callable[[], bool]) -> "Learnt":
-        """The file need not exist.
+        """Read an inflation state. The file need not exist.
 
-        One that does not say `most_axes` took z for levels; or else, if it `was_plain`, it has its
-        points in the order of a `Grid`.
+        An older file has no `most_axes`. If the state `was_plain`, its points are in the order of a
+        `Grid`; otherwise it took z for levels.
         """
         if path is None or not path.exists():
             return cls(None if path is None else {})
@@ -54,11 +74,11 @@ class Learnt:
 
     @property
     def is_older(self) -> bool:
-        """Whether it is of a release that noted no places, and analysed every variable."""
+        """Whether it is from a release that stored no coordinates, and analysed every variable."""
         return bool(of_the_state(self.memory)) and relocating.VARIABLES not in self.memory
 
     def in_blocks(self, spec: StateSpec, room: Callable[[tuple[int, ...]], Rows]) -> None:
-        """Its values go to their places among this state's variables."""
+        """Rearrange the memory for an analysis of this state in blocks."""
         by_variable.follow(self.memory, spec.variables, room)
 
     def of_values(self, label: int) -> Rows | None:
@@ -71,7 +91,7 @@ class Learnt:
         relocating.note_places(self.memory, state)
 
     def onto(self, state: State, flat: Array) -> None:
-        """Its values go to their places in this state's mesh. `flat` is the forecast."""
+        """Rearrange the memory for this state's mesh. `flat` is the forecast."""
         memory = self.memory
         if not self.is_older:
             by_variable.as_flat(memory)

@@ -1,8 +1,22 @@
-"""Outputs that get their names all together, or not at all.
+"""Outputs that are moved into place all together, or not at all.
 
-Each is written in a hidden directory beside it, whose lock is held meanwhile. A journal then lists
-the renames, and whoever finds it after a kill finishes them. It is removed last of all, so the same
-command, started again, can tell that its work is done. docs/format.md describes it.
+An output NAME is written under `.NAME.partial/TOKEN/result/` beside it. If it is a directory that
+exists already, `.fastda.partial` inside it is used instead. That hidden directory also holds the
+output's lock.
+
+When all outputs are synced, a journal lists the renames. Each output gets a copy, named like its
+hidden directory with `.journal` for `.partial`. The first output's copy is written last, and only
+it counts. A journal is a JSON list of five items:
+
+    outputs  [path relative to the journal, whether the hidden directory is inside it] for each
+    token    the TOKEN of this command
+    moves    [index of the output, path within it, old, new] for each rename, where old and new are
+             the [size, modification time in ns] of the two files, or null if there is none
+    command  a digest of the command's options and inputs
+    note     what the command had to report
+
+Any command that finds a journal beside its inputs or outputs first finishes those renames. The
+journal is removed last of all, so the same command, started again, can tell that its work is done.
 """
 
 import contextlib
@@ -27,7 +41,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def stamp(path: Path) -> list[int] | None:
-    """What a rename keeps, and a change does not."""
+    """A file's size and modification time, which a rename keeps; None if it is absent."""
     with contextlib.suppress(FileNotFoundError):
         own = path.stat()
         return [own.st_size, own.st_mtime_ns]
@@ -35,7 +49,7 @@ def stamp(path: Path) -> list[int] | None:
 
 
 class _Output(NamedTuple):
-    """A directory that is there already keeps what it holds, and has our hidden files `inside`."""
+    """One output. An existing directory keeps its contents, and has our hidden files `inside`."""
 
     path: Path
     inside: bool
@@ -62,7 +76,7 @@ class _Move(NamedTuple):
 
 
 class Journal(NamedTuple):
-    """`command` tells one command from another, and `note` is what that had to report."""
+    """The renames of a command. `command` is its digest, and `note` is its report."""
 
     outputs: list[_Output]
     token: str
@@ -148,7 +162,7 @@ def _locked(outputs: Iterable[_Output]) -> Iterator[None]:
 
 
 def recover(paths: Iterable[Path]) -> list[Journal]:
-    """Finish what a killed command was doing to any of these, and return its journal."""
+    """Finish the renames that killed commands left among these paths; return their journals."""
     near = {own for path in map(Path.resolve, paths) for own in (path, *path.parents) if own.name}
     places = sorted(
         _Output(own, inside).hidden(_JOURNAL) for own in near for inside in (False, True)
@@ -167,9 +181,9 @@ def recover(paths: Iterable[Path]) -> list[Journal]:
 
 
 class Transaction:
-    """Write to `staged` paths, and `commit`. `scratch` is ours alone, and goes at the end.
+    """Write to `staged` paths, and `commit`. `scratch` is a directory that is removed at the end.
 
-    Its name is new each time: on a cluster, the jobs of a stopped command may still be writing.
+    The paths are new each time: on a cluster, the jobs of a stopped command may still be writing.
     """
 
     def __init__(self, paths: Collection[Path]) -> None:
@@ -221,7 +235,7 @@ class Transaction:
     def commit(
         self, whole: Collection[Path], command: str, note: Mapping[str, object], last: bool
     ) -> None:
-        """The staged directories named as `whole` replace those there; others are added to them."""
+        """Move all into place. Directories in `whole` replace the old ones; others are merged."""
 
         def moves(number: int, within: Path) -> Iterator[_Move]:
             own = self._outputs[number]

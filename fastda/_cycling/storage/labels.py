@@ -1,4 +1,27 @@
-"""The names, attributes and coordinates of a run on a Dataset, as its first members had them."""
+"""The names, attributes and coordinates of a run on a Dataset, as its first members had them.
+
+The manifest's `grid` then has these keys:
+
+    type       "Dataset"
+    layout     the `Layout`
+    member     the name of the member dimension
+    in_files   whether the members stay in their files
+    adapter    whether resuming needs the user's adapter again
+    observed   whether resuming needs the user's observation operator again
+    most_axes  3 if `z` may be an axis of a plain grid; otherwise `z` is a level
+    array      only if the ensemble was a DataArray: its name
+
+The directory `labels/` has these files:
+
+    first.nc      the coordinates and attributes, with the first member's values
+    grid.nc       the layout's grid, if that was a Dataset
+    places.npz    the same container as a checkpoint, with `names`, the state's variables; `orders`,
+                  the dimensions of each variable that had members; `kept`, the members that were
+                  not dropped; and in `first` and `grid`, the exact attributes and encodings of the
+                  variables in those two files
+    feedback.npz  only for a run that began in format version 2: the `figures` and `status` of the
+                  observations up to the `cycle` at which it was converted
+"""
 
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
@@ -48,7 +71,7 @@ class Labels:
         return cls(first, member, list(names), orders, list(map(int, kept)))
 
     def write(self, directory: Directory, grid: object) -> None:
-        """With the layout's `grid`, if that is a Dataset."""
+        """Write `labels/`, with the layout's `grid` if that is a Dataset."""
         import xarray
 
         from ..._formats import exact_dataset
@@ -66,7 +89,7 @@ class Labels:
 
     @classmethod
     def read(cls, directory: Directory, member: str) -> "Labels":
-        """Its Dataset is lazy, and holds its file open."""
+        """Read `labels/`. The caller must close `first`, which is lazy."""
         places, first = npz.read(directory.places), read_first(directory)
         if "orders" in places:
             return cls(first, member, places["names"], places["orders"], places["kept"])
@@ -82,7 +105,7 @@ class Labels:
     def as_first(
         self, dataset: "xarray.Dataset", spare: "Mapping[str, xarray.Variable]"
     ) -> "xarray.Dataset":
-        """From a file for each member, with the dimension and the labels that they had at first."""
+        """Give members read from separate files their original dimension and coordinates."""
         dataset = dataset.assign({name: own for name, own in spare.items() if name in self.orders})
         if self.member != "member":
             dataset = dataset.drop_vars(self.member, errors="ignore").rename(member=self.member)

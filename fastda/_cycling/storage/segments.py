@@ -1,4 +1,24 @@
-"""The output of a stretch of cycles, as one netCDF file that is never opened for writing again."""
+"""The output of a stretch of cycles, as one netCDF file that is never opened for writing again.
+
+docs/format.md lists the variables. Those that are tables have these columns:
+
+`feedback`, (row, figure), and `feedback_status`, (row)
+    One row for each observation of the segment's cycles, cycle by cycle. The figures are the
+    background mean and spread, and the analysis mean and spread; with adaptive quality control also
+    the bias and the error that was used. The status is an index into `_obs.statuses.STATUSES`.
+`scores`, (score, score_figure)
+    group, withheld, kind, cycle, lead in steps, free; the six sums; then the rank histogram, if
+    any. `free` is 1 for the free run's scores at the same observations.
+`station_scores`, (station, station_figure)
+    group, withheld, kind, the station's key, x, y; the six sums, over the segment's cycles.
+`score_labels`, (label_byte)
+    JSON: `groups`, which the group column indexes, each as [variable, type, level, unit, heading of
+    the level's column]; `names`, of the stations by their keys; and `axes`, the names of x and y.
+
+The kind is 0 for the background, 1 for the analysis and 2 for a longer forecast. The sums are of 1,
+the error (ensemble mean less observed value), its square, the ensemble variance, the CRPS, and the
+observation error variance.
+"""
 
 import contextlib
 import json
@@ -56,7 +76,7 @@ class Variable(NamedTuple):
 
     @property
     def is_smoothed(self) -> bool:
-        """Then a segment has it from `lag` cycles earlier, and a later segment has it better."""
+        """If so, each segment starts it `lag` cycles early and supersedes the segment before."""
         return self.source.startswith("smoothed")
 
 
@@ -113,7 +133,7 @@ def write(
     named: named_fields.Snapshots | None = None,
     is_large: bool = False,
 ) -> None:
-    """The slabs of a large one are read only now, so it is built on the disk."""
+    """Write a segment. One that `is_large` is built on disk, reading one slab at a time."""
     with netcdf_lock.writing(path, in_memory=not is_large) as file:
         with netcdf_lock.using():
             _fill(file, manifest, contents)

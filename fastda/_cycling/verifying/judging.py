@@ -1,4 +1,9 @@
-"""What a run's scores have to say at its end."""
+"""The warnings that a run's scores give at its end.
+
+They tell of leads that met no observation, and of a `withhold` that withheld nothing. With a free
+run, `summary.warn_if_worse` tells of a variable or type whose error is over 1.05 times the free
+run's, beyond chance: in the background, at a lead, or at withheld observations.
+"""
 
 from ..._errors import warn
 from ..._obs import stations

@@ -1,4 +1,9 @@
-"""Variables that nothing observes, and that the increments push out of their first range."""
+"""Unobserved variables that the increments push out of their initial range.
+
+The range reaches two spreads either side of the first mean. A variable is reported if its mean is
+outside that range, and since it left, at least five increments and three in four have pushed it
+outwards. Their sum must exceed half the distance from the range, half the range, and the spread.
+"""
 
 from collections.abc import Callable
 
@@ -12,9 +17,9 @@ _OF_THE_RANGE = 0.5  # the first few analyses of a small ensemble may take it ne
 
 
 class Drift:
-    """A model may leave that range by itself, so what counts is how far the increments took it.
+    """A model may leave the range by itself, so only the increments' part counts.
 
-    The values of each variable lie together, and `variables` says whose each is.
+    `variables` has the variable of each value. The values of one variable must be contiguous.
     """
 
     def __init__(self, variables: Array, mean: Array, variance: Array) -> None:
@@ -32,7 +37,7 @@ class Drift:
     def look(
         self, used: Array, mean: Array, variance: Array, forecast: Callable[[], Array]
     ) -> list[int]:
-        """At an analysis, for which `used` counts each variable's rows. Returns those pushed."""
+        """Note an analysis, and return the drifting variables. `used` counts their observations."""
         self._observed[used > 0] = 1
         if self._observed.all():
             return []

@@ -1,4 +1,10 @@
-"""Whether a filter still follows the truth, judged from rows of the loop's table."""
+"""Whether a filter has diverged, judged from the statistics of the last `window` cycles.
+
+With a truth, it has if its mean error is over a third of the truth's spatial standard deviation and
+over twice the observation error. Without one, it has if in most cycles the innovation ratio is over
+1.7, most observations are rejected, or a spread has grown as `watch` defines it. Of several
+variables, each is judged in its own units, and the worst decides.
+"""
 
 import math
 
@@ -23,9 +29,10 @@ def average(values: Array) -> float:
 
 
 def too_wide(variance: Array, misfit: Array, count: Array) -> Array:
-    """Whether the spread is over twice the innovations, from sums in squared errors.
+    """Whether the spread is over twice the innovations, from sums in units of error variance.
 
-    A few are often all small by chance. If they are even under half the errors, those are at fault.
+    The limit is higher for few observations, which are often all small by chance. Innovations under
+    half the observation errors do not count: then the stated errors are too large.
     """
     return (variance > 4 * misfit * (1 + 3 / np.maximum(count, 1))) & (4 * misfit > count)
 
@@ -33,7 +40,7 @@ def too_wide(variance: Array, misfit: Array, count: Array) -> Array:
 def misfits(table: Array) -> Array:
     """Two flags for each cycle that had observations: innovations too large, and spread too wide.
 
-    One that rejected most of them counts as the first.
+    A cycle that rejected most of its observations counts as the former.
     """
     used, rejected = column(table, "used"), column(table, "rejected")
     innovation, expected = column(table, "innovation"), column(table, "expected_innovation")
@@ -65,7 +72,10 @@ def lost_by_error(table: Array, noise: float, share: float = OF_THE_TRUTH) -> bo
 def worst(
     tally: Tally, variables: Array, mean: Array, variance: Array, truth: Array | None
 ) -> float:
-    """Of a state of several variables, whose units may differ. The last four are of its values."""
+    """The divergence measure of the worst variable, which is over 1 if that has diverged.
+
+    `variables`, `mean`, `variance` and `truth` have an entry for each value of the state.
+    """
     if truth is None:
         return float(tally.trouble.max())
     count, truth = len(tally.used), truth.ravel()
@@ -77,5 +87,5 @@ def worst(
     uniform = deviation <= 1e-9 * np.abs(centres[:-1])
     deviation[uniform] = 3 * spread[uniform] / OF_THE_TRUTH
     tolerated = _tolerated(deviation, tally.error / np.maximum(tally.used, 1), OF_THE_TRUTH)
-    with np.errstate(all="ignore"):  # one wild cycle must not outweigh all the others
+    with np.errstate(all="ignore"):  # one extreme cycle must not outweigh all the others
         return float(np.where(error > 0, np.minimum(error / tolerated, 10), 0).max())

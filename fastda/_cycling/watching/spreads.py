@@ -1,4 +1,4 @@
-"""The spread of each variable at each level, held against a size that the filter cannot raise."""
+"""The spread of each variable at each level, against a usual size that inflation cannot raise."""
 
 import numpy as np
 
@@ -8,15 +8,16 @@ from ..._geometry.mesh import Bands
 
 _FAR = 2.5  # times the usual size
 _RAISED = 1.5
-_SPAN, _SPANS = 10, 4  # cycles in one; and how many in a row must each end higher
+_SPAN, _SPANS = 10, 4  # cycles in a span; spans in a row that must each end higher
 _EARLY, _CLEARLY = 20, 3.0  # cycles; times the spread
 
 
 class Spreads:
     """A band's usual size is its first spread, unless that was only a small perturbation.
 
-    Then its mean soon moves much farther, and how far is the usual size. Later, a mean that moves
-    about as far as the spread lets it says nothing. Nor does one that outgrows its first values.
+    In that case the mean soon moves much farther, and that distance is the usual size. After the
+    first cycles a move counts only if it is far larger than the spread, which could otherwise have
+    caused it. In an unobserved band it counts only up to the size of the first values.
     """
 
     def __init__(self, bands: Bands, mean: Array, variance: Array) -> None:
@@ -27,14 +28,14 @@ class Spreads:
         self._size[:] = self._rms(variance + np.square(mean))
 
     def _rms(self, squares: Array) -> Array:
-        """Of the values that are there."""
+        """The root of each band's mean of `squares`, leaving out NaN."""
         if not (dry := np.isnan(squares)).any():
             return np.sqrt(np.nan_to_num(self._bands.averages(squares)))
         sums, shares = (self._bands.averages(own) for own in (np.where(dry, 0, squares), 1.0 - dry))
         return np.sqrt(np.nan_to_num(sums / np.where(shares > 0, shares, 1)))
 
     def look(self, cycle: int, last: int, mean: Array, variance: Array, observed: Array) -> None:
-        """At a posterior. `last` is the cycle of the look before, and `observed` is by band."""
+        """Note an analysis. `last` is the cycle of the previous call; `observed` is by band."""
         with np.errstate(over="ignore"):
             self._now[:] = now = self._rms(variance)
             moved = self._rms(np.square(mean.ravel() - self.origin))
@@ -52,18 +53,18 @@ class Spreads:
 
     @property
     def ratios(self) -> Array:
-        """To the usual size. A spread of mere round-off has none."""
+        """Each band's spread over its usual size, which is taken to be above round-off."""
         usual = np.maximum(self.usual, 1e-5 * self._size)
         return np.divide(self._now, usual, np.zeros_like(usual), where=usual > 0)
 
     @property
     def growing(self) -> Array:
-        """Which bands are far past their usual size, or past it and still on their way."""
+        """Which bands are far over their usual size, or over it and still rising."""
         ratios = self.ratios
         return (ratios > _FAR) | ((ratios > _RAISED) & (self._rises > _SPANS))
 
     def in_turn(self, chosen: Array) -> list[int]:
-        """Those of the chosen bands that are raised, from the one that was so first."""
+        """The `chosen` bands whose spread is high, in the order in which it became so."""
         order = np.lexsort((-self.ratios, self._raised_at))
         return [band for band in order.tolist() if chosen[band] and self._raised_at[band]]
 

@@ -1,4 +1,20 @@
-"""The warnings of a run that is going wrong: what, where, and what to do about it."""
+"""The warnings of a run that is going wrong: what, where, and what to do about it.
+
+A band is one variable at one level. Each of these gives a `LostTrackWarning`, once in a run:
+
+- The innovations are too large: over 1.7 times their expected size, or most observations are
+  rejected, in some 30 of 50 cycles or in all the last ten of the run. With several bands the limit
+  is at least 1 + 3/sqrt(n) for n observations, and it is 1.5 times as high (2.55) where the
+  forecast error is under a third of the band's usual size.
+- The spread is too wide: over twice the innovations, in some 30 of 50 cycles.
+- The spread has grown: it is 2.5 times its usual size, or 1.5 times and has risen for 40 cycles.
+  `spreads` defines the usual size, so that a small first perturbation may grow to the model's
+  climate without a warning.
+- The increments push an unobserved variable away, by the rule in `drift`.
+
+`verifying.judging` adds one at the end of a run that is worse than its free run. None of these can
+see an error that nothing observes and no spread shows, or growth between single analyses.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -45,11 +61,11 @@ _PUSHED = (
 
 
 class Watch:
-    """Warns once a run of each kind of trouble.
+    """Warns once in a run of each kind of trouble.
 
-    With several bands it `observes` each cycle. With one, where a cycle may take only
-    microseconds, the loop's table says enough of the innovations, and a look at the spread
-    between blocks is enough. `first` and `moments` are a mean and a variance, then and now.
+    With several bands it `observes` every cycle. With one, a cycle may take only microseconds, so
+    it reads the innovations from the loop's table, and checks the spread between blocks of cycles.
+    `first` is the initial mean and variance, and `moments` gives the present ones.
     """
 
     def __init__(
@@ -61,13 +77,14 @@ class Watch:
         observes: bool,
         variables: Array | None = None,
     ) -> None:
-        """With the `variables` of the values, it also watches those that are not observed."""
+        """Given the `variables` of the state's values, it also watches for drift."""
         self._drift = Drift(variables, *first) if first and variables is not None else None
         self._bands, self._moments, self.observes = bands, moments, observes
         self._spreads = Spreads(bands, *first) if first else None
-        # A variable that is observed sparsely at each level may still tell as a whole.
+        # Whole variables are checked too, since each level alone may have too few observations.
         self._names = (*bands.names, *bands.variables)
-        # Running shares of the cycles that were too large and too wide; the streak of the first.
+        # For each name: the running shares of cycles with too large innovations and with too wide a
+        # spread, the present streak of the former, and whether it has been observed.
         self._misfits = np.zeros((4, len(self._names)))
         self._large, self._wide, self._streak, self._observed = self._misfits
         self._flags, self._looked = np.zeros((2, _SPAN - 1)), 0
@@ -84,9 +101,10 @@ class Watch:
         row: Array,
         forecast: Callable[[], Array],
     ) -> None:
-        """`bands` are those of the observations, and `variables` those of the state's values.
+        """Check one analysis, and fill in the column "worst" of its `row`.
 
-        `forecast` gives the mean that the analysis began with.
+        `bands` are those of the observations, and `variables` those of the state's values.
+        `forecast` gives the background mean.
         """
         tally = Tally.of(seen, len(self._bands.variables))
         row[health.WORST] = health.worst(tally, variables, *self._moments(), truth)
@@ -114,7 +132,7 @@ class Watch:
         sums = [[np.bincount(kinds, row, n)[:n] for kinds, n in both] for row in rows]
         used, rejected, misfit, variance, usual = map(np.concatenate, sums)
         seen, trouble = used + rejected > 0, Tally(used, rejected, misfit, variance, used).trouble
-        # The best of tunings may be a little too sure, where its errors are small.
+        # Even a well tuned filter may be a little overconfident where its errors are small.
         harmful = misfit - used > health.OF_THE_TRUTH**2 * usual
         large = trouble > np.where(harmful, 1, _IF_HARMLESS)
         self._large += seen * (large - self._large) / _ALARM
@@ -123,7 +141,7 @@ class Watch:
         self._observed[seen] = 1
 
     def _look(self, cycle: int) -> bool:
-        """At the spread, and say whether any is growing."""
+        """Check the spread, and return whether it is growing in any band."""
         if (spreads := self._spreads) is None:
             return False
         observed = self._observed[: len(self._bands.names)] > 0
@@ -159,7 +177,7 @@ class Watch:
         self._tell()
 
     def _judge_the_whole(self, table: Array, cycle: int) -> None:
-        """With one band; or with an operator of the user's, whose values are of none."""
+        """Check all innovations together: with one band, or a user's operator, which has none."""
         flags = np.hstack([self._flags, health.misfits(table)])
         self._flags = flags[:, 1 - _SPAN :]
         for kind, own in zip((_LOST, _WIDE), flags):
@@ -179,7 +197,7 @@ class Watch:
                 warnings.warn(message, LostTrackWarning, stacklevel=3)
 
     def before_the_blow_up(self, broken: Array) -> str:
-        """The end of its message. `broken` is above 0 for each value that is not finite."""
+        """The end of a `DivergenceError`'s message. `broken` is above 0 for non-finite values."""
         if not self.observes or not (spreads := self._spreads):
             return ""
         everywhere = np.ones(len(self._bands.names), bool)
@@ -192,7 +210,7 @@ class Watch:
         return f". No spread had grown before it{only}"
 
     def state(self) -> dict[str, Array]:
-        """With one band the looks depend on the clock, so a checkpoint has none of them."""
+        """For a checkpoint. With one band the checks depend on timing, so nothing is stored."""
         if not self.observes or not (spreads := self._spreads):
             return {}
         own = {"misfits": self._misfits, "spreads": spreads.state, "origin": spreads.origin}
