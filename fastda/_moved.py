@@ -1,6 +1,6 @@
-"""The places where released pickles look for what now lives elsewhere.
+"""Old module names, so that pickles written by earlier releases still load.
 
-They are public classes and functions, and parts of results and of opened runs.
+The pickles refer to public classes and functions, and to parts of results and of opened runs.
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""A new run that begins as a stored one did, up to one of its checkpoints."""
+"""Branching: a new run that starts from one of a stored run's checkpoints."""
 
 import contextlib
 import dataclasses
@@ -25,7 +25,7 @@ from .storage.settings import Settings
 
 @dataclasses.dataclass(kw_only=True)
 class Branch:
-    """What is None stays as the stored run has it. `outputs` are those of a run on files."""
+    """The options to change; None keeps the stored run's. `outputs` are for a run on files."""
 
     from_cycle: int | None
     out: Folder | None
@@ -44,7 +44,7 @@ class Branch:
 
     @property
     def own_code(self) -> Stored:
-        """For `resume_run`. Of a new run, the manifest has any noise that is no function."""
+        """The user's code, for `resume_run`. A branch's manifest has any noise but a function."""
         is_stored = self.out is not None and not callable(self.model_noise)
         noise = None if is_stored else self.model_noise
         return {"model": self.model, "method": self.method, "model_noise": noise}
@@ -52,7 +52,7 @@ class Branch:
 
 @contextlib.contextmanager
 def branched(source: Directory, branch: Branch) -> Iterator[Directory]:
-    """The directory to go on in. If its first cycle is refused, nothing is left of it."""
+    """Yield the directory to resume in. A branch that fails on bad input at once is removed."""
     if branch.out is None:
         new = {name: getattr(branch, name) for name in ("from_cycle", "leads", "free_run", "notes")}
         for name, _ in filter(lambda own: own[1] is not None, (new | branch.outputs).items()):
@@ -71,7 +71,8 @@ def branched(source: Directory, branch: Branch) -> Iterator[Directory]:
         target.refuse_if_used()
     state = state_at(source, branch.from_cycle)
     changed = _changed(manifest, branch)
-    if changed["method"]["type"] != manifest["method"]["type"]:  # another filter learns for itself
+    # Another kind of filter adapts afresh.
+    if changed["method"]["type"] != manifest["method"]["type"]:
         state = {n: own for n, own in state.items() if not _is_learnt(n, state)}
     if "program" in state:
         state["program"]["token"] = uuid.uuid4().hex[:8]
@@ -94,7 +95,10 @@ def branched(source: Directory, branch: Branch) -> Iterator[Directory]:
 
 
 def _is_learnt(name: str, state: Stored) -> bool:
-    """Of the state. A smoother's past is kept among that, with the places of its values."""
+    """Whether a checkpoint's entry is adaptive state that another filter cannot take over.
+
+    What was learnt of the observations carries over, and so does a smoother's past.
+    """
     key = name.removeprefix("memory.")
     if key == name or key.startswith(OF_OBSERVATIONS):
         return False
@@ -127,7 +131,7 @@ def _changed(manifest: Stored, branch: Branch) -> Stored:
 
 
 def _notes(manifest: Stored, branch: Branch) -> object:
-    """What says where the files and the user's code are carries over. None removes an entry."""
+    """The branch's notes. The paths of files and of the user's code carry over; None drops one."""
     given = manifest["notes"] if branch.notes is None else checked_notes(branch.notes)
     changes, ours = file_notes({"notes": given}).get("command", {}), file_notes(manifest)
     if not (ours or changes):
@@ -139,7 +143,7 @@ def _notes(manifest: Stored, branch: Branch) -> object:
 
 
 def _copy(source: Directory, target: Directory, state: Stored) -> None:
-    """A run never changes a file that it has written, so the two can share them."""
+    """Hard-link the run up to a checkpoint, which is safe since a run never changes a file."""
     paths = [own.path for own in source.segments() if own.last <= state["cycle"]]
     paths += [own for own in (source.noise, source.places.parent) if own.exists()]
     members = (Path(name) for own in ensembles_in(state) for name in own["paths"])

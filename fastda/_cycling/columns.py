@@ -2,7 +2,7 @@
 
 from fastda_kernels.innovations import STATISTICS
 
-# "worst" is for a state of several variables: how near the worst of them is to counting as lost.
-# The smoothed figures are those of the cycle `lag` before.
+# "worst" is the divergence measure of the worst variable: see `watching.health.worst`. The smoothed
+# figures are those of the cycle `lag` before.
 LATER_COLUMNS = "worst", "smoothed_rmse", "smoothed_spread"
 COLUMNS = (*STATISTICS, "crps", "time", *LATER_COLUMNS)

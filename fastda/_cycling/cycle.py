@@ -41,7 +41,7 @@ from .verifying.verifier import Window
 
 
 class Cycle(Cycles):
-    """`store` has the last analysis, and `forecast` what that was made from."""
+    """A run in progress. `store` has the last analysis, and `forecast` its background."""
 
     def __init__(self, setup: Setup, settings: Settings, holder: Holder) -> None:
         self.setup, self._settings, self._holder = setup, settings, holder
@@ -69,7 +69,7 @@ class Cycle(Cycles):
         self.forecast: EnsembleStore | None = None
         self.influence: xarray.Dataset | None = None
         self._chosen: dict[str, float | str] = {}
-        # Those who follow the run set these.
+        # The recorder and the writer of the outputs set these.
         self.observer: Callable[[Account, xarray.Dataset | None, Array], None] | None = None
         self.smoother: Callable[[Analysis, State], None] | None = None
         self.keeps_forecasts = self.may_end_anywhere = False
@@ -136,7 +136,7 @@ class Cycle(Cycles):
         whole: ObsTable,
         used: ObsTable,
     ) -> None:
-        """With nothing else to verify, the feedback's means and spreads will do."""
+        """Record the scores and feedback. With no verifier, the feedback's moments are scored."""
         feedback, cycle = self.setup.feedback, self.cycle + 1
         if verifier := self.verifier:
             verifier.finish(start, posterior)
@@ -157,7 +157,7 @@ class Cycle(Cycles):
         return table
 
     def _next_truth(self) -> xarray.Dataset | None:
-        """As an ensemble of one member."""
+        """The next cycle's truth, as an ensemble of one member."""
         if self._truths is None:
             return None
         if (given := next(self._truths, None)) is None:
@@ -191,7 +191,10 @@ class Cycle(Cycles):
     def _forecast(
         self, table: ObsTable, steps: int
     ) -> tuple[EnsembleStore, tuple[Array, Array] | None, Array | None]:
-        """It stops at each step that has rows. For the rest of what it gives, see `Request`."""
+        """Run the model through a window, stopping at each step that has observations.
+
+        Returns the background, and the `earlier` and `noise` of a `Request`.
+        """
         store, moment, stops = self.store, self._moment, steps + table.steps
         rows, seen, added = list[Array](), list[Array](), list[Array]()
         counted = stops[~np.isnan(table.values) & ~table.flagged]

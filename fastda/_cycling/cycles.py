@@ -22,7 +22,7 @@ class Cycles(abc.ABC):
 
     dt: float
     size: int
-    cycle = elapsed = begun_at = 0  # the last is the cycle of the checkpoint that it began from
+    cycle = elapsed = begun_at = 0  # `begun_at` is the cycle that it was resumed from
     table: Array = np.empty((0, len(COLUMNS)))
     program: "Forecasts | None" = None
     feedback: "FeedbackLog | None" = None
@@ -38,7 +38,7 @@ class Cycles(abc.ABC):
 
     @abc.abstractmethod
     def figures(self) -> Stored:
-        """Its part of a `Result`."""
+        """The fields of a `Result` that the loop knows."""
 
     @property
     @abc.abstractmethod
@@ -52,18 +52,18 @@ class Cycles(abc.ABC):
 
     @abc.abstractmethod
     def state(self) -> Stored:
-        """Everything needed to go on, as arrays and as values that JSON can hold."""
+        """Everything needed to resume, as arrays and as values that JSON can hold."""
 
     @abc.abstractmethod
     def restore(self, state: Stored) -> None:
-        """Go on from `state`. It must have been made with the members of that."""
+        """Resume from a checkpoint. This object must have been made with its members."""
 
     def live_in(self, directory: Directory) -> None:
-        """For a stored run."""
+        """Keep working files in a stored run's directory."""
         if self.program:
             self.program.home = directory.path
 
     def committed(self) -> None:
-        """No earlier forecast can be asked for again."""
+        """Called after a checkpoint is written, when earlier forecasts are no longer needed."""
         if self.program:
             self.program.tidy()

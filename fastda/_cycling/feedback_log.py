@@ -15,8 +15,11 @@ from .storage.directory import Directory
 
 
 class FeedbackLog(Feedback):
-    """`rows_of` gives the table's rows of a first to a last cycle, in an order that is the same
-    when the table has grown."""
+    """The feedback of all cycles.
+
+    `rows_of(first, last)` gives the table rows of those cycles, in an order that stays the same
+    when rows of later cycles are added to the table.
+    """
 
     def __init__(self, located: Located, rows_of: Callable[[int, int], Array]) -> None:
         super().__init__(located)

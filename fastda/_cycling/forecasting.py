@@ -27,12 +27,12 @@ from . import passthrough
 
 
 def state_of(store: EnsembleStore, spec: StateSpec) -> xarray.Dataset:
-    """With the members along each variable of the `spec`, even if they have come to be alike."""
+    """The store's Dataset, with members for every state variable, even one with no spread."""
     return with_asked(store.state.dataset, store.state.spare, spec.names)
 
 
 class Forecaster:
-    """`stamps` are the variables that tell the members' date, if the run has dates."""
+    """Calls the model. `stamps` are the variables that hold the date, if the run has dates."""
 
     def __init__(self, model: AnyModel, clock: Clock, stamps: Stamps | None) -> None:
         if isinstance(model, Model) and type(model).advance is Model.advance:
@@ -46,7 +46,7 @@ class Forecaster:
         self.wreck: xarray.Dataset | None = None  # the state, after a blow-up
 
     def beside(self) -> "Forecaster":
-        """For forecasts that are only verified."""
+        """A copy for the verification forecasts, with its own working directories."""
         own = copy.copy(self)
         own.model, own.warns_of_drying = copy.copy(self.model), False
         own.program = own.model._program = self.program and self.program.beside()

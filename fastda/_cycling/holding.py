@@ -29,7 +29,7 @@ from .storage.labels import Labels
 
 
 class Holder:
-    """Of a Dataset. `home` is the directory of a stored run."""
+    """Holds the members as a Dataset. `home` is the directory of a stored run."""
 
     checkpoints_kept = 3
     home: Directory | None = None
@@ -38,7 +38,7 @@ class Holder:
         self.forecaster, self.labels = forecaster, labels
 
     def first(self, store: EnsembleStore) -> EnsembleStore:
-        """No model should have to run a member that was dropped."""
+        """The initial ensemble without any dropped members, which the model must not run."""
         assert isinstance(store, InDataset)
         given, member, kept = store.as_given(), self.labels.member, self.labels.kept
         return (
@@ -48,14 +48,14 @@ class Holder:
         )
 
     def scratch(self) -> Path | None:
-        """A new place for members, until the next cycle begins."""
+        """A new path for members' files, valid until the next cycle begins; None in memory."""
         return None
 
     def for_an_analysis(self, cycle: int) -> Path | None:
         return None
 
     def begin_a_cycle(self, store: EnsembleStore, others: Iterable[EnsembleStore]) -> None:
-        """Only these members are still needed."""
+        """Discard all members but those of `store` and `others`."""
 
     def advanced(
         self,
@@ -79,11 +79,11 @@ class Holder:
         return store, variances
 
     def kept(self, store: EnsembleStore, cycle: int) -> EnsembleStore:
-        """A forecast that is to outlast this cycle."""
+        """A store of the same members that outlasts this cycle."""
         return store
 
     def restored(self, like: EnsembleStore, members: Stored) -> EnsembleStore:
-        """What `stored` wrote."""
+        """Open the members that `stored` wrote."""
         assert self.home and isinstance(like, InDataset)
         dataset, given = stored_dataset(self.home, members), like.as_given()
         if isinstance(given, xarray.DataArray):
@@ -98,7 +98,7 @@ class Holder:
         pass
 
     def held(self, store: EnsembleStore) -> EnsembleStore:
-        """On Dask, the graph would grow with every cycle."""
+        """Persist members that are on Dask, or the graph would grow with every cycle."""
         if isinstance(store, InDataset) and store.stays_on_dask:
             return store.holding(store.as_given().persist())
         return store
@@ -109,7 +109,7 @@ class Holder:
         return store.as_given().copy(deep=True) if for_a_callback else store.as_given()
 
     def stored(self, store: EnsembleStore, cycle: int) -> Stored:
-        """Write them beside the checkpoint, and say how to find them."""
+        """Write the members beside the checkpoint, and return the checkpoint's entry for them."""
         assert self.home
         (path := self.home.members_path(cycle) / "members.nc").parent.mkdir()
         dataset = as_dataset(store.as_given())
@@ -123,7 +123,7 @@ class Holder:
 
 
 def stored_dataset(directory: Directory, members: Stored) -> xarray.Dataset:
-    """What `Holder.stored` wrote."""
+    """Read the Dataset that `Holder.stored` wrote."""
     path = directory.path / members["paths"][0]
     with exact_dataset.read(path, members["described"]) as dataset:
         for name, chunks in members["chunks"].items():
@@ -132,7 +132,7 @@ def stored_dataset(directory: Directory, members: Stored) -> xarray.Dataset:
 
 
 class FileHolder(Holder):
-    """For a program. Each analysis is written beside the last, which is then removed."""
+    """Holds a program's members in files. Each analysis is written before the last is removed."""
 
     checkpoints_kept = 2  # each is as large as the ensemble
 
@@ -152,7 +152,7 @@ class FileHolder(Holder):
         return self.home.members_path(cycle) if self.home else self._new("analysis")
 
     def first(self, store: EnsembleStore) -> EnsembleStore:
-        """A file or a directory for each member, in netCDF unless an adapter reads it."""
+        """Give each member its own file or directory, in netCDF unless an adapter reads it."""
         assert isinstance(store, InFiles)
         files, paths, kept = store.files, store.paths, self.labels.kept
         is_foreign = files.decoding.adapter or is_a_directory(paths[0])
@@ -183,7 +183,7 @@ class FileHolder(Holder):
         return InFiles(paths, like.opening._replace(decoding=decoding, as_floats=False))
 
     def kept(self, store: EnsembleStore, cycle: int) -> EnsembleStore:
-        """Under other names, since the forecast's directories are soon removed."""
+        """Link the files under new names, since the forecast's directories are soon removed."""
         assert isinstance(store, InFiles)
         folder = self.for_an_analysis(cycle)
         paths = [folder / f"member-{k:03}" / path.name for k, path in enumerate(store.paths)]
@@ -228,7 +228,11 @@ class FileHolder(Holder):
             self._program.tidy()
 
     def shown(self, store: EnsembleStore, for_a_callback: bool) -> xarray.Dataset:
-        """In memory if there is room. Otherwise it reads the files, which last as it does."""
+        """The ensemble for the user: in memory if it fits, and otherwise lazy.
+
+        The files of a lazy result are removed when it is garbage collected, unless the run is
+        stored.
+        """
         assert isinstance(store, InFiles)
         dataset = self.labels.as_first(store.as_given(), store.state.spare)
         if has_room_for(2 * dataset.nbytes, store.opening.resources.memory):
@@ -247,6 +251,8 @@ class FileHolder(Holder):
 
 
 class _Lease:
+    """Held by the lazy arrays of a result, whose files are removed once it is collected."""
+
     pass
 
 

@@ -29,10 +29,11 @@ from .noise import DatasetNoise
 
 
 class Iterating:
-    """The model, as the filter sees it: from a flat ensemble to a flat one.
+    """Presents the model to the iterative filter as a function of flat ensembles.
 
-    The filter has the values that all members had at the start. One that then falls dry has no
-    spread for it, and keeps what the model gave. `scratch` gives a new place for members' files.
+    The filter has the values that all members had at the start. A value that then falls dry is
+    shown to it with no spread, and keeps what the model gave. `scratch` gives a new path for
+    members' files.
     """
 
     _is_ours = False
@@ -62,7 +63,7 @@ class Iterating:
         )
 
     def _variables(self, flat: Array) -> dict[str, xarray.Variable]:
-        """The latest forecast's, with the values of a flat ensemble."""
+        """The latest forecast's variables, with the values of a flat ensemble."""
         state, base = self._whole.state, state_of(self._latest, self._spec)
         sources = state.sources(base)
         flat = flat if self._dry is None else np.where(self._dry, state.pack(sources), flat)
@@ -125,7 +126,7 @@ class Iterating:
     def _screen(
         self, screening: TableScreening, forecast: Array, network: Network, values: Array
     ) -> tuple[Network, Array]:
-        """The operators stand, so an average that has a rejected row is lost with it."""
+        """Apply quality control. Superobs are already formed, so one rejected part rejects all."""
         batch, seen = self._whole.batch, np.full((len(forecast), len(self.account.rows)), np.nan)
         if not len(values):
             return network, values
@@ -162,7 +163,7 @@ class Iterating:
         whole.finish()
         self._note("analysis", out)
         screening.after()
-        if self.first_forecast is self._start:  # there was nothing to look at
+        if self.first_forecast is self._start:  # the window had no observations
             self.first_forecast = self._latest
         posterior = self._changed(out, into)
         dataset = state_of(posterior, spec)

@@ -1,4 +1,4 @@
-"""The cycle on plain arrays, bound to its buffers: beneath twins, sweeps and given observations."""
+"""The cycle on plain arrays, with preallocated buffers: for twin experiments and `Observations`."""
 
 from collections.abc import Callable
 

@@ -27,7 +27,7 @@ def names_in(given: AnyNoise | None) -> list[str]:
 
 
 def checked(given: AnyNoise | None, spec: StateSpec) -> ModelNoise | Sampler | None:
-    """With a deviation for each variable by name; or None if they are all 0."""
+    """The noise with a std for each variable by name, or a sampler; None if it is all 0."""
     if given is None or callable(given):
         return given
     own = given if isinstance(given, ModelNoise) else ModelNoise(std=given)
@@ -60,7 +60,7 @@ class DatasetNoise:
     def draw(
         self, start: EnsembleStore, spec: StateSpec, steps: int, is_lazy: bool
     ) -> tuple[dict[str, xarray.Variable], Array]:
-        """That of a forecast from `start`; and its mean variance, for each variable."""
+        """The noise of a forecast from `start`, and each variable's mean noise variance."""
         if not isinstance(self._given, ModelNoise):
             try:
                 given = self._given(start.as_given().compute().copy(deep=True), steps, self._rng)
@@ -118,7 +118,7 @@ def _field(
 def added(
     drawn: Mapping[str, xarray.Variable], spec: StateSpec, dataset: xarray.Dataset
 ) -> dict[str, xarray.Variable]:
-    """To the values that are of the state, and not to land."""
+    """The variables with the noise added to their wet values, and land left as it is."""
     new = {}
     for own in (own for own in spec.variables if own.name in drawn):
         old, noise = dataset.variables[own.name], drawn[own.name]

@@ -87,12 +87,12 @@ def start(
 
 
 def _choose_where(setup: Setup, settings: Settings) -> None:
-    """A model function gets NumPy's arrays if they fit, unless a scheduler is named."""
+    """Hold the members in memory if they fit and no scheduler is named, or else on Dask."""
     store, spec, resources = setup.store, setup.spec, setup.problem.resources
     request = Request(spec=spec, table=setup.table, observed=setup.problem.observed, in_a_run=True)
     whole = request.need.whole or ("lag" if settings.lag else None)
     if isinstance(store, InFiles):
-        if whole and getattr(setup.problem.model, "scheduler", None):  # it is for the model alone
+        if whole and getattr(setup.problem.model, "scheduler", None):  # only the model uses it
             store.opening = store.opening._replace(resources=resources._replace(scheduler=None))
         setup.check_memory(settings.lag or 0)
         return
@@ -119,7 +119,7 @@ def _choose_where(setup: Setup, settings: Settings) -> None:
 
 
 def _computed(result: Result, problem: Problem) -> Result:
-    """While the run's own connection to a cluster is open."""
+    """Load the last ensemble while the run's own connection to a cluster is still open."""
     if isinstance(own := problem.resources.scheduler, str) and ":" in own:
         return dataclasses.replace(result, ensemble=result.ensemble.compute())
     return result
@@ -182,7 +182,7 @@ def resume(
     audience: Audience,
     report: Report | None,
 ) -> Result:
-    """From this checkpoint's `state`. A run on files has the `opening` that it began with."""
+    """Resume from a checkpoint's `state`. A run on files has the `opening` that it began with."""
     grid, layout = manifest["grid"], labels.read_layout(directory, manifest)
     known = Labels.read(directory, grid["member"])
     with known.first:

@@ -1,4 +1,4 @@
-"""A run on files that hold a plain grid. Its model gets arrays, in the twins' bound loop."""
+"""A run on files that hold a plain grid. Its model gets arrays, through the `Loop`."""
 
 import dataclasses
 import functools
@@ -64,7 +64,7 @@ def _is_unmade(model: object) -> bool:
 
 
 def made(model: AnyModel, grid: Grid | None) -> AnyModel:
-    """The class of one of ours, at the state's size."""
+    """Instantiate a built-in model's class at the state's size. Other models are returned as is."""
     if not (callable(model) and _is_unmade(model)):
         return model
     own = model(size=grid.size) if grid else model()
@@ -86,7 +86,7 @@ def start(
 ) -> Result:
     grid, files = None if _is_unmade(model) else own_grid(model, None), to.files
     if layout.bounded is None and (_is_unmade(model) or (grid and all(grid.periodic))):
-        layout = dataclasses.replace(layout, bounded=())  # the model knows that it wraps
+        layout = dataclasses.replace(layout, bounded=())  # the model's grid is periodic
     if files.resources.scheduler and not getattr(model, "scheduler", None):
         raise ValueError("a run on arrays is in one process, so it cannot use scheduler=")
     if learnt.memory and not learnt.of_a_grid:
@@ -118,10 +118,10 @@ def start(
 
 
 def _read(files: Files, frame: Frame, reading: Reading, names_matter: bool) -> InAFrame:
-    """With the rows' types and stations, if they matter. A small table then needs pandas."""
+    """Read the observations, with types and stations only if needed, since that imports pandas."""
     table, layout = read_in_frame(files.observations, frame, reading), files.layout
     if names_matter or layout.withhold or layout.obs_type or layout.station:
-        with warnings.catch_warnings(action="ignore"):  # they have been heard
+        with warnings.catch_warnings(action="ignore"):  # already given at the first reading
             parts = sources.opened(files.observations, (), reading)
         each = [column_of(parts, name, getattr(layout, name)) for name in ("obs_type", "station")]
         if any(own is not None for own in each):
@@ -170,7 +170,7 @@ def resume(
 
 
 class OfArrays(RunOutputs):
-    """It watches the loop only for what the outputs need, which changes none of its numbers."""
+    """Writes the outputs of a `Loop`. It observes only what they need, and changes no result."""
 
     def __init__(
         self, to: Destination, table: InAFrame, reading: Reading, plain: PlainState

@@ -104,7 +104,10 @@ def start(
 
 
 def _wants_a_dataset(error: Exception, outputs: Outputs) -> bool:
-    """Code that was written for a release gets one where these outputs made that give it one."""
+    """Whether to retry with a Dataset after the user's code has failed on arrays in cycle 1.
+
+    Earlier releases passed a Dataset whenever feedback or Zarr output was asked for.
+    """
     notes, to_zarr = getattr(error, "__notes__", []), str(outputs.analysis).endswith(".zarr")
     is_the_users = any(note.startswith(("in the model", "in the method")) for note in notes)
     return is_the_users and "in cycle 1" in notes and bool(outputs.feedback or to_zarr)
@@ -149,7 +152,7 @@ def _check_places(files: Files, outputs: Outputs, directory: Directory | None) -
 
 
 def _scratch(model: AnyModel, destination: Destination) -> Path | None:
-    """For reading the first members, on a disk that is meant for the run's data."""
+    """A scratch directory for reading the first members, on a disk meant for the run's data."""
     if destination.staging:
         return destination.staging.scratch
     return Path(own) if (own := getattr(model, "directory", None)) else None
@@ -157,7 +160,7 @@ def _scratch(model: AnyModel, destination: Destination) -> Path | None:
 
 @contextlib.contextmanager
 def _destination(files: Files, outputs: Outputs, command: str, draw: Draw) -> Iterator[Destination]:
-    """The last outputs are locked from the start."""
+    """Lock the final outputs for the whole run."""
     paths = outputs.of_cycle(None).paths.values()
     with Transaction(paths) if paths else contextlib.nullcontext() as staging:
         yield Destination(files, outputs, staging, command, draw)

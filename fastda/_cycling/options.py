@@ -21,7 +21,7 @@ Callback: TypeAlias = Callable[[int, Any], object]  # of an array, or of a Datas
 
 @dataclass(frozen=True, kw_only=True)
 class Cycling:
-    """What decides the numbers of any run."""
+    """The options that determine the results of any run."""
 
     steps: int | None
     cycles: int | None
@@ -39,7 +39,7 @@ class Cycling:
 
 @dataclass(frozen=True, kw_only=True)
 class TwinOptions(Cycling):
-    """What decides the numbers of a twin. The defaults are those of `twin_experiment`."""
+    """The options of a twin experiment, with the defaults of `twin_experiment`."""
 
     steps: int = 15
     cycles: int = 1333
@@ -71,18 +71,18 @@ class Output:
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Output":
-        """From those of a public function."""
+        """Pick these options from the arguments of a public function."""
         return cls(**{own.name: arguments[own.name] for own in fields(cls)})
 
 
 class Writer(Protocol):
-    """Of the outputs of a run on files. Each is written before the checkpoint of its cycle."""
+    """Writes the outputs of a run on files, each before the checkpoint of its cycle."""
 
     @property
     def writes_each_cycle(self) -> bool: ...
 
     def prepare(self, loop: Cycles) -> None:
-        """Before the loop is restored from a checkpoint."""
+        """Called before the loop is restored from a checkpoint."""
 
     def after_a_cycle(self) -> None: ...
 
@@ -92,7 +92,7 @@ class Writer(Protocol):
 
 @dataclass(frozen=True)
 class Audience:
-    """Who follows a run as it goes."""
+    """What follows a run as it goes: the progress display, the callback and the writer."""
 
     progress: bool = False
     callback: Callback | None = None

@@ -1,4 +1,4 @@
-"""What a model function returns: the state, checked, and all else as it gives it."""
+"""What a model function returns: the state is checked, and other variables are kept as given."""
 
 from collections.abc import Collection
 
@@ -19,7 +19,10 @@ def merged(
     member: str,
     fixed: Collection[str],
 ) -> xarray.Dataset:
-    """Like `base`, which it was given. The run's clock moves the variables that are `fixed`."""
+    """The model's input, `base`, updated with what it `returned`.
+
+    The `fixed` variables are left alone, since the run's clock sets them.
+    """
     new: dict[object, xarray.Variable] = {}
     for name in state:
         old, own = base.variables[name], matched(returned, name, base, member, "the model's result")

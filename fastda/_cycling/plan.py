@@ -73,7 +73,7 @@ def raw_settings(
 
 
 def checked_leads(given: Leads | None, clock: Clock) -> list[int] | None:
-    """In steps."""
+    """The distinct leads in model steps, sorted."""
     is_one = isinstance(given, str) or not isinstance(given, Iterable)
     each = [] if given is None else [given] if is_one else cast(Iterable[object], given)
     return sorted({clock.count("leads", own) for own in each}) or None
@@ -81,7 +81,7 @@ def checked_leads(given: Leads | None, clock: Clock) -> list[int] | None:
 
 @dataclasses.dataclass
 class Plan:
-    """A checked run on arrays that has not started. `given` and `method` are the user's own."""
+    """A checked run on arrays that has not started. `given` is the model as the user gave it."""
 
     given: AnyModel
     method: Method
@@ -106,7 +106,7 @@ class Plan:
         return cls(model, method, grid, settings, output, static)
 
     def with_the_same_static(self, static: Array | None) -> "Plan":
-        """For a run that goes on. It did not store them."""
+        """Give a resumed run its static members again, since it stored only their checksum."""
         check_static(self.settings, _checksum(static))
         self.static = static
         return self
@@ -159,7 +159,7 @@ def of_arrays(
     cycling: Cycling,
     output: Output,
 ) -> tuple[Plan, Loop]:
-    """For the user's own observations."""
+    """Plan a run on arrays with the user's own observations."""
     given = cast(ArrayLike, ensemble), own_grid(model, grid), weighed(method, cycling.static)
     members, grid, fixed = with_static(*given, screened)
     clock = checked_clock(model, cycling, Spelling(), observed=calendar_of(observations))
@@ -178,7 +178,10 @@ def run(
     version: int,
     begin: Callable[[Directory | None], None],
 ) -> Result:
-    """From cycle 0. `begin` stores what is too large for the manifest, if there is one."""
+    """Run from cycle 0.
+
+    `begin` gets the run's directory, if any, to store what the manifest cannot.
+    """
     if audience.writer:
         audience.writer.prepare(recorder.loop)
     if output.out is None:
@@ -209,7 +212,7 @@ def go_on(
     state: Stored,
     audience: Audience,
 ) -> Result:
-    """From a checkpoint, with the directory's lock held."""
+    """Resume from a checkpoint. The caller holds the directory's lock."""
     manifest = manifest | {"settings": manifest["settings"] | {"cycles": recorder.settings.cycles}}
     if audience.writer:
         audience.writer.prepare(recorder.loop)
@@ -236,7 +239,7 @@ def _finish(session: Session[Fields], audience: Audience) -> Result:
 
 
 def check_static(settings: Settings, checksum: int | None) -> None:
-    """A run that goes on did not store them."""
+    """Refuse static members that differ from those whose checksum the run stored."""
     if checksum != settings.static:
         raise ValueError(
             "this run has no static members, so it cannot be resumed with any"

@@ -1,4 +1,4 @@
-"""A run on a Dataset or on files, understood and checked before its first forecast."""
+"""Reading and checking a run on a Dataset or on files, before its first forecast."""
 
 import dataclasses
 import functools
@@ -42,7 +42,7 @@ _ROWS_CHECKED = 2**14  # at the start, besides the first of each kind
 
 @dataclass(kw_only=True)
 class Problem:
-    """As the user gave it. `influence` is whether that of the last analysis is wanted."""
+    """A run's inputs as the user gave them. `influence` asks for that of the last analysis."""
 
     model: AnyModel
     method: Method
@@ -56,7 +56,10 @@ class Problem:
 
 
 class Setup:
-    """A stored run that goes on has its `clock`, and the variables that it has `kept` so far."""
+    """The state, table and windows of a run.
+
+    A resumed run passes its `clock` and `kept` variables.
+    """
 
     def __init__(
         self,
@@ -79,7 +82,8 @@ class Setup:
         mark_withheld(
             self.table, store.state.layout, cycling.seed or 0, names_in(store.state.dataset)
         )
-        self._kinds = self.table.subset(np.empty(0, int)).assimilated()  # for understanding
+        # Only the table's variables matter here.
+        self._kinds = self.table.subset(np.empty(0, int)).assimilated()
         every, window = steps_between(cycling, self.clock), store.state.layout.time_window
         self.windows = Windows(self.table, self.clock, cycling.steps, every, window)
         if function := self.config.function:
@@ -96,7 +100,7 @@ class Setup:
                 asked_for(self.config, [*self.table.kind_names, *self._kept])
             )
         self.spec = self.understood(self.store)
-        self._compared = self.spec  # with the variables that only withheld rows observe
+        self._compared = self.spec  # with variables that only withheld observations see
         if self.table.withheld.any():
             self._compared = comparing.understand(self.store.state, self.table, self.spec.names)
         located = Located(self._compared, self.table, problem.observed is not None, run=None)
@@ -112,7 +116,7 @@ class Setup:
         return method
 
     def _read(self, cycling: Cycling, resumed: Clock | None) -> tuple[Clock, ObsTable]:
-        """The clock may take its calendar from the table."""
+        """Make the clock and read the table together, since the calendar may be the table's."""
         state, model, given = self.store.state, self.problem.model, self.problem.observations
         if (timeline := single.timeline_of(state)) and timeline.dimension:
             raise ValueError(
@@ -141,24 +145,28 @@ class Setup:
         return clock, table
 
     def understood(self, store: EnsembleStore) -> StateSpec:
-        """A variable that has been in the state stays in it. In memory, all with members are."""
+        """The store's `StateSpec`.
+
+        A variable that has been in the state stays in it. In memory, so is every variable that has
+        members, even with no spread.
+        """
         state, is_in_memory = store.state, isinstance(store, InDataset)
         if state.spare and "member" not in state.dataset.sizes and not self.table.kind_names:
-            self._kept |= {*largest(state.spare)}  # the model is to spread them
+            self._kept |= {*largest(state.spare)}  # the model will give them a spread
         given = self.config, state, self._kinds, self.problem.learnt
         spec = single.understand(*given, self._kept, without_spread=is_in_memory)
         self._kept |= {*spec.names}
         return spec
 
     def check_memory(self, lag: int) -> None:
-        """With the first window's rows."""
+        """Check the memory that an analysis of the first window needs."""
         first = Request(spec=self.spec, table=self.table.subset(self.windows.rows(1, 1)), lag=lag)
         first.observed, first.memory = self.problem.observed, self.problem.resources.memory
         first.in_a_run = True
         footprint.check(self.store, first)
 
     def check(self) -> None:
-        """The first members, and a sample of the rows: an error is better now than later."""
+        """Check the first members against a sample of the observations, to fail early."""
         table, spec = self.table, self._compared
         firsts = np.unique(table.kinds, return_index=True)[1]
         sample = np.union1d(
@@ -183,7 +191,7 @@ class Setup:
         self.feedback.dropped = spec.dropped.tolist()
 
     def static_checksum(self) -> int | None:
-        """A stored run has only that of them."""
+        """The CRC-32 of the static members, which is all that a stored run keeps of them."""
         if not (static := self.store.state.static):
             return None
         found = 0

@@ -1,4 +1,4 @@
-"""Going on with a stored run."""
+"""Resuming a stored run."""
 
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -48,7 +48,7 @@ def resume_run(
     scheduler: str | None = None,
     report: Report | None = None,
 ) -> Result:
-    """A run on `files` reads and opens them as it began, and may want the influence."""
+    """For a run on files, `files` is its `Reading`, its `Opening` and whether to find influence."""
     directory.read_manifest()  # before the lock, which would leave a file in any directory
     with atomic.sole_writer(directory.path):
         manifest = directory.read_manifest()
@@ -145,7 +145,7 @@ def _resumed_noise(
 
 
 def _resumed_method(description: Stored, method: Method | None) -> Method:
-    """Code may have been mended or moved since, but the same function keeps its keywords."""
+    """The user's code may have changed or moved, but the same function must keep its keywords."""
     if is_custom(description) and method is not None:
         given = describe_method(method)
         if given.get("name") == description["name"] and given != description:

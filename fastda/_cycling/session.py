@@ -39,7 +39,7 @@ class Session(Generic[Fields]):
         return self.result()
 
     def run(self, until: int | None, audience: Audience) -> None:
-        """Go on to the given cycle, to the end of the observations, or until told to stop."""
+        """Run until the given cycle, the end of the observations, or the callback stops it."""
         loop, writer = self.loop, audience.writer
         writes = writer and writer.writes_each_cycle
         looks = (self.settings.analyze_every or 0) // (self.settings.steps or 1) or 1
@@ -127,7 +127,7 @@ class Session(Generic[Fields]):
         return self.loop.scores
 
     def _collect(self, table: Array, saved: int) -> tuple[dict[str, Array], Fields]:
-        """The series and the fields of the latest cycles, whose rows these are."""
+        """The series and the saved fields of the latest cycles, whose statistics are `table`."""
         series, (smoothed, fields) = (
             dict(zip(COLUMNS, table.T)),
             self.recorder.collect(table, saved),
@@ -137,7 +137,7 @@ class Session(Generic[Fields]):
         return series | smoothed, fields
 
     def _smoothed_means(self, recent: Array, series: Callable[[str], Array]) -> list[float | None]:
-        """Of the estimates that had the whole lag, if any had."""
+        """The smoother's mean error and spread, over cycles that had the whole lag if any did."""
         if not (lag := self.settings.lag):
             return [None, None]
         final = recent[max(lag - (self.loop.cycle - len(recent)), 0) :]

@@ -1,4 +1,4 @@
-"""A run that streams its output to a directory, and can go on from there."""
+"""A run that streams its output to a directory, and can be resumed from there."""
 
 import contextlib
 import functools
@@ -30,7 +30,7 @@ _SEGMENT_CYCLES, _SEGMENT_VALUES = 2**15, 2**20
 
 
 class StoredSession(Session[Fields]):
-    """A commit writes a segment and then a checkpoint, so none is ahead of the output."""
+    """A commit writes a segment and then a checkpoint, so no checkpoint is ahead of the output."""
 
     def __init__(self, recorder: Recorder[Fields], directory: Directory, manifest: Stored) -> None:
         super().__init__(recorder)
@@ -91,7 +91,7 @@ class StoredSession(Session[Fields]):
             self._commit()
 
     def _is_kept(self, cycle: int) -> bool:
-        """Whether its checkpoint is, however old."""
+        """Whether this cycle's checkpoint is kept for good."""
         return not (cycle % every if (every := self.settings.keep_every) else cycle)
 
     def _commit(self) -> None:

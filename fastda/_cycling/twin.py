@@ -129,7 +129,7 @@ def _start(plan: Plan, truth: Array | None, spread: float, first: ArrayLike | No
 
 
 def _refuse_a_clock(plan: Plan, truth: Array) -> None:
-    """The model's own noise does a twin no harm, but one clock cannot serve truth and members."""
+    """Refuse a model with an internal clock, which cannot serve both truth and members."""
     start, steps = np.tile(truth.ravel(), (plan.settings.members, 1)), plan.settings.steps or 1
     moment = first_moment(plan.settings.seed, "free_run", plan.model.dt)
     model = Forecast(plan.model, len(start), start.dtype, moment, None, moment.rng)

@@ -29,7 +29,7 @@ Draw: TypeAlias = Callable[..., list[Path]]
 
 
 class Destination(NamedTuple):
-    """`staging` is that of the last outputs, if there are any."""
+    """Where outputs go. `staging` is the transaction of the final outputs, if there are any."""
 
     files: Files
     outputs: Outputs
@@ -39,7 +39,7 @@ class Destination(NamedTuple):
 
 
 class RunOutputs(abc.ABC):
-    """A `Writer`. Only a cycle that this process has run can be compared with its forecast."""
+    """A `Writer`. Increments and maps need a cycle that this process has run."""
 
     def __init__(self, destination: Destination) -> None:
         self._to, outputs = destination, destination.outputs
@@ -56,7 +56,7 @@ class RunOutputs(abc.ABC):
 
     def at_the_end(self) -> int:
         outputs, staging = self._to.outputs.of_cycle(None), self._to.staging
-        if self._loop.cycle == self._loop.begun_at:  # these were written before its checkpoint
+        if self._loop.cycle == self._loop.begun_at:  # no new cycle: these exist already
             outputs = dataclasses.replace(
                 outputs, increments=None, influence=None, maps=None, map_level=None
             )
@@ -75,7 +75,7 @@ class RunOutputs(abc.ABC):
         if log and outputs.maps:
             report["mapped"] = log.so_far(log.rows_in_order(cycle))["feedback"]
         with open_members(files, outputs, staging.scratch) as given, phase("writing the outputs"):
-            with warnings.catch_warnings(action="ignore"):  # they have been heard
+            with warnings.catch_warnings(action="ignore"):  # already given at the first reading
                 first = self._first(given) if outputs.analysis or outputs.increments else given
             if into := staged_members(outputs, staging):
                 clipped = self._write_members(first, into)
@@ -119,7 +119,7 @@ class OfDatasets(RunOutputs):
         return given
 
     def _as_first(self, store: EnsembleStore) -> xarray.Dataset:
-        """In one file, a member that was dropped stays as it was."""
+        """The members in the form of the input. In one file, a dropped member is left as it was."""
         labels, dataset = self._cycle.labels, state_of(store, self._cycle.spec)
         if isinstance(store, InFiles):
             dataset = labels.as_first(

@@ -1,6 +1,6 @@
 """Files for code that takes plain arrays: a model, or a method of the user's own.
 
-Only the form in which that code gets the state is decided here. What it means is the `StateSpec`'s.
+This decides only the form in which that code gets the state. `StateSpec` still interprets it.
 """
 
 import dataclasses
@@ -35,7 +35,7 @@ _PLAIN_OPTIONS = (
 def plain_layout(
     store: InFiles, config: FilterConfig, observations: sources.Sources, reading: Reading
 ) -> Layout | None:
-    """If neither the options nor the files call for a Dataset. It names the grid's dimensions."""
+    """A layout that names the grid's dimensions; None if the options or files need a Dataset."""
     files, dataset, layout = store.files, store.state.dataset, store.state.layout
     if len(files.paths) == 1 and store.opening.layout.member is None:  # maybe a single forecast
         layout = dataclasses.replace(layout, member=None)
@@ -108,7 +108,7 @@ class PlainState:
         return ensemble, clip_each(ensemble, self.frame.grid, ends)
 
     def as_dataset(self, ensemble: Array) -> xarray.Dataset:
-        """Like the first, with these members."""
+        """The input Dataset, with the values of `ensemble`."""
         layers, new = ensemble.reshape(len(ensemble), len(self.valid), -1).swapaxes(0, 1), {}
         for own, layer in zip(self.spec.variables, layers):
             arranged = self.spec.dataset[own.name].variable.transpose(*self._order)

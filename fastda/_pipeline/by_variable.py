@@ -1,7 +1,8 @@
-"""What is learnt of each value, as an analysis in blocks keeps it: in `values.n` for variable n.
+"""The adaptive state of each value, as an analysis in blocks keeps it: `values.n` for variable n.
 
 That is (points, fields, layers), with the fields of `in_blocks`. A filter that holds the whole
-state keeps each field in the order of its mesh, with `indices.n`. Either can go on from the other.
+state keeps each field in the order of its mesh, with `indices.n`. This converts either form to the
+other.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +27,7 @@ _FIELDS: dict[str, int | slice] = {
 
 
 def _from_a_mesh(memory: Memory) -> None:
+    """Convert the memory from a mesh's order to `values.n`."""
     flat = {name: memory.pop(name) for name in _FIELDS if name in memory}
     of_points = memory.pop("log_inflation", np.zeros(1))
     of_parameters = "parameters", "parameter_spread", "lumped_values"
@@ -42,7 +44,7 @@ def _from_a_mesh(memory: Memory) -> None:
 
 
 def as_flat(memory: Memory) -> None:
-    """As if of a mesh that has each value as a point."""
+    """Convert the memory from `values.n` to the order of a mesh that has each value as a point."""
     if relocating.VARIABLES not in memory or "indices.0" in memory:
         return
     each, start = [], 0
@@ -73,7 +75,7 @@ def _moved(
     levels: int,
     room: Callable[[tuple[int, ...]], Rows],
 ) -> Rows:
-    """The old array had so many `levels`."""
+    """`old` at the new levels and points, which index its own or are -1. It had `levels` levels."""
     if len(old.shape) != 3 or old.shape[1] != in_blocks.FIELDS or point.max() >= old.shape[0]:
         raise ValueError(
             f"the inflation state is damaged: its {VALUES} have shape {old.shape}; start again "
@@ -93,7 +95,7 @@ def _moved(
 def follow(
     memory: Memory, variables: Sequence[Variable], room: Callable[[tuple[int, ...]], Rows]
 ) -> None:
-    """A value that is new starts afresh."""
+    """Rearrange the memory for these variables. A value that is new starts afresh."""
     new = dict(relocating.places_of(variables))
     if not of_the_state(memory):
         return memory.update(new)

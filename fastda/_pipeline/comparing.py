@@ -1,4 +1,4 @@
-"""What members show at a table's rows, with no analysis: for withheld rows, and for scores."""
+"""The observed ensemble with no analysis: for withheld observations, and for scores."""
 
 import copy
 import dataclasses
@@ -22,9 +22,9 @@ from .first_pass import FirstPass
 
 
 def understand(state: Numbered, table: ObsTable, names: Iterable[str] = ()) -> StateSpec:
-    """With the table's variables and these, whatever their spread. The `state` stays as it is.
+    """A `StateSpec` with the table's variables and `names`, whatever their spread.
 
-    It may be a single one, and it has no filter, whose options would make no difference.
+    `state` is not changed, and may have a single member. No filter's options apply.
     """
     kinds = [*table.kind_names, *names]
     config, dataset = FilterConfig(), asking.with_asked(state.dataset, state.spare, kinds)
@@ -41,7 +41,7 @@ def understand(state: Numbered, table: ObsTable, names: Iterable[str] = ()) -> S
 def observed_ensemble(
     store: EnsembleStore, spec: StateSpec, table: ObsTable, observed: Observed | None
 ) -> tuple[Located, Array]:
-    """The second is (members, rows), with NaN for a row that is set aside."""
+    """The located table, and (members, observations) with NaN for those that cannot be used."""
     spec = copy.copy(spec)
     need = Need(spec, len(table.values))
     first_pass = store.read(need, lambda blocks: FirstPass(spec, table, observed, blocks))

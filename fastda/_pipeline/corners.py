@@ -1,4 +1,7 @@
-"""What the first pass finds in a block for adaptive inflation: totals, and the observed corners."""
+"""What the first pass finds in a block for adaptive inflation: totals, and the observed corners.
+
+A corner is a grid value that an observation operator interpolates from.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,9 +17,9 @@ from .._formats.file_array import Rows
 
 
 class LearntHere(NamedTuple):
-    """Of one variable at a block's points. Sent to another process, it takes only those.
+    """The adaptive state of one variable at a block's points. It pickles only those points.
 
-    Its bands start at `band`, and have learnt their climate from so many `cycles`.
+    The variable's bands start at `band`, and their climate is an average over `cycles` cycles.
     """
 
     whole: Rows | None
@@ -48,7 +51,7 @@ class Corners(NamedTuple):
     which: Array
     members: Array
     learnt: Array  # (fields, count)
-    most_reduced: Array  # of all that share its point
+    most_reduced: Array  # the largest reduction among the values at its point
     bands: Array
     places: Array
     levels: Array

@@ -1,4 +1,4 @@
-"""What an analysis writes besides the members. All of it gets its name together with those."""
+"""What an analysis writes besides the members, in the same transaction as those."""
 
 import dataclasses
 import warnings
@@ -24,7 +24,7 @@ from .outputs import Outputs
 class Analysed(NamedTuple):
     """`members` gives the forecast and the analysis, with the variables of `spec` along `member`.
 
-    `dated` moves the date in a Dataset of the first members on to theirs.
+    `dated` sets the date in a Dataset of the first members to that of the analysis.
     """
 
     spec: StateSpec
@@ -53,7 +53,7 @@ def write(
         analysed.learnt.write(path)
     if not staged.keys() & {"increments", "maps"}:
         return
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have been heard
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # already given
         before, after = analysed.members()
         if path := staged.get("increments"):
             if Path(str(outputs.increments)).is_dir():

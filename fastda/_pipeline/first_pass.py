@@ -1,4 +1,4 @@
-"""The first pass over the blocks: which members, values and rows take part, and what they see."""
+"""The first pass over the blocks: the observed ensemble, and which members and values are valid."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias
@@ -25,7 +25,7 @@ Operators: TypeAlias = list[list[Sequence[BlockOperator | None]]]
 
 
 class FirstPass:
-    """It also reads a `sample`. Adaptive inflation needs what was `learnt` in each block."""
+    """Also reads a `sample` for automatic half-widths, and surveys `learnt` for inflation."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class FirstPass:
 
     @property
     def forecast(self) -> Array:
-        """What the members predict, (members, rows)."""
+        """The background's observed ensemble, (members, observations)."""
         return self._forecast[0]
 
     @property
@@ -70,15 +70,15 @@ class FirstPass:
         return self._static[0]
 
     def take_forecast(self) -> Array:
-        """It is large, so it is not kept."""
+        """Return `forecast` and drop the reference to it, since it is large."""
         return self._forecast.pop()
 
     def take_static(self) -> Array | None:
-        """The same of the static members, if any."""
+        """Like `take_forecast`, for the static members, if any."""
         return self._static.pop()
 
     def operators(self, apart: Array | None = None) -> Operators:
-        """The rows that are marked `apart` count as if they read several blocks."""
+        """Split the operators by block. Observations marked `apart` count as spanning several."""
 
         def shared(partition: Partition, label: int) -> Sequence[BlockOperator | None]:
             if (own := self.located.operators.get(label)) is None:
@@ -123,7 +123,7 @@ class FirstPass:
         self.columns = int(columns.max())
 
     def surveyed(self) -> Iterator[tuple[int, Surveyed, Array, Array, Array]]:
-        """Of each variable in each block: with its rows, their weights and nearest corners."""
+        """Each variable's survey in each block, with its rows, weights and nearest corners."""
         operators, found, unsettled, added = self._survey
         for label, operator, seen in self.each(operators, found):
             assert seen.surveyed
@@ -137,7 +137,7 @@ class FirstPass:
         vars(self).pop("_survey", None)
 
     def _read(self, blocks: Blocks) -> Array:
-        """Settle the members and the observations, and return (members, rows)."""
+        """Drop failed members, set each observation's status, and return the observed ensemble."""
         spec, located, operators = self.spec, self.located, self.operators()
 
         samples, learnt = self._samples(), self._learnt or (lambda partition, block: ())

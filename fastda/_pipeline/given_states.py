@@ -19,14 +19,14 @@ Given: TypeAlias = xarray.Dataset | xarray.DataArray | Paths
 
 @contextlib.contextmanager
 def open_given(given: Given, opening: Opening) -> Iterator[EnsembleStore]:
-    """A single state is one member, in those of its variables that are asked for."""
+    """Open a store. A single state counts as one member, of the variables that are asked for."""
     if not isinstance(given, xarray.Dataset | xarray.DataArray):
         with opened(given, opening._replace(may_be_one=True)) as store:
             yield store
         return
     dataset, layout, spare = as_dataset(given), opening.layout, {}
     if layout.member is not None and not members_in(dataset, layout):
-        layout = dataclasses.replace(layout, member=None)  # it is that of the ensemble
+        layout = dataclasses.replace(layout, member=None)  # it names an ensemble's dimension
     members = members_in(dataset, layout)
     sizes = {name: dataset.sizes[name] for name in members[:1]} or {"member": 1}
     for name, own in dataset.data_vars.variables.items():

@@ -16,7 +16,7 @@ from .request import Request
 
 
 class Halfwidths:
-    """`look` shows the observations as they are at the time, in a given unit of distance."""
+    """`look(unit)` gives the current innovations, with positions in that unit of distance."""
 
     def __init__(
         self, request: Request, first_pass: FirstPass, look: Callable[[float], Sight]
@@ -34,13 +34,13 @@ class Halfwidths:
         self._radius = Radius(*given, int(first_pass.counts[0].sum()))
 
     def choose(self, observations: int) -> tuple[Rules, dict[str, float | str]]:
-        """The rules with these half-widths, and those as the user would give them."""
+        """The rules with the chosen half-widths, and those half-widths as option values."""
         halfwidth, vertical = self._radius.choose(observations, lambda: self._look(self._unit))
         chosen = self._rules.as_options(self._radius.chosen, self._unit)
         own = halfwidth * self._unit if self._radius.horizontal else None
         return self._rules.with_halfwidths(own, vertical), chosen
 
     def learn(self) -> None:
-        """From the inflated forecast, for the analyses to come."""
+        """Adapt the half-width for later analyses, from the inflated forecast."""
         if self._radius.horizontal:
             self._radius.bind(self._look(self._unit))()

@@ -13,7 +13,7 @@ from .._ensemble.variables import Variable
 
 
 def untouched(field: Field, by_level: bool) -> Array:
-    """(2, levels or 1, points), with NaN for land."""
+    """Zero influence, as (2, levels or 1, points), with NaN for land."""
     levels = field.variable.levels if by_level else 1
     wet = field.wet.reshape(-1, levels, len(field.points)).any(axis=0)
     return np.where([wet, wet], np.float32(0), np.nan)
@@ -22,7 +22,7 @@ def untouched(field: Field, by_level: bool) -> Array:
 def of_fields(
     found: Array, arrangement: Arrangement, fields: list[Field], by_level: bool
 ) -> list[Array]:
-    """`found` is (2, the mesh's points)."""
+    """Each field's influence, from `found`, which is (2, the mesh's points)."""
     each = [untouched(own, by_level) for own in fields]
     for group in arrangement.groups:
         for label in (label for label in group.labels if fields[label].site):
@@ -39,7 +39,7 @@ def _dimensions(own: Variable, levels: int) -> list[str]:
 
 
 def as_dataset(spec: StateSpec, each: dict[int, Array]) -> xarray.Dataset:
-    """From each variable's, by its label."""
+    """One Dataset from the influence of each variable, which `each` has by its label."""
     fields = {}
     for label, both in each.items():
         own = spec.variables[label]

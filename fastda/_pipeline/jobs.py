@@ -29,7 +29,7 @@ Findings = TypeVar("Findings")
 
 @dataclass
 class Job(Generic[Findings]):
-    """It gives the block's new arrays, if any, and its findings."""
+    """The work on one block. It returns the block's new arrays, if any, and its findings."""
 
     variables: list[Variable]
     members: Array
@@ -38,7 +38,7 @@ class Job(Generic[Findings]):
     def on_arrays(
         self, arrays: Iterable[ArrayLike], in_place: Collection[str] = ()
     ) -> tuple[list[Array], Findings]:
-        """Other blocks have the other threads."""
+        """Run on this thread alone, since other blocks use the other threads."""
         with unshared():
             return self.on_fields(fields_of(self.variables, arrays, in_place))
 
@@ -52,9 +52,10 @@ class Job(Generic[Findings]):
 
 
 class Seen(NamedTuple):
-    """Of one variable. `sums` is (members, rows), over the `wet` corners in the block.
+    """What the first pass finds of one variable in one block.
 
-    The static members, if any, come after the others.
+    `sums` is the block's part of the observed ensemble, (members, observations), from its `wet`
+    corners. Any static members come last. `still` marks the corners that have no spread.
     """
 
     extremes: Array
@@ -64,14 +65,14 @@ class Seen(NamedTuple):
     still: Array = np.empty(0)
     wet: Array = np.empty(0)
     sums: Array = np.empty(0)
-    columns: int = 0  # that have any of the whole values
+    columns: int = 0  # the columns that have any such value
     sampled: Array = np.empty(0)  # like `sums`, with NaN where dry
     surveyed: Surveyed | None = None
 
 
 @dataclass
 class Look(Job[list[Seen]]):
-    """`samples` are for the automatic half-widths, and `learnt` for adaptive inflation."""
+    """The first pass. `samples` are for automatic half-widths, and `learnt` for inflation."""
 
     rules: Rules
     samples: Sequence[BlockOperator | None]
@@ -106,7 +107,7 @@ def _seen(field: Field, operator: BlockOperator | None) -> Seen:
 
 
 class Share(NamedTuple):
-    """Some rows of a digest. In one process it is a view; sent to another, it takes only those."""
+    """Some observations of a digest. It is a view, and pickles only those observations."""
 
     digest: Digest
     rows: Array | slice
@@ -116,11 +117,11 @@ class Share(NamedTuple):
 
 
 class Changed(NamedTuple):
-    """Of one variable: its `variance` before and after, and what the operator now shows."""
+    """One variable's `Field.variance` before and after, and its analysis in observation space."""
 
     before: Array
     after: Array
-    moments: Array = np.empty(0)  # of the rows that read only this block
+    moments: Array = np.empty(0)  # for observations that read only this block
     sums: Array = np.empty(0)  # for the others
 
 
@@ -139,7 +140,7 @@ class _Made(NamedTuple):
 
 
 class Update(Job[Outcome]):
-    """With no `operators`, it does not measure what it changed."""
+    """The second pass. With no `operators`, it does not measure what it changed."""
 
     def _analysed(self, fields: list[Field]) -> _Made:
         raise NotImplementedError
@@ -157,7 +158,7 @@ class Update(Job[Outcome]):
 
 @dataclass
 class LocalUpdate(Update):
-    """By the observations that reach the block."""
+    """Updates a block with the observations in its reach."""
 
     rules: Rules
     config: FilterConfig
@@ -219,7 +220,7 @@ def _by_points(values: Array, slot: Slot) -> Array:
 
 @dataclass
 class TakeOver(Update):
-    """Its part of an analysis that needed the whole state."""
+    """Hands the store its part of an analysis that was made on the whole state."""
 
     targets: list[Array]
     influence: Sequence[Array]

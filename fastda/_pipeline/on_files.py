@@ -1,4 +1,4 @@
-"""One analysis from files to files: lock, open, understand, analyse, write, and name it all."""
+"""One analysis from files to files: lock, open, analyse, write, and move the outputs into place."""
 
 import contextlib
 import dataclasses
@@ -26,7 +26,8 @@ from .options import Files
 from .outputs import Outputs
 from .request import Request
 
-_LARGE = "feedback", "summary", "verification", "influence"  # of a report
+# A report's entries, left out of the journal.
+_LARGE = "feedback", "summary", "verification", "influence"
 
 
 def analyze(
@@ -76,7 +77,7 @@ def open_members(files: Files, outputs: Outputs, scratch: Path | None) -> Iterat
 
 
 def identity(files: Files, outputs: Outputs, *others: object) -> str:
-    """The same for the same command on the same inputs, whatever it may use and overwrite."""
+    """A digest of the command and its inputs. It leaves out the resources and `overwrite`."""
     written = {path.resolve() for path in outputs.paths.values()}
     inputs = [path for path in (*files.members, *files.others) if path.resolve() not in written]
     told = dataclasses.replace(files, resources=None), outputs.paths, others  # type: ignore[arg-type]
@@ -85,7 +86,7 @@ def identity(files: Files, outputs: Outputs, *others: object) -> str:
 
 
 def finished_already(files: Files, outputs: Outputs, command: str) -> Report | None:
-    """What the same command had to report, if it was killed only as it named its outputs."""
+    """The report of the same command, if that was killed while moving its outputs into place."""
     ours = {path.resolve() for path in outputs.paths.values()}
     for journal in transaction.recover(ours):
         if not ours & {own.path.resolve() for own in journal.outputs}:
@@ -144,7 +145,7 @@ def _analyze(
 
 
 def staged_members(outputs: Outputs, staging: Transaction) -> Path | None:
-    """It is a directory if the output is, whatever its name."""
+    """Where to write the members. It is a directory if the output is, whatever its name."""
     if outputs.analysis is None:
         return None
     staged = staging.staged(Path(outputs.analysis))

@@ -1,4 +1,4 @@
-"""A table's times against a forecast of one time."""
+"""Checks the observations' times against a forecast that has one time."""
 
 import numpy as np
 
@@ -21,7 +21,10 @@ def several_times(count: int) -> ValueError:
 
 
 def settle(table: ObsTable, timeline: Timeline | None, layout: Layout) -> None:
-    """Note which rows are outside the window. With none given, all must be in the usual one."""
+    """Mark the observations outside `time_window`.
+
+    With no window, observations of several times must all be within three hours of the forecast.
+    """
     window, dated = layout.time_window, table.times.kind == "date"
     if timeline and timeline.dimension:
         if window is not None:

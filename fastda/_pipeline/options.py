@@ -1,4 +1,4 @@
-"""The files of an analysis or a run, and how to read them; and those in a stored run's notes."""
+"""The input files of an analysis or a run, how to read them, and their form in a run's notes."""
 
 import dataclasses
 import os
@@ -46,7 +46,7 @@ class Files:
 
     @property
     def tables(self) -> list[Path]:
-        """Those that are files."""
+        """The observation tables that are files."""
         given = self.observations
         each = given if isinstance(given, list | tuple) else [given]
         return [Path(one) for one in each if isinstance(one, str | os.PathLike)]
@@ -62,7 +62,7 @@ class Files:
         return Opening(self.layout, decoding, self.resources, as_floats)
 
     def described(self, outputs: Outputs) -> Stored:
-        """Under the names of the command's flags."""
+        """The options for a stored run's notes, under the names of the command's flags."""
         reading, layout = self.reading, dict(vars(self.layout))
         own = {name: str(path) for name, path in outputs.paths.items()} | {
             "ensemble": list(map(str, self.members)),
@@ -85,7 +85,7 @@ class Files:
 
     @classmethod
     def rebuilt(cls, own: Stored, folder: str) -> "tuple[Files, Outputs]":
-        """The first release noted a single path where there is now a list."""
+        """The inverse of `described`. The first release noted one path where there is a list."""
 
         def paths(name: str) -> list[Path]:
             return [Path(folder, path) for path in np.ravel(own.get(name, []))]

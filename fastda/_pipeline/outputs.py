@@ -20,7 +20,7 @@ _OF_MEMBERS = "analysis", "increments"
 
 @dataclass(frozen=True, kw_only=True)
 class Outputs:
-    """Under the names of the public arguments."""
+    """The output paths, under the names of the public arguments."""
 
     analysis: PathLike | None = None
     increments: PathLike | None = None
@@ -42,7 +42,7 @@ class Outputs:
         return {name: Path(own) for name, own in given.items() if own is not None}
 
     def of_cycle(self, cycle: int | None) -> "Outputs":
-        """Those with {cycle} in their paths, filled in; or with None, the others."""
+        """The outputs with {cycle} in their paths, filled in; or with None, the other outputs."""
 
         def filled(path: Path) -> str | None:
             if bool(_CYCLE.search(str(path))) == (cycle is None):
@@ -56,9 +56,10 @@ class Outputs:
     def check_places(
         self, members: Sequence[Path], others: Iterable[Path], out: Path | None = None
     ) -> None:
-        """Before anything is opened. Only a single file of `members` may be analysed in place.
+        """Check the paths before anything is opened.
 
-        `out` is a run's directory, which need not exist yet.
+        Only a single file of `members` may be analysed in place. `out` is a run's directory, which
+        need not exist yet.
         """
         others = list(others)
         for name, path in self.paths.items():
@@ -84,7 +85,7 @@ class Outputs:
                 raise ValueError(f"{a}= and {b}= would both write {one}")
 
     def each_file(self, files: ModelFiles) -> list[tuple[str, Path]]:
-        """With the name of its option."""
+        """Every file that will be written, with the name of its option."""
         found = [(n, path) for n, path in self.paths.items() if n not in _OF_MEMBERS]
         if self.analysis is not None:
             found += [("analysis", path) for path in targets(files, Path(self.analysis))]
@@ -94,7 +95,7 @@ class Outputs:
         return found
 
     def check_files(self, files: ModelFiles, others: Iterable[Path]) -> None:
-        """Before any work is done."""
+        """Check each member's output once the inputs are open, before any work is done."""
         each, inputs = self.each_file(files), [*files.paths, *others]
         resolved = {path.resolve(): path for path in inputs}
         holding = {folder: path for own, path in resolved.items() for folder in own.parents}
@@ -116,6 +117,6 @@ class Outputs:
 
 
 def _is_within(path: Path, other: Path) -> bool:
-    """Or the same, through any link."""
+    """Whether `path` is `other` or lies inside it, through any link."""
     is_the_same = path.exists() and other.exists() and os.path.samefile(path, other)
     return is_the_same or path.resolve().is_relative_to(other.resolve())

@@ -1,6 +1,6 @@
-"""What a filter has learnt stays with its variable, level and place when the mesh changes.
+"""Keeps the adaptive state with its variable, level and position when the mesh changes.
 
-Beside it, the memory has for the n-th variable its `points.n`, `levels.n` and `indices.n`.
+For that the memory has `points.n`, `levels.n` and `indices.n` of the n-th variable.
 """
 
 import zlib
@@ -45,7 +45,7 @@ def _whereabouts(state: State) -> dict[str, Array]:
 
 
 def is_of_the_past(key: str) -> bool:
-    """Whether it is a smoother's, or says where that has its values."""
+    """Whether a memory's entry is a smoother's past, or says where the values of that belong."""
     places = VARIABLES, "parameters", "points", "levels", "indices"
     return key.partition(".")[0] in (*OF_THE_PAST, *places)
 
@@ -56,7 +56,7 @@ def note_places(memory: Memory, state: State) -> None:
 
 
 def _nearest(new: Array, old: Array, what: str) -> Array:
-    """For each of the new places, the old one that it is, or -1."""
+    """For each new position, the index of the same old position, or -1."""
     if np.array_equal(new, old, equal_nan=True):
         return np.arange(len(new))
     known, asked = (np.flatnonzero(np.isfinite(own).all(axis=1)) for own in (old, new))
@@ -97,7 +97,7 @@ def matches(
 
 
 def relabel(memory: Memory, new: Memory, labels: Array) -> None:
-    """What is kept of each whole variable, and then where the values are."""
+    """Reorder what the memory has of whole variables, and add the `new` positions."""
     for name in memory.keys() & set(_OF_VARIABLES):
         own = memory[name]
         kept = np.where(labels >= 0, own[..., labels], 0)
@@ -109,7 +109,7 @@ def relabel(memory: Memory, new: Memory, labels: Array) -> None:
 
 
 def follow(memory: Memory, state: State, flat: Array) -> None:
-    """A value that is new starts afresh. `flat` is the forecast."""
+    """Rearrange the memory for this state. A new value starts afresh, from the forecast `flat`."""
     new = _whereabouts(state) if of_the_state(memory) else {}
     if all(np.array_equal(own, memory.get(name, ()), equal_nan=True) for name, own in new.items()):
         return

@@ -34,8 +34,9 @@ class Request:
     # The rest is for a run, which has checked its table at the start.
     in_a_run: bool = False
     lag: int = 0
-    watchful: bool = True  # whether to warn of wild observations
-    # Some rows, and what the members showed there at their own times; NaN if they could not.
+    watchful: bool = True  # whether to warn of gross errors
+    # The rows of observations before the window's end, and the observed ensemble at their own
+    # times, which is NaN where it is unknown.
     earlier: tuple[Array, Array] | None = None
     noise: Array | None = None  # the variance that the model's noise has added to each variable
     smoother: "Callable[[Analysis, State], None] | None" = None  # called before the update

@@ -1,4 +1,4 @@
-"""The `Screening` of a table's rows, between the two passes of an analysis."""
+"""Quality control of a table's observations, between the two passes of an analysis."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class TableScreening:
         self.is_begun = False
 
     def before(self, forecast: Array, static: Array | None) -> Screened:
-        """From what the members show at all the rows. The located table gets what is found."""
+        """Screen with the observed ensemble, and put the corrected values and errors in the table."""
         located, feedback, spec = self._account.located, self._account.feedback, self._request.spec
         table, rows = located.table, on_model_levels(located)
         rows = rows._replace(values=np.where(feedback.status == USED, rows.values, np.nan))

@@ -83,7 +83,7 @@ def observe(
 
 
 def _in_the_tables_units(true: Array, located: Located) -> Array:
-    """A first guess, which takes a variable and its rows for the same quantity."""
+    """A first guess that converts only units, as if both were the same quantity."""
     values, known = true.copy(), {own.name: own.unit for own in located.spec.variables}
     for name, rows, given, _ in located.conversions:
         with contextlib.suppress(ValueError):
@@ -102,7 +102,7 @@ def _as_the_table_has_them(true: Array, located: Located) -> tuple[Array, bool]:
 def _with_their_rows(
     states: Sequence[Given], table: ObsTable, opening: Opening
 ) -> Iterator[tuple[Given, Array]]:
-    """By their dates if all have one, as the table does. Otherwise in the order of its times."""
+    """Pair each state with its observations: by date if all have one, or else in time order."""
     times, rows = table.times, np.arange(len(table.values))
     if len(states) == 1:
         yield states[0], rows

@@ -1,4 +1,4 @@
-"""A state and a table, understood; and a Dataset through one analysis."""
+"""Reading a state and a table, and one analysis of a Dataset."""
 
 import dataclasses
 from collections.abc import Collection
@@ -29,7 +29,7 @@ from .request import Request
 
 
 def timeline_of(state: Numbered) -> Timeline | None:
-    """The members must agree on it."""
+    """The state's time, after checking that the members agree on it."""
     dataset = state.dataset.assign(state.spare) if state.spare else state.dataset
     member = member_dimension(dataset, state.layout)
     check_members_times(state.dataset, state.layout, member)
@@ -43,7 +43,7 @@ def read_table(
     own_operator: bool = False,
     seed: object = None,
 ) -> ObsTable:
-    """For a single analysis. Only a `seed` that is a number changes which rows are withheld."""
+    """Read the table of a single analysis. Only an integer `seed` changes what is withheld."""
     timeline = timeline_of(state)
     spelling = state.layout.spelling((timeline and timeline.calendar) or reading.spelling.calendar)
     # With one time, it only matters whether the table's differ, in whatever unit.
@@ -65,7 +65,11 @@ def understand(
     kept: Collection[str] = (),
     without_spread: bool = False,
 ) -> StateSpec:
-    """Unless named or `kept`, categories are left out, and so may be what has no spread."""
+    """Make the `StateSpec`.
+
+    Categorical variables are left out unless they are named or `kept`. So are variables with no
+    spread, unless `without_spread` is set.
+    """
     table = table.assimilated()
     kinds = [*table.kind_names, *(state.static.names if state.static else ()), *kept]
     state.dataset = asking.with_asked(state.dataset, state.spare, asking.asked_for(config, kinds))

@@ -1,7 +1,7 @@
-"""The one analysis of a state that has been understood, whatever holds its values.
+"""One analysis of a state, in whichever store its values are.
 
-A first pass reads what the observations see. After that each block of columns is a job of its own,
-with only the observations that reach it. A state in memory has one block for each set of points.
+A first pass reads the observed ensemble. After that each block of columns is a job of its own, with
+only the observations that reach it. A state in memory has one block for each set of points.
 """
 
 import contextlib
@@ -94,7 +94,10 @@ def _passes(request: Request, blocks: Blocks) -> tuple[Account, TableScreening |
 
 @contextlib.contextmanager
 def _at_the_end(forecast: Array, offsets: Array | None) -> Iterator[None]:
-    """Meanwhile it is that of the window's end. The offsets are then scaled as that has been."""
+    """Within this context, `forecast` is the observed ensemble at the window's end.
+
+    On leaving, the offsets are added back, inflated by as much as `forecast` has been.
+    """
     if offsets is None:
         yield
         return
@@ -106,7 +109,7 @@ def _at_the_end(forecast: Array, offsets: Array | None) -> Iterator[None]:
 
 
 class _Steps:
-    """The two ways to the jobs that update the blocks."""
+    """Makes the jobs of the second pass: block by block, or from an analysis of the whole state."""
 
     def __init__(
         self,
@@ -132,7 +135,7 @@ class _Steps:
             self.operators = self._first_pass.operators(self.account.shifted)
 
     def _digest(self) -> tile_by_tile.Digest | None:
-        """What sets itself is settled on the way."""
+        """Choose the half-widths and the inflation, and prepare the observations for the blocks."""
         request, first_pass, adaptive = self._request, self._first_pass, self._adaptive
         batch, forecast = Batch(first_pass.located, self.account.rows), [self._forecast()]
         if not len(batch.rows):

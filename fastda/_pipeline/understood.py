@@ -1,4 +1,4 @@
-"""What was understood of a state and a table, and why: plain values, fit for JSON."""
+"""How a state and a table were interpreted, and why, as plain values that JSON can hold."""
 
 import math
 from collections.abc import Iterator
@@ -137,7 +137,7 @@ def _columns(located: Located) -> Iterator[tuple[str, Report]]:
 
 
 def _compared(located: Located) -> Iterator[Report]:
-    """For each variable, and each way in which its rows describe themselves."""
+    """The quantities and units compared, for each variable and each way it is observed."""
     variables = {own.name: own for own in located.spec.variables}
     for name, rows, given, change in located.conversions:
         datums, vertical = located.row_levels.datums.get(name, (set(), variables[name].vertical))

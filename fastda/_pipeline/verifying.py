@@ -28,7 +28,7 @@ def of_an_ensemble(
     observed: Observed | None,
     seed: int,
 ) -> Scores:
-    """With several times, each is a cycle."""
+    """Score an ensemble. If it has several times, each counts as a cycle."""
     with open_given(given, opening) as store:
         reading = dataclasses.replace(reading, optional=True)
         table = single.read_table(store.state, observations, reading, observed is not None, seed)
@@ -47,7 +47,7 @@ def of_an_ensemble(
 
 
 def of_feedback(given: Sources, layout: Layout) -> Scores:
-    """Each time is a cycle; or if the rows have none, each file."""
+    """Score feedback tables. Each time counts as a cycle, or each file if there are no times."""
     if layout.withhold:
         raise ValueError(
             "a feedback table already records which observations were withheld; leave out withhold"

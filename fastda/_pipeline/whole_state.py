@@ -21,7 +21,7 @@ from .request import Request
 
 
 class WholeState:
-    """`flat` is the packed ensemble, and `forecast` what that shows at all the rows."""
+    """`flat` is the packed ensemble, and `forecast` its observed ensemble for the whole table."""
 
     def __init__(
         self, request: Request, account: Account, fields: list[Field], forecast: Array
@@ -53,7 +53,7 @@ class WholeState:
             request.smoother(self.analysis, state)
 
     def _on_a_dataset(self, function: Callable[..., object]) -> Callable[..., Array]:
-        """The user's method gets the Dataset, and the rows that can be used."""
+        """Wrap the user's method, which gets the Dataset and the usable observations."""
 
         @functools.wraps(function)
         def method(flat: Array, observations: object, **supplied: object) -> Array:
@@ -67,7 +67,7 @@ class WholeState:
         return method
 
     def finish(self) -> None:
-        """Once the analysis has been made."""
+        """Record the innovations and what was learnt, once the analysis has been made."""
         if not self._request.spec.rules.config.function:
             self._request.learnt.note_places(self.state)
         if self.analysis.view:

@@ -1,4 +1,4 @@
-"""A single analysis that is not given the withheld rows, and is then compared with them."""
+"""A single analysis without the withheld observations, which is then verified against them."""
 
 import dataclasses
 from pathlib import Path

@@ -38,7 +38,7 @@ def staging(path: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def scratch_directory(parent: Path | None) -> Iterator[Path]:
-    """In the system's own, with no `parent`."""
+    """A temporary directory in `parent`, or in the system's temporary directory."""
     if parent:
         parent.mkdir(parents=True, exist_ok=True)
     path = Path(tempfile.mkdtemp(prefix="fastda-", dir=parent)).absolute()
@@ -56,7 +56,7 @@ def remove_if_empty(folders: Iterable[Path]) -> None:
 
 
 def start_sync(path: Path) -> None:
-    """Have the disk work on a file while we go on. On Linux, this advice starts its writing."""
+    """Start writing a file to disk in the background. On Linux, this advice does that."""
     with contextlib.suppress(AttributeError, OSError), path.open("rb") as stream:
         os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -67,7 +67,7 @@ def sync(path: Path) -> None:
 
 
 def sync_all(path: Path) -> None:
-    """A file, or all that a directory holds."""
+    """Sync a file, or all that a directory holds."""
     for own in [*path.rglob("*"), path]:
         (sync_directory if own.is_dir() else sync)(own)
 
@@ -101,7 +101,7 @@ def sole_writer(directory: Path, guarded: Path | None = None) -> Iterator[None]:
 
 
 def link_or_copy(source: Path, target: Path) -> None:
-    """A file or a directory that nobody changes any more, under a second name."""
+    """Hard-link a file or a directory that will not change again, or else copy it."""
     target.parent.mkdir(parents=True, exist_ok=True)
     if source.is_dir():
         target.mkdir(exist_ok=True)

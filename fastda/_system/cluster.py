@@ -1,4 +1,4 @@
-"""The way to a Dask cluster."""
+"""Connecting to a Dask cluster."""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def scheduled(scheduler: object) -> Iterator[None]:
-    """Dask works meanwhile on this: an address, a Client, or one of its own such as "threads"."""
+    """Make Dask use this scheduler: an address, a Client, or a name such as "threads"."""
     with contextlib.ExitStack() as stack:
         if isinstance(scheduler, str) and ":" in scheduler:
             scheduler = stack.enter_context(open_client(scheduler))

@@ -61,7 +61,7 @@ class _Announcer(event.Listener):
 
 @contextlib.contextmanager
 def announced(shown: bool) -> Iterator[None]:
-    """Within this, say so on stderr if a kernel is not in the cache."""
+    """Within this context, say on stderr when a kernel is compiled because it is not cached."""
     with (
         event.install_listener("numba:compile", _Announcer()) if shown else contextlib.nullcontext()
     ):

@@ -1,7 +1,7 @@
 """How the command ends on SIGTERM and SIGINT.
 
-An exception from a signal handler can land anywhere: it is lost in a finalizer, and in a library's
-lock it leaves that held. No output needs unwinding to be safe, so the process just exits.
+An exception from a signal handler can be raised anywhere: a finalizer would swallow it, and inside
+a library it could leave a lock held. The outputs are safe without unwinding, so the process exits.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ from pathlib import Path
 from types import FrameType
 
 _scratch: list[Path | None] = []
-_held_back: list[int] | None = None  # the signals that came while outputs were getting their names
+_held_back: list[int] | None = None  # the signals that came while outputs were being renamed
 
 
 def end_at_once(number: int, frame: FrameType | None = None) -> None:
@@ -39,7 +39,10 @@ def _if_it_was_lost(lost: "sys.UnraisableHookArgs") -> None:
 
 @contextlib.contextmanager
 def on_signals(owns_the_process: bool, has_workers: bool) -> Iterator[None]:
-    """Worker processes are stopped by unwinding, and so is a call within another's program."""
+    """Install the handlers.
+
+    Unwind only if there are workers to stop, or the process is not ours.
+    """
     at_once = owns_the_process and not has_workers
     numbers = [signal.SIGTERM, *[signal.SIGINT] * at_once]
     previous = {n: own for n in numbers if (own := signal.getsignal(n)) != signal.SIG_IGN}
@@ -65,7 +68,11 @@ def removed_at_a_signal(path: Path | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def uninterrupted(to_the_end: bool) -> Iterator[None]:
-    """A command that has named its last outputs ends well, or it would be started again."""
+    """Defer signals while outputs are renamed.
+
+    After a command's last outputs (`to_the_end`) signals stay deferred, so that it exits with
+    success and is not started again.
+    """
     global _held_back
     _held_back = received = list[int]()
     try:

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Some dependencies add warning filters as they load; and looking for garbage finds none."""
+    """Import without the warning filters that dependencies add, and without garbage collection."""
     collects = gc.isenabled()
     gc.disable()
     try:
         with warnings.catch_warnings():
             yield
     finally:
-        if not gc.get_freeze_count():  # make them old objects, or the next look would be at all
+        if not gc.get_freeze_count():  # or the next collection would scan them all
             gc.freeze()
             gc.unfreeze()
         if collects:

@@ -13,8 +13,8 @@ from typing import IO
 
 from . import netcdf_lock
 
-# It leads the program's process group, and kills that when our end of its pipe closes. The
-# program's own words never come near it.
+# This shell leads the program's process group, and kills the group when our end of its pipe closes.
+# The program's arguments are never passed to it.
 _WATCHDOG = "/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0"
 STARTED_TWICE = "lost its worker on the cluster"
 
@@ -22,9 +22,10 @@ STARTED_TWICE = "lost its worker on the cluster"
 def _start(
     words: Sequence[str], stdin: int, log: int | IO[bytes], group: int, folder: Path | None = None
 ) -> subprocess.Popen[bytes]:
-    """Until it has started, a child shares our open files and HDF5's locks on them.
+    """Start a process under the netCDF lock.
 
-    A file that another thread closed meanwhile could not be opened again.
+    Until it has started, a child shares our open files and HDF5's locks on them, so a file that
+    another thread closed meanwhile could not be opened again.
     """
     env = os.environ | {"PWD": str(folder)} if folder else None
     with netcdf_lock.library:
@@ -41,7 +42,7 @@ class Launch:
     timeout: float | None
 
     def run(self, is_unwanted: Callable[[], object]) -> str | None:
-        """What went wrong, if anything."""
+        """Run the program, and return what went wrong, if anything."""
         quiet = subprocess.DEVNULL
         with (
             self.log.open("wb") as log,
@@ -76,7 +77,7 @@ class Launch:
         return f"exited with status {status}" if status else None
 
     def on_a_worker(self) -> str | None:
-        """Of a Dask cluster, which marks a task whose client has gone or has taken it back."""
+        """Run as a Dask task, and stop if its client disconnects or cancels it."""
         from distributed import get_worker
 
         if self.log.exists():  # a restart that is updated in place would advance twice
@@ -87,7 +88,7 @@ class Launch:
 
 
 def _kill_all(process: subprocess.Popen[bytes]) -> None:
-    """Also those of its descendants that have left the group."""
+    """Kill a process and its descendants, including those that have left its group."""
     import psutil
 
     children = []

@@ -1,4 +1,4 @@
-"""The standard logger "fastda", which says at INFO which way was chosen and how long it took."""
+"""The standard logger "fastda", which reports choices and timings at level INFO."""
 
 import contextlib
 import logging

@@ -9,11 +9,11 @@ _CGROUP_LIMITS = "memory.max", "memory/memory.limit_in_bytes"
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A bad request as much as a lack of memory, so either can catch it."""
+    """Both a bad request and a lack of memory, so either base class catches it."""
 
 
 def available() -> int:
-    """The bytes still to be had: the least that the machine, the cgroup and the ulimit allow."""
+    """The free bytes: the least that the machine, the cgroup and the ulimit allow."""
     import psutil
 
     own = psutil.Process().memory_info()
@@ -36,7 +36,7 @@ def available() -> int:
 
 
 def give_back() -> None:
-    """glibc keeps what each thread has freed, where the next stage's large arrays cannot use it."""
+    """Return freed memory to the system: glibc keeps it by thread, where others cannot use it."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # other C libraries
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -1,4 +1,4 @@
-"""The one way into the netCDF library, which is not thread-safe."""
+"""The lock around the netCDF library, which is not thread-safe."""
 
 import contextlib
 import errno
@@ -20,9 +20,9 @@ library = fork_safe_lock()
 
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
-    """xarray has a lock of its own on the same library, which its Dask threads take.
+    """Hold our lock, and xarray's own on the same library, which its Dask threads take.
 
-    It is not re-entrant, so nothing in here may ask xarray to read or write.
+    xarray's is not re-entrant, so nothing in this context may ask xarray to read or write.
     """
     backend = sys.modules.get("xarray.backends.netCDF4_")
     with library, getattr(backend, "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()):
@@ -62,10 +62,10 @@ def opening(path: Path, mode: Literal["r", "r+", "w"] = "r") -> Iterator["netCDF
 
 @contextlib.contextmanager
 def writing(path: Path, in_memory: bool = True) -> Iterator["netCDF4.Dataset"]:
-    """Build a file, then put it in place whole. Take the lock for each use.
+    """Build a file, then rename it into place. The caller takes the lock for each use.
 
-    HDF5 does not always survive a full disk, so a file that fits `in_memory` never sees the disk.
-    The library cannot open such a file for writing again.
+    HDF5 does not always survive a full disk, so a file that fits is built `in_memory`. The library
+    cannot open such a file for writing again.
     """
     import netCDF4
 

@@ -31,7 +31,7 @@ def keywords(function: Callable[..., object], after: int) -> list[str]:
 
 
 def unbound(function: Callable[..., object], names: Collection[str], after: int) -> list[str]:
-    """Those of the names that it has keywords for, and that no `functools.partial` has set."""
+    """Those `names` that the function takes as keywords, and no `functools.partial` has set."""
     bound = function.keywords if isinstance(function, functools.partial) else {}
     return [name for name in keywords(function, after) if name in names and name not in bound]
 

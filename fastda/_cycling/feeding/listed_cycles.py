@@ -25,7 +25,7 @@ def _present(observations: object) -> int:
 
 
 class Schedule:
-    """It reads one at a time. Only to find a window's end does it read one ahead."""
+    """Reads the observations one at a time, and reads ahead only to find a window's end."""
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class Schedule:
         return is_read and not self._ahead
 
     def _timed(self) -> Iterator[tuple[int, Observations]]:
-        """Each with its step since the start."""
+        """Yield each `Observations` with its model step since the start."""
         for given in self._given:
             self._read += 1
             name = f"observations {'number' if self._every else 'of cycle'} {self._read}"
@@ -101,7 +101,7 @@ class Schedule:
             last = step
 
     def _in_windows(self, every: int) -> Iterator[Item]:
-        """A window has what comes after its start, up to its end; the first has its start too."""
+        """A window includes its end but not its start, except that the first includes both."""
         timed = self._timed()
         self._ahead = next(timed, None)
         while self._ahead and self._ahead[0] < 0:

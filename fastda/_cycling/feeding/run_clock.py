@@ -55,7 +55,7 @@ def reading_for(
 
 
 def calendar_of(observations: object) -> str | None:
-    """That of the first dates in a list of `Observations`."""
+    """The calendar of the first dates in a list of `Observations`."""
     listed = observations if isinstance(observations, Sequence) else ()
     first = next((own for one in listed if (own := getattr(one, "time", None))), None)
     return getattr(first, "calendar", None)

@@ -52,7 +52,7 @@ class Source(Protocol):
     def is_exhausted(self) -> bool: ...
 
     def take(self, count: int) -> tuple[Iterable[Item], Array]:
-        """Up to `count` cycles and a row of truth for each, if there is one; none at the end."""
+        """Up to `count` cycles, and the truth of each if known. Empty when none are left."""
 
     def state(self) -> Stored:
         """What `restore` needs, besides the streams."""
@@ -61,10 +61,10 @@ class Source(Protocol):
 
 
 class Twin:
-    """A free run of the model, observed with Gaussian errors.
+    """A nature run of the model, observed with Gaussian errors.
 
-    It works a block of cycles at a time, which keeps Python out of the way. The numbers do not
-    depend on where the blocks end, or on how many looks at the truth make a cycle.
+    It makes a block of cycles at a time, to save Python overhead. The numbers do not depend on
+    where the blocks end, or on how many observation times make a cycle.
     """
 
     unused, is_exhausted = (0, 0), False

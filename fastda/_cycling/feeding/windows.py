@@ -1,4 +1,4 @@
-"""A table's rows, as the windows of a run. A window with no rows costs nothing until it is run."""
+"""Assigns a table's observations to a run's cycles. Empty cycles take no memory."""
 
 import math
 
@@ -18,8 +18,9 @@ _LONG_GAP = 10_000  # cycles with no observations, beyond which a date is more l
 class Windows:
     """`steps` is the length of a table's cycle, and `every` that of the run's, if it is fixed.
 
-    With a `time_window`, each row counts as of the nearest analysis, if that is so near. Otherwise
-    it is compared with the forecast at its own step. This notes both in the table.
+    With a `time_window`, an observation within that time of an analysis is taken to be valid at the
+    nearest one. Without, it is compared with the forecast at its own step. This sets the table's
+    `outside_window` and `steps`.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class Windows:
         if times.kind != "step":
             own = (steps or 0) * np.maximum(own, times.kind is None)
         self._length = every or (steps if near or times.kind != "step" else None)
-        self._ends, self._first = np.empty(0), 1  # the second is 0 if the start is analysed too
+        self._ends, self._first = np.empty(0), 1  # `_first` is 0 if the start is analysed too
         if near:
             numbers = self._nearest(table, own, clock, time_window)
         elif every:
@@ -82,7 +83,7 @@ class Windows:
         return ends / self._length if self._length else self._at_each(ends)
 
     def warn_of_gaps(self, table: ObsTable) -> None:
-        """For a run that will go on to the last row."""
+        """Warn of a very long gap, for a run that will continue to the last observation."""
         gaps = np.diff(self._numbers, prepend=0)
         if len(gaps) and gaps.max() > _LONG_GAP:
             time = table.times.shown(table.times.values[self._order[gaps.argmax()]])
@@ -92,7 +93,7 @@ class Windows:
             )
 
     def steps(self, cycle: int) -> int:
-        """Those of the forecast. Cycles count from 1."""
+        """The model steps of a cycle's forecast. Cycles count from 1."""
         if self._length is not None:
             return self._length if cycle > 1 - self._first else 0
         return int(self._ends[cycle - 1] - (self._ends[cycle - 2] if cycle > 1 else 0))

@@ -31,7 +31,7 @@ class _Piece(NamedTuple):
 
 
 def _pieces(variable: segments.Variable, parts: list[Segment], settings: Settings) -> list[_Piece]:
-    """Each cycle from the last segment that has it."""
+    """Where to read a variable: each cycle comes from the last segment that has it."""
 
     def count(first: int, last: int) -> int:
         return len(settings.saved_cycles(first, last)) if variable.shape else last - first + 1

@@ -38,7 +38,7 @@ _TYPES = {
 
 
 def describe(thing: object) -> Any:
-    """One of our own objects in full; of anything else, only the name."""
+    """A JSON description: fastda's own objects in full, and only the name of anything else."""
     if isinstance(thing, tuple):
         return list(thing)
     if isinstance(thing, ByName):
@@ -67,7 +67,7 @@ def describe(thing: object) -> Any:
 
 
 def describe_method(method: object) -> Stored:
-    """Of a function also the keywords that `functools.partial` has bound, as `tune` binds them."""
+    """Like `describe`, with the keywords of a `functools.partial`, such as `tune` makes."""
     if not isinstance(method, functools.partial):
         return describe(method)
     text = json.dumps(method.keywords, default=_plain, skipkeys=True)

@@ -82,11 +82,11 @@ class Directory:
         return self._checkpoints / f"{cycle:010}.npz"
 
     def members_path(self, cycle: int) -> Path:
-        """It is new each time: on a cluster, the jobs of a stopped run may still be writing."""
+        """A new path each time: on a cluster, a stopped run's jobs may still be writing."""
         return self._checkpoints / f"{cycle:010}-{uuid.uuid4().hex[:8]}"
 
     def remove_members(self, but: Sequence[Path] = ()) -> None:
-        """Those that no checkpoint has."""
+        """Remove the member directories that neither a checkpoint nor `but` refers to."""
         listed = {}
         for cycle, path in self.checkpoints():
             with contextlib.suppress(ValueError):  # a damaged one has none
@@ -140,7 +140,7 @@ class Directory:
 
 
 def ensembles_in(checkpoint: Stored) -> list[Stored]:
-    """Those that have files of their own: the analysis, and the forecasts that are under way."""
+    """A checkpoint's ensembles that are in files: the analysis, and forecasts under way."""
     names = "members", *(f"forecast.{began}" for began in checkpoint.get("forecasts", ()))
     return [own for name in names if isinstance(own := checkpoint.get(name), dict)]
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Slab(NamedTuple):
-    """Of one variable of a field, such as "mean". An "ensemble" has its members first."""
+    """Part of one variable of a saved field, such as "mean". An "ensemble" has members first."""
 
     source: str
     name: str
@@ -60,7 +60,7 @@ def _variable(file: "netCDF4.Dataset", slab: Slab, along: str, count: int) -> "n
 
 
 def attributes_of(first: "xarray.Dataset", name: str, source: str) -> dict[str, object]:
-    """A saved field is unpacked, and a spread is in none of its variable's ranges."""
+    """The attributes of a saved field, less the packing and valid ranges that no longer apply."""
     own = first[name].attrs if name in first else {}
     return of_differences(own) if "spread" in source else without_ranges(own)
 
@@ -68,7 +68,7 @@ def attributes_of(first: "xarray.Dataset", name: str, source: str) -> dict[str, 
 def as_datasets(
     snapshots: Snapshots, labels: Labels, dropped: Iterable[str]
 ) -> "dict[str, xarray.Dataset]":
-    """For a `Result`. The coordinates that are `dropped` were only true at first."""
+    """The saved fields for a `Result`, without the `dropped` coordinates of the first date."""
     import xarray
 
     fields: dict[str, dict[str, xarray.Variable]] = {}

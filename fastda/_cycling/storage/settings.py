@@ -23,7 +23,7 @@ from .describe import describe
 
 SMOOTHED = ("smoothed_mean", "smoothed_spread")
 FIELDS = ("mean", "spread", "truth", "ensemble", *SMOOTHED)
-# What the first format lacks. A run that sets none of them is still stored in that.
+# Options that later formats added. A run that sets none of them is stored in the first format.
 _OF_FORMAT_3 = "leads", "free_run", "withhold", "keep_every"
 _LATER = (
     "analyze_every",
@@ -36,7 +36,7 @@ _LATER = (
     *_OF_FORMAT_3,
 )
 
-# A stored twin shows its start in every cycle, enough for a picture, and then only samples.
+# A stored twin experiment saves every cycle at first, enough for a plot, and then only samples.
 _OPENING_CYCLES, _OPENING_VALUES, _SAMPLE_EVERY = 500, 2**21, 100
 
 
@@ -53,7 +53,10 @@ def checked_seed(seed: object) -> int:
 
 @dataclass(kw_only=True)
 class Settings:
-    """JSON can hold all but a `ModelNoise` or a sampler. From `obs_std` on they are a twin's."""
+    """JSON can hold all but a `ModelNoise` or a sampler.
+
+    The fields from `obs_std` on are only for a twin experiment, and `start` is set only in one.
+    """
 
     members: int
     dtype: str
@@ -137,14 +140,14 @@ class Settings:
 
     @property
     def oldest_format(self) -> int:
-        """That which can hold a run on arrays."""
+        """The oldest format version that can hold this run, if it is on arrays."""
         if any(getattr(self, name) is not None for name in _OF_FORMAT_3):
             return 3
         return 1 + (self._has_own_noise or any(getattr(self, name) is not None for name in _LATER))
 
     @property
     def forecasts_under_way(self) -> int:
-        """The most ensembles that verification holds, if the cycles are no shorter than said."""
+        """The most ensembles that verification holds at once, if no cycle is shorter than usual."""
         length = self.analyze_every or self.steps or min(self.leads or [1])
         going_on = math.ceil(max(self.leads or [0]) / length) + bool(self.free_run)
         return 2 * going_on + 2 * bool(going_on or self.withhold)
@@ -167,7 +170,7 @@ class Settings:
         return Clock(self.dt or own_dt or 1.0, self.step_seconds, start, calendar)
 
     def smoothed_from(self, first: int) -> int:
-        """The earliest cycle whose smoothed estimate changes in this one."""
+        """The earliest cycle whose smoothed estimate changes in cycle `first`."""
         return max(first - (self.lag or 0), 1)
 
     def saved_values(self, size: int) -> int:

@@ -21,7 +21,7 @@ from .verifier import Verifier, Window
 
 
 class ArrayVerifier(Verifier[Array]):
-    """`spreading` are the members that count, and `withheld` marks the last window's rows."""
+    """`spreading` leaves out a control member; `withheld` marks the last window's observations."""
 
     def __init__(
         self,

@@ -19,7 +19,7 @@ from .verifier import Verifier, Window
 
 
 class DatasetVerifier(Verifier[EnsembleStore]):
-    """`status` says why some of the members could not be compared with a row of the last window."""
+    """`status` says why an observation of the last window could not be scored, or is USED."""
 
     def __init__(
         self, settings: Settings, setup: Setup, holder: Holder, noise: np.random.Generator
@@ -29,7 +29,7 @@ class DatasetVerifier(Verifier[EnsembleStore]):
         self.forecaster = holder.forecaster.beside()
         self._added = settings.model_noise and DatasetNoise(settings.model_noise, self._noise)
         self._understood: StateSpec | None = None
-        self.cycle = 0  # that the forecasts have reached
+        self.cycle = 0  # the cycle that the forecasts have reached
 
     def begin_with(self, window: Window, table: ObsTable, spec: StateSpec) -> None:
         self.begin(window)

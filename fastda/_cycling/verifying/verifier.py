@@ -1,8 +1,9 @@
-"""A cycle's background, analysis, longer forecasts and free run, against that cycle's rows.
+"""Scores a cycle's background, analysis, longer forecasts and free run against its observations.
 
-The background is the first stretch of the forecast from the last analysis, and in the first cycle
-of the free run. Those then go on beside the run, a window at a time, with its random numbers. So
-no observation is needed before its time, and a checkpoint has all that is under way.
+The background is also the first stretch of the longer forecast from the last analysis, and in the
+first cycle that of the free run. Those then continue alongside the run, a window at a time, with
+the same random numbers. So no observation is needed before its time, and a checkpoint holds every
+forecast that is under way.
 """
 
 import abc
@@ -25,7 +26,7 @@ FREE = -1  # in the place of the step at which a forecast began
 
 
 class Window(NamedTuple):
-    """`stops` has the steps into it at which each row was observed."""
+    """One cycle's observations. `stops` has the model step of each, from the window's start."""
 
     cycle: int
     elapsed: int
@@ -49,31 +50,31 @@ class Verifier(abc.ABC, Generic[Members]):
 
     @abc.abstractmethod
     def _advance(self, members: Members, steps: int) -> Members:
-        """From the `_moment`, with noise from `_noise`. The members stay as they are."""
+        """Return a forecast from `_moment`, with noise from `_noise`. `members` is unchanged."""
 
     @abc.abstractmethod
     def _observe(self, members: Members, rows: Array) -> Array:
-        """(members, rows), with NaN where they cannot be compared."""
+        """The observed ensemble, (members, rows), with NaN for an unusable observation."""
 
     @abc.abstractmethod
     def _kept(self, members: Members) -> Members:
-        """For the next cycle, whatever becomes of these."""
+        """The same members in a form that lasts into the next cycle."""
 
     @abc.abstractmethod
     def _stored(self, name: str, members: Members) -> Stored:
-        """Their part of a checkpoint."""
+        """A checkpoint's entries for these members."""
 
     @abc.abstractmethod
     def _restored(self, name: str, state: Stored) -> Members: ...
 
     def begin(self, window: Window) -> None:
-        """Before the run's own forecast."""
+        """Start a window, before the run's own forecast."""
         self._window, self._noise_at_first = window, self._the_runs_noise.bit_generator.state
         self._looks = dict[int, Array]()
         self._background: Members | None = None
 
     def note(self, step: int, members: Members) -> None:
-        """The run's own forecast at a stop. At the window's end it must stay as it is."""
+        """Observe the run's own forecast at a step. The last is kept, and must not be changed."""
         if step == self._window.steps:
             self._background = members
         elif len(rows := np.flatnonzero(self._window.stops == step)):
@@ -82,7 +83,7 @@ class Verifier(abc.ABC, Generic[Members]):
     def _through(
         self, members: Members, stops: Array, end: int
     ) -> tuple[dict[int, Array], Members]:
-        """Into the window as far as `end`, with a look at the rows of each of these stops."""
+        """Forecast to step `end`. Returns the observed ensemble at each stop, and the members."""
         window, moment, looks = self._window, self._moment, {}
         self._noise.bit_generator.state = self._noise_at_first
         for begin, step in itertools.pairwise([0, *np.union1d(stops, [end]).tolist()]):
@@ -100,7 +101,7 @@ class Verifier(abc.ABC, Generic[Members]):
         return into
 
     def finish(self, start: Members, analysis: Members) -> None:
-        """`start` is what the window's forecast began with."""
+        """Score the window. `start` is the ensemble that its forecast began from."""
         window, rng = self._window, stream(self._seed, "ranks", self._window.cycle)
         background, stops = self._look_at_both(start, analysis), np.unique(window.stops)
         first, last = (Compared.of_members(own, window.rows, rng) for own in self.seen)
@@ -139,9 +140,10 @@ class Verifier(abc.ABC, Generic[Members]):
         self.forecasts, self._background = later, None
 
     def _look_at_both(self, start: Members, analysis: Members) -> Members:
-        """Returns the background. The run's own forecast may not have stopped at every row.
+        """Set `seen`, and return the background.
 
-        An analysis is of the window's end, and changes what was seen earlier by as much.
+        The forecast is repeated if the run's own did not stop at every observation. The analysis is
+        valid at the window's end, so its increment there is added to what was seen earlier.
         """
         window, background = self._window, self._background
         rows, earlier = np.arange(len(window.stops)), window.stops < window.steps

@@ -10,8 +10,8 @@ from ..columns import COLUMNS
 class History:
     """One array that doubles as it fills.
 
-    A list of each block's small table would lodge in the holes that large temporary arrays leave
-    in the heap, which would then grow by a state every cycle.
+    A list of small tables would fragment the heap between the large temporary arrays, and the
+    process would then grow by the size of a state every cycle.
     """
 
     def __init__(self) -> None:

@@ -21,7 +21,7 @@ from .watch import Watch
 
 
 class ArrayRecorder(Recorder[dict[str, Array]]):
-    """It observes only as far as it must, since a cycle may take microseconds."""
+    """Adds only the observers that are needed, since a cycle may take microseconds."""
 
     def __init__(self, loop: Loop, settings: Settings, warn: bool = True) -> None:
         super().__init__(loop, settings)

@@ -92,7 +92,7 @@ class DatasetRecorder(Recorder[Snapshots]):
         return self._sample.moments(spec)[0]
 
     def _smooth(self, analysis: Analysis, state: State) -> None:
-        """The past ensembles are kept with what is learnt, and follow the mesh as that does."""
+        """Attach the smoother. Its past is kept in `Learnt`, so it follows changes of the mesh."""
         assert self._smoothed
         self._state, self._indices = state, state.indices()
 

@@ -21,7 +21,7 @@ Fields = TypeVar("Fields")
 
 
 class Recorder(abc.ABC, Generic[Fields]):
-    """It has `held` the fields of so many cycles, until somebody collects them."""
+    """`held` counts the cycles whose saved fields are waiting for `collect`."""
 
     watch: Watch
     symptoms: Symptoms | None = None
@@ -34,7 +34,7 @@ class Recorder(abc.ABC, Generic[Fields]):
         self._weights = (2 * np.arange(members)[:, None] + 1 - members) / members**2
 
     def score(self, errors: Array, row: Array) -> None:
-        """The CRPS of this cycle, and the ranks of the truth over all."""
+        """Put this cycle's CRPS in its `row`, and add the truth's ranks to the histogram."""
         assert self.ranks is not None
         errors = np.sort(errors, axis=0)
         row[_CRPS] = np.abs(errors).mean() - (self._weights * errors).sum(axis=0).mean()
@@ -42,18 +42,18 @@ class Recorder(abc.ABC, Generic[Fields]):
 
     @abc.abstractmethod
     def collect(self, table: Array, saved: int) -> tuple[dict[str, Array], Fields]:
-        """The smoothed figures and the fields of the latest cycles, whose rows these are.
+        """The smoothed statistics and saved fields of the cycles in `table`, which are then freed.
 
-        Of those held, the first so many are `saved`; the rest belong to one that did not finish.
+        Only the first `saved` held cycles are returned; any other did not finish.
         """
 
     @abc.abstractmethod
     def as_saved(self, fields: Fields, cycles: Array, dates: Array | None) -> Stored:
-        """For a `Result`."""
+        """The fields in the form of `Result.saved`."""
 
     @abc.abstractmethod
     def write(self, path: Path, manifest: Stored, contents: Contents, fields: Fields) -> None:
-        """A segment."""
+        """Write a segment."""
 
     @abc.abstractmethod
     def broken(self) -> Array:

@@ -19,7 +19,7 @@ _VALUES, _STRIPS = 2**17, 4  # of each variable
 
 
 class Sample:
-    """Its values are flat. A small state is in it `whole`, and a large one with a few strips."""
+    """A flat sample of the values: all of a small state or if `whole`, else a few strips."""
 
     def __init__(self, spec: StateSpec, whole: bool) -> None:
         self.names, self._strips = spec.names, list[tuple[int, Index]]()
@@ -47,7 +47,7 @@ class Sample:
         return np.hstack([[np.ravel(one) for one in own] for own in each])
 
     def bands_of(self, located: Located, rows: Array) -> Array:
-        """That of the value which is nearest to each."""
+        """The band of the state value that is nearest to each observation."""
         found = np.zeros(len(rows), np.int64)
         for label, own in enumerate(located.spec.variables):
             if own.site and (ours := located.labels[rows] == label).any():

@@ -22,7 +22,7 @@ _Field = TypeVar("_Field")
 
 
 class Smoothed(Generic[_Field]):
-    """An observer. The cycles still within the lag have estimates too, which are not yet final."""
+    """Records the smoother's estimates. Those of cycles still within the lag are provisional."""
 
     def __init__(self, settings: Settings) -> None:
         assert settings.lag
@@ -58,7 +58,7 @@ class Smoothed(Generic[_Field]):
         return self._figures if self._real == 1 else self._figures * self._real
 
     def collect(self, table: Array, last: int) -> tuple[dict[str, Array], list[dict[str, _Field]]]:
-        """The series and the fields of all that changed in these rows, which end with `last`."""
+        """The series and fields of each cycle whose estimate changed in `table`, up to `last`."""
         held, self._held = [own for own in self._held if own[0] <= last - self._lag], []
         final = table[max(self._lag - (last - len(table)), 0) :, _FIGURES]
         cycles = range(self._settings.smoothed_from(last + 1), last + 1)
