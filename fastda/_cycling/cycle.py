@@ -118,7 +118,7 @@ class Cycle(Cycles):
             self._model_steps + spent,
             self._clipped + account.clipped,
         )
-        self._is_watchful &= not account.saw_wild
+        self._is_watchful &= not account.saw_gross_error
         self._chosen, self.influence = account.chosen or self._chosen, account.influence
         _summarize(account, (self.elapsed + steps) * self.dt, row)
         if self.observer:

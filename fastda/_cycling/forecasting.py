@@ -43,7 +43,7 @@ class Forecaster:
         self.program, self.stamps = self.model._program, stamps
         self._masks: dict[tuple[int, str, int], int] = {}
         self.warns_of_drying = True
-        self.wreck: xarray.Dataset | None = None  # the state, after a blow-up
+        self.failed_forecast: xarray.Dataset | None = None  # the state, after a blow-up
 
     def beside(self) -> "Forecaster":
         """A copy for the verification forecasts, with its own working directories."""
@@ -105,7 +105,7 @@ class Forecaster:
         )
         failed, dried = passthrough.losses(spec, store.state.dataset, forecast.state.dataset)
         if failed.any():
-            self.wreck = forecast.state.dataset
+            self.failed_forecast = forecast.state.dataset
             raise forecast_blew_up(failed=failed)
         if dried and self.warns_of_drying:
             self.warns_of_drying = False

@@ -49,7 +49,7 @@ from .storage.directory import NEWEST_FORMAT, Directory
 from .storage.settings import Settings
 
 
-class Older:
+class Format2Run:
     """Converts a version 2 run. `setup` is that of its first ensemble, which it stored whole."""
 
     def __init__(self, directory: Directory, manifest: Stored, setup: Setup) -> None:

@@ -240,7 +240,7 @@ class FileHolder(Holder):
         if not (for_a_callback or self.home):
             self._lent, lease = store.paths, _Lease()
             top = next(p for p in store.paths[0].parents if p.parent == self._program.folder)
-            weakref.finalize(lease, _give_back, top)
+            weakref.finalize(lease, _remove_lent, top)
             for array in store.files.arrays.values():
                 array.lease = lease
         return dataset
@@ -256,6 +256,6 @@ class _Lease:
     pass
 
 
-def _give_back(folder: Path) -> None:
+def _remove_lent(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     atomic.remove_if_empty([folder.parent])

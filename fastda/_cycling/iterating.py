@@ -96,9 +96,9 @@ class Iterating:
             self._dry = np.asarray(np.isnan(out).any(axis=0)) if np.isnan(out.min()) else None
             if self._dry is not None:
                 out[:, self._dry] = states[:, self._dry].mean(axis=0)
-                leaning = observing.leaning_on(batch.rows, self._dry)
-                batch.values[batch.groups[leaning]] = np.nan
-                self.account.feedback.note_dry(batch.rows[leaning])
+                on_dry = observing.leaning_on(batch.rows, self._dry)
+                batch.values[batch.groups[on_dry]] = np.nan
+                self.account.feedback.note_dry(batch.rows[on_dry])
             return 0
 
         return step

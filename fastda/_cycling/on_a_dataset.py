@@ -26,7 +26,7 @@ from .._system.log import log
 from . import noise, plan
 from .cycle import Cycle
 from .forecasting import Forecaster
-from .format_2 import Older
+from .format_2 import Format2Run
 from .holding import FileHolder, Holder, stored_dataset
 from .options import Audience, Cycling, Output
 from .preparing import Problem, Setup
@@ -212,7 +212,7 @@ def resume(
         store: EnsembleStore
         if "ensemble" in state:
             with labels.read_first(directory) as first:
-                older = Older(directory, manifest, set_up(in_memory(first.load())))
+                older = Format2Run(directory, manifest, set_up(in_memory(first.load())))
             converted, members = older.checkpoint(state)
             if manifest["format_version"] < NEWEST_FORMAT:
                 manifest = older.migrated(manifest, settings)
@@ -228,7 +228,9 @@ def resume(
         plan.check_static(settings, setup.static_checksum())
         settings.model_noise = noise.checked(settings.model_noise, setup.spec)
         with _running(setup, settings, known, audience, report) as (_, recorder):
-            return _computed(plan.go_on(recorder, directory, manifest, state, audience), problem)
+            return _computed(
+                plan.resume_from(recorder, directory, manifest, state, audience), problem
+            )
 
 
 def _in_files(

@@ -205,7 +205,7 @@ def run(
             raise
 
 
-def go_on(
+def resume_from(
     recorder: Recorder[Fields],
     directory: Directory,
     manifest: Stored,

@@ -17,7 +17,7 @@ from .._noise import AnyNoise, ModelNoise, Sampler
 from .._obs.tables.reading import Reading
 from .._system import atomic
 from .options import Audience
-from .plan import Plan, go_on
+from .plan import Plan, resume_from
 from .result import Result
 from .storage import labels
 from .storage.checkpoint import last_good_state
@@ -106,7 +106,7 @@ def resume_run(
         ensemble = checked_ensemble(state.pop("ensemble"), ring(plan.grid.size), 1)[0]
         source = plan.twin(state["truth"]) if settings.start else plan.feed(observations, truth)
         recorder = ArrayRecorder(plan.loop(ensemble, source), settings)
-        return go_on(recorder, directory, manifest, state, audience)
+        return resume_from(recorder, directory, manifest, state, audience)
 
 
 def resumed_part(name: str, description: Stored, given: _Part | None) -> _Part:

@@ -51,7 +51,7 @@ class Account:
         self._counted, self._spreading = counts(None, len(spec.names)), spec.spreading
         self.variances = np.zeros((2, len(spec.names), 2))  # before and after: see `Field.variance`
         self.innovations: tuple[Array, Innovations] | None = None  # with the table row of each
-        self.clipped, self.saw_wild = 0, False
+        self.clipped, self.saw_gross_error = 0, False
         self.influence: xarray.Dataset | None = None
         self._mean_influence: dict[str, Report] = {}
         self.chosen: dict[str, float | str] = {}  # the automatic half-widths
@@ -81,7 +81,10 @@ class Account:
 
     def note_innovations(self, batch: Batch, sight: Sight) -> None:
         self.feedback.note_rejections(batch.rows, batch.groups, sight)
-        self._counted, self.saw_wild = counts(sight, len(self.located.spec.names)), sight.wild > 0
+        self._counted, self.saw_gross_error = (
+            counts(sight, len(self.located.spec.names)),
+            sight.wild > 0,
+        )
         self.innovations = batch.first, Innovations.of(sight).subset(sight.sequence)
 
     def note_blocks(self, operators: Operators, found: list[Iterable[Outcome]]) -> None:

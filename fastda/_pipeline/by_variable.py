@@ -73,7 +73,7 @@ def _moved(
     point: Array,
     shape: tuple[int, ...],
     levels: int,
-    room: Callable[[tuple[int, ...]], Rows],
+    allocate: Callable[[tuple[int, ...]], Rows],
 ) -> Rows:
     """`old` at the new levels and points, which index its own or are -1. It had `levels` levels."""
     if len(old.shape) != 3 or old.shape[1] != in_blocks.FIELDS or point.max() >= old.shape[0]:
@@ -85,7 +85,7 @@ def _moved(
     layer = np.where(level >= 0, times[:, None] * levels + level, -1).ravel()
     if old.shape == shape and all((own == np.arange(len(own))).all() for own in (layer, point)):
         return old
-    new, fresh = room(shape), in_blocks.without_a_past(1, 1)[None, :, 0]
+    new, fresh = allocate(shape), in_blocks.without_a_past(1, 1)[None, :, 0]
     for rows in pieces(shape):
         known = (point[rows, None, None] >= 0) & (layer >= 0)
         new[rows] = np.where(known, old[point[rows].clip(0)][:, :, layer], fresh)
@@ -93,7 +93,7 @@ def _moved(
 
 
 def follow(
-    memory: Memory, variables: Sequence[Variable], room: Callable[[tuple[int, ...]], Rows]
+    memory: Memory, variables: Sequence[Variable], allocate: Callable[[tuple[int, ...]], Rows]
 ) -> None:
     """Rearrange the memory for these variables. A value that is new starts afresh."""
     new = dict(relocating.places_of(variables))
@@ -105,7 +105,7 @@ def follow(
     for label, old, level, point in found:
         if (own := memory.get(f"{VALUES}.{old}")) is not None:
             shape = len(point), in_blocks.FIELDS, variables[label].layers
-            moved = _moved(own, level, point, shape, len(memory[f"levels.{old}"]), room)
+            moved = _moved(own, level, point, shape, len(memory[f"levels.{old}"]), allocate)
             new[f"{VALUES}.{label}"] = cast(Array, moved)
     for name in [name for name in memory if name.startswith(f"{VALUES}.")]:
         del memory[name]

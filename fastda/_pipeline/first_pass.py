@@ -18,7 +18,7 @@ from .._obs.operators.observing import Observed, own_observed
 from .._obs.table import ObsTable
 from .._system.log import phase
 from .corners import LearntHere, Surveyed
-from .jobs import Findings, Look, Seen
+from .jobs import Findings, FirstPassJob, Seen
 
 # For each block of each partition, an operator or None for each variable.
 Operators: TypeAlias = list[list[Sequence[BlockOperator | None]]]
@@ -142,9 +142,11 @@ class FirstPass:
 
         samples, learnt = self._samples(), self._learnt or (lambda partition, block: ())
 
-        def jobs_of(own: Partition, *shared: list[Sequence[BlockOperator | None]]) -> list[Look]:
+        def jobs_of(
+            own: Partition, *shared: list[Sequence[BlockOperator | None]]
+        ) -> list[FirstPassJob]:
             return [
-                Look(
+                FirstPassJob(
                     part,
                     spec.members,
                     operator,

@@ -71,7 +71,7 @@ class Seen(NamedTuple):
 
 
 @dataclass
-class Look(Job[list[Seen]]):
+class FirstPassJob(Job[list[Seen]]):
     """The first pass. `samples` are for automatic half-widths, and `learnt` for inflation."""
 
     rules: Rules

@@ -77,9 +77,9 @@ class Learnt:
         """Whether it is from a release that stored no coordinates, and analysed every variable."""
         return bool(of_the_state(self.memory)) and relocating.VARIABLES not in self.memory
 
-    def in_blocks(self, spec: StateSpec, room: Callable[[tuple[int, ...]], Rows]) -> None:
+    def in_blocks(self, spec: StateSpec, allocate: Callable[[tuple[int, ...]], Rows]) -> None:
         """Rearrange the memory for an analysis of this state in blocks."""
-        by_variable.follow(self.memory, spec.variables, room)
+        by_variable.follow(self.memory, spec.variables, allocate)
 
     def of_values(self, label: int) -> Rows | None:
         return self.memory.get(f"{by_variable.VALUES}.{label}")

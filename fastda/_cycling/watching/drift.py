@@ -52,7 +52,7 @@ class Drift:
         keeps_on = self._pushes >= np.maximum(_MOST_OF_THEM * self._cycles, _FEWEST_CYCLES)
         return np.flatnonzero(keeps_on & (self._sum > matters)).tolist()
 
-    def story(self, variable: int, mean: Array) -> str:
+    def details(self, variable: int, mean: Array) -> str:
         return (
             f"its mean is now up to {self._beyond(mean)[variable]:.3g} outside that range, which "
             f"is {self._low[variable]:.4g} to {self._high[variable]:.4g}"

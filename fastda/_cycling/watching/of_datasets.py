@@ -150,9 +150,9 @@ class DatasetRecorder(Recorder[Snapshots]):
         segments.write(path, manifest, contents, fields, self.streams)
 
     def broken(self) -> Array:
-        if (wreck := self._cycle.forecaster.wreck) is None:
+        if (failed_forecast := self._cycle.forecaster.failed_forecast) is None:
             return np.zeros(len(self._moments[0]))
-        gone = ~np.isfinite(self._sample.members(self._cycle.spec, wreck))
+        gone = ~np.isfinite(self._sample.members(self._cycle.spec, failed_forecast))
         return gone.sum(axis=0) * ~np.isnan(self._moments[0])
 
 

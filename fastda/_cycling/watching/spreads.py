@@ -68,7 +68,7 @@ class Spreads:
         order = np.lexsort((-self.ratios, self._raised_at))
         return [band for band in order.tolist() if chosen[band] and self._raised_at[band]]
 
-    def story(self, band: int) -> str:
+    def details(self, band: int) -> str:
         return (
             f"is {self._now[band]:.3g}, which is {self.ratios[band]:.3g} times its usual size, "
             f"and has been high since cycle {self._raised_at[band]:.0f}"

@@ -36,7 +36,7 @@ _IF_HARMLESS = 1.5  # times the limit on the innovations
 _BETWEEN_LOOKS = 10  # cycles, at least, with one band
 _MOST_NAMED = 3
 
-_LOST = (
+_DIVERGED = (
     "the filter had diverged by cycle {cycle}: its innovations{of} are far larger than the "
     "ensemble spread and the observation errors explain. Try more inflation, a smaller "
     "halfwidth, more members or IterativeEAKF(), and check the observation errors"
@@ -47,14 +47,14 @@ _WIDE = (
     "AdaptiveInflation()"
 )
 _GROWN = (
-    "by cycle {cycle} the spread{of} had grown too large: {story}. If the observations do not "
+    "by cycle {cycle} the spread{of} had grown too large: {details}. If the observations do not "
     "constrain it, inflate less, or use AdaptiveInflation() or relaxation (RTPS), which do not "
     "inflate what is unobserved. Otherwise try a smaller halfwidth and vertical_halfwidth, and "
     "check that the model is stable there"
 )
 _PUSHED = (
     "by cycle {cycle} the increments{of}, which is not observed, had kept pushing it out of its "
-    "initial range: {story}. They probably come from spurious correlations or from biased "
+    "initial range: {details}. They probably come from spurious correlations or from biased "
     "observations. Verify it against a free_run, keep the observations from updating it with "
     "updates=, or give it bounds="
 )
@@ -89,7 +89,7 @@ class Watch:
         self._large, self._wide, self._streak, self._observed = self._misfits
         self._flags, self._looked = np.zeros((2, _SPAN - 1)), 0
         self._found: dict[str, str] = {}
-        self._told = set() if warn else {_LOST, _WIDE, _GROWN, _PUSHED}
+        self._told = set() if warn else {_DIVERGED, _WIDE, _GROWN, _PUSHED}
 
     def note(
         self,
@@ -112,7 +112,7 @@ class Watch:
             self._note_innovations(seen, seen.variables, bands)
             self._look_for_drift(cycle, tally.used, forecast)
         large, wide = (own > _ALARM / _SPAN for own in (self._large, self._wide))
-        for kind, ailing, shares in ((_LOST, large, self._large), (_WIDE, wide, self._wide)):
+        for kind, ailing, shares in ((_DIVERGED, large, self._large), (_WIDE, wide, self._wide)):
             if ailing.any():
                 self._find(kind, cycle, [n for n in np.argsort(-shares).tolist() if ailing[n]])
         if (self._look(cycle) or large.any()) and truth is None:
@@ -121,8 +121,8 @@ class Watch:
     def _look_for_drift(self, cycle: int, used: Array, forecast: Callable[[], Array]) -> None:
         if self._drift and _PUSHED not in self._found and used.any():
             for pushed in self._drift.look(used, *self._moments(), forecast)[:1]:
-                story = self._drift.story(pushed, self._moments()[0])
-                self._find(_PUSHED, cycle, [len(self._bands.names) + pushed], story)
+                details = self._drift.details(pushed, self._moments()[0])
+                self._find(_PUSHED, cycle, [len(self._bands.names) + pushed], details)
 
     def _note_innovations(self, own: Innovations, variables: Array, each: Array) -> None:
         bands, spreads = self._bands, self._spreads
@@ -150,8 +150,8 @@ class Watch:
         if not (growing := spreads.growing).any():
             return False
         first, *others = spreads.in_turn(growing)
-        story = f"{'the first' if others else 'it'} {spreads.story(first)}"
-        self._find(_GROWN, cycle, [first, *others], story)
+        details = f"{'the first' if others else 'it'} {spreads.details(first)}"
+        self._find(_GROWN, cycle, [first, *others], details)
         return True
 
     def _listed(self, places: list[int]) -> str:
@@ -160,10 +160,10 @@ class Watch:
         more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
         return "; ".join(names[:_MOST_NAMED]) + more
 
-    def _find(self, kind: str, cycle: int, places: list[int], story: str = "") -> None:
+    def _find(self, kind: str, cycle: int, places: list[int], details: str = "") -> None:
         if kind not in self._found:
             of = f" of {self._listed(places)}" if places and self.observes else ""
-            self._found[kind] = kind.format(cycle=cycle, of=of, story=story)
+            self._found[kind] = kind.format(cycle=cycle, of=of, details=details)
 
     def add(self, table: Array, cycle: int) -> None:
         """After a block of cycles."""
@@ -180,14 +180,14 @@ class Watch:
         """Check all innovations together: with one band, or a user's operator, which has none."""
         flags = np.hstack([self._flags, health.misfits(table)])
         self._flags = flags[:, 1 - _SPAN :]
-        for kind, own in zip((_LOST, _WIDE), flags):
+        for kind, own in zip((_DIVERGED, _WIDE), flags):
             if own.sum() >= _ALARM and np.convolve(own, np.ones(_SPAN)).max() >= _ALARM:
                 self._find(kind, cycle, [])
 
     def finish(self, cycle: int) -> None:
         lost = np.flatnonzero(self._streak >= _AT_THE_END).tolist()
         if lost or self._flags[0, -_AT_THE_END:].all():
-            self._find(_LOST, cycle, lost)
+            self._find(_DIVERGED, cycle, lost)
         self._tell()
 
     def _tell(self) -> None:
@@ -203,7 +203,7 @@ class Watch:
         everywhere = np.ones(len(self._bands.names), bool)
         if raised := spreads.in_turn(everywhere):
             name = self._names[raised[0]]
-            return f". The spread of {name} grew first: it {spreads.story(raised[0])}"
+            return f". The spread of {name} grew first: it {spreads.details(raised[0])}"
         broken = self._bands.averages(broken) > 0
         which = self._listed(np.flatnonzero(broken).tolist())
         only = f"; only {which} turned non-finite" if broken.any() and not broken.all() else ""

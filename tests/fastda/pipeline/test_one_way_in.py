@@ -91,7 +91,7 @@ def as_flags(options):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_every_road_agrees(seed, cli, capsys, monkeypatch):
+def test_python_dask_and_the_command_agree(seed, cli, capsys, monkeypatch):
     monkeypatch.setattr(partition, "_SMALLEST_BLOCK", 600)
     rng, spoilt = np.random.default_rng(seed), seed % 5 == 4
     dataset, encoding, table, options, layout = problem(rng)
