@@ -42,9 +42,11 @@ class Directory:
         self._manifest = self.path / "run.json"
         self._segments, self._checkpoints = self.path / "segments", self.path / "checkpoints"
         self.noise = self.path / "noise.npz"
-        self.first_dataset, self.places, self.older_feedback = (
-            self.path / "labels" / name for name in ("first.nc", "places.npz", "feedback.npz")
-        )
+        self._labels = [
+            self.path / "labels" / name
+            for name in ("first.nc", "grid.nc", "places.npz", "feedback.npz")
+        ]
+        self.first_dataset, self.grid_dataset, self.places, self.older_feedback = self._labels
 
     def is_its_own(self, path: Path) -> bool:
         """Whether another output there would replace a file of the run, or be removed with one."""
@@ -116,13 +118,7 @@ class Directory:
     def clear(self) -> None:
         """Remove a run's own files, and nothing else."""
         self.cut_after(-1)
-        for path in (
-            self._manifest,
-            self.first_dataset,
-            self.places,
-            self.noise,
-            self.older_feedback,
-        ):
+        for path in (self._manifest, self.noise, *self._labels):
             path.unlink(missing_ok=True)
         for path in self.path.glob("members-" + 8 * "[0-9a-f]"):  # of a program
             shutil.rmtree(path, ignore_errors=True)

@@ -42,7 +42,7 @@ from .directory import Directory
 if TYPE_CHECKING:
     import xarray
 
-TYPE, _GRID = "Dataset", "grid.nc"
+TYPE = "Dataset"
 
 
 @dataclass
@@ -80,7 +80,7 @@ class Labels:
         own: Stored = {"names": self.names, "orders": self.orders, "kept": self.kept}
         for key, dataset, path in (
             ("first", self.first, directory.first_dataset),
-            ("grid", grid, directory.first_dataset.with_name(_GRID)),
+            ("grid", grid, directory.grid_dataset),
         ):
             if isinstance(dataset, xarray.Dataset):
                 with atomic.staging(path) as staged:
@@ -138,7 +138,7 @@ def read_layout(directory: Directory, manifest: Stored) -> Layout:
     layout = rebuild(manifest["grid"]["layout"])
     if (described := npz.read(directory.places).get("grid")) is None:
         return layout
-    with exact_dataset.read(directory.first_dataset.with_name(_GRID), described) as grid:
+    with exact_dataset.read(directory.grid_dataset, described) as grid:
         return dataclasses.replace(layout, grid=grid.load())
 
 

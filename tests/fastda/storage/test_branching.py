@@ -5,6 +5,8 @@ import pytest
 
 import drifting
 import fastda
+import models
+import oceans
 from helpers import same
 
 RING, EAKF = fastda.Lorenz96(12), fastda.EAKF(halfwidth=3, inflation=1.1)
@@ -68,6 +70,20 @@ def test_a_datasets_run_goes_on_as_a_new_one_from_that_analysis(method, tmp_path
     expected = fastda.assimilate(model, method, second, later).ensemble
     np.testing.assert_allclose(result.ensemble.temp, expected.temp, atol=1e-9)
     assert not result.ensemble.equals(old.ensemble)
+
+
+def test_overwriting_a_branch_leaves_the_grid_of_its_source_alone(tmp_path):
+    """A branch shares its source's files by hard links."""
+    (state, mesh), tables = models.fesom(), [oceans.rows(lat=0, lon=0, variable="w", std=1)] * 2
+    model, method = lambda dataset, steps: dataset, fastda.LETKF(halfwidth="60 km")
+    for name in "ab":
+        layout = fastda.Layout(grid=mesh.assign_attrs(title=name))
+        fastda.assimilate(model, method, state, tables, steps=1, layout=layout, out=tmp_path / name)
+    before = contents(tmp_path / "a")
+    given = {"model": model, "observations": tables, "out": tmp_path / "branch", "overwrite": True}
+    for name in "abb":
+        fastda.resume(tmp_path / name, from_cycle=0, **given)
+        assert contents(tmp_path / "a") == before
 
 
 def test_flags_change_only_what_they_name(run, cli):
