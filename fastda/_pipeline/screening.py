@@ -18,7 +18,7 @@ class TableScreening:
         self.is_begun = False
 
     def before(self, forecast: Array, static: Array | None) -> Screened:
-        """Screen with the observed ensemble, and put the corrected values and errors in the table."""
+        """Screen the observations, and put the corrected values and errors in the table."""
         located, feedback, spec = self._account.located, self._account.feedback, self._request.spec
         table, rows = located.table, on_model_levels(located)
         rows = rows._replace(values=np.where(feedback.status == USED, rows.values, np.nan))

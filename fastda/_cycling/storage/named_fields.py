@@ -60,7 +60,7 @@ def _variable(file: "netCDF4.Dataset", slab: Slab, along: str, count: int) -> "n
 
 
 def attributes_of(first: "xarray.Dataset", name: str, source: str) -> dict[str, object]:
-    """The attributes of a saved field, without those, such as valid ranges, that no longer apply."""
+    """The attributes of a saved field, less those that no longer apply, such as valid ranges."""
     own = first[name].attrs if name in first else {}
     return of_differences(own) if "spread" in source else without_ranges(own)
 
