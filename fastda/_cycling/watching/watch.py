@@ -16,7 +16,6 @@ A band is one variable at one level. Each of these gives a `LostTrackWarning`, o
 see an error that nothing observes and no spread shows, or growth between single analyses.
 """
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -24,7 +23,7 @@ import numpy as np
 from fastda_kernels.jit import Array
 
 from ..._analysis.report import Innovations, Tally
-from ..._errors import LostTrackWarning
+from ..._errors import LostTrackWarning, warn
 from ..._geometry.mesh import Bands
 from . import health
 from .drift import Drift
@@ -73,7 +72,7 @@ class Watch:
         bands: Bands,
         first: tuple[Array, Array] | None,
         moments: Callable[[], tuple[Array, Array]],
-        warn: bool,
+        warns: bool,
         observes: bool,
         variables: Array | None = None,
     ) -> None:
@@ -89,7 +88,7 @@ class Watch:
         self._large, self._wide, self._streak, self._observed = self._misfits
         self._flags, self._looked = np.zeros((2, _SPAN - 1)), 0
         self._found: dict[str, str] = {}
-        self._told = set() if warn else {_DIVERGED, _WIDE, _GROWN, _PUSHED}
+        self._told = set() if warns else {_DIVERGED, _WIDE, _GROWN, _PUSHED}
 
     def note(
         self,
@@ -194,7 +193,7 @@ class Watch:
         for kind, message in self._found.items():
             if kind not in self._told:
                 self._told.add(kind)
-                warnings.warn(message, LostTrackWarning, stacklevel=3)
+                warn(message, LostTrackWarning)
 
     def before_the_blow_up(self, broken: Array) -> str:
         """The end of a `DivergenceError`'s message. `broken` is above 0 for non-finite values."""

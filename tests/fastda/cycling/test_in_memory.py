@@ -152,7 +152,7 @@ def test_only_a_filter_that_diverges_warns(data):
     with pytest.warns(fastda.LostTrackWarning, match="had diverged by cycle") as caught:
         lost = fastda.assimilate(MODEL, METHOD, data[0], data[2] * 20, steps=5)
     assert lost.diverged
-    assert len(caught) == 1
+    assert [own.filename for own in caught] == [__file__]
 
 
 @pytest.mark.parametrize("method", [METHOD, fastda.IterativeEAKF(passes=1)])
