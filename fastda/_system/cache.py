@@ -8,7 +8,9 @@ MOST_ENTRIES = 32
 MOST_BYTES = 512 << 20
 
 # Oldest first. Every access is one atomic dict operation, so there is no lock for a fork to catch.
-_idle: dict[tuple[int, Hashable], tuple[object, int]] = {}
+# Each value is (object, size, key): `list(values())` is atomic, but `copy()` is not, since it
+# compares keys of equal hash in Python.
+_idle: dict[Hashable, tuple[object, int, Hashable]] = {}
 
 
 def take(key: Hashable) -> Any:
@@ -19,10 +21,11 @@ def take(key: Hashable) -> Any:
 
 def keep(key: Hashable, item: object, size: int) -> None:
     """Offer an object of about `size` bytes for reuse. One that failed is simply not offered."""
-    _idle[get_ident(), key] = item, size
+    place: Hashable = get_ident(), key
+    _idle[place] = item, size, place
     if len(_idle) > MOST_ENTRIES or size > MOST_BYTES // MOST_ENTRIES:
         held = 0
-        for age, (place, (_, weight)) in enumerate(reversed(_idle.copy().items())):
+        for age, (_, weight, place) in enumerate(reversed(list(_idle.values()))):
             if age < MOST_ENTRIES and held + weight <= MOST_BYTES:
                 held += weight
             else:

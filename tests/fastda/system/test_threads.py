@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import pickle
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import fastda
-from fastda._system import threads
+from fastda._system import cache, threads
 from helpers import FILTERS, PAPER_FILTER, problem, same
 
 METHODS = [kind(halfwidth=5, inflation=1.1, smoothing=0.3, rotate=True) for kind in FILTERS]
@@ -32,6 +33,30 @@ def test_eight_threads_at_once():
     with ThreadPoolExecutor(8) as pool:
         for result, wanted in zip(pool.map(call, jobs * 8), list(map(call, jobs)) * 8):
             same(result, wanted)
+
+
+def test_the_cache_evicts_while_other_threads_use_it(monkeypatch):
+    class Colliding:
+        """Like two kinds of filter with the same options. Comparing lets another thread run."""
+
+        def __hash__(self):
+            return 0
+
+        def __eq__(self, other):
+            time.sleep(0)
+            return self is other
+
+    def use(_):
+        keys = [Colliding() for _ in range(3)]
+        for key in keys * 20:
+            cache.take(key)
+            cache.keep(key, object(), 0)
+
+    monkeypatch.setattr(cache, "_idle", {})
+    monkeypatch.setattr(cache, "MOST_ENTRIES", 8)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(use, range(8)))
+    assert len(cache._idle) <= 8
 
 
 @pytest.mark.parametrize("size", [3000, 40_000, 40_009])
