@@ -1,4 +1,4 @@
-"""Assimilate observations: in one analysis, or in cycles with a model."""
+"""Assimilate observations, once or in cycles with a model."""
 
 from .._analysis.report import Report
 from .._api.files import analyze_files, assimilate_files
@@ -37,7 +37,9 @@ def execute(options: flags.Options) -> int:
 
 def _analyze(options: flags.Options, keywords: flags.Options) -> int:
     for name in flags.pick(options, *_NEED_A_MODEL):
-        raise ValueError(f"--{name.replace('_', '-')} needs --model")
+        raise ValueError(
+            f"--{name.replace('_', '-')} needs --model or --model-command, since it is for a cycling run"
+        )
     method = building.build_method({"method": "letkf"} | options, named=True)
     report = analyze_files(method, **keywords, **flags.pick(options, "calendar"))
     tell_of_losses(report)

@@ -71,7 +71,7 @@ def kind_of(name: str) -> type[Lorenz96 | KuramotoSivashinsky]:
 
 
 def builtin(options: Options) -> Callable[[], Lorenz96 | KuramotoSivashinsky] | None:
-    """What makes the model, if it is one of ours."""
+    """Return a function that makes the built-in model, or None for the user's own."""
     name = options.get("model", "lorenz96")
     if clock_flags.own_step(options) is None:
         options = {key: value for key, value in options.items() if key != "dt"}
@@ -128,7 +128,7 @@ def build_layout(options: Options) -> Layout:
 
 
 def table_options(options: Options) -> Options:
-    """Those of reading the observations, as the Python functions take them."""
+    """The options for reading observations, as the Python functions take them."""
     chosen = pick(options, "missing", "obs_std", "obs_std_factor")
     for name, given in chosen.items():
         if isinstance(given, str):
@@ -142,7 +142,7 @@ def table_options(options: Options) -> Options:
 
 
 def ranges(options: Options) -> dict[str, Range]:
-    """Those of --bounds, by the name before them, which may be empty."""
+    """The ranges of --bounds by variable name, with "" for one that names none."""
     found: dict[str, Range] = {}
     for text in options.get("bounds", []):
         name, _, ends = text.rpartition("=")
@@ -158,7 +158,9 @@ def ranges(options: Options) -> dict[str, Range]:
 def _bounds(options: Options, named: bool) -> Range | dict[str, Range]:
     given = ranges(options)
     for name in () if named else given.keys() - {""}:
-        raise ValueError(f"--bounds names {name!r}, but the variables are unnamed")
+        raise ValueError(
+            f"--bounds names {name!r}, but the variables are unnamed; give LOW:HIGH alone"
+        )
     return (
         given[""] if given.keys() == {""} else {name or OTHERS: own for name, own in given.items()}
     )
@@ -178,7 +180,7 @@ def _halfwidths_in(path: Path, name: str | None) -> PointHalfwidths:
 
 
 def default_method(options: Options) -> Options:
-    """Of `fastda assimilate`."""
+    """The filter that `fastda assimilate` uses without --method."""
     is_iterative = "model" in options and "static" not in options
     return {"method": "iterative" if is_iterative else "letkf"}
 
@@ -188,7 +190,7 @@ def build_method(
 ) -> Method:
     """`named` is whether the state's variables have names, which --bounds may then use.
 
-    One of the same kind as `like` has those of its options that are not given.
+    If the filter is of the same class as `like`, it keeps the options of `like` that are not given.
     """
     name = options["method"]
     chosen = pick(options, "halfwidth", "vertical_halfwidth", "inflation", *_PLAIN_FILTER_OPTIONS)
@@ -204,7 +206,7 @@ def build_method(
     for text in options.get("updates", []):
         kind, equals, updated = text.partition("=")
         if not equals:
-            raise ValueError(f"--updates must be KIND=VARIABLE,VARIABLE, got {text!r}")
+            raise ValueError(f"--updates must be OBSERVED=VARIABLE,VARIABLE, got {text!r}")
         chosen.setdefault("updates", {}).setdefault(kind.strip(), []).extend(names(updated))
     if chosen.get("halfwidth") == "none":
         chosen["halfwidth"] = None
@@ -291,7 +293,7 @@ def with_own_step(options: Options, folder: str) -> AnyModel:
 
 
 def with_twin_defaults(given: Options) -> Options:
-    """The defaults are a case from the paper."""
+    """Add the defaults of a twin experiment, which are a case from Choi and Lee (2025)."""
     options: Options = {"method": "etkf", "obs_every": 2} | given
     if options.get("model", "").lower() == "ks":
         options = {"steps": 4} | options
@@ -306,7 +308,9 @@ def build_twin(given: Options) -> tuple[AnyModel, Method, Options]:
     """The model, the filter and the twin's options."""
     options = with_twin_defaults(given)
     if isinstance(options.get("obs_std"), str):
-        raise ValueError(f"--obs-std must be a number for a twin, got {options['obs_std']!r}")
+        raise ValueError(
+            f"--obs-std must be a number in a twin experiment, got {options['obs_std']!r}"
+        )
     twin = pick(options, *_TWIN_OPTIONS.split())
     if options.get("from_climatology"):
         twin["initial_ensemble"] = "climatology"

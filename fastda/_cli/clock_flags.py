@@ -15,10 +15,10 @@ NOISE_OPTIONS = "model_noise", "noise_length", "noise_covariance", "noise_factor
 
 
 def own_step(options: Options) -> float | None:
-    """What --dt says of the model's own time."""
+    """Return --dt if it is a number in the model's own time, and None if it is a duration."""
     if isinstance(dt := options.get("dt"), str):
         if "time_unit" in options:
-            raise ValueError("--dt is a duration, which leaves nothing for --time-unit to say")
+            raise ValueError("--dt is a duration with its own unit, so leave out --time-unit")
         return None
     return dt
 
@@ -28,7 +28,7 @@ def spelling(options: Options) -> Spelling:
 
 
 def timing(options: Options, model: AnyModel) -> Options:
-    """The keywords of a run."""
+    """The keywords that set a run's clock."""
     chosen = pick(options, "analyze_every", "lag", "start", "calendar")
     if own_step(options) is None and "dt" in options:
         chosen["dt"] = options["dt"]
@@ -43,14 +43,14 @@ def timing(options: Options, model: AnyModel) -> Options:
 
 
 def noise(options: Options, sampler: Sampler | None) -> Options:
-    """`sampler` is that of --noise-sampler, loaded."""
+    """The keyword `model_noise` of a run. `sampler` is the function of --noise-sampler."""
     given = pick(options, *NOISE_OPTIONS)
     if len(given.keys() - {"noise_length"}) > 1 or (
         "noise_length" in given and "model_noise" not in given
     ):
         raise ValueError(
-            "give one of --model-noise, with --noise-length if you like, --noise-covariance, "
-            "--noise-factor and --noise-sampler"
+            "give one of --model-noise, --noise-covariance, --noise-factor and --noise-sampler; "
+            "--noise-length goes only with --model-noise"
         )
     for name in given.keys() & {"noise_covariance", "noise_factor"}:
         matrix = {name.removeprefix("noise_"): read_npy(Path(given[name]))}

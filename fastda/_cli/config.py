@@ -1,7 +1,9 @@
-"""Options from a TOML file. They go through the flags' own parser, so the two cannot differ."""
+"""The argument parser, and TOML options. Both go through it, so that they cannot differ."""
 
 import argparse
 import shlex
+import sys
+import textwrap
 import tomllib
 import warnings
 from pathlib import Path
@@ -10,10 +12,11 @@ from typing import Any, NoReturn
 from .._errors import suggestion
 from .._formats.tables.encodings import read_text
 from .flags import Options
+from .output import show
 
 
 class _Once(argparse.Action):
-    """A later value overrides an earlier, as scripts expect, but with a warning; a file cannot."""
+    """A repeated flag overrides its earlier value with a warning, but two paths are an error."""
 
     def __call__(
         self,
@@ -30,16 +33,26 @@ class _Once(argparse.Action):
         setattr(namespace, self.dest, value)
 
 
+class _Formatter(argparse.RawDescriptionHelpFormatter):
+    """Keeps the examples' lines, and never breaks a line inside a flag's name."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(text, width, break_on_hyphens=False, break_long_words=False)
+
+
 class Parser(argparse.ArgumentParser):
     """Raises instead of exiting. An option that is not given is None, and has no abbreviation."""
 
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
-        super().__init__(allow_abbrev=False, **settings)
+        super().__init__(allow_abbrev=False, formatter_class=_Formatter, **settings)
         self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
+
+    def print_help(self, file: Any = None) -> None:
+        show(self.format_help().rstrip("\n"), file or sys.stdout)
 
     def options(self) -> dict[str, argparse.Action]:
         actions = {action.dest: action for action in self._actions}
@@ -51,7 +64,7 @@ _OTHER_NAMES = {"smoothing": "sigma", "rho": "inflation", "c": "halfwidth", "rad
 
 
 def read_config(name: str, command: str, parsers: dict[str, Parser]) -> Options:
-    """Top-level keys, then those of the table named after the command, or the one it inspects."""
+    """Read the top-level keys, then the command's table. `inspect` also reads `assimilate`'s."""
     try:
         table = tomllib.loads(read_text(Path(name)))
     except tomllib.TOMLDecodeError as error:
@@ -63,7 +76,7 @@ def read_config(name: str, command: str, parsers: dict[str, Parser]) -> Options:
     for part in (table, *mine):
         for key in part:
             if "-" in key and key.replace("-", "_") in part:
-                raise ValueError(f"{name}: {key} is given twice, once with _")
+                raise ValueError(f"{name}: {key} is given twice, spelt with - and with _")
     for key, value in [*table.items(), *(pair for own in mine for pair in own.items())]:
         option = key.replace("-", "_")
         if option not in known:

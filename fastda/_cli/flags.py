@@ -91,118 +91,101 @@ def _keyword(text: str) -> tuple[str, str]:
 
 
 def add_model(parser: argparse.ArgumentParser, sized: bool) -> None:
-    add = parser.add_argument_group("a model in Python").add_argument
-    add("--model", help="lorenz96, ks (Kuramoto-Sivashinsky), module:name or file.py:name")
+    add = parser.add_argument_group("model in Python, and model error").add_argument
+    add("--model", metavar="NAME")
     if sized:
-        add("--size", type=int, metavar="N", help="grid points (128)")
-    add("--forcing", type=float, metavar="F", help="of lorenz96 (8)")
-    add("--length", type=float, help="the domain of ks (32 pi)")
-    add("--dt", type=number_or_text, help="the time step (0.01; 0.25 for ks), or a duration: 10min")
-    add("--steps", type=int, help="model steps in a cycle (for a twin 15; 4 for ks)")
-    add("--model-noise", type=float, metavar="STD", help="added in each model step")
-    add("--noise-length", type=number_or_text, metavar="L", help="its correlation length")
-    add("--noise-covariance", metavar="FILE.npy", help="or its covariance")
-    add("--noise-factor", metavar="FILE.npy", help="or a factor of that")
-    add("--noise-sampler", metavar="MODULE:NAME", help="or a function (ensemble, steps, rng)")
+        add("--size", type=int, metavar="N")
+    add("--forcing", type=float, metavar="F")
+    add("--length", type=float, metavar="L")
+    add("--dt", type=number_or_text)
+    add("--steps", type=int, metavar="N")
+    add("--model-noise", type=float, metavar="STD")
+    add("--noise-length", type=number_or_text, metavar="L")
+    add("--noise-covariance", metavar="FILE.npy")
+    add("--noise-factor", metavar="FILE.npy")
+    add("--noise-sampler", metavar="MODULE:NAME")
 
 
-def add_filter(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
-    add = parser.add_argument_group("filter").add_argument
-    add("--method", type=_method, help=f"{', '.join(METHODS)}, module:name or file.py:name")
-    add("--keyword", action="append", type=_keyword, metavar="NAME=VALUE", help="for your method")
-    add(
-        "--halfwidth",
-        type=number_or_text,
-        metavar="C",
-        help="in grid points, auto or none; with coordinates also 500km, or KIND=C,KIND=C; "
-        "one for each point in FILE.npy or FILE.nc:NAME",
-    )
-    add("--taper", metavar="MODULE:NAME", help="a function of distance over half-width")
-    add("--inflation", type=number_or("adaptive"), metavar="RHO", help="of variance, or adaptive")
-    add("--sigma", type=float, help="of spectrum smoothing; 0 turns it off")
-    add("--variant", type=str.lower, choices=VARIANTS, help="of spectrum smoothing (guarded)")
+def add_filter(
+    parser: argparse.ArgumentParser, has_levels: bool = False, note: str | None = None
+) -> None:
+    """`has_levels` adds the flags that only a Dataset can use. `note` heads the group's help."""
+    add = parser.add_argument_group("filter, localization and inflation", note).add_argument
+    add("--method", type=_method, metavar="NAME")
+    add("--keyword", action="append", type=_keyword, metavar="NAME=VALUE")
+    add("--halfwidth", type=number_or_text, metavar="C")
+    if has_levels:
+        add("--vertical-halfwidth", type=number_or_text, metavar="C")
+        add("--updates", action="append", metavar="OBSERVED=NAMES")
+    add("--taper", metavar="MODULE:NAME")
+    add("--inflation", type=number_or("adaptive"), metavar="RHO")
     add("--additive-inflation", type=float, metavar="VARIANCE")
-    add("--relaxation", type=float, metavar="ALPHA", help="to prior spread, from 0 to 1")
-    add("--perturbation-relaxation", type=float, metavar="ALPHA", help="to prior perturbations")
-    add("--rotate", action=SWITCH, help="mix the members by a random rotation")
-    add("--outlier-threshold", type=float, metavar="T", help="in expected innovations")
-    add("--k-factor", type=float, metavar="K", help="moderate far observations; 2 is usual")
-    add("--obs-errors", choices=["auto"], help="learn a factor on the stated errors")
-    add("--obs-bias", choices=["auto"], help="learn a bias for each station and type")
-    add("--trusted", action="extend", type=names, metavar="TYPES", help="that have no bias")
-    add("--buddy-check", action=SWITCH, help="reject values that their neighbours contradict")
-    add("--control", action=SWITCH, help="the first member is a control forecast")
-    add("--recenter", action=SWITCH, help="move the others' mean onto the control's analysis")
-    add(
-        "--bounds",
-        action="append",
-        metavar="LOW:HIGH",
-        help="of the posterior; an end may be empty, and NAME= before it picks a variable",
-    )
-    add("--passes", type=int, help="of the iterative method (3)")
-    add("--stride", type=int, metavar="N", help="letkf: solve at every N-th point, and interpolate")
-    add("--static-weight", type=float, metavar="W", help="letkf: on the static covariance (1)")
-    return add
+    add("--relaxation", type=float, metavar="ALPHA")
+    add("--perturbation-relaxation", type=float, metavar="ALPHA")
+    add("--sigma", type=float)
+    add("--variant", type=str.lower, choices=VARIANTS)
+    add("--rotate", action=SWITCH)
+    add("--control", action=SWITCH)
+    add("--recenter", action=SWITCH)
+    add("--bounds", action="append", metavar="LOW:HIGH")
+    add("--passes", type=int, metavar="N")
+    add("--stride", type=int, metavar="N")
+    add("--static-weight", type=float, metavar="W")
+    add = parser.add_argument_group("quality control and bias correction", note).add_argument
+    add("--outlier-threshold", type=float, metavar="T")
+    add("--k-factor", type=float, metavar="K")
+    add("--obs-errors", choices=["auto"])
+    add("--obs-bias", choices=["auto"])
+    add("--trusted", action="extend", type=names, metavar="TYPES")
+    add("--buddy-check", action=SWITCH)
 
 
-def add_cycles(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
+def add_cycles(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("time").add_argument
-    add("--analyze-every", type=literal, metavar="STEPS", help="or a duration, such as 6h")
-    add("--lag", type=int, metavar="CYCLES", help="smooth each cycle by so many later ones")
-    add("--start", metavar="DATE", help="of the first ensemble")
-    add("--calendar", help="one of CF's, such as noleap")
-    add("--time-unit", metavar="UNIT", help="of the model's time, such as hours or 5d")
+    add("--analyze-every", type=literal, metavar="STEPS")
+    add("--lag", type=int, metavar="CYCLES")
+    add("--start", metavar="DATE")
+    add("--calendar", metavar="NAME")
+    add("--time-unit", metavar="UNIT")
     add = parser.add_argument_group("cycles").add_argument
-    add("--cycles", type=int, metavar="J", help="for a twin 1333")
-    add("--window", type=int, help="the last cycles, over which errors are averaged (350)")
-    add("--seed", type=int, metavar="N", help="(0)")
-    return add
+    add("--cycles", type=int, metavar="J")
+    add("--window", type=int, metavar="CYCLES")
+    add("--seed", type=int, metavar="N")
 
 
 def add_twin(parser: argparse.ArgumentParser) -> None:
     add_model(parser, sized=True)
     add_filter(parser)
-    add = add_cycles(parser)
-    add("--obs-std", type=number_or_text, help="(a tenth of the climatological deviation)")
-    add("--members", type=int, metavar="K", help="(20)")
-    add("--obs-every", type=int, metavar="S", help="observe every S-th variable (2)")
-    add("--initial-spread", type=float, help="of the first ensemble around the truth (1)")
-    add("--from-climatology", action=SWITCH, help="start knowing nothing of the truth")
-    add("--truth", metavar="FILE.npy", help="the true state to start from; needed for your model")
-    add("--static", metavar="FILE.npy", help="letkf: members whose covariance is added")
+    add_cycles(parser)
+    add = parser.add_argument_group("twin experiment").add_argument
+    add("--obs-std", type=number_or_text, metavar="STD")
+    add("--members", type=int, metavar="K")
+    add("--obs-every", type=int, metavar="S")
+    add("--initial-spread", type=float, metavar="STD")
+    add("--from-climatology", action=SWITCH)
+    add("--truth", metavar="FILE.npy")
+    add("--static", metavar="FILE.npy")
     add("--dtype", choices=["float64", "float32"])
     add_withhold(add)
 
 
-def add_output(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
+def add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("storing a run").add_argument
-    add("--out", metavar="DIR", help="stream the output and checkpoints to this directory")
-    add("--overwrite", action=SWITCH, help="replace what is there")
-    add(
-        "--save",
-        action="extend",
-        type=names,
-        metavar="FIELDS",
-        help="of mean,spread,truth,ensemble,smoothed_mean,smoothed_spread; or none",
-    )
-    add("--save-every", type=int, metavar="CYCLES")
-    add("--checkpoint-every", type=int, metavar="CYCLES", help="(default: by the clock)")
-    add("--keep-every", type=int, metavar="CYCLES", help="keep such checkpoints, to go back to")
-    return add
+    add("--out", metavar="DIR")
+    add("--overwrite", action=SWITCH)
+    add("--save", action="extend", type=names, metavar="FIELDS")
+    add("--save-every", type=int, metavar="N")
+    add("--checkpoint-every", type=int, metavar="N")
+    add("--keep-every", type=int, metavar="N")
 
 
 def _share_or_types(text: str) -> float | list[str]:
-    """A type that is a number has no decimal point."""
+    """0 or a number with a decimal point is a share. Anything else lists observation types."""
     return float(text) if re.fullmatch(r"0|\d*\.\d+", text.strip()) else names(text)
 
 
 def add_withhold(add: Callable[..., argparse.Action]) -> None:
-    add(
-        "--withhold",
-        type=_share_or_types,
-        metavar="SHARE",
-        help="of the stations, or TYPE,TYPE: only verify with those",
-    )
+    add("--withhold", type=_share_or_types, metavar="SHARE")
 
 
 def add_verification(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
@@ -212,14 +195,13 @@ def add_verification(parser: argparse.ArgumentParser) -> Callable[..., argparse.
         action="extend",
         type=lambda text: list(map(literal, names(text))),
         metavar="STEPS",
-        help="score forecasts from each analysis, such as 4,12 or 6h,1d",
     )
-    add("--free-run", action=SWITCH, help="and a run with no assimilation")
+    add("--free-run", action=SWITCH)
     return add
 
 
 def new_file(options: Options, inputs: list[str]) -> str | None:
-    """That of --out, which is checked before any work is done."""
+    """Return the CSV file of --out, if any, having checked it before any work is done."""
     if (out := options.get("out")) and (path := Path(out)).exists():
         if any(Path(own).exists() and path.samefile(own) for own in inputs):
             raise ValueError(f"--out would replace the input {out}; choose another name")
@@ -230,18 +212,18 @@ def new_file(options: Options, inputs: list[str]) -> str | None:
     if out and (
         Path(out).suffix.lower() not in ("", ".csv", ".txt") or not Path(out).parent.is_dir()
     ):
-        raise ValueError(f"--out must be a .csv file in a directory that is there, got {out}")
+        raise ValueError(f"--out must be a .csv file in an existing directory, got {out}")
     return out
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("workers").add_argument
-    add("--workers", type=int, help="local processes (default: one for each CPU)")
-    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, to use instead")
+    add("--workers", type=int, metavar="N")
+    add("--scheduler", metavar="ADDRESS")
 
 
 def worker_options(options: Options) -> Options:
-    """With no word on workers, a limit on threads limits them too."""
+    """Without --workers or --scheduler, --threads also limits the number of workers."""
     chosen = pick(options, "workers", "scheduler")
     return (chosen or {"workers": options.get("threads")}) | {"progress": not options.get("quiet")}
 

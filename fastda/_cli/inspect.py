@@ -1,9 +1,9 @@
-"""Show what assimilate would understand of its files, and why. It takes the same flags."""
+"""Check how an ensemble and its observations would be read."""
 
 from .._api.files import inspect
 from . import building, flags
 from .assimilate_flags import add_options as add_options
-from .output import BAD_INPUT, DONE, print_json
+from .output import BAD_INPUT, DONE, print_json, show
 
 
 def execute(options: flags.Options) -> int:
@@ -23,5 +23,5 @@ def execute(options: flags.Options) -> int:
     if options.get("json"):
         print_json(found)
     else:
-        print(found)
+        show(found)
     return BAD_INPUT if found["errors"] else DONE

@@ -30,8 +30,10 @@ from . import (
     tune,
     verify,
 )
+from .command_help import COMMANDS, CONVENTIONS, OVERVIEW
 from .config import Parser, read_config
-from .flags import Options
+from .flag_help import help_of
+from .flags import SWITCH, Options
 from .output import BAD_INPUT, BLEW_UP, FAILED, say
 from .wording import with_flags
 
@@ -56,23 +58,33 @@ _COMMANDS = {
 _WRONG_PATH = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError
 
 
+def long_name(action: argparse.Action) -> str:
+    """Its first long flag, or the name of a positional argument."""
+    return next((own for own in action.option_strings if own.startswith("--")), action.dest)
+
+
 def _parsers() -> tuple[Parser, dict[str, Parser]]:
-    top = Parser(prog="fastda", description="Ensemble data assimilation at the speed of C.")
+    top = Parser(prog="fastda", description=OVERVIEW, epilog=CONVENTIONS)
     top.add_argument("--version", action="version", version=f"fastda {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
     parsers = {}
     for name, module in _COMMANDS.items():
+        usage, details = COMMANDS[name]
         parser = parsers[name] = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__
+            name,
+            help=module.__doc__,
+            usage=f"%(prog)s {usage}",
+            description=f"{module.__doc__}\n\n{details}",
         )
         module.add_options(parser)
-        group = parser.add_argument_group("general")
-        group.add_argument("--config", metavar="FILE", help="a TOML file of options; flags win")
-        group.add_argument("--threads", type=int, help="the most to use (default: all CPUs)")
-        switch = argparse.BooleanOptionalAction
-        group.add_argument("--json", action=switch, help="print one JSON object on stdout")
-        group.add_argument("--quiet", action=switch, help="show no progress")
-        group.add_argument("-v", "--verbose", action=switch, help="show each phase, and its time")
+        add = parser.add_argument_group("general").add_argument
+        add("--config", metavar="FILE")
+        add("--threads", type=int, metavar="N")
+        add("--json", action=SWITCH)
+        add("--quiet", action=SWITCH)
+        add("-v", "--verbose", action=SWITCH)
+        for action in parser._actions:
+            action.help = action.help or help_of(long_name(action), name).replace("%", "%%")
     return top, parsers
 
 
@@ -91,7 +103,7 @@ def _logged(verbose: bool) -> Iterator[None]:
 
 
 def _collect_less() -> None:
-    """For a process of our own that ends soon: most of its objects are modules, and no garbage."""
+    """Make garbage collection rare: in a short command most objects are modules, not garbage."""
     gc.freeze()
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)

@@ -1,23 +1,23 @@
-"""Make synthetic observations of a nature run, at a table's places and times."""
+"""Simulate observations of a nature run, for an OSSE."""
 
 import argparse
 from pathlib import Path
 
 from .._api.verifying import observe
 from . import assimilate_flags, building, flags
-from .output import DONE, print_json, write_table
+from .output import DONE, print_json, show, write_table
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--truth", **assimilate_flags.FILES, help="the nature run; or a file for each time")
-    add("--observations", **assimilate_flags.FILES, help="the places, times and errors")
-    add("--out", metavar="FILE", help="a CSV file for the table, with its values")
-    add("--adapter", metavar="MODULE:NAME", help="your own reader of the truth")
-    add("--overwrite", action=flags.SWITCH, help="replace that file")
-    add("--seed", type=int, metavar="N", help="of the noise (0)")
-    add("--calendar", help="of the table's dates, if the truth has none")
-    add("--memory", metavar="SIZE", help="the most to use, such as 4GB")
+    add("--truth", **assimilate_flags.FILES)
+    add("--observations", **assimilate_flags.FILES)
+    add("--out", metavar="FILE")
+    add("--adapter", metavar="MODULE:NAME")
+    add("--overwrite", action=flags.SWITCH)
+    add("--seed", type=int, metavar="N")
+    add("--calendar", metavar="NAME")
+    add("--memory", metavar="SIZE")
     assimilate_flags.add_the_state(parser)
     assimilate_flags.add_the_table(parser, with_values=False)
 
@@ -38,5 +38,5 @@ def execute(options: flags.Options) -> int:
     if options.get("json"):
         print_json({"rows": len(table), "file": options["out"]})
     else:
-        print(f"{len(table)} rows; wrote {options['out']}")
+        show(f"{len(table)} observations; wrote {options['out']}")
     return DONE

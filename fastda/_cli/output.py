@@ -2,11 +2,12 @@
 
 import json
 import math
+import os
 import statistics
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, TextIO, cast
 
 from .._analysis.report import Report
 from .._cycling.result import Result
@@ -22,8 +23,18 @@ _RADII = "halfwidth", "vertical_halfwidth"
 _SMOOTHED = {"smoothed_rmse": "smoothed RMSE", "smoothed_spread": "smoothed spread"}
 
 
+def show(text: object, stream: TextIO | None = None) -> None:
+    """Print on stdout. If the reader has gone, as `head` does, drop this and all later output."""
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        with open(os.devnull, "wb") as nowhere:  # or Python's own flush at exit would fail too
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def say(message: str) -> None:
-    print(f"fastda: {message}", file=sys.stderr, flush=True)
+    show(f"fastda: {message}", sys.stderr)
 
 
 def _strict(value: object) -> object:
@@ -36,7 +47,7 @@ def _strict(value: object) -> object:
 
 def print_json(report: Report) -> None:
     """Strict JSON: what is not finite is null."""
-    print(json.dumps(_strict(report), allow_nan=False, default=str))
+    show(json.dumps(_strict(report), allow_nan=False, default=str))
 
 
 def as_records(scores: "pandas.DataFrame") -> list[Report]:
@@ -44,7 +55,7 @@ def as_records(scores: "pandas.DataFrame") -> list[Report]:
 
 
 def as_text(scores: "pandas.DataFrame") -> str:
-    """Without the rank histograms, and without columns that say nothing."""
+    """Format a table of scores, without the rank histograms and empty or repeated columns."""
     shown = scores.drop(columns=["ranks", "obs_std"], errors="ignore").dropna(axis=1, how="all")
     idle = [name for name in shown if (shown[name] == "").all()]
     idle += ["obs_type"] * ("obs_type" in shown and shown.obs_type.equals(shown.variable))
@@ -72,7 +83,7 @@ def _chosen(report: Report) -> str:
 
 
 def _where_they_apply(result: Result) -> Report:
-    """What only some runs have."""
+    """The figures that only some runs have."""
     figures: Report = {"before_start": result.before_start, "after_end": result.after_end}
     figures |= {name: own for name in _RADII if (own := getattr(result, name))}
     if result.mean_smoothed_spread is not None:
@@ -102,7 +113,7 @@ def verdict(report: Report) -> str:
         return f"blew up in cycle {report['cycles'] + 1}"
     error = "" if report["rmse"] is None else f"RMSE {report['rmse']:.3g}, "
     followed = "the observations" if report["rmse"] is None else "the truth"
-    health = f"{'lost' if report['diverged'] else 'follows'} {followed}"
+    health = f"filter divergence, lost {followed}" if report["diverged"] else f"follows {followed}"
     smoothed = [
         f"{label} {report[name]:.3g}"
         for name, label in _SMOOTHED.items()
@@ -132,14 +143,14 @@ def report_run(run: Callable[[], Result], options: Options, directory: str | Non
         report = summary(error.result, blew_up=True)
     except (KeyboardInterrupt, SystemExit, ChildProcessError):
         if directory and Path(directory, "run.json").exists():
-            say(f"stopped; go on with: fastda resume {directory}")
+            say(f"stopped; continue with: fastda resume {directory}")
         raise
     if options.get("json"):
         print_json(report | ({} if skill is None else {"verification": as_records(skill)}))
     elif not report["blew_up"]:
-        print(verdict(report) + (f"; CRPS {report['crps']:.3g}" if "crps" in report else ""))
+        show(verdict(report) + (f"; CRPS {report['crps']:.3g}" if "crps" in report else ""))
         if skill is not None:
-            print(as_text(skill))
+            show(as_text(skill))
     return BLEW_UP if report["blew_up"] else DONE
 
 
@@ -151,11 +162,13 @@ def _counts(figures: Report) -> str:
 def tell_of_losses(report: Report) -> None:
     counted = "used", "rejected as an outlier", "rejected by the buddy check", "withheld"
     if aside := [f"{n} {why}" for why, n in report.get("status", {}).items() if why not in counted]:
-        say(f"observations set aside: {', '.join(aside)}")
+        say(f"observations not assimilated: {', '.join(aside)}")
     if report.get("flags"):
-        say(f"bad flags: {', '.join(f'{n} in {name}' for name, n in report['flags'].items())}")
+        say(
+            f"bad quality flags: {', '.join(f'{n} in {name}' for name, n in report['flags'].items())}"
+        )
     if report.get("partly_missing"):
-        say(f"{report['partly_missing']} values are missing in some members, and left alone")
+        say(f"{report['partly_missing']} values are missing in some members, and are not analysed")
     if report.get("dropped_members"):
         say(f"members left out, counted from 0: {report['dropped_members']}")
 
@@ -168,8 +181,8 @@ def report_analysis(report: Report, options: Options) -> int:
     if report["diverged"]:
         which = ", ".join(name for name, own in variables.items() if own["diverged"])
         say(
-            f"warning: the observations{which and f' of {which}'} are far from the forecast "
-            f"({_counts(report)}); check their units, places and errors, and the ensemble's spread"
+            f"warning: the observations{which and f' of {which}'} are far from the background "
+            f"({_counts(report)}); check their units, positions and errors, and the ensemble spread"
         )
     count, scores = report["used"] + report["rejected"], report.pop("verification", None)
     if options.get("json"):
@@ -190,9 +203,11 @@ def report_analysis(report: Report, options: Options) -> int:
     }
     only = f"; {next(iter(spreads.values()))}" if len(variables) == 1 else ""
     done = f"{count} observations, {_counts(report)}{only}{_chosen(report)}"
-    print(f"{done}; wrote {options.get('analysis') or options['increments']}")
+    show(f"{done}; wrote {options.get('analysis') or options['increments']}")
     for name, own in {} if only else variables.items():
-        print(f"  {name}: {_counts(own)}; {spreads[name]}")
+        show(f"  {name}: {_counts(own)}; {spreads[name]}")
     if scores is not None and len(scores):
-        print(f"at the withheld rows:\n{as_text(scores.drop(columns='withheld'))}")
+        show(
+            f"verification against the withheld observations:\n{as_text(scores.drop(columns='withheld'))}"
+        )
     return DONE

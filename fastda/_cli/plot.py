@@ -1,4 +1,4 @@
-"""Draw a stored run: its error and spread, its fields and their spectra; or a calibration."""
+"""Plot a stored run or calibration."""
 
 import argparse
 from pathlib import Path
@@ -8,12 +8,12 @@ from .._calibration.storage import Store
 from .._plots import calibration, canvas
 from .._plots.stored_run import plot_run
 from . import flags
-from .output import DONE, print_json
+from .output import DONE, print_json, show
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("directory", nargs="?", metavar="DIR")
-    parser.add_argument("--out", metavar="FOLDER", help="for the pictures (default: DIR/plots)")
+    parser.add_argument("--out", metavar="FOLDER")
 
 
 def _of_a_calibration(store: Store, folder: Path) -> list[Path]:
@@ -33,5 +33,5 @@ def execute(options: flags.Options) -> int:
     if options.get("json"):
         print_json({"files": paths})
     else:
-        print("\n".join(paths))
+        show("\n".join(paths))
     return DONE

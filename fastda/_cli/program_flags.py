@@ -19,29 +19,21 @@ OPTIONS = (
 def add_options(
     parser: argparse.ArgumentParser, cycles: bool = True
 ) -> Callable[..., argparse.Action]:
-    """A program that `cycles` has a time, and writes a state."""
-    add = parser.add_argument_group("a model that is a program").add_argument
-    add(
-        "--model-command",
-        metavar="WORDS",
-        help="such as './model {input} {output} {steps}'; also {member}, {start}, {end}, "
-        "{directory} and {seed}"
-        if cycles
-        else "such as './model {input} {output}'; also {member}, {directory} and {seed}",
-    )
-    add("--workers", type=int, metavar="N", help="members side by side (one for each CPU)")
-    add("--retries", type=int, metavar="N", help="of a member that fails (1)")
-    add("--timeout", type=flags.number_or_text, metavar="SECONDS", help="or such as 30min")
+    """With `cycles` the program is a forecast model, and otherwise a calibration's."""
+    add = parser.add_argument_group("model as an external program").add_argument
+    add("--model-command", metavar="WORDS")
+    add("--workers", type=int, metavar="N")
+    add("--retries", type=int, metavar="N")
+    add("--timeout", type=flags.number_or_text, metavar="SECONDS")
     if cycles:
-        add("--replace-lost", action=flags.SWITCH, help="give a member that still fails the mean")
-        add("--may-dry", action=flags.SWITCH, help="the program may leave more values missing")
-    add("--template", metavar="DIR", help="copied into each member's directory")
-    add("--fill", action="append", metavar="NAME", help="a file of that with placeholders")
-    add("--input-name", metavar="NAME", help="of the file that the program reads (input.nc)")
-    output = "output.nc" if cycles else "output.npy"
-    add("--output-name", metavar="NAME", help=f"of the file that it writes ({output})")
-    add("--work-dir", metavar="DIR", help="for the members' directories (--out)")
-    add("--keep-work", action=flags.SWITCH, help="do not remove those")
+        add("--replace-lost", action=flags.SWITCH)
+        add("--may-dry", action=flags.SWITCH)
+    add("--template", metavar="DIR")
+    add("--fill", action="append", metavar="NAME")
+    add("--input-name", metavar="NAME")
+    add("--output-name", metavar="NAME")
+    add("--work-dir", metavar="DIR")
+    add("--keep-work", action=flags.SWITCH)
     return add
 
 

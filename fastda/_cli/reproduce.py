@@ -1,4 +1,4 @@
-"""Compute the paper's three tables and five figures afresh."""
+"""Reproduce the spectrum smoothing paper's results."""
 
 import argparse
 import time
@@ -7,7 +7,7 @@ from pathlib import Path
 from .._studies.paper.cells import Cell
 from .._studies.paper.reproduce import reproduce
 from . import flags
-from .output import DONE, print_json, say
+from .output import DONE, print_json, say, show
 
 
 def integers(text: str) -> list[int]:
@@ -16,18 +16,12 @@ def integers(text: str) -> list[int]:
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", metavar="DIR", help="(default: reproduction)")
-    add("--seed", type=int, metavar="N", help="changes all the seeds (0)")
-    add("--seeds", type=int, help="how many each median is over (3)")
-    add("--retune", action=flags.SWITCH, help="search for the parameters again; it can resume")
+    add("--out", metavar="DIR")
+    add("--seed", type=int, metavar="N")
+    add("--seeds", type=int, metavar="N")
+    add("--retune", action=flags.SWITCH)
     for name in Cell._fields:
-        add(
-            f"--{name.replace('_', '-')}",
-            action="extend",
-            type=integers,
-            metavar="LIST",
-            help="only these cells",
-        )
+        add(f"--{name.replace('_', '-')}", action="extend", type=integers, metavar="LIST")
     flags.add_workers(parser)
 
 
@@ -38,6 +32,6 @@ def execute(options: flags.Options) -> int:
     if options.get("json"):
         print_json({"directory": str(out), "seconds": time.perf_counter() - started})
     else:
-        print(tables, end="")
+        show(tables.removesuffix("\n"))
         say(f"the tables and figures are in {out}")
     return DONE

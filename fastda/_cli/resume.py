@@ -1,4 +1,4 @@
-"""Go on with a stored run from its last good checkpoint."""
+"""Continue a stored run from its last checkpoint."""
 
 import argparse
 import functools
@@ -9,45 +9,41 @@ from .._api.runs import resume
 from .._cycling.storage.describe import is_custom, rebuild
 from .._cycling.storage.directory import Directory, file_notes
 from .._formats.npy import read_npy
-from . import assimilate_flags, building, clock_flags, flags, program_flags
+from . import building, clock_flags, flags, program_flags
 from .output import report_run
 
 _OF_A_PROGRAM = "model_command", "workers", "timeout", "replace_lost"
 _OF_A_BRANCH = "out", "from_cycle", "overwrite", "leads", "free_run", "analysis", "feedback"
+_STORED_VALUES = (
+    "A flag that is left out keeps its value in the stored run. The defaults below\n"
+    "apply only if --method names another filter."
+)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("directory", nargs="?", metavar="DIR")
     add = parser.add_argument
-    add("--cycles", type=int, metavar="J", help="a new total, to extend the run")
-    add("--model", metavar="MODULE:NAME", help="where your own model is now")
-    add("--model-command", metavar="WORDS", help="your program now, from where the run began")
-    add("--workers", type=int, metavar="N", help="for its members, in the place of the run's")
-    add("--scheduler", metavar="ADDRESS", help="or a Dask cluster")
-    add("--memory", metavar="SIZE", help="in the place of the run's, which changes the round-off")
-    add("--adapter", metavar="MODULE:NAME", help="where your own adapter is now")
-    add("--timeout", type=flags.number_or_text, metavar="SECONDS", help="likewise")
-    add("--replace-lost", action=flags.SWITCH, help="likewise")
-    add("--time-unit", metavar="UNIT", help="of the model's time, if the run was not told")
-    add(
-        "--observations",
-        action="extend",
-        nargs="+",
-        metavar="FILE",
-        help="where the observations are now",
-    )
-    add = parser.add_argument_group(
-        "a new run that begins as this one, with other options"
-    ).add_argument
-    add("--out", metavar="DIR", help="its directory; the options below need it")
-    add("--from-cycle", type=int, metavar="J", help="a cycle that was kept (the last)")
-    add("--overwrite", action=flags.SWITCH, help="replace a run that is there")
-    add("--analysis", metavar="FILE", help="for its last posterior")
-    add("--feedback", metavar="FILE", help="for its feedback")
-    add("--model-noise", type=float, metavar="STD", help="added in each model step")
-    add("--noise-length", type=flags.number_or_text, metavar="L", help="its correlation length")
+    add("--cycles", type=int, metavar="J")
+    add("--model", metavar="MODULE:NAME")
+    add("--model-command", metavar="WORDS")
+    add("--workers", type=int, metavar="N")
+    add("--scheduler", metavar="ADDRESS")
+    add("--memory", metavar="SIZE")
+    add("--adapter", metavar="MODULE:NAME")
+    add("--timeout", type=flags.number_or_text, metavar="SECONDS")
+    add("--replace-lost", action=flags.SWITCH)
+    add("--time-unit", metavar="UNIT")
+    add("--observations", action="extend", nargs="+", metavar="FILE")
+    add = parser.add_argument_group("branching into a new run").add_argument
+    add("--out", metavar="DIR")
+    add("--from-cycle", type=int, metavar="J")
+    add("--overwrite", action=flags.SWITCH)
+    add("--analysis", metavar="FILE")
+    add("--feedback", metavar="FILE")
+    add("--model-noise", type=float, metavar="STD")
+    add("--noise-length", type=flags.number_or_text, metavar="L")
     flags.add_verification(parser)
-    assimilate_flags.add_filter(parser)
+    flags.add_filter(parser, has_levels=True, note=_STORED_VALUES)
 
 
 def execute(options: flags.Options) -> int:
@@ -69,7 +65,9 @@ def execute(options: flags.Options) -> int:
     of_the_filter = flags.pick(options, *building.METHOD_OPTIONS)
     noise = flags.pick(options, *clock_flags.NOISE_OPTIONS)
     for name in sorted((of_the_filter | noise).keys() - {"method"}) if "out" not in options else ():
-        raise ValueError(f"--{name.replace('_', '-')} needs --out, a new directory")
+        raise ValueError(
+            f"--{name.replace('_', '-')} needs --out, a new directory, since a stored run cannot change its options"
+        )
     stored = None if is_custom(manifest["method"]) else rebuild(manifest["method"])
     if stored or of_the_filter.get("method") in flags.METHODS:
         command = {k: v for k, v in command.items() if k not in building.METHOD_OPTIONS}
@@ -88,7 +86,9 @@ def execute(options: flags.Options) -> int:
             flags.pick(options, "time_unit") | command | changed, folder
         )
     elif changed:
-        raise ValueError(f"--{min(changed).replace('_', '-')} is for a run of --model-command")
+        raise ValueError(
+            f"--{min(changed).replace('_', '-')} is for a run that was started with --model-command"
+        )
     elif ":" in command.get("model", ""):
         build = building.with_own_step if of_files else building.build_model
         keywords["model"] = build(flags.pick(options, "time_unit") | command, model_folder)
@@ -96,7 +96,7 @@ def execute(options: flags.Options) -> int:
         "model" in options
         and building.kind_of(options["model"]).__name__ != manifest["model"]["type"]
     ):
-        raise ValueError(f"--model must be the run's own, and not {options['model']}")
+        raise ValueError(f"--model must be the model of the stored run, got {options['model']}")
     if noise:
         keywords |= clock_flags.noise(noise, None)
     elif "noise_sampler" in command:

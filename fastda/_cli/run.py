@@ -1,4 +1,4 @@
-"""Run a twin experiment. With no flags, compare the ETKF with and without spectrum smoothing."""
+"""Run a twin experiment (OSSE)."""
 
 import argparse
 import dataclasses
@@ -9,18 +9,14 @@ from .._errors import DivergenceError, LostTrackWarning
 from .._filters.base import Filter
 from .._models.lorenz96 import Lorenz96
 from . import building, flags
-from .output import DONE, report_run, summary, verdict
+from .output import DONE, report_run, show, summary, verdict
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "The filter defaults to --method etkf --halfwidth 7 --inflation 1.15 --sigma 0.3. Only "
-        "etkf smooths unless asked, and iterative chooses its own halfwidth and inflation."
-    )
     flags.add_twin(parser)
-    flags.add_verification(parser)
-    add = flags.add_output(parser)
-    add("--scores", action=flags.SWITCH, help="compute the CRPS and the rank histogram")
+    add = flags.add_verification(parser)
+    add("--scores", action=flags.SWITCH)
+    flags.add_output(parser)
 
 
 def execute(options: flags.Options) -> int:
@@ -46,7 +42,7 @@ def _demonstrate() -> int:
             )
         except DivergenceError as error:
             plain = summary(error.result, blew_up=True)
-    print(
+    show(
         f"Lorenz-96 with {model.size} variables and F={model.forcing:g}, half of them observed; "
         "an ETKF with 20 members\n"
         f"  with spectrum smoothing:  {verdict(smoothed)}\n"

@@ -1,4 +1,4 @@
-"""Find a filter's best options: by the paper's search, or on a grid of your own."""
+"""Tune a filter's options on twin experiments."""
 
 import argparse
 import time
@@ -6,26 +6,16 @@ from decimal import Decimal, InvalidOperation
 
 from .._studies.tuning import tune
 from . import building, flags
-from .output import DONE, print_json
+from .output import DONE, print_json, show
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "Without --grid, the search sets halfwidth, inflation and sigma. The other defaults are "
-        "those of fastda run."
-    )
     flags.add_twin(parser)
     add = parser.add_argument_group("search").add_argument
-    add(
-        "--grid",
-        action="append",
-        type=_axis,
-        metavar="NAME=VALUES",
-        help="try these, as in halfwidth=4,7,10 or inflation=1:1.2:0.05; repeat for more options",
-    )
-    add("--seeds", type=int, help="how many pick the winner (5)")
-    add("--fresh-seeds", type=int, help="how many judge it (5)")
-    add("--out", metavar="DIR", help="for the table, heat maps and a journal to resume from")
+    add("--grid", action="append", type=_axis, metavar="NAME=VALUES")
+    add("--seeds", type=int, metavar="N")
+    add("--fresh-seeds", type=int, metavar="N")
+    add("--out", metavar="DIR")
     flags.add_workers(parser)
 
 
@@ -48,7 +38,7 @@ def execute(options: flags.Options) -> int:
     if "grid" not in options:
         for name in flags.pick(options, "halfwidth", "inflation", "sigma"):
             raise ValueError(
-                f"the paper's search sets --{name}; to fix it, give the rest as --grid"
+                f"the default search sets --{name}; to fix it, list the other options with --grid"
             )
     model, method, twin = building.build_twin(options)
     space: dict[str, list[object]] | None = None
@@ -66,7 +56,7 @@ def execute(options: flags.Options) -> int:
         report = {"best": found.best, "rmse": found.rmse, "fresh_rmse": found.fresh_rmse}
         print_json(report | {"lost": found.lost, "runs": len(found.table), "seconds": seconds})
     else:
-        print("best: " + ", ".join(f"{name}={value}" for name, value in found.best.items()))
-        print(f"median RMSE {found.rmse:.3g} on {judged} fresh seeds; {found.lost} lost the truth")
-        print(f"{len(found.table)} runs in {seconds:.1f} s")
+        show("best: " + ", ".join(f"{name}={value}" for name, value in found.best.items()))
+        show(f"median RMSE {found.rmse:.3g} on {judged} fresh seeds; {found.lost} of them diverged")
+        show(f"{len(found.table)} runs in {seconds:.1f} s")
     return DONE

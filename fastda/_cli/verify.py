@@ -1,26 +1,26 @@
-"""Score an ensemble against observations; or show the scores of a stored run or of feedback."""
+"""Verify an ensemble, a run or feedback against observations."""
 
 import argparse
 from pathlib import Path
 
 from .._api.verifying import verify
 from . import assimilate_flags, building, flags
-from .output import DONE, as_records, as_text, print_json, write_table
+from .output import DONE, as_records, as_text, print_json, show, write_table
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("paths", nargs="*", metavar="PATH", help="a stored run's directory, or feedback files")
-    add("--ensemble", **assimilate_flags.FILES, help="or members, or a single state")
-    add("--observations", **assimilate_flags.FILES, help="to score those against")
-    add("--adapter", metavar="MODULE:NAME", help="your own reader of the members")
-    add("--by", **assimilate_flags.NAMES, help="of obs_type,level (both), and cycle or station")
-    add("--out", metavar="FILE", help="a CSV file for the scores")
-    add("--plots", metavar="DIR", help="for pictures of them")
-    add("--overwrite", action=flags.SWITCH, help="replace that file")
-    add("--seed", type=int, metavar="N", help="(0)")
-    add("--calendar", help="of the table's dates, if the ensemble has none")
-    add("--memory", metavar="SIZE", help="the most to use, such as 4GB")
+    add("paths", nargs="*", metavar="PATH")
+    add("--ensemble", **assimilate_flags.FILES)
+    add("--observations", **assimilate_flags.FILES)
+    add("--adapter", metavar="MODULE:NAME")
+    add("--by", **assimilate_flags.NAMES)
+    add("--out", metavar="FILE")
+    add("--plots", metavar="DIR")
+    add("--overwrite", action=flags.SWITCH)
+    add("--seed", type=int, metavar="N")
+    add("--calendar", metavar="NAME")
+    add("--memory", metavar="SIZE")
     assimilate_flags.add_the_state(parser)
     assimilate_flags.add_the_table(parser)
 
@@ -43,5 +43,5 @@ def execute(options: flags.Options) -> int:
     if options.get("json"):
         print_json({"scores": as_records(scores)})
     else:
-        print(as_text(scores))
+        show(as_text(scores))
     return DONE

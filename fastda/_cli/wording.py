@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 
 _FLAGS = {"grid": "grid_file"}  # where the names differ
-_ALONE = r"(?<![\w/.'\"{=-])"  # and so no part of a path, a quoted name or a placeholder
+_ALONE = r"(?<![\w/.'\"{=-])"  # not part of a path, a quoted name or a placeholder
 _OF_A_LAYOUT = re.compile(r"Layout\((\w+)=(?:\.\.\.|'([^']*)')\)")
 _WITH_A_VALUE = re.compile(rf"{_ALONE}([a-z_]+)=(True\b|False\b|'[^']*'|\{{.*?\}}|[^\s,;:]*)")
 _WITH_AN_UNDERSCORE = re.compile(rf"{_ALONE}([a-z]+(?:_[a-z]+)+)(?![\w/'\"=-]|\.\w)")
