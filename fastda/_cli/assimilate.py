@@ -38,7 +38,8 @@ def execute(options: flags.Options) -> int:
 def _analyze(options: flags.Options, keywords: flags.Options) -> int:
     for name in flags.pick(options, *_NEED_A_MODEL):
         raise ValueError(
-            f"--{name.replace('_', '-')} needs --model or --model-command, since it is for a cycling run"
+            f"--{name.replace('_', '-')} needs --model or --model-command, since it is for a "
+            "cycling run"
         )
     method = building.build_method({"method": "letkf"} | options, named=True)
     report = analyze_files(method, **keywords, **flags.pick(options, "calendar"))

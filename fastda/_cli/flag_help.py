@@ -196,7 +196,7 @@ _FILTER = """
     [run tune assimilate resume] Clip the analysis to this range, in the state's unit.
     [perturb] Keep the members in this range, in the state's unit, by shrinking their spread.
     [calibrate] Clip the parameters to this range, in their own unit.
-    [all] An end may be empty, as in 0: for no negative values. Write a negative LOW as
+    [all] An end may be empty, so "0:" forbids negative values. Write a negative LOW as
     --bounds=-2:40.
     [assimilate resume perturb] NAME=LOW:HIGH bounds one variable; repeat the flag for several.
     [calibrate] NAME=LOW:HIGH bounds one variable or array index; repeat the flag for several.

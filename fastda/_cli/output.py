@@ -164,9 +164,8 @@ def tell_of_losses(report: Report) -> None:
     if aside := [f"{n} {why}" for why, n in report.get("status", {}).items() if why not in counted]:
         say(f"observations not assimilated: {', '.join(aside)}")
     if report.get("flags"):
-        say(
-            f"bad quality flags: {', '.join(f'{n} in {name}' for name, n in report['flags'].items())}"
-        )
+        counts = ", ".join(f"{n} in {name}" for name, n in report["flags"].items())
+        say(f"bad quality flags: {counts}")
     if report.get("partly_missing"):
         say(f"{report['partly_missing']} values are missing in some members, and are not analysed")
     if report.get("dropped_members"):
@@ -207,7 +206,6 @@ def report_analysis(report: Report, options: Options) -> int:
     for name, own in {} if only else variables.items():
         show(f"  {name}: {_counts(own)}; {spreads[name]}")
     if scores is not None and len(scores):
-        show(
-            f"verification against the withheld observations:\n{as_text(scores.drop(columns='withheld'))}"
-        )
+        show("verification against the withheld observations:")
+        show(as_text(scores.drop(columns="withheld")))
     return DONE

@@ -66,7 +66,8 @@ def execute(options: flags.Options) -> int:
     noise = flags.pick(options, *clock_flags.NOISE_OPTIONS)
     for name in sorted((of_the_filter | noise).keys() - {"method"}) if "out" not in options else ():
         raise ValueError(
-            f"--{name.replace('_', '-')} needs --out, a new directory, since a stored run cannot change its options"
+            f"--{name.replace('_', '-')} needs --out, a new directory, since a stored run cannot "
+            "change its options"
         )
     stored = None if is_custom(manifest["method"]) else rebuild(manifest["method"])
     if stored or of_the_filter.get("method") in flags.METHODS:
