@@ -1,4 +1,4 @@
-"""The rows of a table that one analysis takes, as the filters see them."""
+"""The observations that one analysis assimilates, with superobbing, as the filters take them."""
 
 import functools
 from collections.abc import Iterator
@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 
 
 class Batch:
-    """The observations of one analysis: those `rows` that can be used, or their averages.
+    """The usable `rows` of a table, or their superobs if the layout asks for those.
 
-    Each row belongs to one of the `groups`, and `first` has a row of each group.
+    `groups` gives each row's superob, and `first` has one row of each superob. Without superobbing
+    each row is its own group.
     """
 
     def __init__(self, located: Located, rows: Array) -> None:
@@ -49,7 +50,7 @@ class Batch:
         return csr_array(entries, (len(self.first), len(self.rows)))
 
     def _averages(self, values: Array) -> Array:
-        """From a value for each of the table's rows."""
+        """Reduce a value for each of the table's rows to one for each superob."""
         own = values[self.rows]
         return self.averaging @ own if len(self.first) < len(self.rows) else own
 
@@ -58,7 +59,7 @@ class Batch:
         return map(self._averages, observed)
 
     def sites(self, unit: float, vertical_unit: float = 1.0) -> Sites:
-        """Where they are, in these units of distance and of level."""
+        """Return the observations' positions and errors, in these units of distance and level."""
         own, first = self._located, self.first
         periods, places = own.spec.rules.metric.periods, own.places[first]
         if len(first) < len(self.rows):

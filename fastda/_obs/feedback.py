@@ -1,4 +1,4 @@
-"""What became of each observation."""
+"""Observation feedback: each observation's background, analysis and quality control status."""
 
 import collections
 import copy
@@ -30,12 +30,13 @@ def moments(observed: Array) -> Array:
 
 
 def warn_of_losses(status: Array, partly_missing: int, may_report: bool = True) -> None:
-    """For a caller who has no report to read them in."""
-    aside = Located.counts(status[~np.isin(status, [USED, MISSING, WITHHELD, GROSS])])
-    losses = [f"observations set aside: {', '.join(f'{n} {why}' for why, n in aside.items())}"]
-    losses = losses if aside else []
+    """Warn of observations that were not assimilated, for a caller who asked for no report."""
+    unused = Located.counts(status[~np.isin(status, [USED, MISSING, WITHHELD, GROSS])])
+    counts = ", ".join(f"{n} {why}" for why, n in unused.items())
+    # Users filter this warning by its first three words.
+    losses = [f"observations set aside by quality control: {counts}"] if unused else []
     if partly_missing:
-        losses.append(f"{partly_missing} values are missing in some members, and left alone")
+        losses.append(f"{partly_missing} values are missing in some members, and are not analysed")
     if losses:
         warn("; ".join(losses) + ". Pass report={} for the details" * may_report)
 
@@ -43,7 +44,10 @@ def warn_of_losses(status: Array, partly_missing: int, may_report: bool = True) 
 def figures_of(
     located: Located, counted: Report, before: Array, after: Array, clipped: int
 ) -> Report:
-    """Those that an array's report has too. `before` and `after` are each field's `variance`."""
+    """Return the figures that a Dataset's report shares with an array's.
+
+    `before` and `after` are each field's `variance` in the background and in the analysis.
+    """
     with np.errstate(invalid="ignore"):
         spreads = [np.sqrt(np.divide(*np.transpose(own))) for own in (before, after)]
     figures = summary(counted, spreads[0], spreads[1], clipped)
@@ -74,15 +78,15 @@ class Feedback:
         return own
 
     def note(self, stage: str, rows: Array, figures: Array) -> None:
-        """The `moments` of the "forecast" or the "analysis"."""
+        """Record the `moments` of the "forecast" or the "analysis" at these rows."""
         first = FIGURES.index(f"{stage}_mean")
         self.figures[first : first + 2, rows] = figures
 
     def note_rejections(self, rows: Array, groups: Array, view: Sight) -> None:
-        """Each of the rows belongs to one of the view's observations."""
+        """Record what the background check rejected. `groups` gives each row's superob."""
         rejected = view.row(innovations.REJECTED)[view.sequence][groups] > 0
         self.status[rows[rejected]] = REJECTED
-        if view.static_seen is not None:  # it is as much the forecast's error as the members' is
+        if view.static_seen is not None:  # static members add to the background variance
             spread, static = self.figures[1], view.static_variance()[groups]
             spread[rows] = np.sqrt(spread[rows] ** 2 + static)
 
@@ -90,15 +94,15 @@ class Feedback:
         self.put(rows, other.figures, other.status)
 
     def put(self, rows: Array, figures: Array, status: Array) -> None:
-        self._make_room(len(figures))
+        self._extend_figures(len(figures))
         self.figures[: len(figures), rows], self.status[rows] = figures, status
 
-    def _make_room(self, count: int) -> None:
+    def _extend_figures(self, count: int) -> None:
         if (lacking := count - len(self.figures)) > 0:
             self.figures = np.vstack([self.figures, np.full((lacking, len(self.status)), np.nan)])
 
     def note_screening(self, rows: Array, found: Screened) -> None:
-        self._make_room(len(FIGURES + SCREENED))
+        self._extend_figures(len(FIGURES + SCREENED))
         compared = self.status[rows] == USED
         self.figures[len(FIGURES) :, rows] = np.where(compared, [found.bias, found.std], np.nan)
         self.status[rows[found.rejected]] = GROSS
@@ -116,11 +120,11 @@ class Feedback:
         self.status[rows] = DRY
 
     def note_the_end(self) -> None:
-        """Of a run, which has not reached the rows that have no forecast."""
+        """Mark the observations that a finished run never reached."""
         self.set_aside(np.isnan(self.figures[0]), LATE)
 
     def report(self, partly_missing: int) -> Report:
-        """The table with its new columns, a summary of that by kind, and the counts."""
+        """Return the table with its feedback columns, a summary by variable, and the counts."""
         table, kinds = self._table, self._kinds
         shown = self.figures.copy() if self._conversions else self.figures
         for _, some, _, change in reversed(self._conversions):
@@ -159,7 +163,7 @@ class Feedback:
         } | self._flags()
 
     def _flags(self) -> Report:
-        """How many rows each quality flag has set aside. A row may have several."""
+        """Count the observations that each quality flag rejected. One may have several flags."""
         frame, counts = self._table.frame, collections.Counter[str]()
         if FLAGGED_BY in frame:
             for names, count in frame[FLAGGED_BY][self.status == BAD].value_counts().items():

@@ -1,4 +1,4 @@
-"""Stations, each known by a number that is the same in every table; and which are withheld."""
+"""Stations' keys, which are the same in every table, and the choice of withheld stations."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -26,7 +26,7 @@ def keys_of_names(names: Iterable[str]) -> Array:
 
 
 def keys_of_places(variables: Array, places: Iterable[Array]) -> Array:
-    """From the keys of their variables' names. Round-off in a file makes no other station."""
+    """Hash variables' keys with positions, rounded so that round-off makes no new station."""
     keys = variables
     for along in places:
         rounded = np.where(np.isnan(along), np.inf, np.round(along, 4) + 0.0)
@@ -35,12 +35,12 @@ def keys_of_places(variables: Array, places: Iterable[Array]) -> Array:
 
 
 def are_withheld(keys: Array, share: float, seed: int) -> Array:
-    """Each is drawn by itself, so that it does not depend on what else the table has."""
+    """Draw each station independently, so that the rest of the table does not affect it."""
     return _mixed(keys ^ keys_of_names([str(seed)])) < np.uint64(share * 2.0**64)
 
 
 def fixed_seed(seed: object) -> int:
-    """That of a single analysis, which may have none, or a Generator that goes on."""
+    """Return the seed if it is an integer, and 0 for None or a Generator."""
     return int(seed) if isinstance(seed, int | np.integer) else 0
 
 

@@ -1,4 +1,4 @@
-"""What can become of a row. Stored feedback has their numbers, so new ones go last."""
+"""The quality control statuses. Stored feedback holds their numbers, so new ones go last."""
 
 import numpy as np
 

@@ -30,29 +30,29 @@ _OF_THE_SURFACE, _DECIBAR = re.compile("(sea_)?surface_"), units.unit("dbar")
 
 @dataclass(eq=False)
 class ObsTable:
-    """The rows as columns of arrays. It may be a `subset`, which has these `rows` of the whole."""
+    """The observations, with an array for each column. A `subset` has `rows` of the whole."""
 
     whole: pandas.DataFrame  # as the user knows it, for the feedback and for their own functions
     parts: list[Columns]  # of the whole, one for each source
     values: Array  # NaN for missing
     std: Array
     kind_names: list[str]  # the texts in the whole column `variable`, if there is one
-    kinds: Array  # which of those
+    kinds: Array  # each row's index in `kind_names`
     numbers: dict[str, Array]  # the columns that may give a place, by their bare names
     units: dict[str, Array]  # of each row, since files may differ; "" for none
     times: Times
     standard_names: Array  # of each row; "" for none
-    at_the_surface: Array  # whether it is, if it has no level
+    at_the_surface: Array  # whether a row with no level is at the surface
     flagged: Array
-    of_products: Array
+    of_products: Array  # whether a row is from a data product, which may have extra variables
     withheld: Array
-    outside_window: Array  # -1 for before that of the analysis, and 1 for after
+    outside_window: Array  # -1 for before the analysis's time window, and 1 for after
     steps: Array  # from the end of a run's window to each row's own time: 0 or fewer
     named_by: tuple[str, ...] = ()  # the bare headings of the columns that have a state's names
     own_operator: bool = False
     rows: Array | slice = field(default_factory=lambda: slice(None))
     _entire: "ObsTable | None" = None  # as it was read, if this is a subset or has been converted
-    _kept: dict[object, object] = field(default_factory=dict)  # what is known of that
+    _kept: dict[object, object] = field(default_factory=dict)  # the cache of `once`
 
     @property
     def frame(self) -> pandas.DataFrame:
@@ -64,11 +64,11 @@ class ObsTable:
 
     @functools.cached_property
     def surroundings(self) -> Surroundings:
-        """Of the `entire` table."""
+        """The positions, depths and pressures of the `entire` table."""
         return Surroundings.of(self.parts)
 
     def kept(self, function: Callable[["ObsTable"], Array]) -> Array:
-        """Its result, which is of the `entire` table, and so is worked out once in a run."""
+        """Cache a function's result, which must describe the `entire` table, for the run."""
         return self.once(function, lambda: function(self))
 
     def once(self, key: object, make: Callable[[], _Known]) -> _Known:
@@ -93,7 +93,7 @@ class ObsTable:
         )
 
     def assimilated(self) -> "ObsTable":
-        """Without the withheld rows, and without the kinds that only those have."""
+        """Return the table without withheld observations, and variables that only they observe."""
         if not self.entire.withheld.any():
             return self
         own, kept = self.subset(np.flatnonzero(~self.withheld)), self.kept(_assimilated_kinds)
@@ -104,7 +104,7 @@ class ObsTable:
         return own
 
     def cells(self, name: str) -> Array | None:
-        """As they were given, if the column of this bare heading may give a place."""
+        """Return a position column's cells as given, by its bare heading; or None."""
 
         def of_the_whole() -> Array:
             each = []
@@ -119,7 +119,7 @@ class ObsTable:
         return self.once(("cells", name), of_the_whole)[self.rows]
 
     def levels(self, vertical: Vertical) -> Levels | None:
-        """In its terms, if any column tells them."""
+        """Return the levels along this vertical coordinate, or None if no column gives them."""
         if (key := str(vertical)) not in self._kept:
             each = [levels_along(columns, vertical) for columns in self.parts]
             self._kept[key] = _joined(each, self.parts) if any(each) else None
@@ -129,7 +129,7 @@ class ObsTable:
 
     @property
     def hints(self) -> set[str]:
-        """Its columns, its variables, and the kinds and the datums of its levels."""
+        """What helps to interpret the state: the columns, variables, level kinds and datums."""
         found = {*self.numbers, *self.named_by, *(ROWS_OF + n.casefold() for n in self.kind_names)}
         found |= {OWN_OPERATOR} if self.own_operator else set()
         for columns in (own for own in self.parts if own.words(DATUM) is not None):
@@ -162,7 +162,7 @@ def _all(each: Sequence[Array]) -> Array:
 
 
 def _at_the_surface(columns: Columns) -> Array:
-    """By what the rows are of; or a row with a datum and no level is on that."""
+    """Whether each observation is at the surface, by its standard name or its datum."""
     names, datums = columns.standard_names, stated_datums(columns)
     if not (names.strides[0] or datums.strides[0] or names[0]):
         return np.broadcast_to(False, len(names))
@@ -179,7 +179,9 @@ def _units_of(columns: Columns, name: str) -> Array:
     each = texts(each)
     for given in set(each) if name == "value" else ():
         if units.conversion(given, own[0], f"{columns.path}: a row", "value") != (1, 0):
-            raise ValueError(f"{columns.path}: value is in {own[0]}, but a row's unit is {given}")
+            raise ValueError(
+                f"{columns.path}: value is in {own[0]}, but its column unit has {given}"
+            )
     return own if units.is_declared(own[0]) else each
 
 

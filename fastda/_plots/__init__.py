@@ -1,1 +1,1 @@
-"""Pictures."""
+"""The figures."""

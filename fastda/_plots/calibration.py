@@ -36,7 +36,7 @@ def draw(history: History) -> "Figure":
 def _misfit(axes: "Axes", history: History) -> None:
     axes.semilogy(history.misfit, "o-")
     axes.axhline(1, color="k", linestyle=":", linewidth=1)
-    axes.set(xlabel="iteration", ylabel="misfit")
+    axes.set(xlabel="iteration", ylabel="normalized misfit")
     axes.locator_params(axis="x", integer=True)
 
 
@@ -51,7 +51,7 @@ def _predictions(axes: "Axes", history: History) -> None:
             at, low, high, colors=colour, linewidth=np.clip(150 / len(at), 1, 6), label=name
         )
     axes.plot(at, history.values[at], "k.", markersize=3, label="observed")
-    axes.set(xlabel="observation", ylabel="prediction, 5 to 95%")
+    axes.set(xlabel="observation", ylabel="predicted value (5 to 95%)")
     axes.locator_params(axis="x", integer=True)
     axes.legend(fontsize="x-small")
 

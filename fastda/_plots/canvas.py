@@ -27,12 +27,12 @@ def panels(
 
 
 def as_text(words: object) -> str:
-    """A user's, which matplotlib must not take for mathematics."""
+    """Escape a user's text, which matplotlib must not take for mathematics."""
     return str(words).replace("$", r"\$")
 
 
 def free_name(folder: Path, name: str, taken: list[Path]) -> Path:
-    """For the picture of a variable, whose name a file may not be able to have."""
+    """Return a safe file name for a variable's figure, which is not yet `taken`."""
     stem = re.sub(r"[^\w.-]", "_", name)
     while stem.casefold() in {path.stem.casefold() for path in taken}:
         stem += "_"

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas
 
 _SYMBOLS = {
-    "halfwidth": "halfwidth c",
+    "halfwidth": "localization half-width c",
     "inflation": "inflation rho",
     "smoothing": "smoothing sigma",
 }
@@ -72,6 +72,6 @@ def draw_sensitivity(table: "pandas.DataFrame", best: Mapping[str, object], path
     bar.minorticks_off()
     bar.formatter = FormatStrFormatter("%.3g")
     figure.suptitle(
-        "Least error over the other options. Star: winner; black: blow-up; white: not run"
+        "Lowest RMSE over the other options. Star: best; black: blow-up; white: not run"
     )
     canvas.save(figure, path)

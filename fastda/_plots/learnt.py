@@ -1,4 +1,4 @@
-"""A picture of what has been learnt of the observations."""
+"""A figure of the estimated station biases and observation errors."""
 
 from pathlib import Path
 
@@ -25,14 +25,16 @@ def draw(stations: pandas.DataFrame, path: Path) -> Path:
         ]
         left.barh(np.arange(len(worst)), worst.bias, tick_label=list(map(canvas.as_text, names)))
         left.set(
-            xlabel=canvas.as_text(f"bias{unit}"),
+            xlabel=canvas.as_text(f"estimated bias{unit}"),
             title=canvas.as_text(f"{variable}: the worst stations"),
         )
         types = own.groupby(["obs_type", "level"], dropna=False)[["used_std", "std_factor"]].first()
         names = [canvas.as_text(kind + _level(level)) for kind, level in types.index]
         right.plot(types.used_std / types.std_factor, names, "o", mfc="none", label="stated")
         right.plot(types.used_std, names, "x", label="used")
-        right.set(xlabel=canvas.as_text(f"error{unit}"), xlim=(0, 1.1 * right.get_xlim()[1]))
+        right.set(
+            xlabel=canvas.as_text(f"observation error{unit}"), xlim=(0, 1.1 * right.get_xlim()[1])
+        )
         right.legend(fontsize="small")
         for one in (left, right):
             one.invert_yaxis()

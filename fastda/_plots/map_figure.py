@@ -45,7 +45,7 @@ def coast_of(spec: "StateSpec", field: "Variable") -> Array | None:
 
 
 def _colours(title: str, values: Array) -> dict[str, object]:
-    """The farthest hundredth at each end does not set the limits."""
+    """Choose a colour map and its limits, which ignore the extreme 1% at each end."""
     known = values[np.isfinite(values)]
     if title in _DIFFERENCES:
         sizes = abs(known[known != 0])
@@ -56,9 +56,9 @@ def _colours(title: str, values: Array) -> dict[str, object]:
 
 
 def _raster(points: Array, spherical: bool) -> tuple[list[Array], Array]:
-    """The axes of a picture, and each pixel's nearest point, or -1 far from any.
+    """Return an image's axes, and each pixel's nearest grid point, or -1 if none is near.
 
-    That has no trouble with seams, folds or holes.
+    Unlike a mesh plot, this copes with seams, folds and holes in the grid.
     """
 
     def embedded(own: Array) -> Array:

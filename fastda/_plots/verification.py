@@ -24,7 +24,7 @@ _MOST_POINTS_IN_TIME = 500
 
 
 def draw(scores: Scores, folder: Path, step: float | None) -> list[Path]:
-    """Those for which there is something to show. `step` is a model's, in seconds."""
+    """Draw each figure for which there are data. `step` is the model's, in seconds."""
     lines, stations = summary.lines_of(scores), summary.lines_of(scores, by_station=True)
     of_a_cycle = lines[lines.kind != FORECAST]
     ranked = lines[(lines.free == 0) & (lines.kind != ANALYSIS) & (0 in lines)]
@@ -56,7 +56,7 @@ def draw(scores: Scores, folder: Path, step: float | None) -> list[Path]:
 
 
 def _by_lead(axes: Array, lines: Lines, step: float | None) -> None:
-    """An analysis is shown only at withheld rows, where it is no mere fit."""
+    """Plot the scores by lead time. An analysis is shown only at withheld observations."""
     forecast = FORECAST if (lines.kind == FORECAST).any() else BACKGROUND
     lines = lines[(lines.kind == forecast) | ((lines.kind == ANALYSIS) & lines.withheld)]
     found = summary.with_skill(lines, ["lead"])
@@ -71,22 +71,22 @@ def _by_lead(axes: Array, lines: Lines, step: float | None) -> None:
         np.hypot(own.spread, own.obs_std.fillna(0)),
         "x:",
         color="C0",
-        label="expected from the spread",
+        label="total spread (ensemble and observation error)",
     )
     if len(free):
         axes[0].plot(free.lead * size, free.rmse, "o--", color="grey", label="RMSE of the free run")
         axes[1].vlines(own.lead * size, own.skill_low, own.skill_high, alpha=0.4, lw=6)
         axes[1].plot(own.lead * size, own.skill, "o-")
         axes[1].axhline(0, color="grey", ls="--")
-        axes[1].set_ylabel("skill over the free run")
-    axes[0].set(ylabel="against the observations", ylim=(0, None))
+        axes[1].set_ylabel("skill score against the free run")
+    axes[0].set(ylabel="RMSE against observations", ylim=(0, None))
     axes[0].legend(fontsize="small")
     for one in axes:
-        one.set_xlabel(f"lead ({unit})")
+        one.set_xlabel(f"lead time ({unit})")
 
 
 def _departures(axes: Array, lines: Lines, along: str, plot: Callable[..., object]) -> None:
-    """Their root mean square in the first panel, and their mean in the second."""
+    """Plot the departures' root mean square in the first panel, and their mean in the second."""
     lines = lines[(lines.free == 0) | (lines.kind == BACKGROUND)]
     lines = lines.assign(withheld=lines.withheld & (lines.free == 0))
     found = summary.figures(lines, ["free", "withheld", "kind", along])
@@ -106,15 +106,15 @@ def _in_time(axes: Array, lines: Lines) -> None:
     span = -(-int(lines.cycle.max()) // _MOST_POINTS_IN_TIME)
     lines = lines.assign(cycle=-(-lines.cycle // span) * span)
     _departures(axes, lines, "cycle", lambda one, *points, **style: one.plot(*points, **style))
-    axes[0].set(xlabel="cycle", ylabel="root mean square", ylim=(0, None))
-    axes[1].set(xlabel="cycle", ylabel="mean")
+    axes[0].set(xlabel="cycle", ylabel="RMS departure", ylim=(0, None))
+    axes[1].set(xlabel="cycle", ylabel="mean departure")
     axes[1].axhline(0, color="black", lw=0.5)
 
 
 def _by_level(axes: Array, lines: Lines) -> None:
     _departures(axes, lines, "level", lambda one, y, x, **style: one.plot(x, y, **style))
     heading = lines.level_name.iloc[0]
-    for one, label in zip(axes, ("root mean square", "mean")):
+    for one, label in zip(axes, ("RMS departure", "mean departure")):
         one.set(xlabel=label, ylabel=canvas.as_text(heading))
         if kind_of_level(heading, {"units": ""}) in ("depth", "pressure"):
             one.invert_yaxis()
@@ -174,5 +174,5 @@ def _ranks(axes: Array, lines: Lines) -> None:
         label = {BACKGROUND: "background", ENSEMBLE: "ensemble"}.get(kind, f"lead {lead}")
         axes[0].stairs(counts / max(counts.sum(), 1), np.arange(len(counts) + 1) - 0.5, label=label)
     axes[0].axhline(1 / len(counts), color="black", lw=0.8, ls=":", label="reliable")
-    axes[0].set(xlabel="members below the observation", ylabel="frequency")
+    axes[0].set(xlabel="rank of the observation among the members", ylabel="frequency")
     axes[0].legend(fontsize="small")

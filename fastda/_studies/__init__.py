@@ -1,1 +1,1 @@
-"""Work made of many runs: tuning, the paper's tables and figures, and plots."""
+"""Work made of many runs: tuning, and the paper's tables and figures."""

@@ -37,7 +37,7 @@ def _exit_with(parent: int) -> None:
 
 
 class _Borrowed(Executor):
-    """Somebody else's workers. Shutting down only takes our waiting jobs back."""
+    """An executor that the user owns. Shutting it down only cancels our waiting jobs."""
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
@@ -60,7 +60,7 @@ def worker_count(workers: int | None) -> int:
 
 @contextlib.contextmanager
 def open_executor(workers: int | None, scheduler: Scheduler | None) -> Iterator[Executor | None]:
-    """None means this process. What the user opened is left open."""
+    """Yield an executor, or None to run in this process. The user's own is left open."""
     if scheduler is None:
         if worker_count(workers) == 1:
             yield None

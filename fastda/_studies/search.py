@@ -1,4 +1,15 @@
-"""Searching options for the lowest error, and judging the winner on seeds that did not pick it."""
+"""Searching options for the lowest error, and scoring the winner on seeds that did not pick it.
+
+The default search is that of Choi and Lee (2025). It runs on one seed, and so on one truth:
+
+1. Inflation 1 to 1.2 by 0.01 and half-width 1 to 15, without smoothing.
+2. Sigma 0.1 to 1 by 0.1, and 0.25 to 0.4 by 0.025, at the best of those. If even that run diverged,
+   sigma is also tried at ten fixed pairs across the range.
+3. Inflation and half-width again, at the best sigma; then sigma again, at the best four pairs.
+
+Hopeless runs of this screening stop early: see `trial.py`. The best 24 candidates, and the best
+with each value of each option, then race on the other seeds.
+"""
 
 import dataclasses
 import functools
@@ -74,7 +85,9 @@ class Search:
                 own += [name for name in candidate if name not in others]
         for name in candidate.keys() - {*own, *others}:
             hint = suggestion(name, own + others) or f"; choose among {', '.join(own + others)}"
-            raise ValueError(f"{name!r} is no option of the filter, the model or the twin{hint}")
+            raise ValueError(
+                f"{name!r} is not an option of the filter, the model or the twin experiment{hint}"
+            )
         method, model, twin = (
             {name: value for name, value in candidate.items() if name in names}
             for names in (own, _fields(self._model), TWIN_OPTIONS)
@@ -110,7 +123,10 @@ class Search:
         return _ranked([(score, candidate) for (score,), candidate in zip(scores, candidates)])
 
     def pick(self, screened: list[tuple[Score, Candidate]]) -> Candidate:
-        """Race the best on the other seeds. The mean decides, so that one lost run counts."""
+        """Race the finalists on the other seeds.
+
+        The fewest blow-ups win, and then the lowest mean error, so that one diverged run counts.
+        """
         field = [(candidate, [score.rmse]) for score, candidate in _finalists(screened)]
         for raced, seed in enumerate(self._seeds[1:], start=1):
             scores = self.run("final", [entry[0] for entry in field], [seed], stop_early=False)
@@ -129,7 +145,7 @@ class Search:
     def with_smoothing(self, first: list[tuple[Score, Candidate]]) -> list[tuple[Score, Candidate]]:
         """The paper's second and third stages, and a last look at sigma."""
         score, leader = first[0]
-        # If even the leader lost the truth, its radius and inflation say nothing of the good ones.
+        # If even the leader diverged, its radius and inflation say nothing of the good ones.
         anchors = [leader, *product(_ANCHORS)] if score.lost else [leader]
         second = self.screen("sigma", [a | {"smoothing": s} for a in anchors for s in SIGMAS])
         sigma = second[0][1]["smoothing"]
@@ -144,9 +160,9 @@ def _ranked(entries: list[tuple[Score, Candidate]]) -> list[tuple[Score, Candida
 
 
 def _finalists(screened: list[tuple[Score, Candidate]]) -> list[tuple[Score, Candidate]]:
-    """The best overall, and the best with each value of each option.
+    """Return the best overall, and the best with each value of each option.
 
-    The leaders on one seed tend to be alike and daring, and may all fail on the next.
+    The leaders on one seed tend to be alike and close to divergence, and may all fail on the next.
     """
     finalists: list[tuple[Score, Candidate]] = []
     values: set[tuple[str, str]] = set()

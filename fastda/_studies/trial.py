@@ -29,7 +29,8 @@ _IN_EVERY_KEY = dict.fromkeys(("scores", "overwrite", "progress"), False) | dict
     ("save", "save_every", "out", "checkpoint_every", "notes")
 )
 
-# A run is hopeless if, after settling, a whole stretch is little better than knowing nothing.
+# From cycle 200 on, a run stops early if its RMSE over 100 cycles is above both 0.6 of the truth's
+# standard deviation and twice the observation error.
 _STRETCH, _SETTLING, _HOPELESS = 100, 200, 0.6
 
 
@@ -41,7 +42,10 @@ class Score(NamedTuple):
 
 
 class Trial:
-    """Call it for its `Score`. One that stopped early is scored on its last stretch."""
+    """Call it for its `Score`: the RMSE, which with a `lag` is the smoother's.
+
+    A run that stopped early is scored on its last stretch.
+    """
 
     def __init__(
         self, model: AnyModel, method: Method, twin: TwinOptions, stop_early: bool
@@ -78,7 +82,7 @@ class Trial:
 
 
 def _identify(thing: object, depth: int) -> object:
-    """What tells one value from another. Of the user's model: its source and what it holds."""
+    """Return what identifies a value in a key. For the user's code, that is its source and data."""
     if isinstance(thing, str | int | float | None):
         return thing
     if isinstance(thing, np.ndarray | np.generic):

@@ -1,1 +1,1 @@
-"""A model that is a program: its words, its files, and its forecasts."""
+"""A model that is an external program: its command, its files, and its forecasts."""

@@ -23,9 +23,9 @@ _One = TypeVar("_One")
 
 @dataclass
 class Expected:
-    """The variables of the `state`, with all their values; the same `grid`; the old or new `date`.
+    """What a forecast must have: all values of the `state`, the `grid`, and the old or new `date`.
 
-    `masks` spares reading the input again: it has those that a member was last found to have.
+    `masks` caches checksums of each member's missing values, which spares reading the input again.
     """
 
     state: Sequence[str]
@@ -37,7 +37,7 @@ class Expected:
 
 
 def conformed(after: xarray.Variable, before: xarray.Variable) -> xarray.Variable:
-    """Without a record of one time, say, that was not there before."""
+    """Give `after` the dimensions of `before`, by dropping new ones of length 1 and transposing."""
     after = after.squeeze([d for d, n in after.sizes.items() if d not in before.dims and n == 1])
     if after.sizes == before.sizes and after.dims != before.dims:
         return after.compute().transpose(*before.dims)
@@ -45,7 +45,7 @@ def conformed(after: xarray.Variable, before: xarray.Variable) -> xarray.Variabl
 
 
 class Checked(Members[_One]):
-    """Of members that have names. The `ensemble` need not be in memory."""
+    """Members with named variables, whose forecasts are checked. The `ensemble` may be lazy."""
 
     def __init__(
         self,

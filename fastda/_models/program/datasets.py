@@ -29,7 +29,7 @@ class Datasets(Checked[xarray.Dataset]):
         self._form.write(one.drop_vars(self._member, errors="ignore"), path)
 
     def read(self, k: int, path: Path) -> xarray.Dataset:
-        """With its times decoded as they were given, and with land as that was."""
+        """Read a forecast, with its times decoded and its land marked as in the input."""
         old, expected = self._ensemble.variables, self._expected
         with netcdf_lock.library, self._opened(path) as files:
             self._check(k, new := files.dataset.compute(), path.name)
@@ -46,7 +46,7 @@ class Datasets(Checked[xarray.Dataset]):
         return new
 
     def _along(self, name: Hashable, each: list[xarray.Variable | None]) -> xarray.Variable:
-        """What the members have alike gets no dimension for them, unless it had one."""
+        """Stack a variable over the members, unless all agree and it had no member dimension."""
         first, *others = (own for own in each if own is not None)
         if name not in self._own and all(own is first or first.equals(own) for own in others):
             return first

@@ -1,7 +1,8 @@
-"""A program's forecasts in one run: a directory for each member, tried until it gives a file.
+"""Running a program for each member, with retries, in a directory of its own.
 
-A try has a directory of its own, which gets the member's name once the program has ended well. The
-forecast's directory is named by what went in. So a resumed run finds just what it need not repeat.
+Each attempt has its own directory, which gets the member's name once the program has succeeded. The
+forecast's directory is named by a checksum of its input, so a resumed run finds exactly the members
+that it need not repeat.
 """
 
 import contextlib
@@ -48,11 +49,16 @@ _WORKERS_LOST = 3  # for one member, before that counts as a try
 
 
 class Forecasts:
-    """A stored run tells it of its `home`. A run on files `holds` the members' directories."""
+    """A program's forecasts in one run.
+
+    A stored run sets `home` to its directory. A run on files sets `holds`, since its members stay
+    in the forecast's directories until it calls `tidy`.
+    """
 
     form: "Form | None" = None  # of the files that a Dataset in memory is written to
     home: Path | None = None
-    holds = is_shared = False  # the second is whether a cluster must see them for the analysis
+    holds = False
+    is_shared = False  # whether a cluster must see the members' directories for the analysis
 
     def __init__(self, model: Program) -> None:
         self.model, self._token = model, uuid.uuid4().hex[:8]
@@ -61,7 +67,7 @@ class Forecasts:
         self.main = self  # the run's own, if these are `beside` those
 
     def beside(self) -> "Forecasts":
-        """For forecasts that are only verified, which have a folder of their own."""
+        """Return the `Forecasts` for verification, which have a folder of their own."""
         own = Forecasts(self.model)
         own.main, own.holds = self, self.holds
         return own
@@ -84,7 +90,7 @@ class Forecasts:
         return Path(self.model.directory or self.home or usual, f"members-{self._token}")
 
     def tidy(self) -> None:
-        """Once no forecast so far can be asked for again."""
+        """Remove the forecasts' directories. Call this once no resume can need them."""
         for path in () if self.model.keep else self.folder.glob("step-*"):
             shutil.rmtree(path, ignore_errors=True)
         with contextlib.suppress(OSError):
@@ -94,7 +100,7 @@ class Forecasts:
     def __call__(
         self, ensemble: object, steps: int, start: Time, end: Time, rng: np.random.Generator | None
     ) -> object:
-        """A run gives it `Members`, which know more than an ensemble says."""
+        """Forecast an array, a Dataset or a DataArray; or `Members` that a run has prepared."""
         xarray = sys.modules.get("xarray")
         if xarray and isinstance(ensemble, xarray.DataArray):
             name = "state" if ensemble.name is None else ensemble.name
@@ -131,7 +137,8 @@ class Forecasts:
                 raise ValueError(f"{template} has placeholders that the first template lacks")
             if template and self.folder.is_relative_to(template):
                 raise ValueError(
-                    f"the members' directories, {self.folder}, lie inside the template"
+                    f"the members' directories, {self.folder}, lie inside the template; choose "
+                    "another directory for them"
                 )
 
     def _members(self, ensemble: object) -> "Arrays | Datasets":
@@ -221,7 +228,7 @@ class _Forecast(Generic[_One]):
             self._lost[k] = f"The last time for member {k}, {why}. {_end_of(place / LOG)}"
 
     def _blew_up(self, k: int) -> bool:
-        """It takes the others to tell."""
+        """Check a member once all have finished, since it is judged against the others."""
         if why := self._members.explosion(k):
             self._failed(k, self._new_try(k), why)
         return bool(why)
@@ -315,7 +322,10 @@ def _files_in(path: Path) -> list[Path]:
 
 
 def _make_our_own(link: Path, place: Path) -> None:
-    """A link must outlast the renaming of the directory, and no change of ours may go beyond it."""
+    """Make a link inside `place` relative, and replace one that leads outside by a copy.
+
+    The link must survive the directory's renaming, and the analysis must not write through it.
+    """
     if not link.exists():
         raise _Lost(f"it left {link.name} as a link to {link.readlink()}, which is not there")
     target = link.resolve()

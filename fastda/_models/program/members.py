@@ -14,7 +14,8 @@ from ..._errors import warn
 from ..._formats import npy
 
 _One = TypeVar("_One")
-# A member has blown up if it is so many times its input and most others, or its input alone.
+# A member has blown up if a variable's largest magnitude is over 1,000 times that in its input and
+# in most other members (and over 1,000), or over 10¹² times that in its input (and over 10¹²).
 _BEYOND_THE_OTHERS, _BEYOND_ALL = 1e3, 1e12
 
 
@@ -32,18 +33,18 @@ class Members(Generic[_One]):
         raise NotImplementedError
 
     def read(self, k: int, path: Path) -> _One:
-        """Or a ValueError, which says what is wrong with the file."""
+        """Read a member's forecast, or raise a ValueError that says what is wrong with it."""
         raise NotImplementedError
 
     def joined(self, each: Sequence[_One | None], folder: Path) -> object:
-        """With the others' mean for a member that is None."""
+        """Join the forecasts, with the others' mean for a member that is None."""
         raise NotImplementedError
 
     def size_before(self, k: int, name: str) -> float:
         raise NotImplementedError
 
     def bearable(self, replace_lost: bool) -> int:
-        """How many may be lost. To go on with fewer than half would be another ensemble."""
+        """Return how many members may fail. More than half must be left."""
         return (self.count - 1) // 2 if replace_lost else 0
 
     def go_on_without(self, lost: list[int], summary: str, cause: str) -> None:
@@ -51,7 +52,10 @@ class Members(Generic[_One]):
         warn(f"{summary}. {cause}\nThe others' mean takes {place}")
 
     def explosion(self, k: int) -> str | None:
-        """How a member has blown up, if it has. A field may grow from nothing in all of them."""
+        """Describe how a member has blown up, or return None.
+
+        The others are compared too, because a field may rightly grow from zero in all members.
+        """
         for name, size in self.sizes[k].items():
             others = sorted(own[name] for other, own in self.sizes.items() if other != k)
             usual = max(others[(len(others) - 1) // 2] if others else size, 1)

@@ -16,9 +16,9 @@ from .members import Members
 
 
 class Predictions(Members[Array]):
-    """Of `count` members only those `wanted` run, and must predict the values that are `needed`.
+    """The `wanted` members of `count` run, and must predict the values that are `needed`.
 
-    One that is lost gets NaN, and `cause` says why.
+    A member that fails gets NaN, and `cause` says why.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class Predictions(Members[Array]):
         return values
 
     def explosion(self, k: int) -> None:
-        """That is judged by the misfit, as it is for a function."""
+        """A calibration detects a blow-up by the misfit instead."""
 
     def bearable(self, replace_lost: bool) -> int:
         return len(self.wanted) // 2

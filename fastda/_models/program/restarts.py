@@ -1,4 +1,4 @@
-"""`Members` that stay in their files: a program gets a copy of each, and leaves the next."""
+"""`Members` that stay in restart files: the program gets a copy of each, and writes the next."""
 
 import contextlib
 import threading
@@ -49,11 +49,11 @@ class Restarts(Checked[Path]):
 
     @contextlib.contextmanager
     def _completed(self, k: int, path: Path) -> Iterator[ModelFiles]:
-        """Most programs write it all, and then their file is opened only once."""
+        """Open a forecast, after adding any variables that the program did not write."""
         if not self._decoding.adapter:
             with contextlib.ExitStack() as stack:
                 files = None
-                with contextlib.suppress(ValueError):  # `_complete` says it better
+                with contextlib.suppress(ValueError):  # `_complete` gives a better message
                     files = stack.enter_context(self._opened(path))
                 if files and files.sources[0].surely_has_all_of(self._store.files.sources[k]):
                     yield files
@@ -63,11 +63,11 @@ class Restarts(Checked[Path]):
             yield files
 
     def _complete(self, given: Path, path: Path) -> None:
-        """With all but the state, which it must have written itself."""
+        """Copy from the input whatever the forecast lacks. It must have the state variables."""
         places = self._decoding.places or ()
         for own in (path / name for name in {own.part.file for own in places} or [""]):
             if own.exists() and not is_netcdf(own):
-                raise ValueError(f"{own.name} is no netCDF file")
+                raise ValueError(f"{own.name} is not a netCDF file")
             if own.exists():
                 refuse_if_cut_short(own)
         ours = tuple(own for own in places if own.name in self._expected.state)
@@ -84,7 +84,7 @@ class Restarts(Checked[Path]):
         return InFiles(paths, self._store.opening)
 
     def _mean(self, k: int, each: Sequence[Path | None], folder: Path) -> Path:
-        """A lost member's own file, with the others' mean, and with what those have alike."""
+        """Write a failed member's file with the others' mean, and with what they all share."""
         given = [own for own in each if own], None, self._decoding, lambda dataset: False
         with (
             contextlib.closing(ModelFiles(*given)) as others,

@@ -1,1 +1,1 @@
-"""Observation operators: what the members predict for each row."""
+"""Observation operators: what each member predicts for each observation."""

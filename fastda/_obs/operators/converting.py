@@ -17,7 +17,7 @@ from .quantities import Change, Given, Water
 
 
 class Conversion(NamedTuple):
-    """That of these rows' values, which the feedback undoes."""
+    """The conversion of some observations to a variable's terms, which the feedback undoes."""
 
     variable: str
     rows: Array
@@ -25,7 +25,7 @@ class Conversion(NamedTuple):
     change: Change
 
     def subset(self, places: Array) -> "Conversion":
-        """`places` has each row's in a subset of the table, or -1."""
+        """Restrict it to a subset of the table. `places` has each row's new index, or -1."""
         kept = places[self.rows] >= 0
         factor, offset, spread = (
             own[kept] if isinstance(own, np.ndarray) else own for own in self.change[:3]
@@ -35,7 +35,7 @@ class Conversion(NamedTuple):
 
 
 def _salinities(table: ObsTable) -> Array:
-    """The absolute one beside each row of the whole table, or NaN."""
+    """Return the absolute salinity observed at each row's position and time, or NaN."""
     whole, found = table.entire, np.full(len(table.entire.values), np.nan)
     for name in pandas.unique(whole.standard_names):
         own = quantities.known_as(name)
@@ -51,7 +51,7 @@ def _salinities(table: ObsTable) -> Array:
 
 
 def conversions(table: ObsTable, rows: Array, own: Variable) -> Iterator[Conversion]:
-    """One for each way in which these rows describe themselves."""
+    """Yield a conversion for each combination of standard name and units in these rows."""
     stated = [one[rows] for one in (table.standard_names, table.units["value"], table.units["std"])]
     left = np.ones(len(rows), bool)
     while left.any():

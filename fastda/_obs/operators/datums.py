@@ -1,4 +1,4 @@
-"""Rows whose levels are counted from another datum than the state's."""
+"""Observations whose levels are measured from another vertical datum than the state's."""
 
 from typing import NamedTuple
 
@@ -18,14 +18,14 @@ _NEAR_METRES, _NEAR_SHARE = 10.0, 0.05
 
 
 class Heights(NamedTuple):
-    """In the terms of a coordinate, a row is at its value + its lift × the surface's altitude."""
+    """Levels along a vertical coordinate: each is its value + its lift × the surface altitude."""
 
     values: Array  # NaN for the level next to the surface
     lifts: Array
 
 
 def _metre(vertical: Vertical) -> float:
-    """In its unit."""
+    """Return one metre in the coordinate's unit."""
     unit = units.unit(vertical.unit)
     return 1 / unit.size if unit and unit.kind == "length" else 1.0
 
@@ -41,22 +41,24 @@ def heights(values: Array, datums: Array, vertical: Vertical) -> Heights:
             lifts[(datums == datum) & ~np.isnan(values)] = way * _metre(vertical)
         elif not (is_known and vertical.under_water):  # a sea with no tide is at the geoid
             remedy = (
-                f"give the ground as a variable with the standard name surface_altitude, as with "
+                "give the orography as a variable with the standard name surface_altitude, as "
+                "with "
                 f"{option('grid')}"
                 if is_known
-                else "convert the rows' levels"
+                else "convert the observations' levels"
             )
             raise ValueError(
-                f"the rows' levels are counted from the {datum}, but {vertical} from the "
+                f"the observations' levels are counted from the {datum}, but {vertical} from the "
                 f"{vertical.datum}; {remedy}"
             )
     return Heights(values, lifts)
 
 
 def near_the_only_level(values: Array, datums: Array, vertical: Vertical) -> Array:
-    """Within its bounds, if it has any. A row with no level is taken to be.
+    """Whether each observation is near a variable's single level, or within that level's bounds.
 
-    So is a station's altitude beside a level above the ground, which says nothing of that.
+    One with no level counts as near. So does a station's altitude if the level is a height above
+    the ground, since the two cannot be compared.
     """
     level = float(np.nanmean(vertical.values))
     is_length = vertical.kind in ("depth", "height", "length")
@@ -73,8 +75,9 @@ def near_the_only_level(values: Array, datums: Array, vertical: Vertical) -> Arr
         unsure = ~near & (datums == "") & (not vertical.dimension) & (vertical.datum != GEOID)
         if unsure.any():
             warn(
-                f"{unsure.sum()} rows are far from {vertical}, the only level, so their heights "
-                "are taken for those of stations; call the column altitude or height_above_ground",
+                f"{unsure.sum()} observations are far from {vertical}, the only level, so their "
+                "heights are taken for those of stations above sea level; to be explicit, name the "
+                "column altitude or height_above_ground",
                 about="the heights of stations",
             )
         near |= unsure

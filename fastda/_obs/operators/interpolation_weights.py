@@ -1,4 +1,4 @@
-"""The corners and weights by which rows read a field."""
+"""The corners and weights that interpolate a field to the observations."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -18,12 +18,12 @@ _LEAST_WEIGHT = 1e-13  # of the nearest corner, for a position on an edge betwee
 
 
 class Operator(NamedTuple):
-    """How some rows of the table read a field: by (rows, count) corners and their weights."""
+    """A linear observation operator for some rows, as (rows, count) corners and weights."""
 
     rows: Array
     corners: Array
     weights: Array
-    nearest: Array  # a column of those
+    nearest: Array  # the column of the nearest corner
 
     def subset(self, rows: Array) -> "Operator":
         return Operator(*(part[rows] for part in self))
@@ -31,10 +31,10 @@ class Operator(NamedTuple):
 
 @dataclass
 class WeightsJob:
-    """Some rows of one variable, which any thread or machine may place.
+    """Finds the weights for some observations of one variable, on any thread or machine.
 
-    `stacks` says which time and category each is of, and `points` which point it names, if that is
-    known. `wet` is as for `Site.stencil`.
+    `stacks` gives each observation's time and category. `points` gives the point that it names, or
+    is negative. `wet` is as for `Site.stencil`.
     """
 
     site: Site
@@ -47,7 +47,7 @@ class WeightsJob:
     points: Array
 
     def __call__(self, wet: Callable[[], Array] | None = None) -> Operator | None:
-        """Of the rows that are inside. None if that cannot be known without `wet`."""
+        """Return the operator of the rows inside the domain, or None if that needs `wet`."""
         found = []
         for first in range(0, len(self.rows), AT_ONCE):
             part = slice(first, first + AT_ONCE)
@@ -60,7 +60,7 @@ class WeightsJob:
 
     @property
     def is_light(self) -> bool:
-        """Levels that differ from column to column would take longer to send than to use."""
+        """Whether it is worth sending to a worker, which a 3D field of levels is not."""
         return self.vertical is None or self.vertical.is_flat
 
 

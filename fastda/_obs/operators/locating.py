@@ -45,10 +45,11 @@ _NUMBERED = f". Numbers are for a plain grid: see {option('variables')} and {opt
 
 
 class Located:
-    """With `own_operator` nothing is interpolated, and a kind need not be a variable.
+    """The observations of a table, located in a state, with each one's status and operator.
 
-    Which corners are wet takes the values to know: see `settle`. With no `run` for that work, no
-    row is placed, and only their kinds and units are settled.
+    With `own_operator` nothing is interpolated, and an observed variable (a "kind") need not be in
+    the state. Which corners are land is known only once the values are read: see `settle`. If `run`
+    is None, nothing is located, and only the kinds and units are resolved.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Located:
         labels = [names.index(kind) if kind in names else len(names) for kind in self.kind_names]
         self.labels = np.array(labels)[self.kinds]
         self.places, self.levels = np.zeros((count, 3)), np.full(count, np.nan)
-        # A corner; or for an own operator, a point of the mesh.
+        # Each row's nearest corner; or with the user's operator, its nearest point of the mesh.
         self.nearest = np.zeros(count, np.int64)
         self.layers = np.zeros(count, np.int32)  # for an own operator, the nearest level
         self.moments = self._moments()
@@ -72,7 +73,7 @@ class Located:
         self.roles: dict[str, str] = {}  # what each column that was read is compared with
         self.terms: list[Term] = []  # for the rows that are read member by member
         self._wet: dict[str, Array] = {}
-        self._leaning: dict[str, int] = {}
+        self._near_no_spread: dict[str, int] = {}
         self._points = np.full(count, EMPTY)  # of its site, for a row that names one
         self._unknown = ""  # for a message: a name that the state lacks
         self.conversions: list[Conversion] = []
@@ -88,7 +89,7 @@ class Located:
         self.stretch, self.allowed = spec.rules.for_kinds(self.kind_names)
 
     def _moments(self) -> Array:
-        """Which of the forecast's times is each row's."""
+        """Return the index of each observation's time among the forecast's times."""
         timeline = self.spec.timeline
         if not timeline or not timeline.dimension:
             self.set_aside(self.table.outside_window < 0, EARLY)
@@ -103,7 +104,10 @@ class Located:
         self.status[where & (self.status == USED)] = why
 
     def settle(self, label: int, wet: Array) -> Array:
-        """Share the weight of dry corners among the `wet`. Returns what those had, or NaN."""
+        """Give the weight of land corners to the `wet` ones.
+
+        Returns the total weight that each observation's wet corners had, or NaN if it is on land.
+        """
         operator = self.operators[label]
         nearest = np.arange(len(wet)), operator.nearest
         weights = np.where(wet, operator.weights, 0)
@@ -115,19 +119,22 @@ class Located:
         return added
 
     def note_stillness(self, label: int, still: Array) -> None:
-        """Of the wet corners of an operator that is not yet settled: where all members agree."""
+        """Count observations that read values with no spread, which may be unmasked land.
+
+        `still` marks those corners. Call this before `settle`.
+        """
         own, operator = self.spec.variables[label], self.operators[label]
-        leaning = (still & (operator.weights > 1e-6)).any(axis=1)
+        affected = (still & (operator.weights > 1e-6)).any(axis=1)
         bounded = np.isfinite(self.spec.rules.ends[label]).any() and own.missing.valid == EVERYTHING
-        if own.mask is None and own.land is None and leaning.any() and not bounded:
-            self._leaning[own.name] = int(leaning.sum())
+        if own.mask is None and own.land is None and affected.any() and not bounded:
+            self._near_no_spread[own.name] = int(affected.sum())
 
     def warn_of_doubts(self) -> None:
         lookalikes.warn_of(self.unused_columns)
-        for name, count in self._leaning.items():
+        for name, count in self._near_no_spread.items():
             warn(
-                f"{count} observations of {name} lean on values that are the same in all members. "
-                f"If those are land, say so with {option('mask')}, or {option('land')}"
+                f"{count} observations of {name} are interpolated from values that are the same in "
+                f"all members. If those are land, say so with {option('mask')}, or {option('land')}"
             )
 
     def refuse_if_none_is_left(self) -> None:
@@ -177,13 +184,13 @@ class Located:
             if name not in fields:
                 raise ValueError(
                     f"the table's variable {name!r} is none of the state's fields, "
-                    f"{', '.join(fields)}; see rename=, drop those rows, or give "
-                    "observed= for an operator of your own" + _NUMBERED * name.isdecimal()
+                    f"{', '.join(fields)}; see rename=, drop those observations, or give "
+                    "observed= for your own observation operator" + _NUMBERED * name.isdecimal()
                 )
         return list(names), codes.astype(np.int64)
 
     def column(self, names: Iterable[str], along: Axis, rows: Array) -> Array | None:
-        """The first of these columns that the table has, in the unit of that coordinate."""
+        """Return the first of these columns that the table has, in the coordinate's unit."""
         name = next((name for name in names if name in self.table.numbers), None)
         if name is None:
             return None
@@ -202,7 +209,7 @@ class Located:
         return list(dict.fromkeys(heading for own in each for heading in own))
 
     def _matched(self, rows: Array, each: Iterable[Labels]) -> Array | None:
-        """Their indices, by the first column that has a name for each; None with no such column."""
+        """Return each row's index among the state's names; or None if no column has names."""
         found = None
         for labels in each:
             if (cells := self.table.cells(bare(labels.name))) is None:
@@ -219,7 +226,7 @@ class Located:
         return found
 
     def positions(self, rows: Array, kind: str, site: Site) -> Array:
-        """By their names, if the site has those; or else by their coordinates."""
+        """Return the observations' positions: by name on a site with names, or by coordinates."""
         if not site.is_lumped:
             return self._by_coordinates(rows, kind, site)
         points = self._named_points(rows, kind, site, site.names)
@@ -245,8 +252,8 @@ class Located:
             return np.full(len(rows), EMPTY)
         if self._index is None:
             raise ValueError(
-                f"the table needs a column {names.labels[0].name!r}, with the name of each row of "
-                f"its {kind}"
+                f"the table needs a column {names.labels[0].name!r}, to name where each "
+                f"observation of {kind} is"
                 + f". For latitudes in another file, see {option('grid')}"
                 * ("lat" in columns)
             )
@@ -254,7 +261,7 @@ class Located:
         return np.where(np.isin(index, np.arange(site.count)), index, EMPTY).astype(int)
 
     def _by_coordinates(self, rows: Array, kind: str, site: Site) -> Array:
-        """By their columns; or else by their index, which counts the site's points."""
+        """Return positions from the coordinate columns, or else from the index of a point."""
         positions, index = np.empty((len(rows), len(site.axes))), self._index
         placed = [self.column(axis.columns, axis, rows) for axis in site.axes]
         by_index = np.full(len(rows), index is not None)
@@ -264,13 +271,13 @@ class Located:
             if given is None and len(axis.values) > 1 and not by_index.all():
                 needed = ", ".join(own.columns[0] for own in site.axes)
                 raise ValueError(
-                    f"the table needs a column {axis.columns[0]!r}: its {kind} is placed by "
-                    f"either 'index' or {needed}"
+                    f"the table needs a column {axis.columns[0]!r}: observations of {kind} are "
+                    f"located by either 'index' or {needed}"
                     + f". For latitudes in another file, see {option('grid')}"
                     * ("lat" in self.table.numbers and not site.spherical)
                 )
             positions[:, place] = axis.values[0] if given is None else given
-        # Beside latitudes, a column of that name is more likely what pandas has left there.
+        # Beside coordinates, a column `index` is more likely a leftover of pandas.
         if index is not None and (self.spec.frame or all(own is None for own in placed)):
             index, self.roles["index"] = index[rows[by_index]], "the points, counted from 0"
             known = (index >= 0) & (index < site.count) & (index == np.floor(index))
@@ -285,7 +292,7 @@ class Located:
             given = self.table.numbers[name][rows]
             if len(np.unique(given[~np.isnan(given)])) > 1:
                 raise ValueError(
-                    f"the table's rows differ in {name}, but the state has only {', '.join(own)}"
+                    f"the observations differ in {name}, but the state has only {', '.join(own)}"
                 )
 
     def _locate(self, rows: Array, kind: str, own: Variable | None, label: int | None) -> None:
@@ -334,8 +341,8 @@ class Located:
         turning = self.spec.turnings.get(own.name)
         if isinstance(turning, str):
             raise ValueError(
-                f"{own.name} is no eastward or northward wind or current, and cannot be turned "
-                f"into one: {turning}. See {option('vectors')}, with none to take it as it is"
+                f"{own.name} is a vector component along the grid, and cannot be rotated to east "
+                f"and north: {turning}. See {option('vectors')}, with none to use it unrotated"
             )
         used = self.status[rows] == USED
         if not used.any() or not (turning or (own.vertical and own.vertical.moves)):
@@ -369,7 +376,7 @@ class Located:
         return of_one_member
 
     def _stacks(self, own: Variable, rows: Array) -> Array:
-        """Which of its times and categories each row is of."""
+        """Return each observation's flat index among the variable's times and categories."""
         found = self.moments[rows].astype(np.int64) * (own.times > 1)
         for name in own.categories:
             names = self.spec.roles.names(name)
@@ -390,7 +397,7 @@ class Located:
         return found
 
     def _convert(self, rows: Array, own: Variable) -> None:
-        """The values and the errors, to the variable's quantity and unit, and to its ground."""
+        """Convert values and errors to the variable's quantity and unit, and to its orography."""
         for conversion in list(conversions(self.table, rows, own)):
             self._apply(conversion)
         if self._ground is None or not own.site or own.levels > 1:
@@ -429,7 +436,7 @@ class Located:
         run = self._run if len(jobs) > 1 and jobs[0].is_light else in_turn
         each = (
             found or job(self._wet_columns(own))
-            for job, found in zip(jobs, run(jobs, "rows placed"))
+            for job, found in zip(jobs, run(jobs, "observations located"))
         )
         operator = interpolation_weights.joined(filter(None, each))
         self.status[np.setdiff1d(rows, operator.rows, assume_unique=True)] = OUTSIDE
@@ -437,7 +444,7 @@ class Located:
 
 
 def _longitudes(site: Site) -> tuple[float, float]:
-    """The possible ones: a turn either way, or as far as the grid's own go in one turn."""
+    """The range of valid longitudes: ±360, or wider if the grid's own go beyond that."""
     low, high = np.nanmin(site.axes[1].values), np.nanmax(site.axes[1].values)
     return min(low, high - 360) if low < -360 else -360, max(high, low + 360) if high > 360 else 360
 

@@ -1,4 +1,4 @@
-"""Rows that no one set of weights can read: at each member's own levels, or turned vectors."""
+"""Operators that need more than shared weights: members' own levels, and rotated vectors."""
 
 from collections.abc import Iterator
 from itertools import repeat
@@ -17,7 +17,7 @@ _AT_ONCE = 2**15  # rows
 
 
 class Term(NamedTuple):
-    """What a variable adds to some rows. `points`, `weights` and `shares` are (rows, corners)."""
+    """One variable's part in some observations. `points`, `weights`, `shares`: (rows, corners)."""
 
     variable: Variable
     rows: Array
@@ -51,7 +51,7 @@ def from_the_rows_datum(levels: Array, lifts: Array, surface: Array) -> Array:
 
 
 def among(vertical: Vertical, levels: Array, heights: Array) -> interpolation.Stencil:
-    """Under water, the first level stands for all up to the surface, and for no more."""
+    """Find the vertical stencil. In the sea, the top level extends up to the surface only."""
     if np.isnan(heights).any():
         heights = np.where(np.isnan(heights), levels[:, surface(vertical)], heights)
     if vertical.under_water:
@@ -80,7 +80,7 @@ def _of_each_member(
 
 
 def _read(term: Term, values: Array, levels: Array | None, ground: Array | None) -> Array:
-    """`term.points` count the last axis of the others."""
+    """Interpolate one member. `term.points` index the last axis of the other arguments."""
     own, (count, corners) = term.variable, term.points.shape
     layers, weights = term.stacks[:, None, None] * own.levels, term.weights[..., None]
     if own.vertical and levels is not None:
@@ -101,7 +101,7 @@ def _read(term: Term, values: Array, levels: Array | None, ground: Array | None)
 
 
 def observe(terms: list[Term], members: Members, rows: Array, usual: Array) -> None:
-    """Put it into `usual`, which is (members, rows) by the shared weights, or NaN if set aside."""
+    """Overwrite `usual`, the (members, rows) values from the shared weights, except its NaN."""
     sums, found = np.zeros(usual.shape), np.zeros(usual.shape, bool)
     places = np.full(1 + max([rows.max(initial=0), *(own.rows.max() for own in terms)]), -1)
     places[rows] = np.arange(len(rows))

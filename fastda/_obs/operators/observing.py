@@ -1,4 +1,4 @@
-"""A table's rows against a state that is in memory."""
+"""Applying the observation operators to a state that is in memory."""
 
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, TypeAlias
@@ -30,12 +30,12 @@ Observed: TypeAlias = ArrayLike | Callable[[xarray.Dataset, pandas.DataFrame], A
 def _by_label(
     given: xarray.DataArray, dimension: Hashable, wanted: pandas.Index, what: str | None
 ) -> xarray.DataArray:
-    """In the order of `wanted`, if it has those labels. Others are an error, if `what` is said."""
+    """Reorder a dimension to the labels `wanted`. If `what` names it, other labels are an error."""
     own = given.indexes.get(dimension)
     if own is None or own.equals(wanted) or len(own) != len(wanted):
         return given
     if own.is_unique and wanted.is_unique and ((places := own.get_indexer(wanted)) >= 0).all():
-        # A plain count may be no label at all.
+        # Labels 0, 1, 2, ... may be just a default index.
         return given if _counts(own) and not what else given.isel({dimension: places})
     if what and not _counts(own):
         raise ValueError(
@@ -52,9 +52,9 @@ def _counts(labels: pandas.Index) -> bool:
 def own_observed(
     located: Located, rows: Array, observed: Observed, dataset: xarray.Dataset, checks: bool = True
 ) -> Array:
-    """The user's observed ensemble of these rows, as (members, rows); NaN if set aside.
+    """Return the user's observed ensemble as (members, rows), with NaN for unusable rows.
 
-    Unless it `checks` the values, it only puts them in order.
+    Without `checks` the values are only put in order.
     """
     spec = located.spec
     given = observed(dataset, located.table.frame.iloc[rows]) if callable(observed) else observed
@@ -79,7 +79,7 @@ class Observing:
     """`observed` is the user's own operator or observed ensemble, if any."""
 
     def __init__(self, state: State, located: Located, observed: Observed | None) -> None:
-        """`located` is settled."""
+        """`located.settle` must have been called."""
         self.state, self.located, self._observed = state, located, observed
         if observed is not None:
             points = tree(state.mesh.places.T)
@@ -105,14 +105,14 @@ class Observing:
         return self._flat
 
     def leaning_on(self, rows: Array, values: Array) -> Array:
-        """Whether each reads any of these of a flat state."""
+        """Whether each observation's operator reads any of the marked values of a flat state."""
         return abs(self._in_a_flat_state()[0][rows]) @ values.astype(float) > 1e-9
 
     def read(self, rows: Array, flat: Array) -> Array:
-        """What a flat ensemble shows at these rows."""
+        """Return the (members, rows) values that a flat ensemble predicts."""
         count = len(self.state.spec.members)
         if len(flat) != count and (self._observed is not None or self.located.terms):
-            # Static members, or those beside a control: a Dataset has room for just so many.
+            # The Dataset holds `count` members, so any other number is read in groups of that size.
             each = np.arange(-(-len(flat) % count), len(flat)).clip(0).reshape(-1, count)
             return np.vstack([self.read(rows, flat[own]) for own in each])[-len(flat) :]
         if self._observed is not None:
@@ -136,7 +136,7 @@ class Observing:
         return lambda flat: (averaging @ self.read(rows, flat).T).T
 
     def sites(self, batch: Batch) -> Sites:
-        """With all that a filter needs which holds the whole state."""
+        """Return the batch's sites, with the state indices that a global filter needs."""
         sites = batch.sites(self.state.arrangement.unit)
         sites.nearest = self._in_a_flat_state()[1][batch.first]
         sites.cells = sites.nearest % self.state.mesh.points[0]

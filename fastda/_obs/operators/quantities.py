@@ -1,6 +1,24 @@
-"""Whether a row and a variable are the same quantity, and how the one becomes the other.
+"""Converting an observation to the physical quantity and unit of the state's variable.
 
-Both sides speak in CF's standard names. The observation is converted, so its operator stays linear.
+Both sides are known by their CF standard names; a sea water variable with none is known by its
+`long_name`. If either side has no name, only the units convert. The observation is converted, and
+its error by the same slope, so the operator stays linear.
+
+- In-situ, potential and conservative temperature convert by TEOS-10, at the pressure of the
+  observed depth. The salinity is that observed at the same position, level and time, or else the
+  standard ocean's, with a warning for conservative temperature.
+- Practical, absolute, reference and preformed salinity convert by TEOS-10 too. A salinity in `1`,
+  `0.001` or `psu` is taken as g/kg, and only `kg/kg` is a thousand times that.
+- Air temperature and potential temperature convert with the observed pressure.
+- Specific humidity and mixing ratio convert by q = r / (1 + r).
+- Mole and mass fractions convert by the molar masses. `ppm`, `ppb` and `pptv` are by mole, and
+  `ppmw` is by mass.
+- Temperature differences get a factor and no offset. They are recognized by `units_metadata`, a
+  standard name, a description or a unit such as `delta_degC`.
+
+Relative humidity and virtual, dew-point and wet-bulb temperatures cannot be converted to others of
+their family, nor an anomaly to a full value: those are errors. Any other two standard names that
+differ get a warning, and are compared as they are.
 """
 
 import re
@@ -20,7 +38,7 @@ from ..tables.reading import to_the_state
 from ..tables.surroundings import Surroundings
 
 _STANDARD_OCEAN = 35.16504  # g/kg
-_KAPPA, _REFERENCE_PRESSURE = 2 / 7, 1e5
+_KAPPA, _REFERENCE_PRESSURE = 2 / 7, 1e5  # R / cₚ, and Pa
 
 
 def _gsw() -> ModuleType:
@@ -30,7 +48,7 @@ def _gsw() -> ModuleType:
 
 
 class Water(NamedTuple):
-    """Of some rows. `salinities` gives the absolute one that the table has at each, or NaN."""
+    """The surroundings of some observations. `salinities` gives absolute salinities, or NaN."""
 
     around: Surroundings
     salinities: Callable[[], Array] = lambda: np.array(np.nan)
@@ -46,13 +64,15 @@ class Water(NamedTuple):
         return np.nan_to_num(self.salinities(), nan=_STANDARD_OCEAN)
 
     def by_the_atlas(self, name: str, values: Array, otherwise: Array) -> Array:
-        """One of gsw's functions of the place, where the rows have one that it knows."""
+        """Apply a gsw function of position, with `otherwise` where the position is unknown."""
         found = getattr(_gsw(), name)(values, self.pressure, self.around.lon, self.around.lat)
         return np.where(np.isnan(found), otherwise, found)
 
     def exner(self) -> Array:
         if np.isnan(self.around.pressure).any():
-            raise ValueError("that takes each row's pressure, which the table lacks")
+            raise ValueError(
+                "the conversion needs each observation's pressure, which the table lacks"
+            )
         return (self.around.pressure / _REFERENCE_PRESSURE) ** _KAPPA
 
 
@@ -72,7 +92,7 @@ def _to_practical(values: Array, water: Water) -> Array:
 
 
 class Quantity(NamedTuple):
-    """One of a family, with the way to the family's first and back; or with none."""
+    """A quantity, with conversions to and from the first of its family, or None if it has none."""
 
     family: str
     names: str  # standard names
@@ -142,7 +162,7 @@ _DIFFERENCE = re.compile(
 # In the name or the description of a variable with no standard name.
 _CALLED_A_DIFFERENCE = re.compile(r"(?i)\b(anomal(y|ies)|perturbation|difference|ssta)\b|_anom")
 _SALTY = re.compile(r"(?i)salinity|^(so|sos|soce|sss|p?salt?|vosaline)$")
-# What does not set two names apart: a component is turned to meet its rows, at any level.
+# Names that count as equal: grid components are rotated, and the surface is just a level.
 _SYNONYMS = {
     r"^(surface|sea_surface)_(?=.*(velocity|wind))": "",
     r"^(grid_eastward|x)_|^sea_water_x_(?=velocity)": "eastward_",
@@ -156,7 +176,7 @@ def known_as(name: str) -> Quantity | None:
 
 
 def _of_the_state(own: Variable, theirs: Quantity | None) -> tuple[str, Quantity | None]:
-    """With no standard name, its `long_name` may tell which of the rows' family it is."""
+    """Identify the variable's quantity, by its `long_name` if it has no standard name."""
     if own.standard_name or not theirs:
         return own.standard_name, known_as(own.standard_name)
     family = (one for one in _QUANTITIES if one.family == theirs.family)
@@ -171,7 +191,7 @@ def _plainly(name: str) -> str:
 
 
 class Given(NamedTuple):
-    """What some rows say of themselves; "" for nothing."""
+    """The standard name and units that some observations state; "" where they state none."""
 
     standard_name: str
     unit: str
@@ -190,8 +210,8 @@ class Change(NamedTuple):
 
 def _refusal(given: Given, own: Variable, ours: str, why: object) -> ValueError:
     return ValueError(
-        f"the rows of {own.name} are {given.standard_name or given.unit}, but the state has "
-        f"{ours or own.unit}, and {why}. Convert them; or correct the table's column "
+        f"the observations of {own.name} are {given.standard_name or given.unit}, but the state "
+        f"has {ours or own.unit}, and {why}. Convert them; or correct the table's column "
         f"standard_name, or the state's with {option('standard_names')}"
     )
 
@@ -227,7 +247,7 @@ def _of_a_fraction(given: Given, own: Variable) -> Change | None:
 
 
 def _units(given: Given, own: Variable, quantities: list[Quantity | None]) -> list[str]:
-    """Of the values, the errors and the state, as these quantities mean them."""
+    """Return the units of the values, the errors and the state, as these quantities mean them."""
     each = [given.unit, given.unit_of_errors, str(own.unit or "")]
     is_named = any(_SALTY.search(text) for text in (own.name, own.long_name))
     if any(one and one.family == SALINITY for one in quantities) or is_named:
@@ -247,7 +267,7 @@ def _units(given: Given, own: Variable, quantities: list[Quantity | None]) -> li
 def to_the_variable(
     given: Given, own: Variable, values: Array, water: Callable[[], Water]
 ) -> Change:
-    """Or an error that names both sides."""
+    """Find the conversion to the variable, or raise an error that names both quantities."""
     if fraction := _of_a_fraction(given, own):
         return fraction
     theirs = known_as(given.standard_name)
@@ -261,8 +281,8 @@ def to_the_variable(
     if not (theirs and ours and theirs.family == ours.family):
         if given.standard_name and name and _plainly(given.standard_name) != _plainly(name):
             warn(
-                f"the rows of {own.name} are {given.standard_name}, but the state has {name}; they "
-                "are compared as they are"
+                f"the observations of {own.name} are {given.standard_name}, but the state has "
+                f"{name}; they are compared without conversion"
             )
     elif theirs is not ours:
         try:
@@ -278,14 +298,14 @@ def to_the_variable(
 
 
 def _between(theirs: Quantity, ours: Quantity, unit: str, water: Water) -> Callable[[Array], Array]:
-    """For values in this unit."""
+    """Return a function that converts values in `unit` from one quantity to the other."""
     there, back = theirs.to_first, ours.from_first
     if not (there and back):
-        raise ValueError("the one cannot be had from the other alone")
+        raise ValueError("one cannot be converted to the other without more variables")
     if _CONSERVATIVE in (theirs, ours) and (lacking := np.isnan(water.salinities()).sum()):
         warn(
-            f"conservative temperature depends on salinity, and {lacking} rows have none beside "
-            "them; the standard ocean's is taken",
+            f"conservative temperature depends on salinity, and {lacking} observations have no "
+            "salinity at the same position and time; the standard ocean's is used",
             about="conservative temperature",
         )
     scale, origin = units.conversion(unit, _UNITS[ours.family], "the state", "that quantity")

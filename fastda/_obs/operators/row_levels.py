@@ -1,4 +1,4 @@
-"""The levels of a table's rows, along each of a state's vertical coordinates."""
+"""The observations' levels along each of a state's vertical coordinates."""
 
 from collections.abc import Callable
 
@@ -25,7 +25,7 @@ class RowLevels:
         self.datums: dict[str, tuple[set[str], Vertical]] = {}  # of each variable's rows
 
     def along(self, vertical: Vertical) -> Levels | None:
-        """Those of every row, if the table has a column of a kind that fits."""
+        """Return the levels of all rows, or None if no column fits this coordinate."""
         if vertical.name not in self._found:
             found = self._found[vertical.name] = self._table.levels(vertical)
             self._roles |= dict.fromkeys(map(bare, found.headings if found else ()), str(vertical))
@@ -45,7 +45,7 @@ class RowLevels:
             )
 
     def statuses(self, rows: Array, kind: str, own: Variable) -> Array:
-        """Those that have none are set aside, and those that are far from the only one."""
+        """Flag observations that have no level, or are far from a variable's single level."""
         vertical = own.vertical if own.levels > 1 else own.only_level
         found = self.along(vertical) if vertical else None
         if vertical and found:
@@ -69,7 +69,7 @@ class RowLevels:
         reads_it: bool,
         wet: Callable[[], Array],
     ) -> Array:
-        """As this variable's coordinate counts them."""
+        """Return the levels for vertical localization, along the coordinate of `host`."""
         vertical = host.vertical
         assert vertical and host.site
         if host.levels == 1 and (found := self.along(vertical)):
@@ -87,10 +87,11 @@ class RowLevels:
         return values
 
     def if_outside(self, row: int) -> str:
-        """For a message."""
+        """Explain, for a message, how this observation's level is out of range; or return ""."""
         for found, vertical in ((self._found[v.name], v) for _, v in self.datums.values()):
             low, high = np.nanmin(vertical.values), np.nanmax(vertical.values)
             if found and not low <= (level := found.values[row]) <= high:
                 way = f", positive {vertical.way}" * bool(vertical.way)
-                return f" (a row is at {level:g}, and {vertical} is from {low:g} to {high:g}{way})"
+                extent = f"from {low:g} to {high:g}{way}"
+                return f" (an observation is at {level:g}, and {vertical} is {extent})"
         return ""

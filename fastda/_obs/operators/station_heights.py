@@ -1,4 +1,4 @@
-"""A surface station's values, moved from its own height to that of the model's ground."""
+"""Height correction of surface stations, from their elevation to the model's orography."""
 
 import re
 from collections.abc import Callable
@@ -28,7 +28,7 @@ def headings_in(table: ObsTable) -> list[str]:
 
 
 def _elevations(table: ObsTable) -> Array:
-    """In metres, of the whole table."""
+    """Return the stations' elevations in metres, for the whole table."""
     each = []
     for columns in table.parts:
         each.append(np.full(len(columns.flagged), np.nan))
@@ -37,7 +37,9 @@ def _elevations(table: ObsTable) -> Array:
             each[-1] = columns.numbers(heading) * units.conversion(unit, "m", what, "a height")[0]
     heights = np.concatenate(each)
     for height in heights[(heights < -450) | (heights > 9000)][:1]:
-        raise ValueError(f"no station is at an elevation of {height:g} m; leave that cell empty")
+        raise ValueError(
+            f"no station is at an elevation of {height:g} m; leave that cell empty if it is unknown"
+        )
     return heights
 
 
@@ -51,7 +53,7 @@ def _quantity(own: Variable) -> str | None:
 
 
 def ground_of(spec: StateSpec, table: ObsTable) -> xarray.Variable | None:
-    """In metres; or None, if the table or the state does not say how high it is."""
+    """Return the orography in metres, or None if it or the stations' elevations are unknown."""
     layout, dataset = spec.layout, spec.roles.dataset
     asked = [name for name in ("ground", "max_height_difference") if getattr(layout, name)]
     asked += ["lapse_rate"] * (layout.lapse_rate is not None)
@@ -63,7 +65,7 @@ def ground_of(spec: StateSpec, table: ObsTable) -> xarray.Variable | None:
     if not (names and names[0] in dataset.variables):
         for name in asked[:1]:
             raise ValueError(
-                f"{option(name)} needs the height of the model's ground, and the state has no "
+                f"{option(name)} needs the model's orography, and the state has no "
                 f"{layout.ground or 'surface_altitude'}; see {option('ground')} and "
                 f"{option('grid')}"
             )
@@ -91,7 +93,7 @@ def above_the_ground(
     if not set(own.site.dimensions) <= set(ground.dims):
         if _quantity(own):
             raise ValueError(
-                f"the ground is not on the points of {own.name}; see {option('ground')}"
+                f"the orography is not on the grid of {own.name}; see {option('ground')}"
             )
         return None
     ground = ground.isel({d: 0 for d in ground.dims if d not in own.site.dimensions})
@@ -105,7 +107,7 @@ def above_the_ground(
 
 
 def change(own: Variable, station: Array, ground: Array, lapse_rate: float | None) -> Change | None:
-    """None for a quantity that does not depend on the height so simply."""
+    """Return the correction of a temperature or a pressure, and None for other quantities."""
     rise, quantity = np.nan_to_num(station - ground), _quantity(own)
     if quantity == "temperature":
         rate = _LAPSE_RATE if lapse_rate is None else lapse_rate

@@ -1,7 +1,13 @@
-"""A bias for each type of observation, and for each station within its type.
+"""Bias correction, with a bias for each observation type and for each station within its type.
 
-A mean innovation is that bias plus the model's. So a station is held against its neighbours, and a
-type against the types that are trusted.
+A mean innovation is the observation's bias plus the model's. So a station is anchored on its
+neighbours, and a type on the trusted types.
+
+Each station has a running mean m of its innovations, clipped at three standard deviations, and the
+variance v of that mean. With e = m minus its anchor, the bias is e · max(0, 1 − 2.5² v/e²). The
+anchor is the median of m over the station's group. It is instead the median over 12 neighbours,
+taken twice, if that makes the typical |e| 1.5 times smaller. A type's mean is that of its
+innovations minus those of the four nearest trusted observations, and is shrunk in the same way.
 """
 
 from collections.abc import Sequence
@@ -16,19 +22,20 @@ from .learnt import OF_A_BIAS, LearntOfObservations, kept_share
 
 _BEYOND_CHANCE, _CLIPPED_AT = 2.5, 3.0  # deviations
 _CLEARLY_BETTER = 1.5
-_ANCHORS = 4  # of a row
+_ANCHORS = 4  # the trusted observations that each other one is compared with
 
 
 def _shrunk(estimate: Array, variance: Array) -> Array:
-    """The non-negative garrote: nothing of what chance explains, and all of what is far beyond."""
+    """Shrink by the non-negative garrote: to 0 within sampling error, and hardly far beyond it."""
     surprise = estimate**2 / variance / _BEYOND_CHANCE**2
     return estimate * (1 - 1 / np.maximum(surprise, 1))
 
 
 def _add(records: Array, which: Array, mean: Array, variance: Array) -> None:
-    """One analysis's mean to each record's own.
+    """Add one analysis's mean innovation to the running means of the records `which`.
 
-    It forgets fast: until a bias is corrected, the background takes up much of it.
+    These forget twice as fast as the sums for the errors, because the background absorbs much of a
+    bias until it is corrected.
     """
     own = records[which]
     weight = kept_share(own["means"]) ** 2 * own["weight"] + 1 / variance
@@ -39,7 +46,7 @@ def _add(records: Array, which: Array, mean: Array, variance: Array) -> None:
 
 
 def _anchors(own: Departures, groups: Array, means: Array) -> Array:
-    """The model's part of each: the group's median, unless the neighbours' clearly fits better."""
+    """Estimate the model's bias: the group's median, or the neighbours' if that fits better."""
     near = own.near
     if len(np.unique(groups)) > len(np.unique(own.field)):
         near = neighbours(own.points, own.periods, groups, own.rows.stations)
@@ -54,7 +61,10 @@ def _anchors(own: Departures, groups: Array, means: Array) -> Array:
 
 
 def _clipped(groups: Array, gaps: Array, expected: Array) -> tuple[Array, Array]:
-    """With their deviations, which are larger than `expected` if most of a group's are."""
+    """Clip the gaps, and return them with their standard deviations.
+
+    Those exceed `expected` where most of a group's gaps do.
+    """
     size = expected.copy()
     for rows in sets_of(groups):
         centre = np.median(gaps[rows]) if len(rows) > 2 else 0
@@ -72,19 +82,20 @@ def learn(
     error: Array,
     trusted: Sequence[str],
 ) -> None:
-    """`records` are each row's group and station, and `error` is its variance.
+    """Update the biases. `records` index each row's group and station; `error` is a variance.
 
-    A rejected row counts too, but clipped: a large bias is only learnt so.
+    Rejected observations count too, but clipped, since a large bias could not be learnt otherwise.
     """
     groups, stations = records
     before = learnt.stations[stations]
     known = np.where(before["means"] > 0, before["mean"], learnt.groups["bias"][groups])
     gaps, size = _clipped(groups, own.innovation - known, np.sqrt(own.variance + error))
-    # Where the filter has lost track, a station's innovations scatter more than it knows.
+    # Where the filter has diverged, a station's innovations scatter more than the spread says.
+    # So an observation's variance is at least its station's own scatter.
     share = 1 - kept_share(before["means"]) ** 3
     learnt.stations["scatter"][stations] += share * (gaps**2 - before["scatter"])
     size = np.maximum(size, np.sqrt(before["scatter"]))
-    # The background's errors last, so the more of the variance is theirs, the less a mean tells.
+    # Background errors persist, so the precision is scaled by the observation's share of variance.
     clipped, precision = known + gaps, error / (own.variance + error) / size**2
     each, lines = np.unique(stations, return_inverse=True)
     added = np.bincount(lines, precision)
@@ -108,7 +119,7 @@ def _learn_of_types(
     precision: Array,
     is_trusted: Array,
 ) -> None:
-    """With none trusted at a variable and level, the type with the most rows so far is."""
+    """Update the types' biases. If none is trusted, the most numerous one is the anchor."""
     for rows in sets_of(own.field):
         label = learnt.labels[groups[rows[0]]]
         rivals = np.flatnonzero([(one[0], one[2]) == (label[0], label[2]) for one in learnt.labels])

@@ -1,4 +1,11 @@
-"""The buddy check: each row against what the background and its neighbours say of it."""
+"""The buddy check, which finds gross errors by cross-validation against the neighbours.
+
+An observation's residual z is its distance from a Kalman update by its neighbours alone, in units
+of its expected size. Those are rescaled to the group's median if that differs beyond sampling
+error. If a share p of the observations are gross errors, spread evenly over 12 units, one is
+suspect where the Gaussian density of z is under p/12. That p is the share rejected so far, kept
+between 0.1% and 5%. A suspect is kept if two of its six nearest stations agree with it.
+"""
 
 import numpy as np
 
@@ -9,14 +16,14 @@ from .departures import Departures, scales
 _FAR = 4.0  # expected residuals
 # The share of gross errors is taken to lie between these, and their sizes to span so many errors.
 _RAREST, _COMMONEST, _SPAN = 0.001, 0.05, 12.0
-_WITNESSES, _AMONG = 2, 6  # so many of the nearest stations can vouch for a row
+_WITNESSES, _AMONG = 2, 6  # so many of the nearest stations can support an observation
 _ROUNDS, _AT_ONCE = 4, 2**18  # the second counts values of the members
 
 
 def _predicted(
     own: Departures, innovation: Array, error: Array, rows: Array, counts: Array
 ) -> tuple[Array, Array]:
-    """The analysis at these rows from their neighbours that count, and its residual's deviation."""
+    """Return the analysis at `rows` from the neighbours in `counts`, and its residual's std."""
     mean, variance = np.empty((2, len(rows)))
     identity, size = np.eye(own.near.shape[1]), _AT_ONCE // own.near.shape[1] // own.root.shape[1]
     for first in range(0, len(rows), size + 1):
@@ -32,7 +39,7 @@ def _predicted(
 
 
 def _limits(groups: Array, is_far: Array, past: Array) -> Array:
-    """Where a gross error becomes likelier than an ordinary one, at each group's share of them."""
+    """Return the residual beyond which a gross error is likelier than an ordinary one."""
     share = (past[0] + np.bincount(groups, is_far)[groups]) / (
         past[1] + np.bincount(groups)[groups]
     )
@@ -40,17 +47,17 @@ def _limits(groups: Array, is_far: Array, past: Array) -> Array:
 
 
 def rejected(own: Departures, innovation: Array, error: Array, past: Array) -> Array:
-    """`innovation` is without the bias, and `error` is a variance.
+    """Mark the gross errors. `innovation` is bias-corrected, and `error` is a variance.
 
-    `past` has for each row how many of its group were rejected before, and of how many.
+    `past` has, for each row, how many of its group were rejected before, and of how many.
 
-    A wild value spoils what is predicted around it, so only the worst in a neighbourhood goes at
-    a time. The tolerance follows a type's typical residual, and is never under the row's own error.
+    A gross error spoils the predictions around it, so each round rejects only the worst suspect in
+    a neighbourhood. The tolerance is never under the observation's own error.
     """
     rows, kept = np.arange(len(innovation)), np.ones(len(innovation), bool)
     plain = abs(innovation) / np.sqrt(own.variance + error)
     scale = np.maximum(scales(plain, own.rows.group), 1)
-    sound = plain < 2 * _FAR * scale  # a fill value must not take the scale with it
+    sound = plain < 2 * _FAR * scale  # a fill value must not enter the predictions
     is_far = plain > _FAR / 2 * scale
     for attempt in range(_ROUNDS):
         mean, size = _predicted(own, innovation, error, rows, kept & sound)
@@ -63,8 +70,9 @@ def rejected(own: Departures, innovation: Array, error: Array, past: Array) -> A
         suspect = surprise[rows] > limit[rows]
         rows, mean, residual = rows[suspect], mean[suspect], residual[suspect]
         near = own.near[rows]
-        # A witness is half way from the prediction to the row. Or it contradicts the background
-        # too, by a third as much, as it would beside the centre of a storm.
+        # A neighbour agrees if it is at least half way from the prediction to the suspect. It also
+        # agrees if it is two deviations from the background itself, and a third as far as the
+        # suspect, as it would be beside the centre of a storm.
         agree = (innovation[near] - mean[:, None]) / residual[:, None] > 0.5
         agree |= is_far[near] & (
             3 * innovation[near] * innovation[rows, None] > innovation[rows, None] ** 2

@@ -16,11 +16,11 @@ _MEDIAN_OF_A_GAUSSIAN = 0.6745  # of its absolute value
 
 @dataclass(kw_only=True)
 class Departures:
-    """Of the rows that can be used. `points` are Euclidean, and wrap around by `periods`.
+    """The innovations of the usable observations. `points` are Euclidean, and wrap by `periods`.
 
-    `root` is (rows, members), and times its transpose gives the background's covariance. Rows of
-    one variable and level have the same `field`. `near` are each row's nearest at other stations of
-    its field, or -1.
+    `root` is (rows, members), and times its transpose gives the background covariance. Observations
+    of one variable and level have the same `field`. `near` indexes each one's nearest neighbours at
+    other stations of its field, with -1 for none.
     """
 
     rows: Rows
@@ -48,14 +48,14 @@ def numbered(labels: Sequence[object]) -> Array:
 
 
 def nearest(among: Array, of: Array, periods: Array, count: int) -> Array:
-    """(len(of), count), with -1 where there are too few."""
+    """Return the (len(of), count) nearest points in `among`, with -1 where there are too few."""
     sizes = np.where(np.isfinite(periods), periods, 0)
     found = tree(among, periods=sizes if sizes.any() else None).query(of, range(1, count + 1))[1]
     return np.where(found < len(among), found, -1)
 
 
 def neighbours(points: Array, periods: Array, field: Array, stations: Array) -> Array:
-    """A station is one neighbour, however often it reports."""
+    """Find each observation's neighbours. A station counts once, however often it reports."""
     near = np.full((len(field), NEIGHBOURS), -1)
     for rows in sets_of(field):
         others = rows[np.sort(np.unique(stations[rows], return_index=True)[1])]
@@ -69,12 +69,12 @@ def neighbours(points: Array, periods: Array, field: Array, stations: Array) -> 
 
 
 def robust_size(values: Array) -> float:
-    """The deviation of a Gaussian about 0 with the same median size."""
+    """Estimate a zero-mean Gaussian's standard deviation from the median absolute value."""
     return float(np.median(abs(values))) / _MEDIAN_OF_A_GAUSSIAN
 
 
 def scales(surprises: Array, groups: Array) -> Array:
-    """For each: by how much its group's are not of size 1, as far as chance does not explain it."""
+    """Return each row's group's robust size, moved towards 1 by its sampling error."""
     found = np.ones(len(groups))
     for rows in (rows for rows in sets_of(groups) if len(rows) > _SEVERAL):
         size, chance = robust_size(surprises[rows]), 1 + 2.3 / np.sqrt(len(rows))  # two deviations
@@ -83,7 +83,7 @@ def scales(surprises: Array, groups: Array) -> Array:
 
 
 def medians(values: Array) -> Array:
-    """Along the last axis, of those that are not NaN; or NaN."""
+    """A fast `nanmedian` along the last axis."""
     values, count = np.sort(values), np.count_nonzero(~np.isnan(values), axis=-1)
     middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
     return np.take_along_axis(values, middle.clip(max=values.shape[-1] - 1), -1).mean(axis=-1)

@@ -1,7 +1,27 @@
-"""A factor on the stated error variance of each group of observations. docs/method.md derives it.
+"""Estimating a factor f on the stated observation error variance r of each group.
 
-The innovations' variance is the background's and the observations' together. Two things tell them
-apart: the background's errors last from one analysis to the next, and neighbours share them.
+The innovation variance is the background's plus the observations'. Two things tell them apart:
+background errors last from one analysis to the next, and neighbours share them.
+
+Let d be a bias-corrected innovation, a the analysis residual, and x the observed ensemble. Sums run
+over a variable, type and level, with each observation weighted by the inverse square of its
+innovation variance, and they forget by `kept_share`. Three estimates of f are averaged by their
+inverse variances. Besides sampling error, each variance has a term for what the method assumes.
+
+1. Hollingsworth and Lönnberg: for each observation and its four nearest,
+   E(dᵢ ± dⱼ)² = f (rᵢ + rⱼ) + α var(xᵢ ± xⱼ), which is a regression for f and α. Its uncertainty
+   includes half of the background's part in the differences.
+2. Desroziers: E(a d)/r. This holds only if the spread is right, so its uncertainty includes all of
+   the background variance.
+3. Desroziers minus c = E(a′ d)/E(s′ r), where a′ is the station's last residual and s′ was the
+   observation error's share of its innovation variance. With the right gain, innovations are white
+   and c = 0, whatever the model. Its uncertainty includes c²/2f for the linearization. Its sampling
+   error is divided by how much of the members' perturbations lasts a cycle, so it has no weight if
+   nothing does. A station's uncorrected bias is left out of c.
+
+A positive c is background error that the ensemble lacks, so it also lowers the weight of the first
+two. The logarithm of f has a heavy-tailed prior: about 0 ± 0.5 for a type, and about the type's
+value ± 0.2 for a level.
 """
 
 from typing import NamedTuple
@@ -13,11 +33,11 @@ from fastda_kernels.jit import Array
 from .departures import Departures, numbered, scales
 from .learnt import MEMBERS_KEPT, OF_LAGS, OF_PAIRS, LearntOfObservations, kept_share, sums
 
-_PAIRS = 4  # of each row, with its nearest
-# As precisions of the factor's logarithm: of what was stated, and of a level about its type.
+_PAIRS = 4  # the nearest neighbours that each observation is paired with
+# The prior precisions of log f: for a type about 0, and for a level about its type's.
 _OF_THE_STATED, _OF_A_LEVEL = 4.0, 25.0
-_KNOWN_TO = 0.5  # of the background's part in an estimate
-_WILD = 10.0  # expected innovations, beyond which a row says nothing of the others
+_KNOWN_TO = 0.5  # the relative uncertainty of the background's part in an estimate
+_GROSS = 10.0  # expected innovations, beyond which an observation is left out
 _COARSE, _FINE = np.linspace(-40, 40, 321), np.linspace(-0.25, 0.25, 251)
 
 
@@ -32,17 +52,17 @@ class Sample(NamedTuple):
 
 
 def _weighed(sample: Sample, factor: Array) -> tuple[Sample, Array]:
-    """Without the wild rows; and by how much each group's variance is not as expected."""
+    """Leave out gross errors, and return each group's actual over expected innovation variance."""
     surprise = sample.innovation / np.sqrt(sample.own.variance + factor * sample.stated)
     scale = scales(surprise, sample.groups)
-    return sample._replace(counts=sample.counts & (abs(surprise) < _WILD * scale)), scale**2
+    return sample._replace(counts=sample.counts & (abs(surprise) < _GROSS * scale)), scale**2
 
 
 def _pair_sums(sample: Sample, factor: Array, scale: Array, count: int) -> Array:
-    """Normal equations for the factor and for a scale on the ensemble's variances.
+    """Return the normal equations for f and for α, the scale on the ensemble's variances.
 
-    The squares of the sum and of the difference of two innovations are each the two errors' and
-    the members'. Each half of the members is the instrument for the other, whose noise it lacks.
+    Each half of the members is the instrumental variable for the other, since their sampling noise
+    would otherwise shrink α.
     """
     own, groups, innovation, stated, counts = sample
     near = own.near[:, :_PAIRS]
@@ -74,7 +94,7 @@ def _pair_sums(sample: Sample, factor: Array, scale: Array, count: int) -> Array
 
 
 def _from_pairs(pairs: Array) -> tuple[Array, Array]:
-    """The factor, and its variance. Before these sums, the scale is 1, give or take as much."""
+    """Solve the normal equations for f and its variance, with a prior of 1 ± 1 on α."""
     a, b, y, c, d, z, unshared, weight = pairs
     d, z = d + 1, z + 1
     precision, scale = a - b * c / d, (a * z - c * y) / (a * d - b * c)
@@ -83,11 +103,7 @@ def _from_pairs(pairs: Array) -> tuple[Array, Array]:
 
 
 def _estimates(records: Array, factor: Array) -> list[tuple[Array, Array]]:
-    """The same thrice: from pairs, by Desroziers, and that less what the last residuals foretold.
-
-    What they foretold is an error of the background that the ensemble lacks, which the first two
-    may take for the observations'. Desroziers' also holds only if the spread is right.
-    """
+    """Return the module's three estimates of f, each with its variance."""
     pairs, lags = np.split(records, [len(OF_PAIRS)])
     weight, desroziers, total, lag_weight, lag, memory, spread, precision = lags
     usual, total, foretold = desroziers / weight, total / weight, lag / lag_weight
@@ -105,7 +121,7 @@ def _estimates(records: Array, factor: Array) -> list[tuple[Array, Array]]:
 
 
 def _estimate(records: Array, factor: Array, prior: Array, sure: float) -> Array:
-    """The likeliest, from these sums and from a `prior` whose logarithm has heavy tails."""
+    """Return the likeliest f. `sure` is the precision of the `prior`'s logarithm."""
     with np.errstate(all="ignore"):
         each, variances = np.array(_estimates(records, factor)).swapaxes(0, 1)
         weights = np.where(np.isfinite(each) & (variances > 0), 1 / variances, 0)
@@ -122,7 +138,7 @@ def _estimate(records: Array, factor: Array, prior: Array, sure: float) -> Array
 
 
 def _factors(learnt: LearntOfObservations, records: Array) -> Array:
-    """Each level's leans on that of its variable and type, until it has rows enough."""
+    """Estimate each level's f, shrunk to that of its variable and type while it has few data."""
     types, factor = numbered([own[:2] for own in learnt.labels]), learnt.groups["factor"]
     count, levels = types.max() + 1, np.bincount(types)
     usual = np.exp(np.bincount(types, np.log(factor)) / levels)
@@ -137,14 +153,14 @@ def _stored(learnt: LearntOfObservations) -> Array:
 
 
 def of_neighbours(learnt: LearntOfObservations, sample: Sample) -> Array:
-    """This analysis's sums for pairs."""
+    """Return this analysis's sums over pairs of neighbours."""
     factor = learnt.groups["factor"][sample.groups]
     sample, scale = _weighed(sample, factor)
     return _pair_sums(sample, factor, scale, len(learnt.groups))
 
 
 def settle_the_new(learnt: LearntOfObservations, sample: Sample) -> None:
-    """A group that is new starts from its neighbouring innovations in this very analysis."""
+    """Give each new group a first f, from the neighbouring innovations of this analysis."""
     is_new = learnt.groups["analyses"] == 0
     for _ in range(2 * is_new[sample.groups].any()):  # the weights need a first guess
         records = _stored(learnt)
@@ -160,7 +176,7 @@ def learn(
     residual: Array,
     offset: Array,
 ) -> None:
-    """`residual` is the analysis's. `offset` is what may yet be a station's bias."""
+    """Update f. `residual` is O−A, and `offset` is each station's uncorrected bias."""
     factor, count = learnt.groups["factor"][sample.groups], len(learnt.groups)
     sample, scale = _weighed(sample, factor)
     own, groups, innovation, stated, counts = sample

@@ -1,4 +1,7 @@
-"""What has been learnt of the observations, as arrays in a filter's `learnt`."""
+"""The estimates of observation errors and biases, stored as arrays in a filter's `learnt`.
+
+A station takes 200 bytes in each group (a variable, type and level) that it reports in.
+"""
 
 import json
 from collections.abc import Iterable
@@ -12,7 +15,7 @@ from .. import stations
 from ..verification.rows import Group, Rows
 
 MEMBERS_KEPT = 8  # of a station's last background, which show how long errors last
-# Of `errors`, and of `biases`.
+# The running sums of `errors.py` and `biases.py`.
 OF_PAIRS = tuple(f"pairs_{n}" for n in range(8))
 OF_LAGS = (
     "total_weight",
@@ -34,8 +37,8 @@ OF_A_GROUP = np.dtype([(name, float) for name in _OF_GROUPS])
 OF_A_STATION = np.dtype(
     [*((name, float) for name in _OF_STATIONS), ("members", float, MEMBERS_KEPT)]
 )
-# A station that has reported once is forgotten after so many analyses; or at the next, if there are
-# more such than these.
+# A station that has reported once is forgotten after `_PATIENCE` analyses; or at the next, if more
+# than `_MOST_WAITING` such stations are waiting.
 _PATIENCE, _MOST_WAITING = 24, 2**16
 
 
@@ -50,7 +53,7 @@ def _records(memory: Memory, name: str, dtype: np.dtype[np.void]) -> Array:
 class LearntOfObservations:
     """A record for each group, and for each station in each group. docs/format.md has the fields.
 
-    It works on copies, so an analysis that fails has taught it nothing.
+    It works on copies, so a failed analysis leaves `learnt` unchanged.
     """
 
     def __init__(self, memory: Memory) -> None:
@@ -63,7 +66,7 @@ class LearntOfObservations:
         self._new_names: dict[int, str] = {}
 
     def groups_of(self, rows: Rows) -> Array:
-        """Which record is each row's. Those that are new are added."""
+        """Return the index of each observation's group record, and add any that are new."""
         known = {own[:3]: n for n, own in enumerate(self.labels)}
         places = np.zeros(len(rows.groups), np.int64)
         for n in np.unique(rows.group).tolist():
@@ -78,7 +81,7 @@ class LearntOfObservations:
         return places[rows.group]
 
     def stations_of(self, rows: Rows, groups: Array) -> Array:
-        """The same. One that has a name may have moved."""
+        """Return the index of each observation's station record, and add any that are new."""
         keys = stations.keys_of_places(rows.stations, [groups.astype(float)]).astype(float)
         places = np.searchsorted(self.stations["key"], keys)
         is_new = np.append(self.stations["key"], -1)[places] != keys
@@ -100,7 +103,7 @@ class LearntOfObservations:
         return {int(key): name for key, name in known.items()} | self._new_names
 
     def keep(self) -> None:
-        """After an analysis."""
+        """Store the records after an analysis, and drop stations that never reported again."""
         own, memory = self.stations, self._memory
         waited = (self.count - own["last_seen"]) * (own["means"] < 2)
         is_gone = waited > (_PATIENCE if np.count_nonzero(waited) <= _MOST_WAITING else 0)
@@ -124,9 +127,10 @@ def _as_bytes(labels: object) -> Array:
 
 
 def kept_share(count: Array) -> Array:
-    """Of a sum over so many analyses, when one more comes.
+    """Return the forgetting factor of a sum over `count` analyses, when one more is added.
 
-    The first count for little, since the filter was still settling. In the end it forgets.
+    The first analyses count for little, since the filter was spinning up. In the end the memory is
+    500 analyses.
     """
     return 1 - np.maximum(1 / (count + 1), 1 / 500)
 

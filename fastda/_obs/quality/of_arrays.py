@@ -19,7 +19,7 @@ from .screening import Screened, Screening
 
 
 class ArrayScreening:
-    """`found` is of the last analysis."""
+    """Quality control for a state that is an array. `found` is the last analysis's result."""
 
     def __init__(self, config: FilterConfig, grid: Grid, context: Context) -> None:
         self._config, self._grid, self._context = config, grid, context
@@ -30,15 +30,15 @@ class ArrayScreening:
         self._given: tuple[Network, Array] | None = None
 
     def __call__(self, forecast: Array, network: Network, values: Array) -> tuple[Network, Array]:
-        """The observations as the filter is to have them."""
+        """Return the network with estimated errors, and corrected values (NaN if rejected)."""
         self._given, grid, static = None, self._grid, self._context.static
         if not len(values):
             self.found = Screened(values, values, np.empty(0, bool))
             return network, values
         if self._config.obs_errors and network.correlation is not None:
             raise ValueError(
-                "obs_errors takes what neighbours share for the background's, so it cannot learn "
-                "errors that are correlated; give std, or leave out obs_errors"
+                "obs_errors attributes all correlation between innovations to the background, so "
+                "it cannot learn errors that are correlated; give std, or leave out obs_errors"
             )
         rows, points = of_a_network(network, values, grid, None, 0), np.zeros((len(values), 3))
         periods = self._periods
@@ -66,7 +66,7 @@ class ArrayScreening:
         self._screening.after(mean, rejected)
 
     def add_to(self, report: Report) -> None:
-        """The filter has taken the rows that were rejected here for missing ones."""
+        """Correct the report, in which the filter counted the gross errors as missing values."""
         found = self.found
         report["rejected"] += int(found.rejected.sum())
         report["missing"] -= int(found.rejected.sum())

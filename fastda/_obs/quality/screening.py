@@ -1,4 +1,4 @@
-"""What is done to the observations before an analysis, and learnt of them after it."""
+"""Quality control and bias correction before an analysis, and updating their estimates after it."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from .learnt import MEMBERS_KEPT, LearntOfObservations
 
 
 class Screened(NamedTuple):
-    """Of each row. The bias is to be taken from its value."""
+    """Each observation's bias to subtract, its error to use, and whether it is a gross error."""
 
     bias: Array
     std: Array
@@ -25,7 +25,7 @@ class Screened(NamedTuple):
 
 
 class Screening:
-    """It may serve many analyses, and then finds the neighbours of the same stations only once."""
+    """Screens successive analyses, and reuses the neighbours while the stations stay the same."""
 
     def __init__(self, config: FilterConfig) -> None:
         self._config, self._known = config, (b"", np.empty(0))
@@ -64,7 +64,7 @@ class Screening:
         return found
 
     def _recall(self, learnt: LearntOfObservations) -> Array:
-        """Returns how many of each row's group have been rejected, and of how many."""
+        """Look up the biases. Returns each row's group's counts so far: rejected, and all."""
         self._learnt, self._groups = learnt, learnt.groups_of(self._own.rows)
         self._stations = learnt.stations_of(self._own.rows, self._groups)
         self._offset = learnt.groups["bias"][self._groups] + learnt.stations["bias"][self._stations]
@@ -81,10 +81,10 @@ class Screening:
         learnt, sample = self._learnt, self._sample(self._rejected)
         if not learnt.groups["analyses"][self._groups].all():
             errors.settle_the_new(learnt, sample)
-            if self._config.buddy_check:  # wild values must have no part in a first estimate
+            if self._config.buddy_check:  # gross errors must not enter a first estimate
                 least = sample.stated * learnt.groups["factor"][self._groups].clip(max=1)
-                wild = buddies.rejected(self._own, sample.innovation, least, past)
-                errors.settle_the_new(learnt, self._sample(wild))
+                gross = buddies.rejected(self._own, sample.innovation, least, past)
+                errors.settle_the_new(learnt, self._sample(gross))
         self._error = sample.stated * learnt.groups["factor"][self._groups]
 
     def _departures(
@@ -118,7 +118,7 @@ class Screening:
         )
 
     def after(self, analysis: Array, rejected: Array) -> None:
-        """From the analysis's mean at each row, or NaN; and the rows that the filter rejected."""
+        """Learn from the analysis mean at each row (or NaN) and the filter's own rejections."""
         config, valid = self._config, self._valid
         if not (len(valid) and config.learns_of_observations):
             return

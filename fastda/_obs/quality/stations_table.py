@@ -1,4 +1,4 @@
-"""What has been learnt of the observations, as a table with the worst stations first."""
+"""The estimated observation errors and biases, as a table with the worst stations first."""
 
 import numpy as np
 import pandas

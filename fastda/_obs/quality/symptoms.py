@@ -1,4 +1,4 @@
-"""Signs in a run's innovations that its observations are not as they were stated."""
+"""Warnings from a run's innovations: gross errors, biased stations and misstated errors."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ _LOST = 3.0  # expected innovations, for a typical one
 
 
 class Symptoms:
-    """It looks at spans of cycles that lie ever farther apart, so a long run pays little."""
+    """Tests spans of cycles that lie ever farther apart, so that a long run pays little."""
 
     def __init__(self, config: FilterConfig) -> None:
         self._config, self._cycles = config, list[tuple[Array, Array, Array, Array]]()
@@ -45,7 +45,7 @@ class Symptoms:
         return some, keys[some], np.array(groups, int)[rows.group[some]]
 
     def add(self, labels: Sequence[Array], innovation: Array, variance: Array) -> None:
-        """In units of the errors, with NaN for a row that was not used."""
+        """Add one cycle, in units of the observation errors, with NaN for unused observations."""
         self._cycles.append((labels[0], labels[1], innovation, variance))
 
     def judge(self) -> None:
@@ -70,7 +70,7 @@ class Symptoms:
             warn("; ".join(found[:3]), SuspectInputWarning)
 
     def _faults(self, keys: Array, groups: Array, innovation: Array, variance: Array) -> list[str]:
-        """Of one type, in the order of its stations and then of time."""
+        """Describe the faults of one observation type, sorted by station and then by time."""
         config, found = self._config, []
         surprise = innovation / np.sqrt(1 + variance)
         reach = np.empty(len(keys))
@@ -80,7 +80,7 @@ class Symptoms:
         is_checked = config.buddy_check or config.outlier_threshold or config.k_factor
         if is_gross.sum() > max(_GROSS * len(keys), _BEYOND_CHANCE) and not is_checked:
             found.append(
-                f"have {is_gross.mean():.1%} of wild values, which buddy_check=True rejects"
+                f"include {is_gross.mean():.1%} gross errors, which buddy_check=True rejects"
             )
         innovation = surprise.clip(-reach, reach) * np.sqrt(1 + variance)
         _, firsts, station, counts = np.unique(
@@ -99,20 +99,20 @@ class Symptoms:
             for level in sets_of(groups[firsts[is_often]]):  # what a level shares is the model's
                 offsets[level] -= np.median(offsets[level])
             count = np.count_nonzero(abs(offsets) > np.maximum(_BEYOND_CHANCE * chance, _BIAS))
-            # A filter that has lost track is far off everywhere, and has a warning of its own.
+            # A diverged filter is far off everywhere, and has a warning of its own.
             if count > _BIASED * is_often.sum() and robust_size(surprise) < _LOST:
                 found.append(
-                    f"differ from the background by a bias of their own at {count} of "
-                    f'{is_often.sum()} stations, which obs_bias="auto" learns'
+                    f"are biased against the background at {count} of "
+                    f'{is_often.sum()} stations, which obs_bias="auto" corrects'
                 )
         alternates = pairs and lag < _ALTERNATING - _BEYOND_CHANCE / 2 / np.sqrt(pairs)
         size = np.sqrt(np.mean(innovation**2))
         is_small = size < _TOO_SMALL * (1 - _BEYOND_CHANCE / np.sqrt(2 * len(keys)))
         if (alternates or is_small) and not config.obs_errors:
             story = (
-                "larger than stated, or else the spread is too wide"
+                "larger than stated, or else the ensemble spread is too large"
                 if alternates
                 else "smaller than stated"
             )
-            found.append(f'have errors that are {story}; obs_errors="auto" learns them')
+            found.append(f'have errors that are {story}; obs_errors="auto" estimates them')
         return found

@@ -17,13 +17,13 @@ from .reading import ByKind, Reading
 def _kinds(columns: Columns, name: str) -> Array:
     if columns.kinds is None:
         raise ValueError(
-            f"{name} is given by kind, but {columns.path} has no names in a column 'variable'"
+            f"{name} is given by variable, but {columns.path} has no names in a column 'variable'"
         )
     return columns.kinds
 
 
 def _for_each_row(columns: Columns, name: str, given: ByKind, reading: Reading) -> Array | float:
-    """NaN for a kind that is left out. One may go by its name before or after `rename`."""
+    """Expand an option to the rows, with NaN for variables it omits. `rename` applies to it."""
     if not isinstance(given, Mapping):
         return _checks.positive(name, given)
     kinds, found = _kinds(columns, name), np.full(len(columns.data["value"]), np.nan)
@@ -60,7 +60,7 @@ def _of_the_table(columns: Columns, reading: Reading) -> Array:
 
 
 def _guess(errors: Array, kinds: Array | None) -> None:
-    """A lacking one gets the median of its kind's, or else 1."""
+    """Fill in each missing error with its variable's median error, or else with 1."""
     lacking = np.isnan(errors)
     for rows in [lacking | True] if kinds is None else (kinds == own for own in {*kinds[lacking]}):
         stated = errors[rows & ~lacking]
@@ -68,7 +68,7 @@ def _guess(errors: Array, kinds: Array | None) -> None:
 
 
 def checked_errors(columns: Columns, needed: Array, reading: Reading) -> Array:
-    """In the unit of the values, if they have one. One for all fills in; a kind's replaces."""
+    """Return errors in the values' unit. A single `std` fills gaps; one by variable replaces."""
     errors, given = _of_the_table(columns, reading), reading.std
     own = np.nan if given is None else _for_each_row(columns, "std", given, reading)
     most = columns.note(INSTRUMENT)
@@ -76,8 +76,9 @@ def checked_errors(columns: Columns, needed: Array, reading: Reading) -> Array:
     is_told = not (reading.optional or reading.guesses_errors)
     if too_small and is_told and (needed & np.isnan(own) & ~np.isnan(errors)).any():
         warn(
-            f"the errors in {columns.path} are only the instrument's, and a model is far less "
-            "exact; give each kind its own, with a column std or with obs_std"
+            f"the errors in {columns.path} are only the instrument's, and leave out the "
+            "representativeness error; give each variable its total error, with a column std or "
+            "with obs_std"
         )
     replaced = np.isnan(errors) | (~np.isnan(own) & (too_small or isinstance(given, Mapping)))
     errors = np.where(replaced, own, errors)

@@ -20,7 +20,7 @@ _USUAL_PLACES = ("lon", "lat"), ("x", "y", "index")
 
 
 def column_of(parts: Sequence[Columns], name: str, heading: str | None) -> Array | None:
-    """The text of the column for this option of a `Layout`, which by default has its name."""
+    """Return the text of the column that a `Layout` option names; by default the option's name."""
     each = []
     for columns in parts:
         wanted = heading or name
@@ -39,7 +39,7 @@ def column_of(parts: Sequence[Columns], name: str, heading: str | None) -> Array
 
 
 def place_names(table: ObsTable) -> list[str]:
-    """Of the columns that tell stations apart. The levels of a profile are one station."""
+    """Return the columns that tell stations apart. The levels of a profile are one station."""
     for usual in _USUAL_PLACES:
         if names := [name for name in usual if name in table.numbers]:
             return names
@@ -48,7 +48,7 @@ def place_names(table: ObsTable) -> list[str]:
 
 
 class Identities(NamedTuple):
-    """Of some rows. `types` counts the `type_names`, and is -1 for a row that names none."""
+    """Each observation's type and station. `types` indexes `type_names`, or is -1 for none."""
 
     types: Array
     stations: Array
@@ -57,7 +57,7 @@ class Identities(NamedTuple):
     axes: list[str]
 
     def types_or(self, variables: Sequence[str], kinds: Array) -> tuple[list[str], Array]:
-        """With its variable for each row that has no type."""
+        """Return the types' names and indices. A row with no type gets its variable's name."""
         lacks = self.types < 0
         return [*self.type_names, *variables], np.where(
             lacks, len(self.type_names) + kinds, self.types
@@ -94,7 +94,7 @@ def _of(table: ObsTable, layout: Layout) -> Identities:
 
 
 def mark_withheld(table: ObsTable, layout: Layout, seed: int, variables: Collection[str]) -> None:
-    """A table may lack a type that is one of the state's `variables`."""
+    """Set `table.withheld`. A withheld type may be absent if it is one of the `variables`."""
     if not (layout.withhold or layout.obs_type or layout.station):
         return
     own = identities(table, layout)

@@ -36,7 +36,7 @@ def level_columns(columns: Columns, vertical: Vertical) -> Iterator[LevelColumn]
 
 
 def _rank(column: LevelColumn, vertical: Vertical) -> int | None:
-    """The lower the better it fits; None if it is of another kind."""
+    """Rank how well a column fits the coordinate: 0 is best, and None is no fit."""
     if bare(column.heading) == vertical.name.lower():
         return 0
     if column.kind in ("", vertical.kind) or bare(column.heading) == "z":
@@ -75,7 +75,7 @@ def _converted(columns: Columns, column: LevelColumn, vertical: Vertical) -> Arr
 
 
 class Levels(NamedTuple):
-    """Of each row: NaN for none, and "" for the datum of the coordinate itself."""
+    """Each observation's level, or NaN; and its datum, or "" for that of the coordinate."""
 
     values: Array
     datums: Array
@@ -98,7 +98,7 @@ def _datums(columns: Columns, column: LevelColumn, vertical: Vertical) -> Array 
 
 
 def levels_along(columns: Columns, vertical: Vertical, stated_only: bool = False) -> Levels | None:
-    """From the column that fits best in each row. With `stated_only`, one that says its kind."""
+    """Take each level from the best column. `stated_only` skips columns of no clear kind."""
     each = (own for own in level_columns(columns, vertical) if own.kind or not stated_only)
     ranked = [(rank, own) for own in each if (rank := _rank(own, vertical)) is not None]
     found, best = None, -1

@@ -14,7 +14,7 @@ _PLACES = re.compile(
 
 
 def unused(columns: Columns, used: Collection[str]) -> Iterator[str]:
-    """Their headings. `used` are bare ones, or our names. A time counts if it differs."""
+    """Yield their headings. `used` has bare or standard headings. A constant time is ignored."""
     ours = {heading: name for name, heading in columns.headings.items()}
     for heading, stated in columns.stated.items():
         names = {bare(heading), ours.get(heading, "")}

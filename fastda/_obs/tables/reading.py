@@ -34,14 +34,14 @@ class Reading:
     time_unit: str | None = None
     spelling: Spelling = dataclasses.field(default_factory=Spelling)
     dated: bool = False  # whether real time has a meaning, so that even a single date counts
-    several: bool = False  # files, which a single date in each tells apart
+    several: bool = False  # whether there are several files, so that one date in each counts
     timeless: bool = False  # whether the times are of no interest
-    unit_needed: bool = False  # whether a bare number has none
+    unit_needed: bool = False  # whether a time with no unit is an error
     rename: Mapping[str, str] | None = None
     std_factor: ByKind | None = None
     good_flags: Sequence[float] | None = None
-    optional: bool = False  # whether the errors are, since the table is only read
-    guesses_errors: bool = False  # whether those that are lacking will be learnt
+    optional: bool = False  # whether errors may be missing, since the table is only read
+    guesses_errors: bool = False  # whether missing errors will be estimated
     places_only: bool = False  # whether the values are optional too, since they will be simulated
 
     def __post_init__(self) -> None:
@@ -52,7 +52,7 @@ class Reading:
             _checks.settle(self, good_flags=flags)
 
     def values(self, columns: Columns) -> Array:
-        """With NaN for those that are missing."""
+        """Return the observed values, with NaN for missing ones."""
         values = columns.data["value"]
         if not len(values):
             raise ValueError(f"{columns.path} has no rows of observations")
@@ -125,6 +125,7 @@ def _numbers(columns: Columns, name: str, reading: Reading) -> Times:
 
 
 def _stamped(columns: Columns, reading: Reading) -> Times | None:
+    """Read the times from columns of dates or durations, if they are needed."""
     matters = (
         reading.dated
         or reading.several
@@ -172,10 +173,10 @@ def checked_times(columns: Columns, present: Array, reading: Reading) -> Times:
 
 
 def alike(each: Sequence[Times]) -> list[Times]:
-    """Those of several files, in one calendar: a model's, if any file has that."""
+    """Put several files' times in one calendar, which is a model calendar if any file has one."""
     if len(kinds := {times.kind or "no time" for times in each}) > 1:
         raise ValueError(
-            "the observation files must tell the time alike, but have "
+            "the observation files must give their times in the same way, but have "
             f"{' and '.join(sorted(kinds))}"
         )
     calendar = next((own.calendar for own in each if own.calendar != REAL), REAL)
@@ -185,7 +186,7 @@ def alike(each: Sequence[Times]) -> list[Times]:
 
 
 def schedule(distinct: Times, steps: int | None) -> tuple[Array, list[dict[str, Any]]]:
-    """From a file's times in order: those, and the `steps` or `time` of each."""
+    """Return a file's sorted distinct times, and the `steps` or `time` keyword for each."""
     kind, times = distinct[:2]
     if kind == "cycle":
         return times, [{"steps": steps if time else 0} for time in times]

@@ -38,7 +38,7 @@ class Part(NamedTuple):
 
 
 def _recognizer(coordinates: Collection[str], of_names: Collection[str]) -> headings.Recognizer:
-    """A state with names also has places on the globe, and its variables' names are text."""
+    """Recognize a Dataset's table: also latitudes, its own coordinates, and columns of names."""
 
     def recognize(heading: str) -> str | None:
         name = headings.PLACES.get(bare(heading)) or headings.recognize(heading)
@@ -82,7 +82,7 @@ def _published(
     wanted: Collection[str],
     good: Collection[float] | None,
 ) -> "pandas.DataFrame | None":
-    """Observations in another's format; or None for a plain table."""
+    """Read a data product's format, such as Argo or obs_seq; or return None for a plain table."""
     if isinstance(source, Path) and not source.is_dir() and not is_netcdf(source):
         with source.open("rb") as stream:
             if not re.match(
@@ -160,7 +160,7 @@ def opened(
 
 
 def _is_a_temperature(columns: Columns, heading: str) -> bool:
-    """Among stations, T is most likely one. It is reported as not used."""
+    """Whether a column T or t is more likely a temperature than a time."""
     cells = columns.stamps[heading]
     if heading != "T" and (heading != "t" or "lat" not in columns.data):
         return False
@@ -172,7 +172,7 @@ def _is_a_temperature(columns: Columns, heading: str) -> bool:
 def checked(
     each: list[Columns], reading: Reading, names: Collection[str] | None = None
 ) -> list[Part]:
-    """With their times in one calendar. A product's kinds need errors only if they are `names`."""
+    """Check values, errors and times. In a data product, only variables in `names` need errors."""
     warn_of_other_kinds(each, reading)
     reading, parts = dataclasses.replace(reading, several=reading.several or len(each) > 1), []
     for columns in each:

@@ -61,7 +61,7 @@ def _one_column(heading: str, column: Array | Dates, spelling: Spelling) -> Time
 
 
 def _combined(stamps: dict[str, Any], spelling: Spelling) -> tuple[Times | None, set[str]]:
-    """Also the headings that went into them."""
+    """Combine the date and time columns, and return the times and the headings that were used."""
     named = {bare(heading): heading for heading in stamps}
     samples = {heading: as_text(_sample(column)) for heading, column in stamps.items()}
     clocks = [heading for heading, text in samples.items() if _TIME_OF_DAY.match(text)]
@@ -110,7 +110,7 @@ def _as_clock(seconds: Array) -> Array:
 
 
 def _with_zone(columns: Columns, spelling: Spelling) -> Spelling:
-    """That which the headings name. One that is not clear must be settled by `timezone`."""
+    """Add the time zone that the headings name. An ambiguous one needs the option `timezone`."""
     zones, needs = {zone_named(spelling.timezone)} if spelling.timezone else set(), ""
     headings = [h for h in columns.stamps if not counts_from_a_date(unit_in(h))]
     for heading in [h for h in headings if bare(h) in _WHOLE] or headings:
@@ -126,7 +126,7 @@ def _with_zone(columns: Columns, spelling: Spelling) -> Spelling:
 
 
 def read_stamps(columns: Columns, spelling: Spelling) -> Times | None:
-    """None unless they account for all that tells the rows' times apart."""
+    """Return the times, or None if a column that tells times apart could not be used."""
     own = _with_zone(columns, spelling)
     try:
         times, used = _combined(columns.stamps, own)
@@ -144,7 +144,7 @@ def read_stamps(columns: Columns, spelling: Spelling) -> Times | None:
 
 
 def _row_of(columns: Columns, text: str) -> int:
-    """The first in which most of its parts stand."""
+    """Find the row that a bad date came from: the first that has most of its parts."""
     words = [text, *re.split(r"[ -]", text), *text.split(" ", 1)]
     own = [np.isin(texts(c), words) for c in columns.stamps.values() if not isinstance(c, Dates)]
     return int(np.sum(own, axis=0).argmax())

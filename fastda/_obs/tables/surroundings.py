@@ -18,7 +18,7 @@ _PRESSURE = Vertical("a pressure", "", np.ones((1, 1)), "Pa")
 
 
 class Surroundings(NamedTuple):
-    """NaN for what it does not say."""
+    """Each observation's position, depth and air pressure, with NaN where the table has none."""
 
     lat: Array
     lon: Array

@@ -1,4 +1,9 @@
-"""The skill over a free run, and its interval from a block bootstrap over the cycles."""
+"""The skill score against a free run, with a 95% interval from a block bootstrap over the cycles.
+
+The interval needs five cycles. The blocks are longer the more one cycle's errors are correlated
+with the next's. On synthetic errors it covers the true skill 90 to 96% of the time, but only 70 to
+85% if the run is under ten times as long as the errors last.
+"""
 
 import numpy as np
 
@@ -9,7 +14,7 @@ _DRAWS, _CONFIDENCE, _MOST_BLOCKS = 1000, 0.95, 500
 
 
 def skill(own: Array | float, free: Array | float) -> Array:
-    """The share of the free run's RMSE that is gone, from the sums of their squared errors."""
+    """Return 1 − RMSE / the free run's RMSE, from their sums of squared errors."""
     with np.errstate(all="ignore"):
         return np.where(own == free, 0, 1 - np.sqrt(np.divide(own, free)))
 
@@ -25,7 +30,7 @@ def block_length(series: Array) -> int:
 
 
 def interval(own: Array, free: Array) -> tuple[float, float]:
-    """From each cycle's sums, in order. The blocks wrap around, so that all cycles weigh alike."""
+    """Return the interval from each cycle's sums. Blocks wrap around, so cycles weigh alike."""
     if (count := len(own)) < FEWEST_CYCLES or not free.any():
         return np.nan, np.nan
     length = block_length(own - free * (own.sum() / free.sum()))

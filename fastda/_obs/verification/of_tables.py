@@ -1,4 +1,4 @@
-"""The `Rows` of a table: one that is held against a state, or the feedback of an analysis."""
+"""Making `Rows` from a table that is located in a state, or from an analysis's feedback."""
 
 from collections.abc import Iterator, Sequence
 
@@ -35,7 +35,7 @@ def _units(located: Located) -> Array:
 
 
 def on_model_levels(located: Located) -> Rows:
-    """Each has the number of the level that is nearest to it, which is the same in every table."""
+    """Group the observations by their nearest model level, which is the same in every table."""
     levels = np.full(len(located.kinds), np.nan)
     if located.own_operator:
         levels = np.where(np.isnan(located.levels), np.nan, located.layers)
@@ -47,7 +47,7 @@ def on_model_levels(located: Located) -> Rows:
 
 
 def of_a_state(located: Located) -> Rows:
-    """Of its whole table, in the units of the state's variables."""
+    """Return the whole table's `Rows`, in the units of the state's variables."""
     table, levels = located.table, np.full(len(located.kinds), np.nan)
     headings = [""] * len(located.kind_names)
     for kind, rows, own in _observed(located):
@@ -60,7 +60,7 @@ def of_a_state(located: Located) -> Rows:
 
 
 def of_feedback(table: ObsTable, layout: Layout) -> Rows:
-    """In the table's own units. Each variable has the first column of levels that it fills."""
+    """Return `Rows` in the table's own units. A variable uses the first level column it fills."""
     names, levels = table.kind_names or ["observed"], np.full(len(table.values), np.nan)
     each = (pair for columns in table.parts for pair in columns.stated.items())
     headings = [""] * len(names)
@@ -85,7 +85,7 @@ def _numbers(table: ObsTable, heading: str) -> Array:
 
 
 def _rounded_if_many(levels: Array) -> Array:
-    """To one significant digit, which keeps more of them near the surface of a sea."""
+    """Round many levels to one significant digit, which keeps more of them near the sea surface."""
     if len(pandas.unique(levels)) <= _MOST_LEVELS:
         return levels
     with np.errstate(all="ignore"):

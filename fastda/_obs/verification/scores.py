@@ -11,7 +11,7 @@ from fastda_kernels.jit import Array
 
 from .rows import Group, Rows
 
-# The background is the forecast that an analysis starts from. The last is of no cycle.
+# The background is the forecast that an analysis starts from. An `ensemble` is outside any run.
 KINDS = "background", "analysis", "forecast", "ensemble"
 BACKGROUND, ANALYSIS, FORECAST, ENSEMBLE = range(4)
 SUMS = "count", "error", "squared_error", "variance", "crps", "obs_variance"
@@ -23,7 +23,7 @@ _LOOSE = 2**16  # lines of stations that may wait to be added up
 
 
 class Compared(NamedTuple):
-    """An ensemble at each row: its mean less the value, and so on. NaN where it cannot tell."""
+    """An ensemble's error (mean minus observed value), variance and CRPS at each row, or NaN."""
 
     error: Array
     variance: Array
@@ -82,7 +82,7 @@ class Scores:
         own: Compared,
         free: Compared | None = None,
     ) -> None:
-        """Only the rows count that both can be compared with."""
+        """Add an ensemble's scores. With a free run, only rows that both can score count."""
         valid = ~np.isnan(own.error if free is None else own.error + free.error)
         if not valid.any():
             return
@@ -136,7 +136,7 @@ class Scores:
         return bool(own["withheld"].any() or own["free"].any() or FORECAST in own["kind"])
 
     def of_stations(self) -> Array:
-        """One that moves has its first place."""
+        """Return the sums for each station. A station that moves keeps its first position."""
         lines = np.vstack([np.empty((0, len(OF_STATIONS + SUMS))), *self._stations])
         if len(lines):
             lines = lines[np.lexsort(lines.T[:4])]
@@ -147,7 +147,7 @@ class Scores:
         return lines
 
     def taken(self, last: int) -> list[Array]:
-        """Those up to this cycle, for storing. They are then forgotten."""
+        """Return the sums up to cycle `last` for storing, and clear them."""
         labels = {"groups": list(self.groups), "axes": self.axes, "names": self.names}
         cycles, stations = self.of_cycles(), self.of_stations()
         self._cycles, self._stations, self.names = [], [], {}
@@ -155,7 +155,7 @@ class Scores:
         return [cycles[cycles[:, OF_CYCLES.index("cycle")] <= last], stations, text]
 
     def add_stored(self, stored: Sequence[Array]) -> None:
-        """What `taken` gave."""
+        """Add sums that `taken` returned."""
         cycles, stations, labels = *stored[:2], json.loads(stored[2].tobytes())
         codes = self._codes(Group(*own) for own in labels["groups"])
         for lines in (cycles, stations):

@@ -37,7 +37,7 @@ def lines_of(scores: Scores, by_station: bool = False) -> pandas.DataFrame:
 
 
 def figures(lines: pandas.DataFrame, keys: Sequence[str]) -> pandas.DataFrame:
-    """One line for each of these keys."""
+    """Return the scores, with one line for each combination of the `keys`."""
     ranks = [name for name in lines if isinstance(name, int)]
     sums = lines.groupby(list(keys), dropna=False)[[*SUMS, *ranks]].sum()
     count = sums["count"]
@@ -56,7 +56,7 @@ def figures(lines: pandas.DataFrame, keys: Sequence[str]) -> pandas.DataFrame:
 
 
 def with_skill(lines: pandas.DataFrame, keys: Sequence[str]) -> pandas.DataFrame:
-    """As `figures`, with the free run's apart. Skill is of the cycles that the free run has."""
+    """Return `figures` with separate lines for the free run, and the skill over its cycles."""
     found, keys = figures(lines, [*keys, "free"]), list(keys)
     if not lines.free.any():
         return found
@@ -84,9 +84,9 @@ def _independent(lines: pandas.DataFrame) -> pandas.DataFrame:
 def table(
     scores: Scores, by: Sequence[str] = USUAL, step: float | None = None, pooled: bool = False
 ) -> pandas.DataFrame:
-    """docs/verification.md has its columns. `step` is a model's in seconds, if that is known.
+    """Return the scores, whose columns docs/verification.md lists. `step` is in seconds.
 
-    If `pooled`, withheld rows have no lines of their own.
+    If `pooled`, withheld observations have no lines of their own.
     """
     by_station = "station" in by
     lines = lines_of(scores, by_station)
@@ -118,7 +118,7 @@ def _with_places(
 
 
 def warn_if_worse(scores: Scores) -> None:
-    """Than the free run. An analysis fits what it has assimilated, so that says nothing."""
+    """Warn if the run is worse than its free run. Analyses count at withheld observations only."""
     lines = lines_of(scores)
     lines = lines[(lines.kind != ANALYSIS) | lines.withheld]
     if not lines.free.any():
@@ -137,9 +137,9 @@ def warn_if_worse(scores: Scores) -> None:
         more = f", and {len(told) - _MOST_NAMED} more" * (len(told) > _MOST_NAMED)
         warn(
             f"the run verifies worse than its free run: {'; '.join(told[:_MOST_NAMED])}{more}. "
-            "Check those observations' errors and biases, and the inflation. If others harm a "
-            "variable, keep them from it with updates=, or narrow the halfwidth. An ocean's "
-            "tracers may be harmed by increments to its currents, which break continuity; leave "
-            "those out of Layout(variables=...)",
+            "Check those observations' errors and biases, and the inflation. If observations of "
+            "other variables harm this one, use variable localization with updates=, or reduce the "
+            "localization radius, halfwidth. In an ocean, velocity increments break continuity and "
+            "may harm the tracers; leave the velocities out of Layout(variables=...)",
             LostTrackWarning,
         )

@@ -127,7 +127,7 @@ def test_a_models_bias_that_varies_from_place_to_place_is_no_stations():
     assert (report["feedback"].bias - own).std() < 0.25
 
 
-def test_the_buddy_check_rejects_wild_values_and_keeps_a_storm():
+def test_the_buddy_check_rejects_gross_errors_and_keeps_a_storm():
     ensemble, table = survey(1)
     distance = np.hypot(table.lat - 40, 0.77 * (table.lon - 12))
     storm, wild = -12 * np.exp(-0.5 * (distance / 0.8) ** 2), table.index[distance > 4][:12]
@@ -241,7 +241,7 @@ def test_temperature_and_pressure_are_moved_to_the_models_ground():
     close(analysis.t2m, analysed(ensemble, moved.drop(columns="elevation"))[0].t2m, 0.02)
 
 
-def test_a_station_too_far_from_the_ground_is_set_aside():
+def test_a_station_too_far_from_the_ground_is_rejected():
     ensemble, table = hills()
     table = table[table.variable != "ps"].rename(columns={"elevation": "elevation (ft)"})
     table["elevation (ft)"] /= 0.3048

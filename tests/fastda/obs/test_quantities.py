@@ -67,15 +67,19 @@ def test_conservative_temperature_takes_the_salinity_beside_it():
     rows = {"value": [6, 8], "std": [0.01, 1e3], "variable": ["f", "s"]}
     rows = pandas.DataFrame(PLACE | rows | {"standard_name": [IN_SITU, "sea_water_salinity"]})
     close(analysed(forecast, rows).f.mean(), mean, 1e-6)
-    with pytest.warns(UserWarning, match="depends on salinity, and 1 rows"):
+    with pytest.warns(UserWarning, match="depends on salinity, and 1 observations"):
         assert abs(analysed(forecast, rows[:1]).f.mean() - mean) > 0.01
 
 
 @pytest.mark.parametrize(
     ("ours", "theirs", "why"),
     [
-        (("kg/kg", "specific_humidity"), ("1", "relative_humidity"), "cannot be had"),
-        (("K", "air_potential_temperature"), ("K", "air_temperature"), "each row's pressure"),
+        (("kg/kg", "specific_humidity"), ("1", "relative_humidity"), "cannot be converted"),
+        (
+            ("K", "air_potential_temperature"),
+            ("K", "air_temperature"),
+            "observation's pressure",
+        ),
         (("K", "air_temperature"), ("K", "air_temperature_anomaly"), "is a difference"),
         (("1", OZONE.format("mole")), ("1", "mole_fraction_of_methane_in_air"), "substances"),
         (("kg/kg", ""), ("ppb", ""), "ppb"),
