@@ -81,7 +81,7 @@ def add_the_table(
     add("--timezone", metavar="ZONE")
     add("--encoding", metavar="NAME")
     if with_values:
-        add("--good-flags", **NAMES | {"metavar": "FLAGS"})
+        add("--good-flags", action="extend", type=flags.names, metavar="FLAGS")
         add("--missing", action="append", type=float, metavar="VALUE")
         add("--obs-type", metavar="COLUMN")
         add("--station", metavar="COLUMN")

@@ -41,7 +41,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--covariance", metavar="FILE.npy")
     add("--rename", action="append", metavar="OLD=NEW")
     add("--missing", action="append", type=float, metavar="VALUE")
-    add("--good-flags", **NAMES | {"metavar": "FLAGS"})
+    add("--good-flags", action="extend", type=flags.names, metavar="FLAGS")
     add("--encoding", metavar="NAME")
     add = parser.add_argument_group("forward model and ES-MDA").add_argument
     add("--model", metavar="MODULE:NAME")
