@@ -1,4 +1,4 @@
-"""The README's picture, written to rescue.png: three filters on the same observations."""
+"""Three filters on the same observations, drawn in rescue.png."""
 
 import warnings
 

@@ -162,7 +162,7 @@ def _counts(figures: Report) -> str:
 def tell_of_losses(report: Report) -> None:
     counted = "used", "rejected as an outlier", "rejected by the buddy check", "withheld"
     if aside := [f"{n} {why}" for why, n in report.get("status", {}).items() if why not in counted]:
-        say(f"observations not assimilated: {', '.join(aside)}")
+        say(f"observations not used: {', '.join(aside)}")
     if report.get("flags"):
         counts = ", ".join(f"{n} in {name}" for name, n in report["flags"].items())
         say(f"bad quality flags: {counts}")

@@ -7,6 +7,11 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+# A declared unit of a value, an error, a position, a level or a time is converted, with its offset,
+# or refused. A number with no unit is in the state's, and a variable with no unit takes values as
+# they are. A share by mass never converts to one by volume. Where cf-units is not installed, as on
+# Linux on Arm, only the spellings in `ALIASES` convert.
+
 GRID_POINTS = "grid points"  # as the unit of a position
 
 

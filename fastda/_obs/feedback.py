@@ -34,7 +34,7 @@ def warn_of_losses(status: Array, partly_missing: int, may_report: bool = True) 
     unused = Located.counts(status[~np.isin(status, [USED, MISSING, WITHHELD, GROSS])])
     counts = ", ".join(f"{n} {why}" for why, n in unused.items())
     # Users filter this warning by its first three words.
-    losses = [f"observations set aside by quality control: {counts}"] if unused else []
+    losses = [f"observations not used: {counts}"] if unused else []
     if partly_missing:
         losses.append(f"{partly_missing} values are missing in some members, and are not analysed")
     if losses:

@@ -101,7 +101,9 @@ class Inspection(Report):
             "coordinates": list(self._coordinates()),
             "columns": list(self._columns()) if "columns" in self else [],
             "compared": list(self._compared()),
-            "bad flags": [[name, f"{n} observations"] for name, n in self.get("flags", {}).items()],
+            "bad quality flags": [
+                [name, f"{n} observations"] for name, n in self.get("flags", {}).items()
+            ],
             "observations": list(self._observations()) if "columns" in self else [],
             "warnings": [[text] for text in self["warnings"]],
             "errors": [[text] for text in self["errors"]],

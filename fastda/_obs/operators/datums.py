@@ -30,6 +30,8 @@ def _metre(vertical: Vertical) -> float:
     return 1 / unit.size if unit and unit.kind == "length" else 1.0
 
 
+# Between the surface and the geoid, an observation is moved by each member's own sea surface or by
+# the ground. Any other difference of datums is an error.
 def heights(values: Array, datums: Array, vertical: Vertical) -> Heights:
     lifts = np.zeros(len(values))
     for datum in pandas.unique(datums[~np.isnan(values)]) if vertical.datum else ():

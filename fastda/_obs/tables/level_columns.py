@@ -35,6 +35,8 @@ def level_columns(columns: Columns, vertical: Vertical) -> Iterator[LevelColumn]
             yield LevelColumn(heading, kind or "", unit, way, datum)
 
 
+# A column named as the coordinate, or z, is in the coordinate's own terms and fits any kind. Depths
+# and heights fit each other. A pressure fits a pressure; in decibars it also fits the sea's depth.
 def _rank(column: LevelColumn, vertical: Vertical) -> int | None:
     """Rank how well a column fits the coordinate: 0 is best, and None is no fit."""
     if bare(column.heading) == vertical.name.lower():

@@ -62,7 +62,7 @@ def test_a_length_on_a_grid():
     close(covariance[50, 52] / 9, np.exp(-0.5), 0.06)
 
 
-@pytest.mark.filterwarnings("ignore:observations set aside")
+@pytest.mark.filterwarnings("ignore:observations not used")
 def test_a_length_on_the_sphere(rng, tmp_path):
     first = (0 * oceans.ocean(rng, 2000)).assign(gain=("member", np.zeros(2000)))
     noise = fastda.ModelNoise(std={"temp": 2, "gain": 3}, length="4000 km")

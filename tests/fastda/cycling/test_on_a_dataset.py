@@ -12,7 +12,7 @@ import fastda
 import oceans
 from helpers import close, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 FORMAT_2 = Path(__file__).parent.parent / "storage" / "format_2"
 
 

@@ -142,7 +142,7 @@ def test_format_2_with_time_opens_whole_and_resumes(tmp_path):
     close(fastda.resume(directory).smoothed_spread, run.smoothed_spread, 0.1)
 
 
-@pytest.mark.filterwarnings("ignore:observations set aside")
+@pytest.mark.filterwarnings("ignore:observations not used")
 def test_a_dataset_that_stands_still_is_smoothed_to_its_later_analyses(rng, tmp_path):
     first = oceans.ocean(rng).assign(gain=("member", rng.random(9)))
     given = (

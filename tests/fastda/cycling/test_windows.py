@@ -11,7 +11,7 @@ import reference
 from gaussian import Problem
 from helpers import close, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 STANDARD = {"model": fastda.Lorenz96(40, dt=0.05), "obs_std": 1, "steps": 1}
 ADAPTIVE = fastda.AdaptiveInflation()
 

@@ -12,7 +12,7 @@ from fastda._analysis.config import FilterConfig
 from fastda._filters import arrays
 from helpers import close, random_ensemble, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 METHOD = fastda.LETKF(halfwidth="3000 km", vertical_halfwidth="100 m")
 REACHES = [
     ({"halfwidth": "3000 km"}, (3000,)),

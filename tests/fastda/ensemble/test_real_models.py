@@ -160,7 +160,7 @@ def test_land_has_no_weight_and_keeps_its_bits(name, stated, wet, layout):
     found, analysis = feedback(forecast, rows(lon=[11.6, 10.2]), method, **layout)
     assert (found.forecast_mean[0], found.status[1]) == (pytest.approx(12), "on land")
     assert not analysis.f.where(~sea, 0).any()
-    with pytest.warns(UserWarning, match="1 observations of f lean on values that are the same"):
+    with pytest.warns(UserWarning, match="1 observations of f are interpolated from values"):
         feedback(forecast, rows(lon=[11.6, 13]), mask=())
 
 

@@ -14,7 +14,7 @@ from fastda._ensemble.stores import partition
 from fastda._filters import arrays
 from helpers import FILTERS, close, problem, random_ensemble, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 
 
 def test_the_k_factor_of_one_far_observation():

@@ -16,7 +16,7 @@ from fastda import RankHistogramFilter
 from fastda._analysis.ranks.probits import Probits
 from helpers import close, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside", "ignore:suspected gross")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used", "ignore:suspected gross")
 INF = np.inf
 RANGES = [(-INF, INF), (0, INF), (-INF, 1), (0, 1)]
 

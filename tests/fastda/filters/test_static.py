@@ -14,7 +14,7 @@ from fastda._ensemble.stores import partition
 from fastda._filters import arrays
 from helpers import close, problem, random_ensemble, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 RING = fastda.Lorenz96(40, dt=0.05)
 
 

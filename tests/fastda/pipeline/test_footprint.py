@@ -11,7 +11,7 @@ import oceans
 from fastda._ensemble.stores import budget
 from fastda._pipeline import footprint
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 WHOLE = [
     fastda.RankHistogramFilter(halfwidth="3000 km", vertical_halfwidth="100 m"),
     fastda.ETKF(halfwidth="2000 km"),

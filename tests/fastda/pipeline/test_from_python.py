@@ -14,7 +14,7 @@ import oceans
 from fastda._formats import npz
 from helpers import close, random_ensemble, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 ADAPTIVE = fastda.LETKF(halfwidth=2, inflation=fastda.AdaptiveInflation())
 
 

@@ -19,7 +19,7 @@ from fastda._formats import npz
 from fastda._formats.file_array import FileArray
 from helpers import close, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside", "ignore:a stride")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used", "ignore:a stride")
 ADAPTIVE = fastda.AdaptiveInflation()
 RECOMMENDED = {"halfwidth": "auto", "vertical_halfwidth": "auto", "inflation": ADAPTIVE}
 

@@ -13,7 +13,7 @@ import fastda
 import oceans
 from helpers import close
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 MEMBERS = " ".join(f"m{k}.nc" for k in range(5))
 REACH = "--halfwidth 3000km --vertical-halfwidth 100m"
 METHOD = fastda.LETKF(halfwidth="3000 km", vertical_halfwidth="100 m")

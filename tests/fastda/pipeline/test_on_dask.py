@@ -12,7 +12,7 @@ from fastda._analysis.updates import serial
 from fastda._geometry.nearby import Nearby
 from helpers import close, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:observations set aside")
+pytestmark = pytest.mark.filterwarnings("ignore:observations not used")
 METHOD = fastda.LETKF(halfwidth="2000 km")
 
 
