@@ -14,8 +14,8 @@ _USUAL_WINDOW = 3 * 3600  # either side, as in six-hourly analyses
 
 def several_times(count: int) -> ValueError:
     return ValueError(
-        f"the table has {count} times, and the forecast has one. For {count} different times, "
-        "give the forecast a time dimension or run cycles with a model; or select one time of "
+        f"the table has {count} times, and the model state has one. For {count} different times, "
+        "give the state a time dimension or run cycles with a model; or select one time of "
         f"the table, or set {option('time_window')}"
     )
 
