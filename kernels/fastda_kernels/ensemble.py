@@ -18,6 +18,7 @@ from .simd import (
     load,
     load_doubles,
     load_line,
+    prefetch,
     splat,
     splat_like,
     store,
@@ -121,13 +122,16 @@ def screen_columns(ensemble: Array, layers: int, ranges: Array, ends: Array) -> 
         zeros, whole = splat_like(ensemble, 0.0), points - points % (4 * lanes)
         for row in range(begin, begin + whole, 4 * lanes):
             for i in range(0, length, lanes):
+                # The hardware does not follow four streams so close together.
+                for ahead in range(4 * i, 4 * (i + lanes), 64 // ensemble.itemsize):
+                    prefetch(ensemble, row + 8 * lanes, ahead)
                 a, b = load(ensemble, row, i), load(ensemble, row + lanes, i)
                 c, d = load(ensemble, row + 2 * lanes, i), load(ensemble, row + 3 * lanes, i)
                 zeros += ((a - a) + (b - b)) + ((c - c) + (d - d))
-                low = _least(_least(a, b), _least(c, d))
-                high = _greatest(_greatest(a, b), _greatest(c, d))
-                store(ends, 0, i, _least(low, load(ends, 0, i)))
-                store(ends, 1, i, _greatest(high, load(ends, 1, i)))
+                # Comparing with `ends` last would compile to masked stores, which AMD runs slowly.
+                low, high = _least(a, load(ends, 0, i)), _greatest(a, load(ends, 1, i))
+                store(ends, 0, i, _least(_least(low, b), _least(c, d)))
+                store(ends, 1, i, _greatest(_greatest(high, b), _greatest(c, d)))
         zero = total(zeros)
         for k in range(members):
             bottom, top = ends[0, k], ends[1, k]

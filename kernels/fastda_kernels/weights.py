@@ -167,6 +167,9 @@ def apply(
         count = min(length, size - begin)
         if in_columns:
             _take_columns(forecast, begin, count, slots[1])
+            for i in range(0, width * out.shape[1], 64 // out.itemsize):  # the next block
+                prefetch(forecast, begin + width, i)
+                prefetch(out, begin + width, i)
         else:
             _take_rows(forecast, begin, count, slots)
         for group in range((count + width - 1) // width):  # each result takes the slot before
