@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import fastda
 
@@ -20,6 +21,12 @@ def close(actual, expected, tolerance=1e-9):
 
 def same(actual, expected):
     np.testing.assert_array_equal(actual, expected, strict=True)
+
+
+def seeds(count, quick):
+    """Seeds for a property test. All but the first `quick` are marked slow."""
+    slow = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, count)]
+    return [*range(quick), *slow]
 
 
 def random_ensemble(rng, members, *shape):

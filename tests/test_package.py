@@ -8,6 +8,8 @@ import inspect
 import re
 import shutil
 
+import pytest
+
 import fastda
 from fastda._cycling.options import TwinOptions
 from helpers import ROOT, python
@@ -57,6 +59,7 @@ def test_nothing_is_public_by_accident():
     )
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache(tmp_path):
     """Files where the directories would go make them unwritable even for root."""
     for package in (ROOT / "fastda", ROOT / "kernels" / "fastda_kernels"):

@@ -27,6 +27,7 @@ def test_cycles_with_a_built_in_model(cli, ring):
     assert (report["rmse"], report["spread"], report["cycles"]) == (None, result.mean_spread, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["decay_a:step", "decay_b.py:step"])
 def test_ones_own_model_resumes_from_anywhere(cli, ring, model, monkeypatch):
     Path(model[:7] + ".py").write_text(

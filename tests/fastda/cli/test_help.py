@@ -41,6 +41,7 @@ def test_every_command_has_an_example_that_parses(command):
     assert {TOP.parse_args(shlex.split(line)).command for line in examples} == {command}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--help", "--ensemble ocean.nc"])
 def test_a_reader_that_has_gone_is_no_error(flags, tmp_path):
     restarts.ocean().to_netcdf(tmp_path / "ocean.nc")

@@ -19,6 +19,7 @@ def test_with_no_flags_smoothing_is_seen_to_rescue_the_filter(tmp_path):
     assert len(done.stderr.splitlines()) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_bar_with_rate_and_time_left():
     screen, terminal = os.openpty()

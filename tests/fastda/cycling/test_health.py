@@ -34,6 +34,7 @@ def spoiled(change):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("narrow", [1, 0.05])
 def test_a_healthy_run_is_silent_though_an_unobserved_level_spreads_to_its_climate(narrow):
     first, tables, truths = layered.twin(12, 120, observed=layered.DEPTHS[:3])

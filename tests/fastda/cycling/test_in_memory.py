@@ -131,6 +131,7 @@ def test_a_twin_on_a_grid_with_a_model_of_ones_own(rng):
     assert result.mean_rmse < result.obs_std
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_bits_in_any_process_and_the_truth_for_any_filter():
     code = "fastda.twin_experiment(fastda.Lorenz96(), fastda.EnKF(halfwidth=4, smoothing=0.3), cycles=300, seed=4, save='truth')"  # noqa: E501
     here = eval(code)

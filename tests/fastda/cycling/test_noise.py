@@ -90,6 +90,7 @@ def test_a_length_on_the_sphere(rng, tmp_path):
     assert whole.ensemble.u.min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 3])
 @pytest.mark.parametrize(
     "method",

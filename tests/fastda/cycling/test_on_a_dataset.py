@@ -111,6 +111,7 @@ def test_a_run_is_a_forecast_and_an_analysis(rng):
     assert result.rank_histogram.sum() == 6 * flat.shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

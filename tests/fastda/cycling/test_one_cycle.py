@@ -11,7 +11,7 @@ from xarray.testing import assert_allclose, assert_equal
 
 import fastda
 import restarts
-from helpers import same
+from helpers import same, seeds
 from restarts import COPY, PROGRAM, STATE, of_step
 
 METHOD = fastda.LETKF(halfwidth="200 km")
@@ -70,7 +70,7 @@ def test_cycles_in_memory_and_on_dask_equal_single_analyses(seed, on_dask):
     same_feedback(report["feedback"], feedback)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(6, quick=1))
 def test_cycles_in_files_equal_single_analyses(seed):
     (method, static), first, rows = drawn(seed), restarts.ocean(seed), restarts.table(2, seed)
     forecast, wanted, feedback = by_hand(method, first, rows, static)

@@ -133,6 +133,7 @@ def test_a_run_on_arrays_keeps_its_bits(method, every):
     assert result.verification.query("kind == 'analysis'")["count"].item() == 32
 
 
+@pytest.mark.slow
 def test_withheld_stations_rank_filters_as_the_truth_does():
     twin = {
         "members": 20,

@@ -65,6 +65,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_observation_operator_is_right_in_memory_on_dask_in_files_and_in_a_run(
     name, cli, monkeypatch

@@ -174,6 +174,7 @@ def test_the_passes_use_each_observation_once(passes, spans):
     close(sum(shares), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_it_is_near_the_kalman_filter_with_enough_members(seed):
     rng = np.random.default_rng(seed)

@@ -165,6 +165,7 @@ def test_a_stored_run_resumes_with_its_random_numbers_and_memory(tmp_path):
     xarray.testing.assert_equal(fastda.open_run(part), fastda.open_run(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_tuning_over_its_keywords(tmp_path, workers):
     def closure(ensemble, observations, **options):

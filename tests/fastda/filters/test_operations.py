@@ -136,6 +136,7 @@ def test_the_influence_on_an_array(rng, halfwidth, members, std):
         np.testing.assert_allclose(report["influence"][name], own, rtol=1e-3, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metres", [None, 150])
 def test_the_influence_in_memory_on_dask_and_from_files(rng, cli, tmp_path, monkeypatch, metres):
     dataset, table = oceans.ocean(rng), oceans.stations(rng)

@@ -195,6 +195,7 @@ def test_a_dataset_and_the_command(rng, cli):
     xarray.testing.assert_allclose(xarray.load_dataset("a.nc"), found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [None, 2])
 def test_a_run_that_tunes_itself_and_is_resumed(tmp_path, every):
     first, tables, truths = layered.twin(4, 40, members=25)

@@ -105,6 +105,7 @@ def test_a_dataset_against_the_reference(rng, members, more):
     close(report["feedback"].forecast_spread, spread)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [1, 4])
 @pytest.mark.parametrize("stride", [None, 2])
 @pytest.mark.filterwarnings("ignore:.*stride")
@@ -194,6 +195,7 @@ def test_a_stored_run_goes_on_with_the_same_members_only(tmp_path):
     same(fastda.resume(tmp_path, cycles=9, static=static).ensemble, whole.ensemble)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [0, [0, 1, 2]], ids=["alone", "hybrid"])
 def test_a_run_on_a_dataset(tmp_path, members):
     both, tables, truths = layered.twin(3, 40, members=30)

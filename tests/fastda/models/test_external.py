@@ -138,6 +138,7 @@ def expected():
     return fastda.assimilate(as_a_function, METHOD, first, ROWS).ensemble.h.values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
 def test_after_a_kill_no_child_is_left_and_no_member_is_repeated(folder, cli, how):
     paths = write_members(folder)

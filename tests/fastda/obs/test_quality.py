@@ -30,6 +30,7 @@ def ring(method, cycles=400, stated=1.0, bias=0.0, gross=0.0, model=RING, **opti
     return fastda.assimilate(model, method, first, given, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forcing", [8, 7])
 def test_all_the_faults_at_once_are_learnt_with_a_right_or_a_wrong_model(forcing):
     model = fastda.Lorenz96(40, forcing)
@@ -183,6 +184,7 @@ def test_a_run_resumes_to_the_bit_and_learns_nothing_of_withheld_rows(method, ro
     assert_frame_equal(feedback[feedback.platform == "float"], reports[0]["feedback"])
 
 
+@pytest.mark.slow
 def test_commands_carry_it_on_in_blocks_as_a_run_does(cli, rows, tmp_path):
     method, ensemble, report = fastda.LETKF(halfwidth="5000 km", **ALL), drifting.members(), {}
     result = fastda.assimilate(drifting.model, method, ensemble, rows, report=report)

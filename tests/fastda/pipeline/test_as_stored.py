@@ -111,6 +111,7 @@ def test_rows_are_placed_by_several_jobs(members, monkeypatch, memory):
     assert Path("one/m3.nc").read_bytes() == Path("many/m3.nc").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_command_imports_only_what_it_needs(members):
     line = ["assimilate", "--ensemble", *members[2], "--observations", "o.csv", "--quiet"]
     line += ["--halfwidth", "3000km", "--analysis", "new", "--overwrite"]

@@ -40,6 +40,7 @@ def test_the_figure_in_a_refusal_is_enough(rng, method, tmp_path):
     assert calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", WHOLE, ids=lambda own: type(own).__name__)
 def test_it_is_an_upper_bound(rng, method, caplog, monkeypatch):
     monkeypatch.setattr(footprint, "_NOT_WORTH_ASKING", 0)

@@ -14,6 +14,7 @@ from oceans import rows, sloping
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("old", "new"), [("e.nc", "a.zarr"), ("e.zarr", "a.nc")])
 def test_from_one_format_to_the_other(tmp_path, old, new):
     forecast = sloping().assign(iceberg_mass=("iceberg", np.zeros(0), {"units": "kg"}))

@@ -47,6 +47,7 @@ def cycled(method, growth=1.3, whole=(), change=lambda own, cycle: own, **given)
     return dataset, report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", [1.3, 1.01, 0.9])
 @pytest.mark.parametrize(
     ("kind", "options", "given"),

@@ -130,6 +130,7 @@ def test_a_full_disk(cli, dataset, monkeypatch):
     cli(line)
 
 
+@pytest.mark.slow
 def test_a_killed_command(cli, dataset):
     line = f"{LINE} --ensemble {MEMBERS} --memory 1GB --analysis"
     before = Path("m0.nc").read_bytes()

@@ -12,7 +12,7 @@ import fastda
 from fastda._cli.main import main
 from fastda._cli.wording import with_flags
 from fastda._ensemble.stores import partition
-from helpers import close
+from helpers import close, seeds
 
 NEVER_WRITTEN = 9.969209968386869e36
 
@@ -90,7 +90,7 @@ def as_flags(options):
             yield {"bounds": "9:12", "bounded": "x"}.get(name, str(value))
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(30, quick=6))
 def test_python_dask_and_the_command_agree(seed, cli, capsys, monkeypatch):
     monkeypatch.setattr(partition, "_SMALLEST_BLOCK", 600)
     rng, spoilt = np.random.default_rng(seed), seed % 5 == 4

@@ -57,6 +57,7 @@ def restore(copy):
     shutil.copytree(copy, ".", symlinks=True, dirs_exist_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_place", [False, True])
 def test_killed_anywhere_and_started_again_it_assimilates_once(
     paths, monkeypatch, tmp_path_factory, in_place
@@ -103,6 +104,7 @@ def test_a_run_killed_anywhere_is_resumed_to_the_same_bits(paths, monkeypatch, t
         assert_equal(fastda.open_run("run"), wanted[2])
 
 
+@pytest.mark.slow
 def test_a_reader_never_gets_members_of_two_analyses(paths, monkeypatch, tmp_path_factory):
     def analyse(std=1.0):
         fastda.analyze_files(FIXED, paths, "t.csv", "new", obs_std_factor=std, overwrite=True)

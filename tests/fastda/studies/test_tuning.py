@@ -50,6 +50,7 @@ def test_no_seed_makes_tuning_and_judging_meet():
     assert not tuning & fresh
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_serial_table(serial):
     pandas.testing.assert_frame_equal(tune(workers=2).table, serial.table)
 
@@ -114,6 +115,7 @@ def run_with(model):
     return fastda.twin_experiment(model, fastda.EAKF(halfwidth=3), **options).ensemble
 
 
+@pytest.mark.slow
 def test_members_spread_over_local_workers():
     with fastda.ParallelModel(expensive(), workers=2) as model:
         same(run_with(model), run_with(MODEL))

@@ -27,6 +27,7 @@ def test_an_opened_run_behaves_as_any_dataset(tmp_path):
         xarray.testing.assert_identical(untouched, fastda.open_run(tmp_path))
 
 
+@pytest.mark.slow
 def test_reading_beside_xarrays_threads(tmp_path):
     pytest.importorskip("dask")
     fastda.assimilate(
@@ -63,6 +64,7 @@ def test_an_ignored_signal_stays_ignored(cli, tmp_path, number):
         signal.signal(number, previous)
 
 
+@pytest.mark.slow
 def test_a_failed_search_leaves_no_worker_and_no_stray_traceback(tmp_path):
     code = """
 import time, fastda, psutil

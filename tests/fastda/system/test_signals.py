@@ -62,6 +62,7 @@ def test_twenty_kills_change_no_bit(tmp_path, rng, method):
     assert np.array_equal(resumed.ensemble, whole.ensemble)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_checkpoints_and_exits(tmp_path, number):
     flags = "--cycles 1000000000 --checkpoint-every 1000000000 --save none --out"

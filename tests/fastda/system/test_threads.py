@@ -59,6 +59,7 @@ def test_the_cache_evicts_while_other_threads_use_it(monkeypatch):
     assert len(cache._idle) <= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3000, 40_000, 40_009])
 def test_any_number_of_threads_gives_the_same_bits(monkeypatch, size):
     monkeypatch.setattr(threads, "available_cpus", lambda: 3)
