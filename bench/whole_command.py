@@ -118,7 +118,7 @@ def against_the_floor(folder, cases=CASES):
     The whole of `fastda assimilate`, on a synthetic global ocean with a half-width of 4 grid
     points. Times are over the floor, which only copies, reads, writes and syncs the files. A sparse
     table has one observation to five columns, and a dense one ten times as many. "Levels" is the
-    factor for vertical localization, and "two cores" the speed-up, for the sparse and dense tables
+    factor for vertical localization, and "two cores" the speed-up, for sparse, dense and stride 3
     in turn. All but the first two rows are single runs.
     """
     with tempfile.TemporaryDirectory() as scratch:  # to compile
