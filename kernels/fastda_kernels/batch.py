@@ -6,7 +6,7 @@ end of one member into the next.
 
 import math
 
-from .few import LEFT, RIGHT, SEEN, STOCHASTIC, factorize
+from .few import LEFT, RIGHT, SEEN, STOCHASTIC, SYMMETRIC, factorize, orthogonalize
 from .jit import Array, helper, inline, kernel
 from .simd import (
     LANES,
@@ -201,6 +201,12 @@ def analyze_cells(
             prefetch(out, 0, i)
         own = noise[cell if kind == STOCHASTIC else 0]
         count = _observe(factors, observed[cell], values[cell], std[cell], own, scale)
+        if kind == SYMMETRIC and count > 1:
+            orthogonalize(factors, count, 0)
+            for j in range(count):  # all the members have the same innovation
+                innovation = splat(factors[LEFT, j, 0])
+                for k in range(0, factors.shape[2], LANES):
+                    store(factors[LEFT], j, k, innovation)
         factorize(factors, count, members, kind)
         _copy(forecasts, cell * length, prior, 0, length)
         # From the last vector to the first, which overwrites what that one left in the next member.

@@ -35,39 +35,52 @@ def _add(lines: Array, target: int, factor: float, source: int) -> None:
 
 
 @inline
-def _rotate(lines: Array, one: int, other: int, cosine: float, sine: float) -> None:
+def _gram(lines: Array, one: int, other: int) -> tuple[float, float, float]:
+    """The squared lengths of two lines, and their product."""
+    first = second = shared = splat(0.0)
     for k in range(0, lines.shape[1], LANES):
         a, b = load(lines, one, k), load(lines, other, k)
-        store(lines, one, k, a * cosine - b * sine)
-        store(lines, other, k, a * sine + b * cosine)
+        first, second, shared = fma(a, a, first), fma(b, b, second), fma(a, b, shared)
+    return float(total(first)), float(total(second)), float(total(shared))
 
 
 @helper
-def _orthogonalize(seen: Array, innovations: Array, count: int) -> None:
-    """Hestenes's one-sided Jacobi method. Rotations leave unit errors as they are."""
+def orthogonalize(factors: Array, count: int, place: int) -> None:
+    """Rotate Y, and the innovations at one `place` of `LEFT`, by Hestenes's Jacobi method.
+
+    Rotations leave unit errors as they are.
+    """
+    seen, innovations = factors[SEEN], factors[LEFT, :, place]
     for _ in range(_MOST_SWEEPS):
         is_done = True
         for i in range(count):
             for j in range(i):
-                a, b, shared = _dot(seen, i, i), _dot(seen, j, j), _dot(seen, i, j)
+                a, b, shared = _gram(seen, i, j)
                 # Beyond the rank only round-off is left, which is nothing beside the error, 1.
                 if not abs(shared) > _ORTHOGONAL * math.sqrt((1 + a) * (1 + b)):
                     continue
                 is_done, ratio = False, (b - a) / (2 * shared)
                 tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
                 cosine = 1 / math.sqrt(1 + tangent * tangent)
-                _rotate(seen, i, j, cosine, cosine * tangent)
-                _rotate(innovations, i, j, cosine, cosine * tangent)
+                sine = cosine * tangent
+                for k in range(0, seen.shape[1], LANES):
+                    x, y = load(seen, i, k), load(seen, j, k)
+                    store(seen, i, k, fma(x, cosine, y * -sine))
+                    store(seen, j, k, fma(x, sine, y * cosine))
+                one, other = innovations[i], innovations[j]
+                innovations[i] = one * cosine - other * sine
+                innovations[j] = one * sine + other * cosine
         if is_done:
             break
 
 
 @helper
 def factorize(factors: Array, count: int, members: int, kind: int) -> None:
-    """Turn the first `count` observations in `factors` into the LEFT and RIGHT factors."""
+    """Turn the first `count` observations in `factors` into the LEFT and RIGHT factors.
+
+    For the `SYMMETRIC` root, `orthogonalize` comes first.
+    """
     seen, left, right = factors[SEEN], factors[LEFT], factors[RIGHT]
-    if kind == SYMMETRIC:
-        _orthogonalize(seen, left, count)
     for j in range(count):
         variance = 1 + _dot(seen, j, j)
         if variance == math.inf:
@@ -99,4 +112,6 @@ def factorize_seen(seen: Array, innovations: Array, kind: int, factors: Array) -
             factors[SEEN, j, k] = seen[k, j] if k < members else 0.0
             factors[LEFT, j, k] = innovations[k, j] if k < len(innovations) - 1 else 0.0
         factors[LEFT, j, members] = innovations[len(innovations) - 1, j]
+    if kind == SYMMETRIC:
+        orthogonalize(factors, count, members)
     factorize(factors, count, members, kind)
